@@ -1,0 +1,100 @@
+"""Every error that pdpstore raises. "Wrong" and "could not check" are separate trees."""
+
+from collections.abc import Sequence
+
+
+class Error(Exception):
+    """The base of all errors. The message gives the cause and the next step."""
+
+
+class UsageError(Error):
+    """The call or the set-up is wrong; nothing is known to be amiss with the data."""
+
+
+class NoVault(UsageError):
+    """There is no vault at this place."""
+
+
+class NoKey(UsageError):
+    """This home lacks the key that the call needs."""
+
+
+class LimitError(UsageError):
+    """A stated limit of size, count or rate was passed."""
+
+
+class NotFound(UsageError):
+    """There is no such object."""
+
+
+class AlreadyExists(UsageError):
+    """A create-if-absent met something that was there first."""
+
+
+class StatusError(Error):
+    """An error that an audit would report as a finding with this status."""
+
+    status: str
+
+    def __init__(self, message: str, key: str = "", ranges: Sequence[tuple[int, int]] = ()) -> None:
+        super().__init__(message)
+        self.key = key
+        self.ranges = list(ranges)
+
+
+class IntegrityError(StatusError):
+    """Data or records are wrong."""
+
+    status = "corrupt"
+
+
+class Missing(IntegrityError):
+    """The records name an object that the store does not have."""
+
+    status = "missing"
+
+
+class Changed(IntegrityError):
+    """Someone who holds no key replaced the object."""
+
+    status = "changed"
+
+
+class RecordsDamaged(IntegrityError):
+    """A record is missing, malformed, too large or wrongly signed."""
+
+    status = "records-damaged"
+
+
+class RolledBack(IntegrityError):
+    """The store shows an older or another history than the one already seen."""
+
+    status = "rolled-back"
+
+
+class Unavailable(StatusError):
+    """Could not tell: the store or the prover gave no usable answer."""
+
+    status = "unreachable"
+
+
+class Denied(Unavailable):
+    """The store or the prover refused the request."""
+
+    status = "denied"
+
+
+class Archived(Unavailable):
+    """The object must be restored before it can be read."""
+
+    status = "archived"
+
+
+class Contested(Unavailable):
+    """Writers raced on the object, and the log does not yet say who won."""
+
+    status = "contested"
+
+
+class UntrackedWarning(UserWarning):
+    """Bytes passed through unverified, because no record covers them."""

@@ -1,0 +1,126 @@
+"""The Store protocol: all that pdpstore asks of a folder, a bucket or a third party's back end.
+
+Keys are relative to the store's root and are kept exactly. A store raises only pdpstore's errors: `NotFound`,
+`AlreadyExists`, `Denied`, `Archived`, `Unavailable` (after its own retries), and `UsageError` for a key that it
+cannot hold or a bucket that is not there. Stores are safe under threads.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Protocol
+
+Bytes = bytes | bytearray | memoryview
+
+RECORDS = ".pdpstore/"
+
+
+@dataclass(frozen=True, slots=True)
+class Traits:
+    metadata_room: int
+    """Bytes of user metadata, names included, that an object can carry; 0 where there is none."""
+    local: bool
+    """Requests cost next to nothing, `lock` excludes other processes, and a listing is not paged."""
+
+
+@dataclass(frozen=True, slots=True)
+class ObjectInfo:
+    """The host's word on an object: hints, never evidence."""
+
+    key: str
+    size: int
+    etag: str = ""
+    """Without quotes. Changes whenever the object is written."""
+    modified: float = 0.0
+    version: str = ""
+    """Empty where the store keeps no versions."""
+    metadata: Mapping[str, str] = field(default_factory=dict)
+    """User metadata under lower-case names. Listings leave it empty."""
+    checksums: Mapping[str, str] = field(default_factory=dict)
+    """Whole-object checksums in hex, by algorithm (md5, crc32, sha1, sha256). Only whole reads give them."""
+    expires: float = 0.0
+    """When the store's own expiry rule will remove the object; 0 for never or unknown."""
+    archived: bool = False
+    unreadable: str = ""
+    """In listings: why this entry is no object, such as "symbolic link"."""
+
+
+class Reading(AbstractContextManager["Reading", None], Protocol):
+    """An open read. `info.size` is the size of the whole object, whatever range was asked for."""
+
+    @property
+    def info(self) -> ObjectInfo: ...
+
+    def read(self, size: int, /) -> bytes:
+        """Exactly `size` bytes, or fewer at the end of the range. A body cut short is `Unavailable`."""
+
+
+class Upload(Protocol):
+    """An object put together from front to back in bounded memory. Nothing shows until `complete`."""
+
+    def write(self, data: Bytes, /) -> None:
+        """Append bytes. The caller does not change them afterwards."""
+
+    def copy(self, source: ObjectInfo, start: int, end: int) -> None:
+        """Append a range of another object of this store, moving as little as can be through the client."""
+
+    def flush(self) -> None:
+        """End the input and send what is left, so that `complete` is one short step."""
+
+    def complete(self) -> ObjectInfo: ...
+
+    def abort(self) -> None:
+        """Drop what was sent. Never raises, and does nothing after `complete`."""
+
+
+class Store(Protocol):
+    @property
+    def place(self) -> str:
+        """The root in its canonical spelling: an absolute path, or a URL without a final slash."""
+
+    @property
+    def address(self) -> str:
+        """What tells this root from every other, endpoint included. The same through any SDK."""
+
+    @property
+    def traits(self) -> Traits: ...
+
+    def check_key(self, key: str) -> None:
+        """Raise `UsageError` for a key that this kind of store can never hold as it is."""
+
+    def stat(self, key: str, version: str = "") -> ObjectInfo: ...
+
+    def read(self, key: str, start: int = 0, end: int | None = None, version: str = "") -> Reading:
+        """Open bytes `start` to `end`, the end excluded. What lies past the object's end reads as nothing."""
+
+    def write(
+        self, key: str, data: Bytes, metadata: Mapping[str, str] | None = None, *, if_absent: bool = False
+    ) -> ObjectInfo:
+        """Store a whole object, atomically and durably, in one request.
+
+        With `if_absent`, raise `AlreadyExists` if the key is taken, even by a retry's own first attempt.
+        """
+
+    def upload(self, key: str, size_hint: int = 0, like: ObjectInfo | None = None) -> Upload:
+        """Begin an object of any size, with the user metadata and headers of the object `like`."""
+
+    def delete(self, key: str) -> None:
+        """Remove an object. One that is not there is no error."""
+
+    def list(self, prefix: str = "", limit: int | None = None) -> Iterator[ObjectInfo]:
+        """Every object under a prefix, in any order and in flat memory. Those under `RECORDS` show only
+        when the prefix lies there.
+
+        With `limit`, and no slash after the prefix in any key: the first `limit` keys, in order.
+        """
+
+    def versions(self, key: str) -> Iterator[ObjectInfo]:
+        """The stored versions of one key, newest first, without delete markers; none where there are none."""
+
+    def lock(self, key: str) -> AbstractContextManager[object]:
+        """Keep other processes from writing this key, where `traits.local`; elsewhere do nothing."""
+
+
+Opener = Callable[..., Store]
+"""What an entry point in the group `pdpstore.adapters`, named after its URL scheme, gives:
+`open_store(place, *, client=None, endpoint_url=None, profile=None)`. It makes no request."""
