@@ -1,0 +1,272 @@
+"""Putting an object together from new bytes and ranges of other objects, through either SDK."""
+
+import hashlib
+import io
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from itertools import pairwise
+from typing import IO, Any
+from urllib.parse import quote, urlencode
+
+from pdpstore.errors import Error, LimitError, Unavailable, UsageError
+from pdpstore.store import Bytes, ObjectInfo
+
+from .bucket_info import etag_of, info_of
+from .bucket_reading import BucketReading, head
+from .bucket_requests import Bucket, Fault, Response
+
+MIB = 1 << 20
+MIN_PART = 5 * MIB
+MAX_PART = 5 << 30
+MAX_PARTS = 10_000
+FIRST_PART = 8 * MIB
+MAX_PART_IN_MEMORY = 12 * MIB
+COPIED_PART = 256 * MIB
+PARTS_IN_FLIGHT = 4
+
+_OUR_METADATA = "pdpstore"
+_KEPT = (
+    *("CacheControl", "ContentDisposition", "ContentEncoding", "ContentLanguage", "ContentType", "Expires"),
+    *("WebsiteRedirectLocation", "StorageClass", "ServerSideEncryption", "SSEKMSKeyId", "BucketKeyEnabled"),
+)
+
+
+def part_size(parts_so_far: int, size_hint: int) -> int:
+    """Doubles every 900 parts, so that even without a hint the parts allowed hold more than 5 TiB."""
+    return min(max(FIRST_PART << (parts_so_far // 900), -(-size_hint // 9000)), MAX_PART)
+
+
+def split_copy(start: int, end: int, largest: int) -> list[tuple[int, int]]:
+    """Even ranges, so that the last is not under the minimum."""
+    pieces = -(-(end - start) // largest)
+    return list(pairwise(start + (end - start) * index // pieces for index in range(pieces + 1)))
+
+
+class BucketUpload:
+    def __init__(self, bucket: Bucket, key: str, size_hint: int, like: ObjectInfo | None) -> None:
+        self._bucket = bucket
+        self._key = key
+        self._size_hint = size_hint
+        self._replaces = like.etag if like and like.key == key else ""
+        with bucket.translating(like.key if like else key):
+            self._settings = _settings_of(bucket, like) if like else {}
+        self._size = 0
+        self._filling: IO[bytes] | None = None
+        self._upload_id = ""
+        self._senders = ThreadPoolExecutor(PARTS_IN_FLIGHT, "pdpstore-upload")
+        self._parts: list[Future[str]] = []
+        self._in_flight: set[Future[str]] = set()
+        self._sources: dict[tuple[str, str], ObjectInfo] = {}
+        self._flushed = self._ended = False
+
+    def write(self, data: Bytes, /) -> None:
+        with self._step(adds=True):
+            rest = memoryview(data).cast("B")
+            self._size += len(rest)
+            while rest:
+                size = part_size(len(self._parts), self._size_hint)
+                if self._filling is None:
+                    self._filling = io.BytesIO() if size <= MAX_PART_IN_MEMORY else tempfile.TemporaryFile()  # noqa: SIM115
+                rest = rest[self._filling.write(rest[: size - self._filled]) :]
+                if self._filled == size:
+                    self._send_filled()
+
+    @property
+    def _filled(self) -> int:
+        return self._filling.tell() if self._filling else 0
+
+    def copy(self, source: ObjectInfo, start: int, end: int) -> None:
+        with self._step(adds=True):
+            if not 0 <= start <= end <= source.size:
+                raise UsageError(f"Bytes {start} to {end} lie outside {source.key!r}. Check the range.")
+            top_up = max(MIN_PART - self._filled, 0) if self._filled else 0
+            if end - start - top_up < MIN_PART:
+                self._carry(source, start, end)
+                return
+            self._carry(source, start, start + top_up)
+            self._send_filled()
+            self._sources[source.key, source.etag] = source
+            largest = max(COPIED_PART, part_size(len(self._parts), self._size_hint))
+            for first, last in split_copy(start + top_up, end, largest):
+                self._start_part(self._copy_part, source, first, last)
+                self._size += last - first
+
+    def _carry(self, source: ObjectInfo, start: int, end: int) -> None:
+        """Bring a range through the client, as it is too short to be a part."""
+        if start < end:
+            with BucketReading(self._bucket, source.key, start, end, source.version, source.etag) as reading:
+                if reading.info.size < end:
+                    raise Fault("another size", 412)
+                while piece := reading.read(MIB):
+                    self.write(piece)
+
+    def _send_filled(self) -> None:
+        if self._filling:
+            self._start_part(self._send_part, self._filling)
+            self._filling = None
+
+    def _start_part(self, send: Callable[..., str], *arguments: object) -> None:
+        if len(self._parts) == MAX_PARTS:
+            raise LimitError(f"{self._key!r} needs more than S3's {MAX_PARTS} parts. Split it into several objects.")
+        if not self._upload_id:
+            self._upload_id = self._bucket.request("create_multipart_upload", self._key, **self._settings)["UploadId"]
+        self._wait_until(PARTS_IN_FLIGHT - 1)
+        self._parts.append(self._senders.submit(send, len(self._parts) + 1, *arguments))
+        self._in_flight.add(self._parts[-1])
+
+    def _wait_until(self, in_flight: int) -> None:
+        while len(self._in_flight) > in_flight:
+            done, self._in_flight = wait(self._in_flight, return_when=FIRST_COMPLETED)
+            for part in done:
+                part.result()
+
+    def _send_part(self, number: int, content: IO[bytes]) -> str:
+        with content:
+            response = self._bucket.request(
+                "upload_part", self._key, UploadId=self._upload_id, PartNumber=number, Body=_body_of(content)
+            )
+        return str(response["ETag"])
+
+    def _copy_part(self, number: int, source: ObjectInfo, start: int, end: int) -> str:
+        origin = {"Bucket": self._bucket.name, "Key": self._bucket.root + source.key}
+        response = self._bucket.request(
+            "upload_part_copy",
+            self._key,
+            UploadId=self._upload_id,
+            PartNumber=number,
+            CopySource=origin | ({"VersionId": source.version} if source.version else {}),
+            CopySourceRange=None if (start, end) == (0, source.size) else f"bytes={start}-{end - 1}",
+            CopySourceIfMatch=f'"{source.etag}"' if source.etag else None,
+        )
+        return str(response["CopyPartResult"]["ETag"])
+
+    def flush(self) -> None:
+        with self._step():
+            if self._parts and not self._flushed:
+                self._send_filled()
+                self._wait_until(0)
+                for source in self._sources.values():  # some stores ignore If-Match on a part's source
+                    _head_unchanged(self._bucket, source.key, source.etag, source.version)
+            self._flushed = True
+
+    def complete(self) -> ObjectInfo:
+        self.flush()
+        with self._step():
+            if self._replaces:  # some stores ignore If-Match on a completion
+                _head_unchanged(self._bucket, self._key, self._replaces)
+            response = self._join_parts() if self._parts else self._put_whole()
+        self._upload_id = ""
+        self.abort()
+        return replace(info_of(self._key, response), size=self._size, metadata=self._settings.get("Metadata", {}))
+
+    def _put_whole(self) -> Response:
+        body = _body_of(self._filling) if self._filling else b""
+        return self._publish("put_object", lambda _: self._holds_whole(), Body=body, **self._settings)
+
+    def _holds_whole(self) -> bool:
+        content = self._filling or io.BytesIO()
+        content.seek(0)
+        with BucketReading(self._bucket, self._key, 0, None, "") as reading:
+            return all(reading.read(MIB) == piece for piece in iter(lambda: content.read(MIB), b""))
+
+    def _join_parts(self) -> Response:
+        etags = [part.result() for part in self._parts]
+        return self._publish(
+            "complete_multipart_upload",
+            lambda found: etag_of(found) == _joined_etag(etags),
+            UploadId=self._upload_id,
+            MultipartUpload={"Parts": [{"PartNumber": n, "ETag": etag} for n, etag in enumerate(etags, 1)]},
+        )
+
+    def _publish(self, operation: str, is_ours: Callable[[Response], bool], **parameters: Any) -> Response:
+        try:
+            # Unquoted, because Ceph matches no other form and the rest take both.
+            return self._bucket.request(operation, self._key, IfMatch=self._replaces or None, **parameters)
+        except Fault as fault:
+            if fault.unsupported and self._replaces:
+                self._replaces = ""
+                return self._publish(operation, is_ours, **parameters)
+            if fault.repeated or fault.status == 0 or fault.status >= 500:
+                with suppress(Fault, Error):
+                    found = head(self._bucket, self._key)
+                    if found["ContentLength"] == self._size and is_ours(found):
+                        return found
+            if fault.code == "NoSuchKey" and self._replaces:
+                raise Fault("deleted meanwhile", 412) from fault
+            raise
+
+    def abort(self) -> None:
+        self._ended = True
+        self._senders.shutdown(cancel_futures=True)
+        if self._filling:
+            with suppress(OSError):
+                self._filling.close()
+        upload_id, self._upload_id = self._upload_id, ""
+        if upload_id:
+            with suppress(Fault, Error):
+                self._bucket.request("abort_multipart_upload", self._key, UploadId=upload_id)
+
+    @contextmanager
+    def _step(self, *, adds: bool = False) -> Iterator[None]:
+        """Any failure ends the upload, so that an object with a hole in it can never be completed."""
+        if self._ended or (adds and self._flushed):
+            raise UsageError(f"The upload of {self._key!r} has ended. Begin another.")
+        try:
+            with self._bucket.translating(self._key):
+                yield
+        except BaseException as error:
+            self.abort()
+            if isinstance(error, OSError):
+                raise Unavailable(
+                    f"Could not keep a part of {self._key!r} in the temporary folder: {error.strerror}. "
+                    "Free some space there, or set TMPDIR.",
+                    self._key,
+                ) from error
+            raise
+
+
+def _body_of(content: IO[bytes]) -> bytes | IO[bytes]:
+    content.flush()
+    return content.getvalue() if isinstance(content, io.BytesIO) else content
+
+
+def _joined_etag(etags: list[str]) -> str | None:
+    """The ETag that S3 gives an object made of these parts."""
+    try:
+        digests = b"".join(bytes.fromhex(etag.strip('"')) for etag in etags)
+    except ValueError:
+        return None
+    return f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(etags)}"
+
+
+def _head_unchanged(bucket: Bucket, key: str, etag: str, version: str = "") -> Response:
+    try:
+        response = head(bucket, key, version)
+    except Fault as fault:
+        if fault.code == "NoSuchKey":
+            raise Fault("deleted meanwhile", 412) from fault
+        raise
+    if etag and etag_of(response) != etag:
+        raise Fault("another ETag", 412)
+    return response
+
+
+def _settings_of(bucket: Bucket, like: ObjectInfo) -> dict[str, Any]:
+    response = _head_unchanged(bucket, like.key, like.etag, like.version)
+    settings = {name: response[name] for name in _KEPT if response.get(name)}
+    # aws-chunked describes how the old bytes travelled, not what they are.
+    encodings = [name for name in settings.pop("ContentEncoding", "").split(",") if name.strip() != "aws-chunked"]
+    settings["ContentEncoding"] = ",".join(encodings).strip() or None
+    metadata = info_of(like.key, response).metadata
+    settings["Metadata"] = {name: value for name, value in metadata.items() if name != _OUR_METADATA}
+    try:
+        tags = bucket.request("get_object_tagging", like.key, VersionId=like.version or None).get("TagSet", [])
+    except Fault as fault:
+        if not fault.unsupported and fault.status not in (400, 403, 404, 405):
+            raise
+        tags = []
+    settings["Tagging"] = urlencode({tag["Key"]: tag["Value"] for tag in tags}, quote_via=quote) or None
+    return settings

@@ -1,0 +1,152 @@
+"""`s3://bucket[/prefix]`, through boto3."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import botocore.exceptions as boto_errors
+import botocore.loaders
+import botocore.session
+from botocore.client import BaseClient
+from botocore.config import Config
+from botocore.parsers import ResponseParserError
+from botocore.response import StreamingBody
+from urllib3.exceptions import HTTPError
+
+from pdpstore.errors import Error, UsageError
+from pdpstore.store import Store
+
+from . import bucket_requests
+from .bucket import BucketStore
+from .bucket_info import info_of
+from .bucket_places import site_of, split_bucket
+from .bucket_requests import Bucket, Fault, PerProcess, Response, is_unwrapped, unwrapped
+
+__all__ = ["info_of", "is_unwrapped", "open_store", "translate", "unwrapped"]
+
+_FORM = "s3://bucket or s3://bucket/prefix"
+_NETWORK_ERRORS = (boto_errors.ConnectionError, boto_errors.HTTPClientError, boto_errors.IncompleteReadError)
+# botocore's parser lets the last four out when an answer holds a malformed number, date or structure.
+_FAILURES = (
+    *(boto_errors.ClientError, boto_errors.BotoCoreError, ResponseParserError, HTTPError, OSError),
+    *(ValueError, RuntimeError, TypeError, AttributeError),
+)
+
+
+def open_store(place: str, *, client: Any = None, endpoint_url: str | None = None, profile: str | None = None) -> Store:
+    """`client` may be boto3's or minio's. Without one, boto3's usual configuration applies."""
+    if any(kind.__module__.partition(".")[0] == "minio" for kind in type(client).__mro__):
+        from . import minio
+
+        return minio.open_store(place, client=client)
+    scheme, _, path = place.partition("://")
+    if scheme.lower() != "s3":
+        raise UsageError(f"{place!r} is not an S3 URL. Write {_FORM}.")
+    name, prefix = split_bucket(place, path, _FORM)
+    if client is None:
+        sdk = _Boto(PerProcess(lambda: _new_client(endpoint_url, profile)))
+    elif isinstance(client, BaseClient) and client.meta.service_model.service_name == "s3":
+        sdk = _Boto(PerProcess(lambda: client))
+    else:
+        raise UsageError(f"A {type(client).__name__} is not an S3 client. Pass boto3.client('s3') or a minio.Minio.")
+    return BucketStore(Bucket(sdk, f"s3://{name}/{prefix}".rstrip("/"), name, prefix))
+
+
+def translate(error: Exception, place: str, key: str = "") -> Error:
+    """pdpstore's error for one that boto3 raised."""
+    fault = _fault_of(error)
+    if isinstance(fault, Error):
+        return fault
+    if fault.status == 404 and getattr(error, "operation_name", "") == "HeadObject" and fault.code == "404":
+        fault.code = "NoSuchKey"
+    return fault.as_error(place, key)
+
+
+@cache
+def _models() -> Any:
+    """Shared by all sessions: loading S3's description is most of the cost of a client."""
+    return botocore.loaders.create_loader()
+
+
+def _new_client(endpoint_url: str | None, profile: str | None) -> Any:
+    if endpoint_url:
+        site_of(endpoint_url)
+    config = Config(
+        max_pool_connections=bucket_requests.CONNECTIONS,
+        connect_timeout=bucket_requests.CONNECT_SECONDS,
+        read_timeout=bucket_requests.READ_SECONDS,
+        tcp_keepalive=True,
+        retries={"mode": "standard", "total_max_attempts": 1},  # the store retries, and knows when it has
+        request_checksum_calculation="when_required",  # some stores keep aws-chunked framing as if it were data
+        response_checksum_validation="when_required",
+    )
+    try:
+        session = botocore.session.Session(profile=profile)
+        session.register_component("data_loader", _models())
+        return session.create_client("s3", endpoint_url=endpoint_url or None, config=config)
+    except (boto_errors.BotoCoreError, ValueError) as error:
+        raise _wrong_set_up(error) from error
+
+
+def _wrong_set_up(error: Exception) -> UsageError:
+    if isinstance(error, boto_errors.NoCredentialsError):
+        return UsageError(
+            "No AWS credentials were found. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or name a profile."
+        )
+    return UsageError(f"boto3 cannot go on: {' '.join(str(error).split())}. Check the AWS configuration.")
+
+
+def _fault_of(error: Exception, *, sdk_retries: bool = False) -> Fault | Error:
+    if isinstance(error, boto_errors.ClientError):
+        said, about = error.response.get("Error", {}), error.response.get("ResponseMetadata", {})
+        return Fault(
+            said.get("Message") or "",
+            about.get("HTTPStatusCode", 0),
+            said.get("Code") or "",
+            repeated=about.get("RetryAttempts", 0) > 0,
+            final=sdk_retries and about.get("MaxAttemptsReached", False) and about.get("HTTPStatusCode") != 409,
+        )
+    if isinstance(error, _NETWORK_ERRORS):
+        return Fault(str(error), final=sdk_retries)
+    if isinstance(error, boto_errors.BotoCoreError):
+        return _wrong_set_up(error)
+    return Fault(f"{type(error).__name__}: {error}")
+
+
+class _Boto:
+    def __init__(self, client: PerProcess) -> None:
+        self._client = client
+        self.endpoint: str = self.client.meta.endpoint_url
+        self._sdk_retries = (self.client.meta.config.retries or {}).get("total_max_attempts") != 1
+
+    @property
+    def client(self) -> Any:
+        return self._client()
+
+    def objection(self, name: str) -> str:
+        return ""
+
+    def send(self, operation: str, parameters: Mapping[str, Any]) -> Response:
+        try:
+            response: dict[str, Any] = getattr(self.client, operation)(**parameters)
+        except _FAILURES as error:
+            raise _fault_of(error, sdk_retries=self._sdk_retries) from error
+        if "Body" in response:
+            response["Body"] = _Body(response["Body"])
+        return response
+
+
+class _Body:
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def read(self, size: int, /) -> bytes:
+        try:
+            # The base class's read skips botocore's checksum, which would withhold damaged bytes from the audit.
+            piece: bytes = StreamingBody.read(self._stream, size)
+        except _FAILURES as error:
+            raise Fault(f"the body was cut short: {error}") from error
+        return piece
+
+    def close(self) -> None:
+        self._stream.close()

@@ -1,0 +1,104 @@
+"""Fixtures for all tests. No test sees the user's keys or AWS configuration, or reaches past loopback."""
+
+import os
+import shutil
+import socket
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.servers import Server, seaweedfs
+
+# These need their own tox environments, which name them on the command line.
+collect_ignore = ["second_verifier", "stores/test_ceph.py"]
+
+settings.register_profile(
+    "pdpstore",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("pdpstore")
+
+
+@pytest.fixture(scope="session")
+def dead_endpoint():
+    """A loopback port that is held but never listened on, so that connections to it are refused."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"http://127.0.0.1:{held.getsockname()[1]}"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _isolated_session(dead_endpoint, tmp_path_factory):
+    """Covers fixtures of wider scope than a test, too."""
+    nowhere = tmp_path_factory.mktemp("user")
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.startswith(("AWS_", "MINIO_", "PDPSTORE_")) and not name.startswith("PDPSTORE_TEST_"):
+                patch.delenv(name)
+        for name, value in Server(dead_endpoint).environment.items():
+            patch.setenv(name, value)
+        for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG", "PDPSTORE_HOME"):
+            patch.setenv(name, str(nowhere / name.lower()))
+        for name in ("no_proxy", "NO_PROXY"):
+            patch.setenv(name, ",".join(filter(None, ["127.0.0.1,localhost", os.environ.get(name)])))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _isolated_test(monkeypatch):
+    """The home lies outside `tmp_path`, which many tests use as a vault or compare whole."""
+    with tempfile.TemporaryDirectory(prefix="pdpstore-test-", ignore_cleanup_errors=True) as folder:
+        monkeypatch.setenv("PDPSTORE_HOME", str(Path(folder) / "home"))
+        yield
+
+
+@pytest.fixture(scope="session")
+def s3_server(tmp_path_factory):
+    """SeaweedFS: the one that PDPSTORE_TEST_SERVER names, or one for this process."""
+    if endpoint := os.environ.get("PDPSTORE_TEST_SERVER"):
+        yield Server(endpoint)
+        return
+    directory = tmp_path_factory.mktemp("seaweedfs")
+    with seaweedfs(directory) as server:
+        yield server
+    shutil.rmtree(directory, ignore_errors=True)
+
+
+@pytest.fixture
+def s3(s3_server, monkeypatch):
+    """A plain client on the real server, at which the environment now points too."""
+    for name, value in s3_server.environment.items():
+        monkeypatch.setenv(name, value)
+    client = s3_server.client()
+    yield client
+    client.close()
+
+
+@pytest.fixture
+def bucket(s3, s3_server):
+    """The name of a fresh bucket on the real server."""
+    return s3_server.new_bucket()
+
+
+@pytest.fixture
+def moto_s3(monkeypatch):
+    """A plain client inside moto's mock, which answers only for AWS's own host names."""
+    import boto3
+    from moto import mock_aws
+
+    monkeypatch.delenv("AWS_ENDPOINT_URL")
+    with mock_aws():
+        yield boto3.client("s3")
+
+
+@pytest.fixture(params=["folder", "s3"])
+def place(request, tmp_path):
+    """Where a vault can be made: a folder that does not exist yet, and a prefix on the real server."""
+    if request.param == "folder":
+        return str(tmp_path / "vault")
+    return f"s3://{request.getfixturevalue('bucket')}/vault"
