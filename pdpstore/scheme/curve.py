@@ -1,0 +1,242 @@
+"""BLS12-381, behind one module.
+
+blst parses, hashes, pairs, and multiplies by secrets in constant time. arkworks does the one long multi-scalar
+multiplication, over a basis's powers. Everything else here only arranges calls to their group operations.
+"""
+
+import operator
+import secrets
+from bisect import bisect
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, lru_cache, reduce
+from typing import Protocol, Self, TypeVar
+
+import py_arkworks_bls12381 as ark
+import pyblst
+
+from pdpstore.errors import IntegrityError
+from pdpstore.scheme.hashing import PREFIX, digest
+
+ORDER = 0x73EDA753299D7D483339D80809A1D80553BDA402FFFE5BFEFFFFFFFF00000001
+SCALAR_SIZE = 32
+G1_SIZE = 48
+G2_SIZE = 96
+AFFINE_SIZE = 96
+
+_SUITE = b"/BLS12381G1_XMD:SHA-256_SSWU_RO_"
+_FEW_TERMS = 8  # below this, separate multiplications beat an addition chain
+
+
+class Invalid(IntegrityError):
+    """A point, tag, proof or signature is malformed, or does not verify."""
+
+
+class Point(Protocol):
+    """An element of G1 or of G2."""
+
+    def __add__(self, other: Self, /) -> Self: ...
+    def __neg__(self) -> Self: ...
+    def scalar_mul(self, scalar: int, /) -> Self: ...
+    def compress(self) -> bytes: ...
+
+
+_T = TypeVar("_T")
+_BLST_G1, _BLST_G2 = pyblst.BlstP1Element(), pyblst.BlstP2Element()
+ZERO_G1: Point = _BLST_G1
+ZERO_G2: Point = _BLST_G2
+G: Point = _BLST_G1.uncompress(ark.G1Point().to_compressed_bytes())
+G2: Point = _BLST_G2.uncompress(ark.G2Point().to_compressed_bytes())
+
+
+def random_scalar() -> int:
+    """A uniform secret from 1 to ORDER − 1."""
+    return secrets.randbelow(ORDER - 1) + 1
+
+
+def random_weight() -> int:
+    """A fresh non-zero 128-bit weight, for checking many equations as one."""
+    return secrets.randbelow((1 << 128) - 1) + 1
+
+
+def inverse(scalar: int) -> int:
+    """1/scalar. The input is blinded, because the time of Euclid's algorithm depends on it."""
+    blind = random_scalar()
+    return pow(scalar * blind % ORDER, -1, ORDER) * blind % ORDER
+
+
+def hash_scalar(label: str, *parts: bytes) -> int:
+    return int.from_bytes(digest(label, *parts)) % ORDER
+
+
+def hash_point(label: str, message: bytes) -> Point:
+    """RFC 9380 hash to G1."""
+    point: Point = _BLST_G1.hash_to_group(message, PREFIX + label.encode() + _SUITE)
+    return point
+
+
+def encode(*values: Point | int) -> bytes:
+    """Compressed points and big-endian scalars, end to end."""
+    return b"".join((v % ORDER).to_bytes(SCALAR_SIZE) if isinstance(v, int) else v.compress() for v in values)
+
+
+def _parse(uncompress: Callable[[bytes], Point], raw: bytes, what: str) -> Point:
+    try:
+        return uncompress(bytes(raw))
+    except ValueError as error:
+        raise Invalid(f"{what} is not the canonical form of a point in its group") from error
+
+
+def parse_g1(raw: bytes, what: str) -> Point:
+    """Checks length, canonical form, curve and subgroup. The identity passes."""
+    return _parse(_BLST_G1.uncompress, raw, what)
+
+
+def parse_g2(raw: bytes, what: str) -> Point:
+    return _parse(_BLST_G2.uncompress, raw, what)
+
+
+@lru_cache(maxsize=4096)
+def parse_key(raw: bytes) -> Point:
+    """A public key in G2, which the identity cannot be. Keys recur from audit to audit, so they are kept."""
+    key = parse_g2(raw, "a public key")
+    if key == ZERO_G2:
+        raise Invalid("a public key is the identity point")
+    return key
+
+
+class Reader:
+    """Takes apart a message of points and scalars, whose length is known beforehand."""
+
+    def __init__(self, raw: bytes, what: str, *, g1: int = 0, g2: int = 0, scalars: int = 0) -> None:
+        size = g1 * G1_SIZE + g2 * G2_SIZE + scalars * SCALAR_SIZE
+        if len(raw) != size:
+            raise Invalid(f"{what} has {len(raw)} bytes, not {size}")
+        g2_at, scalars_at, part = g1 * G1_SIZE, size - scalars * SCALAR_SIZE, f"a part of {what}"
+        self.g1 = [parse_g1(raw[at : at + G1_SIZE], part) for at in range(0, g2_at, G1_SIZE)]
+        self.g2 = [parse_g2(raw[at : at + G2_SIZE], part) for at in range(g2_at, scalars_at, G2_SIZE)]
+        self.scalars = [int.from_bytes(raw[at : at + SCALAR_SIZE]) for at in range(scalars_at, size, SCALAR_SIZE)]
+        if any(scalar >= ORDER for scalar in self.scalars):
+            raise Invalid(f"{part} is a scalar that is not below the group's order")
+
+
+def mul(point: Point, scalar: int) -> Point:
+    """In constant time."""
+    return point.scalar_mul(scalar % ORDER)
+
+
+def total(points: Iterable[Point]) -> Point:
+    """The sum of one or more points."""
+    return reduce(operator.add, points)
+
+
+def secret_sum(points: Sequence[Point], scalars: Sequence[int]) -> Point:
+    """Σ scalar·point over one or more terms, each in constant time."""
+    return total(mul(point, scalar) for point, scalar in zip(points, scalars, strict=True))
+
+
+def public_sum(points: Sequence[Point], scalars: Sequence[int], zero: Point = ZERO_G1) -> Point:
+    """Σ scalar·point. Its time depends on the scalars, so they must be public."""
+    if len(points) < _FEW_TERMS:
+        return total([zero, *(p if k == 1 else mul(p, k) for p, k in zip(points, scalars, strict=True))])
+    return _chain(points, scalars, operator.add, zero)
+
+
+def _chain(elements: Sequence[_T], scalars: Sequence[int], add: Callable[[_T, _T], _T], zero: _T) -> _T:
+    """Bos and Coster's sum: rewrite the two largest terms, aP + bQ, as (a − b)P + b(P + Q), until one is left.
+
+    For hundreds of terms this is quicker than carrying the points over to arkworks, at a square root each.
+    """
+    terms = sorted(zip((k % ORDER for k in scalars), elements, strict=True), key=operator.itemgetter(0))
+    sizes, items = [k for k, _ in terms if k], [element for k, element in terms if k]
+    while len(sizes) > 1:
+        size, item, following = sizes.pop(), items.pop(), sizes[-1]
+        size -= following
+        if size < following:
+            items[-1] = add(items[-1], item)
+        else:
+            times, size = divmod(size, following)
+            items[-1] = add(items[-1], _repeat(item, times + 1, add))
+        if size:
+            at = bisect(sizes, size)
+            sizes.insert(at, size)
+            items.insert(at, item)
+    return _repeat(items[0], sizes[0], add) if sizes else zero
+
+
+def _repeat(element: _T, times: int, add: Callable[[_T, _T], _T]) -> _T:
+    result = element
+    for bit in f"{times:b}"[1:]:
+        result = add(result, result)
+        if bit == "1":
+            result = add(result, element)
+    return result
+
+
+def require_cancelling(terms: Sequence[tuple[int, Point, Point]], complaint: str) -> None:
+    """Raises unless Π e(P, Q)^weight = 1 over the terms (weight, P, Q). The weights must be public."""
+    one = pyblst.miller_loop(ZERO_G1, G2)
+    if len(terms) < 4 * _FEW_TERMS:
+        loops = [pyblst.miller_loop(p if weight == 1 else mul(p, weight), q) for weight, p, q in terms]
+        product = reduce(operator.mul, loops, one)
+    else:  # the final exponentiation is a homomorphism, so the weights can share one chain before it
+        loops = [pyblst.miller_loop(p, q) for _, p, q in terms]
+        product = _chain(loops, [weight for weight, _, _ in terms], operator.mul, one)
+    if not pyblst.final_verify(product, one):
+        raise Invalid(complaint)
+
+
+def _byte_table(base: _T, zero: _T) -> list[list[_T]]:
+    """table[i][b] = b · 256^i · base"""
+    table = []
+    for _ in range(SCALAR_SIZE):
+        row = [zero]
+        for _ in range(256):
+            row.append(operator.add(row[-1], base))
+        base = row.pop()
+        table.append(row)
+    return table
+
+
+def _look_up(table: list[list[_T]], scalar: int) -> _T:
+    return reduce(operator.add, map(operator.getitem, table, scalar.to_bytes(SCALAR_SIZE, "little")))
+
+
+@cache
+def _generator_table() -> list[list[Point]]:
+    return _byte_table(G, ZERO_G1)
+
+
+def table_mul(scalar: int) -> Point:
+    """scalar·G, three times as fast as `mul`; but which memory it reads depends on the scalar."""
+    return _look_up(_generator_table(), scalar)
+
+
+def affine_multiples(scalars: Iterable[int]) -> bytes:
+    """scalar·G for each scalar, as little-endian x and y, which load with no square root. Uses a table too."""
+    table = _byte_table(ark.G1Point(), ark.G1Point.identity())
+    return b"".join(_look_up(table, scalar).to_xy_bytes_le() for scalar in scalars)
+
+
+class AffinePoints:
+    """What `affine_multiples` wrote, parsed as far as it is needed. The caller has authenticated the bytes."""
+
+    def __init__(self, raw: bytes) -> None:
+        self._raw = raw
+        self._parsed: list[ark.G1Point] = []
+
+    def weighted_sum(self, scalars: Sequence[bytes]) -> Point:
+        """Σ scalar·point over the first points, for scalars of 32 little-endian bytes. Not in constant time."""
+        points = self._first(len(scalars))
+        result = ark.G1Point.multiexp_unchecked(points, list(map(ark.Scalar.from_le_bytes, scalars)))
+        return parse_g1(result.to_compressed_bytes(), "a sum of the basis's powers")
+
+    def _first(self, count: int) -> list[ark.G1Point]:
+        points, raw, parse = self._parsed, self._raw, ark.G1Point.from_xy_bytes_unchecked_le
+        if len(points) < count:
+            starts = range(len(points) * AFFINE_SIZE, count * AFFINE_SIZE, AFFINE_SIZE)
+            try:
+                points = points + [parse(raw[at : at + AFFINE_SIZE]) for at in starts]
+            except ValueError as error:
+                raise Invalid("one of the basis's powers is not a point") from error
+            self._parsed = points  # replaced whole, so that threads need no lock
+        return points[:count]

@@ -1,0 +1,131 @@
+"""Arithmetic on whole blocks, as matrix products.
+
+Numbers are cut into limbs so small that every sum of products stays below 2^53. float64 is then exact in any
+order of addition, and BLAS does the work with vector instructions. No product has more than 2^18 multiplications:
+up to there OpenBLAS stays on the calling thread, so it fights no worker pool and its settings are left alone.
+"""
+
+import hashlib
+import operator
+import threading
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdpstore.errors import UsageError
+from pdpstore.scheme.curve import ORDER
+from pdpstore.scheme.sectors import SECTOR, Block, sector_count
+
+_LIMBS = SECTOR // 2  # of 16 bits, in a sector
+_MAX_PRODUCT = 1 << 18
+
+
+class Evaluator:
+    """Σ sector_j · weight_j for a block: f(α), when the weights are the powers of α. Thread-safe."""
+
+    _WEIGHT_LIMBS = 11  # of 24 bits
+    _SPAN = 1536  # sectors in one product: sums stay below 2^(16 + 24 + 11)
+    _SHIFTS = tuple(24 * i + 16 * j for i in range(11) for j in range(_LIMBS))
+
+    def __init__(self, weights: Sequence[int]) -> None:
+        raw = b"".join(weight.to_bytes(3 * self._WEIGHT_LIMBS, "little") for weight in weights)
+        limbs = np.frombuffer(raw, np.uint8).reshape(-1, self._WEIGHT_LIMBS, 3) @ np.array([1.0, 2.0**8, 2.0**16])
+        self._spans = [limbs[at : at + self._SPAN].T.copy() for at in range(0, len(weights), self._SPAN)]
+
+    def evaluate(self, block: Block) -> int:
+        sums = np.zeros((self._WEIGHT_LIMBS, _LIMBS), np.int64)
+        view, step = memoryview(block), self._SPAN * SECTOR
+        for weights, at in zip(self._spans, range(0, len(block), step), strict=False):
+            part: Block = view[at : at + step]
+            if len(part) % SECTOR:
+                part = bytes(part) + bytes(-len(part) % SECTOR)
+            sectors = np.frombuffer(part, "<u2").reshape(-1, _LIMBS).astype(np.float64)
+            sums += (weights[:, : len(sectors)] @ sectors).astype(np.int64)
+        return int(sum(map(operator.lshift, sums.ravel().tolist(), self._SHIFTS))) % ORDER
+
+
+class Combination:
+    """Σ weight · f over blocks that arrive one by one, in memory that depends on the block size alone. Thread-safe."""
+
+    _ROWS = 32  # blocks in one product: sums stay below 2^(16 + 32 + 5)
+    _WEIGHT_LIMBS = 8  # of 32 bits
+    _BATCHES = 128  # between carries: a digit takes 8 sums from each, and stays below 2^(53 + 3 + 7)
+
+    def __init__(self, max_sectors: int) -> None:
+        self._lock = threading.Lock()
+        self._rows = np.empty((self._ROWS, max_sectors * SECTOR), np.uint8)
+        self._waiting: list[tuple[int, int]] = []  # the weight and length of each filled row
+        self._sums = np.zeros((self._WEIGHT_LIMBS, max_sectors * _LIMBS), np.int64)
+        self._batches = self._sectors = self._limbs = 0  # how much of the sums is in use
+        self._coefficients: list[int] = []
+
+    def add(self, weight: int, block: Block) -> None:
+        with self._lock:
+            self._rows[len(self._waiting), : len(block)] = np.frombuffer(block, np.uint8)
+            self._waiting.append((weight, len(block)))
+            if len(self._waiting) == self._ROWS:
+                self._multiply()
+                if self._batches == self._BATCHES:
+                    self._carry()
+
+    def coefficients(self) -> list[int]:
+        """Lowest first, as many as the longest block has sectors, and not reduced."""
+        with self._lock:
+            if self._waiting:
+                self._multiply()
+            self._carry()
+            return self._coefficients
+
+    def _multiply(self) -> None:
+        weights, lengths = zip(*self._waiting, strict=True)
+        sectors, limbs = sector_count(max(lengths)), max(1, -(-max(weights).bit_length() // 32))
+        for row, length in zip(self._rows, lengths, strict=False):
+            row[length : sectors * SECTOR] = 0
+        raw = b"".join(weight.to_bytes(4 * limbs, "little") for weight in weights)
+        left = np.frombuffer(raw, "<u4").reshape(-1, limbs).T.astype(np.float64, order="C")
+        rows = self._rows[: len(weights), : sectors * SECTOR].view("<u2")
+        step = _MAX_PRODUCT // (self._ROWS * max(limbs, 4))
+        for at in range(0, rows.shape[1], step):
+            product = left @ rows[:, at : at + step].astype(np.float64)
+            self._sums[:limbs, at : at + product.shape[1]] += product.astype(np.int64)
+        self._waiting.clear()
+        self._batches += 1
+        self._sectors, self._limbs = max(self._sectors, sectors), max(self._limbs, limbs)
+
+    def _carry(self) -> None:
+        """Moves the sums of limbs into whole numbers."""
+        sums = self._sums[: self._limbs, : self._sectors * _LIMBS]
+        digits = np.zeros((_LIMBS + 2 * self._limbs + 2, self._sectors), np.int64)
+        for i, row in enumerate(sums):
+            digits[2 * i : 2 * i + _LIMBS] += row.reshape(-1, _LIMBS).T
+        values = _whole_numbers(digits)
+        for j, earlier in enumerate(self._coefficients):
+            values[j] += earlier
+        self._coefficients, self._batches = values, 0
+        sums[:] = 0
+
+
+def _whole_numbers(digits: NDArray[np.int64]) -> list[int]:
+    """Σ digits[i] · 2^(16i) for each column. The top rows must leave room for the carries."""
+    for i in range(len(digits) - 1):
+        digits[i + 1] += digits[i] >> 16
+    raw, size = digits.astype("<u2").T.tobytes(), 2 * len(digits)
+    return [int.from_bytes(raw[at : at + size], "little") for at in range(0, len(raw), size)]
+
+
+@cache
+def check_arithmetic() -> None:
+    """Compares both products with plain integers, once: a faulty BLAS would write bad tags or raise false alarms."""
+    count = 1600
+    block = hashlib.shake_128(b"pdpstore/1/known-answer").digest(100 * SECTOR) + b"\xff" * (1500 * SECTOR - 1)
+    sectors = [int.from_bytes(block[at : at + SECTOR], "little") for at in range(0, len(block), SECTOR)]
+    weights = [(1 << 254) - 1 - sector for sector in sectors[:100]] * (count // 100)
+    combination = Combination(100)
+    for weight in weights[:32]:
+        combination.add(weight, block[50 * SECTOR : 150 * SECTOR])
+    scale = sum(weights[:32])
+    evaluates = Evaluator(weights).evaluate(block) == sum(map(operator.mul, sectors, weights)) % ORDER
+    if not evaluates or combination.coefficients() != [scale * sector for sector in sectors[50:150]]:
+        raise UsageError("numpy's matrix product gives wrong answers on this machine; reinstall numpy from its wheel")

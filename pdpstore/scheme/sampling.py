@@ -1,0 +1,89 @@
+"""How many blocks an audit checks, what that shows, and which blocks they are."""
+
+import itertools
+import math
+from bisect import bisect_left
+from collections.abc import Iterator
+from fractions import Fraction
+
+from pdpstore.errors import UsageError
+from pdpstore.scheme.hashing import digest
+
+_EXACT_TERMS = 20_000  # past this, products of whole numbers get slow
+_NEVER = -800.0  # the logarithm of a chance too small for a float
+
+
+def _fraction(value: float, what: str) -> Fraction:
+    """The decimal that the user wrote: 0.07 of 100 blocks is 7, though the float is a little more."""
+    if not 0 < value <= 1:
+        raise UsageError(f"the {what} must be above 0 and at most 1, not {value}")
+    return Fraction(str(value))
+
+
+def _damaged(blocks: int, damage_rate: float) -> int:
+    return max(1, math.ceil(_fraction(damage_rate, "damage rate") * blocks))
+
+
+def _log_miss(blocks: int, damaged: int, checked: int) -> float:
+    """ln of the chance that the sample meets no damaged block: Π (1 − many/(blocks − i)), for i below few."""
+    few, many = sorted((damaged, checked))
+    if few + many > blocks or -few * many < _NEVER * blocks:
+        return -math.inf
+    return math.fsum(_log_ratio(blocks - i - many, blocks - i) for i in range(few))
+
+
+def _log_ratio(part: int, whole: int) -> float:
+    return math.log1p((part - whole) / whole) if 2 * part > whole else math.log(part / whole)
+
+
+def sample_size(blocks: int, confidence: float, damage_rate: float) -> int:
+    """The fewest blocks that meet damage of this rate with this confidence, when drawn without replacement."""
+    risk, damaged = 1 - _fraction(confidence, "confidence"), _damaged(blocks, damage_rate)
+    if blocks <= 0:
+        return 0
+    certain = blocks - damaged + 1
+    if not risk:
+        return certain
+    log_risk = _log_ratio(risk.numerator, risk.denominator)
+
+    def enough(checked: int) -> bool:
+        few, many = sorted((damaged, checked))
+        log_miss = _log_miss(blocks, damaged, checked)
+        if few > _EXACT_TERMS or not math.isclose(log_miss, log_risk, rel_tol=1e-13):
+            return log_miss <= log_risk
+        return math.perm(blocks - many, few) * risk.denominator <= math.perm(blocks, few) * risk.numerator
+
+    # The miss chance lies between (1 − n/(blocks − damaged + 1))^damaged and (1 − n/blocks)^damaged.
+    share = -math.expm1(log_risk / damaged)
+    low = max(1, math.floor(share * certain * (1 - 1e-12)))
+    high = min(certain, math.ceil(share * blocks * (1 + 1e-12)))
+    return low + bisect_left(range(low, high), True, key=enough)
+
+
+def confidence_of(blocks: int, checked: int, damage_rate: float) -> float:
+    """The chance that so many checked blocks would have met damage of this rate."""
+    damaged = _damaged(blocks, damage_rate)
+    if checked >= blocks:
+        return 1.0
+    return 0.0 - math.expm1(_log_miss(blocks, damaged, max(checked, 0)))
+
+
+def _words(seed: bytes) -> Iterator[int]:
+    for counter in itertools.count():
+        stream = digest("ranks", seed, counter.to_bytes(8))
+        for at in range(0, len(stream), 8):
+            yield int.from_bytes(stream[at : at + 8])
+
+
+def draw(seed: bytes, population: int, count: int) -> list[int]:
+    """Distinct ranks below `population`, in order; all of them if `count` is more. Every set is equally likely."""
+    if not 0 <= population <= 1 << 64 or count < 0:
+        raise UsageError(f"cannot draw {count} of {population} blocks")
+    if count >= population:
+        return list(range(population))
+    words, chosen = _words(seed), set[int]()
+    for bound in range(population - count + 1, population + 1):  # Floyd's algorithm
+        unbiased = (1 << 64) - (1 << 64) % bound
+        rank = next(word for word in words if word < unbiased) % bound
+        chosen.add(bound - 1 if rank in chosen else rank)
+    return sorted(chosen)
