@@ -1,10 +1,12 @@
 """`s3://bucket[/prefix]`, through boto3."""
 
+import os
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import botocore.exceptions as boto_errors
+import botocore.handlers
 import botocore.loaders
 import botocore.session
 from botocore.client import BaseClient
@@ -36,15 +38,15 @@ _FAILURES = (
 def open_store(place: str, *, client: Any = None, endpoint_url: str | None = None, profile: str | None = None) -> Store:
     """`client` may be boto3's or minio's. Without one, boto3's usual configuration applies."""
     if any(kind.__module__.partition(".")[0] == "minio" for kind in type(client).__mro__):
-        from . import minio
+        from .minio import open_store as open_through_minio
 
-        return minio.open_store(place, client=client)
+        return open_through_minio(place, client=client)
     scheme, _, path = place.partition("://")
     if scheme.lower() != "s3":
         raise UsageError(f"{place!r} is not an S3 URL. Write {_FORM}.")
     name, prefix = split_bucket(place, path, _FORM)
     if client is None:
-        sdk = _Boto(PerProcess(lambda: _new_client(endpoint_url, profile)))
+        sdk = _own_sdk(endpoint_url, profile, _configuration())
     elif isinstance(client, BaseClient) and client.meta.service_model.service_name == "s3":
         sdk = _Boto(PerProcess(lambda: client))
     else:
@@ -60,6 +62,23 @@ def translate(error: Exception, place: str, key: str = "") -> Error:
     if fault.status == 404 and getattr(error, "operation_name", "") == "HeadObject" and fault.code == "404":
         fault.code = "NoSuchKey"
     return fault.as_error(place, key)
+
+
+def _configuration() -> tuple[object, ...]:
+    """Changes whenever a new client might differ from the last one."""
+    variables = sorted((name, os.environ[name]) for name in os.environ if name.startswith("AWS_"))
+    files = [
+        os.path.expanduser(os.environ.get(variable, f"~/.aws/{name}"))
+        for variable, name in (("AWS_CONFIG_FILE", "config"), ("AWS_SHARED_CREDENTIALS_FILE", "credentials"))
+    ]
+    edits = [(file, os.path.getmtime(file)) for file in files if os.path.exists(file)]
+    return (*variables, *edits, len(botocore.handlers.BUILTIN_HANDLERS))  # importing moto adds a handler
+
+
+@lru_cache(maxsize=16)
+def _own_sdk(endpoint_url: str | None, profile: str | None, configuration: object) -> "_Boto":
+    """Stores share a client, since finding a vault opens one for each parent of a path."""
+    return _Boto(PerProcess(lambda: _new_client(endpoint_url, profile)))
 
 
 @cache

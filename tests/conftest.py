@@ -11,6 +11,8 @@ from hypothesis import HealthCheck, settings
 
 from tests.servers import Server, seaweedfs
 
+pytest.register_assert_rewrite("pdpstore_adapters.contract")
+
 # These need their own tox environments, which name them on the command line.
 collect_ignore = ["second_verifier", "stores/test_ceph.py"]
 

@@ -4,6 +4,7 @@ with seaweedfs(directory) as server:
     server.client().put_object(Bucket=server.new_bucket(), Key="a", Body=b"a")
 """
 
+import http.client
 import json
 import os
 import platform
@@ -15,7 +16,7 @@ import sys
 import sysconfig
 import time
 import uuid
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -80,16 +81,6 @@ class Server:
         self._admin.create_bucket(Bucket=name)
         return name
 
-    def remove_bucket(self, name):
-        """Remove a bucket with all that it holds. One that a test has already removed is no error."""
-        with suppress(self._admin.exceptions.NoSuchBucket):
-            for upload in self._admin.list_multipart_uploads(Bucket=name).get("Uploads", []):
-                self._admin.abort_multipart_upload(Bucket=name, Key=upload["Key"], UploadId=upload["UploadId"])
-            for page in self._admin.get_paginator("list_object_versions").paginate(Bucket=name):
-                for entry in page.get("Versions", []) + page.get("DeleteMarkers", []):
-                    self._admin.delete_object(Bucket=name, Key=entry["Key"], VersionId=entry["VersionId"])
-            self._admin.delete_bucket(Bucket=name)
-
 
 @contextmanager
 def seaweedfs(directory):
@@ -111,7 +102,7 @@ def seaweedfs(directory):
         "master.telemetry": "false",
         "master.peers": "none",
         "master.volumeSizeLimitMB": 1024,
-        "volume.max": 20000,
+        "volume.max": 1000,
         "volume.minFreeSpace": "100MiB",
         "filer.localSocket": "filer.sock",
         "s3": "true",
@@ -123,15 +114,24 @@ def seaweedfs(directory):
         "s3.autoCreateBucket": "false",
         "s3.allowDeleteBucketNotEmpty": "false",
     }
-    # Each bucket gets volumes of its own, seven at a time unless told otherwise.
-    (directory / "master.toml").write_text("[master.volume_growth]\ncopy_1 = 1\ncopy_other = 1\n")
     command = [weed, "-logtostderr", "server", *(f"-{name}={value}" for name, value in options.items())]
     with ExitStack() as stack:
         for service in services:
             leftover = Path(f"/tmp/seaweedfs-{service}-grpc-{ports[f'{service}.port.grpc']}.sock")
             stack.callback(leftover.unlink, missing_ok=True)
         process = stack.enter_context(_running(command, directory, {"HOME": str(directory)}))
-        yield _ready(ports["s3.port"], [process], directory)
+        server = _ready(ports["s3.port"], [process], directory)
+        _share_volumes(ports["filer.port"])
+        yield server
+
+
+def _share_volumes(filer_port):
+    """Left alone, SeaweedFS makes seven volumes for each bucket, which is slow and soon uses them all up."""
+    rule = {"locationPrefix": "/buckets/", "collection": "all", "volumeGrowthCount": 1}
+    with closing(http.client.HTTPConnection("127.0.0.1", filer_port, timeout=START_SECONDS)) as filer:
+        filer.request("PUT", "/etc/seaweedfs/filer.conf", json.dumps({"locations": [rule]}))
+        if (status := filer.getresponse().status) >= 300:
+            raise RuntimeError(f"SeaweedFS refused its configuration with status {status}.")
 
 
 @contextmanager
