@@ -31,6 +31,10 @@ class AlreadyExists(UsageError):
     """A create-if-absent met something that was there first."""
 
 
+class NoCreateIfAbsent(UsageError):
+    """The store answers that it has no create-if-absent."""
+
+
 class StatusError(Error):
     """An error that an audit would report as a finding with this status."""
 
@@ -96,5 +100,20 @@ class Contested(Unavailable):
     status = "contested"
 
 
+class Expired(Unavailable):
+    """The object is gone, as the bucket's own expiry rule had announced."""
+
+    status = "expired"
+
+
 class UntrackedWarning(UserWarning):
     """Bytes passed through unverified, because no record covers them."""
+
+
+class StoreWarning(UserWarning):
+    """The work was done, but a store or this home needs attention."""
+
+
+BY_STATUS: dict[str, type[StatusError]] = {
+    kind.status: kind for root in (IntegrityError, Unavailable) for kind in (root, *root.__subclasses__())
+}

@@ -1,0 +1,1 @@
+"""Formats, trees and the rules of trust. Nothing here does I/O."""

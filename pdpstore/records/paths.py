@@ -1,0 +1,81 @@
+"""Where each record lies, below the vault's root."""
+
+from pdpstore.records.codec import hashed
+from pdpstore.records.commits import RosterName
+from pdpstore.store import RECORDS
+
+MARKER = RECORDS + "vault"
+PROBE = RECORDS + "probe"
+LOG = RECORDS + "log/"
+ROSTERS = RECORDS + "rosters/"
+PAGES = RECORDS + "pages/"
+BLOBS = RECORDS + "blobs/"
+TABLES = RECORDS + "tags/"
+MOVED = RECORDS + "moved/"
+PENDING = RECORDS + "pending/"
+SHARDS = RECORDS + "data/"
+
+METADATA_NAME = "pdpstore"
+
+_LAST = 10**16 - 1
+
+
+def _newest_first(number: int) -> str:
+    return f"{_LAST - number:016d}"
+
+
+def _number(text: str) -> int | None:
+    return _LAST - int(text) if len(text) == 16 and text.isascii() and text.isdigit() else None
+
+
+def _fanned(name: bytes) -> str:
+    return f"{name[:1].hex()}/{name.hex()}"
+
+
+def commit(number: int) -> str:
+    return LOG + _newest_first(number)
+
+
+def commit_number(path: str) -> int | None:
+    return _number(path.removeprefix(LOG))
+
+
+def roster(name: RosterName) -> str:
+    return f"{ROSTERS}{_newest_first(name.since)}-{name.hash.hex()}"
+
+
+def roster_since(path: str) -> int | None:
+    return _number(path.removeprefix(ROSTERS)[:16])
+
+
+def page(name: bytes) -> str:
+    return PAGES + _fanned(name)
+
+
+def blob(name: bytes) -> str:
+    return BLOBS + name.hex()
+
+
+def table(segment: bytes) -> str:
+    return TABLES + _fanned(segment)
+
+
+def moved_tags(segment: bytes) -> str:
+    return MOVED + _fanned(segment)
+
+
+def shard(segment: bytes) -> str:
+    return SHARDS + _fanned(segment)
+
+
+def pending_prefix(key: bytes) -> str:
+    return f"{PENDING}{hashed(b'pending', key)[:16].hex()}-"
+
+
+def pending(key: bytes, attempt: bytes) -> str:
+    return pending_prefix(key) + attempt.hex()
+
+
+def is_reserved(key: str) -> bool:
+    """Whether a key lies in the records of this vault or of one below it. Some file systems ignore case."""
+    return RECORDS[:-1] in key.lower().replace("\\", "/").split("/")

@@ -1,0 +1,50 @@
+"""Ed25519 under domain labels, and the form that every signature takes in the records."""
+
+from typing import Annotated
+
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from msgspec import Meta
+
+from pdpstore.errors import RecordsDamaged
+from pdpstore.records.codec import Fields, hashed, labelled
+
+OWNER = 0
+GROUP = -1
+NODES = -2
+
+PublicKey = Annotated[bytes, Meta(min_length=32, max_length=32)]
+Ed25519Signature = Annotated[bytes, Meta(min_length=64, max_length=64)]
+Signer = Annotated[int, Meta(ge=NODES, lt=2**31)]
+
+
+class Signature(Fields, frozen=True):
+    signer: Signer
+    """A position in the roster's members, or GROUP, or NODES."""
+    value: Annotated[bytes, Meta(max_length=8192)]
+
+
+class SigningKey:
+    def __init__(self, seed: bytes) -> None:
+        self._key = Ed25519PrivateKey.from_private_bytes(seed)
+        self.public = self._key.public_key().public_bytes_raw()
+
+    def sign(self, message: bytes) -> bytes:
+        return self._key.sign(message)
+
+
+def message(label: bytes, vault: bytes, data: bytes) -> bytes:
+    """What is signed: no signature counts for another purpose or in another vault."""
+    return labelled(label, vault + data)
+
+
+def verify(public: bytes, signed: bytes, signature: bytes, what: str) -> None:
+    try:
+        Ed25519PublicKey.from_public_bytes(public).verify(signature, signed)
+    except (InvalidSignature, ValueError):
+        raise RecordsDamaged(f"{what} has a wrong signature") from None
+
+
+def vault_id(owner: bytes) -> bytes:
+    """Each vault has an owner's key of its own, so the id certifies the key."""
+    return hashed(b"vault", owner)
