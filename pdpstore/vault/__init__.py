@@ -1,0 +1,1 @@
+"""Writing, reading, adopting and editing, over the Store protocol."""

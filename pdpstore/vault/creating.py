@@ -1,0 +1,136 @@
+"""Making a vault."""
+
+import os
+import secrets
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from pdpstore.errors import AlreadyExists, Denied, NoKey, StoreWarning, UsageError
+from pdpstore.records import paths
+from pdpstore.records.codec import to_file
+from pdpstore.records.roster import (
+    DEFAULT_BLOCK_SIZE,
+    MAX_BLOCK_SIZE,
+    MIN_BLOCK_SIZE,
+    Member,
+    PublicBasis,
+    Roster,
+    TagKey,
+)
+from pdpstore.store import Store
+from pdpstore.vault import opening
+from pdpstore.vault.committer import honours_create_if_absent
+from pdpstore.vault.drafts import first_commit, sign_roster
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.home import Home
+from pdpstore.vault.keys import Secret, VaultKey
+from pdpstore.vault.places import Connection, Place
+from pdpstore.vault.shelf import Marker, Shelf
+from pdpstore.vault.writers import owner_secret, owner_signer
+
+
+@dataclass(frozen=True)
+class Plan:
+    block_size: int | None = None
+    records: Place | None = None
+    anonymous: bool = False
+    sites: Sequence[Place] = ()
+    spread: str | None = None
+
+    def __post_init__(self) -> None:
+        size = self.block_size
+        if size is not None and (size % 1024 or not MIN_BLOCK_SIZE <= size <= MAX_BLOCK_SIZE):
+            raise UsageError(f"a block size is a whole number of KiB from 4KiB to 1MiB, not {size:,} bytes")
+
+    def fits(self, handle: Handle, roster: Roster) -> bool:
+        """Whether a vault that exists has all that was asked for."""
+        wishes = (self.records, handle.key.records), (self.anonymous, roster.group), (self.sites, roster.sites)
+        return self.block_size in (None, roster.block_size) and all(held for wished, held in wishes if wished)
+
+
+def create(place: Place, home: Home, connection: Connection, plan: Plan) -> tuple[Handle, bool]:
+    """The vault at a place, and whether it is new. One that is there already is left as it is."""
+    store = connection.open(place)
+    handle = _existing(place, store, home, connection)
+    if handle is not None and (home.pins(handle.vault) or handle.shelf.newest_commit() is not None):
+        if not plan.fits(handle, handle.ledger.view().roster):
+            raise AlreadyExists(f"{store.place} is already a vault, with other settings; nothing was changed")
+        return handle, False
+    # A vault with a marker but no log is one whose making was cut short.
+    handle = handle or _claim(store, connection.open(plan.records) if plan.records else store, home, connection)
+    _write_first_commit(handle, plan)
+    home.bind(store.address, handle.vault)
+    handle.ledger.view()
+    return handle, True
+
+
+def _existing(place: Place, store: Store, home: Home, connection: Connection) -> Handle | None:
+    try:
+        found = opening.find(place, home, connection)
+    except Denied:
+        found = None  # rights on this prefix alone are enough
+    except NoKey as error:
+        raise AlreadyExists(f"nothing was changed: {error}") from None
+    if found and found[0].store.address != store.address:
+        raise AlreadyExists(f"{store.place} lies inside the vault at {found[0].place}, and vaults do not nest")
+    return found[0] if found else None
+
+
+def _claim(store: Store, records: Store, home: Home, connection: Connection) -> Handle:
+    if records is not store:
+        if (records.address + "/").startswith(store.address + "/"):
+            raise UsageError("the place for the records must lie outside the vault")
+        next(iter(store.list("", 1)), None)  # fails now if the data cannot be reached
+    shelf = Shelf(records)
+    if shelf.marker() is not None or shelf.newest_commit() is not None:
+        raise AlreadyExists(f"{records.place} already holds a vault's records; nothing was changed")
+    secret = Secret.generate()
+    elsewhere = os.fsencode(records.place) if records is not store else b""
+    key = VaultKey(
+        secret.signing_key().public, os.fsencode(store.place), os.fsencode(store.address), elsewhere, secret=secret
+    )
+    if store.traits.local and (f"{home.path.resolve()}{os.sep}").startswith(f"{store.address}{os.sep}"):
+        raise UsageError(f"the home {home.path} would lie inside the vault, keys and all: set PDPSTORE_HOME elsewhere")
+    home.save_key(key)
+    marker = Marker(key.owner)
+    with suppress(AlreadyExists):
+        records.write(paths.MARKER, to_file(marker), if_absent=honours_create_if_absent(records))
+    if shelf.marker() != marker:
+        raise AlreadyExists(f"another vault was made at {records.place} just now; nothing was changed")
+    return Handle(store, records, key, home, connection)
+
+
+def _write_first_commit(handle: Handle, plan: Plan) -> None:
+    block_size = plan.block_size or DEFAULT_BLOCK_SIZE
+    secret, signer, records = owner_secret(handle.key), owner_signer(handle.key), handle.shelf.store
+    atomic = honours_create_if_absent(records)
+    if not atomic:
+        message = f"{records.place} does not honour create-if-absent, so this vault allows one writing home at a time"
+        warnings.warn(message, StoreWarning, stacklevel=2)
+    basis, owner = new_basis(secret, block_size, handle.shelf), Member("owner", handle.key.owner, 0)
+    roster = Roster(0, 0, block_size, (basis,), (new_tag_key(secret),), (owner,), single_writer=not atomic)
+    if plan.anonymous:
+        from pdpstore.vault.anonymous import first_epoch
+
+        roster = first_epoch(handle, roster)
+    signed, name = sign_roster(handle.key.owner, roster, signer)
+    records.write(paths.roster(name), to_file(signed))
+    with suppress(AlreadyExists):  # only this home has the key, so a retry or its twin came first
+        records.write(paths.commit(0), to_file(first_commit(handle.key.owner, name, signer)), if_absent=atomic)
+
+
+def new_basis(secret: Secret, block_size: int, shelf: Shelf) -> PublicBasis:
+    from pdpstore.scheme.basis import Basis
+
+    nonce = secrets.token_bytes(16)
+    basis = Basis(secret.scalar(b"basis", nonce), block_size)
+    return PublicBasis(nonce, basis.public, shelf.put_blob(basis.powers()))
+
+
+def new_tag_key(secret: Secret) -> TagKey:
+    from pdpstore.scheme.tags import tag_key_public
+
+    nonce = secrets.token_bytes(16)
+    return TagKey(nonce, tag_key_public(secret.scalar(b"tag key", nonce)))

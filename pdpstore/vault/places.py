@@ -1,0 +1,83 @@
+"""From what a user types to a store."""
+
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import entry_points
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from pdpstore.errors import UsageError
+from pdpstore.store import Opener, Store
+
+Place = str | os.PathLike[str]
+
+_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):/")
+
+
+@dataclass(frozen=True)
+class Connection:
+    """How to reach stores, beyond what the environment says."""
+
+    client: object | None = None
+    endpoint_url: str | None = None
+    profile: str | None = None
+
+    def open(self, place: Place) -> Store:
+        text = os.fspath(place)
+        if not text or "\0" in text:
+            raise UsageError("name a place: a folder, s3://bucket[/prefix] or minio://host:port/bucket[/prefix]")
+        scheme = scheme_of(text)
+        if scheme == "file":
+            return _opener(scheme)(text)
+        if "://" not in text:
+            raise UsageError(f"{text} is not a place: write {scheme}:// with two slashes, or ./ before a folder")
+        return _opener(scheme)(text, client=self.client, endpoint_url=self.endpoint_url, profile=self.profile)
+
+
+def scheme_of(place: str) -> str:
+    match = _SCHEME.match(place)
+    return match[1].lower() if match else "file"
+
+
+@cache
+def _opener(scheme: str) -> Opener:
+    adapters = entry_points(group="pdpstore.adapters")
+    if scheme not in adapters.names:
+        known = ", ".join(f"{name}://" for name in sorted(adapters.names))
+        raise UsageError(f"no adapter opens {scheme}:// places; there are adapters for {known}")
+    opener: Opener = adapters[scheme].load()
+    return opener
+
+
+def local_path(place: str) -> Path:
+    if place.lower().startswith("file:/"):
+        from urllib.request import url2pathname
+
+        return Path(url2pathname(urlsplit(place).path))
+    return Path(place)
+
+
+def splits(place: Place) -> Iterator[tuple[str, str]]:
+    """Each way to read a place as a root and a key below it, the deepest root first."""
+    text = os.fspath(place)
+    scheme = scheme_of(text)
+    if scheme == "file":
+        path = Path(os.path.abspath(local_path(text)))
+        slash = "/" if text.endswith(("/", os.sep)) else ""
+        yield str(path), ""
+        yield from ((str(root), path.relative_to(root).as_posix() + slash) for root in path.parents)
+        return
+    head, separator, rest = text.partition("://")
+    parts = rest.split("/")
+    fewest = min(2 if scheme.startswith("minio") else 1, len(parts))
+    for count in range(len(parts), fewest - 1, -1):
+        # No root has an empty or a dot segment, though a key may.
+        if count == fewest or not {"", ".", ".."} & set(parts[:count]):
+            yield head + separator + "/".join(parts[:count]), "/".join(parts[count:])
+
+
+def join(place: str, key: str) -> str:
+    return f"{place.rstrip('/')}/{key}" if key else place

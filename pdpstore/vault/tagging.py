@@ -1,0 +1,113 @@
+"""Tagging a stream of bytes as it passes."""
+
+import secrets
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from pdpstore.errors import Error, LimitError
+from pdpstore.records import paths
+from pdpstore.records.codec import encode
+from pdpstore.records.entries import (
+    INLINE_EXTENTS,
+    MAX_EXTENTS,
+    SEGMENT_BLOCKS,
+    Entry,
+    Extent,
+    Run,
+    StoredApart,
+    shape_of,
+)
+from pdpstore.records.tables import Table, block_digest, digest_key
+from pdpstore.scheme.names import block_name
+from pdpstore.store import Bytes
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.shelf import ExtentList, Shelf
+from pdpstore.vault.view import View
+
+
+class Tagging:
+    """Cuts what it is fed into fresh segments. Every attempt at a write needs one of its own."""
+
+    def __init__(self, handle: Handle, view: View, keep: Callable[[bytes, Table], None] | None = None) -> None:
+        self._vault, self._shelf, self._block_size = handle.vault, handle.shelf, view.roster.block_size
+        self._writer = handle.writer(view)
+        self._keep = keep or handle.shelf.put_table
+        self._extents: list[Extent] = []
+        self._rest = bytearray()
+        self._begin_segment()
+
+    def _begin_segment(self) -> None:
+        self.segment, self._salt = secrets.token_bytes(16), secrets.token_bytes(16)
+        self._tags: list[bytes] = []
+        self._digests: list[bytes] = []
+        self._size = 0
+
+    def feed(self, data: Bytes) -> None:
+        view, size = memoryview(data).cast("B"), self._block_size
+        if self._rest:
+            taken = size - len(self._rest)
+            self._rest += view[:taken]
+            view = view[taken:]
+            if len(self._rest) == size:
+                self._tag([bytes(self._rest)])
+                self._rest.clear()
+        while len(view) >= size:
+            count = min(len(view) // size, SEGMENT_BLOCKS - len(self._tags))
+            self._tag([view[at * size : (at + 1) * size] for at in range(count)])
+            view = view[count * size :]
+        self._rest += view
+
+    def finish(self) -> list[Extent]:
+        """Store the last table, and give the extents of all that was fed."""
+        if self._rest:
+            self._tag([bytes(self._rest)])
+            self._rest.clear()
+        if self._tags:
+            self._end_segment()
+        return self._extents
+
+    def discard(self) -> None:
+        """Remove the tables of a write that will never be stored. What is left behind, `gc` takes."""
+        with suppress(Error):
+            for extent in self._extents:
+                if extent.segment_blocks > 1:
+                    self._shelf.store.delete(paths.table(extent.run.segment))
+
+    def _tag(self, blocks: Sequence[bytes | memoryview]) -> None:
+        numbered = enumerate(blocks, len(self._tags))
+        names = [block_name(self._vault, self._writer.basis, self.segment, at, len(block)) for at, block in numbered]
+        key = digest_key(self._salt)
+        self._tags += self._writer.tagger.tag(names, blocks)
+        self._digests += [block_digest(key, block) for block in blocks]
+        self._size += sum(map(len, blocks))
+        if len(self._tags) == SEGMENT_BLOCKS:
+            self._end_segment()
+
+    def _end_segment(self) -> None:
+        _check_extent_count(len(self._extents) + 1)
+        table = Table.of(self._tags, self._digests)
+        self._keep(self.segment, table)
+        run = Run(self.segment, self._writer.basis, self._writer.tag_key, 0, len(table), self._size)
+        self._extents.append(Extent(run, len(table), self._salt, table.commitment(self._salt)))
+        self._begin_segment()
+
+
+def tagged(handle: Handle, view: View, data: Bytes) -> list[Extent]:
+    tagging = Tagging(handle, view)
+    tagging.feed(data)
+    return tagging.finish()
+
+
+def new_entry(shelf: Shelf, extents: Sequence[Extent], seen: int) -> Entry:
+    """An entry under a fresh salt, and so a fresh attempt id."""
+    _check_extent_count(len(extents))
+    salt = secrets.token_bytes(16)
+    if len(extents) <= INLINE_EXTENTS:
+        return Entry(salt, seen, tuple(extents))
+    page = shelf.put_blob(encode(ExtentList(salt, tuple(extents))))
+    return Entry(salt, seen, (), StoredApart(page, shape_of([extent.run for extent in extents])))
+
+
+def _check_extent_count(count: int) -> None:
+    if count > MAX_EXTENTS:
+        raise LimitError(f"an object has at most {MAX_EXTENTS:,} extents: store it in a vault with larger blocks")

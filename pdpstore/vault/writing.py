@@ -1,0 +1,127 @@
+"""Writing an object, in the order that survives a crash at any point: tables, record, data, commit."""
+
+import io
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import IO
+
+from pdpstore.errors import Error, Unavailable, UsageError
+from pdpstore.records import paths
+from pdpstore.records.commits import How, Span
+from pdpstore.records.entries import Extent, Record
+from pdpstore.store import Bytes, ObjectInfo
+from pdpstore.vault import pending, recovery
+from pdpstore.vault.committer import Proposal
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.landing import Landing
+from pdpstore.vault.ledger import WARM_SECONDS
+from pdpstore.vault.tagging import Tagging, new_entry
+
+CHUNK = 8 << 20
+
+Source = Bytes | IO[bytes]
+Progress = Callable[[int], None]
+"""Told how many more bytes have passed."""
+
+
+class Write:
+    """One attempt to write one key. It fails here, before any byte moves, if this home may not write."""
+
+    def __init__(self, handle: Handle, key: str, how: How = "put", max_age: float = WARM_SECONDS) -> None:
+        self.handle, self.key, self.how = handle, key, how
+        self.raw_key = handle.checked_key(key)
+        self.view = handle.ledger.view(max_age)
+        handle.writer(self.view)
+        recovery.tidy(handle, self.view)
+
+    def tagging(self) -> Tagging:
+        return Tagging(self.handle, self.view)
+
+    def publish(
+        self,
+        extents: Sequence[Extent],
+        store: Callable[[Mapping[str, str]], ObjectInfo],
+        metadata_room: int = 0,
+        span: Span | None = None,
+    ) -> ObjectInfo:
+        """Sign the record, let `store` make the object appear with the metadata given, and commit.
+
+        Once this returns, the write is acknowledged. An error from `store` passes through as it is.
+        """
+        handle, key = self.handle, self.raw_key
+        with handle.key_locks.holding(key), handle.store.lock(self.key):
+            view, _ = handle.ledger.lookup(key, 0 if handle.shelf.store.traits.local else WARM_SECONDS)
+            entry = new_entry(handle.shelf, extents, view.number)
+            record = pending.sign_record(handle, view, key, entry, pending.deadline_for(entry.size))
+            metadata = pending.as_metadata(record)
+            if sum(len(name) + len(value) for name, value in metadata.items()) > metadata_room:
+                metadata = {}
+                handle.shelf.put_pending(key, record)
+            _refuse_after_deadline(record, self.key)
+            info = store(metadata)
+            if info.version:
+                handle.committer.saw_version()
+            landing = Landing(handle, key, record, info, view, self.how, span)
+            handle.commit(Proposal(landing.decide, frozenset([key])))
+            if not metadata:
+                with suppress(Error):  # the commit has spent it, and `sync` sweeps it up
+                    handle.shelf.store.delete(paths.pending(key, entry.attempt))
+        handle.replicate()
+        return info
+
+
+def _refuse_after_deadline(record: Record, key: str) -> None:
+    if time.time() > record.deadline:
+        raise Unavailable(f"the write of {key!r} stalled past its deadline and was given up: write it again", key)
+
+
+def put(handle: Handle, key: str, source: Source, size_hint: int = 0, progress: Progress | None = None) -> ObjectInfo:
+    """Store bytes or a binary file in one pass, so that what is tagged is what is stored."""
+    write, chunks = Write(handle, key), Chunks(source, progress)
+    tagging, chunk = write.tagging(), chunks.read()
+    if len(chunk) < CHUNK:
+        tagging.feed(chunk)
+        room = handle.store.traits.metadata_room
+        return write.publish(tagging.finish(), lambda metadata: handle.store.write(key, chunk, metadata), room)
+    upload = handle.store.upload(key, size_hint or chunks.known_size)
+    try:
+        try:
+            while chunk:
+                upload.write(chunk)
+                tagging.feed(chunk)
+                chunk = chunks.read()
+            upload.flush()
+        except BaseException:
+            tagging.discard()
+            raise
+        return write.publish(tagging.finish(), lambda _: upload.complete())
+    finally:
+        upload.abort()
+
+
+class Chunks:
+    """A source read in pieces of `CHUNK` bytes, whatever sizes its own reads come in."""
+
+    def __init__(self, source: Source, progress: Progress | None = None) -> None:
+        self.known_size, self._progress = 0, progress
+        if isinstance(source, bytes | bytearray | memoryview):
+            self.known_size, source = memoryview(source).nbytes, io.BytesIO(source)
+        elif not hasattr(source, "read"):
+            raise UsageError(f"data is bytes or a binary file, not {type(source).__name__}")
+        self._source: IO[bytes] = source
+        self._ended = False
+
+    def read(self) -> bytes:
+        pieces, wanted = [], CHUNK
+        while wanted > 0 and not self._ended:
+            piece = self._source.read(wanted)
+            if not isinstance(piece, bytes | bytearray):
+                raise UsageError("data is bytes or a file opened in blocking binary mode")
+            self._ended = not piece
+            wanted -= len(piece)
+            pieces += [piece] if piece else []
+        chunk = b"".join(pieces)
+        if self._progress:
+            self._progress(len(chunk))
+        return chunk
