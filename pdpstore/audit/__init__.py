@@ -1,0 +1,1 @@
+"""Sampling, the prover, the auditor, batches and reports."""

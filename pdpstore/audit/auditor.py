@@ -1,0 +1,259 @@
+"""The auditor: it believes nothing that it has not verified against the owner's key and its pins."""
+
+import secrets
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+from pdpstore.audit import messages, sample
+from pdpstore.audit.findings import Findings
+from pdpstore.audit.following import Following
+from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Challenge, Channel, Response, Route, Scope, Status
+from pdpstore.audit.population import Population
+from pdpstore.audit.sample import Pick, Target
+from pdpstore.errors import RecordsDamaged, Unavailable
+from pdpstore.records import trust
+from pdpstore.records.codec import from_file, to_file
+from pdpstore.records.commits import Pin
+from pdpstore.records.signatures import vault_id
+from pdpstore.records.trust import State
+from pdpstore.scheme import proof
+from pdpstore.scheme.curve import Invalid
+from pdpstore.scheme.proof import Equation
+from pdpstore.vault.ledger import Pins
+
+MAX_FOLLOW_UPS = 8
+MAX_HALVINGS = 512
+_MAX_UPDATES = 1000
+
+T = TypeVar("T")
+
+
+class Doubt(NamedTuple):
+    """A block that the prover left out."""
+
+    pick: Pick
+    target: Target | None
+    status: Status
+    replaces: bytes | None = None
+    """For a pending write, the committed attempt that it stands in for."""
+
+
+class Claimed(NamedTuple):
+    """A proof, all but its pairings checked. Without an equation, it has failed already."""
+
+    state: State
+    targets: list[Target]
+    equation: Equation | None
+
+
+@dataclass
+class Tally:
+    proven: int = 0
+    excused: int = 0
+    """Blocks that a signed write took out of the vault during the audit."""
+    set_aside: int = 0
+    """Archived and expired blocks, for which others are drawn too."""
+    failed: int = 0
+    undecided: int = 0
+    proof_bytes: int = 0
+    reply_bytes: int = 0
+    bytes_read: int = 0
+    exchanges: int = 0
+    pending: set[bytes] = field(default_factory=set)
+    gone: set[bytes] = field(default_factory=set)
+    """The keys of excused and set-aside blocks."""
+
+
+class Auditor:
+    """One audit at one head: `open`, any number of `challenge`s, then `settle` and `sweep`."""
+
+    def __init__(self, channel: Channel, owner: bytes, pins: Pins, also_pinned: Sequence[Pin] = ()) -> None:
+        self.channel, self.owner, self.vault = channel, owner, vault_id(owner)
+        self._pins, self._also_pinned = pins, also_pinned
+        self.findings, self.tally = Findings(), Tally()
+        self.claimed: list[Claimed] = []
+        self._doubts: list[Doubt] = []
+        self._stands_in: dict[bytes, bytes] = {}
+        self._halvings = 0
+
+    def _ask(self, route: Route, request: object, kind: type[T]) -> T:
+        reply = self.channel.exchange(route, to_file(request))
+        self.tally.reply_bytes += len(reply)
+        self.tally.exchanges += 1
+        try:
+            return from_file(reply, kind, "the prover's reply")
+        except RecordsDamaged as error:
+            raise Unavailable(str(error)) from None
+
+    def open(self, scope: Scope = WHOLE) -> Population:
+        """Fix a head, and verify that it descends from every pin. No challenge is drawn before this."""
+        pins = list(dict.fromkeys((*self._pins.pins(self.vault), *self._also_pinned)))
+        request = messages.OpenRequest(self.vault, tuple(pin.number for pin in pins), scope)
+        opening = self._ask("open", request, messages.Opening)
+        states = [trust.begin(self.owner, opening.checkpoint, opening.signature, opening.peaks, opening.roster)]
+        for commit in opening.tail:
+            states.append(trust.advance(states[-1], commit))
+        if len(opening.pin_paths) != len(pins):
+            raise RecordsDamaged("the prover did not show that its head descends from the pin")
+        for pin, path in zip(pins, opening.pin_paths, strict=True):
+            trust.check_pin(pin, states, path)
+        self.state, self.scope = states[-1], scope
+        if self.state.pin not in pins:
+            self._pins.advance_pin(self.vault, self.state.pin)
+        self.following = Following(self.state)
+        self.population = Population(self.state, scope, opening.catalogue)
+        return self.population
+
+    def challenge(self, count: int = 0, ranks: Sequence[int] = ()) -> dict[int, Pick]:
+        """Ask for `count` fresh random blocks, or for those of the given ranks. Gives what each rank was."""
+        head = self.state.pin
+        challenge = Challenge(
+            self.vault, head.number, head.hash, self.scope, secrets.token_bytes(32), count, tuple(ranks)
+        )
+        response = self._ask("challenge", challenge, Response)
+        drawn = sample.ranks_of(challenge, self.population)
+        picks = sample.picks_at(self.state, [self.population.locate(rank) for rank in drawn], response.catalogue)
+        self._take(self.state, challenge, picks, response)
+        return dict(zip(drawn, picks, strict=True))
+
+    def _challenge_picks(self, state: State, picks: Sequence[Pick], known: Sequence[Target | None] = ()) -> None:
+        for first in range(0, len(picks), MAX_CHALLENGE_BLOCKS):
+            some = slice(first, first + MAX_CHALLENGE_BLOCKS)
+            spots, seed = tuple(pick.spot() for pick in picks[some]), secrets.token_bytes(32)
+            challenge = Challenge(self.vault, state.pin.number, state.pin.hash, WHOLE, seed, spots=spots)
+            self._take(state, challenge, picks[some], self._ask("challenge", challenge, Response), known[some])
+
+    def _take(
+        self,
+        state: State,
+        challenge: Challenge,
+        picks: Sequence[Pick],
+        response: Response,
+        known: Sequence[Target | None] = (),
+    ) -> None:
+        declared, writes = dict(response.declared), sample.by_write(pick.spot() for pick in picks)
+        if len(response.shapes) != len(writes) or any(position >= len(picks) for position in declared):
+            raise RecordsDamaged("the prover's answer does not fit the challenge")
+        targets: dict[int, Target] = {}
+        for positions, shape in zip(writes.values(), response.shapes, strict=True):
+            if shape is not None:
+                found = sample.targets_of(state, {position: picks[position] for position in positions}, shape)
+                targets.update((target.position, target) for target in found)
+        groups = sample.by_basis(target for position, target in targets.items() if position not in declared)
+        if len(groups) != len(response.proofs) or sum(map(len, groups)) + len(declared) != len(picks):
+            raise RecordsDamaged("the prover's answer does not fit the challenge")
+        for position, status in declared.items():
+            pick, target = picks[position], targets.get(position) or (known[position] if known else None)
+            self._doubts.append(Doubt(pick, target, status, self._stands_in.get(pick.listing.attempt)))
+        for group, offered in zip(groups, response.proofs, strict=True):
+            try:
+                equation = proof.equation(sample.statement_for(state, challenge, response.declared, group), offered)
+            except Invalid:
+                equation = None
+            self.claimed.append(Claimed(state, group, equation))
+        self.tally.proof_bytes += sum(map(len, response.proofs))
+        self.tally.bytes_read += response.bytes_read
+
+    def credit(self, claimed: Claimed) -> None:
+        """Count a proof whose equation has been checked, here or in a batch."""
+        self.claimed = [other for other in self.claimed if other is not claimed]
+        self.tally.proven += len(claimed.targets)
+
+    def settle(self) -> None:
+        """Decide every block asked for so far: proven, excused, or a finding."""
+        self._verify()
+        for attempt in range(MAX_FOLLOW_UPS):
+            if not self._doubts:
+                return
+            time.sleep(0.01 * (2**attempt - 1))  # a writer that has stored its object is about to commit
+            self.follow(sorted({doubt.pick.listing.key for doubt in self._doubts})[:MAX_CHALLENGE_BLOCKS])
+            doubts, self._doubts = self._doubts, []
+            again = [found for doubt in doubts if (found := self._judge(doubt, attempt + 1 == MAX_FOLLOW_UPS))]
+            self._challenge_picks(self.following.state, [pick for pick, _ in again], [target for _, target in again])
+            self._verify()
+        for doubt in self._doubts:
+            self._find(doubt._replace(status="contested"))
+        self._doubts = []
+
+    def follow(self, keys: Sequence[bytes] = ()) -> None:
+        """Verify all that has been committed since the head, and the pending writes of these keys."""
+        for _ in range(_MAX_UPDATES):
+            request = messages.FollowRequest(self.vault, self.following.state.head.number, tuple(keys))
+            updates = self._ask("follow", request, messages.Updates)
+            self.following.take(updates)
+            if not (updates.more and updates.commits):
+                return
+        raise Unavailable("the log grows faster than it can be followed: audit again")
+
+    def _judge(self, doubt: Doubt, last: bool) -> tuple[Pick, Target | None] | None:
+        """Excuse a doubt, or make it a finding, or give the block to ask for in its place."""
+        listing, following = doubt.pick.listing, self.following
+        now = following.written.get(listing.key, listing)
+        if now is None or now.attempt not in (listing.attempt, doubt.replaces):
+            if doubt.target and (kept := following.alive(doubt.target)):
+                return kept, doubt.target
+            if doubt.target is None and now and now.shape.blocks:  # with no name to follow, the newest write stands in
+                return Pick(now, secrets.randbelow(now.shape.blocks)), None
+        elif pending := following.pending_over(listing, doubt.target):
+            successor, block = pending
+            self.tally.pending.add(listing.key)
+            self._stands_in[successor.attempt] = listing.attempt
+            if block is not None:
+                return Pick(successor, block), None
+        elif doubt.status == "leaving" and following.state.claims_on(listing.key, "delete"):
+            self.tally.pending.add(listing.key)
+        elif doubt.status in ("contested", "leaving") and not last:
+            return doubt.pick, doubt.target
+        else:
+            self._find(doubt)
+            return None
+        self.tally.excused += 1
+        self.tally.gone.add(listing.key)
+        return None
+
+    def _find(self, doubt: Doubt) -> None:
+        listing, target = doubt.pick.listing, doubt.target
+        status = "contested" if doubt.status == "leaving" else doubt.status
+        whole = status in ("missing", "changed", "rolled-back", "archived", "expired")
+        where = (target.start, target.end) if target and not whole else (0, listing.shape.size)
+        self.findings.add(listing.key, status, [where])
+        if status in ("archived", "expired"):
+            self.tally.set_aside += 1
+            self.tally.gone.add(listing.key)
+        elif status in messages.DAMAGE:
+            self.tally.failed += 1
+        else:
+            self.tally.undecided += 1
+
+    def _verify(self) -> None:
+        """Check the pairings. An honest prover sends no failing proof, so one that fails is halved to its blocks."""
+        while self.claimed:
+            claimed = self.claimed[-1]
+            try:
+                if claimed.equation is None:
+                    raise Invalid("the proof is malformed")
+                proof.check([claimed.equation])
+            except Invalid:
+                self.claimed.pop()
+                self._halve(claimed)
+            else:
+                self.credit(claimed)
+
+    def _halve(self, claimed: Claimed) -> None:
+        self.findings.false_proof = True
+        targets = claimed.targets
+        if len(targets) == 1 or self._halvings >= MAX_HALVINGS:
+            for target in targets:
+                self._find(Doubt(target.pick, target, "corrupt"))
+            return
+        self._halvings += 1
+        for half in (targets[: len(targets) // 2], targets[len(targets) // 2 :]):
+            self._challenge_picks(claimed.state, [target.pick for target in half], half)
+
+    def sweep(self) -> messages.Swept:
+        swept = self._ask("sweep", messages.SweepRequest(self.vault, self.scope), messages.Swept)
+        self.tally.pending.update(swept.pending)
+        self.tally.bytes_read += swept.bytes_read
+        return swept

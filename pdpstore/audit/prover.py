@@ -1,0 +1,190 @@
+"""The prover: it reads sampled blocks, holds no secret, and sends no proof that it has not checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from pdpstore.audit import following, sample
+from pdpstore.audit.holdings import Holdings
+from pdpstore.audit.messages import (
+    Challenge,
+    Declarations,
+    FollowRequest,
+    Opening,
+    OpenRequest,
+    Response,
+    Route,
+    SweepRequest,
+)
+from pdpstore.audit.population import Population, evidence_for
+from pdpstore.audit.sample import Pick, Target
+from pdpstore.audit.sweep import sweep
+from pdpstore.errors import RecordsDamaged, RolledBack, UsageError
+from pdpstore.records import tree
+from pdpstore.records.catalogue import Wanted, deal
+from pdpstore.records.codec import encode, from_file, to_file
+from pdpstore.records.entries import Entry
+from pdpstore.records.tree import Step
+from pdpstore.scheme.basis import Powers
+from pdpstore.scheme.curve import Invalid
+from pdpstore.scheme.prover import Proving
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.threads import Recent
+from pdpstore.vault.view import View
+
+MAX_PASSES = 6
+MAX_HALVINGS = 64
+
+Request = TypeVar("Request", OpenRequest, Challenge, FollowRequest, SweepRequest)
+
+_powers: Recent[bytes, Powers] = Recent(8)
+
+
+@dataclass
+class Prepared:
+    """A challenge, resolved against the records."""
+
+    view: View
+    challenge: Challenge
+    catalogue: list[Step]
+    shapes: list[list[Step] | None]
+    targets: list[Target]
+    holdings: Holdings
+
+    def declarations(self) -> Declarations:
+        return tuple(sorted(self.holdings.declared.items()))
+
+    def undeclared(self) -> list[Target]:
+        return [target for target in self.targets if target.position not in self.holdings.declared]
+
+    def response(self, proofs: Sequence[bytes]) -> Response:
+        return Response(
+            self.catalogue, tuple(self.shapes), self.declarations(), tuple(proofs), self.holdings.bytes_read
+        )
+
+
+class Prover:
+    """A `Channel` to the stores themselves. It remembers records while it lives, so make one for each audit."""
+
+    remote = False
+
+    def __init__(self, handle: Handle) -> None:
+        self.handle = handle.as_prover()
+        self._views: Recent[int, View] = Recent(4)
+
+    def exchange(self, route: Route, request: bytes) -> bytes:
+        match route:
+            case "open":
+                return to_file(self.open(self.parse(request, OpenRequest)))
+            case "challenge":
+                return to_file(self.answer(self.parse(request, Challenge)))
+            case "follow":
+                return to_file(following.updates(self.handle, self.parse(request, FollowRequest)))
+            case "sweep":
+                return to_file(sweep(self.handle, self.parse(request, SweepRequest).scope))
+
+    def parse(self, data: bytes, kind: type[Request]) -> Request:
+        try:
+            request = from_file(data, kind, "the request")
+        except RecordsDamaged as error:
+            raise UsageError(str(error)) from None
+        if request.vault != self.handle.vault:
+            raise UsageError("the request is for another vault")
+        return request
+
+    def open(self, request: OpenRequest) -> Opening:
+        view = self.handle.ledger.view()
+        self._views.put(view.number, view)
+        pin_paths = tuple(tuple(self.handle.ledger.path_to(pin, view)) for pin in request.pins)
+        base, evidence = view.base, evidence_for(view, request.scope)
+        return Opening(view.signed_roster, base.header, base.signature, base.peaks, view.tail, pin_paths, evidence)
+
+    def answer(self, challenge: Challenge) -> Response:
+        prepared = self.prepare(challenge)
+        prepared.holdings.load_tags(prepared.targets)
+        # A proof binds the blocks left out, so a pass that meets a bad one is made again without it.
+        for _ in range(MAX_PASSES):
+            proofs = [self._proof(prepared, group) for group in sample.by_basis(prepared.undeclared())]
+            if None not in proofs:
+                return prepared.response([proof for proof in proofs if proof])
+        prepared.holdings.declared.update((target.position, "contested") for target in prepared.undeclared())
+        return prepared.response(())
+
+    def prepare(self, challenge: Challenge) -> Prepared:
+        if bool(challenge.count) + bool(challenge.ranks) + bool(challenge.spots) != 1:
+            raise UsageError("a challenge gives either a count, or ranks, or spots")
+        view = self._views.get(challenge.head, lambda: self.handle.ledger.view_at(challenge.head))
+        if view.state.pin.hash != challenge.head_hash:
+            raise RolledBack(f"the log has another commit {challenge.head} than the one that was challenged")
+        catalogue, picks, entries = self._spotted(view, challenge) if challenge.spots else self._ranked(view, challenge)
+        prepared = Prepared(view, challenge, catalogue, [], [], Holdings(self.handle, view, entries))
+        for positions in sample.by_write(challenge.spots or [pick.spot() for pick in picks.values()]).values():
+            if positions[0] not in picks:
+                prepared.shapes.append(None)
+                prepared.holdings.declared.update(dict.fromkeys(positions, "contested"))
+                continue
+            mine = {position: picks[position] for position in positions}
+            shape = self._shape(entries[mine[positions[0]].listing.attempt], [pick.block for pick in mine.values()])
+            prepared.shapes.append(shape)
+            prepared.targets += sample.targets_of(view.state, mine, shape)
+        return prepared
+
+    def _ranked(self, view: View, challenge: Challenge) -> tuple[list[Step], dict[int, Pick], dict[bytes, Entry]]:
+        population = Population(view.state, challenge.scope, evidence_for(view, challenge.scope))
+        located = [population.locate(rank) for rank in sample.ranks_of(challenge, population)]
+        steps, opened = view.catalogue.prove(Wanted(blocks=sorted(rank for recent, rank in located if not recent)))
+        picks = sample.picks_at(view.state, located, steps)
+        tracked = {pick.listing.attempt: opened.get(pick.listing.key) or view.get(pick.listing.key) for pick in picks}
+        return steps, dict(enumerate(picks)), {attempt: found.entry for attempt, found in tracked.items() if found}
+
+    def _spotted(self, view: View, challenge: Challenge) -> tuple[list[Step], dict[int, Pick], dict[bytes, Entry]]:
+        picks: dict[int, Pick] = {}
+        entries: dict[bytes, Entry] = {}
+        for (key, attempt), positions in sample.by_write(challenge.spots).items():
+            entry = following.entry_of_attempt(self.handle, view, key, attempt)
+            if entry is not None:
+                entries[attempt], listing = entry, entry.listing(key)
+                picks.update((position, Pick(listing, challenge.spots[position].block)) for position in positions)
+        if any(pick.block >= pick.listing.shape.blocks for pick in picks.values()):
+            raise UsageError("the challenge asks for blocks that the vault does not have")
+        return [], picks, entries
+
+    def _shape(self, entry: Entry, blocks: Sequence[int]) -> list[Step]:
+        runs = [extent.run for extent in self.handle.shelf.extents(entry)]
+        opened = deal(blocks, [run.blocks for run in runs])
+        return tree.prune([run.summary() for run in runs], {at: [encode(runs[at])] for at in opened})
+
+    def powers(self, view: View, basis: int) -> Powers:
+        name = view.roster.bases[basis].powers
+        raw = self.handle.shelf.blob(name)  # read every time, so that its loss is noticed
+        return _powers.get(name, lambda: Powers(raw))
+
+    def _proof(self, prepared: Prepared, targets: list[Target]) -> bytes | None:
+        """None if blocks had to be declared on the way."""
+        try:
+            return self._try_proof(prepared, targets)
+        except Invalid:
+            self._declare_bad_tags(prepared, targets)
+            return None
+
+    def _try_proof(self, prepared: Prepared, targets: list[Target]) -> bytes | None:
+        view, holdings = prepared.view, prepared.holdings
+        statement = sample.statement_for(view.state, prepared.challenge, prepared.declarations(), targets)
+        tags = {target.position: holdings.tags[target.position] for target in targets}
+        proving = Proving(statement, self.powers(view, targets[0].run.basis), tags)
+        return proving.finish() if holdings.read(targets, proving.add) else None
+
+    def _declare_bad_tags(self, prepared: Prepared, failed: list[Target]) -> None:
+        """The blocks match their digests, so it is tags that are wrong: halve to find which."""
+        suspects, halvings = [failed], 0
+        while suspects:
+            group = suspects.pop()
+            if len(group) == 1 or halvings >= MAX_HALVINGS:
+                prepared.holdings.declared.update((target.position, "records-damaged") for target in group)
+                continue
+            halvings += 1
+            for half in (group[: len(group) // 2], group[len(group) // 2 :]):
+                try:
+                    self._try_proof(prepared, half)
+                except Invalid:
+                    suspects.append(half)
