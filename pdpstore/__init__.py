@@ -1,0 +1,50 @@
+"""Prove that data is still in S3, MinIO or a folder, without downloading it and without trusting the provider."""
+
+from typing import TYPE_CHECKING
+
+from pdpstore.errors import (
+    AlreadyExists,
+    Error,
+    IntegrityError,
+    LimitError,
+    NoKey,
+    NotFound,
+    NoVault,
+    StoreWarning,
+    Unavailable,
+    UntrackedWarning,
+    UsageError,
+)
+
+if TYPE_CHECKING:
+    from pdpstore.api import Finding, Report, Vault, init, open, wrap
+
+__version__ = "0.1.0"
+__all__ = [
+    "AlreadyExists",
+    "Error",
+    "Finding",
+    "IntegrityError",
+    "LimitError",
+    "NoKey",
+    "NoVault",
+    "NotFound",
+    "Report",
+    "StoreWarning",
+    "Unavailable",
+    "UntrackedWarning",
+    "UsageError",
+    "Vault",
+    "init",
+    "open",
+    "wrap",
+]
+
+
+def __getattr__(name: str) -> object:
+    """The curve and numpy load at first use, so that importing pdpstore costs next to nothing."""
+    if name not in __all__:
+        raise AttributeError(f"module 'pdpstore' has no attribute {name!r}")
+    from pdpstore import api
+
+    return getattr(api, name)

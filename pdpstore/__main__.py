@@ -1,0 +1,3 @@
+from pdpstore.cli import main
+
+main()

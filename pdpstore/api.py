@@ -1,0 +1,154 @@
+"""The library's front door: `init`, `open`, `wrap` and the vault's methods."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from typing import IO, Any, TypeVar
+
+from pdpstore.audit import running
+from pdpstore.audit.findings import Finding
+from pdpstore.audit.report import Report
+from pdpstore.errors import UsageError
+from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.vault import creating, deleting, opening, reading, recovery, writing
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.home import Home
+from pdpstore.vault.identifying import settled
+from pdpstore.vault.places import Connection, Place
+from pdpstore.vault.view import prefix_end
+from pdpstore.vault.writing import Source
+
+__all__ = ["Finding", "Report", "Vault", "init", "open", "wrap"]
+
+Client = TypeVar("Client")
+
+
+@dataclass(frozen=True)
+class TrackedObject:
+    key: str
+    size: int
+    committed: int
+    """When its last write was committed, in seconds since 1970."""
+
+
+class Vault:
+    """A bucket, prefix or folder under protection. Safe under threads."""
+
+    def __init__(self, handle: Handle, strict: bool = False) -> None:
+        self._handle, self._strict = handle, strict
+
+    def __repr__(self) -> str:
+        return f"Vault({self.place!r})"
+
+    @property
+    def place(self) -> str:
+        return self._handle.place
+
+    def put(self, key: str, data: Source) -> None:
+        """Store bytes, or a binary file from its present position. The write is in the log once this returns."""
+        writing.put(self._handle, key, data)
+
+    def get(self, key: str, start: int = 0, end: int | None = None) -> bytes:
+        """An object's verified bytes, or those from `start` up to `end`."""
+
+        def whole() -> bytes:
+            with reading.download(self._handle, key, start, end, strict=self._strict) as download:
+                return b"".join(download)
+
+        return settled(whole)
+
+    def download(self, key: str, file: IO[bytes]) -> None:
+        """Write an object to a file, each block only once it is verified."""
+        with reading.download(self._handle, key, strict=self._strict) as download:
+            file.writelines(download)
+
+    def delete(self, key: str) -> None:
+        """Remove an object. As in S3, one that is not there is no error."""
+        deleting.delete(self._handle, [key])
+
+    def list(self, prefix: str = "") -> Iterator[TrackedObject]:
+        """The tracked objects under a prefix, in key order, as the signed records have them."""
+        start = key_bytes(prefix)
+        for key, tracked in self._handle.ledger.view().items(start, prefix_end(start)):
+            yield TrackedObject(key_text(key), tracked.entry.size, tracked.time)
+
+    def insert(self, key: str, at: int, data: Source, *, confirm: bool = False) -> None:
+        """Put bytes in at a byte offset. With `confirm`, audit the object afterwards and raise unless it is intact."""
+        self._edit(key, at, 0, data, confirm)
+
+    def replace(self, key: str, at: int, data: Source, *, confirm: bool = False) -> None:
+        """Overwrite as many bytes as `data` has."""
+        self._edit(key, at, None, data, confirm)
+
+    def remove(self, key: str, at: int, length: int, *, confirm: bool = False) -> None:
+        self._edit(key, at, length, b"", confirm)
+
+    def append(self, key: str, data: Source, *, confirm: bool = False) -> None:
+        self._edit(key, None, 0, data, confirm)
+
+    def _edit(self, key: str, at: int | None, removed: int | None, data: Source, confirm: bool) -> None:
+        raise NotImplementedError
+
+    def sync(self) -> recovery.Synced:
+        """Commit the writes that reached the store but not the log."""
+        return recovery.sync(self._handle)
+
+    def audit(self, **options: Any) -> Report:
+        """Check a fresh random sample. The options are those of `pdpstore audit`, such as `confidence=0.999`."""
+        return running.audit(self._handle, running.Options(**options))
+
+    def verify(self, **options: Any) -> Report:
+        """Audit, and raise unless the vault is intact."""
+        report = self.audit(**options)
+        report.raise_unless_intact()
+        return report
+
+
+def init(
+    place: Place,
+    *,
+    block_size: int | None = None,
+    records: Place | None = None,
+    anonymous: bool = False,
+    sites: Sequence[Place] = (),
+    spread: str | None = None,
+    forget: bool = False,
+    client: object | None = None,
+    endpoint_url: str | None = None,
+    profile: str | None = None,
+    home: str | os.PathLike[str] | None = None,
+) -> Vault:
+    """Make a vault, or open the one that this home has already made there.
+
+    `forget=True` first drops what this home knew of the place, as for a mocked bucket that comes back empty.
+    """
+    connection, keeper = Connection(client, endpoint_url, profile), Home(home)
+    if forget:
+        keeper.forget(connection.open(place).address)
+    plan = creating.Plan(block_size, records, anonymous, sites, spread)
+    return Vault(creating.create(place, keeper, connection, plan)[0])
+
+
+def open(
+    place: Place,
+    *,
+    strict: bool = False,
+    client: object | None = None,
+    endpoint_url: str | None = None,
+    profile: str | None = None,
+    home: str | os.PathLike[str] | None = None,
+) -> Vault:
+    """Open a vault whose key this home has. With `strict`, reading an untracked object raises."""
+    return Vault(opening.open_root(place, Home(home), Connection(client, endpoint_url, profile)), strict)
+
+
+def wrap(client: Client, *, strict: bool = False, home: str | os.PathLike[str] | None = None) -> Client:
+    """Make a boto3 client, resource or Session, or a `minio.Minio`, tag what it writes and verify what it reads."""
+    wrappers = entry_points(group="pdpstore.wrappers")
+    for kind in type(client).__mro__:
+        package = kind.__module__.partition(".")[0]
+        if package in wrappers.names:
+            wrapped: Client = wrappers[package].load()(client, strict=strict, home=Home(home))
+            return wrapped
+    raise UsageError(f"cannot wrap a {type(client).__name__}: give a boto3 client, resource or Session, or a Minio")

@@ -1,0 +1,92 @@
+"""The list of commands, and the one place where errors become messages and exit codes."""
+
+import importlib.util
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+import pdpstore
+from pdpstore.cli import shell
+from pdpstore.errors import Error, StatusError
+
+# Each has a `register(app)`. This is the order of `--help`.
+_COMMAND_MODULES = (
+    "demo",
+    "vaults",
+    "objects",
+    "editing",
+    "history",
+    "adopting",
+    "auditing",
+    "watching",
+    "accepting",
+    "upkeep",
+    "keys",
+    "serving",
+    "members",
+    "sites",
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        shell.say(f"pdpstore {pdpstore.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Prove that data is still in S3, MinIO or a folder, without downloading it or trusting the provider.
+
+    Exit codes: 0 done or intact, 1 damage, 2 wrong call or set-up, 3 could not tell, 130 interrupted.
+    """
+
+
+def build() -> typer.Typer:
+    app = shell.group()
+    app.callback()(_root)
+    for name in _COMMAND_MODULES:
+        if importlib.util.find_spec(f"pdpstore.cli.{name}"):
+            import_module(f"pdpstore.cli.{name}").register(app)
+    return app
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: shell.warn(str(message))
+        try:
+            typer.main.get_command(build()).main(arguments, prog_name="pdpstore")
+        except SystemExit as ending:
+            return shell.UNSURE if _reader_left(ending) else int(ending.code or 0)
+        except Error as error:
+            return _fail(error, "--json" in arguments)
+        except OSError as error:
+            where = f"{os.fsdecode(error.filename)}: " if error.filename else ""
+            return _fail(shell.local_failure(error, where), "--json" in arguments)
+        except KeyboardInterrupt:
+            return shell.INTERRUPTED
+        except Exception:
+            # Python's own exit code for this would be 1, which here means damage.
+            sys.excepthook(*sys.exc_info())
+            shell.tell("pdpstore: this is a fault in pdpstore, not in the data: please report it")
+            return shell.UNSURE
+    return shell.DONE
+
+
+def _reader_left(ending: SystemExit) -> bool:
+    """Typer exits with 1 on a closed pipe, and 1 here means damage."""
+    return isinstance(ending.__context__, BrokenPipeError)
+
+
+def _fail(error: Error, as_json: bool) -> int:
+    shell.tell(f"pdpstore: {error}")
+    if as_json:
+        shell.say_json({"error": str(error), "status": error.status if isinstance(error, StatusError) else "usage"})
+    return shell.exit_code(error)

@@ -1,0 +1,126 @@
+"""`cp`, `ls` and `rm`."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pdpstore.cli import shell
+from pdpstore.errors import NotFound, UsageError
+from pdpstore.text import size_text
+
+if TYPE_CHECKING:
+    from pdpstore.vault.handle import Handle
+
+Recursive = Annotated[bool, typer.Option("--recursive", "-r", help="Everything under a folder or prefix.")]
+ObjectPlace = Annotated[str, typer.Argument(metavar="VAULT[/key]")]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(cp)
+    app.command()(ls)
+    app.command()(rm)
+
+
+def cp(
+    source: Annotated[str, typer.Argument(metavar="SOURCE", help="A file, a folder, VAULT/key, or - for input.")],
+    dest: Annotated[str, typer.Argument(metavar="DEST", help="A file, a folder, VAULT/key, or - for output.")],
+    recursive: Recursive = False,
+    strict: Annotated[bool, typer.Option("--strict", help="Refuse to read objects that are not tracked.")] = False,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Copy into a vault, tagging, or out of one, verifying."""
+    from pdpstore.cli import transfers
+
+    if as_json and dest == "-":
+        raise UsageError("--json and - both want standard output: choose one")
+    plan = transfers.plan(source, dest, recursive, strict, shell.connection(endpoint_url, profile))
+    with shell.progress("copying", in_bytes=True) as bar:
+        done = transfers.carry_out(plan, bar)
+    if as_json:
+        shell.say_json({"objects": done.objects, "bytes": done.size, "failed": [str(e) for e in done.errors]})
+    elif dest != "-" and (done.objects or not done.errors):
+        shell.say(f"Copied {shell.counted(done.objects, 'object')}, {size_text(done.size)}")
+    if done.errors:
+        for error in done.errors:
+            shell.tell(f"pdpstore: {error}")
+        codes = {shell.exit_code(error) for error in done.errors}
+        raise typer.Exit(shell.DAMAGED if shell.DAMAGED in codes else max(codes))
+
+
+def ls(
+    place: ObjectPlace,
+    recursive: Annotated[bool, typer.Option("--recursive", "-r", hidden=True)] = False,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """List the tracked objects whose keys begin so, from the signed records."""
+    import json
+
+    from pdpstore.records.codec import key_bytes, key_text
+    from pdpstore.vault.view import prefix_end
+
+    handle, prefix = shell.locate(place, endpoint_url, profile)
+    items = handle.ledger.view().items(key_bytes(prefix), prefix_end(key_bytes(prefix)))
+    rows = ((key_text(key), tracked.entry.size, shell.time_text(tracked.time)) for key, tracked in items)
+    if not as_json:
+        for key, size, committed in rows:
+            shell.say(f"{committed} {size:>14} {key}")
+        return
+    # Written as it goes, so that a million objects need no more memory than ten.
+    print(f'{{"vault": {json.dumps(handle.place)}, "objects": [', end="")
+    for count, (key, size, committed) in enumerate(rows):
+        print("," * bool(count), json.dumps({"key": key, "size": size, "committed": committed}), sep="\n  ", end="")
+    print("\n]}")
+
+
+def rm(
+    place: ObjectPlace,
+    recursive: Recursive = False,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Delete an object, or with -r the tracked objects under a prefix, and log it."""
+    from itertools import islice
+
+    from pdpstore.vault import deleting
+
+    handle, key = shell.locate(place, endpoint_url, profile)
+    keys = _tracked_under(handle, key) if recursive else iter([_existing(handle, key)])
+    removed = 0
+    with shell.progress("deleting") as bar:
+        while batch := list(islice(keys, deleting.KEYS_AT_ONCE)):
+            deleting.delete(handle, batch)
+            removed += len(batch)
+            bar(len(batch))
+    if not removed:
+        raise NotFound(f"no tracked object lies under {place}")
+    if as_json:
+        shell.say_json({"vault": handle.place, "deleted": removed})
+    else:
+        shell.say(f"Deleted {shell.counted(removed, 'object')}")
+
+
+def _existing(handle: "Handle", key: str) -> str:
+    from pdpstore.vault.identifying import stat
+
+    if not key:
+        raise UsageError("name an object, or use -r to delete all that the vault tracks")
+    raw = handle.checked_key(key)
+    if handle.ledger.lookup(raw)[1] is None and stat(handle, raw) is None:
+        raise NotFound(f"there is no object {key!r} in {handle.place}; use -r for a prefix")
+    return key
+
+
+def _tracked_under(handle: "Handle", key: str) -> Iterator[str]:
+    from pdpstore.records.codec import key_bytes, key_text
+    from pdpstore.vault.view import prefix_end
+
+    view, folder = handle.ledger.view(), key_bytes(key if key.endswith("/") or not key else key + "/")
+    if key and not key.endswith("/") and view.get(key_bytes(key)):
+        yield key
+    yield from (key_text(found) for found, _ in view.items(folder, prefix_end(folder)))
