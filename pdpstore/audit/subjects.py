@@ -1,0 +1,19 @@
+"""What can be audited: a vault's owner, and a way to its prover."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from pdpstore.audit.messages import Channel
+from pdpstore.records.commits import Pin
+from pdpstore.records.trust import State
+
+
+@dataclass(frozen=True)
+class Subject:
+    name: str
+    owner: bytes
+    channel: Callable[[], Channel]
+    """Called once for each audit."""
+    also_pinned: Sequence[Pin] = ()
+    check_head: Callable[[State], None] | None = None
+    """Called once the head is verified, before any challenge. It may raise a `StatusError`."""
