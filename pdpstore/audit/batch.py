@@ -1,0 +1,28 @@
+"""Many audits checked in one equation, whatever their owners and provers."""
+
+from collections.abc import Sequence
+
+from pdpstore.audit.report import Report
+from pdpstore.audit.running import Audit
+from pdpstore.scheme import proof
+from pdpstore.vault.threads import in_parallel
+
+AUDITS_AT_ONCE = 8
+
+
+def run_together(audits: Sequence[Audit]) -> list[Report]:
+    """The reports, in order. Each is what that audit would have given alone."""
+    if len(audits) == 1:
+        return [audits[0].run()]
+    list(in_parallel(Audit.begin, audits, AUDITS_AT_ONCE))
+    credit_together(audits)
+    return list(in_parallel(Audit.finish, audits, AUDITS_AT_ONCE))
+
+
+def credit_together(audits: Sequence[Audit]) -> None:
+    """Credit the proofs that hold. A bad one stays with its auditor, which halves it down to the blocks."""
+    offered = [(a.auditor, claim, claim.equation) for a in audits for claim in a.auditor.claimed if claim.equation]
+    bad = set(proof.find_bad([equation for _, _, equation in offered]))
+    for position, (auditor, claim, _) in enumerate(offered):
+        if position not in bad:
+            auditor.credit(claim)
