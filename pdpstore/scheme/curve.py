@@ -25,6 +25,7 @@ AFFINE_SIZE = 96
 
 _SUITE = b"/BLS12381G1_XMD:SHA-256_SSWU_RO_"
 _FEW_TERMS = 8  # below this, separate multiplications beat an addition chain
+_LONGEST_CHAIN = 2048  # above this, keeping the terms sorted costs more than it saves
 
 
 class Invalid(IntegrityError):
@@ -146,6 +147,11 @@ def _chain(elements: Sequence[_T], scalars: Sequence[int], add: Callable[[_T, _T
 
     For hundreds of terms this is quicker than carrying the points over to arkworks, at a square root each.
     """
+    if len(elements) > _LONGEST_CHAIN:
+        half = len(elements) // 2
+        return add(
+            _chain(elements[:half], scalars[:half], add, zero), _chain(elements[half:], scalars[half:], add, zero)
+        )
     terms = sorted(zip((k % ORDER for k in scalars), elements, strict=True), key=operator.itemgetter(0))
     sizes, items = [k for k, _ in terms if k], [element for k, element in terms if k]
     while len(sizes) > 1:

@@ -1,0 +1,160 @@
+"""CPU time of the mathematics alone, beside hashlib on the same bytes: `python -m benchmarks.scheme [--quick]`."""
+
+import hashlib
+import os
+import sys
+import time
+from collections.abc import Callable, Sequence
+
+import blake3
+
+from pdpstore.scheme import curve, group, sharing
+from pdpstore.scheme.basis import Basis, Powers
+from pdpstore.scheme.names import block_name
+from pdpstore.scheme.proof import Item, Statement, check, equation, verify
+from pdpstore.scheme.prover import Proving
+from pdpstore.scheme.tags import Tagger, tag_key_public
+
+BLOCK_SIZE = 256 << 10
+SAMPLE = 460
+BATCH = 16  # blocks in one call to the tagger
+
+
+def fastest(runs: int, *works: Callable[[], object]) -> list[float]:
+    """The least CPU seconds of each work. They take turns, so that a busy spell slows all alike."""
+    best = [float("inf")] * len(works)
+    for _ in range(runs):
+        for i, work in enumerate(works):
+            start = time.process_time()
+            work()
+            best[i] = min(best[i], time.process_time() - start)
+    return best
+
+
+class Bench:
+    def __init__(self, runs: int) -> None:
+        self.runs = runs
+        self.basis, self.x = Basis(curve.random_scalar(), BLOCK_SIZE), curve.random_scalar()
+        (self.basis_seconds,) = fastest(1, self.make_powers)
+        self.tagger, self.key = Tagger(self.basis, self.x), tag_key_public(self.x)
+        self.blocks = [os.urandom(BLOCK_SIZE) for _ in range(SAMPLE)]
+        self.names = [block_name(bytes(32), 0, bytes(16), i, BLOCK_SIZE) for i in range(SAMPLE)]
+        self.tags = self.tagger.tag(self.names, self.blocks)
+
+    def make_powers(self) -> None:
+        self.powers = Powers(self.basis.powers())
+
+    def statement(self, keys: Sequence[bytes]) -> Statement:
+        """A new one each time, so that no hashed name is carried from run to run."""
+        sample = [Item(i, self.names[i], key) for i, key in enumerate(keys)]
+        return Statement(b"benchmark", bytes(32), self.basis.public, sample)
+
+    def prove(self, keys: Sequence[bytes], tags: Sequence[bytes], blocks: Sequence[bytes]) -> bytes:
+        proving = Proving(self.statement(keys), self.powers, dict(enumerate(tags)))
+        for label, block in enumerate(blocks):
+            proving.add(label, block)
+        return proving.finish()
+
+    def tag_and_digest(self) -> None:
+        for at in range(0, SAMPLE, BATCH):
+            blocks = self.blocks[at : at + BATCH]
+            self.tagger.tag(self.names[at : at + BATCH], blocks)
+            for block in blocks:
+                blake3.blake3(block, key=bytes(32)).digest()
+
+    def hash_all(self, algorithm: str) -> None:
+        for block in self.blocks:
+            hashlib.new(algorithm, block).digest()
+
+    def tagging(self) -> dict[str, float]:
+        small, guest = [block[:100] for block in self.blocks], Tagger(self.powers, self.x)
+        md5, ours, short, as_guest = fastest(
+            self.runs,
+            lambda: self.hash_all("md5"),
+            self.tag_and_digest,
+            lambda: [self.tagger.tag([name], [block]) for name, block in zip(self.names, small, strict=True)],
+            lambda: guest.tag(self.names[:1], self.blocks[:1]),
+        )
+        return {
+            "make_basis_seconds": self.basis_seconds,
+            "md5_mb_per_second": SAMPLE * BLOCK_SIZE / 1e6 / md5,
+            "tag_and_digest_mb_per_second": SAMPLE * BLOCK_SIZE / 1e6 / ours,
+            "tag_and_digest_speed_over_md5": md5 / ours,
+            "tag_100_byte_block_microseconds": short / SAMPLE * 1e6,
+            "guest_tag_mb_per_second": BLOCK_SIZE / 1e6 / as_guest,
+        }
+
+    def auditing(self) -> dict[str, float]:
+        keys = [self.key] * SAMPLE
+        proof = self.prove(keys, self.tags, self.blocks)
+        sha256, proving, verifying = fastest(
+            self.runs,
+            lambda: self.hash_all("sha256"),
+            lambda: self.prove(keys, self.tags, self.blocks),
+            lambda: verify(self.statement(keys), proof),
+        )
+        equations = [equation(self.statement(keys), proof)]
+        (pairings,) = fastest(self.runs, lambda: check(equations))
+        return {
+            "proof_bytes": len(proof),
+            "sha256_460_blocks_ms": sha256 * 1e3,
+            "prove_460_blocks_ms": proving * 1e3,
+            "prove_460_blocks_time_over_sha256": proving / sha256,
+            "verify_460_blocks_ms": verifying * 1e3,
+            "verify_460_blocks_time_over_sha256": verifying / sha256,
+            "verify_pairings_alone_ms": pairings * 1e3,
+        }
+
+    def many_writers(self) -> dict[str, float]:
+        """Short blocks, since a verifier's work does not depend on their length."""
+        xs, blocks = [curve.random_scalar() for _ in range(SAMPLE)], [block[:100] for block in self.blocks]
+        keys = [tag_key_public(x) for x in xs]
+        tags = [Tagger(self.basis, x).tag([self.names[i]], [blocks[i]])[0] for i, x in enumerate(xs)]
+        proof = self.prove(keys, tags, blocks)
+
+        def first_time() -> None:
+            curve.parse_key.cache_clear()
+            verify(self.statement(keys), proof)
+
+        cold, warm = fastest(self.runs, first_time, lambda: verify(self.statement(keys), proof))
+        return {
+            "proof_460_keys_bytes": len(proof),
+            "verify_460_keys_ms": warm * 1e3,
+            "verify_460_keys_not_seen_before_ms": cold * 1e3,
+        }
+
+    def revoking(self) -> dict[str, float]:
+        new_x = curve.random_scalar()
+        factor, new_key = sharing.retag_factor(self.x, new_x), tag_key_public(new_x)
+        moved = sharing.move_tags(self.tags, factor)
+        moving, checking = fastest(
+            self.runs,
+            lambda: sharing.move_tags(self.tags, factor),
+            lambda: sharing.check_moved(self.key, new_key, self.tags, moved),
+        )
+        return {
+            "move_tag_microseconds": moving / SAMPLE * 1e6,
+            "check_moved_tag_microseconds": checking / SAMPLE * 1e6,
+        }
+
+    def group_signing(self) -> dict[str, float]:
+        gamma, opener, m = (curve.random_scalar() for _ in range(3))
+        public, credential = group.group_public(gamma, opener), group.issue(gamma, group.member_of(m).commitment)
+        signature = group.sign(public, credential, m, b"commit")
+        signing, verifying = fastest(
+            self.runs,
+            lambda: group.sign(public, credential, m, b"commit"),
+            lambda: group.verify(public, b"commit", signature),
+        )
+        return {"group_sign_ms": signing * 1e3, "group_verify_ms": verifying * 1e3}
+
+
+def measure(quick: bool = False) -> dict[str, float]:
+    """Every figure is CPU time at the default block size; `quick` takes one run of each, not the best of five."""
+    bench = Bench(runs=1 if quick else 5)
+    return bench.tagging() | bench.auditing() | bench.many_writers() | bench.revoking() | bench.group_signing()
+
+
+if __name__ == "__main__":
+    for name, value in measure(quick="--quick" in sys.argv[1:]).items():
+        print(f"{name:40} {value:10.2f}")
