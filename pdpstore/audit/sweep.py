@@ -29,7 +29,7 @@ _EXAMINED_AT_MOST = MAX_SWEEP_FINDINGS // 2
 Ordered = TypeVar("Ordered", tuple[float, bytes], tuple[int, bytes, int])
 
 
-def sweep(handle: Handle, scope: Scope) -> Swept:
+def sweep(handle: Handle, scope: Scope, read_limit: int = READ_BUDGET) -> Swept:
     view = handle.ledger.view()
     sweeper = _Sweep(handle, view)
     tables = handle.shelf.store.list(paths.TABLES) if scope == WHOLE else ()
@@ -40,7 +40,7 @@ def sweep(handle: Handle, scope: Scope) -> Swept:
                 sweeper.check_tables(key, tracked.entry, has_table)
     if scope == WHOLE:
         sweeper.check_log()
-    return sweeper.examine()
+    return sweeper.examine(min(read_limit, READ_BUDGET))
 
 
 def _pairs(handle: Handle, view: View, scope: Scope) -> Iterator[Pair]:
@@ -95,8 +95,8 @@ class _Sweep:
         if present <= self._view.number or marker is None or marker.owner != self._handle.key.owner:
             self._sightings.append(Sighting(b"", "records-damaged"))
 
-    def examine(self) -> Swept:
-        budget, reads = READ_BUDGET, dict.fromkeys(self._odd, 0)
+    def examine(self, budget: int) -> Swept:
+        reads = dict.fromkeys(self._odd, 0)
         for _, key, size in sorted(self._rewritten):
             if budget > 0:
                 reads[key], budget = min(size, budget), budget - size
