@@ -1,0 +1,80 @@
+"""A write between the fixing of the head and the prover's reads, placed there on purpose."""
+
+import pytest
+
+import pdpstore
+from pdpstore.audit.prover import Prover
+from pdpstore.audit.running import Audit, Options
+from pdpstore.vault import deleting, writing
+from pdpstore.vault.committer import Proposal
+from tests.support import BLOCK, data, findings, flip, handle_of, host, statuses, stored
+
+
+@pytest.fixture
+def vault(place):
+    vault = pdpstore.init(place, block_size=BLOCK)
+    vault.put("busy", data(20 * BLOCK))
+    vault.put("quiet", data(20 * BLOCK, 1))
+    return vault
+
+
+def audit_around(place, meanwhile, **options):
+    class Interrupted(Prover):
+        def open(self, request):
+            opening = super().open(request)
+            meanwhile()
+            return opening
+
+    handle = handle_of(place)
+    return Audit(place, Interrupted(handle), handle.key.owner, handle.home, Options(**options)).run()
+
+
+def die_before_commit(place, key, content):
+    handle = handle_of(place)
+    handle.commit = lambda proposal: 1 / 0
+    with pytest.raises(ZeroDivisionError):
+        writing.put(handle, key, content)
+
+
+@pytest.mark.parametrize("write", [lambda v: v.put("busy", b"new"), lambda v: v.delete("busy")])
+def test_an_overwritten_or_deleted_block_is_excused_and_another_is_drawn(vault, place, write):
+    report = audit_around(place, lambda: write(vault), blocks=16)
+    assert (report.verdict, report.blocks_checked) == ("intact", 16)
+
+
+def test_a_rename_does_not_excuse_damage(vault, place):
+    def rename():
+        handle = handle_of(place)
+        write = writing.Write(handle, "renamed", "copy")
+        extents = write.view.get(b"busy").entry.extents
+        write.publish(extents, lambda _: handle.store.write("renamed", stored(place, "busy")))
+        vault.delete("busy")
+
+    flip(place, "busy", 5 * BLOCK)
+    assert findings(audit_around(place, rename, sweep=False)) == [("renamed", "corrupt", [(5 * BLOCK, 6 * BLOCK)])]
+
+
+def test_a_pending_write_is_audited_against_its_record(vault, place):
+    die_before_commit(place, "busy", data(BLOCK, 2))
+    die_before_commit(place, "new", b"never committed")
+    report = vault.audit()
+    assert (report.verdict, report.untracked) == ("intact", 0)
+    assert report.pending >= 1
+    assert vault.get("busy") == data(BLOCK, 2)
+
+
+def test_damage_to_a_pending_write_is_damage(vault, place):
+    die_before_commit(place, "busy", data(BLOCK, 2))
+    flip(place, "busy", 7)
+    report = vault.audit(sweep=False)
+    assert (report.verdict, list(statuses(report))) == ("damaged", ["busy"])
+
+
+def test_an_announced_delete_excuses_a_missing_object_but_not_a_wrong_one(vault, place):
+    deleting.Deletion(handle_of(place), ["busy"])
+    handle_of(place).commit(Proposal(lambda view: (), checkpoint=True))
+    flip(place, "busy", 0)
+    assert statuses(vault.audit()) == {"busy": "corrupt"}
+    host(place).delete("busy")
+    report = vault.audit()
+    assert (report.verdict, report.pending, report.blocks_checked) == ("intact", 1, 20)
