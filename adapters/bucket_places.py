@@ -27,7 +27,7 @@ def site_of(endpoint: str) -> str:
         raise UsageError(f"The endpoint is not a valid URL: {error}. Write https://host[:port].") from error
     if url.scheme not in ("http", "https") or not host:
         raise UsageError(f"The endpoint {endpoint!r} is not an HTTP URL. Write https://host[:port].")
-    if _AWS_HOST.fullmatch(host):
+    if _AWS_HOST.fullmatch(host) and ".elb." not in host:  # a load balancer may have any name
         return "[aws-cn]" if host.endswith(".cn") else "[aws-us-gov]" if "us-gov-" in host else "[aws]"
     if host in ("localhost", "::1"):
         host = "127.0.0.1"

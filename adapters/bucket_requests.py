@@ -150,6 +150,7 @@ class Bucket:
         self.name = name
         self.root = prefix + "/" if prefix else ""
         self.address = f"s3://{site_of(sdk.endpoint)}/{name}/{self.root}".rstrip("/")
+        self.on_aws = self.address.startswith("s3://[aws")
         self.known_to_exist = False
         self._wants_md5 = False
 

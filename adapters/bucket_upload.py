@@ -27,6 +27,7 @@ MAX_PART_IN_MEMORY = 12 * MIB
 COPIED_PART = 256 * MIB
 PARTS_IN_FLIGHT = 4
 
+_SAMPLE = 4096
 _OUR_METADATA = "pdpstore"
 _KEPT = (
     *("CacheControl", "ContentDisposition", "ContentEncoding", "ContentLanguage", "ContentType", "Expires"),
@@ -54,6 +55,7 @@ class BucketUpload:
         with bucket.translating(like.key if like else key):
             self._settings = _settings_of(bucket, like) if like else {}
         self._size = 0
+        self._sample = (0, b"")  # some of the new bytes and their offset, to know the object by
         self._filling: IO[bytes] | None = None
         self._upload_id = ""
         self._senders = ThreadPoolExecutor(PARTS_IN_FLIGHT, "pdpstore-upload")
@@ -64,15 +66,19 @@ class BucketUpload:
 
     def write(self, data: Bytes, /) -> None:
         with self._step(adds=True):
-            rest = memoryview(data).cast("B")
-            self._size += len(rest)
-            while rest:
-                size = part_size(len(self._parts), self._size_hint)
-                if self._filling is None:
-                    self._filling = io.BytesIO() if size <= MAX_PART_IN_MEMORY else tempfile.TemporaryFile()  # noqa: SIM115
-                rest = rest[self._filling.write(rest[: size - self._filled]) :]
-                if self._filled == size:
-                    self._send_filled()
+            if view := memoryview(data).cast("B"):
+                self._sample = (self._size, bytes(view[:_SAMPLE]))
+                self._fill(view)
+
+    def _fill(self, rest: memoryview) -> None:
+        self._size += len(rest)
+        while rest:
+            size = part_size(len(self._parts), self._size_hint)
+            if self._filling is None:
+                self._filling = _new_part(size)
+            rest = rest[self._filling.write(rest[: size - self._filled]) :]
+            if self._filled == size:
+                self._send_filled()
 
     @property
     def _filled(self) -> int:
@@ -83,7 +89,7 @@ class BucketUpload:
             if not 0 <= start <= end <= source.size:
                 raise UsageError(f"Bytes {start} to {end} lie outside {source.key!r}. Check the range.")
             top_up = max(MIN_PART - self._filled, 0) if self._filled else 0
-            if end - start - top_up < MIN_PART:
+            if end - start - top_up < MIN_PART or not self._can_be_named_as_source(source.key):
                 self._carry(source, start, end)
                 return
             self._carry(source, start, start + top_up)
@@ -94,14 +100,18 @@ class BucketUpload:
                 self._start_part(self._copy_part, source, first, last)
                 self._size += last - first
 
+    def _can_be_named_as_source(self, key: str) -> bool:
+        """Ceph decodes a copy's source twice, and would take another object's bytes."""
+        return self._bucket.on_aws or {"%", "?"}.isdisjoint(self._bucket.root + key)
+
     def _carry(self, source: ObjectInfo, start: int, end: int) -> None:
-        """Bring a range through the client, as it is too short to be a part."""
+        """Bring a range that the server cannot copy through the client."""
         if start < end:
             with BucketReading(self._bucket, source.key, start, end, source.version, source.etag) as reading:
                 if reading.info.size < end:
                     raise Fault("another size", 412)
                 while piece := reading.read(MIB):
-                    self.write(piece)
+                    self._fill(memoryview(piece))
 
     def _send_filled(self) -> None:
         if self._filling:
@@ -145,7 +155,7 @@ class BucketUpload:
 
     def flush(self) -> None:
         with self._step():
-            if self._parts and not self._flushed:
+            if not self._flushed and (self._parts or self._filled > MAX_PART_IN_MEMORY):
                 self._send_filled()
                 self._wait_until(0)
                 for source in self._sources.values():  # some stores ignore If-Match on a part's source
@@ -163,23 +173,38 @@ class BucketUpload:
         return replace(info_of(self._key, response), size=self._size, metadata=self._settings.get("Metadata", {}))
 
     def _put_whole(self) -> Response:
-        body = _body_of(self._filling) if self._filling else b""
-        return self._publish("put_object", lambda _: self._holds_whole(), Body=body, **self._settings)
-
-    def _holds_whole(self) -> bool:
         content = self._filling or io.BytesIO()
         content.seek(0)
-        with BucketReading(self._bucket, self._key, 0, None, "") as reading:
-            return all(reading.read(MIB) == piece for piece in iter(lambda: content.read(MIB), b""))
+        body = content.read()
+        return self._publish("put_object", lambda found: self._holds(found, 0, body), Body=body, **self._settings)
 
     def _join_parts(self) -> Response:
         etags = [part.result() for part in self._parts]
-        return self._publish(
-            "complete_multipart_upload",
-            lambda found: etag_of(found) == _joined_etag(etags),
-            UploadId=self._upload_id,
-            MultipartUpload={"Parts": [{"PartNumber": n, "ETag": etag} for n, etag in enumerate(etags, 1)]},
+        expected = _joined_etag(etags)
+
+        def is_ours(found: Response) -> bool:
+            if expected and etag_of(found) == expected:
+                return True
+            # Other servers have other ways to make an ETag. There, the upload's being used up is the sign.
+            is_new = etag_of(found) != self._replaces
+            return not self._bucket.on_aws and is_new and self._is_used_up() and self._holds(found, *self._sample)
+
+        parts = [{"PartNumber": number, "ETag": etag} for number, etag in enumerate(etags, 1)]
+        response = self._publish(
+            "complete_multipart_upload", is_ours, UploadId=self._upload_id, MultipartUpload={"Parts": parts}
         )
+        return {**response, "ETag": etag_of(response) or expected}  # Ceph sends an empty one
+
+    def _is_used_up(self) -> bool:
+        try:
+            self._bucket.request("list_parts", self._key, UploadId=self._upload_id)
+        except Fault as fault:
+            return fault.status == 404
+        return False
+
+    def _holds(self, found: Response, start: int, data: bytes) -> bool:
+        with BucketReading(self._bucket, self._key, start, start + len(data), "", etag_of(found)) as reading:
+            return reading.read(len(data)) == data
 
     def _publish(self, operation: str, is_ours: Callable[[Response], bool], **parameters: Any) -> Response:
         try:
@@ -228,17 +253,21 @@ class BucketUpload:
             raise
 
 
+def _new_part(size: int) -> IO[bytes]:
+    return io.BytesIO() if size <= MAX_PART_IN_MEMORY else tempfile.TemporaryFile()
+
+
 def _body_of(content: IO[bytes]) -> bytes | IO[bytes]:
     content.flush()
     return content.getvalue() if isinstance(content, io.BytesIO) else content
 
 
-def _joined_etag(etags: list[str]) -> str | None:
+def _joined_etag(etags: list[str]) -> str:
     """The ETag that S3 gives an object made of these parts."""
     try:
         digests = b"".join(bytes.fromhex(etag.strip('"')) for etag in etags)
     except ValueError:
-        return None
+        return ""
     return f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(etags)}"
 
 

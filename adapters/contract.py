@@ -211,9 +211,11 @@ class StoreContract:
             upload.complete()
         assert content_of(store, "a") == b"old"
 
-    @pytest.mark.parametrize(("size", "at"), [(100, 40), (11 * MIB, 1000), (16 * MIB, 5 * MIB + 1)])
-    def test_an_edit_joins_copies_and_writes(self, store: Store, size: int, at: int) -> None:
-        data, key = noise(size), "a +%41é"
+    @pytest.mark.parametrize(
+        ("key", "size", "at"), [("a", 100, 40), ("a +é", 15 * MIB, 5 * MIB + 1), ("%41", 5 * MIB + 9, 5 * MIB)]
+    )
+    def test_an_edit_joins_copies_and_writes(self, store: Store, key: str, size: int, at: int) -> None:
+        data = noise(size)
         old = store.write(key, data, {"mine": "kept", "pdpstore": "dropped"} if store.traits.metadata_room else None)
         upload = store.upload(key, size, like=old)
         upload.copy(old, 0, at)

@@ -32,6 +32,7 @@ _OPERATIONS: dict[str, tuple[str, dict[str, str]]] = {
     "list_objects_v2": ("GET", {"list-type": "2", "encoding-type": "url"}),
     "list_object_versions": ("GET", {"versions": "", "encoding-type": "url"}),
     "create_multipart_upload": ("POST", {"uploads": ""}),
+    "list_parts": ("GET", {"max-parts": "1"}),
     "upload_part": ("PUT", {}),
     "upload_part_copy": ("PUT", {}),
     "complete_multipart_upload": ("POST", {}),
@@ -117,7 +118,7 @@ class MinioSdk:
     def send(self, operation: str, parameters: Mapping[str, Any]) -> Response:
         try:
             if hasattr(parameters.get("Body"), "seek"):
-                return self._send_file(operation, parameters)
+                return self._send_part_from_file(parameters)
             return self._send(operation, parameters)
         except _FAILURES as error:
             raise fault_of(error) from error
@@ -148,14 +149,12 @@ class MinioSdk:
             response |= _from_document(document)
         return response
 
-    def _send_file(self, operation: str, parameters: Mapping[str, Any]) -> Response:
-        """`_execute` takes only bytes, so a body too large for memory goes to a presigned URL."""
-        file, headers = parameters["Body"], _headers_of(parameters)
-        signed = _query_of(parameters) | {name: headers.pop(name) for name in list(headers) if name[:6] == "x-amz-"}
-        method = _OPERATIONS[operation][0]
-        url = self.client.get_presigned_url(method, parameters["Bucket"], parameters["Key"], extra_query_params=signed)
-        headers["Content-Length"] = str(os.fstat(file.fileno()).st_size)
-        answer = self.client._http.urlopen(method, url, body=file, headers=headers, redirect=False, retries=False)
+    def _send_part_from_file(self, parameters: Mapping[str, Any]) -> Response:
+        """`_execute` takes only bytes, so a part too large for memory goes to a presigned URL."""
+        file, query = parameters["Body"], _query_of(parameters)
+        url = self.client.get_presigned_url("PUT", parameters["Bucket"], parameters["Key"], extra_query_params=query)
+        headers = _headers_of(parameters) | {"Content-Length": str(os.fstat(file.fileno()).st_size)}
+        answer = self.client._http.urlopen("PUT", url, body=file, headers=headers, redirect=False, retries=False)
         if answer.status == 200:
             return _from_headers(answer)
         try:

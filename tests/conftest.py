@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.servers import Server, seaweedfs
+from tests.servers import Server, new_session, seaweedfs
 
 pytest.register_assert_rewrite("pdpstore_adapters.contract")
 
@@ -90,12 +90,11 @@ def bucket(s3, s3_server):
 @pytest.fixture
 def moto_s3(monkeypatch):
     """A plain client inside moto's mock, which answers only for AWS's own host names."""
-    import boto3
     from moto import mock_aws
 
     monkeypatch.delenv("AWS_ENDPOINT_URL")
     with mock_aws():
-        yield boto3.client("s3")
+        yield new_session().client("s3")
 
 
 @pytest.fixture(params=["folder", "s3"])

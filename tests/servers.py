@@ -22,6 +22,7 @@ from functools import cache, cached_property
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import boto3
 import botocore.loaders
 import botocore.session
 from botocore.config import Config
@@ -33,7 +34,20 @@ REGION = "us-east-1"
 START_SECONDS = 120
 CEPH_PACKAGES = ["radosgw", "ceph-mon", "ceph-osd", "ceph-base", "ceph-common"]
 
-_models = cache(botocore.loaders.create_loader)
+
+@cache
+def _models():
+    loader = botocore.loaders.create_loader()
+    loader.search_paths.append(str(Path(boto3.__file__).parent / "data"))  # where boto3's resources are described
+    return loader
+
+
+def new_session(*credentials, **options):
+    """A boto3 session that does not load S3's description again, which is most of the cost of a client."""
+    core = botocore.session.Session()
+    session = boto3.Session(*credentials, **options, botocore_session=core)
+    core.register_component("data_loader", _models())
+    return session
 
 
 @dataclass
@@ -58,11 +72,7 @@ class Server:
 
     def client(self, **config):
         """A new plain boto3 client. Keywords go to botocore's `Config`."""
-        import boto3
-
-        core = botocore.session.Session()
-        session = boto3.Session(self.access_key, self.secret_key, region_name=self.region, botocore_session=core)
-        core.register_component("data_loader", _models())
+        session = new_session(self.access_key, self.secret_key, region_name=self.region)
         return session.client("s3", endpoint_url=self.endpoint, config=Config(**{"max_pool_connections": 64} | config))
 
     def minio(self):

@@ -31,23 +31,23 @@ class TestMoto(StoreContract):
     @pytest.fixture
     def store(self, moto_s3):
         moto_s3.create_bucket(Bucket="mocked")
-        return s3.open_store("s3://mocked", client=moto_s3)
+        return s3.open_store("s3://mocked")
 
 
 class TestSeaweedThroughBoto3(StoreContract):
     rewrites_keys = True
 
     @pytest.fixture
-    def store(self, bucket):
-        return s3.open_store(f"s3://{bucket}/some/prefix")
+    def store(self, s3_server, shared_bucket, root):
+        return s3.open_store(f"s3://{shared_bucket}/{root}/prefix", endpoint_url=s3_server.endpoint)
 
 
 class TestSeaweedThroughMinio(StoreContract):
     rewrites_keys = True
 
     @pytest.fixture
-    def store(self, s3_server, bucket):
-        return minio.open_store(f"minio+{s3_server.endpoint}/{bucket}")
+    def store(self, s3_server):
+        return minio.open_store(f"minio+{s3_server.endpoint}/{s3_server.new_bucket()}")
 
 
 if "PDPSTORE_TEST_ENDPOINT" in os.environ:
