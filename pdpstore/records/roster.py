@@ -31,6 +31,8 @@ class Delegation(Fields, frozen=True):
 
     threshold: Annotated[int, Meta(ge=1, le=MAX_NODES)]
     nodes: Annotated[tuple[PublicKey, ...], Meta(max_length=MAX_NODES)]
+    mandate: Hash
+    """A blob with the nodes' addresses and sealed shares."""
 
 
 class TagKey(Fields, frozen=True):
@@ -46,6 +48,7 @@ class TagKey(Fields, frozen=True):
 class Member(Fields, frozen=True):
     name: Text
     signing_key: PublicKey
+    """Of the member's identity, which endorses a key for this vault alone."""
     tag_key: Index
     guest: bool = False
     revoked: bool = False
@@ -61,6 +64,10 @@ class Group(Fields, frozen=True):
 
 class Site(Fields, frozen=True):
     place: Text
+    name: Text
+    """The place as the user gave it."""
+    nonce: Id
+    """The owner derives the site's secret from its seed and this."""
     signing_key: PublicKey
     exchange_key: PublicKey
 
@@ -97,6 +104,17 @@ class Roster(Fields, frozen=True):
     @property
     def basis(self) -> int:
         return len(self.bases) - 1
+
+    @property
+    def is_consistent(self) -> bool:
+        """Whether every position in it points at something, and no heir tags or has an heir of its own."""
+        heirs = [key.heir for key in self.tag_keys if key.heir is not None]
+        held = [holder.tag_key for holder in (*self.members, self.group) if holder]
+        return (
+            max(held + heirs) < len(self.tag_keys)
+            and not any(self.tag_keys[heir].in_use or self.tag_keys[heir].heir is not None for heir in heirs)
+            and (self.sites is None or self.sites.leader < len(self.sites.sites))
+        )
 
     def accepts(self, basis: int, tag_key: int) -> bool:
         """Whether a segment so tagged may enter the vault now."""

@@ -45,6 +45,18 @@ def verify(public: bytes, signed: bytes, signature: bytes, what: str) -> None:
         raise RecordsDamaged(f"{what} has a wrong signature") from None
 
 
+def endorsement_message(vault: bytes, seat: int, key: bytes) -> bytes:
+    """What a member's identity signs, once, to let a key act for it in one seat of one vault."""
+    return message(b"endorsement", vault, seat.to_bytes(4) + key)
+
+
+def verify_endorsed(identity: bytes, vault: bytes, signed: bytes, signature: Signature, what: str) -> None:
+    """A member's signature is a key, its identity's endorsement of that key, and that key's signature."""
+    key, endorsement, proper = signature.value[:32], signature.value[32:96], signature.value[96:]
+    verify(identity, endorsement_message(vault, signature.signer, key), endorsement, what)
+    verify(key, signed, proper, what)
+
+
 def vault_id(owner: bytes) -> bytes:
     """Each vault has an owner's key of its own, so the id certifies the key."""
     return hashed(b"vault", owner)

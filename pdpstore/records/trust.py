@@ -123,6 +123,8 @@ def open_roster(owner: bytes, signed: SignedRoster, name: RosterName) -> Roster:
     roster = decode(signed.roster, Roster, "the roster")
     if (roster.serial, roster.since) != (name.serial, name.since) or roster.members[OWNER].signing_key != owner:
         raise RecordsDamaged("the roster is not the one that the log names")
+    if not roster.is_consistent:
+        raise RecordsDamaged("the roster names a key or a site that it does not have")
     return roster
 
 
@@ -134,7 +136,7 @@ def begin(owner: bytes, header: Header, signature: Signature, peaks: Sequence[by
         raise RecordsDamaged(f"{what} is not the checkpoint that later commits take it for")
     if header.history != history.root(peaks) or len(peaks) != header.number.bit_count():
         raise RecordsDamaged(f"{what} does not match its own history")
-    _check_writer(roster, commit_message(owner, header), signature, what)
+    check_writer(roster, commit_message(owner, header), signature, what)
     if signature.signer > OWNER and roster.members[signature.signer].guest:
         raise RecordsDamaged(f"{what} is a checkpoint signed by a guest")
     if roster.since == header.number and signature.signer != OWNER:
@@ -207,7 +209,7 @@ def check_pin(pin: Pin, heads: Sequence[State], siblings: Sequence[bytes]) -> No
 
 def check_intent(state: State, intent: Intent, signature: Signature) -> None:
     """Refuse a pending record unless a present writer signed it."""
-    _check_writer(state.roster, intent_message(state.vault, intent), signature, "a pending record")
+    check_writer(state.roster, intent_message(state.vault, intent), signature, "a pending record")
 
 
 def commit_message(owner: bytes, header: Header) -> bytes:
@@ -219,11 +221,12 @@ def intent_message(vault: bytes, intent: Intent) -> bytes:
 
 
 def _check_commit_signer(state: State, commit: PublicCommit, what: str) -> None:
-    signer, message = commit.signature.signer, commit_message(state.owner, commit.header)
+    signer = commit.signature.signer
     if signer == NODES:
-        _check_quorum(state.roster, commit, message, what)
+        _check_delegated(state, commit, what)
+        check_quorum(state.roster, commit, what)
         return
-    _check_writer(state.roster, message, commit.signature, what)
+    check_writer(state.roster, commit_message(state.owner, commit.header), commit.signature, what)
     if signer != OWNER and any(isinstance(change, Move) for change in commit.changes):
         raise RecordsDamaged(f"{what} moves tags, which only the owner or its delegates may do")
     tends_records = commit.header.checkpoint or any(isinstance(c, Condemn | Collect) for c in commit.changes)
@@ -231,23 +234,35 @@ def _check_commit_signer(state: State, commit: PublicCommit, what: str) -> None:
         raise RecordsDamaged(f"{what} is signed by a guest, who may only change objects")
 
 
-def _check_writer(roster: Roster, message: bytes, signature: Signature, what: str) -> None:
-    if signature.signer == GROUP and roster.group is not None:
+def check_writer(roster: Roster, message: bytes, signature: Signature, what: str) -> None:
+    """Refuse a signature unless it is by someone who may write under this roster."""
+    signer, owner = signature.signer, roster.members[OWNER].signing_key
+    if signer == GROUP and roster.group is not None:
         from pdpstore.scheme import group  # the curve is slow to import, and most vaults do without it here
 
         try:
             group.verify(roster.group.public, message, signature.value)
         except IntegrityError:
             raise RecordsDamaged(f"{what} has a wrong group signature") from None
-    elif 0 <= signature.signer < len(roster.members) and not roster.members[signature.signer].revoked:
-        signatures.verify(roster.members[signature.signer].signing_key, message, signature.value, what)
+    elif signer == OWNER:
+        signatures.verify(owner, message, signature.value, what)
+    elif OWNER < signer < len(roster.members) and not roster.members[signer].revoked:
+        identity = roster.members[signer].signing_key
+        signatures.verify_endorsed(identity, signatures.vault_id(owner), message, signature, what)
     else:
         raise RecordsDamaged(f"{what} is signed by someone who may not write here")
 
 
-def _check_quorum(roster: Roster, commit: PublicCommit, message: bytes, what: str) -> None:
+def _check_delegated(state: State, commit: PublicCommit, what: str) -> None:
+    """Nodes have one commit to make, and no say afterwards."""
+    if commit.header.checkpoint is not None or state.carried.after(commit.changes).moved == state.carried.moved:
+        raise RecordsDamaged(f"{what} does something that the owner did not delegate")
+
+
+def check_quorum(roster: Roster, commit: PublicCommit, what: str) -> None:
+    """Refuse a NODES signature unless the commit only moves a delegated key, and enough of its nodes signed."""
     match commit.changes:
-        case (Move(tag_key),) if tag_key < len(roster.tag_keys) and commit.header.checkpoint is None:
+        case (Move(tag_key),) if tag_key < len(roster.tag_keys):
             delegation = roster.tag_keys[tag_key].delegation
         case _:
             delegation = None
@@ -256,5 +271,6 @@ def _check_quorum(roster: Roster, commit: PublicCommit, message: bytes, what: st
     votes = dict(decode(commit.signature.value, Quorum, what).votes)
     if len(votes) < delegation.threshold or max(votes) >= len(delegation.nodes):
         raise RecordsDamaged(f"{what} is signed by too few nodes")
+    message = commit_message(roster.members[OWNER].signing_key, commit.header)
     for node, signature in votes.items():
         signatures.verify(delegation.nodes[node], message, signature, what)

@@ -10,18 +10,23 @@ from pathlib import Path
 from filelock import FileLock
 from msgspec import structs
 
-from pdpstore.errors import StoreWarning, UsageError
+from pdpstore.errors import NoKey, StoreWarning, UsageError
 from pdpstore.records import armor
 from pdpstore.records.codec import Fields, Hash, hashed
 from pdpstore.records.commits import Pin
 from pdpstore.text import read_text
-from pdpstore.vault.keys import Secret, VaultKey
+from pdpstore.vault import passphrases
+from pdpstore.vault.keys import Locked, Secret, VaultKey
 
 
 class Binding(Fields, frozen=True):
     """The vault that this home found at an address. The host cannot put another in its place."""
 
     vault: Hash
+
+
+class _Kept(Fields, frozen=True):
+    secret: Secret | Locked
 
 
 class Home:
@@ -40,7 +45,7 @@ class Home:
         exported = self._exported if self._exported and self._exported.vault == vault else None
         if exported and exported.secret:
             return exported
-        return self._read_key(self.folder_of(vault) / "key") or exported
+        return self.saved_key(vault) or exported
 
     def all_keys(self) -> Iterator[VaultKey]:
         if self._exported:
@@ -53,10 +58,27 @@ class Home:
     def save_key(self, key: VaultKey) -> None:
         """Keep a key. A public key never replaces a secret, nor a member's the owner's."""
         with self.locked(key.vault):
-            held = self._read_key(self.folder_of(key.vault) / "key")
-            if held and (key.secret is None or held.is_owner):
-                key = structs.replace(key, secret=held.secret)
-            self.write(self.folder_of(key.vault) / "key", structs.replace(key, pin=None).to_text())
+            held = self.saved_key(key.vault)
+            # An owner's backup must get past a forgotten passphrase.
+            rescues = held and isinstance(held.secret, Locked) and isinstance(key.secret, Secret) and key.is_owner
+            if held and (key.secret is None or (held.is_owner and not rescues)):
+                self._write_key(key, held.secret)
+            else:
+                self._write_key(key, key.secret and _at_rest(key.secret))
+
+    def saved_key(self, vault: bytes) -> VaultKey | None:
+        return self._read_key(self.folder_of(vault) / "key")
+
+    def protect_key(self, vault: bytes, passphrase: str | None) -> None:
+        """Put a saved key under another passphrase, or under none."""
+        with self.locked(vault):
+            key = self.saved_key(vault)
+            if key is None or key.secret is None:
+                raise NoKey(f"{self.path} holds no secret key for this vault: import one with `pdpstore key import`")
+            self._write_key(key, key.secret.unlocked().under(passphrase))
+
+    def _write_key(self, key: VaultKey, secret: Secret | Locked | None) -> None:
+        self.write(self.folder_of(key.vault) / "key", structs.replace(key, pin=None, secret=secret).to_text())
 
     def bound(self, address: str) -> bytes | None:
         """The id of the vault known to lie at this address."""
@@ -110,12 +132,19 @@ class Home:
 
     def identity(self) -> Secret:
         """This home's own identity, made at first use."""
-        path = self.path / "identity"
+        path = self.identity_path
         if not os.path.exists(path):
             with self._lock(self.path / "identity.lock"):
                 if not path.exists():
-                    self.write(path, armor.to_text("secret", Secret.generate()))
-        return armor.from_text("secret", read_text(path), Secret, str(path))
+                    self.write(path, armor.to_text("secret", _Kept(_at_rest(Secret.generate()))))
+        return armor.from_text("secret", read_text(path), _Kept, str(path)).secret.unlocked()
+
+    @property
+    def identity_path(self) -> Path:
+        return self.path / "identity"
+
+    def protect_identity(self, passphrase: str | None) -> None:
+        self.write(self.identity_path, armor.to_text("secret", _Kept(self.identity().under(passphrase))))
 
     @contextmanager
     def locked(self, vault: bytes, purpose: str = "pin") -> Iterator[None]:
@@ -150,6 +179,11 @@ class Home:
             yield
         except OSError as error:
             raise UsageError(f"cannot write in {self.path}: {error.strerror}; set PDPSTORE_HOME elsewhere") from None
+
+
+def _at_rest(secret: Secret | Locked) -> Secret | Locked:
+    """With a passphrase in the environment, no new secret touches the disk without it."""
+    return secret.under(passphrases.preset()) if isinstance(secret, Secret) else secret
 
 
 def write_private(path: Path, line: str) -> None:
