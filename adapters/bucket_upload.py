@@ -23,7 +23,7 @@ MIN_PART = 5 * MIB
 MAX_PART = 5 << 30
 MAX_PARTS = 10_000
 FIRST_PART = 8 * MIB
-MAX_PART_IN_MEMORY = 12 * MIB
+MAX_PART_IN_MEMORY = FIRST_PART
 COPIED_PART = 256 * MIB
 PARTS_IN_FLIGHT = 4
 
@@ -36,8 +36,10 @@ _KEPT = (
 
 
 def part_size(parts_so_far: int, size_hint: int) -> int:
-    """Doubles every 900 parts, so that even without a hint the parts allowed hold more than 5 TiB."""
-    return min(max(FIRST_PART << (parts_so_far // 900), -(-size_hint // 9000)), MAX_PART)
+    """Past the parts that the hint accounts for, sizes double every 900, so that those allowed hold over 5 TiB."""
+    planned = max(FIRST_PART, -(-size_hint // 9000))
+    doublings = parts_so_far // 900 if parts_so_far * planned > size_hint else 0
+    return min(max(planned, FIRST_PART << doublings), MAX_PART)
 
 
 def split_copy(start: int, end: int, largest: int) -> list[tuple[int, int]]:

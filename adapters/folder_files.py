@@ -6,6 +6,7 @@ import io
 import os
 import secrets
 import stat
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,7 +15,7 @@ from typing import Self
 from pdpstore.errors import AlreadyExists, Contested, Error, NoCreateIfAbsent, NotFound, UsageError
 from pdpstore.store import RECORDS, Bytes, ObjectInfo
 
-from .folder_paths import NOT_THERE, WINDOWS, Folder, cannot_hold, failure, split_key, sync
+from .folder_paths import NOT_THERE, Folder, cannot_hold, failure, split_key, sync
 
 TEMPORARY = [RECORDS.rstrip("/"), "tmp"]
 ABANDONED_AFTER = 24 * 3600
@@ -142,8 +143,8 @@ class FileUpload:
         with self._step():
             if self._flushed is None:
                 descriptor = self._file.fileno()
-                if not WINDOWS:
-                    self._keep_permissions(descriptor)
+                self._keep_permissions(descriptor)
+                if os.utime in os.supports_fd:
                     # The kernel's file clock is coarse and inodes are reused, so an ETag could come back.
                     with suppress(PermissionError):
                         os.utime(descriptor, ns=(time.time_ns(),) * 2)
@@ -155,7 +156,7 @@ class FileUpload:
     def _keep_permissions(self, descriptor: int) -> None:
         with suppress(OSError), Folder.reach(self._root, self._parents) as folder:
             old = folder.status(self._name)
-            if stat.S_ISREG(old.st_mode):
+            if sys.platform != "win32" and stat.S_ISREG(old.st_mode):
                 os.fchmod(descriptor, old.st_mode & 0o777)
                 os.fchown(descriptor, old.st_uid, old.st_gid)
 

@@ -3,6 +3,7 @@
 import heapq
 import os
 import stat
+import sys
 from collections.abc import Iterator
 from itertools import islice
 
@@ -10,7 +11,7 @@ from pdpstore.store import RECORDS, ObjectInfo
 
 from .folder_files import TEMPORARY, info_of
 from .folder_locks import LOCK_FILE
-from .folder_paths import NOT_THERE, WINDOWS, Folder, failure, is_link, objection
+from .folder_paths import NOT_THERE, Folder, failure, is_link, objection
 
 _HIDDEN = frozenset({RECORDS.rstrip("/"), "/".join(TEMPORARY), LOCK_FILE})
 _KINDS = {stat.S_IFSOCK: "socket", stat.S_IFIFO: "named pipe"}
@@ -42,7 +43,7 @@ def _names_in_order(folder: Folder, stem: str, batch: int) -> Iterator[str]:
 
 
 def _walk(folder: Folder, above: str, names: Iterator[str]) -> Iterator[ObjectInfo]:
-    user = None if WINDOWS else os.geteuid()
+    user = None if sys.platform == "win32" else os.geteuid()
     for name in names:
         key = above + name
         if key in _HIDDEN:

@@ -27,7 +27,7 @@ def append(store, key, data):
     return upload
 
 
-@pytest.mark.parametrize("hint", [0, 1, 5 << 40, 1 << 60])
+@pytest.mark.parametrize("hint", [0, 1, 30 << 30, 5 << 40, 1 << 60])
 def test_the_parts_allowed_hold_five_tebibytes(hint):
     sizes = [part_size(number, hint) for number in range(MAX_PARTS)]
     assert MIN_PART <= min(sizes) <= max(sizes) <= MAX_PART
