@@ -1,0 +1,177 @@
+"""`serve`, `grant`, `heartbeat` and `receipt verify`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pdpstore.cli import shell
+from pdpstore.errors import UsageError
+
+if TYPE_CHECKING:
+    from starlette.types import ASGIApp
+
+    from pdpstore.audit.grants import Grant
+    from pdpstore.vault.handle import Handle
+
+Host = Annotated[str, typer.Option("--host", metavar="HOST", help="The address to listen on.")]
+Port = Annotated[int, typer.Option("--port", metavar="N", help="0 takes any free port.")]
+TlsCert = Annotated[Path | None, typer.Option("--tls-cert", metavar="FILE", help="Serve HTTPS with this PEM chain.")]
+TlsKey = Annotated[Path | None, typer.Option("--tls-key", metavar="FILE", help="The certificate's key, if apart.")]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(serve)
+    app.command()(grant)
+    app.command()(heartbeat)
+
+
+def serve(
+    vaults: Annotated[list[str], typer.Argument(metavar="VAULT...")],
+    host: Host = "127.0.0.1",
+    port: Port = 8417,
+    records: Annotated[
+        list[str] | None, typer.Option(metavar="[VAULT=]PLACE", help="Records that are kept apart; may be repeated.")
+    ] = None,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+    concurrent: Annotated[int, typer.Option(metavar="N", help="Requests at work at once; half for one grant.")] = 32,
+    rate: Annotated[int, typer.Option(metavar="N", help="Requests a minute under one grant.")] = 1200,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Answer auditors over HTTP. Needs only the rights to read and list, and no key."""
+    from pdpstore.server import served
+    from pdpstore.server.app import create_app
+    from pdpstore.server.limits import Limits
+
+    limits, connection = Limits(concurrent=concurrent, rate=rate), shell.connection(endpoint_url, profile)
+    apart = _records_by_vault(vaults, records or [])
+    handles = [served.open_vault(vault, connection, apart.get(vault)) for vault in dict.fromkeys(vaults)]
+    listen(
+        create_app(handles, limits=limits), shell.counted(len(handles), "vault"), host, port, tls_cert, tls_key, as_json
+    )
+
+
+def _records_by_vault(vaults: list[str], records: list[str]) -> dict[str, str]:
+    apart = {}
+    for given in records:
+        named = max((vault for vault in vaults if given.startswith(vault + "=")), key=len, default=None)
+        if named is None and len(vaults) > 1:
+            raise UsageError(f"say whose records {given} holds: --records VAULT=PLACE, with VAULT as it is named here")
+        apart[named or vaults[0]] = given[len(named) + 1 :] if named else given
+    return apart
+
+
+def listen(
+    app: "ASGIApp", what: str, host: str, port: int, tls_cert: Path | None, tls_key: Path | None, as_json: bool
+) -> None:
+    """Print the address, and serve until told to stop."""
+    import logging
+
+    from pdpstore.server.listening import Listener
+    from pdpstore.transport import is_loopback
+
+    listener = Listener(app, host, port, tls_cert, tls_key)
+    logging.basicConfig(format="%(asctime)s pdpstore: %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z")
+    if not tls_cert and not is_loopback(host):
+        shell.warn("without --tls-cert, or TLS at a balancer, the network sees names and sizes and can fake alarms")
+    if as_json:
+        shell.say_json({"url": listener.url})
+    else:
+        shell.say(f"Serving {what} at {listener.url}")
+    sys.stdout.flush()
+    listener.run()
+
+
+def grant(
+    vault: shell.VaultPlace,
+    identity: Annotated[
+        str | None,
+        typer.Argument(metavar="[IDENTITY]", help="What the auditor's `identity` printed, or a file with it."),
+    ] = None,
+    expires: Annotated[str, typer.Option(metavar="TIME", help="How long the grant lasts.")] = "90d",
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the grant here, and do not print it.")] = None,
+    prover: Annotated[str | None, typer.Option(metavar="URL", help="Name the endpoint in the grant.")] = None,
+    name: Annotated[str | None, typer.Option(metavar="TEXT", help="What to call the vault, if not its place.")] = None,
+    anyone: Annotated[bool, typer.Option("--anyone", help="Open the vault to all who have this grant.")] = False,
+    withdraw: Annotated[bool, typer.Option("--withdraw", help="Void the grants made so far, in the log.")] = False,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Let an identity audit through an endpoint. It learns names, sizes and times, never content."""
+    from pdpstore.audit import grants
+    from pdpstore.transport import checked_url
+
+    if anyone == (identity is not None):
+        raise UsageError("give either the auditor's identity, as its `pdpstore identity` prints it, or --anyone")
+    if withdraw and (out or prover or name):
+        raise UsageError("--withdraw makes no grant, so it takes no --out, --prover or --name")
+    auditor, lifetime = None if identity is None else signing_key_of(identity), shell.parse_duration(expires)
+    url = "" if prover is None else checked_url(prover)
+    handle = shell.open_vault(vault, endpoint_url, profile)
+    if withdraw:
+        _withdraw(handle, auditor, as_json)
+    else:
+        _hand_over(grants.issue(handle, auditor, lifetime, name, url), out, as_json)
+
+
+def signing_key_of(identity: str) -> bytes:
+    import os
+
+    from pdpstore.text import read_text
+    from pdpstore.vault.keys import PublicIdentity
+
+    if os.path.exists(identity):
+        return PublicIdentity.parse(read_text(identity), identity).signing_key
+    return PublicIdentity.parse(identity).signing_key
+
+
+def _withdraw(handle: "Handle", auditor: bytes | None, as_json: bool) -> None:
+    from pdpstore.audit import grants
+
+    view = grants.withdraw(handle, auditor)
+    if as_json:
+        shell.say_json({"vault": handle.place, "head": str(view.state.pin), "open": view.roster.open_to_auditors})
+        return
+    shell.say(f"Withdrew the grants to {'that identity' if auditor else 'anyone'} as of head {view.state.pin}")
+    if view.roster.open_to_auditors:
+        shell.warn("the vault is still open to anyone: close it with --anyone --withdraw")
+
+
+def _hand_over(made: "Grant", out: Path | None, as_json: bool) -> None:
+    from pdpstore.vault.home import write_private
+
+    terms, until = made.terms, shell.time_text(made.terms.expires)
+    if out:
+        write_private(out, made.to_text())
+    if as_json:
+        where = {"file": str(out)} if out else {"grant": made.to_text()}
+        shell.say_json({"vault": terms.name, "head": str(terms.head), "expires": until, **where})
+    elif out:
+        shell.say(f"{'That identity' if terms.auditor else 'Anyone'} may audit {terms.name} until {until}: send {out}")
+    else:
+        shell.say(made.to_text())
+
+
+def heartbeat(
+    vault: shell.VaultPlace,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Sign a commit that changes nothing, so that an idle vault passes its auditors' --max-age."""
+    from pdpstore.records.commits import Note
+    from pdpstore.vault.committer import Proposal
+
+    handle = shell.open_vault(vault, endpoint_url, profile)
+    handle.ledger.view()
+    head = handle.commit(Proposal(lambda _: [Note("heartbeat")])).state.pin
+    handle.replicate()
+    if as_json:
+        shell.say_json({"vault": handle.place, "head": str(head)})
+    else:
+        shell.say(f"head {head}")

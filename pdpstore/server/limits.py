@@ -1,0 +1,82 @@
+"""How much an endpoint does for one grant and for all, and its memory of requests already answered."""
+
+import threading
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from pdpstore.audit.envelopes import FRESH_SECONDS, Call
+from pdpstore.errors import Denied, UsageError
+from pdpstore.server.replies import Busy
+
+BURST_SECONDS = 15
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    concurrent: int = 32
+    """Requests at work at once. An audit has one at a time."""
+    rate: int = 1200
+    """Requests a minute under one grant."""
+
+    def __post_init__(self) -> None:
+        if self.concurrent < 1 or self.rate < 1:
+            raise UsageError("the limits of concurrency and rate are at least 1")
+
+    @property
+    def concurrent_per_grant(self) -> int:
+        """Half, so that one auditor cannot shut out the others."""
+        return max(1, self.concurrent // 2)
+
+    @property
+    def burst(self) -> float:
+        return max(1.0, self.rate * BURST_SECONDS / 60)
+
+
+class Limiter:
+    """Only calls under an owner's signature get here, so what it keeps is bounded by the grants and their rate."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits, self._lock = limits, threading.Lock()
+        self._working: Counter[Hashable] = Counter()
+        self._credit: dict[Hashable, tuple[float, float]] = {}
+        self._answered: dict[int, set[bytes]] = {}
+        """By the minute in which they were signed."""
+
+    @property
+    def working(self) -> int:
+        with self._lock:
+            return self._working.total()
+
+    def enter(self, call: Call, now: float, purpose: bytes = b"") -> None:
+        """A replay is refused before it is counted, so that it cannot use up the grant's rate."""
+        limits, holder, mark = self._limits, _holder(call), purpose + call.nonce + call.auditor[:8]
+        with self._lock:
+            self._forget_stale(now)
+            answered = self._answered.setdefault(call.time // 60, set())
+            if mark in answered:
+                raise Denied("this request has been answered before: sign each one afresh")
+            if self._working.total() >= limits.concurrent:
+                raise Busy(f"the endpoint works on at most {limits.concurrent} requests at once")
+            if self._working[holder] >= limits.concurrent_per_grant:
+                raise Busy(f"one grant has at most {limits.concurrent_per_grant} requests at work at once")
+            credit, since = self._credit.get(holder, (limits.burst, now))
+            credit = min(limits.burst, credit + max(0.0, now - since) * limits.rate / 60)
+            if credit < 1:
+                raise Busy(f"one grant makes at most {limits.rate:,} requests a minute")
+            self._credit[holder] = credit - 1, now
+            self._working[holder] += 1
+            answered.add(mark)
+
+    def leave(self, call: Call) -> None:
+        with self._lock:
+            self._working -= Counter([_holder(call)])
+
+    def _forget_stale(self, now: float) -> None:
+        for minute in [minute for minute in self._answered if (minute + 1) * 60 + FRESH_SECONDS < now]:
+            del self._answered[minute]
+
+
+def _holder(call: Call) -> Hashable:
+    """Identities cost nothing, so all who come under a grant for anyone count as one."""
+    return call.owner, call.grant.terms.auditor if call.grant else call.owner

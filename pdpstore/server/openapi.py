@@ -1,0 +1,73 @@
+"""The endpoint's OpenAPI description, with the messages' schemas taken from the types that parse them."""
+
+from typing import Any
+
+import msgspec
+
+import pdpstore
+from pdpstore.audit import messages
+from pdpstore.audit.envelopes import HEADER, MAX_REQUEST_BYTES, Envelope
+from pdpstore.transport import MEDIA_TYPE, Refusal
+
+_SCHEMAS = "#/components/schemas/"
+_EXCHANGES = {
+    "open": ("The head, with all that is needed to believe it", messages.OpenRequest, messages.Opening),
+    "challenge": ("A proof of the sampled blocks", messages.Challenge, messages.Response),
+    "follow": ("What has been written since a head", messages.FollowRequest, messages.Updates),
+    "sweep": ("The host's listing against the records", messages.SweepRequest, messages.Swept),
+}
+_REFUSALS = {
+    "400": "The request is malformed, or asks for more blocks than a challenge may.",
+    "403": "No valid grant, signature or freshness, or the vault is not served here.",
+    "408": "The body came too slowly.",
+    "413": f"The body has more than {MAX_REQUEST_BYTES} bytes.",
+    "424": "The store failed, or the records are damaged or rolled back: `status` says which.",
+    "429": "A limit of rate or concurrency. Sign the request afresh and try again.",
+    "500": "A fault in the endpoint.",
+}
+_REPLY = "The reply. After a long wait it follows a run of spaces, and a JSON Refusal may stand in its place."
+
+
+def description() -> dict[str, Any]:
+    kinds = [Envelope, Refusal, *(kind for _, *both in _EXCHANGES.values() for kind in both)]
+    envelope = {"type": "apiKey", "in": "header", "name": HEADER, "description": "An Envelope record, in base64."}
+    return {
+        "openapi": "3.1.0",
+        "info": {
+            "title": "pdpstore audit endpoint",
+            "version": pdpstore.__version__,
+            "description": "A record is the bytes 50 44 50 01, then MessagePack. Its base64 strings are raw `bin`.",
+        },
+        "paths": {
+            **{f"/v1/{route}": {"post": _exchange(route, *facts)} for route, facts in _EXCHANGES.items()},
+            "/v1/openapi.json": _page("This description", "application/json"),
+            "/health": _page("Whether this copy is up", "application/json"),
+            "/metrics": _page("Prometheus metrics", "text/plain"),
+        },
+        "components": {
+            "schemas": msgspec.json.schema_components(kinds, ref_template=_SCHEMAS + "{name}")[1],
+            "securitySchemes": {"envelope": envelope},
+        },
+    }
+
+
+def _exchange(route: str, summary: str, request: type, reply: type) -> dict[str, Any]:
+    refused = _content("application/json", Refusal)
+    return {
+        "operationId": route,
+        "summary": summary,
+        "security": [{"envelope": []}],
+        "requestBody": {"required": True, **_content(MEDIA_TYPE, request)},
+        "responses": {
+            "200": {"description": _REPLY, **_content(MEDIA_TYPE, reply)},
+            **{code: {"description": cause, **refused} for code, cause in _REFUSALS.items()},
+        },
+    }
+
+
+def _content(media_type: str, kind: type) -> dict[str, Any]:
+    return {"content": {media_type: {"schema": {"$ref": _SCHEMAS + kind.__name__}}}}
+
+
+def _page(summary: str, media_type: str) -> dict[str, Any]:
+    return {"get": {"summary": summary, "responses": {"200": {"description": summary, "content": {media_type: {}}}}}}
