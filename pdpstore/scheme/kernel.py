@@ -19,31 +19,49 @@ from pdpstore.scheme.curve import ORDER
 from pdpstore.scheme.sectors import SECTOR, Block, sector_count
 
 _LIMBS = SECTOR // 2  # of 16 bits, in a sector
-_MAX_PRODUCT = 1 << 18
 
 
 class Evaluator:
     """Σ sector_j · weight_j for a block: f(α), when the weights are the powers of α. Thread-safe."""
 
-    _WEIGHT_LIMBS = 11  # of 24 bits
-    _SPAN = 1536  # sectors in one product: sums stay below 2^(16 + 24 + 11)
-    _SHIFTS = tuple(24 * i + 16 * j for i in range(11) for j in range(_LIMBS))
+    _WEIGHT_LIMBS = 12  # of 24 bits. Eleven would hold a weight, but BLAS is a third quicker with twelve rows
+    _SPAN = 1250  # sectors in one product: sums stay below 2^(16 + 24 + 11)
+
+    # The sum for limbs i and j stands at byte 3i + 2j of the result. Sums that lie 8 bytes apart do not overlap,
+    # so each eighth of the places reads as one number.
+    _BYTE = np.add.outer(3 * np.arange(_WEIGHT_LIMBS), 2 * np.arange(_LIMBS)).ravel()
+    _PLACE = _BYTE % 8 * 8 + _BYTE // 8
 
     def __init__(self, weights: Sequence[int]) -> None:
-        raw = b"".join(weight.to_bytes(3 * self._WEIGHT_LIMBS, "little") for weight in weights)
-        limbs = np.frombuffer(raw, np.uint8).reshape(-1, self._WEIGHT_LIMBS, 3) @ np.array([1.0, 2.0**8, 2.0**16])
-        self._spans = [limbs[at : at + self._SPAN].T.copy() for at in range(0, len(weights), self._SPAN)]
+        size, spans = 3 * self._WEIGHT_LIMBS, -(-len(weights) // self._SPAN)
+        raw = b"".join(weight.to_bytes(size, "little") for weight in weights).ljust(spans * self._SPAN * size, b"\0")
+        octets = np.frombuffer(raw, np.uint8).reshape(spans, self._SPAN, self._WEIGHT_LIMBS, 3).T.astype(np.uint32)
+        limbs = octets[0] | octets[1] << 8 | octets[2] << 16
+        self._weights = limbs.transpose(2, 0, 1).astype(np.float64, order="C")
+        self._scratch = threading.local()
 
     def evaluate(self, block: Block) -> int:
-        sums = np.zeros((self._WEIGHT_LIMBS, _LIMBS), np.int64)
-        view, step = memoryview(block), self._SPAN * SECTOR
-        for weights, at in zip(self._spans, range(0, len(block), step), strict=False):
-            part: Block = view[at : at + step]
-            if len(part) % SECTOR:
-                part = bytes(part) + bytes(-len(part) % SECTOR)
-            sectors = np.frombuffer(part, "<u2").reshape(-1, _LIMBS).astype(np.float64)
-            sums += (weights[:, : len(sectors)] @ sectors).astype(np.int64)
-        return int(sum(map(operator.lshift, sums.ravel().tolist(), self._SHIFTS))) % ORDER
+        sectors = self._as_spans(block)
+        spans, width, _ = sectors.shape
+        sums = (self._weights[:spans, :, :width] @ sectors).astype(np.int64).sum(axis=0)
+        places = np.zeros(64, "<i8")
+        np.add.at(places, self._PLACE, sums.ravel())
+        raw = places.tobytes()
+        return sum(int.from_bytes(raw[64 * byte : 64 * byte + 64], "little") << 8 * byte for byte in range(8)) % ORDER
+
+    def _as_spans(self, block: Block) -> NDArray[np.float64]:
+        """The block's limbs by span and sector, padded with zeros, in this thread's buffer."""
+        count, (words, odd) = sector_count(len(block)), divmod(len(block), 2)
+        spans, width = -(-count // self._SPAN), min(count, self._SPAN)
+        size = spans * width * _LIMBS
+        if len(getattr(self._scratch, "limbs", ())) <= size:
+            self._scratch.limbs = np.empty(size + 1)
+        limbs: NDArray[np.float64] = self._scratch.limbs
+        limbs[:words] = np.frombuffer(block, "<u2", words)
+        limbs[words:size] = 0
+        if odd:
+            limbs[words] = block[-1]
+        return limbs[:size].reshape(spans, width, _LIMBS)
 
 
 class Combination:
@@ -51,6 +69,7 @@ class Combination:
 
     _ROWS = 32  # blocks in one product: sums stay below 2^(16 + 32 + 5)
     _WEIGHT_LIMBS = 8  # of 32 bits
+    _TILE = 1024  # limbs of each block in one product
     _BATCHES = 128  # between carries: a digit takes 8 sums from each, and stays below 2^(53 + 3 + 7)
 
     def __init__(self, max_sectors: int) -> None:
@@ -86,10 +105,12 @@ class Combination:
         raw = b"".join(weight.to_bytes(4 * limbs, "little") for weight in weights)
         left = np.frombuffer(raw, "<u4").reshape(-1, limbs).T.astype(np.float64, order="C")
         rows = self._rows[: len(weights), : sectors * SECTOR].view("<u2")
-        step = _MAX_PRODUCT // (self._ROWS * max(limbs, 4))
-        for at in range(0, rows.shape[1], step):
-            product = left @ rows[:, at : at + step].astype(np.float64)
-            self._sums[:limbs, at : at + product.shape[1]] += product.astype(np.int64)
+        tile = np.empty((len(weights), self._TILE))
+        for at in range(0, rows.shape[1], self._TILE):
+            part = rows[:, at : at + self._TILE]
+            floats = tile[:, : part.shape[1]]
+            floats[:] = part
+            self._sums[:limbs, at : at + part.shape[1]] += (left @ floats).astype(np.int64)
         self._waiting.clear()
         self._batches += 1
         self._sectors, self._limbs = max(self._sectors, sectors), max(self._limbs, limbs)
