@@ -213,7 +213,7 @@ def _generator_table() -> list[list[Point]]:
 
 
 def table_mul(scalar: int) -> Point:
-    """scalar·G, three times as fast as `mul`; but which memory it reads depends on the scalar."""
+    """scalar·G, about three times as fast as `mul`; but which memory it reads depends on the scalar."""
     return _look_up(_generator_table(), scalar)
 
 

@@ -37,8 +37,11 @@ def _parse_group(group: bytes) -> tuple[Point, Point]:
 
 
 def _prove_equal_logarithms(label: str, context: bytes, bases: Sequence[Point], secret: int) -> bytes:
-    """Chaum and Pedersen's proof that one secret takes each base to its multiple."""
-    nonce = curve.random_scalar()
+    """Chaum and Pedersen's proof that one secret takes each base to its multiple.
+
+    The nonce is a hash of the secret and of all that the challenge depends on, so one claim has one proof.
+    """
+    nonce = curve.hash_scalar(f"{label}-nonce", encode(secret), context, encode(*bases))
     multiples, commitments = [mul(base, secret) for base in bases], [mul(base, nonce) for base in bases]
     e = curve.hash_scalar(label, context, encode(*bases, *multiples, *commitments))
     return encode(e, nonce + e * secret)
@@ -57,14 +60,14 @@ def member_of(m: int) -> Member:
 
 
 def join_request(m: int, context: bytes) -> bytes:
-    """The context names the vault and the member's identity key, so that nobody else can present the request."""
+    """The context names the member's identity keys, so that nobody else can present the request."""
     return b"".join(member_of(m)) + _prove_equal_logarithms("group-join", context, [_H1, _H2], m)
 
 
 def check_join(request: bytes, context: bytes) -> Member:
     parts = Reader(request, "the join request", g1=2, scalars=2)
     if ZERO_G1 in parts.g1 or not _equal_logarithms("group-join", context, [_H1, _H2], parts.g1, parts.scalars):
-        raise Invalid("the join request does not prove its secret, or was made for another vault or member")
+        raise Invalid("the join request does not prove its secret, or was made for another identity")
     return Member(*map(encode, parts.g1))
 
 

@@ -19,6 +19,7 @@ from pdpstore.scheme.curve import ORDER
 from pdpstore.scheme.sectors import SECTOR, Block, sector_count
 
 _LIMBS = SECTOR // 2  # of 16 bits, in a sector
+_MAX_PRODUCT = 1 << 18
 
 
 class Evaluator:
@@ -69,7 +70,6 @@ class Combination:
 
     _ROWS = 32  # blocks in one product: sums stay below 2^(16 + 32 + 5)
     _WEIGHT_LIMBS = 8  # of 32 bits
-    _TILE = 1024  # limbs of each block in one product
     _BATCHES = 128  # between carries: a digit takes 8 sums from each, and stays below 2^(53 + 3 + 7)
 
     def __init__(self, max_sectors: int) -> None:
@@ -105,9 +105,10 @@ class Combination:
         raw = b"".join(weight.to_bytes(4 * limbs, "little") for weight in weights)
         left = np.frombuffer(raw, "<u4").reshape(-1, limbs).T.astype(np.float64, order="C")
         rows = self._rows[: len(weights), : sectors * SECTOR].view("<u2")
-        tile = np.empty((len(weights), self._TILE))
-        for at in range(0, rows.shape[1], self._TILE):
-            part = rows[:, at : at + self._TILE]
+        step = _MAX_PRODUCT // (self._ROWS * max(limbs, 4))
+        tile = np.empty((len(weights), step))
+        for at in range(0, rows.shape[1], step):
+            part = rows[:, at : at + step]
             floats = tile[:, : part.shape[1]]
             floats[:] = part
             self._sums[:limbs, at : at + part.shape[1]] += (left @ floats).astype(np.int64)

@@ -6,7 +6,7 @@ from tests.scheme.world import IDENTITY_G1, IDENTITY_G2, flipped
 
 GAMMA, OPENER, ALICE, BOB = (curve.hash_scalar("test", bytes([i])) for i in range(4))
 GROUP = group.group_public(GAMMA, OPENER)
-MEMBERS = {m: group.check_join(group.join_request(m, b"vault"), b"vault") for m in (ALICE, BOB)}
+MEMBERS = {m: group.check_join(group.join_request(m, b"identity"), b"identity") for m in (ALICE, BOB)}
 CREDENTIALS = {m: group.issue(GAMMA, member.commitment) for m, member in MEMBERS.items()}
 
 
@@ -64,12 +64,19 @@ def test_a_group_key_with_an_identity_point_is_refused():
 
 
 def test_a_join_request_binds_its_context_and_both_points():
-    request = group.join_request(ALICE, b"vault")
+    request = group.join_request(ALICE, b"identity")
     untraceable = request[:48] + MEMBERS[BOB].trace + request[96:]
-    cases = [(request, b"other"), (untraceable, b"vault"), (group.join_request(0, b"vault"), b"vault")]
-    for case in [*cases, (flipped(request, -1), b"vault"), (request[:-1], b"vault")]:
+    cases = [(request, b"other"), (untraceable, b"identity"), (group.join_request(0, b"identity"), b"identity")]
+    for case in [*cases, (flipped(request, -1), b"identity"), (request[:-1], b"identity")]:
         with pytest.raises(Invalid):
             group.check_join(*case)
+
+
+def test_a_join_request_repeats_exactly_but_its_nonce_serves_no_other_context():
+    one, again, other = (group.join_request(ALICE, context) for context in (b"one", b"one", b"other"))
+    assert one == again
+    proofs = [curve.Reader(request, "request", g1=2, scalars=2).scalars for request in (one, other)]
+    assert len({(response - e * ALICE) % curve.ORDER for e, response in proofs}) == 2
 
 
 def test_the_owner_cannot_frame_a_member():
