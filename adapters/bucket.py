@@ -26,7 +26,7 @@ class BucketStore:
     traits = Traits(metadata_room=METADATA_ROOM, local=False)
 
     def __init__(self, bucket: Bucket) -> None:
-        self._bucket = bucket
+        self.bucket = bucket
         self.place = bucket.place
         self.address = bucket.address
         if bucket.root and (reason := self._objection("")):
@@ -35,16 +35,16 @@ class BucketStore:
     @property
     def client(self) -> Any:
         """The SDK's client, for this process."""
-        return self._bucket.sdk.client
+        return self.bucket.sdk.client
 
     def _objection(self, key: str) -> str:
-        name = self._bucket.root + key
+        name = self.bucket.root + key
         try:
             if len(name.encode()) > MAX_KEY_BYTES:
                 return f"the object's whole name is longer than {MAX_KEY_BYTES} bytes"
         except UnicodeEncodeError:
             return "it is not valid UTF-8"
-        return self._bucket.sdk.objection(name)
+        return self.bucket.sdk.objection(name)
 
     def check_key(self, key: str) -> None:
         if reason := self._objection(key) if key else "it is empty":
@@ -52,14 +52,14 @@ class BucketStore:
 
     def stat(self, key: str, version: str = "") -> ObjectInfo:
         self.check_key(key)
-        with self._bucket.translating(key):
-            return info_of(key, head(self._bucket, key, version))
+        with self.bucket.translating(key):
+            return info_of(key, head(self.bucket, key, version))
 
     def read(self, key: str, start: int = 0, end: int | None = None, version: str = "") -> Reading:
         self.check_key(key)
         if start < 0:
             raise UsageError(f"A read of {key!r} cannot start at byte {start}. Count from 0.")
-        return BucketReading(self._bucket, key, start, end, version)
+        return BucketReading(self.bucket, key, start, end, version)
 
     def write(
         self, key: str, data: Bytes, metadata: Mapping[str, str] | None = None, *, if_absent: bool = False
@@ -67,9 +67,9 @@ class BucketStore:
         self.check_key(key)
         metadata = _checked_metadata(key, metadata or {})
         body = bytes(data)
-        with self._bucket.translating(key):
+        with self.bucket.translating(key):
             try:
-                response = self._bucket.request(
+                response = self.bucket.request(
                     "put_object", key, Body=body, Metadata=metadata, IfNoneMatch="*" if if_absent else None
                 )
             except Fault as fault:
@@ -85,13 +85,13 @@ class BucketStore:
 
     def upload(self, key: str, size_hint: int = 0, like: ObjectInfo | None = None) -> Upload:
         self.check_key(key)
-        return BucketUpload(self._bucket, key, size_hint, like)
+        return BucketUpload(self.bucket, key, size_hint, like)
 
     def delete(self, key: str) -> None:
         self.check_key(key)
-        with self._bucket.translating(key):
+        with self.bucket.translating(key):
             try:
-                self._bucket.request("delete_object", key)
+                self.bucket.request("delete_object", key)
             except Fault as fault:
                 if fault.code != "NoSuchKey":
                     raise
@@ -99,11 +99,11 @@ class BucketStore:
     def list(self, prefix: str = "", limit: int | None = None) -> Iterator[ObjectInfo]:
         if self._objection(prefix + "x") and self._objection(prefix):  # then no key can begin with it
             return iter(())
-        return list_bucket(self._bucket, prefix, limit)
+        return list_bucket(self.bucket, prefix, limit)
 
     def versions(self, key: str) -> Iterator[ObjectInfo]:
         self.check_key(key)
-        return list_versions(self._bucket, key)
+        return list_versions(self.bucket, key)
 
     def lock(self, key: str) -> AbstractContextManager[object]:
         return nullcontext()

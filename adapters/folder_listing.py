@@ -43,7 +43,9 @@ def _names_in_order(folder: Folder, stem: str, batch: int) -> Iterator[str]:
 
 
 def _walk(folder: Folder, above: str, names: Iterator[str]) -> Iterator[ObjectInfo]:
-    user = None if sys.platform == "win32" else os.geteuid()
+    user = None
+    if sys.platform != "win32":
+        user = os.geteuid()
     for name in names:
         key = above + name
         if key in _HIDDEN:

@@ -1,9 +1,11 @@
 """`s3://bucket[/prefix]`, through boto3."""
 
+import base64
 import os
+import zlib
 from collections.abc import Mapping
 from functools import cache, lru_cache
-from typing import Any
+from typing import IO, Any
 
 import botocore.exceptions as boto_errors
 import botocore.handlers
@@ -132,6 +134,17 @@ def _fault_of(error: Exception, *, sdk_retries: bool = False) -> Fault | Error:
     return Fault(f"{type(error).__name__}: {error}")
 
 
+def _crc32_of(body: bytes | IO[bytes]) -> str:
+    if isinstance(body, bytes):
+        checksum = zlib.crc32(body)
+    else:
+        checksum = 0
+        while piece := body.read(1 << 20):
+            checksum = zlib.crc32(piece, checksum)
+        body.seek(0)
+    return base64.b64encode(checksum.to_bytes(4)).decode()
+
+
 class _Boto:
     def __init__(self, client: PerProcess) -> None:
         self._client = client
@@ -146,6 +159,9 @@ class _Boto:
         return ""
 
     def send(self, operation: str, parameters: Mapping[str, Any]) -> Response:
+        if "Body" in parameters and self.client.meta.config.request_checksum_calculation == "when_supported":
+            # Given none, such a client sends its checksum in aws-chunked framing, which some stores keep as data.
+            parameters = {**parameters, "ChecksumCRC32": _crc32_of(parameters["Body"])}
         try:
             response: dict[str, Any] = getattr(self.client, operation)(**parameters)
         except _FAILURES as error:

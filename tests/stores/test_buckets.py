@@ -13,6 +13,7 @@ from pdpstore_adapters import bucket_requests, bucket_upload, minio
 from pdpstore_adapters import s3 as s3_adapter
 from pdpstore_adapters.bucket_places import site_of
 from pdpstore_adapters.contract import content_of
+from tests.servers import Server
 
 MD5 = "0123456789abcdef" * 2
 
@@ -118,7 +119,9 @@ def test_a_forked_child_makes_its_own_client(proxied):
     assert content_of(proxied, "a") == b"parent and child"
 
 
-def test_the_stores_own_calls_are_unwrapped_in_every_thread(s3, bucket):
+@pytest.mark.parametrize("in_memory", [bucket_upload.MAX_PART_IN_MEMORY, 0], ids=["from memory", "from disk"])
+def test_the_stores_own_calls_are_unwrapped_in_every_thread(s3, bucket, monkeypatch, in_memory):
+    monkeypatch.setattr(bucket_upload, "MAX_PART_IN_MEMORY", in_memory)
     seen = []
     s3.meta.events.register("before-call.s3", lambda model, **_: seen.append((model.name, s3_adapter.is_unwrapped())))
     upload = s3_adapter.open_store(f"s3://{bucket}", client=s3).upload("a")
@@ -127,6 +130,22 @@ def test_the_stores_own_calls_are_unwrapped_in_every_thread(s3, bucket):
     s3.head_object(Bucket=bucket, Key="a")
     own = [(name, True) for name in ("CreateMultipartUpload", "UploadPart", "CompleteMultipartUpload")]
     assert seen == [*own, ("HeadObject", False)]
+
+
+def test_a_callers_client_sends_no_chunked_framing_over_tls(dead_endpoint):
+    class Intercepted(BaseException):
+        pass
+
+    def intercept(request, **_):
+        raise Intercepted(request.headers)
+
+    client = Server(dead_endpoint.replace("http:", "https:")).client()
+    client.meta.events.register("before-send.s3", intercept)
+    with pytest.raises(Intercepted) as caught:
+        s3_adapter.open_store("s3://bucket", client=client).write("a", b"123456789")
+    headers = caught.value.args[0]
+    assert "Content-Encoding" not in headers
+    assert headers["x-amz-checksum-crc32"] == b"y/Q5Jg=="
 
 
 def test_the_sdks_own_errors_can_be_translated(s3, s3_server, bucket):
