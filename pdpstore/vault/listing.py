@@ -19,7 +19,7 @@ Pair = tuple[bytes, Tracked | None, ObjectInfo | None]
 
 
 @contextmanager
-def _scratch(columns: str) -> Iterator[sqlite3.Connection]:
+def scratch(columns: str) -> Iterator[sqlite3.Connection]:
     """A temporary table, which spills to disk when it is large."""
     try:
         with closing(sqlite3.connect("", check_same_thread=False)) as database:
@@ -35,7 +35,7 @@ def _raw(key: str) -> bytes:
 
 def in_key_order(infos: Iterable[ObjectInfo]) -> Iterator[tuple[bytes, ObjectInfo]]:
     rows = ((_raw(i.key), min(i.size, 2**62), i.etag, i.modified, i.archived, i.unreadable) for i in infos)
-    with _scratch("(key, size, etag, modified, archived, unreadable)") as database:
+    with scratch("(key, size, etag, modified, archived, unreadable)") as database:
         database.executemany("INSERT INTO scratch VALUES (?, ?, ?, ?, ?, ?)", rows)
         for key, size, etag, modified, archived, why in database.execute("SELECT * FROM scratch ORDER BY key"):
             yield key, ObjectInfo(key_text(key), size, etag, modified, archived=bool(archived), unreadable=why)
@@ -44,7 +44,7 @@ def in_key_order(infos: Iterable[ObjectInfo]) -> Iterator[tuple[bytes, ObjectInf
 @contextmanager
 def large_set(names: Iterable[str]) -> Iterator[Callable[[str], bool]]:
     """A test for membership in more names than memory should hold."""
-    with _scratch("(name PRIMARY KEY) WITHOUT ROWID") as database:
+    with scratch("(name PRIMARY KEY) WITHOUT ROWID") as database:
         database.executemany("INSERT OR IGNORE INTO scratch VALUES (?)", ((_raw(name),) for name in names))
         yield lambda name: bool(database.execute("SELECT 1 FROM scratch WHERE name = ?", (_raw(name),)).fetchone())
 

@@ -1,0 +1,91 @@
+"""What an adoption or an acceptance did, and what it left alone."""
+
+import builtins
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from pdpstore.errors import BY_STATUS, IntegrityError, StatusError
+from pdpstore.records.codec import key_text
+
+MAX_LISTED = 1000
+
+
+@dataclass(frozen=True)
+class Remark:
+    key: str
+    status: str
+    """As in an audit's findings, or "skipped"."""
+    reason: str
+
+
+@dataclass
+class Estimate:
+    """The work that a dry run found, at S3 Standard's list prices; a folder costs no dollars."""
+
+    objects: int = 0
+    bytes: int = 0
+    requests: int = 0
+    record_bytes: int = 0
+    dollars: float = 0.0
+    """For the requests."""
+    egress_dollars: float = 0.0
+    """On top, if the data is read from outside its region."""
+    monthly_dollars: float = 0.0
+    """For keeping the records."""
+
+
+@dataclass
+class Adopted:
+    """The counts are whole. Each list holds the first `MAX_LISTED`."""
+
+    vault: str
+    adopted: int = 0
+    bytes: int = 0
+    """Of the objects that were adopted or accepted."""
+    checksummed: int = 0
+    """Adopted objects that matched a checksum which the store held."""
+    unchanged: int = 0
+    refreshed: int = 0
+    """Tracked objects whose ETag or expiry date changed while their bytes did not."""
+    rolled_forward: int = 0
+    accepted: int = 0
+    excluded: int = 0
+    untracked: int = 0
+    """Left untracked by `accept`, which adopts nothing."""
+    skipped: int = 0
+    damaged: int = 0
+    undecided: int = 0
+    findings: list[Remark] = field(default_factory=list)
+    acceptances: list[Remark] = field(default_factory=list)
+    skips: list[Remark] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    estimate: Estimate | None = None
+    """Set by a dry run, which changes nothing."""
+
+    def skip(self, key: builtins.bytes, reason: str) -> None:
+        self.skipped += 1
+        _list(self.skips, Remark(key_text(key), "skipped", reason))
+
+    def accept(self, key: builtins.bytes, status: str) -> None:
+        self.accepted += 1
+        reason = "its record is retired" if status in ("missing", "expired") else "its present bytes are tagged"
+        _list(self.acceptances, Remark(key_text(key), status, reason))
+
+    def find(self, key: builtins.bytes, error: StatusError) -> None:
+        if error.status == "archived":
+            self.skip(key, "archived: restore it first")
+            return
+        if issubclass(BY_STATUS[error.status], IntegrityError):
+            self.damaged += 1
+        else:
+            self.undecided += 1
+        _list(self.findings, Remark(key_text(key), error.status, str(error)))
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _list(remarks: list[Remark], remark: Remark) -> None:
+    if len(remarks) < MAX_LISTED:
+        remarks.append(remark)
