@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 
-from pdpstore.errors import AlreadyExists, Contested, LimitError, NoCreateIfAbsent, StoreWarning
+from pdpstore.errors import AlreadyExists, Contested, LimitError, NoCreateIfAbsent, RecordsDamaged, StoreWarning
 from pdpstore.records import paths, trust
 from pdpstore.records.codec import MAGIC, to_file
 from pdpstore.records.commits import MAX_CHANGES, Change
@@ -126,20 +126,28 @@ class Committer(ForkSafe):
             careful = self._unsafe or view.roster.single_writer
             with self._exclusive() if careful else nullcontext():
                 view = self._ledger.view() if careful else view
-                draft = self._draft(view, batch)
-                if draft is None or self._append(draft, careful):
-                    _settle(batch, draft.view if draft else view)
-                    return
+                try:
+                    draft = self._draft(view, batch)
+                    if draft is None or self._append(draft, careful):
+                        _settle(batch, draft.view if draft else view)
+                        return
+                except RecordsDamaged:
+                    if not self._is_behind(view):
+                        raise
             time.sleep(random.uniform(0, min(0.002 * race, 0.05)))
             view = self._ledger.view()
         raise Contested(f"other writers won {MAX_RACES} races for the log: try again, then run `pdpstore sync`")
 
     def _draft(self, view: View, batch: list[Proposal]) -> Draft | None:
+        # A commit bears a time from before its writer looked at the store: whatever landed later is not outdated by it.
+        decided = time.time()
         changes: list[Change] = []
         for proposal in batch:
             try:
                 changes += proposal.decide(view) if proposal._outcome is None else ()
             except Exception as error:
+                if isinstance(error, RecordsDamaged) and self._is_behind(view):
+                    raise
                 proposal._outcome = error
         live = [proposal for proposal in batch if proposal._outcome is None]
         if not live:
@@ -152,7 +160,11 @@ class Committer(ForkSafe):
             raise LimitError(f"a commit holds at most {MAX_CHANGES} changes")
         if not signer.may_checkpoint and _tail_is_full(view, len(changes)):
             raise LimitError("guests have filled the log's tail: ask the owner or a member to run `pdpstore sync`")
-        return draft_commit(view, changes, signer, checkpoint, amend(view) if amend else None)
+        return draft_commit(view, changes, signer, checkpoint, amend(view) if amend else None, decided)
+
+    def _is_behind(self, view: View) -> bool:
+        """Then a record that is missed may be one that `gc` has rightly taken."""
+        return self._ledger.view().number > view.number
 
     def _append(self, draft: Draft, careful: bool) -> bool:
         shelf, number, file = self._ledger.shelf, draft.view.number, to_file(draft.commit)

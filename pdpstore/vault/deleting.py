@@ -12,9 +12,9 @@ from pdpstore.records.entries import Entry, etag_mark
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.committer import Proposal
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.identifying import seems_to_be, stat
+from pdpstore.vault.identifying import own_records, seems_to_be, settled, stat
 from pdpstore.vault.landing import may_enter, retagged, with_hints
-from pdpstore.vault.pending import record_in
+from pdpstore.vault.pending import PROMPT, record_in
 from pdpstore.vault.tagging import new_entry
 from pdpstore.vault.threads import in_parallel, width_for
 from pdpstore.vault.view import View
@@ -64,8 +64,9 @@ def delete(handle: Handle, keys: Sequence[str]) -> None:
 
 def _try_delete(handle: Handle, deletion: Deletion, key: str) -> Error | None:
     try:
-        deletion.check_deadline()
-        handle.store.delete(key)
+        with handle.store.lock(key):
+            deletion.check_deadline()
+            handle.store.delete(key)
     except Error as error:
         return error
     return None
@@ -78,8 +79,10 @@ def release(handle: Handle, claims: Sequence[Claim], since: View, gone: Collecti
         key = claim.key
         if claim.purpose != "delete":
             return []
-        known_gone = key in gone and not handle.ledger.touched(key, since, view)
-        return _observed(handle, view, key, None if known_gone else stat(handle, key))
+        just_now = time.time() <= claim.deadline - DELETE_SECONDS + PROMPT
+        if key in gone and just_now and not handle.ledger.touched(key, since, view):
+            return _observed(handle, view, key, None)
+        return settled(lambda: _observed(handle, view, key, stat(handle, key)))
 
     def decide(view: View) -> list[Change]:
         # A claim that another has released is observed again: that one may have looked before the delete landed.
@@ -96,15 +99,22 @@ def _observed(handle: Handle, view: View, key: bytes, info: ObjectInfo | None) -
     current = view.get(key)
     if info is None:
         return [Remove(key)] if current else []
-    if current and seems_to_be(current.entry, info):
+    if current and current.entry.version == info.version and seems_to_be(current.entry, info):
         return []
     uncovered = current is None or (current.entry.version and stat(handle, key, current.entry.version) is None)
-    older = entry_of_version(handle, view, key, info) if uncovered and (current or info.version) else None
+    older = _uncovered_entry(handle, view, key, info) if uncovered and (current or info.version) else None
     if older is None:
         # A newer write will commit itself; a version from before the vault is simply untracked.
         return [Remove(key)] if current and uncovered else []
     entry = with_hints(new_entry(handle.shelf, handle.shelf.extents(older), view.number), info)
     return [Put(key, entry if may_enter(handle, view, key, entry) else retagged(handle, view, entry, info), "restore")]
+
+
+def _uncovered_entry(handle: Handle, view: View, key: bytes, info: ObjectInfo) -> Entry | None:
+    """A version whose write lost a race, or died, has no entry in the log. Its own signed record stands in."""
+    announced = handle.shelf.pending_for(key)
+    signed = (record.entry for record in own_records(handle, view, key, info, announced))
+    return entry_of_version(handle, view, key, info) or next(signed, None)
 
 
 def entry_of_version(handle: Handle, view: View, key: bytes, info: ObjectInfo) -> Entry | None:
@@ -114,10 +124,10 @@ def entry_of_version(handle: Handle, view: View, key: bytes, info: ObjectInfo) -
     for first, last in (*hinted, (0, view.number)):
         for _, changes in handle.ledger.backwards(view, first, last):
             for change in reversed(changes):
-                if isinstance(change, Put) and change.key == key and _is_version(change.entry, info):
+                if isinstance(change, Put) and change.key == key and is_version(change.entry, info):
                     return change.entry
     return None
 
 
-def _is_version(entry: Entry, info: ObjectInfo) -> bool:
+def is_version(entry: Entry, info: ObjectInfo) -> bool:
     return entry.version == info.version and bool(info.version or entry.mark == etag_mark(info.etag))

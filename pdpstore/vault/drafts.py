@@ -49,9 +49,9 @@ class Draft:
 
 
 def draft_commit(
-    view: View, changes: Sequence[Change], signer: Signer, checkpoint: bool, roster: Roster | None
+    view: View, changes: Sequence[Change], signer: Signer, checkpoint: bool, roster: Roster | None, decided: float = 0
 ) -> Draft:
-    state, number, now = view.state, view.number + 1, int(time.time())
+    state, number, now = view.state, view.number + 1, int(decided or time.time())
     public, body = made_public(changes), encode(Body(tuple(changes)))
     carried = state.carried.after(public)
     if len(body) > MAX_COMMIT_BYTES or len(carried.claims) > MAX_CLAIMS:
@@ -77,7 +77,7 @@ def draft_commit(
         public_hash(public),
         body_hash(body),
     )
-    commit = Commit(header, signer.sign(trust.commit_message(state.owner, header)), state.peaks, body)
+    commit = Commit(header, signer.sign_commit(state.owner, header), state.peaks, body)
     # Advancing checks the commit as everyone else will, before it can spoil the log.
     return Draft(commit, changes, view.advanced(commit, changes, signed), pages, signed)
 
@@ -86,7 +86,7 @@ def first_commit(owner: bytes, roster: RosterName, signer: Signer) -> Commit:
     body = encode(Body(()))
     empty = Checkpoint(EMPTY, None)
     header = Header(0, NO_HASH, history.root(()), int(time.time()), roster, 0, empty, public_hash(()), body_hash(body))
-    return Commit(header, signer.sign(trust.commit_message(owner, header)), (), body)
+    return Commit(header, signer.sign_commit(owner, header), (), body)
 
 
 def sign_roster(owner: bytes, roster: Roster, signer: Signer) -> tuple[SignedRoster, RosterName]:

@@ -16,6 +16,7 @@ from pdpstore.records.entries import Entry, Record, etag_mark
 from pdpstore.records.signatures import GROUP
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.blocks import BlockMap, corruption, is_sound
+from pdpstore.vault.framing import kept_framing
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.pending import CLOCK_SKEW, Standing, has_passed, is_signed, record_in, standing
 from pdpstore.vault.view import View
@@ -150,6 +151,9 @@ def _judge(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, anno
         return Found(view, pending.entry, pending)
     if leaving and info.version:
         raise Contested(f"a version of {name!r} is being deleted: try again, then run `pdpstore sync`", name)
+    assembling = any(not has_passed(claim.deadline) for claim in view.state.claims_on(key, "edit"))
+    if entry and assembling and not holds(handle, view, entry, info):  # parts sent by others are tagged afterwards
+        raise Contested(f"{name!r} is being put together by a writer: try again, then run `pdpstore sync`", name)
     if entry is None or info.size == entry.size:
         return Found(view, entry, rewritten=entry is not None)
     raise _resized(handle, view, entry, info)
@@ -197,6 +201,8 @@ def _of_last_epoch(view: View, key: bytes, record: Record) -> bool:
 
 
 def _resized(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> IntegrityError:
+    if framed := kept_framing(handle.store, info, entry.size):
+        return framed
     name, first = info.key, view.roster.block_size
     if first <= info.size < entry.size and next(bad_ranges(handle, view, entry, info, first), None) is None:
         return corruption(name, [(info.size, entry.size)])

@@ -1,27 +1,46 @@
 """What to commit for an object that has just been stored, given whatever other writers did meanwhile."""
 
+import time
+import warnings
 from collections.abc import Sequence
+from itertools import takewhile
 
 from msgspec import structs
 
-from pdpstore.errors import NotFound
+from pdpstore.errors import Contested, NotFound, StoreWarning, Unavailable
 from pdpstore.records import paths
-from pdpstore.records.codec import Fields, decode
-from pdpstore.records.commits import Change, How, Put, Span, Supersede
-from pdpstore.records.entries import Entry, Record, etag_mark
+from pdpstore.records.codec import Count, Fields, decode, key_text
+from pdpstore.records.commits import Change, How, Listed, Put, Remove, Span, Supersede
+from pdpstore.records.entries import Entry, Extent, Record, etag_mark
 from pdpstore.store import ObjectInfo
-from pdpstore.vault.blocks import verified
+from pdpstore.vault.blocks import BlockMap, verified
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.identifying import Raced, block_map, holds, raced, seems_to_be, settled, stat
-from pdpstore.vault.pending import record_in
+from pdpstore.vault.identifying import Raced, block_map, holds, own_records, raced, seems_to_be, settled, stat
+from pdpstore.vault.pending import (
+    LONGEST_DEADLINE,
+    Outcome,
+    Standing,
+    is_signed,
+    outcomes,
+    record_in,
+    signed_just_now,
+    spends,
+    standing,
+)
 from pdpstore.vault.tagging import Tagging, new_entry
 from pdpstore.vault.view import View
+
+SHORTEST_GRACE = 24 * 3600
+"""How long `gc` leaves a new record alone, and how long it then waits between condemning and deleting it."""
+_LONG_WRITE = (SHORTEST_GRACE - LONGEST_DEADLINE) // 2
 
 
 class Condemned(Fields, frozen=True):
     """The blob that a `Condemn` names."""
 
     paths: frozenset[str]
+    seen: Count = 0
+    """The head that it was made for, so that no two lists have one name."""
 
 
 def with_hints(entry: Entry, info: ObjectInfo) -> Entry:
@@ -43,27 +62,50 @@ class Landing:
         """`view` was loaded before the store gave `info`."""
         self._handle, self._key, self._record, self._info, self._looked = handle, key, record, info, view
         self._put = Put(key, with_hints(record.entry, info), how, span, record if rolled_forward else None)
+        self._own, self._began, self._warned = not rolled_forward, view.number, False
 
     def decide(self, view: View) -> Sequence[Change]:
         handle, key, attempt = self._handle, self._key, self._record.entry.attempt
-        if handle.ledger.touched(key, self._looked, view):
+        if not self._own and not is_signed(view, key, self._record):
+            return []  # its writer has been revoked meanwhile
+        if handle.ledger.touched(key, self._looked, view) or not (self._own and signed_just_now(self._record)):
             current = view.get(key)
-            if current and current.entry.attempt == attempt:
-                return []  # someone rolled it forward
-            if not settled(lambda: self._was_kept(view)):
-                return [Supersede(key, attempt)]
+            instead = [] if current and current.entry.attempt == attempt else settled(lambda: self._if_gone(view))
+            if self._own and self._put.how == "edit" and not instead:
+                self._warn_of_lost_writes(view)
+            if instead is not None:
+                return instead
             self._looked = view
         if not may_enter(handle, view, key, self._put.entry):
             try:
                 fresh = retagged(handle, view, self._put.entry, self._info)
             except Raced:
                 return [Supersede(key, attempt)]
-            self._put = structs.replace(self._put, entry=fresh)
+            self._put = structs.replace(self._put, entry=fresh, rolled_forward=None)
         return [self._put] if self._put.entry.attempt == attempt else [Supersede(key, attempt), self._put]
 
-    def _was_kept(self, view: View) -> bool:
-        now, entry = stat(self._handle, self._key), self._put.entry
-        if now is None or (now.version and self._info.version and now.version != self._info.version):
+    def _if_gone(self, view: View) -> list[Change] | None:
+        """What to commit in this write's place, or None if the store has kept it."""
+        handle, key, attempt = self._handle, self._key, self._record.entry.attempt
+        now, current = stat(handle, key), view.get(key)
+        if now and self._is_ours(view, now):
+            return None
+        logged = self._logged(view)
+        if not self._own or any(spends(outcome, attempt) for outcome in logged):
+            return []
+        if now and not (current and seems_to_be(current.entry, now)):
+            # The winner goes into the log with the loser, or the host could drop both and go unnoticed.
+            winner = landing_of(handle, view, key, now, handle.shelf.pending_for(key))
+            return [Supersede(key, attempt), *(winner.decide(view) if winner else ())]
+        writes = [outcome for outcome in logged if not isinstance(outcome, Supersede)]
+        if now and writes and all(isinstance(write, Listed) and write.how == "edit" for write in writes):
+            name = key_text(key)
+            raise Contested(f"an edit of the older {name!r} overwrote this write: write it again", name)
+        return [Supersede(key, attempt)]
+
+    def _is_ours(self, view: View, now: ObjectInfo) -> bool:
+        entry = self._put.entry
+        if now.version and self._info.version and now.version != self._info.version:
             return False
         if seems_to_be(entry, now):
             return True
@@ -71,6 +113,51 @@ class Landing:
             return False
         self._info, self._put = now, structs.replace(self._put, entry=with_hints(entry, now))
         return True
+
+    def _logged(self, view: View) -> list[Outcome]:
+        """What has been committed to the key since this write began, oldest first."""
+        return [outcome for _, outcome in outcomes(self._handle, view, self._key, self._began, view.number)][::-1]
+
+    def _warn_of_lost_writes(self, view: View) -> None:
+        """On a store that ignores If-Match, a write can slip in between an edit's last look and its landing."""
+        earlier = takewhile(lambda outcome: not spends(outcome, self._record.entry.attempt), self._logged(view))
+        lost = (isinstance(o, Remove) or (isinstance(o, Listed) and o.how in ("put", "copy", "edit")) for o in earlier)
+        if any(lost) and not self._warned:
+            self._warned = True
+            message = f"the edit of {key_text(self._key)!r} overwrote a write made at the same time: see `pdpstore log`"
+            warnings.warn(message, StoreWarning, stacklevel=2)
+
+
+def landing_of(handle: Handle, view: View, key: bytes, info: ObjectInfo, announced: list[Record]) -> Landing | None:
+    """For an object that comes from a signed write which the log does not have yet."""
+    current = view.get(key)
+    for record in own_records(handle, view, key, info, announced):
+        if current and current.entry.salt == record.entry.salt:
+            return None
+        if standing(handle, view, key, record, scan_at_most=None) is not Standing.STALE:
+            span = _span_between(handle, view, current.entry, record.entry) if current else None
+            return Landing(handle, key, record, info, view, "edit" if span else "put", span, rolled_forward=True)
+    return None
+
+
+def _span_between(handle: Handle, view: View, old: Entry, new: Entry) -> Span | None:
+    """The blocks in which two entries differ, if they have any in common. A record does not give an edit's bytes."""
+    before, after = block_map(handle, view, old), block_map(handle, view, new)
+    if {e.run.segment for e in before.extents}.isdisjoint(e.run.segment for e in after.extents):
+        return None
+    head = _common_bytes(before, after, from_end=False)
+    tail = min(_common_bytes(before, after, from_end=True), before.size - head, after.size - head)
+    return Span(head, before.size - head - tail, after.size - head - tail)
+
+
+def _common_bytes(one: BlockMap, other: BlockMap, from_end: bool) -> int:
+    common = 0
+    while common < min(one.size, other.size):
+        mine, theirs = (side.block_at(side.size - 1 - common if from_end else common) for side in (one, other))
+        if (mine.extent.run.segment, mine.row) != (theirs.extent.run.segment, theirs.row):
+            break
+        common += mine.end - mine.start
+    return common
 
 
 def may_enter(handle: Handle, view: View, key: bytes, entry: Entry) -> bool:
@@ -81,11 +168,36 @@ def may_enter(handle: Handle, view: View, key: bytes, entry: Entry) -> bool:
         current = view.get(key)
         if current is None or retired - {extent.run.segment for extent in handle.shelf.extents(current.entry)}:
             return False
-    if not view.state.carried.condemned:
-        return True
-    needed = {paths.table(extent.run.segment) for extent in extents}
-    needed |= {paths.blob(entry.apart.page)} if entry.apart else set()
-    return all(needed.isdisjoint(condemned_paths(handle, c.names)) for c in view.state.carried.condemned)
+    condemned = view.state.carried.condemned
+    needed = _files_of(extents) | ({paths.blob(entry.apart.page)} if entry.apart else set()) if condemned else ()
+    return not needed or all(condemned_paths(handle, c.names).isdisjoint(needed) for c in condemned)
+
+
+def _files_of(extents: Sequence[Extent]) -> set[str]:
+    files = {paths.table(extent.run.segment) for extent in extents if extent.segment_blocks > 1}
+    return files | {paths.shard(extent.run.segment) for extent in extents if extent.spread_size}
+
+
+def refuse_if_collected(handle: Handle, key: str, extents: Sequence[Extent], began: float) -> None:
+    """Before an object is stored: `gc` takes the records of a write that has lasted days for a dead one's."""
+    if time.time() < began + _LONG_WRITE:
+        return
+    view = handle.ledger.view()
+    needed, landed_by = _files_of(extents), time.time() + LONGEST_DEADLINE + _LONG_WRITE
+    doomed = (condemned_paths(handle, c.names) for c in view.state.carried.condemned if c.after < landed_by)
+    try:
+        if all(needed.isdisjoint(names) for names in doomed):
+            for path in needed:
+                if path.startswith(paths.TABLES):
+                    handle.shelf.store.stat(path)
+            return
+    except NotFound:
+        pass
+    raise Unavailable(
+        f"the write of {key!r} took so long that `pdpstore gc` took it for dead: "
+        "write it again, and give gc a longer --grace",
+        key,
+    )
 
 
 def condemned_paths(handle: Handle, blob: bytes) -> frozenset[str]:

@@ -3,13 +3,13 @@
 import base64
 import binascii
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator
 from enum import Enum
 
 from pdpstore.errors import RecordsDamaged
 from pdpstore.records import paths, trust
 from pdpstore.records.codec import from_file, to_file
-from pdpstore.records.commits import Change, Put, Remove, Supersede
+from pdpstore.records.commits import Listed, Remove, Supersede, made_public
 from pdpstore.records.entries import Entry, Intent, Record
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.handle import Handle
@@ -17,6 +17,10 @@ from pdpstore.vault.view import View
 
 CLOCK_SKEW = 300
 """Seconds by which writers' clocks may differ."""
+IN_FLIGHT = 300
+"""Seconds after which a request has taken effect or never will."""
+PROMPT = 60
+"""Seconds for which a writer takes its own request for the last that the store saw on that key."""
 SHORTEST_DEADLINE = 900
 LONGEST_DEADLINE = 20 * 3600
 _SLOWEST_UPLOAD = 100_000
@@ -30,12 +34,24 @@ class Standing(Enum):
     STALE = "it is spent, or a later write was committed after its deadline"
 
 
+Outcome = Listed | Remove | Supersede
+
+
+def _allowance(size: int) -> int:
+    return min(SHORTEST_DEADLINE + size // _SLOWEST_UPLOAD, LONGEST_DEADLINE)
+
+
 def deadline_for(size: int) -> int:
-    return int(time.time()) + min(SHORTEST_DEADLINE + size // _SLOWEST_UPLOAD, LONGEST_DEADLINE)
+    return int(time.time()) + _allowance(size)
+
+
+def signed_just_now(record: Record) -> bool:
+    return time.time() <= record.deadline - _allowance(record.entry.size) + PROMPT
 
 
 def has_passed(deadline: int) -> bool:
-    return time.time() > deadline + CLOCK_SKEW
+    """Whether a writer with this deadline can no longer change the store, whatever its clock says."""
+    return time.time() > deadline + CLOCK_SKEW + IN_FLIGHT
 
 
 def sign_record(handle: Handle, view: View, key: bytes, entry: Entry, deadline: int) -> Record:
@@ -68,11 +84,21 @@ def record_in(info: ObjectInfo) -> Record | None:
         return None
 
 
-def spends(change: Change, attempt: bytes) -> bool:
-    if isinstance(change, Put):
-        original = change.rolled_forward
-        return change.entry.attempt == attempt or (original is not None and original.entry.attempt == attempt)
-    return isinstance(change, Supersede) and change.attempt == attempt
+def spends(outcome: Outcome, attempt: bytes) -> bool:
+    if isinstance(outcome, Listed):
+        return outcome.listing.attempt == attempt
+    return isinstance(outcome, Supersede) and outcome.attempt == attempt
+
+
+def outcomes(handle: Handle, view: View, key: bytes, after: int, last: int) -> Iterator[tuple[int, Outcome]]:
+    """What the commits from `last` down to the one past `after` did to a key, each with its time."""
+    base = view.base.header.number
+    for public in reversed(view.tail[max(after - base, 0) : max(last - base, 0)]):
+        mine = (c for c in reversed(public.changes) if isinstance(c, Outcome) and c.key == key)
+        yield from ((public.header.time, change) for change in mine)
+    for commit, changes in handle.ledger.backwards(view, after + 1, min(last, base)):
+        mine = (c for c in reversed(made_public(changes)) if isinstance(c, Outcome) and c.key == key)
+        yield from ((commit.header.time, change) for change in mine)
 
 
 def standing(
@@ -80,25 +106,19 @@ def standing(
 ) -> Standing:
     """How a signed record that is not the key's present entry stands to the log."""
     current, seen = view.get(key), record.entry.seen
+    too_late = record.deadline + CLOCK_SKEW + IN_FLIGHT + PROMPT
     if seen > view.number:
         return Standing.STALE  # its writer saw commits that the log no longer has
     if current and current.entry.attempt == record.replaces:
         return Standing.PENDING
-    if current and current.time > record.deadline + CLOCK_SKEW:
+    if current and current.time > too_late:
         return Standing.STALE
     last = current.number if current else view.number
     scanned = last if scan_at_most is None else min(last, seen + scan_at_most)
     overtaken = scanned < last
-    for commit, changes in handle.ledger.backwards(view, seen + 1, scanned):
-        mine = _on_key(changes, key)
-        if any(spends(change, record.entry.attempt) for change in mine):
+    for committed, outcome in outcomes(handle, view, key, seen, scanned):
+        written = not isinstance(outcome, Supersede)
+        if spends(outcome, record.entry.attempt) or (written and committed > too_late):
             return Standing.STALE
-        if any(isinstance(change, Put | Remove) for change in mine):
-            if commit.header.time > record.deadline + CLOCK_SKEW:
-                return Standing.STALE
-            overtaken = True
+        overtaken |= written
     return Standing.CONTESTED if overtaken or current else Standing.PENDING
-
-
-def _on_key(changes: Sequence[Change], key: bytes) -> list[Change]:
-    return [change for change in changes if isinstance(change, Put | Remove | Supersede) and change.key == key]

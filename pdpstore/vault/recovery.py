@@ -2,26 +2,28 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
-from pdpstore.errors import StatusError
+from pdpstore.errors import IntegrityError, StatusError
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Put, Remove
-from pdpstore.records.entries import Entry, etag_mark
-from pdpstore.store import ObjectInfo
+from pdpstore.records.entries import etag_mark
 from pdpstore.vault.committer import Proposal
 from pdpstore.vault.deleting import KEYS_AT_ONCE, release
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.identifying import holds, own_records, seems_to_be, settled, stat
-from pdpstore.vault.landing import Landing, with_hints
-from pdpstore.vault.listing import compared
-from pdpstore.vault.pending import Standing, has_passed, standing
+from pdpstore.vault.identifying import Raced, holds, seems_to_be, settled, stat
+from pdpstore.vault.landing import landing_of, with_hints
+from pdpstore.vault.ledger import WARM_SECONDS
+from pdpstore.vault.listing import Pair, compared
+from pdpstore.vault.pending import has_passed, is_signed, record_in
 from pdpstore.vault.shelf import PendingFile
 from pdpstore.vault.threads import in_parallel, width_for
 from pdpstore.vault.view import View
 
 _TIDY_AT_MOST = 16
+_ERRORS_KEPT = 100
 
 
 @dataclass
@@ -31,34 +33,58 @@ class Synced:
     """Announced deletes and edits that were ended."""
     etags_refreshed: int = 0
     """Objects whose ETag changed while their bytes did not."""
+    errors: list[StatusError] = field(default_factory=list)
+    """Why single objects could not be settled; at most 100. The rest of the vault was."""
+
+    def trying(self, step: Callable[[], int]) -> int:
+        try:
+            return step()
+        except StatusError as error:
+            self.errors += [error][: _ERRORS_KEPT - len(self.errors)]
+            return 0
 
 
 def tidy(handle: Handle, view: View) -> None:
     """The little that every writer does for those before it."""
     with suppress(StatusError):  # another's damage must not stop this write; `sync` and audits report it
         _settle_expired_claims(handle, view)
+    with suppress(StatusError):
         if not handle.recovered:
             handle.recovered = True
             for file in list(handle.shelf.pending(limit=_TIDY_AT_MOST)):
-                _settle_announced(handle, file)
+                settle_announced(handle, file)
 
 
 def sync(handle: Handle, progress: Callable[[int], None] | None = None) -> Synced:
     """Bring the log up to date with every write that reached the store, and end with a checkpoint."""
-    view = handle.ledger.view()
+    view, synced = handle.ledger.view(), Synced()
     handle.writer(view)
-    synced = Synced(claims_settled=_settle_expired_claims(handle, view) + _commit_landed_deletes(handle))
-    synced.rolled_forward += sum(_settle_announced(handle, file) for file in handle.shelf.pending())
-    suspects = (
-        key
-        for key, tracked, info in compared(handle, handle.ledger.view(), progress=progress)
-        if info and (not seems_to_be(tracked.entry, info) if tracked else handle.store.traits.metadata_room)
-    )
-    for outcome in in_parallel(lambda key: _settle_object(handle, key), suspects, width_for(handle.store)):
-        synced.rolled_forward += outcome == "rolled forward"
-        synced.etags_refreshed += outcome == "refreshed"
+    synced.claims_settled += synced.trying(lambda: _settle_expired_claims(handle, view))
+    synced.claims_settled += synced.trying(lambda: _commit_landed_deletes(handle))
+    for file in handle.shelf.pending():
+        synced.rolled_forward += synced.trying(partial(settle_announced, handle, file))
+
+    def settle(pair: Pair) -> tuple[int, int]:
+        rolled = synced.trying(lambda: _carries_record(handle, pair[0]) and roll_forward(handle, pair[0]))
+        return rolled, synced.trying(lambda: _refresh_hints(handle, pair[0])) if pair[1] and not rolled else 0
+
+    suspects = filter(is_unlogged, compared(handle, handle.ledger.view(), progress=progress))
+    for rolled, refreshed in in_parallel(settle, suspects, width_for(handle.store)):
+        synced.rolled_forward += rolled
+        synced.etags_refreshed += refreshed
     handle.commit(Proposal(lambda _: (), checkpoint=True))
+    handle.replicate()
     return synced
+
+
+def is_unlogged(pair: Pair) -> bool:
+    _, tracked, info = pair
+    return info is not None and not info.unreadable and not (tracked and seems_to_be(tracked.entry, info))
+
+
+def _carries_record(handle: Handle, key: bytes) -> bool:
+    info = stat(handle, key) if handle.store.traits.metadata_room else None
+    return info is not None and record_in(info) is not None
 
 
 def _settle_expired_claims(handle: Handle, view: View) -> int:
@@ -82,16 +108,19 @@ def _commit_landed_deletes(handle: Handle) -> int:
     return len(removed)
 
 
-def _settle_announced(handle: Handle, file: PendingFile) -> bool:
+def is_abandoned(handle: Handle, file: PendingFile) -> bool:
+    """In a folder, whoever holds the key's lock knows that the record's writer is gone."""
+    return handle.store.traits.local or has_passed(file.record.deadline)
+
+
+def settle_announced(handle: Handle, file: PendingFile) -> bool:
     """Roll one announced write forward if it reached the store, and remove its record once that is of no more use."""
     key, attempt = file.key, file.record.entry.attempt
-    if paths.is_reserved(key_text(key)):
-        return False
     with handle.key_locks.holding(key), handle.store.lock(key_text(key)):
-        rolled = roll_forward(handle, key)
-        current = handle.ledger.lookup(key)[1]
-        # In a folder, holding the key's lock shows that the record's writer is gone.
-        abandoned = handle.store.traits.local or has_passed(file.record.deadline)
+        abandoned = is_abandoned(handle, file)  # before the look, or the write could land in between
+        view = handle.ledger.view()
+        rolled = is_signed(view, key, file.record) and roll_forward(handle, key)
+        current = handle.ledger.lookup(key, WARM_SECONDS)[1]
         if abandoned or (current and current.entry.attempt == attempt):
             handle.shelf.store.delete(paths.pending(key, attempt))
     return rolled
@@ -101,39 +130,40 @@ def roll_forward(handle: Handle, key: bytes) -> bool:
     """Commit the key's pending or contested write, if it has one."""
 
     def attempt() -> bool:
-        before, tracked = handle.ledger.lookup(key)
-        info = stat(handle, key)
+        tracked, info = handle.ledger.lookup(key)[1], stat(handle, key)
         if info is None or (tracked and seems_to_be(tracked.entry, info)):
             return False
         announced = handle.shelf.pending_for(key)
-        view, tracked = handle.ledger.lookup(key)
-        for record in own_records(handle, view, key, info, announced):
-            if tracked and tracked.entry.salt == record.entry.salt:
-                return False
-            if standing(handle, view, key, record, scan_at_most=None) is not Standing.STALE:
-                landing = Landing(handle, key, record, info, before, rolled_forward=True)
-                handle.commit(Proposal(landing.decide, frozenset([key])))
-                return True
-        return False
+        landing = landing_of(handle, handle.ledger.view(), key, info, announced)
+        if landing:
+            handle.commit(Proposal(landing.decide, frozenset([key])))
+        return landing is not None
 
     with handle.key_locks.holding(key), handle.store.lock(key_text(key)):
-        return settled(attempt)
+        rolled = settled(attempt)
+    if rolled:
+        handle.replicate()
+    return rolled
 
 
-def _settle_object(handle: Handle, key: bytes) -> str:
-    if roll_forward(handle, key):
-        return "rolled forward"
-    with suppress(StatusError):  # damage is for an audit to report
-        view, tracked = handle.ledger.lookup(key)
-        info = stat(handle, key) if tracked else None
-        if tracked and info and tracked.entry.mark != etag_mark(info.etag) and holds(handle, view, tracked.entry, info):
-            _refresh_hints(handle, view, key, tracked.entry, info)
-            return "refreshed"
-    return ""
+def _refresh_hints(handle: Handle, key: bytes) -> bool:
+    """Record a new ETag, once the bytes are seen to be the old ones."""
+    since, tracked = handle.ledger.lookup(key)
+    info = stat(handle, key)
+    try:
+        if not (tracked and info) or tracked.entry.mark == etag_mark(info.etag):
+            return False
+        if not holds(handle, since, tracked.entry, info):
+            return False
+    except (IntegrityError, Raced):  # damage is for an audit to report
+        return False
+    changes: list[Change] = [Put(key, with_hints(tracked.entry, info), "repair")]
 
-
-def _refresh_hints(handle: Handle, since: View, key: bytes, entry: Entry, info: ObjectInfo) -> None:
     def decide(view: View) -> list[Change]:
-        return [] if handle.ledger.touched(key, since, view) else [Put(key, with_hints(entry, info), "repair")]
+        now = stat(handle, key)
+        if now is None or now.etag != info.etag or handle.ledger.touched(key, since, view):
+            changes.clear()
+        return changes
 
     handle.commit(Proposal(decide, frozenset([key])))
+    return bool(changes)

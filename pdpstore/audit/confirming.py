@@ -1,0 +1,30 @@
+"""The audit that confirms an edit: of just the blocks that it tagged."""
+
+from pdpstore.audit import running
+from pdpstore.audit.auditor import Auditor
+from pdpstore.audit.messages import Scope
+from pdpstore.audit.options import Options
+from pdpstore.audit.prover import Prover
+from pdpstore.audit.report import Report
+from pdpstore.records.codec import key_bytes
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.ledger import NoPins
+
+_BLOCKS_AT_ONCE = 512
+
+
+def confirm(handle: Handle, key: str, tagged: range) -> None:
+    """Raise unless the store proves these blocks, and the one on either side, which shows that they lie right."""
+    if handle.key.sites:
+        running.audit(handle, Options(keys=[key], full=True)).raise_unless_intact()
+        return
+    auditor = Auditor(Prover(handle), handle.key.owner, handle.home or NoPins())
+    blocks = auditor.open(Scope(keys=(key_bytes(key),))).blocks
+    ranks = range(max(tagged.start - 1, 0), min(tagged.stop + 1, blocks))
+    for first in range(0, len(ranks), _BLOCKS_AT_ONCE):
+        auditor.challenge(ranks=ranks[first : first + _BLOCKS_AT_ONCE])
+        auditor.settle()
+    for sighting in auditor.sweep().sightings:
+        auditor.findings.add(sighting.key, sighting.status, sighting.ranges)
+    if findings := auditor.findings.sorted():
+        Report(vault=handle.place, findings=findings).raise_unless_intact()

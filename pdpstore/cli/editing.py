@@ -1,0 +1,61 @@
+"""`edit`."""
+
+import sys
+from contextlib import ExitStack
+from typing import IO, Annotated
+
+import typer
+
+from pdpstore.cli import shell
+from pdpstore.errors import UsageError
+
+Pair = tuple[str, str] | None
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(edit)
+
+
+def edit(
+    place: Annotated[str, typer.Argument(metavar="VAULT/key")],
+    insert: Annotated[Pair, typer.Option(metavar="AT FILE", help="Put the file's bytes in at this offset.")] = None,
+    replace: Annotated[Pair, typer.Option(metavar="AT FILE", help="Overwrite as many bytes as the file has.")] = None,
+    delete: Annotated[Pair, typer.Option(metavar="AT LENGTH", help="Take so many bytes out.")] = None,
+    append: Annotated[str | None, typer.Option(metavar="FILE", help="Add the file's bytes at the end.")] = None,
+    confirm: Annotated[bool, typer.Option("--confirm", help="Then audit the blocks that were written.")] = False,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Change part of an object, tagging only the blocks that change.
+
+    AT and LENGTH are bytes, as 4096 or 4KiB, counted from 0. FILE may be - for standard input.
+    """
+    from pdpstore.audit import confirming
+    from pdpstore.vault import editing
+
+    if sum(option is not None for option in (insert, replace, delete, append)) != 1:
+        raise UsageError("give one of --insert AT FILE, --replace AT FILE, --delete AT LENGTH and --append FILE")
+    pair = insert or replace or delete
+    at = shell.parse_size(pair[0]) if pair else None
+    removed = shell.parse_size(delete[1]) if delete else None if replace else 0
+    file = None if delete else pair[1] if pair else append
+    handle, key = shell.locate(place, endpoint_url, profile)
+    with ExitStack() as closing, shell.progress("editing", in_bytes=True) as bar:
+        edited = editing.edit(handle, key, at, removed, b"" if file is None else _opened(file, closing), bar)
+    if confirm:
+        confirming.confirm(handle, key, edited.tagged)
+    span, blocks = edited.span, len(edited.tagged)
+    if as_json:
+        facts = {"at": span.at, "removed": span.removed, "added": span.added, "size": edited.size}
+        shell.say_json({"vault": handle.place, "key": key, **facts, "blocks_tagged": blocks, "confirmed": confirm})
+        return
+    verb = "Inserted" if insert else "Replaced" if replace else "Deleted" if delete else "Appended"
+    shell.say(
+        f"{verb} {shell.counted(max(span.added, span.removed), 'byte')} at {span.at:,}; {key} now has "
+        f"{shell.counted(edited.size, 'byte')}; {shell.counted(blocks, 'block')} tagged{' and audited' * confirm}"
+    )
+
+
+def _opened(file: str, closing: ExitStack) -> IO[bytes]:
+    return sys.stdin.buffer if file == "-" else closing.enter_context(open(file, "rb"))
