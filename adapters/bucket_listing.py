@@ -42,6 +42,19 @@ def list_versions(bucket: Bucket, key: str) -> Iterator[ObjectInfo]:
                 raise
 
 
+def every_version(bucket: Bucket) -> Iterator[tuple[str, str | None]]:
+    """The key and version id of all that a bucket holds: objects, records and delete markers."""
+    with bucket.translating():
+        try:
+            for page in _pages(bucket, "", operation="list_object_versions"):
+                for entry in chain(page.get("Versions", []), page.get("DeleteMarkers", [])):
+                    yield entry["Key"], entry.get("VersionId")
+        except Fault as fault:
+            if not fault.unsupported:
+                raise
+            yield from ((entry["Key"], None) for page in _pages(bucket, "") for entry in page.get("Contents", []))
+
+
 def _around_records(bucket: Bucket, prefix: str) -> Iterator[ObjectInfo]:
     """Go folder by folder when the records fill pages. StartAfter would be shorter, but skips keys on some stores."""
     pages = _pages(bucket, prefix)

@@ -135,7 +135,7 @@ class MinioSdk:
             preload_content=False,
         )
         try:
-            response = _from_headers(answer)
+            response = fields_of_headers(answer)
             if operation == "get_object":
                 return response | {"Body": _Body(answer)}
             document = answer.read(MAX_DOCUMENT + 1)
@@ -156,7 +156,7 @@ class MinioSdk:
         headers = _headers_of(parameters) | {"Content-Length": str(os.fstat(file.fileno()).st_size)}
         answer = self.client._http.urlopen("PUT", url, body=file, headers=headers, redirect=False, retries=False)
         if answer.status == 200:
-            return _from_headers(answer)
+            return fields_of_headers(answer)
         try:
             raise S3Error.fromxml(answer)
         except ElementTree.ParseError:
@@ -204,7 +204,7 @@ def _body_of(parameters: Mapping[str, Any]) -> bytes | None:
     return bytes(ElementTree.tostring(document))
 
 
-def _from_headers(answer: BaseHTTPResponse) -> dict[str, Any]:
+def fields_of_headers(answer: BaseHTTPResponse) -> dict[str, Any]:
     headers = answer.headers
     response: dict[str, Any] = {name: headers[header] for name, header in _HEADERS.items() if header in headers}
     response["ResponseMetadata"] = {"HTTPStatusCode": answer.status}

@@ -58,7 +58,7 @@ def open_store(place: str, *, client: Any = None, endpoint_url: str | None = Non
 
 def translate(error: Exception, place: str, key: str = "") -> Error:
     """pdpstore's error for one that boto3 raised."""
-    fault = _fault_of(error)
+    fault = fault_of(error)
     if isinstance(fault, Error):
         return fault
     if fault.status == 404 and getattr(error, "operation_name", "") == "HeadObject" and fault.code == "404":
@@ -117,7 +117,7 @@ def _wrong_set_up(error: Exception) -> UsageError:
     return UsageError(f"boto3 cannot go on: {' '.join(str(error).split())}. Check the AWS configuration.")
 
 
-def _fault_of(error: Exception, *, sdk_retries: bool = False) -> Fault | Error:
+def fault_of(error: Exception, *, sdk_retries: bool = False) -> Fault | Error:
     if isinstance(error, boto_errors.ClientError):
         said, about = error.response.get("Error", {}), error.response.get("ResponseMetadata", {})
         return Fault(
@@ -165,7 +165,7 @@ class _Boto:
         try:
             response: dict[str, Any] = getattr(self.client, operation)(**parameters)
         except _FAILURES as error:
-            raise _fault_of(error, sdk_retries=self._sdk_retries) from error
+            raise fault_of(error, sdk_retries=self._sdk_retries) from error
         if "Body" in response:
             response["Body"] = _Body(response["Body"])
         return response
