@@ -1,23 +1,41 @@
 """The library's front door: `init`, `open`, `wrap` and the vault's methods."""
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib.metadata import entry_points
-from typing import IO, Any, TypeVar
+from typing import IO, TYPE_CHECKING, Any, TypeVar
 
-from pdpstore.audit import running
+from pdpstore.audit import accepting, confirming, running
 from pdpstore.audit.findings import Finding
 from pdpstore.audit.report import Report
-from pdpstore.errors import UsageError
+from pdpstore.errors import StoreWarning, UsageError
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.vault import creating, deleting, opening, reading, recovery, writing
+from pdpstore.vault import (
+    adopting,
+    collecting,
+    creating,
+    deleting,
+    editing,
+    events,
+    opening,
+    reading,
+    recovery,
+    replaying,
+    writing,
+)
+from pdpstore.vault.adopting_tally import Adopted
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.home import Home
 from pdpstore.vault.identifying import settled
 from pdpstore.vault.places import Connection, Place
+from pdpstore.vault.sites import acting
 from pdpstore.vault.view import prefix_end
 from pdpstore.vault.writing import Source
+
+if TYPE_CHECKING:
+    from pdpstore.audit.repair import Repaired
 
 __all__ = ["Finding", "Report", "Vault", "init", "open", "wrap"]
 
@@ -74,7 +92,7 @@ class Vault:
             yield TrackedObject(key_text(key), tracked.entry.size, tracked.time)
 
     def insert(self, key: str, at: int, data: Source, *, confirm: bool = False) -> None:
-        """Put bytes in at a byte offset. With `confirm`, audit the object afterwards and raise unless it is intact."""
+        """Put bytes in at a byte offset. With `confirm`, audit the blocks just written, and raise if not intact."""
         self._edit(key, at, 0, data, confirm)
 
     def replace(self, key: str, at: int, data: Source, *, confirm: bool = False) -> None:
@@ -88,11 +106,67 @@ class Vault:
         self._edit(key, None, 0, data, confirm)
 
     def _edit(self, key: str, at: int | None, removed: int | None, data: Source, confirm: bool) -> None:
-        raise NotImplementedError
+        edited = editing.edit(self._handle, key, at, removed, data)
+        if confirm:
+            confirming.confirm(self._handle, key, edited.tagged)
+
+    def adopt(self, *, progress: adopting.Progress | None = None, **options: Any) -> Adopted:
+        """Tag what is already there. The options are those of `pdpstore adopt`, such as `exclude=["*.tmp"]`."""
+        return accepting.adopt(self._handle, adopting.Options(**options), progress)
+
+    def accept(self, key: str = "", *, dry_run: bool = False) -> Adopted:
+        """Take a known loss, change or restore as the new truth; with no key, all of them."""
+        accepted = accepting.accept(self._handle, key, dry_run)
+        self._handle = self._handle.fresh()  # the head in memory may be one that was given up
+        for warning in accepted.warnings:
+            warnings.warn(warning, StoreWarning, stacklevel=2)
+        return accepted
+
+    def log(self, key: str = "", **filters: Any) -> Iterator[events.Event]:
+        """Who changed what, newest first. The filters are `writer`, `actions`, `since` and `until`."""
+        return events.events(self._handle, events.Filter(key=key, **filters))
+
+    def verify_log(self) -> replaying.Replayed:
+        """Replay the log from its start, and raise unless every signature and catalogue root is right."""
+        return replaying.replay(self._handle)
+
+    def gc(
+        self, grace: float = collecting.SHORTEST_GRACE, *, dry_run: bool = False, now: bool = False
+    ) -> collecting.Collected:
+        """Condemn the records that nothing needs, and delete those condemned `grace` seconds ago."""
+        return collecting.gc(self._handle, grace, dry_run=dry_run, now=now)
 
     def sync(self) -> recovery.Synced:
         """Commit the writes that reached the store but not the log."""
         return recovery.sync(self._handle)
+
+    def add_site(self, place: Place, *, replacing: Place | None = None) -> Report:
+        """Copy the vault onto a new site, verifying each block, and give the audit of the result."""
+        from pdpstore.audit import resiting
+
+        return resiting.add_site(self._handle, os.fspath(place), os.fspath(replacing) if replacing else None).report
+
+    def remove_site(self, place: Place, *, force: bool = False) -> None:
+        """Drop a mirror, once every block of the others has been checked, and mended from it if need be."""
+        from pdpstore.audit import resiting
+
+        resiting.remove_site(self._handle, os.fspath(place), force)
+
+    def lead_from(self, place: Place) -> None:
+        """Make another site order the log."""
+        from pdpstore.vault import site_changes
+
+        self._handle = site_changes.lead(acting(self._handle.fresh()), os.fspath(place))
+
+    def repair(
+        self, key: str = "", *, source: Place | None = None, dry_run: bool = False, full: bool = False
+    ) -> "Repaired":
+        """Mend damage from a mirror, parity, an older version or the copies at `source`, and audit the result."""
+        from pdpstore.audit.repair import repair
+
+        done = repair(self._handle, key=key, source=source, dry_run=dry_run, full=full)
+        self._handle = acting(self._handle.fresh())
+        return done
 
     def audit(self, **options: Any) -> Report:
         """Check a fresh random sample. The options are those of `pdpstore audit`, such as `confidence=0.999`."""

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import time
 import unicodedata
 from pathlib import Path
 
@@ -47,6 +48,10 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in text)
+
+
+def time_text(seconds: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
 
 
 def size_text(size: float) -> str:

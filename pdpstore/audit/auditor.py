@@ -1,22 +1,24 @@
 """The auditor: it believes nothing that it has not verified against the owner's key and its pins."""
 
-import secrets
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
+from msgspec import structs
+
 from pdpstore.audit import messages, sample
+from pdpstore.audit.chance import Chance
 from pdpstore.audit.findings import Findings
 from pdpstore.audit.following import Following
 from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Challenge, Channel, Response, Route, Scope, Status
 from pdpstore.audit.population import Population
 from pdpstore.audit.sample import Pick, Target
 from pdpstore.errors import RecordsDamaged, Unavailable
-from pdpstore.records import trust
+from pdpstore.records import signatures, trust
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.records.commits import Pin
-from pdpstore.records.signatures import vault_id
+from pdpstore.records.stripes import is_spread
 from pdpstore.records.trust import State
 from pdpstore.scheme import proof
 from pdpstore.scheme.curve import Invalid
@@ -26,6 +28,8 @@ from pdpstore.vault.ledger import Pins
 MAX_FOLLOW_UPS = 8
 MAX_HALVINGS = 512
 _MAX_UPDATES = 1000
+_LAG_PAUSES = (0.1, 0.5, 0)
+_BEHIND = "This site is owed changes that another has committed. `pdpstore sync` pays them; then audit again."
 
 T = TypeVar("T")
 
@@ -38,6 +42,7 @@ class Doubt(NamedTuple):
     status: Status
     replaces: bytes | None = None
     """For a pending write, the committed attempt that it stands in for."""
+    site: int | None = None
 
 
 class Claimed(NamedTuple):
@@ -51,6 +56,8 @@ class Claimed(NamedTuple):
 @dataclass
 class Tally:
     proven: int = 0
+    elsewhere: int = 0
+    """Of those counted as proven, blocks that are another site's to prove."""
     excused: int = 0
     """Blocks that a signed write took out of the vault during the audit."""
     set_aside: int = 0
@@ -69,14 +76,22 @@ class Tally:
 class Auditor:
     """One audit at one head: `open`, any number of `challenge`s, then `settle` and `sweep`."""
 
+    alone = False
+
     def __init__(self, channel: Channel, owner: bytes, pins: Pins, also_pinned: Sequence[Pin] = ()) -> None:
-        self.channel, self.owner, self.vault = channel, owner, vault_id(owner)
+        self.channel, self.owner, self.vault = channel, owner, signatures.vault_id(owner)
         self._pins, self._also_pinned = pins, also_pinned
         self.findings, self.tally = Findings(), Tally()
         self.claimed: list[Claimed] = []
         self._doubts: list[Doubt] = []
         self._stands_in: dict[bytes, bytes] = {}
         self._halvings = 0
+        self.chance = Chance()
+        self.pinned: list[Pin] = []
+        self.site: str | None = None
+        """The site that answers for itself, where the vault has several."""
+        self.mirrors = 1
+        self._answering: int | None = None
 
     def _ask(self, route: Route, request: object, kind: type[T]) -> T:
         reply = self.channel.exchange(route, to_file(request))
@@ -89,30 +104,66 @@ class Auditor:
 
     def open(self, scope: Scope = WHOLE) -> Population:
         """Fix a head, and verify that it descends from every pin. No challenge is drawn before this."""
-        pins = list(dict.fromkeys((*self._pins.pins(self.vault), *self._also_pinned)))
+        self.pinned = pins = list(dict.fromkeys((*self._pins.pins(self.vault), *self._also_pinned)))
         request = messages.OpenRequest(self.vault, tuple(pin.number for pin in pins), scope)
-        opening = self._ask("open", request, messages.Opening)
+        for pause in _LAG_PAUSES:
+            opening = self._ask("open", request, messages.Opening)
+            if not (behind := self._take_head(opening, pins)) or not pause:
+                break
+            time.sleep(pause)
+        if behind:
+            self.findings.add(b"", "contested", advice=_BEHIND, site=self.site_name(opening.site))
+        elif self.state.pin not in pins:
+            self._pins.advance_pin(self.vault, self.state.pin)
+        self.scope, self.following = scope, Following(self.state, self.chance)
+        self.population = Population(self.state, scope, opening.catalogue)
+        return self.population
+
+    def _take_head(self, opening: messages.Opening, pins: Sequence[Pin]) -> bool:
+        """Says whether the head is a follower's that has yet to reach a pin. That is never "intact" either."""
         states = [trust.begin(self.owner, opening.checkpoint, opening.signature, opening.peaks, opening.roster)]
         for commit in opening.tail:
             states.append(trust.advance(states[-1], commit))
         if len(opening.pin_paths) != len(pins):
             raise RecordsDamaged("the prover did not show that its head descends from the pin")
+        self.state, sites = states[-1], states[-1].roster.sites
+        self._answering = opening.site if sites else None
+        if sites and not is_spread(self.state.roster):
+            self.site, self.mirrors = self.site_name(opening.site), len(sites.sites)
+        ahead = [pin for pin in pins if pin.number > self.state.head.number] if self.may_lag() else []
         for pin, path in zip(pins, opening.pin_paths, strict=True):
-            trust.check_pin(pin, states, path)
-        self.state, self.scope = states[-1], scope
-        if self.state.pin not in pins:
-            self._pins.advance_pin(self.vault, self.state.pin)
-        self.following = Following(self.state)
-        self.population = Population(self.state, scope, opening.catalogue)
-        return self.population
+            if pin not in ahead:
+                trust.check_pin(pin, states, path)
+        return bool(ahead)
+
+    def may_lag(self) -> bool:
+        sites = self.state.roster.sites
+        return sites is not None and self._answering != sites.leader
+
+    def site_name(self, number: int | None) -> str | None:
+        listed = self.state.roster.sites.sites if self.state.roster.sites else ()
+        return listed[number].name if number is not None and number < len(listed) else self.site
+
+    def answers_for(self, target: Target) -> bool:
+        """Whether the prover is to hold this block. Only one site of a spread vault, audited alone, may not be."""
+        return True
+
+    def _challenge(self, challenge: Challenge) -> tuple[Challenge, Response]:
+        """The challenge as it was sent, and the answer, shown to come from the site that opened the audit."""
+        challenge = structs.replace(challenge, alone=self.alone)
+        response, sites = self._ask("challenge", challenge, Response), self.state.roster.sites
+        if sites is not None:
+            if self._answering is None or self._answering >= len(sites.sites):
+                raise RecordsDamaged("the prover does not say which of the vault's sites it is")
+            key = sites.sites[self._answering].signing_key
+            signatures.verify(key, response.signed_part(challenge), response.signature, "the site's answer")
+        return challenge, response
 
     def challenge(self, count: int = 0, ranks: Sequence[int] = ()) -> dict[int, Pick]:
         """Ask for `count` fresh random blocks, or for those of the given ranks. Gives what each rank was."""
         head = self.state.pin
-        challenge = Challenge(
-            self.vault, head.number, head.hash, self.scope, secrets.token_bytes(32), count, tuple(ranks)
-        )
-        response = self._ask("challenge", challenge, Response)
+        challenge = Challenge(self.vault, head.number, head.hash, self.scope, self.chance.seed(), count, tuple(ranks))
+        challenge, response = self._challenge(challenge)
         drawn = sample.ranks_of(challenge, self.population)
         picks = sample.picks_at(self.state, [self.population.locate(rank) for rank in drawn], response.catalogue)
         self._take(self.state, challenge, picks, response)
@@ -121,9 +172,10 @@ class Auditor:
     def _challenge_picks(self, state: State, picks: Sequence[Pick], known: Sequence[Target | None] = ()) -> None:
         for first in range(0, len(picks), MAX_CHALLENGE_BLOCKS):
             some = slice(first, first + MAX_CHALLENGE_BLOCKS)
-            spots, seed = tuple(pick.spot() for pick in picks[some]), secrets.token_bytes(32)
+            spots, seed = tuple(pick.spot() for pick in picks[some]), self.chance.seed()
             challenge = Challenge(self.vault, state.pin.number, state.pin.hash, WHOLE, seed, spots=spots)
-            self._take(state, challenge, picks[some], self._ask("challenge", challenge, Response), known[some])
+            challenge, response = self._challenge(challenge)
+            self._take(state, challenge, picks[some], response, known[some])
 
     def _take(
         self,
@@ -144,9 +196,17 @@ class Auditor:
         groups = sample.by_basis(target for position, target in targets.items() if position not in declared)
         if len(groups) != len(response.proofs) or sum(map(len, groups)) + len(declared) != len(picks):
             raise RecordsDamaged("the prover's answer does not fit the challenge")
+        blame = dict(response.blame)
         for position, status in declared.items():
             pick, target = picks[position], targets.get(position) or (known[position] if known else None)
-            self._doubts.append(Doubt(pick, target, status, self._stands_in.get(pick.listing.attempt)))
+            if target is None or self.answers_for(target):
+                said: Status = "missing" if status == "elsewhere" else status
+                self._doubts.append(
+                    Doubt(pick, target, said, self._stands_in.get(pick.listing.attempt), blame.get(position))
+                )
+            else:
+                self.tally.proven += 1
+                self.tally.elsewhere += 1
         for group, offered in zip(groups, response.proofs, strict=True):
             try:
                 equation = proof.equation(sample.statement_for(state, challenge, response.declared, group), offered)
@@ -195,7 +255,7 @@ class Auditor:
             if doubt.target and (kept := following.alive(doubt.target)):
                 return kept, doubt.target
             if doubt.target is None and now and now.shape.blocks:  # with no name to follow, the newest write stands in
-                return Pick(now, secrets.randbelow(now.shape.blocks)), None
+                return Pick(now, self.chance.below(now.shape.blocks)), None
         elif pending := following.pending_over(listing, doubt.target):
             successor, block = pending
             self.tally.pending.add(listing.key)
@@ -218,7 +278,7 @@ class Auditor:
         status = "contested" if doubt.status == "leaving" else doubt.status
         whole = status in ("missing", "changed", "rolled-back", "archived", "expired")
         where = (target.start, target.end) if target and not whole else (0, listing.shape.size)
-        self.findings.add(listing.key, status, [where])
+        self.findings.add(listing.key, status, [where], site=self.site_name(doubt.site))
         if status in ("archived", "expired"):
             self.tally.set_aside += 1
             self.tally.gone.add(listing.key)
@@ -252,8 +312,10 @@ class Auditor:
         for half in (targets[: len(targets) // 2], targets[len(targets) // 2 :]):
             self._challenge_picks(claimed.state, [target.pick for target in half], half)
 
-    def sweep(self) -> messages.Swept:
-        swept = self._ask("sweep", messages.SweepRequest(self.vault, self.scope), messages.Swept)
+    def sweep(self, read_limit: int = 2**62) -> messages.Swept:
+        swept = self._ask(
+            "sweep", messages.SweepRequest(self.vault, self.scope, read_limit, self.alone), messages.Swept
+        )
         self.tally.pending.update(swept.pending)
         self.tally.bytes_read += swept.bytes_read
         return swept

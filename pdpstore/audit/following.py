@@ -1,9 +1,9 @@
 """Writes that happen during an audit: what the prover shows of them, and what the auditor makes of that."""
 
-import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 
+from pdpstore.audit.chance import Chance
 from pdpstore.audit.messages import FOLLOW_COMMITS, FollowRequest, Updates
 from pdpstore.audit.sample import Pick, Target
 from pdpstore.errors import RecordsDamaged, StatusError
@@ -68,8 +68,8 @@ def entry_of_attempt(handle: Handle, view: View, key: bytes, attempt: bytes) -> 
 class Following:
     """The auditor's verified knowledge of all that was written since its head."""
 
-    def __init__(self, state: State) -> None:
-        self.state = state
+    def __init__(self, state: State, chance: Chance) -> None:
+        self.state, self._chance = state, chance
         self.written: dict[bytes, Listing | None] = {}
         self._kept: dict[bytes, Sequence[Run]] = {}
         """By key, the runs of those writes that may hold older blocks."""
@@ -114,7 +114,7 @@ class Following:
             return None
         index = _index_of(target, runs) if target else None
         if index is None and runs:
-            index = secrets.randbelow(intent.listing.shape.blocks)
+            index = self._chance.below(intent.listing.shape.blocks)
         return intent.listing, index
 
 
@@ -126,7 +126,7 @@ def _runs_of(listing: Listing, shown: Mapping[bytes, Sequence[Run]]) -> Sequence
 
 
 def _index_of(target: Target, runs: Iterable[Run]) -> int | None:
-    row, before = target.run.first + target.number, 0
+    row, before = target.row, 0
     for run in runs:
         if run.segment == target.run.segment and run.first <= row < run.first + run.blocks:
             return before + row - run.first

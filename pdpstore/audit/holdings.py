@@ -56,9 +56,8 @@ class Holdings:
             extent = self.extent(targets[0])
             table, key, heirs = self.handle.shelf.table(extent), digest_key(extent.salt), self._moved_tags(extent)
             for target in targets:
-                row = target.run.first + target.number
-                self.tags[target.position] = heirs[row] if heirs else table.tag(row)
-                self._digests[target.position] = key, table.digest(row)
+                self.tags[target.position] = heirs[target.row] if heirs else table.tag(target.row)
+                self._digests[target.position] = key, table.digest(target.row)
         except StatusError as error:
             self._declare(targets, status_of(error))
 
@@ -78,7 +77,7 @@ class Holdings:
         for target in targets:
             if target.position in self._kept:
                 take(target.position, self._kept[target.position])
-        batches = list(_adjacent([target for target in targets if target.position not in self._kept]))
+        batches = self.batches([target for target in targets if target.position not in self._kept])
         failures: dict[tuple[bytes, ObjectState], list[Target]] = {}
         for batch, (state, blocks) in zip(
             batches, in_parallel(self.fetch, batches, width_for(self.handle.store)), strict=True
@@ -94,6 +93,9 @@ class Holdings:
                     self._kept[target.position], self._kept_bytes = data, self._kept_bytes + len(data)
         list(in_parallel(self._explain, list(failures.items()), self.handle.shelf.width))
         return len(self.declared) == before
+
+    def batches(self, targets: Sequence[Target]) -> list[list[Target]]:
+        return list(_adjacent(targets))
 
     def fetch(self, batch: Sequence[Target]) -> tuple["ObjectState", dict[int, bytes]]:
         """One request for adjacent blocks of one object: how it stood, and those blocks that are sound."""

@@ -4,17 +4,17 @@ from typing import Annotated, Literal, Protocol
 
 from msgspec import Meta
 
-from pdpstore.records.codec import MAX_KEY_BYTES, Count, Fields, Hash, Id, Key
+from pdpstore.records.codec import MAX_KEY_BYTES, Count, Fields, Hash, Id, Index, Key, encode
 from pdpstore.records.commits import Header, Peaks, PublicCommit
 from pdpstore.records.entries import MAX_EXTENTS, Intent, Run
 from pdpstore.records.roster import SignedRoster
-from pdpstore.records.signatures import Signature
+from pdpstore.records.signatures import Signature, message
 from pdpstore.records.tree import MultiProof
 from pdpstore.records.trust import MAX_TAIL_COMMITS
 from pdpstore.vault.view import prefix_end
 
 MAX_CHALLENGE_BLOCKS = 8192
-MAX_SCOPE_KEYS = 4096
+MAX_SCOPE_KEYS = 32_768
 MAX_SWEEP_FINDINGS = 10_000
 MAX_RANGES = 1024
 FOLLOW_COMMITS = 256
@@ -32,8 +32,10 @@ Status = Literal[
     "contested",
     "expired",
     "leaving",
+    "elsewhere",
 ]
-"""As in reports. "leaving" is only a prover's word for an object that is gone while its delete stands announced."""
+"""As in reports, and two words of provers alone: "leaving" for an object that is gone while its delete stands
+announced, and "elsewhere" for a block that another site holds."""
 DAMAGE = frozenset({"corrupt", "missing", "changed", "records-damaged", "rolled-back"})
 Bound = Annotated[bytes, Meta(max_length=MAX_KEY_BYTES + 1)]
 
@@ -85,6 +87,8 @@ class Opening(Fields, frozen=True):
     """For each pin before the checkpoint, its path in the history."""
     catalogue: MultiProof
     """Opens the entries on both sides of the scope's bounds, and those that the tail overrides."""
+    site: Index | None = None
+    """Which of the vault's sites answers."""
 
 
 class Spot(Fields, frozen=True):
@@ -106,6 +110,8 @@ class Challenge(Fields, frozen=True):
     count: Annotated[int, Meta(ge=0, le=MAX_CHALLENGE_BLOCKS)] = 0
     ranks: Annotated[tuple[Count, ...], Meta(max_length=MAX_CHALLENGE_BLOCKS)] = ()
     spots: Annotated[tuple[Spot, ...], Meta(max_length=MAX_CHALLENGE_BLOCKS)] = ()
+    alone: bool = False
+    """Asks one site of a spread vault to answer for its own blocks. That shows placement, so only the owner may."""
 
 
 Declarations = Annotated[tuple[tuple[Count, Status], ...], Meta(max_length=MAX_CHALLENGE_BLOCKS)]
@@ -120,6 +126,13 @@ class Response(Fields, frozen=True):
     proofs: Annotated[tuple[Annotated[bytes, Meta(max_length=1 << 20)], ...], Meta(max_length=1024)]
     """One for each basis that has a block left, lowest first."""
     bytes_read: Count
+    blame: Annotated[tuple[tuple[Count, Index], ...], Meta(max_length=MAX_CHALLENGE_BLOCKS)] = ()
+    """For the owner of a spread vault: the site that declared each position."""
+    signature: Annotated[bytes, Meta(max_length=64)] = b""
+    """Of the site that answers, where there are several."""
+
+    def signed_part(self, challenge: Challenge) -> bytes:
+        return message(b"answer", challenge.vault, encode((challenge, self.declared, self.proofs)))
 
 
 class FollowRequest(Fields, frozen=True):
@@ -142,6 +155,9 @@ class Updates(Fields, frozen=True):
 class SweepRequest(Fields, frozen=True):
     vault: Hash
     scope: Scope
+    read_limit: Count = 2**62
+    alone: bool = False
+    """As in `Challenge`."""
 
 
 class Sighting(Fields, frozen=True):
@@ -149,6 +165,7 @@ class Sighting(Fields, frozen=True):
     """Empty for the records as a whole."""
     status: Status
     ranges: Annotated[tuple[tuple[Count, Count], ...], Meta(max_length=MAX_RANGES)] = ()
+    site: Index | None = None
 
 
 class Swept(Fields, frozen=True):

@@ -19,7 +19,7 @@ class Population:
     """The catalogue's live blocks come first, in key order; then those written since, in key order."""
 
     def __init__(self, state: State, scope: Scope, evidence: Sequence[Step]) -> None:
-        self._root = state.checkpoint.catalogue
+        self._root, self._overridden = state.checkpoint.catalogue, state.recent
         self._opened = tree.verify(self._root, evidence, parse_listing)
         self._keys = [placed.leaf.key for placed in self._opened]
         self.objects = self.size = 0
@@ -71,6 +71,19 @@ class Population:
         if at < len(self._spans):
             return None, self._spans[at][0] + offset
         return self.recent[at - len(self._spans)], offset
+
+    def find(self, key: bytes) -> tuple[Listing, range] | None:
+        """An object and its ranks. Only for a key that the scope names or starts at: no other need have been shown."""
+        at = bisect_left(self.recent, key, key=lambda listing: listing.key)
+        if at < len(self.recent) and self.recent[at].key == key:
+            return self.recent[at], range(*self._starts[len(self._spans) + at :][:2])
+        at = bisect_left(self._keys, key)
+        if self._keys[at : at + 1] != [key] or key in self._overridden:
+            return None
+        placed = self._opened[at]
+        span = max(0, bisect_right(self._spans, placed.blocks, key=lambda span: span[0]) - 1)
+        first = self._starts[span] + placed.blocks - self._spans[span][0]
+        return placed.leaf, range(first, first + placed.leaf.shape.blocks)
 
 
 def evidence_for(view: View, scope: Scope) -> list[Step]:

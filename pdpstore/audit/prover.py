@@ -15,20 +15,27 @@ from pdpstore.audit.messages import (
     Response,
     Route,
     SweepRequest,
+    Swept,
 )
 from pdpstore.audit.population import Population, evidence_for
 from pdpstore.audit.sample import Pick, Target
+from pdpstore.audit.shard_holdings import ShardHoldings, sweep_shards
+from pdpstore.audit.site_role import SiteRole
 from pdpstore.audit.sweep import sweep
-from pdpstore.errors import RecordsDamaged, RolledBack, UsageError
+from pdpstore.errors import Contested, RecordsDamaged, RolledBack, UsageError
 from pdpstore.records import tree
 from pdpstore.records.catalogue import Wanted, deal
 from pdpstore.records.codec import encode, from_file, to_file
 from pdpstore.records.entries import Entry
+from pdpstore.records.roster import Sites
+from pdpstore.records.stripes import is_spread
 from pdpstore.records.tree import Step
 from pdpstore.scheme.basis import Powers
 from pdpstore.scheme.curve import Invalid
 from pdpstore.scheme.prover import Proving
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.identifying import seems_to_be
+from pdpstore.vault.ledger import WARM_SECONDS
 from pdpstore.vault.threads import Recent
 from pdpstore.vault.view import View
 
@@ -71,17 +78,20 @@ class Prover:
     def __init__(self, handle: Handle) -> None:
         self.handle = handle.as_prover()
         self._views: Recent[int, View] = Recent(4)
+        self._roles: dict[Sites | None, SiteRole | None] = {}
 
     def exchange(self, route: Route, request: bytes) -> bytes:
         match route:
             case "open":
                 return to_file(self.open(self.parse(request, OpenRequest)))
             case "challenge":
-                return to_file(self.answer(self.parse(request, Challenge)))
+                challenge = self.parse(request, Challenge)
+                response, role = self.answer(challenge), self.role(self.view_of(challenge))
+                return to_file(role.signed(challenge, response) if role else response)
             case "follow":
                 return to_file(following.updates(self.handle, self.parse(request, FollowRequest)))
             case "sweep":
-                return to_file(sweep(self.handle, self.parse(request, SweepRequest).scope))
+                return to_file(self.sweep(self.parse(request, SweepRequest)))
 
     def parse(self, data: bytes, kind: type[Request]) -> Request:
         try:
@@ -96,28 +106,78 @@ class Prover:
         view = self.handle.ledger.view()
         self._views.put(view.number, view)
         pin_paths = tuple(tuple(self.handle.ledger.path_to(pin, view)) for pin in request.pins)
-        base, evidence = view.base, evidence_for(view, request.scope)
-        return Opening(view.signed_roster, base.header, base.signature, base.peaks, view.tail, pin_paths, evidence)
+        base, role = view.base, self.role(view)
+        evidence, site = evidence_for(view, request.scope), role.number if role else None
+        return Opening(
+            view.signed_roster, base.header, base.signature, base.peaks, view.tail, pin_paths, evidence, site
+        )
+
+    def role(self, view: View) -> SiteRole | None:
+        if view.roster.sites not in self._roles:
+            self._roles[view.roster.sites] = SiteRole.of(self.handle, view)
+        return self._roles[view.roster.sites]
+
+    def view_of(self, challenge: Challenge) -> View:
+        view = self._views.get(challenge.head, lambda: self._view_at(challenge.head))
+        if view.state.pin.hash != challenge.head_hash:
+            raise RolledBack(f"the log has another commit {challenge.head} than the one that was challenged")
+        return view
+
+    def _view_at(self, number: int) -> View:
+        try:
+            return self.handle.ledger.view_at(number)
+        except RecordsDamaged:
+            newest = self.handle.ledger.view()
+            if newest.number >= number:
+                return self.handle.ledger.view_at(number)
+            if (role := self.role(newest)) and not role.leads:
+                raise Contested("a site is owed changes that another has committed: run `pdpstore sync`") from None
+            raise
+
+    def sweep(self, request: SweepRequest) -> Swept:
+        _refuse_unless_alone(self.handle.ledger.view(WARM_SECONDS), request.alone)
+        return self.sweep_here(request)
+
+    def sweep_here(self, request: SweepRequest) -> Swept:
+        view = self.handle.ledger.view()
+        role = self.role(view)
+        if role is None:
+            return sweep(self.handle, request.scope, request.read_limit)
+        if is_spread(view.roster):
+            return role.labelled(view, sweep_shards(self.handle, request.scope))
+        hint = seems_to_be if role.leads else role.unchanged_since_shipped(view)
+        return role.labelled(view, sweep(self.handle, request.scope, request.read_limit, seems_unchanged=hint))
 
     def answer(self, challenge: Challenge) -> Response:
         prepared = self.prepare(challenge)
+        _refuse_unless_alone(prepared.view, challenge.alone)
         prepared.holdings.load_tags(prepared.targets)
+        role, declared = self.role(prepared.view), prepared.holdings.declared
         # A proof binds the blocks left out, so a pass that meets a bad one is made again without it.
         for _ in range(MAX_PASSES):
+            if role is not None:
+                declared |= role.softened(
+                    prepared.view,
+                    ((t.position, t.key, declared[t.position]) for t in prepared.targets if t.position in declared),
+                )
             proofs = [self._proof(prepared, group) for group in sample.by_basis(prepared.undeclared())]
             if None not in proofs:
                 return prepared.response([proof for proof in proofs if proof])
-        prepared.holdings.declared.update((target.position, "contested") for target in prepared.undeclared())
+        declared.update((target.position, "contested") for target in prepared.undeclared())
         return prepared.response(())
 
     def prepare(self, challenge: Challenge) -> Prepared:
         if bool(challenge.count) + bool(challenge.ranks) + bool(challenge.spots) != 1:
             raise UsageError("a challenge gives either a count, or ranks, or spots")
-        view = self._views.get(challenge.head, lambda: self.handle.ledger.view_at(challenge.head))
-        if view.state.pin.hash != challenge.head_hash:
-            raise RolledBack(f"the log has another commit {challenge.head} than the one that was challenged")
+        view = self.view_of(challenge)
         catalogue, picks, entries = self._spotted(view, challenge) if challenge.spots else self._ranked(view, challenge)
-        prepared = Prepared(view, challenge, catalogue, [], [], Holdings(self.handle, view, entries))
+        role = self.role(view) if is_spread(view.roster) else None
+        holdings = (
+            ShardHoldings(self.handle, view, entries, site=role.number)
+            if role
+            else Holdings(self.handle, view, entries)
+        )
+        prepared = Prepared(view, challenge, catalogue, [], [], holdings)
         for positions in sample.by_write(challenge.spots or [pick.spot() for pick in picks.values()]).values():
             if positions[0] not in picks:
                 prepared.shapes.append(None)
@@ -188,3 +248,8 @@ class Prover:
                     self._try_proof(prepared, half)
                 except Invalid:
                     suspects.append(half)
+
+
+def _refuse_unless_alone(view: View, alone: bool) -> None:
+    if is_spread(view.roster) and not alone:
+        raise UsageError("no one site can answer for a spread vault: ask an organizer")

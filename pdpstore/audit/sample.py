@@ -47,6 +47,11 @@ class Target(NamedTuple):
     def key(self) -> bytes:
         return self.pick.listing.key
 
+    @property
+    def row(self) -> int:
+        """The block's index in its segment."""
+        return self.run.first + self.number
+
 
 def ranks_of(challenge: Challenge, population: Population) -> Sequence[int]:
     if challenge.count > population.blocks or any(rank >= population.blocks for rank in challenge.ranks):

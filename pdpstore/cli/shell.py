@@ -4,7 +4,6 @@ import errno
 import json
 import re
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, Protocol, TextIO
@@ -13,6 +12,7 @@ import typer
 
 from pdpstore.errors import Error, IntegrityError, Unavailable, UsageError
 from pdpstore.text import printable
+from pdpstore.text import time_text as time_text
 
 if TYPE_CHECKING:
     from pdpstore.vault.handle import Handle
@@ -81,10 +81,6 @@ def parse_duration(text: str) -> float:
     if match is None or not float(match[1]):
         raise UsageError(f"{text!r} is not a length of time: write it as 30s, 15m, 6h, 90d, 2w or 1y")
     return float(match[1]) * _SECONDS[match[2].lower()]
-
-
-def time_text(seconds: float) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
 
 
 def counted(count: int, noun: str) -> str:

@@ -28,6 +28,8 @@ class Run(Fields, frozen=True):
     size: Annotated[int, Meta(ge=1, le=SEGMENT_BLOCKS << 20)]
     parity: bool = False
     """Parity blocks are audited, but are no part of the object's bytes."""
+    spread_size: Annotated[int, Meta(ge=0, le=SEGMENT_BLOCKS << 20)] = 0
+    """In a spread vault, the bytes of data in the whole segment, from which its stripes follow."""
 
     def block_length(self, block: int, block_size: int) -> int:
         """The length of this run's `block`-th block. Only the last may be short."""
@@ -51,8 +53,6 @@ class Extent(Fields, frozen=True):
     salt: Id
     table: Annotated[bytes, Meta(min_length=64, max_length=80)]
     """The tag and digest of a one-block segment; otherwise the hashes of its tags and of its digests."""
-    spread_size: Annotated[int, Meta(ge=0, le=SEGMENT_BLOCKS << 20)] = 0
-    """In a spread vault, the bytes of data in the segment, from which its stripes follow."""
 
 
 Extents = Annotated[tuple[Extent, ...], Meta(max_length=MAX_EXTENTS)]

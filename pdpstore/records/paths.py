@@ -6,6 +6,7 @@ from pdpstore.store import RECORDS
 
 MARKER = RECORDS + "vault"
 PROBE = RECORDS + "probe"
+SITE_KEY = RECORDS + "site"
 LOG = RECORDS + "log/"
 ROSTERS = RECORDS + "rosters/"
 PAGES = RECORDS + "pages/"
@@ -14,6 +15,7 @@ TABLES = RECORDS + "tags/"
 MOVED = RECORDS + "moved/"
 PENDING = RECORDS + "pending/"
 SHARDS = RECORDS + "data/"
+OWED = RECORDS + "owed/"
 
 METADATA_NAME = "pdpstore"
 

@@ -23,6 +23,10 @@ class Block(NamedTuple):
         """Its index in its segment."""
         return self.extent.run.first + self.number
 
+    def cut(self, data: bytes, start: int, end: int | None) -> bytes:
+        """The part of this block's data that lies in a range of the object."""
+        return data[max(start - self.start, 0) : None if end is None else end - self.start]
+
 
 class BlockMap:
     """The data blocks of one object."""

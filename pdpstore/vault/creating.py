@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from msgspec import structs
+
 from pdpstore.errors import AlreadyExists, Denied, NoKey, StoreWarning, UsageError
 from pdpstore.records import paths
-from pdpstore.records.codec import to_file
+from pdpstore.records.codec import hashed, to_file
 from pdpstore.records.roster import (
     DEFAULT_BLOCK_SIZE,
     MAX_BLOCK_SIZE,
@@ -19,8 +21,9 @@ from pdpstore.records.roster import (
     Roster,
     TagKey,
 )
+from pdpstore.records.stripes import is_spread
 from pdpstore.store import Store
-from pdpstore.vault import opening
+from pdpstore.vault import opening, site_changes
 from pdpstore.vault.committer import honours_create_if_absent
 from pdpstore.vault.drafts import first_commit, sign_roster
 from pdpstore.vault.handle import Handle
@@ -43,10 +46,18 @@ class Plan:
         size = self.block_size
         if size is not None and (size % 1024 or not MIN_BLOCK_SIZE <= size <= MAX_BLOCK_SIZE):
             raise UsageError(f"a block size is a whole number of KiB from 4KiB to 1MiB, not {size:,} bytes")
+        if self.records and self.sites:
+            raise UsageError("a vault on several sites keeps its records at each of them, not in a second store")
+        site_changes.stripe_widths(self.spread, 1 + len(self.sites))
 
     def fits(self, handle: Handle, roster: Roster) -> bool:
         """Whether a vault that exists has all that was asked for."""
-        wishes = (self.records, handle.key.records), (self.anonymous, roster.group), (self.sites, roster.sites)
+        wishes = (
+            (self.records, handle.key.records),
+            (self.anonymous, roster.group),
+            (self.sites, roster.sites),
+            (self.spread, is_spread(roster)),
+        )
         return self.block_size in (None, roster.block_size) and all(held for wished, held in wishes if wished)
 
 
@@ -57,12 +68,14 @@ def create(place: Place, home: Home, connection: Connection, plan: Plan) -> tupl
     if handle is not None and (home.pins(handle.vault) or handle.shelf.newest_commit() is not None):
         if not plan.fits(handle, handle.ledger.view().roster):
             raise AlreadyExists(f"{store.place} is already a vault, with other settings; nothing was changed")
+        if handle.ledger.view().number == 0 and handle.key.is_owner:
+            site_changes.seed_all(handle)  # in case its making was cut short
         return handle, False
     # A vault with a marker but no log is one whose making was cut short.
-    handle = handle or _claim(store, connection.open(plan.records) if plan.records else store, home, connection)
-    _write_first_commit(handle, plan)
+    handle = handle or _claim(store, plan, home, connection)
+    _write_first_commit(handle, plan, os.fspath(place))
     home.bind(store.address, handle.vault)
-    handle.ledger.view()
+    site_changes.seed_all(handle)
     return handle, True
 
 
@@ -73,12 +86,13 @@ def _existing(place: Place, store: Store, home: Home, connection: Connection) ->
         found = None  # rights on this prefix alone are enough
     except NoKey as error:
         raise AlreadyExists(f"nothing was changed: {error}") from None
-    if found and found[0].store.address != store.address:
+    if found and found[1]:
         raise AlreadyExists(f"{store.place} lies inside the vault at {found[0].place}, and vaults do not nest")
     return found[0] if found else None
 
 
-def _claim(store: Store, records: Store, home: Home, connection: Connection) -> Handle:
+def _claim(store: Store, plan: Plan, home: Home, connection: Connection) -> Handle:
+    records = connection.open(plan.records) if plan.records else store
     if records is not store:
         if (records.address + "/").startswith(store.address + "/"):
             raise UsageError("the place for the records must lie outside the vault")
@@ -93,16 +107,19 @@ def _claim(store: Store, records: Store, home: Home, connection: Connection) -> 
     )
     if store.traits.local and (f"{home.path.resolve()}{os.sep}").startswith(f"{store.address}{os.sep}"):
         raise UsageError(f"the home {home.path} would lie inside the vault, keys and all: set PDPSTORE_HOME elsewhere")
+    key = structs.replace(key, placement=hashed(b"placement key", secret.seed) if plan.spread else b"")
+    handle = Handle(store, records, key, home, connection)
+    site_changes.check_all_free(handle, [os.fspath(site) for site in plan.sites])
     home.save_key(key)
     marker = Marker(key.owner)
     with suppress(AlreadyExists):
         records.write(paths.MARKER, to_file(marker), if_absent=honours_create_if_absent(records))
     if shelf.marker() != marker:
         raise AlreadyExists(f"another vault was made at {records.place} just now; nothing was changed")
-    return Handle(store, records, key, home, connection)
+    return handle
 
 
-def _write_first_commit(handle: Handle, plan: Plan) -> None:
+def _write_first_commit(handle: Handle, plan: Plan, place: str) -> None:
     block_size = plan.block_size or DEFAULT_BLOCK_SIZE
     secret, signer, records = owner_secret(handle.key), owner_signer(handle.key), handle.shelf.store
     atomic = honours_create_if_absent(records)
@@ -111,6 +128,10 @@ def _write_first_commit(handle: Handle, plan: Plan) -> None:
         warnings.warn(message, StoreWarning, stacklevel=2)
     basis, owner = new_basis(secret, block_size, handle.shelf), Member("owner", handle.key.owner, 0)
     roster = Roster(0, 0, block_size, (basis,), (new_tag_key(secret),), (owner,), single_writer=not atomic)
+    if plan.sites:
+        roster = site_changes.first_sites(
+            handle, roster, [place, *(os.fspath(site) for site in plan.sites)], plan.spread
+        )
     if plan.anonymous:
         from pdpstore.vault.anonymous import first_epoch
 

@@ -1,9 +1,11 @@
 """One home's way into one vault: its stores, its key and its log."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING
 
-from pdpstore.errors import UsageError
+from pdpstore.errors import Error, UsageError
 from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.commits import Change
@@ -12,12 +14,16 @@ from pdpstore.store import Store
 from pdpstore.vault.committer import Committer, Proposal
 from pdpstore.vault.home import Home
 from pdpstore.vault.keys import VaultKey
-from pdpstore.vault.ledger import Ledger, NoPins
+from pdpstore.vault.ledger import WARM_SECONDS, Ledger, NoPins
 from pdpstore.vault.places import Connection
 from pdpstore.vault.shelf import Shelf
+from pdpstore.vault.spelling import check_spelling
 from pdpstore.vault.threads import KeyLocks, Recent
 from pdpstore.vault.view import View
 from pdpstore.vault.writers import Writer, owner_signer, writer_for
+
+if TYPE_CHECKING:
+    from pdpstore.vault.sites import SiteAccess
 
 
 class Handle:
@@ -26,7 +32,10 @@ class Handle:
     def __init__(
         self, store: Store, records: Store, key: VaultKey, home: Home | None, connection: Connection | None = None
     ) -> None:
-        self.store, self.key, self.home = store, key, home
+        self.key, self.home = key, home
+        self.site = store
+        """The store itself. `store` is the same, except in a spread vault, whose objects lie at no one site."""
+        self.store = _spread_store(self) if key.placement else store
         self.connection = connection or Connection()
         self.vault = key.vault
         self.shelf = Shelf(records)
@@ -37,6 +46,10 @@ class Handle:
         """Whether this handle has looked for writes that died before their commit."""
         self.warned_of_untracked = False
         self.condemned: Recent[bytes, frozenset[str]] = Recent(16)
+        self.known_sites: Recent[Hashable, list[SiteAccess]] = Recent(2)
+        self.stands_in = False
+        """Whether this site's records are used because the leader's cannot be."""
+        self.failed_at: tuple[float, Error] | None = None
         self._writers: Recent[bytes, Writer] = Recent(2)
 
     @property
@@ -45,14 +58,18 @@ class Handle:
 
     def fresh(self) -> "Handle":
         """The same vault with nothing remembered, so that no cache answers for the host."""
-        return Handle(self.store, self.shelf.store, self.key, self.home, self.connection)
+        fresh = Handle(self.site, self.shelf.store, self.key, self.home, self.connection)
+        fresh.stands_in = self.stands_in
+        return fresh
 
     def as_prover(self) -> "Handle":
-        """The same stores with no secret and no pin."""
-        return Handle(self.store, self.shelf.store, self.key.public(), None, self.connection)
+        """The same stores with no secret, no pin and no way to other sites."""
+        key = VaultKey(self.key.owner, self.key.place, self.key.address)
+        return Handle(self.site, self.shelf.store, key, None, self.connection)
 
     def writer(self, view: View) -> Writer:
         """Raises `NoKey` unless this home may write under the view's roster."""
+        self._require_leader(view)
         return self._writers.get(view.state.head.roster.hash, lambda: writer_for(self.key, view.roster, self.shelf))
 
     def checked_key(self, key: str) -> bytes:
@@ -62,19 +79,53 @@ class Handle:
             raise UsageError(f"name an object in {self.place}: a key cannot be empty")
         if paths.is_reserved(key):
             raise UsageError(f"{key!r} lies under .pdpstore/, which is kept for the vault's records")
-        self.store.check_key(key)
+        if not self.key.placement:  # a spread vault's keys reach no store
+            for store in (self.store, *self.other_sites()):
+                store.check_key(key)
+                check_spelling(store, key)
         return raw
 
     def commit(self, proposal: Proposal) -> View:
+        if proposal.signer is not None:  # otherwise `writer` sees to it
+            self._require_leader(self.ledger.view(WARM_SECONDS))
         return self.committer.commit(proposal)
 
     def amend(self, roster: Callable[[View], Roster], changes: Sequence[Change] = ()) -> View:
         """As the owner, commit a new roster made from the one in force."""
         self.ledger.view()
-        return self.commit(Proposal(lambda _: changes, amend=roster, signer=owner_signer(self.key)))
+        view = self.commit(Proposal(lambda _: changes, amend=roster, signer=owner_signer(self.key)))
+        self.replicate()
+        return view
 
-    def replicate(self) -> None:
-        """Pass what has been committed on to the vault's other sites."""
+    # The modules for several sites build on handles, so they are imported only once a vault needs them.
+
+    def replicate(self, thorough: bool = False) -> None:
+        """Pass what has been committed on to the vault's other sites. Only a thorough run raises if one stays owed."""
+        if self.ledger.view(math.inf).roster.sites:
+            from pdpstore.vault import shipping
+
+            shipping.replicate(self, thorough)
+
+    def other_sites(self) -> list[Store]:
+        if not self.key.sites:
+            return []
+        from pdpstore.vault import sites
+
+        return [
+            site.store for site in sites.sites_of(self, self.ledger.view(math.inf).roster) if site.handle is not self
+        ]
+
+    def _require_leader(self, view: View) -> None:
+        if view.roster.sites:
+            from pdpstore.vault import sites
+
+            sites.require_leader(self, view.roster)
 
     def _one_writer(self) -> AbstractContextManager[None]:
         return self.home.locked(self.vault, "writer") if self.home else nullcontext()
+
+
+def _spread_store(handle: Handle) -> Store:
+    from pdpstore.vault.spread import SpreadStore
+
+    return SpreadStore(handle)

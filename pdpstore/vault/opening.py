@@ -11,6 +11,7 @@ from pdpstore.vault.home import Home
 from pdpstore.vault.keys import VaultKey
 from pdpstore.vault.places import Connection, Place, splits
 from pdpstore.vault.shelf import Shelf
+from pdpstore.vault.sites import acting
 
 
 def known_at(store: Store, home: Home, connection: Connection) -> Handle | None:
@@ -69,12 +70,12 @@ def find(place: Place, home: Home, connection: Connection) -> tuple[Handle, str]
     # What the home knows comes first, so that the host cannot slip a nearer vault in between.
     for store, key in roots:
         if handle := known_at(store, home, connection):
-            return handle, key
+            return acting(handle), key
     denied: Denied | None = None
     for store, key in roots:
         try:
             if handle := found_at(store, home, connection):
-                return handle, key
+                return acting(handle), key
         except Denied as error:
             denied = denied or (None if store.traits.local else error)
     if denied:

@@ -4,6 +4,8 @@ import secrets
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
+from msgspec import structs
+
 from pdpstore.errors import Error, LimitError
 from pdpstore.records import paths
 from pdpstore.records.codec import encode
@@ -17,9 +19,11 @@ from pdpstore.records.entries import (
     StoredApart,
     shape_of,
 )
+from pdpstore.records.stripes import Stripes, data_blocks_per_segment, is_spread, with_parity
 from pdpstore.records.tables import Table, block_digest, digest_key
 from pdpstore.scheme.names import block_name
 from pdpstore.store import Bytes
+from pdpstore.vault import shards
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.shelf import ExtentList, Shelf
 from pdpstore.vault.view import View
@@ -30,7 +34,9 @@ class Tagging:
 
     def __init__(self, handle: Handle, view: View, keep: Callable[[bytes, Table], None] | None = None) -> None:
         self._vault, self._shelf, self._block_size = handle.vault, handle.shelf, view.roster.block_size
-        self._writer = handle.writer(view)
+        self._handle, self._roster, self._writer = handle, view.roster, handle.writer(view)
+        self._spread = is_spread(view.roster)
+        self._full = data_blocks_per_segment(view.roster) if self._spread else SEGMENT_BLOCKS
         self._keep = keep or handle.shelf.put_table
         self._extents: list[Extent] = []
         self._rest = bytearray()
@@ -40,6 +46,7 @@ class Tagging:
         self.segment, self._salt = secrets.token_bytes(16), secrets.token_bytes(16)
         self._tags: list[bytes] = []
         self._digests: list[bytes] = []
+        self._held: list[bytes] = []
         self._size = 0
 
     def feed(self, data: Bytes) -> None:
@@ -52,7 +59,7 @@ class Tagging:
                 self._tag([bytes(self._rest)])
                 self._rest.clear()
         while len(view) >= size:
-            count = min(len(view) // size, SEGMENT_BLOCKS - len(self._tags))
+            count = min(len(view) // size, self._full - len(self._tags))
             self._tag([view[at * size : (at + 1) * size] for at in range(count)])
             view = view[count * size :]
         self._rest += view
@@ -64,32 +71,49 @@ class Tagging:
             self._rest.clear()
         if self._tags:
             self._end_segment()
-        return self._extents
+        return with_parity(self._roster, self._extents)
 
     def discard(self) -> None:
         """Remove the tables of a write that will never be stored. What is left behind, `gc` takes."""
-        with suppress(Error):
-            for extent in self._extents:
-                if extent.segment_blocks > 1:
-                    self._shelf.store.delete(paths.table(extent.run.segment))
+        discard_tables(self._shelf, self._extents)
 
     def _tag(self, blocks: Sequence[bytes | memoryview]) -> None:
+        self._add_rows(blocks)
+        self._size += sum(map(len, blocks))
+        if len(self._tags) == self._full:
+            self._end_segment()
+
+    def _add_rows(self, blocks: Sequence[bytes | memoryview]) -> None:
         numbered = enumerate(blocks, len(self._tags))
         names = [block_name(self._vault, self._writer.basis, self.segment, at, len(block)) for at, block in numbered]
         key = digest_key(self._salt)
         self._tags += self._writer.tagger.tag(names, blocks)
         self._digests += [block_digest(key, block) for block in blocks]
-        self._size += sum(map(len, blocks))
-        if len(self._tags) == SEGMENT_BLOCKS:
-            self._end_segment()
+        self._held += map(bytes, blocks) if self._spread else ()
 
     def _end_segment(self) -> None:
         _check_extent_count(len(self._extents) + 1)
+        run = Run(self.segment, self._writer.basis, self._writer.tag_key, 0, len(self._tags), self._size)
+        if self._spread:
+            run = structs.replace(run, spread_size=self._size)
+            self._deal()
         table = Table.of(self._tags, self._digests)
         self._keep(self.segment, table)
-        run = Run(self.segment, self._writer.basis, self._writer.tag_key, 0, len(table), self._size)
         self._extents.append(Extent(run, len(table), self._salt, table.commitment(self._salt)))
         self._begin_segment()
+
+    def _deal(self) -> None:
+        stripes = Stripes.of(self._roster, self.segment, self._size)
+        if stripes.parity:
+            self._add_rows(shards.parity_blocks(stripes, self._held))
+        shards.deal(self._handle, self._roster, stripes, self._salt, self._held)
+
+
+def discard_tables(shelf: Shelf, extents: Sequence[Extent]) -> None:
+    with suppress(Error):
+        for extent in extents:
+            if extent.segment_blocks > 1:
+                shelf.store.delete(paths.table(extent.run.segment))
 
 
 def tagged(handle: Handle, view: View, data: Bytes) -> list[Extent]:

@@ -6,17 +6,20 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import IO
 
-from pdpstore.errors import Error, Unavailable, UsageError
+from pdpstore.errors import Denied, Error, Unavailable, UsageError
 from pdpstore.records import paths
 from pdpstore.records.commits import How, Span
 from pdpstore.records.entries import Extent, Record
+from pdpstore.records.stripes import is_spread
 from pdpstore.store import Bytes, ObjectInfo
-from pdpstore.vault import pending, recovery
+from pdpstore.vault import pending, recovery, spread
 from pdpstore.vault.committer import Proposal
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.landing import Landing
+from pdpstore.vault.landing import Landing, refuse_if_collected
 from pdpstore.vault.ledger import WARM_SECONDS
+from pdpstore.vault.spelling import check_spelling
 from pdpstore.vault.tagging import Tagging, new_entry
+from pdpstore.vault.view import View
 
 CHUNK = 8 << 20
 
@@ -30,7 +33,7 @@ class Write:
 
     def __init__(self, handle: Handle, key: str, how: How = "put", max_age: float = WARM_SECONDS) -> None:
         self.handle, self.key, self.how = handle, key, how
-        self.raw_key = handle.checked_key(key)
+        self.raw_key, self._began = handle.checked_key(key), time.time()
         self.view = handle.ledger.view(max_age)
         handle.writer(self.view)
         recovery.tidy(handle, self.view)
@@ -44,36 +47,56 @@ class Write:
         store: Callable[[Mapping[str, str]], ObjectInfo],
         metadata_room: int = 0,
         span: Span | None = None,
+        refused: Callable[[Exception], bool] = lambda error: isinstance(error, Denied | UsageError),
     ) -> ObjectInfo:
         """Sign the record, let `store` make the object appear with the metadata given, and commit.
 
-        Once this returns, the write is acknowledged. An error from `store` passes through as it is.
+        Once this returns, the write is acknowledged. An error from `store` passes through as it is; `refused` says
+        whether it shows that nothing was stored.
         """
         handle, key = self.handle, self.raw_key
-        with handle.key_locks.holding(key), handle.store.lock(self.key):
-            view, _ = handle.ledger.lookup(key, 0 if handle.shelf.store.traits.local else WARM_SECONDS)
-            entry = new_entry(handle.shelf, extents, view.number)
-            record = pending.sign_record(handle, view, key, entry, pending.deadline_for(entry.size))
-            metadata = pending.as_metadata(record)
-            if sum(len(name) + len(value) for name, value in metadata.items()) > metadata_room:
-                metadata = {}
-                handle.shelf.put_pending(key, record)
-            _refuse_after_deadline(record, self.key)
-            info = store(metadata)
-            if info.version:
-                handle.committer.saw_version()
-            landing = Landing(handle, key, record, info, view, self.how, span)
-            handle.commit(Proposal(landing.decide, frozenset([key])))
-            if not metadata:
-                with suppress(Error):  # the commit has spent it, and `sync` sweeps it up
-                    handle.shelf.store.delete(paths.pending(key, entry.attempt))
+        if is_spread(self.view.roster):
+            refuse_if_collected(handle, self.key, extents, self._began)
+            info = spread.publish(handle, self.view, key, extents, self.how, span)
+        else:
+            check_spelling(handle.store, self.key, sum(extent.run.size for extent in extents))
+            with handle.key_locks.holding(key), handle.store.lock(self.key):
+                view, _ = handle.ledger.lookup(key, 0 if handle.shelf.store.traits.local else WARM_SECONDS)
+                entry = new_entry(handle.shelf, extents, view.number)
+                record = pending.sign_record(handle, view, key, entry, pending.deadline_for(entry.size))
+                metadata = self._announce(record, metadata_room)
+                try:
+                    info = store(metadata)
+                except Exception as error:
+                    if not metadata and refused(error):
+                        self._withdraw(record)
+                    raise
+                self._commit(record, info, view, span)
+                if not metadata:
+                    self._withdraw(record)
         handle.replicate()
         return info
 
+    def _announce(self, record: Record, metadata_room: int) -> Mapping[str, str]:
+        """The metadata that carries the record; where there is no room for it, the record is stored first."""
+        metadata = pending.as_metadata(record)
+        if sum(len(name) + len(value) for name, value in metadata.items()) > metadata_room:
+            metadata = {}
+            self.handle.shelf.put_pending(self.raw_key, record)
+        refuse_if_collected(self.handle, self.key, self.handle.shelf.extents(record.entry), self._began)
+        if time.time() > record.deadline:
+            raise Unavailable(f"the write of {self.key!r} stalled past its deadline: write it again", self.key)
+        return metadata
 
-def _refuse_after_deadline(record: Record, key: str) -> None:
-    if time.time() > record.deadline:
-        raise Unavailable(f"the write of {key!r} stalled past its deadline and was given up: write it again", key)
+    def _commit(self, record: Record, info: ObjectInfo, view: View, span: Span | None) -> None:
+        if info.version:
+            self.handle.committer.saw_version()
+        landing = Landing(self.handle, self.raw_key, record, info, view, self.how, span)
+        self.handle.commit(Proposal(landing.decide, frozenset([self.raw_key])))
+
+    def _withdraw(self, record: Record) -> None:
+        with suppress(Error):  # it is spent or void, and `sync` sweeps it up
+            self.handle.shelf.store.delete(paths.pending(self.raw_key, record.entry.attempt))
 
 
 def put(handle: Handle, key: str, source: Source, size_hint: int = 0, progress: Progress | None = None) -> ObjectInfo:

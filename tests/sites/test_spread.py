@@ -1,0 +1,228 @@
+import itertools
+import random
+
+import pytest
+
+import pdpstore
+from pdpstore.audit.joint import Agreed, LocalPeer, Part
+from pdpstore.audit.messages import WHOLE, Challenge
+from pdpstore.audit.organizer import Organizer
+from pdpstore.audit.prover import Prover
+from pdpstore.audit.running import Audit, Options
+from pdpstore.records.stripes import SHARD_HEADER
+from pdpstore.vault.sites import sites_of
+from tests.sites.conftest import CONTENTS, Sites, blamed
+from tests.support import BLOCK, cli, data, flip, handle_of, snapshot
+
+pytestmark = pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
+
+
+def flip_shard(sites, number, offset=SHARD_HEADER):
+    flip(sites.places[number], str(sites.shards(number)[0].relative_to(sites.places[number])), offset)
+
+
+def test_no_site_holds_the_object_and_one_proof_covers_parity_too(spread):
+    assert spread.read_all() == CONTENTS
+    assert all(key.startswith(".pdpstore/") for place in spread.places for key in snapshot(place))
+    held = sum(path.stat().st_size - SHARD_HEADER for number in range(3) for path in spread.shards(number))
+    assert held == (14 * BLOCK + 17) + 3 * BLOCK + 2
+    report = spread.vault.verify()
+    assert (report.blocks_checked, report.proof_bytes, report.bytes) == (
+        15 + 3 + 2,
+        320,
+        sum(map(len, CONTENTS.values())),
+    )
+
+
+@pytest.mark.parametrize(("count", "layout"), [(2, "2+0"), (2, "1+1"), (5, "3+2"), (4, "2+1")])
+def test_any_parity_sites_can_be_lost_and_no_more(tmp_path, outage, count, layout, monkeypatch):
+    pytest.importorskip("pyeclib")
+    monkeypatch.setattr("pdpstore.records.stripes._SEGMENT_BYTES", 6 * BLOCK)
+    sites, parity = Sites(tmp_path, count, layout), int(layout[-1])
+    assert sites.vault.verify().proof_bytes == 320
+    for lost in itertools.combinations(sites.places, parity):
+        outage.update(lost)
+        assert sites.read_all() == CONTENTS
+        assert sites.reopened().get("large", BLOCK + 1, 8 * BLOCK - 1) == CONTENTS["large"][BLOCK + 1 : 8 * BLOCK - 1]
+        outage.clear()
+    outage.update(sites.places[1:])
+    if count - 1 > parity:
+        with pytest.raises(pdpstore.Unavailable, match="more has failed than the parity covers"):
+            sites.reopened().get("large")
+
+
+@pytest.mark.parametrize("site", range(3))
+@pytest.mark.parametrize("offset", [10, SHARD_HEADER + BLOCK], ids=["header", "block"])
+def test_a_flipped_bit_is_blamed_read_around_and_repaired(spread, site, offset):
+    before = snapshot(spread.places[site])
+    flip_shard(spread, site, offset)
+    assert blamed(spread.vault.audit()) == {(spread.places[site], "large", "corrupt")}
+    assert spread.read_all() == CONTENTS
+    assert spread.vault.repair().report.verdict == "intact"
+    assert {key: value for key, value in snapshot(spread.places[site]).items() if key in before} == before
+
+
+@pytest.mark.parametrize("site", range(3))
+def test_a_whole_site_is_lost_and_comes_back(spread, site):
+    shards = [path.read_bytes() for path in spread.shards(site)]
+    spread.wipe(site)
+    assert blamed(spread.reopened().audit()) == {(spread.places[site], "", "records-damaged")}
+    assert spread.read_all() == CONTENTS
+    assert spread.reopened().repair().report.verdict == "intact"
+    assert sorted(path.read_bytes() for path in spread.shards(site)) == sorted(shards)
+
+
+def test_a_site_that_is_down_is_unreachable_and_the_others_are_still_audited(spread, outage):
+    flip_shard(spread, 1)
+    outage.add(spread.places[2])
+    report = spread.vault.audit()
+    assert blamed(report) == {(spread.places[2], "", "unreachable"), (spread.places[1], "large", "corrupt")}
+    assert 0 < report.blocks_checked < report.blocks
+
+
+def test_a_write_while_a_site_is_down_fails_whole(spread, outage):
+    outage.add(spread.places[2])
+    with pytest.raises(pdpstore.Unavailable, match="nothing was written"):
+        spread.vault.put("large", b"new")
+    outage.clear()
+    assert spread.read_all() == CONTENTS
+    spread.vault.verify()
+
+
+def test_more_loss_than_parity_is_an_error_until_a_copy_is_given(spread, tmp_path):
+    for site in (0, 1):
+        spread.shards(site)[0].unlink()
+    with pytest.raises(pdpstore.IntegrityError, match="parity covers"):
+        spread.vault.get("large")
+    ran = cli("repair", spread.places[0], "--json")
+    assert (ran.code, {lost["key"] for lost in ran.json["unmended"]}) == (1, {"large"})
+    (tmp_path / "copy").write_bytes(CONTENTS["large"])
+    assert cli("repair", spread.places[0], "--from", tmp_path / "copy").code == 0
+    assert spread.read_all() == CONTENTS
+
+
+def test_a_site_is_replaced(spread, tmp_path):
+    spread.wipe(2)
+    assert cli("site", "add", spread.places[0], tmp_path / "fourth").code == 2
+    assert cli("site", "add", spread.places[0], tmp_path / "heir", "--replacing", spread.places[2]).code == 0
+    spread.wipe(1)
+    assert spread.read_all() == CONTENTS
+
+
+def test_edits_keep_their_stripes_whole_and_audited(spread):
+    rng, model = random.Random(3), bytearray(CONTENTS["large"])
+    for step in range(8):
+        at, new = rng.randrange(len(model)), data(rng.randrange(1, 2 * BLOCK), step)
+        if step % 2:
+            spread.vault.insert("large", at, new)
+            model[at:at] = new
+        else:
+            spread.vault.remove("large", at, min(len(new), len(model) - at))
+            del model[at : at + len(new)]
+    spread.vault.delete("tiny")
+    spread.vault.verify()
+    spread.wipe(1)
+    assert spread.reopened().get("large") == model
+    assert spread.reopened().repair().report.verdict == "intact"
+    spread.wipe(2)
+    assert spread.reopened().get("large") == model
+
+
+def provers(sites):
+    handle = handle_of(sites.places[0])
+    return [Prover(site.handle) for site in sites_of(handle, handle.ledger.view().roster)]
+
+
+def challenge_for(sites, **asked):
+    handle = handle_of(sites.places[0])
+    head = handle.ledger.view().state.pin
+    return Challenge(handle.vault, head.number, head.hash, WHOLE, bytes(32), **asked)
+
+
+def transcript(parts):
+    """Each site's three answers, as an organizer sees them. Totals are only ever hashed, so any will do."""
+    agreed = Agreed(tuple(part.joined.nonce for part in parts), ())
+    firsts = [part.first(agreed) for part in parts]
+    seconds = [part.second(firsts[0]) for part in parts]
+    return list(zip(firsts, seconds, [part.third(seconds[0]) for part in parts], strict=True))
+
+
+def test_a_holding_site_and_an_empty_one_answer_alike_and_never_twice_the_same(spread):
+    challenge, seen = challenge_for(spread, ranks=(0,)), []
+    for _ in range(2):
+        parts = [Part(prover, challenge) for prover in provers(spread)]
+        assert sorted(len(part.prepared.undeclared()) for part in parts) == [0, 0, 1]
+        assert {part.joined.declared for part in parts} == {()}
+        answers = transcript(parts)
+        assert {tuple(len(message) for (message,) in answer) for answer in answers} == {(48, 240, 96)}
+        seen += [message for answer in answers for (message,) in answer]
+    assert len(set(seen)) == len(seen)
+
+
+def test_no_sites_share_verifies_alone_for_any_guess_at_what_it_holds(spread, monkeypatch):
+    """The organizer's best test of placement is a share's own equation. It passes once the masks are taken away."""
+    from pdpstore.audit import sample
+    from pdpstore.scheme import curve, proof
+
+    challenge = challenge_for(spread, ranks=(0,))
+
+    def guesses_that_fit():
+        parts = [Part(prover, challenge) for prover in provers(spread)]
+        statement = sample.statement_for(parts[0].prepared.view.state, challenge, (), parts[0].prepared.targets)
+        fitting = 0
+        for (first,), (second,), _ in transcript(parts):
+            points = [curve.parse_g1(first, "σ"), curve.parse_g1(second[:48], "ψ")]
+            for labels in ([], [0]):
+                try:
+                    proof.check(
+                        [proof.Equation.of(statement, labels, [1], points, curve.parse_g2(second[48:144], "D"))]
+                    )
+                    fitting += 1
+                except curve.Invalid:
+                    pass
+        return fitting
+
+    assert guesses_that_fit() == 0
+    monkeypatch.setattr("pdpstore.audit.joint.zero_sum_masks", lambda own, keys, context, count: [0] * count)
+    assert guesses_that_fit() == 3
+
+
+def test_a_site_refuses_rounds_that_would_unmask_it(spread):
+    challenge = challenge_for(spread, count=5)
+    nonces = tuple(Part(prover, challenge).joined.nonce for prover in provers(spread))
+    with pytest.raises(pdpstore.UsageError, match="fresh nonce"):
+        Part(provers(spread)[1], challenge).first(Agreed(nonces, ()))
+    alone = Part(provers(spread)[0], challenge)
+    with pytest.raises(pdpstore.UsageError, match="every site"):
+        alone.first(Agreed((alone.joined.nonce,), ()))
+    parts = [Part(prover, challenge) for prover in provers(spread)]
+    _, second, _ = transcript(parts)[0]
+    with pytest.raises(pdpstore.UsageError, match="once each"):
+        parts[0].third(second)
+
+
+def third_party(spread, peers):
+    handle = handle_of(spread.places[0])
+    return Audit("vault", Organizer(handle, peers, for_owner=False), handle.key.owner, handle.home, Options()).run()
+
+
+def test_a_third_party_learns_of_damage_but_not_where(spread):
+    flip_shard(spread, 2)
+    assert blamed(third_party(spread, [LocalPeer(prover) for prover in provers(spread)[1:]])) == {
+        (None, "large", "corrupt")
+    }
+    with pytest.raises(pdpstore.Unavailable, match="only the owner"):
+        Organizer(handle_of(spread.places[0]), [], False).answer(challenge_for(spread, count=1, alone=True))
+    assert third_party(spread, []).verdict == "inconclusive"
+
+
+def test_a_site_that_hides_its_loss_fails_the_proof_and_is_named_by_the_owner(spread, monkeypatch):
+    from pdpstore.audit import shard_holdings
+
+    honest = shard_holdings.rows_in
+    monkeypatch.setattr(
+        shard_holdings, "rows_in", lambda header, salt, site: [] if site == 1 else honest(header, salt, site)
+    )
+    assert third_party(spread, [LocalPeer(prover) for prover in provers(spread)[1:]]).verdict == "damaged"
+    report = spread.vault.audit()
+    assert {(finding.site, finding.status) for finding in report.findings} == {(spread.places[1], "missing")}
