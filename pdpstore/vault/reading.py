@@ -1,12 +1,13 @@
 """Verified reads: no byte of a tracked object is handed on before it matches its signed digest."""
 
 import io
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from itertools import chain, islice
 from types import TracebackType
-from typing import IO, Any
+from typing import IO, cast
 
 from pdpstore.errors import Changed, NotFound, UntrackedWarning, UsageError
 from pdpstore.records.codec import key_bytes, key_text
@@ -16,12 +17,14 @@ from pdpstore.vault.blocks import verified
 from pdpstore.vault.deleting import entry_of_version
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import Found, block_map, identify, raced, seems_to_be, settled, unless_raced
+from pdpstore.vault.ledger import WARM_SECONDS
 from pdpstore.vault.view import View
 
 Fetch = Callable[[int, int | None], Reading]
 """Opens a range of the object, as `Store.read` does, and raises `NotFound` where there is none."""
 
 _UNTRACKED_CHUNK = 1 << 20
+_PEEK = 1024
 
 
 class Download:
@@ -44,28 +47,52 @@ class Download:
 
     def as_file(self) -> IO[bytes]:
         """Closing the file closes the download."""
-        return io.BufferedReader(_Stream(self))
+        return cast(IO[bytes], _Stream(self))
 
 
-class _Stream(io.RawIOBase):
+class _Stream(io.BufferedIOBase):
+    """Hands blocks on without copying them where a read takes a whole one."""
+
     def __init__(self, download: Download) -> None:
-        self._download, self._rest = download, memoryview(b"")
-        self._failure: Exception | None = None
+        self._download, self._chunks = download, iter(download)
+        self._chunk, self._used, self._position = b"", 0, 0
+        self._failure: BaseException | None = None
 
     def readable(self) -> bool:
         return True
 
-    def readinto(self, buffer: Any) -> int:
+    def tell(self) -> int:
+        return self._position
+
+    def _fill(self) -> None:
         if self._failure:
             raise self._failure  # or a second read would pass a failed download off as a finished one
-        try:
-            self._rest = self._rest or memoryview(next(iter(self._download), b""))
-        except Exception as error:
-            self._failure = error
-            raise
-        count = min(len(buffer), len(self._rest))
-        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
-        return count
+        if self.closed:
+            raise ValueError("read of a closed download")
+        if self._used == len(self._chunk):
+            try:
+                self._chunk, self._used = next(self._chunks, b""), 0
+            except BaseException as error:
+                self._failure = error
+                raise
+
+    def peek(self, size: int = 0, /) -> bytes:
+        self._fill()
+        return self._chunk[self._used : self._used + _PEEK]
+
+    def read1(self, size: int = -1, /) -> bytes:
+        self._fill()
+        piece = self._chunk[self._used : None if size < 0 else self._used + size]
+        self._used += len(piece)
+        self._position += len(piece)
+        return piece
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        pieces, wanted = [], sys.maxsize if size is None or size < 0 else size
+        while wanted and (piece := self.read1(wanted)):
+            pieces.append(piece)
+            wanted -= len(piece)
+        return b"".join(pieces)
 
     def close(self) -> None:
         self._download.close()
@@ -84,12 +111,60 @@ def download(
     fetch: Fetch | None = None,
 ) -> Download:
     """Open bytes `start` to `end` of an object, or of one version of it. `fetch` stands in for the store's read."""
+    if handle.key.sites and version is None:
+        from pdpstore.vault.failover import download_anywhere
+
+        return download_anywhere(handle, key, start, end, strict=strict, max_age=max_age, fetch=fetch)
+    return download_here(handle, key, start, end, strict=strict, max_age=max_age, version=version, fetch=fetch)
+
+
+def download_here(
+    handle: Handle,
+    key: str,
+    start: int = 0,
+    end: int | None = None,
+    *,
+    strict: bool = False,
+    max_age: float = 0.0,
+    version: str | None = None,
+    fetch: Fetch | None = None,
+) -> Download:
+    """As `download`, from this handle's own site alone."""
     if start < 0 or (end is not None and end < start):
         raise UsageError(f"bytes {start} to {end} are not a range")
     if not key:
         raise UsageError(f"name an object in {handle.place}: a key cannot be empty")
     source = fetch or (lambda first, last: handle.store.read(key, first, last, version or ""))
     return settled(_Read(handle, key_bytes(key), start, end, strict, max_age, version, source).attempt)
+
+
+def confirm(handle: Handle, key: str, info: ObjectInfo | None, version: str | None = None) -> Found:
+    """Hold the host's word on an object's size, or on its absence, against the records. May raise `Raced`."""
+    raw_key = key_bytes(key)
+    found = _identify(handle, handle.ledger.lookup(raw_key, WARM_SECONDS)[0], raw_key, info, version)
+    if found.entry and info and found.entry.size != info.size:
+        raise _resized(key)
+    return found
+
+
+def _identify(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, version: str | None) -> Found:
+    if version is None:
+        return identify(handle, view, key, info)
+    if info is None:
+        return Found(view, None)
+    if info.version != version.removeprefix("null"):
+        name = key_text(key)
+        raise Changed(f"the store answered with another version of {name!r} than the one asked for", name)
+    tracked = view.get(key)
+    if not (tracked and info.version and tracked.entry.version == info.version):
+        view, tracked = handle.ledger.lookup(key)
+    if tracked and tracked.entry.version == info.version and (info.version or seems_to_be(tracked.entry, info)):
+        return Found(view, tracked.entry)
+    return Found(view, entry_of_version(handle, view, key, info))
+
+
+def _resized(key: str) -> Changed:
+    return Changed(f"{key!r} is not of the size that was stored: restore it from a copy", key)
 
 
 class _Read:
@@ -113,7 +188,7 @@ class _Read:
         with ExitStack() as closing:
             opened = self._range_for(view, tracked.entry if tracked else None)
             reading = self._open(opened, closing)
-            found = self._identify(view, reading.info if reading else None)
+            found = _identify(self.handle, view, self.key, reading.info if reading else None, self.version)
             if reading is None:
                 raise NotFound(f"there is no object {self.name!r} in {self.handle.place}")
             info, needed = reading.info, self._range_for(found.view, found.entry)
@@ -137,24 +212,12 @@ class _Read:
         except NotFound:
             return None
 
-    def _identify(self, view: View, info: ObjectInfo | None) -> Found:
-        if self.version is None:
-            return identify(self.handle, view, self.key, info)
-        view, tracked = self.handle.ledger.lookup(self.key)
-        if info is None:
-            return Found(view, None)
-        if info.version != self.version.removeprefix("null"):
-            raise Changed(f"the store answered with another version of {self.name!r} than the one asked for", self.name)
-        if tracked and tracked.entry.version == info.version and (info.version or seems_to_be(tracked.entry, info)):
-            return Found(view, tracked.entry)
-        return Found(view, entry_of_version(self.handle, view, self.key, info))
-
     def _verified(self, view: View, entry: Entry, reading: Reading) -> Iterator[bytes]:
         with ExitStack() as guard:
             if self.version is None:
                 guard.enter_context(unless_raced(self.handle, view, self.key, reading.info))
             if reading.info.size != entry.size:
-                raise Changed(f"{self.name!r} is not of the size that was stored", self.name)
+                raise _resized(self.name)
             blocks = block_map(self.handle, view, entry).blocks(self.start, self.end)
             for block, data in verified(self.handle.shelf, self.name, blocks, reading.read):
                 yield data[max(self.start - block.start, 0) : None if self.end is None else self.end - block.start]

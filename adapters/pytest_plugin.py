@@ -1,0 +1,87 @@
+"""Fixtures for users' own tests. pytest loads this in every run, so nothing heavy is imported until one is used."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+if TYPE_CHECKING:
+    from pdpstore import Vault
+
+    from .lying_host import LyingHost
+
+BUCKET = "pdpstore-test"
+BLOCK_SIZE = 4096
+REGION = "us-east-1"
+
+
+@pytest.fixture
+def pdpstore_home(tmp_path_factory: pytest.TempPathFactory, monkeypatch: pytest.MonkeyPatch) -> Path:
+    """A throw-away home for keys and pins, which PDPSTORE_HOME names during the test."""
+    home = tmp_path_factory.mktemp("pdpstore-home")
+    monkeypatch.setenv("PDPSTORE_HOME", str(home))
+    for name in ("PDPSTORE_KEY", "PDPSTORE_PASSPHRASE"):
+        monkeypatch.delenv(name, raising=False)
+    return home
+
+
+@pytest.fixture(scope="session")
+def _pdpstore_session() -> Any:
+    """Shared, since loading S3's description is most of the cost of a client."""
+    try:
+        import moto  # noqa: F401  (it hooks only into sessions that are made after it is imported)
+    except ImportError:
+        pytest.fail('pdpstore\'s fixtures need moto: run pip install "pdpstore[testing]"', pytrace=False)
+    import boto3
+
+    return boto3.Session("testing", "testing", region_name=REGION)
+
+
+@pytest.fixture
+def _pdpstore_mocked(_pdpstore_session: Any, monkeypatch: pytest.MonkeyPatch) -> Iterator[Any]:
+    """Makes plain clients, while moto answers for S3."""
+    from botocore.config import Config
+    from moto import mock_aws
+
+    # moto answers only for AWS's own host names, so an endpoint from the environment would be a real server.
+    monkeypatch.setenv("AWS_IGNORE_CONFIGURED_ENDPOINT_URLS", "true")
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    with mock_aws():
+        yield lambda: _pdpstore_session.client("s3", config=Config(ignore_configured_endpoint_urls=True))
+
+
+@pytest.fixture
+def _pdpstore_plain(_pdpstore_mocked: Any) -> Any:
+    return _pdpstore_mocked()
+
+
+@pytest.fixture
+def pdpstore_vault(_pdpstore_plain: Any, pdpstore_home: Path) -> "Vault":
+    """A new vault in a mocked bucket, under a throw-away key."""
+    import pdpstore
+
+    _pdpstore_plain.create_bucket(Bucket=BUCKET)
+    return pdpstore.init(f"s3://{BUCKET}", block_size=BLOCK_SIZE, client=_pdpstore_plain, home=pdpstore_home)
+
+
+@pytest.fixture
+def pdpstore_bucket(pdpstore_vault: "Vault") -> str:
+    """The name of the mocked bucket that holds `pdpstore_vault`."""
+    return BUCKET
+
+
+@pytest.fixture
+def pdpstore_s3(_pdpstore_mocked: Any, pdpstore_bucket: str, pdpstore_home: Path) -> Any:
+    """A wrapped boto3 client on the mock."""
+    import pdpstore
+
+    return pdpstore.wrap(_pdpstore_mocked(), home=pdpstore_home)
+
+
+@pytest.fixture
+def pdpstore_host(_pdpstore_plain: Any, pdpstore_bucket: str) -> "LyingHost":
+    """Corrupts, drops and rolls back the bucket's objects behind pdpstore's back."""
+    from .lying_host import LyingHost
+
+    return LyingHost(_pdpstore_plain, pdpstore_bucket)

@@ -1,0 +1,183 @@
+"""Seeded sequences of calls give the same results and errors through a plain and a wrapped client."""
+
+import io
+import random
+
+import pytest
+from botocore.exceptions import BotoCoreError, ClientError
+
+from tests.support import BLOCK
+
+KEYS = ["-first", ".hidden", "a", "a.txt", "b/c", "b/d/e", "café +%41", "z"]
+SIZES = [0, 1, 100, BLOCK - 1, BLOCK, BLOCK + 1, 3 * BLOCK, 5 * BLOCK + 17]
+VARYING = {"LastModified", "Owner", "Location", "Bucket", "Name", "UploadId", "ExpiresString", "NextContinuationToken"}
+VARYING |= {"ContinuationToken", "NextMarker"}
+VERSIONS = {"VersionId", "CopySourceVersionId", "DeleteMarkerVersionId", "NextVersionIdMarker", "VersionIdMarker"}
+
+
+class Side:
+    """One client and its bucket. Version ids are numbered in the order in which they first appear."""
+
+    def __init__(self, client, bucket, seed, small_parts):
+        self.client, self.bucket, self.small_parts = client, bucket, small_parts
+        self.chance, self.versions, self.log = random.Random(seed), [], []
+
+    def call(self, operation, **parameters):
+        try:
+            answer = getattr(self.client, operation)(Bucket=self.bucket, **parameters)
+        except ClientError as error:
+            about = error.response
+            seen = type(error).__name__, error.operation_name, about["Error"]["Code"]
+            self.log.append((operation, seen, about["ResponseMetadata"]["HTTPStatusCode"]))
+            return {}
+        except BotoCoreError as error:
+            self.log.append((operation, type(error).__name__))
+            return {}
+        if operation != "get_object" and operation != "head_object" and "VersionId" in answer:
+            self.versions.append((parameters["Key"], answer["VersionId"]))
+        self.log.append((operation, self.comparable(answer, ranged="Range" in parameters)))
+        return answer
+
+    def comparable(self, value, name="", ranged=False):
+        if name == "ResponseMetadata":
+            return value["HTTPStatusCode"], sorted(h for h in value["HTTPHeaders"] if h.startswith("x-amz-meta-"))
+        if name == "Body":
+            return value.read()
+        if name in VERSIONS:
+            return next((at for at, (_, version) in enumerate(self.versions) if version == value), "other")
+        if isinstance(value, dict):
+            # Unlike S3, moto and SeaweedFS give the whole object's checksum with a range.
+            kept = (n for n in value if n not in VARYING and not (ranged and n.startswith("Checksum")))
+            return {n: self.comparable(value[n], n) for n in kept}
+        if isinstance(value, list):
+            items = [self.comparable(item) for item in value]
+            return sorted(items, key=repr) if name == "Deleted" else items
+        return value
+
+    def key(self):
+        return self.chance.choice(KEYS)
+
+    def content(self):
+        return self.chance.randbytes(self.chance.choice(SIZES))
+
+    def maybe(self, **options):
+        return {name: value for name, value in options.items() if self.chance.random() < 0.25}
+
+    def object(self):
+        if self.versions and self.chance.random() < 0.35:
+            key, version = self.chance.choice(self.versions[-6:])
+            return {"Key": key, "VersionId": version}
+        return {"Key": self.key()}
+
+    def range(self):
+        first, length = self.chance.choice(SIZES), self.chance.choice(SIZES)
+        return "bytes=" + self.chance.choice([f"{first}-{first + length}", f"{first}-", f"-{length + 1}"])
+
+    def put(self):
+        content = self.content()
+        body = self.chance.choice([content, bytearray(content), io.BytesIO(content), content.hex()])
+        metadata = self.chance.choice([{"colour": "red"}, {"long": "x" * 1900}])
+        options = self.maybe(Metadata=metadata, ContentType="text/plain", IfNoneMatch="*", ChecksumAlgorithm="SHA256")
+        self.call("put_object", Key=self.key(), Body=body, **options)
+
+    def get(self):
+        self.call("get_object", **self.object())
+
+    def get_range(self):
+        self.call("get_object", **self.object(), Range=self.range())
+
+    def get_if(self):
+        target = self.object()
+        etag = self.call("head_object", **target).get("ETag", '"0"')
+        self.call("get_object", **target, **{self.chance.choice(["IfMatch", "IfNoneMatch"]): etag})
+
+    def delete(self):
+        self.call("delete_object", **self.object())
+
+    def delete_many(self):
+        objects = [{"Key": key} for key in self.chance.sample(KEYS, 2)]
+        self.call("delete_objects", Delete={"Objects": objects, **self.maybe(Quiet=True)})
+
+    def copy(self):
+        options = self.maybe(MetadataDirective="REPLACE", Metadata={"copied": "yes"})
+        self.call("copy_object", Key=self.key(), CopySource={"Bucket": self.bucket, **self.object()}, **options)
+
+    def multipart(self):
+        upload = {"Key": self.key()}
+        upload["UploadId"] = self.call("create_multipart_upload", **upload)["UploadId"]
+        etags = {}
+        for number in self.chance.choices([1, 2, 3, 7], k=self.chance.randint(1, 5)):
+            if self.chance.random() < 0.6:
+                answer = self.call("upload_part", **upload, PartNumber=number, Body=self.content() + b"!")
+            else:
+                answer = self.copy_part(upload, number)
+            etags |= {number: answer["ETag"]} if answer else {}
+        numbers = sorted(number for number in etags if self.chance.random() < 0.85)[: None if self.small_parts else 1]
+        parts = {"Parts": [{"PartNumber": number, "ETag": etags[number]} for number in numbers]}
+        if not (numbers and self.call("complete_multipart_upload", **upload, MultipartUpload=parts)):
+            self.call("abort_multipart_upload", **upload)
+        elif self.small_parts:
+            self.call("get_object", Key=upload["Key"], PartNumber=self.chance.randint(1, 2))
+
+    def copy_part(self, upload, number):
+        source = self.object()
+        size = self.call("head_object", **source).get("ContentLength")
+        if not size:
+            return {}
+        first, last = sorted(self.chance.randrange(size) for _ in range(2))
+        options = {"CopySourceRange": f"bytes={first}-{last}"} if self.chance.random() < 0.7 else {}
+        source = {"Bucket": self.bucket, **source}
+        answer = self.call("upload_part_copy", **upload, PartNumber=number, CopySource=source, **options)
+        return answer.get("CopyPartResult", {})
+
+    def list(self):
+        operation = self.chance.choice(["list_objects_v2", "list_objects"])
+        options = self.maybe(Prefix=self.chance.choice([".", "b/", "a"]), Delimiter="/")
+        options["MaxKeys"] = self.chance.choice([1, 2, 3, 1000])
+        while (page := self.call(operation, **options)).get("IsTruncated"):
+            if operation == "list_objects_v2":
+                options["ContinuationToken"] = page["NextContinuationToken"]
+            else:
+                options["Marker"] = page.get("NextMarker") or page["Contents"][-1]["Key"]
+
+    def malformed(self):
+        parameters = self.chance.choice([{"Key": ""}, {"Key": 1}, {"Key": "a", "Body": 1}, {"Key": "a", "Nope": 1}])
+        self.call("put_object", **parameters)
+
+    def step(self):
+        steps = [self.put] * 5 + [self.get, self.get_range, self.copy, self.multipart, self.list, self.delete] * 2
+        self.chance.choice([*steps, self.get_range, self.get_if, self.delete_many, self.malformed])()
+
+
+def compare(app, other_bucket, seed, steps, versioned, small_parts):
+    for bucket in (app.bucket, other_bucket) if versioned else ():
+        app.plain.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    plain, wrapped = Side(app.plain, other_bucket, seed, small_parts), Side(app.s3, app.bucket, seed, small_parts)
+    for _ in range(steps):
+        plain.step()
+        wrapped.step()
+        assert wrapped.log == plain.log
+        plain.log.clear()
+        wrapped.log.clear()
+    for side in (plain, wrapped):
+        side.call("put_object", Key="last", Body=b"so that there is something to audit")
+    listed = app.plain.list_objects_v2(Bucket=other_bucket)["Contents"]
+    assert {o.key: o.size for o in app.vault.list()} == {entry["Key"]: entry["Size"] for entry in listed}
+    report = app.vault.audit(full=True)
+    assert (report.verdict, report.untracked, report.pending) == ("intact", 0, 0), report.findings
+
+
+def seeds(quick, slow):
+    return [*range(quick), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, slow))]
+
+
+@pytest.mark.filterwarnings("error::pdpstore.UntrackedWarning")
+@pytest.mark.parametrize("seed", seeds(2, 12))
+def test_a_wrapped_client_answers_as_a_plain_one_on_moto(mocked, seed):
+    mocked.plain.create_bucket(Bucket="plain")
+    compare(mocked, "plain", seed, 60, versioned=seed % 2, small_parts=True)
+
+
+@pytest.mark.parametrize("seed", seeds(2, 12))
+def test_a_wrapped_client_answers_as_a_plain_one_on_a_real_server(app, s3_server, seed):
+    compare(app, s3_server.new_bucket(), 100 + seed, 60, versioned=seed % 2, small_parts=False)
