@@ -142,7 +142,7 @@ def _go_on_from(handle: Handle, refused: Sequence[int], notes: Sequence[str], de
     store = handle.shelf.store
     for number in refused:
         _move(store, paths.commit(number), f"{REFUSED}{number}-{secrets.token_hex(4)}")
-    unpinned = handle.fresh() if descends else Handle(handle.store, store, handle.key, None, handle.connection)
+    unpinned = handle.fresh() if descends else Handle(handle.site, store, handle.key, None, handle.connection)
     # The note forks the log, so the host cannot bring the abandoned commits back later.
     view = log_notes(unpinned, notes)
     if handle.home and not descends:

@@ -71,8 +71,6 @@ class Mandate:
 
 def adopt(handle: Handle, options: Options, mandate: Mandate, tally: Adopted, progress: Progress | None) -> Adopted:
     refuse_spread(handle)
-    if options.scheduler is not None and not cluster.reachable_by_others(handle):
-        raise UsageError("a client of your own cannot travel to Dask workers: open the vault without one")
     with ExitStack() as closing:
         return _Adoption(handle, options, mandate, tally, progress, closing).run()
 
@@ -262,7 +260,7 @@ class _Adoption:
         key = structs.replace(handle.key, secret=handle.key.unlocked())  # a worker cannot ask for a passphrase
         elsewhere = partial(run_elsewhere, cluster.Directions.to(handle, key, self._view.state.pin))
         if options.scheduler is not None:
-            hired = self._closing.enter_context(cluster.on_dask(options.scheduler, forget_readers))
+            hired = self._closing.enter_context(cluster.on_dask(handle, options.scheduler, forget_readers))
             return partial(hired.results, elsewhere)
         threads = 1 if handle.store.traits.local and handle.shelf.store.traits.local else 4
         processes = options.workers or min(workers.cores(), int(self._seconds() / _SECONDS_WORTH_PROCESSES) + 1)

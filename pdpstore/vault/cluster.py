@@ -67,8 +67,10 @@ def _endpoint(handle: Handle) -> str | None:
 
 
 @contextmanager
-def on_dask(scheduler: str, forget: Callable[[], None]) -> Iterator[Workers]:
+def on_dask(handle: Handle, scheduler: str, forget: Callable[[], None]) -> Iterator[Workers]:
     """Dask runs again whatever a lost worker held. `forget` runs on every worker at the end."""
+    if not reachable_by_others(handle):
+        raise UsageError("a client of your own cannot travel to Dask workers: open the vault without one")
     client = _connect(scheduler)
     from distributed import KilledWorker
 

@@ -1,0 +1,97 @@
+"""Vaults made over objects that other tools wrote, and ways to see what adoption does."""
+
+import os
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import pdpstore
+from pdpstore.records.commits import Note, Put, Remove
+from pdpstore.vault import writing
+from tests.support import BLOCK, data, handle_of, host
+
+FILES = {"a.txt": data(10), "empty": b"", "one": data(BLOCK, 1), "sub/b.raw": data(3 * BLOCK + 5, 2)}
+
+
+def planted(place, files=FILES, **options):
+    for key, content in files.items():
+        if "://" in str(place):
+            host(place).write(key, content)
+        else:
+            Path(place, key).parent.mkdir(parents=True, exist_ok=True)
+            Path(place, key).write_bytes(content)
+    return pdpstore.init(place, block_size=BLOCK, **options)
+
+
+def many(count, size=20):
+    return {f"d{number % 7}/{number:05}": data(size, number) for number in range(count)}
+
+
+def logged(place):
+    """(how, key) for every change to an object, and ("note", text), oldest first."""
+    handle = handle_of(place)
+    changes = [change for _, body in handle.ledger.forwards(handle.ledger.view()) for change in body]
+    return [
+        ("note", change.text) if isinstance(change, Note) else (change.how, os.fsdecode(change.key))
+        for change in changes
+        if isinstance(change, Put | Remove | Note)
+    ]
+
+
+def on_read(monkeypatch, place, after=lambda key: None):
+    """Gives the list of the objects opened from now on. `after` runs once each has been opened."""
+    kind, opened = type(host(place)), []
+    read = kind.read
+
+    def spy(self, key, *arguments, **options):
+        reading = read(self, key, *arguments, **options)
+        if not key.startswith(".pdpstore/"):
+            opened.append(key)
+            after(key)
+        return reading
+
+    monkeypatch.setattr(kind, "read", spy)
+    return opened
+
+
+class Died(BaseException):
+    pass
+
+
+def die_before_commit(place, key, content):
+    """A write that reached the store, but not the log."""
+    handle = handle_of(place)
+
+    def die(proposal):
+        raise Died
+
+    handle.commit = die
+    try:
+        writing.put(handle, key, content)
+    except Died:
+        return
+    raise AssertionError("the write was committed")
+
+
+@contextmanager
+def dask_cluster(folder, workers):
+    """A real `dask scheduler` and `dask worker` processes, all on loopback."""
+    import distributed
+
+    def start(*arguments):
+        command = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1", "--no-dashboard"]
+        command += ["--dashboard-address", "127.0.0.1:0", "--scheduler-file", str(folder / "scheduler.json")]
+        process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        stack.callback(process.wait)
+        stack.callback(process.kill)
+        return process
+
+    with ExitStack() as stack:
+        start("scheduler", "--port", "0")
+        options = ("--no-nanny", "--nthreads", "1", "--local-directory", str(folder))
+        processes = [start("worker", *options) for _ in range(workers)]
+        with distributed.Client(scheduler_file=folder / "scheduler.json", timeout=90, set_as_default=False) as client:
+            client.wait_for_workers(workers, timeout=90)
+            address = client.scheduler.address
+        yield address, processes
