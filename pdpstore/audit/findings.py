@@ -1,15 +1,16 @@
-"""What an audit found, one finding a key."""
+"""What an audit found: one finding for each key and site."""
 
 from collections.abc import Sequence
 
 import msgspec
+from msgspec import structs
 
 from pdpstore.audit.messages import DAMAGE
-from pdpstore.records.codec import key_text
+from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.vault.blocks import merged
 
 ADVICE = {
-    "corrupt": "These bytes are not what was stored. Mend them with `pdpstore repair`, or write the object again.",
+    "corrupt": "These bytes are not what was stored. Write the object again from a copy, or run `pdpstore repair`.",
     "missing": "The object is gone. Restore it, or record the loss with `pdpstore accept`.",
     "changed": "Someone who holds no key replaced the object. Restore it, or take the change with `pdpstore accept`.",
     "records-damaged": "Records under .pdpstore/ are lost or altered. Restore them, or run `pdpstore repair`.",
@@ -20,6 +21,7 @@ ADVICE = {
     "contested": "A write is under way, or writers raced. Run `pdpstore sync`, then audit again.",
     "expired": "The bucket's own expiry rule removed the object. Retire its record with `pdpstore accept`.",
 }
+OF_WHOLE_OBJECTS = frozenset({"missing", "changed", "rolled-back", "archived", "expired"})
 _FALSE_PROOF = "The prover sent a proof that does not verify, which an honest one never does. Check the data itself."
 
 
@@ -31,6 +33,8 @@ class Finding(msgspec.Struct, omit_defaults=True):
     """Byte ranges, each with its end excluded."""
     advice: str
     site: str | None = None
+    since: str | None = None
+    """When it was first found, if an earlier audit did that."""
 
     @property
     def is_damage(self) -> bool:
@@ -39,25 +43,48 @@ class Finding(msgspec.Struct, omit_defaults=True):
 
 class Findings:
     def __init__(self) -> None:
-        self._by_key: dict[bytes, Finding] = {}
+        self._by_key: dict[bytes, dict[str | None, Finding]] = {}
         self.false_proof = False
 
-    def add(self, key: bytes, status: str, ranges: Sequence[tuple[int, int]] = (), advice: str = "") -> None:
-        """Damage outranks doubt, and what is known of a whole object outranks what is known of its blocks."""
+    def add(
+        self, key: bytes, status: str, ranges: Sequence[tuple[int, int]] = (), advice: str = "", site: str | None = None
+    ) -> None:
         status = status if status in ADVICE else "contested"
-        new = Finding(key_text(key), status, [(a, b) for a, b in ranges if a < b], advice or ADVICE[status])
-        old = self._by_key.setdefault(key, new)
-        if old.status == status and old is not new:
-            old.ranges += new.ranges
-        elif _weight(new) > _weight(old):
-            self._by_key[key] = new
+        new = Finding(key_text(key), status, [(a, b) for a, b in ranges if a < b], advice or ADVICE[status], site)
+        self.take(new)
+
+    def take(self, new: Finding) -> None:
+        """Damage outranks doubt, and what is known of a whole object outranks what is known of its blocks."""
+        sites = self._by_key.setdefault(key_bytes(new.key), {})
+        old = sites.get(new.site)
+        if old is None or new.is_damage > old.is_damage:
+            sites[new.site] = structs.replace(new, ranges=list(new.ranges))
+        elif new.is_damage == old.is_damage:
+            if _weight(new) > _weight(old):
+                old.status, old.advice = new.status, new.advice
+            for start, end in new.ranges:  # blocks mostly come in order, and a large object has millions
+                if old.ranges and old.ranges[-1][0] <= start <= old.ranges[-1][1]:
+                    old.ranges[-1] = (old.ranges[-1][0], max(end, old.ranges[-1][1]))
+                else:
+                    old.ranges.append((start, end))
+
+    def get(self, key: bytes, site: str | None = None) -> Finding | None:
+        """The finding on a key at that site, or else the gravest at any."""
+        sites = self._by_key.get(key, {})
+        found = sites.get(site) or max(sites.values(), key=_weight, default=None)
+        return found and structs.replace(found, ranges=merged(found.ranges))
 
     def sorted(self) -> list[Finding]:
-        found = [self._by_key[key] for key in sorted(self._by_key)]
+        found = [finding for key in sorted(self._by_key) for finding in self._by_key[key].values()]
         if self.false_proof and not any(finding.is_damage for finding in found):
             found.insert(0, Finding("", "corrupt", [], _FALSE_PROOF))
-        return [msgspec.structs.replace(finding, ranges=merged(finding.ranges)) for finding in found]
+        return [structs.replace(finding, ranges=merged(finding.ranges)) for finding in found]
 
 
-def _weight(finding: Finding) -> tuple[bool, bool]:
-    return finding.is_damage, finding.status not in ("corrupt", "contested")
+def at_most(count: int, ranges: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """Sorted ranges, the last ones made into one that holds them all."""
+    return ranges if len(ranges) <= count else [*ranges[: count - 1], (ranges[count - 1][0], ranges[-1][1])]
+
+
+def _weight(finding: Finding) -> tuple[bool, bool, bool]:
+    return finding.is_damage, finding.status in OF_WHOLE_OBJECTS, finding.status not in ("corrupt", "contested")

@@ -6,9 +6,33 @@ from typing import Any, Literal
 import msgspec
 
 from pdpstore.audit.findings import Finding
+from pdpstore.audit.memory import Lap, time_text
 from pdpstore.errors import BY_STATUS, Unavailable
 
 Verdict = Literal["intact", "damaged", "inconclusive"]
+
+
+class Coverage(msgspec.Struct, kw_only=True):
+    """How far a walk over every block has come."""
+
+    began: str
+    share: float
+    blocks_left: int
+    blocks_unread: int = 0
+    covered_since: str | None = None
+    """Every block of every object not written since this time has been checked since."""
+    due: str | None = None
+
+
+def coverage_of(lap: Lap, period: float | None) -> Coverage:
+    return Coverage(
+        began=time_text(lap.began),
+        share=1.0 if lap.finished else lap.done / (lap.done + lap.left),
+        blocks_left=lap.left,
+        blocks_unread=lap.unchecked,
+        covered_since=None if lap.covered_since is None else time_text(lap.covered_since),
+        due=time_text(lap.began + period) if period and not lap.finished else None,
+    )
 
 
 class Report(msgspec.Struct, kw_only=True):
@@ -17,6 +41,7 @@ class Report(msgspec.Struct, kw_only=True):
     objects: int = 0
     blocks: int = 0
     blocks_checked: int = 0
+    """By this audit's own sample, or by a full audit that began in this run."""
     confidence: float = 0.0
     """The chance that this audit would have met damage to `damage_rate` of the blocks; never more than was reached."""
     damage_rate: float = 0.0
@@ -30,6 +55,16 @@ class Report(msgspec.Struct, kw_only=True):
     swept: bool = False
     head: str = ""
     notes: list[str] = []
+    scope: str = ""
+    started: str = ""
+    seconds: float = 0.0
+    bytes_read: int = 0
+    """From the store, by the prover's word."""
+    blocks_excused: int = 0
+    blocks_set_aside: int = 0
+    blocks_rechecked: int = 0
+    blocks_walked: int = 0
+    coverage: Coverage | None = None
 
     def to_json(self) -> dict[str, Any]:
         # Not through msgspec: a file name that is not UTF-8 has no place in its strings.
@@ -39,6 +74,7 @@ class Report(msgspec.Struct, kw_only=True):
             | {"ranges": [list(span) for span in finding.ranges]}
             for finding in self.findings
         ]
+        fields["coverage"] = msgspec.to_builtins(self.coverage)
         return fields
 
     def raise_unless_intact(self) -> None:
@@ -47,7 +83,7 @@ class Report(msgspec.Struct, kw_only=True):
         if not self.findings:
             raise Unavailable(f"could not tell whether {self.vault} is intact: {' '.join(self.notes)}")
         first = max(self.findings, key=lambda finding: finding.is_damage)
-        others = f" ({len(self.findings) - 1} more findings)" if len(self.findings) > 1 else ""
+        others = f" (one of {len(self.findings):,} findings)" if len(self.findings) > 1 else ""
         message = f"{first.key or self.vault!r} is {first.status}{others}. {first.advice}"
         raise BY_STATUS[first.status](message, first.key, first.ranges)
 

@@ -1,57 +1,48 @@
-"""One audit from start to report: how many blocks to draw, when to draw again, and the verdict."""
+"""One audit from start to report: the sample, the sweep, the open findings, the walk, and the verdict."""
 
-import secrets
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 
+from pdpstore.audit import journal
 from pdpstore.audit.auditor import Auditor
-from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, Channel, Scope
+from pdpstore.audit.checking import Checker
+from pdpstore.audit.drawing import Sample
+from pdpstore.audit.memory import Lap, Memory, time_text
+from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Channel, Scope
+from pdpstore.audit.options import Options
 from pdpstore.audit.prover import Prover
-from pdpstore.audit.report import Report
-from pdpstore.audit.sample import Pick
-from pdpstore.errors import StatusError, UsageError
-from pdpstore.records.codec import key_bytes
+from pdpstore.audit.rechecking import Docket
+from pdpstore.audit.report import Report, coverage_of
+from pdpstore.audit.subjects import Subject
+from pdpstore.audit.walking import Walk, quota
+from pdpstore.errors import StatusError
+from pdpstore.records.codec import encode, hashed, key_bytes, key_text
 from pdpstore.records.commits import Pin
-from pdpstore.scheme.sampling import confidence_of, draw, sample_size
-from pdpstore.vault.blocks import merged
+from pdpstore.records.signatures import vault_id
+from pdpstore.records.trust import State
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.home import Home
 from pdpstore.vault.ledger import NoPins, Pins
 
-MAX_REDRAWS = 8
-_HUGE = 10**12
-_FULL_BYTES_AT_ONCE = 512 << 20
+__all__ = ["Audit", "Options", "Progress", "audit", "local_subject", "prepare"]
+
+RESUME_WITHIN = 3 * 86_400
+"""Seconds after its last step in which a full audit is resumed, not begun afresh."""
 
 Progress = Callable[[int, int], None]
 """Told how many blocks have been asked for so far, and how many are to be."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    confidence: float = 0.99
-    damage: float = 0.01
-    blocks: int | None = None
-    full: bool = False
-    prefix: str = ""
-    sweep: bool = True
-
-    def __post_init__(self) -> None:
-        if not 0 < self.confidence <= 1 or not 0 < self.damage <= 1:
-            raise UsageError("confidence and damage are shares above 0 and up to 1, such as 0.99 and 0.01")
-        if self.blocks is not None and (self.blocks < 1 or self.full):
-            raise UsageError("the number of blocks is at least 1, and a full audit takes none")
-
-    def sample_size(self, blocks: int) -> int:
-        """A vault no larger than the sample that a huge one would need is checked whole."""
-        if self.blocks is not None:
-            return min(self.blocks, blocks)
-        if self.full or self.confidence == 1 or blocks <= sample_size(_HUGE, self.confidence, self.damage):
-            return blocks
-        return sample_size(blocks, self.confidence, self.damage)
+MakeAuditor = Callable[[Channel, bytes, Pins, Sequence[Pin]], Auditor]
 
 
 class Audit:
-    """`begin`, then `finish`. In between, a batch may check the equations in `auditor.claimed`."""
+    """`begin`, then `finish`. In between, a batch may check the equations in `auditor.claimed`.
+
+    `auditor` answers for the sample and the sweep. Whatever depends on `memory` goes through other auditors, so
+    that its exchanges can be replayed from the options alone. `keep` is given the memory whenever it changes.
+    With several `lanes`, a step has as many challenges' worth of blocks, for an auditor that sends them at once.
+    """
 
     def __init__(
         self,
@@ -62,45 +53,155 @@ class Audit:
         options: Options,
         *,
         also_pinned: Sequence[Pin] = (),
+        check_head: Callable[[State], None] | None = None,
         progress: Progress | None = None,
+        auditor: MakeAuditor = Auditor,
+        memory: Memory | None = None,
+        keep: Callable[[Memory], None] | None = None,
+        site: str | None = None,
+        lanes: int = 1,
     ) -> None:
-        self.options, self._progress = options, progress or (lambda done, total: None)
-        self.auditor = Auditor(channel, owner, pins, also_pinned)
-        self.report = Report(vault=name, damage_rate=options.damage)
-        self._wanted = 0
-        self._drawn: set[int] = set()
-        self._objects: dict[bytes, range] = {}
-        """The ranks of each object that was met."""
-        self._stopped = False
+        self.options, self.check_head, self._keep = options, check_head, keep
+        self.auditor = auditor(channel, owner, pins, also_pinned)
+        self._another: Callable[[], Auditor] = lambda: auditor(channel, owner, pins, [self.auditor.state.pin])
+        self._now, memory = time.time(), memory or Memory()
+        self.report = Report(
+            vault=name, damage_rate=options.damage, scope=options.scope_text(), started=time_text(self._now)
+        )
+        self._checker = Checker(options, self.auditor, progress or (lambda done, total: None), lanes)
+        self._docket, self._laps = Docket(memory.findings, self._checker, self._now, site), dict(memory.laps)
+        self._sample: Sample | None = None
+        self._doubts: list[str] = []
+        """Why the audit cannot say "intact", beside its findings."""
+        self._stopped = self._checked_all = False
 
     def run(self) -> Report:
         self.begin()
         return self.finish()
 
     def begin(self) -> None:
+        self._checker.started = time.monotonic()
         with self._stopping_on_error():
-            population = self.auditor.open(Scope(key_bytes(self.options.prefix)))
-            report, options = self.report, self.options
+            population, report = self.auditor.open(self.options.scope()), self.report
+            if self.check_head:
+                self.check_head(self.auditor.state)
             report.objects, report.blocks, report.bytes = population.objects, population.blocks, population.size
             report.head = str(self.auditor.state.pin)
-            self._wanted = options.sample_size(population.blocks)
-            self._progress(0, self._wanted)
-            if self._wanted == population.blocks:
-                self._ask_for(range(population.blocks))
-            elif self._wanted > MAX_CHALLENGE_BLOCKS:
-                self._ask_for(draw(secrets.token_bytes(32), population.blocks, self._wanted))
-            else:
-                self._note_drawn(self.auditor.challenge(self._wanted))
+            if not self._walks_all():
+                self._sample = Sample(self._checker, self.auditor, self.options)
+                self._sample.begin()
 
     def finish(self) -> Report:
-        if not self._stopped:
-            with self._stopping_on_error():
-                self.auditor.settle()
-                self._draw_again()
-                self._progress(self._wanted, self._wanted)
-                if self.options.sweep:
-                    self._sweep()
+        try:
+            if not self._stopped:
+                with self._stopping_on_error():
+                    if self._sample:
+                        self._finish_sampled(self._sample)
+                    else:
+                        self._finish_full()
+        finally:
+            self._remember()
         return self._conclude()
+
+    def _walks_all(self) -> bool:
+        blocks = self.report.blocks
+        if self.options.full:
+            return self._lap_to_resume() is not None or blocks > self._checker.room()
+        return self.options.sample_size(blocks) == blocks > MAX_CHALLENGE_BLOCKS
+
+    def _finish_sampled(self, sample: Sample) -> None:
+        sample.finish()
+        report = self.report
+        report.confidence, self._checked_all = sample.confidence(), sample.is_whole()
+        if sample.over_budget:
+            self._doubts.append("The budget ran out before the sample did. Raise it, or ask for fewer with --blocks.")
+        elif not sample.is_complete():
+            self._doubts.append("Too many of the sampled blocks were rewritten or set aside to reach the confidence.")
+        self._sweep(self._checker.bytes_left())
+        self._recheck()
+        if self._checked_all and report.blocks and not (self.auditor.tally.undecided or self.auditor.tally.set_aside):
+            kind = "cover" if self.options.cover and not self.options.full else "full"
+            self._note_lap(kind, Lap(self._now, self._now, finished=True, covered_since=self._now))
+        elif self.options.cover and self._keep and not self._checked_all:
+            self._cover(self.options.cover)
+
+    def _finish_full(self) -> None:
+        self._sweep(self._checker.bytes_left() // 2)
+        resumed, report = self._lap_to_resume(), self.report
+        auditor = self._opened_at(resumed) if resumed else self.auditor
+        walk = Walk(self._checker, auditor, resumed or Lap(self._now, self._now))
+        lap = self._walk("full", walk, walk.left)
+        if not lap.finished:
+            cause = "The store stopped answering" if walk.cut_off else "The budget ran out"
+            again = " The same command goes on from there." if self._keep and self.options.full else ""
+            self._doubts.append(f"{cause} with {lap.left:,} blocks still to check.{again}")
+        elif resumed:
+            self._close_resumed(lap)
+        else:
+            self._checked_all = True
+            report.confidence = (
+                1.0 if auditor.tally.proven + auditor.tally.failed and not auditor.tally.undecided else 0.0
+            )
+        self._recheck()
+
+    def _close_resumed(self, lap: Lap) -> None:
+        """Blocks that earlier runs checked say nothing about now, so the confidence comes from a fresh sample."""
+        self.report.notes.append(
+            f"This full audit was resumed: some blocks were checked as long ago as {time_text(lap.began)}, and objects "
+            "written since then may only have been sampled. --restart checks everything now."
+        )
+        if lap.unchecked:
+            self._doubts.append(f"{lap.unchecked:,} blocks could not be read when their turn came.")
+        sample = Sample(self._checker, self.auditor, replace(self.options, full=False, restart=False))
+        sample.begin()
+        sample.finish()
+        self.report.confidence = sample.confidence()
+
+    def _cover(self, period: float) -> None:
+        lap = self._laps.get(self._lap_name("cover")) or Lap(self._now, self._now)
+        if lap.finished:
+            lap = Lap(self._now, lap.stepped, covered_since=lap.covered_since)
+        walk = Walk(self._checker, self._opened_at(lap), lap)
+        self._walk("cover", walk, quota(lap, walk.left, period, self.options.every, self._now))
+        if walk.over_budget:
+            self.report.notes.append("The budget cut the coverage walk short. If it keeps doing so, the walk is late.")
+
+    def _walk(self, kind: str, walk: Walk, blocks: int) -> Lap:
+        lap, next_save = walk.position(), 0.0
+        self._note_lap(kind, lap)
+        try:
+            for lap in walk.steps(blocks):
+                self._note_lap(kind, lap)
+                if (started := time.monotonic()) >= next_save:  # with very many findings, saving is slow
+                    self._remember()
+                    next_save = started + 10 * (time.monotonic() - started)
+        finally:
+            self.report.blocks_walked = walk.checked if walk.auditor is not self.auditor else 0
+        return lap
+
+    def _note_lap(self, kind: str, lap: Lap) -> None:
+        if self.options.full or kind == "cover":
+            self._laps[self._lap_name(kind)] = lap
+        self.report.coverage = coverage_of(lap, self.options.cover if kind == "cover" else None)
+
+    def _lap_name(self, kind: str) -> str:
+        return f"{kind} {hashed(b'scope', encode(self.auditor.scope)).hex()[:16]}"
+
+    def _lap_to_resume(self) -> Lap | None:
+        lap = self._laps.get(self._lap_name("full"))
+        if lap is None or lap.finished or not lap.key or self.options.restart or not self.options.full:
+            return None
+        return lap if 0 <= self._now - lap.stepped <= RESUME_WITHIN else None
+
+    def _opened_at(self, lap: Lap) -> Auditor:
+        scope = self.auditor.scope
+        return self._opened(Scope(scope.prefix, key_bytes(lap.key), scope.keys))
+
+    def _opened(self, scope: Scope) -> Auditor:
+        auditor = self._another()
+        self._checker.auditors.append(auditor)
+        auditor.open(scope)
+        return auditor
 
     @contextmanager
     def _stopping_on_error(self) -> Iterator[None]:
@@ -108,100 +209,119 @@ class Audit:
             yield
         except StatusError as error:
             self._stopped = True
-            cause = str(error)
+            cause = str(error).rstrip(".")
             self.auditor.findings.add(b"", error.status, advice=cause[:1].upper() + cause[1:] + ".")
 
-    def _ask_for(self, ranks: Sequence[int]) -> None:
-        step = min(MAX_CHALLENGE_BLOCKS, _FULL_BYTES_AT_ONCE // self.auditor.state.roster.block_size)
-        for first in range(0, len(ranks), step):
-            if first:
-                self.auditor.settle()
-                self._progress(first, self._wanted)
-            picks = self.auditor.challenge(ranks=ranks[first : first + step])
-            if self._wanted < self.report.blocks:
-                self._note_drawn(picks)
-
-    def _note_drawn(self, picks: dict[int, Pick]) -> None:
-        self._drawn.update(picks)
-        for rank, pick in picks.items():
-            self._objects[pick.listing.key] = range(rank - pick.block, rank - pick.block + pick.listing.shape.blocks)
-
-    def _shortfall(self) -> int:
-        tally = self.auditor.tally
-        return self._wanted - tally.proven - tally.failed - tally.undecided
-
-    def _draw_again(self) -> None:
-        """For each block that was excused or archived, another from the objects that were not."""
-        for _ in range(MAX_REDRAWS if self._drawn else 0):
-            ranks = self._fresh_ranks(self._shortfall())
-            if not ranks:
-                return
-            self._ask_for(ranks)
-            self.auditor.settle()
-
-    def _fresh_ranks(self, count: int) -> list[int]:
-        if count <= 0:
-            return []
-        gone = [self._objects[key] for key in self.auditor.tally.gone if key in self._objects]
-        taken = merged([*((span.start, span.stop) for span in gone), *((rank, rank + 1) for rank in self._drawn)])
-        left = self.report.blocks - sum(end - start for start, end in taken)
-        ranks, skipped, holes = [], 0, list(reversed(taken))
-        for rank in draw(secrets.token_bytes(32), left, min(count, left)):
-            while holes and holes[-1][0] <= rank + skipped:
-                skipped += holes[-1][1] - holes.pop()[0]
-            ranks.append(rank + skipped)
-        return ranks
-
-    def _sweep(self) -> None:
-        swept, report = self.auditor.sweep(), self.report
+    def _sweep(self, read_limit: int) -> None:
+        if not self.options.sweep:
+            return
+        if self._checker.out_of_time():
+            self._doubts.append("The time ran out before the sweep. Allow more, or audit with --no-sweep.")
+            return
+        swept, report, findings = self.auditor.sweep(read_limit), self.report, self.auditor.findings
         for sighting in swept.sightings:
-            self.auditor.findings.add(sighting.key, sighting.status, sighting.ranges)
+            findings.add(sighting.key, sighting.status, sighting.ranges, site=self.auditor.site_name(sighting.site))
         report.untracked, report.swept = swept.untracked, True
         if swept.unexamined:
             advice = f"{swept.unexamined:,} more objects seem missing or resized. Audit by prefix to name them."
-            self.auditor.findings.add(b"", "contested", advice=advice)
-        if swept.unconfirmed:
+            findings.add(b"", "contested", advice=advice)
+        if swept.unconfirmed and self._sample and not self._checked_all:
             report.notes.append(
                 f"{swept.unconfirmed:,} objects have a new ETag and were only sampled. `pdpstore sync` reads them."
             )
 
+    def _recheck(self) -> None:
+        asked, scope, swept = self._checker.asked, self.auditor.scope, self.report.swept
+        try:
+            self._docket.review(scope, self._opened, self._checked_all and swept, swept and scope == WHOLE)
+        finally:
+            self.report.blocks_rechecked = self._checker.asked - asked
+
+    def _remember(self) -> None:
+        if self._keep:
+            self._keep(Memory(self._docket.to_keep(), dict(self._laps)))
+
     def _conclude(self) -> Report:
-        report, tally = self.report, self.auditor.tally
-        report.findings = self.auditor.findings.sorted()
-        report.blocks_checked, report.proof_bytes = tally.proven + tally.failed, tally.proof_bytes
-        report.bytes_received = tally.reply_bytes if self.auditor.channel.remote else tally.bytes_read
-        report.pending = len(tally.pending)
-        exhausted = not self._stopped and not (self._drawn and self._fresh_ranks(self._shortfall()))
-        report.confidence = self._confidence(exhausted and not tally.undecided)
+        report, total, tally = self.report, self._checker.total, self.auditor.tally
+        report.findings, notes = self._docket.to_report(self.options.scope())
+        report.blocks_checked, report.blocks_excused = tally.proven + tally.failed, tally.excused
+        report.blocks_set_aside, report.pending = tally.set_aside, len(tally.pending)
+        report.proof_bytes, report.bytes_read = total(lambda t: t.proof_bytes), total(lambda t: t.bytes_read)
+        report.bytes_received = total(lambda t: t.reply_bytes) if self.auditor.channel.remote else report.bytes_read
+        report.seconds = round(time.monotonic() - self._checker.started, 3)
+        doubts = self._doubts if self._stopped else self._nothing_shown() + self._doubts
+        report.notes = doubts + report.notes + notes + self._about_mirrors()
         if any(finding.is_damage for finding in report.findings):
             report.verdict = "damaged"
-        elif not report.findings:
-            doubt = self._why_inconclusive(exhausted)
-            report.notes += [doubt] if doubt else []
-            report.verdict = "inconclusive" if doubt else "intact"
+        elif not report.findings and not doubts:
+            report.verdict = "intact"
         return report
 
-    def _confidence(self, complete: bool) -> float:
-        report, options = self.report, self.options
-        if not report.blocks_checked:
-            return 0.0
-        if complete and options.blocks is None:
-            return 1.0 if options.full else options.confidence
-        return confidence_of(report.blocks, min(report.blocks_checked, report.blocks), options.damage)
-
-    def _why_inconclusive(self, exhausted: bool) -> str:
-        report = self.report
+    def _nothing_shown(self) -> list[str]:
+        report, options, tally = self.report, self.options, self.auditor.tally
         if not report.objects:
             hint = " `pdpstore adopt` tracks what is already there." if report.untracked else ""
-            return f"No tracked object {'has this prefix' if self.options.prefix else 'is in the vault'}.{hint}"
+            where = "has a listed key" if options.keys else "has this prefix" if options.prefix else "is in the vault"
+            return [f"No tracked object {where}.{hint}"]
+        scope = self.auditor.scope
+        if unknown := [k for k in scope.keys if k.startswith(scope.prefix) and not self.auditor.population.find(k)]:
+            names = ", ".join(repr(key_text(key)) for key in unknown[:3]) + (", ..." if unknown[3:] else "")
+            return [f"The records lack {len(unknown):,} of the listed keys, so nothing is known of those: {names}"]
         if not report.blocks and not report.swept:
-            return "The objects are all empty, so only the sweep can check them."
-        if not exhausted or (report.blocks and not report.blocks_checked):
-            return "Too many of the sampled blocks were rewritten during the audit. Audit again."
-        return ""
+            return ["The objects are all empty, so only the sweep can check them."]
+        if tally.excused and not report.blocks_checked:
+            return ["Every block that was asked for was rewritten during the audit. Audit again."]
+        return []
+
+    def _about_mirrors(self) -> list[str]:
+        auditor = self.auditor
+        if self.report.head and auditor.channel.remote and auditor.mirrors > 1 and not self.options.sites:
+            return [f"Only the mirror at {auditor.site} was audited."]
+        return []
 
 
-def audit(handle: Handle, options: Options, progress: Progress | None = None) -> Report:
+def prepare(
+    subject: Subject,
+    home: Home | None,
+    options: Options,
+    progress: Progress | None = None,
+    *,
+    site: str = "",
+    auditor: MakeAuditor = Auditor,
+    lanes: int = 1,
+) -> Audit:
+    """An audit that goes on from this home's earlier ones, and leaves its findings and its walk for the next."""
+    kept = journal.Journal(home, vault_id(subject.owner), site) if home else None
+    return Audit(
+        subject.name,
+        subject.channel(),
+        subject.owner,
+        home or NoPins(),
+        options,
+        also_pinned=subject.also_pinned,
+        check_head=subject.check_head,
+        progress=progress,
+        auditor=auditor,
+        memory=kept.memory if kept else None,
+        keep=kept.keep if kept else None,
+        site=site or None,
+        lanes=lanes,
+    )
+
+
+def local_subject(handle: Handle) -> Subject:
     """With the prover in this process, through the same messages and checks as a remote one."""
-    pins = handle.home or NoPins()
-    return Audit(handle.place, Prover(handle), handle.key.owner, pins, options, progress=progress).run()
+    return Subject(handle.place, handle.key.owner, lambda: Prover(handle))
+
+
+def audit(handle: Handle, options: Options, progress: Progress | None = None, provers: Sequence[str] = ()) -> Report:
+    """Audit a vault on all its sites, and add the result to the home's history."""
+    if handle.key.sites or provers:
+        from pdpstore.audit.sites import audit_sites
+
+        report = audit_sites(handle, options, progress, provers)
+    else:
+        report = prepare(local_subject(handle), handle.home, options, progress).run()
+    if handle.home:
+        journal.record(handle.home, handle.vault, report, time.time())
+    return report

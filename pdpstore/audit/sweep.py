@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+from pdpstore.audit.findings import OF_WHOLE_OBJECTS, at_most
 from pdpstore.audit.holdings import status_of
 from pdpstore.audit.messages import MAX_RANGES, MAX_SWEEP_FINDINGS, WHOLE, Scope, Sighting, Swept
 from pdpstore.errors import IntegrityError, RecordsDamaged, StatusError
@@ -26,12 +27,15 @@ _REWRITTEN_AT_MOST = 1000
 _NEWEST_UNTRACKED = 256
 _EXAMINED_AT_MOST = MAX_SWEEP_FINDINGS // 2
 
+SeemsUnchanged = Callable[[Entry, ObjectInfo], bool]
 Ordered = TypeVar("Ordered", tuple[float, bytes], tuple[int, bytes, int])
 
 
-def sweep(handle: Handle, scope: Scope, read_limit: int = READ_BUDGET) -> Swept:
+def sweep(
+    handle: Handle, scope: Scope, read_limit: int = READ_BUDGET, seems_unchanged: SeemsUnchanged = seems_to_be
+) -> Swept:
     view = handle.ledger.view()
-    sweeper = _Sweep(handle, view)
+    sweeper = _Sweep(handle, view, seems_unchanged)
     tables = handle.shelf.store.list(paths.TABLES) if scope == WHOLE else ()
     with large_set(info.key for info in tables) as has_table:
         for key, tracked, info in _pairs(handle, view, scope):
@@ -51,8 +55,8 @@ def _pairs(handle: Handle, view: View, scope: Scope) -> Iterator[Pair]:
 
 
 class _Sweep:
-    def __init__(self, handle: Handle, view: View) -> None:
-        self._handle, self._view = handle, view
+    def __init__(self, handle: Handle, view: View, seems_unchanged: SeemsUnchanged) -> None:
+        self._handle, self._view, self._seems_unchanged = handle, view, seems_unchanged
         self._sightings: list[Sighting] = []
         self._odd: list[bytes] = []
         self._rewritten: list[tuple[int, bytes, int]] = []
@@ -72,7 +76,7 @@ class _Sweep:
                 self._odd.append(key)
             else:
                 self._unexamined += 1
-        elif info.size and not seems_to_be(tracked.entry, info):
+        elif info.size and not self._seems_unchanged(tracked.entry, info):
             self._unconfirmed += 1  # chosen at random, so that each has its turn over many sweeps
             _keep_largest(self._rewritten, (secrets.randbits(62), key, info.size), _REWRITTEN_AT_MOST)
 
@@ -119,7 +123,8 @@ class _Sweep:
         except StatusError as error:
             if tracked is None and error.status not in ("contested", "rolled-back"):
                 return None
-            return Sighting(key, status_of(error), tuple(error.ranges[:MAX_RANGES]))
+            ranges = [(0, tracked.entry.size)] if tracked and error.status in OF_WHOLE_OBJECTS else error.ranges
+            return Sighting(key, status_of(error), tuple(at_most(MAX_RANGES, ranges)))
         if found.record is not None or found.view.state.claims_on(key, "delete"):
             self._pending.append(key)
         return None

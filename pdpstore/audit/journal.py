@@ -1,0 +1,163 @@
+"""A home's audit history of one vault: open findings, the walks' positions, and a line for each audit."""
+
+import json
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import msgspec
+
+from pdpstore.audit.findings import Finding
+from pdpstore.audit.memory import Memory, OpenFinding, bounded
+from pdpstore.audit.report import Coverage, Report, Verdict
+from pdpstore.errors import StoreWarning, UsageError
+from pdpstore.vault.home import Home
+
+MAX_HISTORY_BYTES = 4 << 20
+"""Past this, the older half of the audits is dropped."""
+MAX_LAPS = 64
+_MEMORY, _HISTORY = "audit-memory.json", "audit-history.jsonl"
+_FORMAT = 1
+
+
+class _Saved(msgspec.Struct):
+    format: int
+    sites: dict[str, Memory]
+    """The one site of most vaults has the empty name."""
+
+
+class Audited(msgspec.Struct, kw_only=True):
+    """One line of the history."""
+
+    format: int = _FORMAT
+    time: float
+    verdict: Verdict
+    scope: str = ""
+    objects: int = 0
+    blocks: int = 0
+    bytes: int = 0
+    blocks_checked: int = 0
+    blocks_walked: int = 0
+    confidence: float = 0.0
+    damage_rate: float = 0.0
+    bytes_read: int = 0
+    seconds: float = 0.0
+    damaged: int = 0
+    doubtful: int = 0
+    coverage: Coverage | None = None
+    cause: str = ""
+    """Why it could not tell."""
+
+
+class Journal:
+    """What one audit of one site reads and changes. Other processes' changes meanwhile are kept."""
+
+    def __init__(self, home: Home, vault: bytes, site: str = "") -> None:
+        self._home, self._vault, self._site = home, vault, site
+        self.memory = _read(home, vault).get(site, Memory())
+
+    def keep(self, memory: Memory) -> None:
+        if memory == self.memory:
+            return
+        with _only_warning(), self._home.locked(self._vault, "audit"):
+            sites = _read(self._home, self._vault)
+            sites[self._site] = _merged(sites.get(self._site, Memory()), self.memory, memory)
+            # Through json, since a file name that is not UTF-8 has no place in msgspec's strings.
+            text = json.dumps(msgspec.to_builtins(_Saved(_FORMAT, sites)))
+            self._home.write(self._home.folder_of(self._vault) / _MEMORY, text)
+            self.memory = memory
+
+
+def _merged(saved: Memory, before: Memory, after: Memory) -> Memory:
+    findings = {key: one for key, one in saved.findings.items() if one != before.findings.get(key)}
+    for key, one in after.findings.items():
+        if key in saved.findings or one != before.findings.get(key):
+            findings[key] = findings[key].joined(one) if key in findings else one
+    laps = saved.laps | {name: lap for name, lap in after.laps.items() if lap != before.laps.get(name)}
+    newest = sorted(laps, key=lambda name: laps[name].stepped)[-MAX_LAPS:]
+    return Memory(bounded(findings.values()), {name: laps[name] for name in newest})
+
+
+def _read(home: Home, vault: bytes) -> dict[str, Memory]:
+    path = home.folder_of(vault) / _MEMORY
+    try:
+        saved = msgspec.convert(json.loads(path.read_bytes()), _Saved)
+        if saved.format != _FORMAT:
+            raise UsageError(f"{path} has format {saved.format}, which this pdpstore does not know: upgrade pdpstore")
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    except (OSError, ValueError, RecursionError, msgspec.ValidationError) as error:
+        raise UsageError(
+            f"cannot read the open findings in {path} ({error}): restore the file, or delete it and audit with --full"
+        ) from None
+    return saved.sites
+
+
+@contextmanager
+def _only_warning() -> Iterator[None]:
+    """An audit stands even where its history cannot be written."""
+    try:
+        yield
+    except (UsageError, OSError) as error:
+        warnings.warn(f"this audit and its findings will not be remembered: {error}", StoreWarning, stacklevel=1)
+
+
+def remembered(home: Home, vault: bytes) -> list[OpenFinding]:
+    """The open findings of all sites, in key order."""
+    found = [one for memory in _read(home, vault).values() for one in memory.findings.values()]
+    return sorted(found, key=lambda one: (one.finding.key, one.finding.site or ""))
+
+
+def open_findings(home: Home, vault: bytes) -> list[Finding]:
+    """As the last audits left them: one that has been mended since is closed by the next."""
+    return [one.finding for one in remembered(home, vault)]
+
+
+def drop(home: Home, vault: bytes) -> None:
+    """Forget the open findings, the walks and the history."""
+    if home.folder_of(vault).is_dir():
+        with home.locked(vault, "audit"):
+            for name in (_MEMORY, _HISTORY):
+                (home.folder_of(vault) / name).unlink(missing_ok=True)
+
+
+def record(home: Home, vault: bytes, report: Report, now: float) -> None:
+    """Add an audit that has just ended to the history."""
+    damaged = sum(finding.is_damage for finding in report.findings)
+    causes = [finding.advice for finding in report.findings] + report.notes
+    line = Audited(
+        time=now,
+        damaged=damaged,
+        doubtful=len(report.findings) - damaged,
+        cause=causes[0][:300] if causes and report.verdict == "inconclusive" else "",
+        **{name: getattr(report, name) for name in Audited.__struct_fields__ if name in Report.__struct_fields__},
+    )
+    path = home.folder_of(vault) / _HISTORY
+    with _only_warning(), home.locked(vault, "audit"):
+        with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            # The line end comes first, so that a line cut short by a crash takes no other with it.
+            file.write(b"\n" + json.dumps(msgspec.to_builtins(line)).encode())
+            is_full = file.tell() > MAX_HISTORY_BYTES
+        if is_full:
+            lines = _lines(path)
+            home.write(path, b"\n".join(lines[len(lines) // 2 :]).decode("ascii", "replace"))
+
+
+def history(home: Home, vault: bytes) -> list[Audited]:
+    """Oldest first."""
+    audits = []
+    for line in _lines(home.folder_of(vault) / _HISTORY):
+        try:
+            audits.append(msgspec.convert(json.loads(line), Audited))
+        except (ValueError, RecursionError, msgspec.ValidationError):
+            continue
+    return sorted(audits, key=lambda audited: audited.time)
+
+
+def _lines(path: Path) -> list[bytes]:
+    try:
+        return path.read_bytes().splitlines()
+    except (FileNotFoundError, NotADirectoryError):
+        return []

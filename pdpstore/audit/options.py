@@ -1,0 +1,75 @@
+"""What an audit is asked to do."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pdpstore.audit.messages import MAX_SCOPE_KEYS, Scope
+from pdpstore.errors import LimitError, UsageError
+from pdpstore.records.codec import key_bytes
+from pdpstore.scheme.sampling import sample_size
+
+MAX_SAMPLE = 1_000_000
+ANY_SIZE = 10**15
+"""A sample that suffices for so many blocks suffices for any number."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    confidence: float = 0.99
+    damage: float = 0.01
+    blocks: int | None = None
+    full: bool = False
+    restart: bool = False
+    """Begin a full audit afresh, even where one could be resumed."""
+    prefix: str = ""
+    keys: Sequence[str] | None = None
+    sites: Sequence[str] = ()
+    sweep: bool = True
+    max_bytes: int | None = None
+    max_seconds: float | None = None
+    cover: float | None = None
+    """Seconds within which successive audits are to walk over every block."""
+    every: float | None = None
+    """Seconds until the next audit, where that is known. It paces the walk."""
+
+    def __post_init__(self) -> None:
+        if not 0 < self.confidence <= 1 or not 0 < self.damage <= 1:
+            raise UsageError("confidence and damage are shares above 0 and up to 1, such as 0.99 and 0.01")
+        if self.blocks is not None and (not isinstance(self.blocks, int) or self.blocks < 1 or self.full):
+            raise UsageError("the number of blocks is a whole number of at least 1, and a full audit takes none")
+        if self.restart and not self.full:
+            raise UsageError("only a full audit can be restarted: add --full")
+        amounts = (self.max_bytes, self.max_seconds, self.cover, self.every)
+        if not all(amount is None or 0 < amount < math.inf for amount in amounts):
+            raise UsageError("a budget or a period must be above 0")
+        if isinstance(self.keys, str) or isinstance(self.sites, str):
+            raise UsageError("give keys and sites as lists, not as one string")
+        object.__setattr__(self, "sites", tuple(self.sites))
+        if self.keys is not None:
+            object.__setattr__(self, "keys", tuple(dict.fromkeys(self.keys)))
+            _check_keys(self.keys)
+        self.scope()
+
+    def scope(self) -> Scope:
+        return Scope(key_bytes(self.prefix), b"", tuple(sorted(map(key_bytes, self.keys or ()))))
+
+    def scope_text(self) -> str:
+        """Empty for the whole vault."""
+        under = f"under {self.prefix}" if self.prefix else ""
+        return f"{len(self.keys):,} listed keys {under}".strip() if self.keys else under and f"keys {under}"
+
+    def sample_size(self, blocks: int) -> int:
+        """A vault no larger than the sample that a huge one would need is checked whole."""
+        if self.blocks is not None:
+            return min(self.blocks, blocks)
+        if self.full or self.confidence == 1 or blocks <= sample_size(ANY_SIZE, self.confidence, self.damage):
+            return blocks
+        return sample_size(blocks, self.confidence, self.damage)
+
+
+def _check_keys(keys: Sequence[str]) -> None:
+    if not keys or not all(keys):
+        raise UsageError("a list of keys names at least one, and none that is empty")
+    if len(keys) > MAX_SCOPE_KEYS:
+        raise LimitError(f"one audit takes at most {MAX_SCOPE_KEYS:,} keys, not {len(keys):,}: split the list")
