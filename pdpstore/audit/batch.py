@@ -14,9 +14,9 @@ def run_together(audits: Sequence[Audit]) -> list[Report]:
     """The reports, in order. Each is what that audit would have given alone."""
     if len(audits) == 1:
         return [audits[0].run()]
-    list(in_parallel(Audit.begin, audits, AUDITS_AT_ONCE))
+    list(in_parallel(lambda audit: audit.begin(), audits, AUDITS_AT_ONCE))
     credit_together(audits)
-    return list(in_parallel(Audit.finish, audits, AUDITS_AT_ONCE))
+    return list(in_parallel(lambda audit: audit.finish(), audits, AUDITS_AT_ONCE))
 
 
 def credit_together(audits: Sequence[Audit]) -> None:

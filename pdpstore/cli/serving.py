@@ -1,5 +1,6 @@
 """`serve`, `grant`, `heartbeat` and `receipt verify`."""
 
+import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -25,6 +26,9 @@ def register(app: typer.Typer) -> None:
     app.command()(serve)
     app.command()(grant)
     app.command()(heartbeat)
+    receipts = shell.group()
+    receipts.command("verify")(verify_receipt)
+    app.add_typer(receipts, name="receipt", help="Check what `audit --receipt` saved.")
 
 
 def serve(
@@ -120,8 +124,6 @@ def grant(
 
 
 def signing_key_of(identity: str) -> bytes:
-    import os
-
     from pdpstore.text import read_text
     from pdpstore.vault.keys import PublicIdentity
 
@@ -175,3 +177,38 @@ def heartbeat(
         shell.say_json({"vault": handle.place, "head": str(head)})
     else:
         shell.say(f"head {head}")
+
+
+def verify_receipt(
+    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    auditor: Annotated[
+        str | None, typer.Option(metavar="IDENTITY", help="Refuse a receipt that another signed.")
+    ] = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Run the audit again on its transcript, offline. Exits as that audit did; with 2 if the receipt is not valid."""
+    from pdpstore.audit import receipts
+    from pdpstore.cli.auditing import show
+    from pdpstore.records.signatures import vault_id
+    from pdpstore.vault.home import Home
+
+    verified, home = receipts.load(file), Home()
+    if auditor is not None and signing_key_of(auditor) != verified.auditor:
+        raise UsageError(f"{file} is signed by another identity than the one given")
+    when, ids = shell.time_text(verified.time), [vault_id(owner) for owner, _ in verified.reports]
+    vaults = [(report, vault, home.key(vault)) for (_, report), vault in zip(verified.reports, ids, strict=True)]
+    if as_json:
+        documents = [report.to_json() | {"id": vault.hex(), "known": bool(key)} for report, vault, key in vaults]
+        signed = {"valid": True, "auditor": verified.auditor.hex(), "time": when}
+        shell.say_json(signed | {"verdict": verified.verdict, "vaults": documents})
+        raise typer.Exit(shell.EXIT_CODES[verified.verdict])
+    signer = "the identity given" if auditor else f"key {verified.auditor.hex()} (--auditor checks whose it is)"
+    shell.say(f"A valid receipt of {when}, signed by {signer}")
+    for report, vault, key in vaults:
+        show(report)
+        whose = (
+            f"this home's vault at {os.fsdecode(key.place)}" if key else "unknown to this home: compare with `status`"
+        )
+        shell.say(f"  id {vault.hex()}, {whose}")
+    shell.say("The proofs hold by themselves. The time, and that the challenges were fresh, are the auditor's word.")
+    raise typer.Exit(shell.EXIT_CODES[verified.verdict])
