@@ -67,7 +67,7 @@ def gc(
     also: Sequence[Store] = (),
     progress: Callable[[int], None] | None = None,
 ) -> Collected:
-    """Safe beside running writers, unless `now` waives all waiting. `also` are further stores to sweep alike."""
+    """Safe beside running writers, unless `now` waives all waiting. Other sites and `also` are swept alike."""
     if not SHORTEST_GRACE <= grace <= LONGEST_GRACE:
         raise UsageError(
             "a grace period lasts from 1d to 10y, so that it outlasts every write: "
@@ -75,7 +75,9 @@ def gc(
         )
     if not dry_run and not handle.writer(handle.ledger.view()).signer.may_checkpoint:
         raise NoKey("a guest cannot run gc: ask the owner or a member")
-    run = _Run(handle, [handle.shelf.store, *also], 0 if now else grace, dry_run, progress)
+    if not dry_run:
+        handle.replicate(thorough=True)  # a site that is behind needs what its own head names
+    run = _Run(handle, [handle.shelf.store, *handle.other_sites(), *also], 0 if now else grace, dry_run, progress)
     run.clear_leftovers()
     run.mark_and_sweep(condemning=True)
     if now and dry_run:

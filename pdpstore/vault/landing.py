@@ -175,7 +175,7 @@ def may_enter(handle: Handle, view: View, key: bytes, entry: Entry) -> bool:
 
 def _files_of(extents: Sequence[Extent]) -> set[str]:
     files = {paths.table(extent.run.segment) for extent in extents if extent.segment_blocks > 1}
-    return files | {paths.shard(extent.run.segment) for extent in extents if extent.spread_size}
+    return files | {paths.shard(extent.run.segment) for extent in extents if extent.run.spread_size}
 
 
 def refuse_if_collected(handle: Handle, key: str, extents: Sequence[Extent], began: float) -> None:

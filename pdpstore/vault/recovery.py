@@ -73,7 +73,7 @@ def sync(handle: Handle, progress: Callable[[int], None] | None = None) -> Synce
         synced.rolled_forward += rolled
         synced.etags_refreshed += refreshed
     handle.commit(Proposal(lambda _: (), checkpoint=True))
-    handle.replicate()
+    handle.replicate(thorough=True)
     return synced
 
 
