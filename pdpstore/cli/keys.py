@@ -1,20 +1,26 @@
-"""`key export`, `key import` and `identity`."""
+"""`key export`, `import`, `protect`, `unprotect` and `rotate`, and `identity`."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from pdpstore.cli import shell
-from pdpstore.errors import NoKey
+from pdpstore.cli import revoking, shell
+from pdpstore.errors import NoKey, UsageError
+
+KeyOwner = Annotated[str | None, typer.Argument(metavar="[VAULT]", help="The vault whose key it is.")]
+OfIdentity = Annotated[bool, typer.Option("--identity", help="This home's identity, in place of a vault's key.")]
 
 
 def register(app: typer.Typer) -> None:
     keys = shell.group()
     keys.command("export")(export)
     keys.command("import")(import_)
-    app.add_typer(keys, name="key", help="Move a vault's key between homes.")
+    for command in (protect, unprotect, revoking.rotate):
+        keys.command()(command)
+    app.add_typer(keys, name="key", help="Move, protect and replace a vault's key.")
     app.command()(identity)
 
 
@@ -26,7 +32,7 @@ def export(
     profile: shell.Profile = None,
     as_json: shell.AsJson = False,
 ) -> None:
-    """Print the vault's key, with its place and head, for `key import` or PDPSTORE_KEY."""
+    """Print the vault's key, with its place and head, for `key import` or PDPSTORE_KEY. It keeps its passphrase."""
     from pdpstore.vault import carrying
     from pdpstore.vault.home import write_private
 
@@ -49,14 +55,11 @@ def import_(
     """Keep an exported key, secret or public, in this home."""
     import os
 
-    from pdpstore.text import MAX_TEXT_BYTES, decode_text, read_text
     from pdpstore.vault import carrying
     from pdpstore.vault.home import Home
     from pdpstore.vault.keys import VaultKey
 
-    source = "standard input" if file == "-" else file
-    text = decode_text(sys.stdin.buffer.read(MAX_TEXT_BYTES), source) if file == "-" else read_text(file)
-    key = VaultKey.parse(text, source)
+    key = VaultKey.parse(*read_line(file))
     carrying.take_in(Home(), key)
     place, kind = os.fsdecode(key.place), "secret" if key.secret else "public"
     if as_json:
@@ -65,12 +68,74 @@ def import_(
         shell.say(f"Imported the {kind} key of {place}")
 
 
+def read_line(file: str) -> tuple[str, str]:
+    """The text of a file, or of standard input for `-`, and what to call it."""
+    from pdpstore.text import MAX_TEXT_BYTES, decode_text, read_text
+
+    if file != "-":
+        return read_text(file), file
+    return decode_text(sys.stdin.buffer.read(MAX_TEXT_BYTES), "standard input"), "standard input"
+
+
+def protect(
+    vault: KeyOwner = None,
+    identity: OfIdentity = False,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Set or change a key file's passphrase: from a prompt, PDPSTORE_NEW_PASSPHRASE or PDPSTORE_PASSPHRASE."""
+    from pdpstore.vault import passphrases
+
+    _set_passphrase(vault, identity, passphrases.new, endpoint_url, profile, as_json)
+
+
+def unprotect(
+    vault: KeyOwner = None,
+    identity: OfIdentity = False,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Take a key file's passphrase off."""
+    _set_passphrase(vault, identity, lambda: None, endpoint_url, profile, as_json)
+
+
+def _set_passphrase(
+    vault: str | None,
+    identity: bool,
+    choose: Callable[[], str | None],
+    endpoint_url: str | None,
+    profile: str | None,
+    as_json: bool,
+) -> None:
+    from pdpstore.vault.home import Home
+
+    if identity == (vault is not None):
+        raise UsageError("name either a vault, or --identity")
+    home = Home()
+    if vault is None:
+        home.identity()  # the old passphrase is asked for before the new
+        home.protect_identity(passphrase := choose())
+        path = home.identity_path
+    else:
+        key = shell.open_vault(vault, endpoint_url, profile).key
+        key.unlocked()
+        home.protect_key(key.vault, passphrase := choose())
+        path = home.folder_of(key.vault) / "key"
+    if as_json:
+        shell.say_json({"file": str(path), "protected": passphrase is not None})
+    else:
+        shell.say(f"{path} now has {'that' if passphrase else 'no'} passphrase; copies made earlier are as they were")
+
+
 def identity(as_json: shell.AsJson = False) -> None:
     """Print this home's public identity, making it if need be."""
     from pdpstore.vault.home import Home
+    from pdpstore.vault.keys import fingerprint
 
-    text = str(Home().identity().identity())
+    public = Home().identity().identity()
     if as_json:
-        shell.say_json({"identity": text})
+        shell.say_json({"identity": str(public), "fingerprint": fingerprint(public.signing_key)})
     else:
-        shell.say(text)
+        shell.say(str(public))

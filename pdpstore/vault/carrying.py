@@ -18,7 +18,7 @@ def exported(handle: Handle) -> VaultKey:
     except StatusError as error:
         warnings.warn(f"the key carries the last head seen, because {error}", StoreWarning, stacklevel=2)
     pin = max(handle.home.pins(handle.vault) if handle.home else (), key=lambda pin: pin.number, default=None)
-    place, address = os.fsencode(handle.place), os.fsencode(handle.store.address)
+    place, address = os.fsencode(handle.place), os.fsencode(handle.site.address)
     return structs.replace(handle.key, place=place, address=address, pin=pin)
 
 

@@ -17,7 +17,8 @@ from pdpstore.vault.keys import Badge, Secret, VaultKey, fingerprint
 from pdpstore.vault.ledger import Ledger, NoPins
 from pdpstore.vault.membership import seat_named
 from pdpstore.vault.places import Connection, Place
-from pdpstore.vault.writers import owner_secret
+from pdpstore.vault.shelf import Shelf
+from pdpstore.vault.writers import owner_secret, writer_for
 
 
 class Welcome(Fields, frozen=True):
@@ -53,18 +54,18 @@ def join(home: Home, text: str, source: str, connection: Connection, place: Plac
     welcome = _opened(home, armor.from_text("invitation", text, Invitation, source), source)
     key, store = welcome.key, connection.open(place or os.fsdecode(welcome.key.place))
     records = connection.open(os.fsdecode(key.records)) if key.records else store
-    visitor = Handle(store, records, key, None, connection)
-    marker = visitor.shelf.marker()
+    shelf = Shelf(records)
+    marker = shelf.marker()
     if marker is None or marker.owner != key.owner:
         raise NoVault(f"the vault that {source} is for is not at {store.place}: check the endpoint, or give --place")
     pins = _Held([*home.pins(key.vault), *filter(None, [key.pin])])
-    view = Ledger(visitor.shelf, key.owner, pins).view()
+    view = Ledger(shelf, key.owner, pins).view()
     secret = _member_secret(home.identity(), welcome, anonymous=view.roster.group is not None)
     key = structs.replace(
         key, place=os.fsencode(store.place), address=os.fsencode(store.address), pin=view.state.pin, secret=secret
     )
     try:
-        Handle(store, records, key, None, connection).writer(view)
+        writer_for(key, view.roster, shelf)
     except NoKey as error:
         raise NoKey(f"{source} is no longer good: {error}") from None
     _refuse_reuse(home.saved_key(key.vault), secret, source)

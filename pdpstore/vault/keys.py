@@ -1,5 +1,6 @@
 """What a home holds for a vault, and the secrets derived from it."""
 
+import os
 import secrets
 from typing import Annotated
 
@@ -13,6 +14,7 @@ from pdpstore.records.codec import Fields, Hash, Id, Index, hashed, labelled
 from pdpstore.records.commits import Pin
 from pdpstore.records.roster import MAX_SITES
 from pdpstore.records.signatures import Ed25519Signature, PublicKey, SigningKey
+from pdpstore.text import read_text
 from pdpstore.vault import passphrases, sealing
 from pdpstore.vault.threads import KeyLocks, Recent
 
@@ -46,6 +48,13 @@ class PublicIdentity(Fields, frozen=True):
         except IntegrityError:
             raise UsageError(f"{source} is not signed by its own key: ask for `pdpstore identity` again") from None
         return identity
+
+    @classmethod
+    def given(cls, argument: str) -> "PublicIdentity":
+        """From the line itself, or from a file that holds it."""
+        if os.path.exists(argument):
+            return cls.parse(read_text(argument), argument)
+        return cls.parse(argument, "the identity" if armor.kind_of(argument) else "the identity, which names no file,")
 
     @property
     def keys(self) -> bytes:

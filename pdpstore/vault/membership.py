@@ -85,9 +85,7 @@ def amend(handle: Handle, change: Callable[[Roster], Roster]) -> View:
             raise LimitError(f"a vault has at most {MAX_TAG_KEYS:,} tag keys in its life: move the data to a new one")
         return made[name]
 
-    view = handle.amend(next_roster)
-    handle.replicate()
-    return view
+    return handle.amend(next_roster)
 
 
 def reseated(handle: Handle, owner: Secret, roster: Roster, holders: Mapping[int, Holder]) -> Roster:

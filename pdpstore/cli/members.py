@@ -1,0 +1,157 @@
+"""`member add`, `invite`, `join`, `list`, `revoke`, `resume`, `trace`, and `node`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pdpstore.cli import keys, revoking, shell
+from pdpstore.errors import UsageError
+
+if TYPE_CHECKING:
+    from pdpstore.vault.handle import Handle
+    from pdpstore.vault.tracing import Written
+
+Name = Annotated[str, typer.Argument(metavar="NAME", help="As `member list` shows it.")]
+Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the invitation here, and do not print it.")]
+
+
+def register(app: typer.Typer) -> None:
+    members = shell.group()
+    for command in (add, invite, join, revoking.revoke, revoking.resume, trace):
+        members.command()(command)
+    members.command("list")(list_)
+    app.add_typer(members, name="member", help="Share a vault with other writers.")
+    app.command()(trace)
+    app.command()(revoking.node)
+
+
+def add(
+    vault: shell.VaultPlace,
+    identity: Annotated[
+        str, typer.Argument(metavar="IDENTITY", help="What the newcomer's `identity` printed, or a file with it.")
+    ],
+    name: Annotated[str, typer.Option("--name", metavar="NAME", help="What the log and `trace` will call it.")],
+    guest: Annotated[bool, typer.Option("--guest", help="Tags slowly, and holds no secret but its own.")] = False,
+    out: Out = None,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """As the owner, let an identity write, and make its invitation."""
+    from pdpstore.vault import membership
+    from pdpstore.vault.keys import PublicIdentity
+
+    newcomer = membership.Newcomer(name, PublicIdentity.given(identity), guest)
+    if out and (out.is_dir() or not out.parent.is_dir()):
+        raise UsageError(f"cannot write the invitation to {out}: name a file in a folder that exists")
+    handle = shell.open_vault(vault, endpoint_url, profile)
+    membership.add(handle, [newcomer])
+    _hand_over(handle, name, out, as_json)
+
+
+def invite(
+    vault: shell.VaultPlace,
+    name: Name,
+    out: Out = None,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Make a member's invitation again."""
+    _hand_over(shell.open_vault(vault, endpoint_url, profile), name, out, as_json)
+
+
+def _hand_over(handle: "Handle", name: str, out: Path | None, as_json: bool) -> None:
+    from pdpstore.vault import invitations
+    from pdpstore.vault.home import write_private
+
+    (text,) = invitations.invite(handle, name)
+    if out:
+        write_private(out, text)
+    if as_json:
+        shell.say_json({"vault": handle.place, "name": name, **({"file": str(out)} if out else {"invitation": text})})
+    elif out:
+        shell.say(f"{name} may write to {handle.place}: send {out}, for `pdpstore member join`")
+    else:
+        shell.say(text)
+
+
+def join(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="The invitation; - for standard input.")],
+    place: Annotated[
+        str | None, typer.Option("--place", metavar="VAULT", help="Where the vault is from here, if that differs.")
+    ] = None,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """In the new member's home, take up an invitation."""
+    from pdpstore.vault import invitations
+    from pdpstore.vault.home import Home
+
+    handle, name = invitations.join(Home(), *keys.read_line(file), shell.connection(endpoint_url, profile), place)
+    if as_json:
+        shell.say_json({"vault": handle.place, "id": handle.vault.hex(), "name": name})
+    else:
+        shell.say(f"Joined {handle.place} as {name}; its id is {handle.vault.hex()[:32]}")
+
+
+def list_(
+    vault: shell.VaultPlace,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Say who may write, and who no longer may."""
+    from dataclasses import asdict
+
+    from pdpstore.vault import membership, moving
+
+    handle = shell.open_vault(vault, endpoint_url, profile)
+    members, waiting = membership.members(handle), len(moving.unmoved(handle.ledger.view().state))
+    if as_json:
+        shell.say_json({"vault": handle.place, "members": list(map(asdict, members)), "unfinished": waiting})
+        return
+    for member in members:
+        shell.say(f"{member.fingerprint}  {'revoked' if member.revoked else member.role:7}  {member.name}")
+    if waiting:
+        shell.warn(
+            f"the tags of {shell.counted(waiting, 'retired key')} have yet to move: run `pdpstore member resume`"
+        )
+
+
+def trace(
+    path: Annotated[str, typer.Argument(metavar="VAULT/key")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a proof of the result.")] = None,
+    proof: Annotated[str | None, typer.Option(metavar="FILE", help="Check such a proof; needs no secret.")] = None,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Say who wrote which bytes of an object."""
+    import msgspec
+
+    from pdpstore.vault import tracing
+    from pdpstore.vault.home import write_private
+
+    handle, key = shell.locate(path, endpoint_url, profile)
+    found = tracing.check(handle, key, *keys.read_line(proof)) if proof else tracing.trace(handle, key)
+    if out:
+        write_private(out, found.proof)
+    if as_json:
+        ranges = [vars(one) | {"span": one.span and msgspec.structs.asdict(one.span)} for one in found.ranges]
+        shell.say_json({"vault": handle.place, "key": key, "commit": found.commit, "ranges": ranges})
+        return
+    for written in found.ranges:
+        shell.say(_line(written))
+    if proof:
+        shell.tell(f"The proof holds, as of commit {found.commit}. It proves the fingerprints, not the names.")
+
+
+def _line(written: "Written") -> str:
+    span, when = written.span, shell.time_text(written.time)
+    how = f"{written.how} at {span.at}: -{span.removed} +{span.added}" if span else written.how
+    doubt = "" if written.exact else " (on its editors' word)"
+    who = f"{written.writer} ({written.fingerprint})"
+    return f"bytes {written.start}-{written.end}  {who}  commit {written.commit}  {when}  {how}{doubt}"

@@ -1,0 +1,131 @@
+"""`member revoke`, `member resume`, `key rotate` and `node`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pdpstore.cli import serving, shell
+from pdpstore.errors import UsageError
+
+if TYPE_CHECKING:
+    from pdpstore.vault.delegating import Nodes
+    from pdpstore.vault.revoking import Revoked
+
+Reread = Annotated[bool, typer.Option("--reread", help="Also replace the basis and all tag keys, reading all data.")]
+NodeList = Annotated[
+    Path | None,
+    typer.Option("--nodes", metavar="FILE", help="Leave the tags to these nodes: URL and identity of each."),
+]
+Threshold = Annotated[
+    int | None, typer.Option("--threshold", metavar="U", help="How many nodes it takes.  [default: more than half]")
+]
+CaFile = Annotated[str | None, typer.Option("--ca-file", metavar="FILE", help="Trust these authorities for nodes.")]
+
+
+def revoke(
+    vault: shell.VaultPlace,
+    name: Annotated[str, typer.Argument(metavar="NAME", help="As `member list` shows it.")],
+    reread: Reread = False,
+    nodes: NodeList = None,
+    threshold: Threshold = None,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Shut a member out, and move its tags to a fresh key without reading data. Run it again if it is cut short."""
+    from pdpstore.vault import revoking
+
+    delegates, handle = _nodes(nodes, threshold), shell.open_vault(vault, endpoint_url, profile)
+    with shell.progress("Re-tagging", in_bytes=True) as bar:
+        result = revoking.revoke(handle, name, reread, delegates, bar)
+    _report(handle.place, f"Revoked {name}; take away its access to the store too", result, as_json)
+
+
+def rotate(
+    vault: shell.VaultPlace,
+    reread: Reread = False,
+    nodes: NodeList = None,
+    threshold: Threshold = None,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Replace the owner's tag key, and move its tags without reading data."""
+    from pdpstore.vault import revoking
+
+    delegates, handle = _nodes(nodes, threshold), shell.open_vault(vault, endpoint_url, profile)
+    with shell.progress("Re-tagging", in_bytes=True) as bar:
+        result = revoking.rotate(handle, reread, delegates, bar)
+    _report(handle.place, f"Replaced {'the basis and all tag keys' if reread else 'the tag key'}", result, as_json)
+
+
+def resume(
+    vault: shell.VaultPlace,
+    again: Annotated[bool, typer.Option("--again", help="As the owner, also rewrite tags that have moved.")] = False,
+    ca_file: CaFile = None,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Finish a revocation or rotation: by itself in the owner's home, and through its nodes in any other."""
+    from pdpstore.vault import revoking
+
+    handle = shell.open_vault(vault, endpoint_url, profile)
+    with shell.progress("Re-tagging", in_bytes=True) as bar:
+        result = revoking.resume(handle, again, bar, ca_file)
+    _report(handle.place, "No revocation is left unfinished", result, as_json)
+
+
+def node(
+    vaults: Annotated[list[str], typer.Argument(metavar="VAULT...")],
+    host: serving.Host = "127.0.0.1",
+    port: serving.Port = 8418,
+    every: Annotated[str, typer.Option(metavar="TIME", help="How often to look for a move to coordinate.")] = "30s",
+    passive: Annotated[bool, typer.Option("--passive", help="Only answer: needs no right to write.")] = False,
+    tls_cert: serving.TlsCert = None,
+    tls_key: serving.TlsKey = None,
+    ca_file: CaFile = None,
+    endpoint_url: shell.Endpoint = None,
+    profile: shell.Profile = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Serve as a re-tagging node, with this home's identity and the vaults' public keys."""
+    from pdpstore.server.node import create_app, watching
+    from pdpstore.vault.home import Home
+    from pdpstore.vault.node import Node
+
+    seconds, identity = shell.parse_duration(every), Home().identity()
+    nodes = [Node(shell.open_vault(vault, endpoint_url, profile), identity) for vault in dict.fromkeys(vaults)]
+    with watching([] if passive else nodes, seconds, shell.tell, ca_file):
+        serving.listen(create_app(nodes), "a re-tagging node", host, port, tls_cert, tls_key, as_json)
+
+
+def _nodes(file: Path | None, threshold: int | None) -> "Nodes | None":
+    from pdpstore.text import read_text
+    from pdpstore.vault.delegating import Nodes
+
+    if file is None and threshold is not None:
+        raise UsageError("--threshold needs --nodes")
+    return Nodes.parse(read_text(file), str(file), threshold) if file else None
+
+
+def _report(place: str, done: str, result: "Revoked", as_json: bool) -> None:
+    for url, why in result.nodes_passed_over.items():
+        shell.warn(f"passed over {url}, which {why}")
+    for key, why in (result.damaged | result.unread).items():
+        shell.warn(f"{key!r} keeps its old tags: {why}")
+    if as_json:
+        shell.say_json({"vault": place, **vars(result)})
+    else:
+        shell.say(done)
+        if result.objects_reread:
+            shell.say(f"Read and tagged {shell.counted(result.objects_reread, 'object')} afresh")
+        if result.tags_moved:
+            shell.say(f"Moved {shell.counted(result.tags_moved, 'tag')} to a fresh key")
+        if result.delegated:
+            shell.say("The nodes will move the tags; `pdpstore member list` warns until they have")
+        shell.say(f"Pass this head on to auditors: {result.head}")
+    if result.damaged or result.unread:
+        shell.tell("pdpstore: once those objects are restored, run `pdpstore member resume --again`")
+        raise typer.Exit(shell.DAMAGED if result.damaged else shell.UNSURE)
