@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pdpstore.cli import serving, shell
-from pdpstore.errors import UsageError
 
 if TYPE_CHECKING:
     from pdpstore.vault.delegating import Nodes
@@ -103,11 +102,9 @@ def node(
 
 def _nodes(file: Path | None, threshold: int | None) -> "Nodes | None":
     from pdpstore.text import read_text
-    from pdpstore.vault.delegating import Nodes
+    from pdpstore.vault.delegating import Nodes, parse_nodes
 
-    if file is None and threshold is not None:
-        raise UsageError("--threshold needs --nodes")
-    return Nodes.parse(read_text(file), str(file), threshold) if file else None
+    return Nodes.of(parse_nodes(read_text(file), str(file)) if file else None, threshold)
 
 
 def _report(place: str, done: str, result: "Revoked", as_json: bool) -> None:

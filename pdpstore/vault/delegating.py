@@ -2,7 +2,7 @@
 
 import re
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -47,14 +47,25 @@ class Nodes:
             raise LimitError(f"a node's URL has at most {MAX_URL:,} characters")
 
     @classmethod
-    def parse(cls, text: str, source: str, threshold: int | None = None) -> "Nodes":
-        """Each URL, followed by that node's identity. Without a threshold, it takes more than half."""
-        before, *parts = _URL.split(_COMMENT.sub("", text))
-        if before.strip() or not parts:
-            raise UsageError(f"{source} must list nodes, each as its http(s):// URL, a space and its identity")
-        pairs = zip(parts[::2], parts[1::2], strict=True)
-        nodes = [(url.rstrip("/"), PublicIdentity.parse(who, f"what follows {url} in {source}")) for url, who in pairs]
+    def of(cls, identities: Mapping[str, str] | None, threshold: int | None = None) -> "Nodes | None":
+        """From each node's identity by its URL. Without a threshold, it takes more than half."""
+        if identities is None:
+            if threshold is not None:
+                raise UsageError("a threshold needs nodes to go with it")
+            return None
+        nodes = [(url, PublicIdentity.parse(who, f"the identity of {url}")) for url, who in identities.items()]
         return cls(nodes, len(nodes) // 2 + 1 if threshold is None else threshold)
+
+
+def parse_nodes(text: str, source: str) -> dict[str, str]:
+    """A list of URLs, each followed by that node's identity, which may be wrapped over lines."""
+    before, *parts = _URL.split(_COMMENT.sub("", text))
+    if before.strip() or not parts:
+        raise UsageError(f"{source} must list nodes, each as its http(s):// URL, a space and its identity")
+    identities = dict(zip(parts[::2], parts[1::2], strict=True))
+    if 2 * len(identities) < len(parts):
+        raise UsageError(f"{source} names one URL twice")
+    return identities
 
 
 class Post(Fields, frozen=True):
@@ -80,7 +91,11 @@ def delegated(handle: Handle, roster: Roster, nodes: Nodes) -> Roster:
             factor_of(owner, roster, index), keys[key.heir].public, nodes.threshold, len(nodes.nodes)
         )
         posts = tuple(
-            Post(url, share.public, sealing.seal(who.exchange_key, b"share", handle.vault, share.secret.to_bytes(32)))
+            Post(
+                url.rstrip("/"),
+                share.public,
+                sealing.seal(who.exchange_key, b"share", handle.vault, share.secret.to_bytes(32)),
+            )
             for (url, who), share in zip(nodes.nodes, shares, strict=True)
         )
         mandate = handle.shelf.put_blob(encode(Mandate(secrets.token_bytes(32), posts)))
