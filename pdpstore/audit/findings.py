@@ -6,6 +6,7 @@ import msgspec
 from msgspec import structs
 
 from pdpstore.audit.messages import DAMAGE
+from pdpstore.errors import Error, StatusError
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.vault.blocks import merged
 
@@ -39,6 +40,12 @@ class Finding(msgspec.Struct, omit_defaults=True):
     @property
     def is_damage(self) -> bool:
         return self.status in DAMAGE
+
+
+def finding_of(error: Error) -> Finding:
+    """For an error that ends a whole audit."""
+    cause, status = str(error).rstrip("."), error.status if isinstance(error, StatusError) else "unreachable"
+    return Finding("", status, [], cause[:1].upper() + cause[1:] + ".")
 
 
 class Findings:

@@ -1,6 +1,5 @@
 """What one audit leaves for the next: open findings, and how far each walk has come."""
 
-import time
 from collections.abc import Iterable
 
 import msgspec
@@ -93,7 +92,3 @@ def bounded(findings: Iterable[OpenFinding]) -> dict[str, OpenFinding]:
 
 def _coarse(one: OpenFinding) -> OpenFinding:
     return structs.replace(one, finding=structs.replace(one.finding, ranges=at_most(MAX_RANGES, one.finding.ranges)))
-
-
-def time_text(seconds: float) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))

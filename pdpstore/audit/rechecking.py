@@ -9,10 +9,11 @@ from msgspec import structs
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.checking import Checker
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, Finding, Findings
-from pdpstore.audit.memory import OpenFinding, bounded, time_text
+from pdpstore.audit.memory import OpenFinding, bounded
 from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, Scope
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.entries import Listing
+from pdpstore.text import time_text
 from pdpstore.vault.blocks import merged
 
 Spans = list[tuple[int, int]]
@@ -33,15 +34,18 @@ class Docket:
     def review(self, scope: Scope, opened: Callable[[Scope], Auditor], checked_all: bool, swept_all: bool) -> None:
         """Close what this audit has already decided, and ask again for the blocks of the rest."""
         by_key: dict[bytes, list[OpenFinding]] = {}
+        first = self._checker.auditors[0]
         for old in list(_within(scope, self._open.values())):
+            if first.mirrors > 1 and old.finding.site not in (None, first.site):
+                continue  # one mirror's blocks say nothing of another's
             if self._is_decided(old, checked_all, swept_all):
                 del self._open[old.name]
             elif old.finding.key:
                 by_key.setdefault(key_bytes(old.finding.key), []).append(old)
         keys = sorted(by_key)
-        for first in range(0, len(keys), _KEYS_AT_ONCE):
+        for at in range(0, len(keys), _KEYS_AT_ONCE):
             if not self._checker.out_of_time():
-                some = keys[first : first + _KEYS_AT_ONCE]
+                some = keys[at : at + _KEYS_AT_ONCE]
                 self._recheck(opened(Scope(keys=tuple(some))), [old for key in some for old in by_key[key]])
 
     def _is_decided(self, old: OpenFinding, checked_all: bool, swept_all: bool) -> bool:
@@ -57,8 +61,8 @@ class Docket:
 
     def _recheck(self, auditor: Auditor, olds: Sequence[OpenFinding]) -> None:
         self._rechecking.append(auditor)
-        if auditor.findings.get(b""):  # a head that lags may not know these keys yet
-            return
+        if auditor.findings.get(b"") or auditor.site != self._checker.auditors[0].site:
+            return  # a head that lags, or another mirror, closes nothing
         cases, blockless = [], []
         for old in olds:
             found = auditor.population.find(key_bytes(old.finding.key))

@@ -6,8 +6,9 @@ from typing import Any, Literal
 import msgspec
 
 from pdpstore.audit.findings import Finding
-from pdpstore.audit.memory import Lap, time_text
+from pdpstore.audit.memory import Lap
 from pdpstore.errors import BY_STATUS, Unavailable
+from pdpstore.text import time_text
 
 Verdict = Literal["intact", "damaged", "inconclusive"]
 

@@ -1,5 +1,6 @@
 """One audit from start to report: the sample, the sweep, the open findings, the walk, and the verdict."""
 
+import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,31 +10,34 @@ from pdpstore.audit import journal
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.checking import Checker
 from pdpstore.audit.drawing import Sample
-from pdpstore.audit.memory import Lap, Memory, time_text
+from pdpstore.audit.findings import finding_of
+from pdpstore.audit.heads import ExpectedHead
+from pdpstore.audit.memory import Lap, Memory
 from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Channel, Scope
 from pdpstore.audit.options import Options
 from pdpstore.audit.prover import Prover
 from pdpstore.audit.rechecking import Docket
-from pdpstore.audit.report import Report, coverage_of
+from pdpstore.audit.report import Report, Verdict, coverage_of
 from pdpstore.audit.subjects import Subject
 from pdpstore.audit.walking import Walk, quota
-from pdpstore.errors import StatusError
+from pdpstore.errors import Error, StatusError
 from pdpstore.records.codec import encode, hashed, key_bytes, key_text
 from pdpstore.records.commits import Pin
 from pdpstore.records.signatures import vault_id
 from pdpstore.records.trust import State
+from pdpstore.text import time_text
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.home import Home
 from pdpstore.vault.ledger import NoPins, Pins
 
-__all__ = ["Audit", "Options", "Progress", "audit", "local_subject", "prepare"]
+__all__ = ["Audit", "Options", "Progress", "audit", "failed", "local_subject", "prepare"]
 
 RESUME_WITHIN = 3 * 86_400
 """Seconds after its last step in which a full audit is resumed, not begun afresh."""
 
 Progress = Callable[[int, int], None]
 """Told how many blocks have been asked for so far, and how many are to be."""
-MakeAuditor = Callable[[Channel, bytes, Pins, Sequence[Pin]], Auditor]
+MakeAuditor = Callable[[Channel, bytes, Pins, Sequence[Pin | ExpectedHead]], Auditor]
 
 
 class Audit:
@@ -52,7 +56,7 @@ class Audit:
         pins: Pins,
         options: Options,
         *,
-        also_pinned: Sequence[Pin] = (),
+        also_pinned: Sequence[Pin | ExpectedHead] = (),
         check_head: Callable[[State], None] | None = None,
         progress: Progress | None = None,
         auditor: MakeAuditor = Auditor,
@@ -185,7 +189,9 @@ class Audit:
         self.report.coverage = coverage_of(lap, self.options.cover if kind == "cover" else None)
 
     def _lap_name(self, kind: str) -> str:
-        return f"{kind} {hashed(b'scope', encode(self.auditor.scope)).hex()[:16]}"
+        return (
+            f"{kind} {hashed(b'scope', encode((self.auditor.scope, os.fsencode(self.auditor.site or '')))).hex()[:16]}"
+        )
 
     def _lap_to_resume(self) -> Lap | None:
         lap = self._laps.get(self._lap_name("full"))
@@ -209,8 +215,7 @@ class Audit:
             yield
         except StatusError as error:
             self._stopped = True
-            cause = str(error).rstrip(".")
-            self.auditor.findings.add(b"", error.status, advice=cause[:1].upper() + cause[1:] + ".")
+            self.auditor.findings.take(finding_of(error))
 
     def _sweep(self, read_limit: int) -> None:
         if not self.options.sweep:
@@ -309,19 +314,31 @@ def prepare(
     )
 
 
+def failed(name: str, error: Error, options: Options) -> Report:
+    """The report of an audit that could not begin."""
+    finding = finding_of(error)
+    verdict: Verdict = "damaged" if finding.is_damage else "inconclusive"
+    started, scope = time_text(time.time()), options.scope_text()
+    return Report(
+        vault=name, verdict=verdict, damage_rate=options.damage, findings=[finding], started=started, scope=scope
+    )
+
+
 def local_subject(handle: Handle) -> Subject:
     """With the prover in this process, through the same messages and checks as a remote one."""
     return Subject(handle.place, handle.key.owner, lambda: Prover(handle))
 
 
-def audit(handle: Handle, options: Options, progress: Progress | None = None, provers: Sequence[str] = ()) -> Report:
+def audit(
+    handle: Handle, options: Options, progress: Progress | None = None, provers: Sequence[Subject] = ()
+) -> Report:
     """Audit a vault on all its sites, and add the result to the home's history."""
-    if handle.key.sites or provers:
+    if handle.key.sites:
         from pdpstore.audit.sites import audit_sites
 
         report = audit_sites(handle, options, progress, provers)
     else:
-        report = prepare(local_subject(handle), handle.home, options, progress).run()
+        report = prepare(provers[0] if provers else local_subject(handle), handle.home, options, progress).run()
     if handle.home:
         journal.record(handle.home, handle.vault, report, time.time())
     return report

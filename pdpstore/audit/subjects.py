@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from pdpstore.audit.heads import ExpectedHead
 from pdpstore.audit.messages import Channel
 from pdpstore.records.commits import Pin
 from pdpstore.records.trust import State
@@ -14,6 +15,6 @@ class Subject:
     owner: bytes
     channel: Callable[[], Channel]
     """Called once for each audit."""
-    also_pinned: Sequence[Pin] = ()
+    also_pinned: Sequence[Pin | ExpectedHead] = ()
     check_head: Callable[[State], None] | None = None
     """Called once the head is verified, before any challenge. It may raise a `StatusError`."""

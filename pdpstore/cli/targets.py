@@ -1,0 +1,213 @@
+"""What `audit`, `watch` and `report` share: their options, and the way from vaults and grants to reports."""
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pdpstore.cli import shell
+from pdpstore.errors import Error, StatusError, UsageError
+from pdpstore.text import read_text
+
+if TYPE_CHECKING:
+    from pdpstore.audit.report import Report
+    from pdpstore.audit.running import Audit, Options, Progress
+    from pdpstore.audit.subjects import Subject
+    from pdpstore.vault.handle import Handle
+
+MAX_KEY_LIST_BYTES = 64 << 20
+
+Vaults = Annotated[list[str] | None, typer.Argument(metavar="VAULT...", help="Folders, s3:// or minio:// places.")]
+Grants = Annotated[list[str] | None, typer.Option("--grant", metavar="FILE...", help="Audit under these grants.")]
+Provers = Annotated[
+    list[str] | None, typer.Option("--prover", metavar="URL", help="The audit endpoint: one for all, or one for each.")
+]
+ExpectHead = Annotated[str | None, typer.Option(metavar="NUMBER:HASH", help="A commit that the log must hold.")]
+MaxAge = Annotated[str | None, typer.Option(metavar="TIME", help="Doubt a head that is older, such as 7d.")]
+CaFile = Annotated[str | None, typer.Option(metavar="FILE", help="Certificates to trust for the endpoint.")]
+Timeout = Annotated[
+    str | None, typer.Option(metavar="TIME", help="How long to wait for each of the endpoint's replies.")
+]
+Confidence = Annotated[float, typer.Option(metavar="SHARE", help="The chance of meeting damage of the rate below.")]
+Damage = Annotated[float, typer.Option(metavar="SHARE", help="The smallest share of damaged blocks to catch.")]
+Blocks = Annotated[int | None, typer.Option(metavar="N", help="Check this many blocks instead.")]
+Prefix = Annotated[str, typer.Option(metavar="P", help="Only keys that begin so.", show_default=False)]
+KeyList = Annotated[str | None, typer.Option("--keys", metavar="FILE", help="Only the keys in this file, one a line.")]
+Sites = Annotated[list[str] | None, typer.Option("--site", metavar="PLACE", help="Only this site; may be repeated.")]
+NoSweep = Annotated[bool, typer.Option("--no-sweep", help="Do not compare the listing with the records.")]
+MaxBytes = Annotated[str | None, typer.Option(metavar="SIZE", help="Read no more data than this from each vault.")]
+MaxTime = Annotated[str | None, typer.Option(metavar="TIME", help="Begin no step on a vault after so long.")]
+Cover = Annotated[
+    str | None, typer.Option(metavar="TIME", help="Also walk on, so that every block is checked within this period.")
+]
+
+
+def seconds(text: str | None) -> float | None:
+    return None if text is None else shell.parse_duration(text)
+
+
+def options(key_list: str | None, max_bytes: str | None, max_time: str | None, cover: str | None) -> "Options":
+    """The options that are typed as text."""
+    from pdpstore.audit.running import Options
+
+    return Options(
+        keys=None if key_list is None else _keys_in(key_list),
+        max_bytes=None if max_bytes is None else shell.parse_size(max_bytes),
+        max_seconds=seconds(max_time),
+        cover=seconds(cover),
+    )
+
+
+def _keys_in(path: str) -> list[str]:
+    """Spaces are part of a key, so only blank lines are dropped."""
+    keys = [line for line in read_text(path, MAX_KEY_LIST_BYTES).split("\n") if line.strip()]
+    if not keys:
+        raise UsageError(f"{path} names no key: write one on each line")
+    return keys
+
+
+@dataclass(frozen=True)
+class Target:
+    name: str
+    vault: bytes | None = None
+    subject: "Subject | None" = None
+    """None for a vault on several sites, and where `failure` is set."""
+    handle: "Handle | None" = None
+    provers: Sequence["Subject"] = ()
+    failure: Error | None = None
+    """Why the store could not even say which vault it holds."""
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The command line's words. Resolving them again takes up renewed grants and credentials."""
+
+    vaults: Sequence[str] | None
+    grants: Sequence[str] | None
+    provers: Sequence[str] | None
+    expect_head: str | None
+    max_age: str | None
+    ca_file: str | None
+    timeout: str | None
+    endpoint_url: str | None
+    profile: str | None
+
+    def split(self) -> tuple[list[str], list[str]]:
+        """Vaults and grants. Of `--grant a b c`, the parser takes only the first for the option's."""
+        words = list(dict.fromkeys(self.vaults or ()))
+        files = [word for word in words if self.grants and "://" not in word and not os.path.isdir(word)]
+        vaults, grants = [word for word in words if word not in files], [*(self.grants or ()), *files]
+        if not vaults and not grants:
+            raise UsageError("name a vault, or a grant with --grant FILE")
+        return vaults, grants
+
+    def each(self) -> list["Sources"]:
+        """One for each vault or grant, with its provers."""
+        vaults, grants = self.split()
+        count, provers = len(vaults) + len(grants), list(self.provers or ())
+        if count > 1 and len(provers) not in (0, 1, count):
+            raise UsageError(f"{len(provers)} provers do not fit {count} vaults: give one for all, or one for each")
+        if count > 1 and self.expect_head is not None:
+            raise UsageError("--expect-head names a commit of one vault: audit that vault by itself")
+        singles = [replace(self, vaults=[vault], grants=None) for vault in vaults]
+        singles += [replace(self, vaults=None, grants=[grant]) for grant in grants]
+        if count == 1 or len(provers) <= 1:
+            return singles
+        return [replace(single, provers=[prover]) for single, prover in zip(singles, provers, strict=True)]
+
+    def resolve(self) -> Target:
+        """For one of `each`."""
+        from pdpstore.audit import remote
+        from pdpstore.records.signatures import vault_id
+        from pdpstore.vault.home import Home
+
+        if self.vaults:
+            return self._vault(self.vaults[0])
+        (subject,) = remote.subjects(
+            [Path(grant) for grant in self.grants or ()],
+            self.provers or (),
+            Home(),
+            expect_head=self.expect_head,
+            max_age=seconds(self.max_age),
+            ca_file=self.ca_file,
+            timeout=seconds(self.timeout),
+        )
+        return Target(subject.name, vault_id(subject.owner), subject)
+
+    def _vault(self, place: str) -> Target:
+        from pdpstore.audit import heads, remote, running
+
+        max_age, timeout, provers = seconds(self.max_age), seconds(self.timeout), self.provers or ()
+        also_pinned, check_head = heads.head_checks(self.expect_head, max_age)
+        try:
+            handle = shell.open_vault(place, self.endpoint_url, self.profile)
+        except StatusError as error:
+            return Target(place, failure=error)
+        endpoints = [remote.owner_subject(handle, url, ca_file=self.ca_file, timeout=timeout) for url in provers]
+        checked = [replace(one, also_pinned=also_pinned, check_head=check_head) for one in endpoints]
+        if handle.key.sites:
+            if (also_pinned or check_head) and not provers:
+                raise UsageError("on several sites, --expect-head and --max-age need --prover or a grant")
+            return Target(handle.place, handle.vault, None, handle, checked)
+        if len(provers) > 1:
+            raise UsageError(f"{handle.place} lies on one site, so it takes one prover")
+        local = replace(running.local_subject(handle), also_pinned=also_pinned, check_head=check_head)
+        return Target(handle.place, handle.vault, checked[0] if checked else local, handle)
+
+
+def run(
+    targets: Sequence[Target],
+    options: "Options",
+    progress: "Progress | None" = None,
+    before: Callable[[Sequence["Audit"]], None] | None = None,
+) -> list["Report"]:
+    """Audit the targets, those on one site in one batch, and add each result to the history.
+
+    `before` is shown the batch's audits before they run.
+    """
+    from pdpstore.audit import running
+    from pdpstore.audit.batch import run_together
+    from pdpstore.vault.home import Home
+
+    home, counts = Home(), [(0, 0)] * len(targets)
+
+    def share_of(at: int) -> "Progress":
+        def tell(done: int, total: int) -> None:
+            counts[at] = (done, total)
+            if progress:
+                progress(sum(done for done, _ in counts), sum(total for _, total in counts))
+
+        return tell
+
+    check_sites(targets, options)
+    audits = {at: running.prepare(t.subject, home, options, share_of(at)) for at, t in enumerate(targets) if t.subject}
+    if before:
+        before(list(audits.values()))
+    # A full audit gains nothing from a batch, and only in the main thread does Ctrl-C stop it at once.
+    finished = [audit.run() for audit in audits.values()] if options.full else run_together(list(audits.values()))
+    reports = dict(zip(audits, finished, strict=True))
+    for at, target in enumerate(targets):
+        if target.failure:
+            reports[at] = running.failed(target.name, target.failure, options)
+        if at in reports:
+            record(target, reports[at])
+        elif target.handle:
+            reports[at] = running.audit(target.handle, options, share_of(at), target.provers)
+    return [reports[at] for at in range(len(targets))]
+
+
+def check_sites(targets: Sequence[Target], options: "Options") -> None:
+    if options.sites and any(target.subject for target in targets):
+        raise UsageError("--site is for the owner of a vault on several sites")
+
+
+def record(target: Target, report: "Report") -> None:
+    from pdpstore.audit import journal
+    from pdpstore.vault.home import Home
+
+    if target.vault:
+        journal.record(Home(), target.vault, report, time.time())
