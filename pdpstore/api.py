@@ -29,6 +29,7 @@ from pdpstore.vault.adopting_tally import Adopted
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.home import Home
 from pdpstore.vault.identifying import settled
+from pdpstore.vault.landing import SHORTEST_GRACE
 from pdpstore.vault.places import Connection, Place
 from pdpstore.vault.sites import acting
 from pdpstore.vault.view import prefix_end
@@ -130,9 +131,7 @@ class Vault:
         """Replay the log from its start, and raise unless every signature and catalogue root is right."""
         return replaying.replay(self._handle)
 
-    def gc(
-        self, grace: float = collecting.SHORTEST_GRACE, *, dry_run: bool = False, now: bool = False
-    ) -> collecting.Collected:
+    def gc(self, grace: float = SHORTEST_GRACE, *, dry_run: bool = False, now: bool = False) -> collecting.Collected:
         """Condemn the records that nothing needs, and delete those condemned `grace` seconds ago."""
         return collecting.gc(self._handle, grace, dry_run=dry_run, now=now)
 

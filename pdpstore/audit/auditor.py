@@ -11,6 +11,7 @@ from pdpstore.audit import messages, sample
 from pdpstore.audit.chance import Chance
 from pdpstore.audit.findings import Findings
 from pdpstore.audit.following import Following
+from pdpstore.audit.heads import ExpectedHead
 from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Challenge, Channel, Response, Route, Scope, Status
 from pdpstore.audit.population import Population
 from pdpstore.audit.sample import Pick, Target
@@ -78,7 +79,9 @@ class Auditor:
 
     alone = False
 
-    def __init__(self, channel: Channel, owner: bytes, pins: Pins, also_pinned: Sequence[Pin] = ()) -> None:
+    def __init__(
+        self, channel: Channel, owner: bytes, pins: Pins, also_pinned: Sequence[Pin | ExpectedHead] = ()
+    ) -> None:
         self.channel, self.owner, self.vault = channel, owner, signatures.vault_id(owner)
         self._pins, self._also_pinned = pins, also_pinned
         self.findings, self.tally = Findings(), Tally()
@@ -87,7 +90,7 @@ class Auditor:
         self._stands_in: dict[bytes, bytes] = {}
         self._halvings = 0
         self.chance = Chance()
-        self.pinned: list[Pin] = []
+        self.pinned: list[Pin | ExpectedHead] = []
         self.site: str | None = None
         """The site that answers for itself, where the vault has several."""
         self.mirrors = 1
@@ -105,7 +108,8 @@ class Auditor:
     def open(self, scope: Scope = WHOLE) -> Population:
         """Fix a head, and verify that it descends from every pin. No challenge is drawn before this."""
         self.pinned = pins = list(dict.fromkeys((*self._pins.pins(self.vault), *self._also_pinned)))
-        request = messages.OpenRequest(self.vault, tuple(pin.number for pin in pins), scope)
+        expected = tuple(pin.number for pin in pins if isinstance(pin, ExpectedHead))
+        request = messages.OpenRequest(self.vault, tuple(pin.number for pin in pins), scope, expected)
         for pause in _LAG_PAUSES:
             opening = self._ask("open", request, messages.Opening)
             if not (behind := self._take_head(opening, pins)) or not pause:
@@ -119,7 +123,7 @@ class Auditor:
         self.population = Population(self.state, scope, opening.catalogue)
         return self.population
 
-    def _take_head(self, opening: messages.Opening, pins: Sequence[Pin]) -> bool:
+    def _take_head(self, opening: messages.Opening, pins: Sequence[Pin | ExpectedHead]) -> bool:
         """Says whether the head is a follower's that has yet to reach a pin. That is never "intact" either."""
         states = [trust.begin(self.owner, opening.checkpoint, opening.signature, opening.peaks, opening.roster)]
         for commit in opening.tail:
@@ -133,7 +137,7 @@ class Auditor:
         ahead = [pin for pin in pins if pin.number > self.state.head.number] if self.may_lag() else []
         for pin, path in zip(pins, opening.pin_paths, strict=True):
             if pin not in ahead:
-                trust.check_pin(pin, states, path)
+                trust.check_pin(pin if isinstance(pin, Pin) else pin.pin_among(opening.headers), states, path)
         return bool(ahead)
 
     def may_lag(self) -> bool:

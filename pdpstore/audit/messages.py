@@ -73,6 +73,8 @@ class OpenRequest(Fields, frozen=True):
     vault: Hash
     pins: Annotated[tuple[Count, ...], Meta(max_length=8)]
     scope: Scope
+    headers: Annotated[tuple[Count, ...], Meta(max_length=8)] = ()
+    """Commits of which the auditor knows only the hash."""
 
 
 class Opening(Fields, frozen=True):
@@ -89,6 +91,7 @@ class Opening(Fields, frozen=True):
     """Opens the entries on both sides of the scope's bounds, and those that the tail overrides."""
     site: Index | None = None
     """Which of the vault's sites answers."""
+    headers: Annotated[tuple[Header, ...], Meta(max_length=8)] = ()
 
 
 class Spot(Fields, frozen=True):

@@ -108,8 +108,9 @@ class Prover:
         pin_paths = tuple(tuple(self.handle.ledger.path_to(pin, view)) for pin in request.pins)
         base, role = view.base, self.role(view)
         evidence, site = evidence_for(view, request.scope), role.number if role else None
+        headers = tuple(self.handle.shelf.commit(at).header for at in request.headers if at <= view.number)
         return Opening(
-            view.signed_roster, base.header, base.signature, base.peaks, view.tail, pin_paths, evidence, site
+            view.signed_roster, base.header, base.signature, base.peaks, view.tail, pin_paths, evidence, site, headers
         )
 
     def role(self, view: View) -> SiteRole | None:

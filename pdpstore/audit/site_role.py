@@ -14,6 +14,7 @@ from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.keys import Secret
+from pdpstore.vault.shelf import SiteKey
 from pdpstore.vault.shipping import notes_at
 from pdpstore.vault.view import View
 
@@ -32,7 +33,7 @@ class SiteRole:
         sites = view.roster.sites
         if sites is None:
             return None
-        secret = from_file(handle.shelf.fetch(paths.SITE_KEY, _KEY_BYTES), Secret, paths.SITE_KEY)
+        secret = Secret(from_file(handle.shelf.fetch(paths.SITE_KEY, _KEY_BYTES), SiteKey, paths.SITE_KEY).seed)
         keys = [site.signing_key for site in sites.sites]
         if secret.signing_key().public not in keys:
             raise RecordsDamaged(f"the key at {handle.place} is not that of any of the vault's sites")

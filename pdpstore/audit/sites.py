@@ -12,6 +12,7 @@ from msgspec import structs
 from pdpstore.audit import journal
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.findings import Finding
+from pdpstore.audit.heads import ExpectedHead
 from pdpstore.audit.joint import LocalPeer
 from pdpstore.audit.messages import Channel, Opening, OpenRequest, Route, Scope
 from pdpstore.audit.options import Options
@@ -42,13 +43,20 @@ class SiteAuditor(Auditor):
     """Holds one site to its own key and, in a spread vault, to the blocks that were placed there."""
 
     def __init__(
-        self, handle: Handle, roster: Roster, site: int, channel: Channel, owner: bytes, pins: Pins, also: Sequence[Pin]
+        self,
+        handle: Handle,
+        roster: Roster,
+        site: int,
+        channel: Channel,
+        owner: bytes,
+        pins: Pins,
+        also: Sequence[Pin | ExpectedHead],
     ) -> None:
         super().__init__(channel, owner, pins, also)
         self._handle, self._roster, self._site = handle, roster, site
         self.alone = is_spread(roster)
 
-    def _take_head(self, opening: Opening, pins: Sequence[Pin]) -> bool:
+    def _take_head(self, opening: Opening, pins: Sequence[Pin | ExpectedHead]) -> bool:
         behind = super()._take_head(opening, pins)
         # By key, not by number: a site that is behind may have an older list.
         theirs, ours = self.state.roster.sites, self._roster.sites

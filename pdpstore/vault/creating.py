@@ -105,7 +105,7 @@ def _claim(store: Store, plan: Plan, home: Home, connection: Connection) -> Hand
     key = VaultKey(
         secret.signing_key().public, os.fsencode(store.place), os.fsencode(store.address), elsewhere, secret=secret
     )
-    if store.traits.local and (f"{home.path.resolve()}{os.sep}").startswith(f"{store.address}{os.sep}"):
+    if store.traits.local and home.path.resolve().is_relative_to(os.path.realpath(store.place)):
         raise UsageError(f"the home {home.path} would lie inside the vault, keys and all: set PDPSTORE_HOME elsewhere")
     key = structs.replace(key, placement=hashed(b"placement key", secret.seed) if plan.spread else b"")
     handle = Handle(store, records, key, home, connection)

@@ -20,7 +20,7 @@ from pdpstore.scheme.tags import Tagger
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.shelf import Marker, Shelf
 from pdpstore.vault.shipping import copy_absent
-from pdpstore.vault.site_changes import site_secret
+from pdpstore.vault.site_changes import site_key_file
 from pdpstore.vault.sites import SiteAccess
 from pdpstore.vault.view import View
 from pdpstore.vault.writers import owner_secret
@@ -78,7 +78,7 @@ class RecordMender:
         for site in self._shelves:
             self._expect(site, paths.MARKER, to_file(Marker(handle.key.owner)))
             if roster.sites and handle.key.is_owner:
-                self._expect(site, paths.SITE_KEY, to_file(site_secret(handle, roster.sites.sites[site].nonce)))
+                self._expect(site, paths.SITE_KEY, site_key_file(handle, roster.sites.sites[site]))
             if not self._dry_run and self._sites[site].handle is not handle:
                 copy_absent(handle.shelf, self._shelves[site], (paths.BLOBS, paths.ROSTERS))
         for number, basis in enumerate(roster.bases):

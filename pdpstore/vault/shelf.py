@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pdpstore.errors import NotFound, RecordsDamaged
 from pdpstore.records import paths
 from pdpstore.records.catalogue import MAX_PAGE_BYTES, Page, page_hash
-from pdpstore.records.codec import MAGIC, Fields, Id, Key, from_file, hashed, refuse_newer_format, to_file
+from pdpstore.records.codec import MAGIC, Fields, Hash, Id, Key, from_file, hashed, refuse_newer_format, to_file
 from pdpstore.records.commits import MAX_COMMIT_BYTES, Commit, RosterName
 from pdpstore.records.entries import Entry, Extent, Extents, Record, shape_of
 from pdpstore.records.roster import MAX_ROSTER_BYTES, SignedRoster
@@ -25,6 +25,12 @@ class Marker(Fields, frozen=True):
     """Says that a vault is here. Only a prover takes its word on the owner."""
 
     owner: PublicKey
+
+
+class SiteKey(Fields, frozen=True):
+    """Lies at its own site alone."""
+
+    seed: Hash
 
 
 class PendingFile(Fields, frozen=True):

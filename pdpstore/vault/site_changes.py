@@ -20,7 +20,7 @@ from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import stat
 from pdpstore.vault.keys import Secret
 from pdpstore.vault.places import scheme_of
-from pdpstore.vault.shelf import Marker, Shelf
+from pdpstore.vault.shelf import Marker, Shelf, SiteKey
 from pdpstore.vault.sites import SiteAccess, followers_of, note_sites, open_site, require_leader, sites_of, through
 from pdpstore.vault.threads import in_parallel
 from pdpstore.vault.view import View
@@ -48,6 +48,10 @@ def stripe_widths(spread: str | None, sites: int) -> tuple[int, int]:
 
 def site_secret(handle: Handle, nonce: bytes) -> Secret:
     return Secret(hashed(b"site secret", owner_secret(handle.key).seed + nonce))
+
+
+def site_key_file(handle: Handle, site: Site) -> bytes:
+    return to_file(SiteKey(site_secret(handle, site.nonce).seed))
 
 
 def _new_site(handle: Handle, given: str, store: Store) -> Site:
@@ -101,7 +105,7 @@ def seed_all(handle: Handle) -> None:
 
 def give_key(handle: Handle, store: Store, site: Site) -> None:
     """The key lies at the site itself, so that its prover needs no set-up. It signs that site's answers, no more."""
-    store.write(paths.SITE_KEY, to_file(site_secret(handle, site.nonce)))
+    store.write(paths.SITE_KEY, site_key_file(handle, site))
 
 
 def _seed(handle: Handle, view: View, site: SiteAccess, listed: Site, progress: Callable[[int], None] | None) -> None:

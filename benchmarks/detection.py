@@ -1,0 +1,41 @@
+"""The share of real audits that catch damage to 1% of a vault's blocks, beside the share that the formula gives."""
+
+import os
+import random
+import tempfile
+from pathlib import Path
+
+import pdpstore
+from benchmarks.measuring import show
+from pdpstore.audit.prover import Prover
+from pdpstore.audit.running import Audit, Options
+from pdpstore.scheme.sampling import confidence_of
+from pdpstore.vault import opening
+from pdpstore.vault.home import Home
+from pdpstore.vault.places import Connection
+
+BLOCK, BLOCKS = 4096, 10_000
+SAMPLES = (25, 50, 100, 200, 300, 460)
+
+
+def measure(quick: bool = False) -> dict[str, float]:
+    """The audits keep no history, so that none is helped by what an earlier one found."""
+    audits, figures = 3 if quick else 100, {}
+    with tempfile.TemporaryDirectory() as folder:
+        place, home = Path(folder, "vault"), Path(folder, "home")
+        content = bytearray(os.urandom(BLOCK * BLOCKS))
+        pdpstore.init(place, block_size=BLOCK, home=home).put("object", content)
+        for block in random.sample(range(BLOCKS), BLOCKS // 100):
+            content[block * BLOCK] ^= 1
+        (place / "object").write_bytes(content)
+        handle = opening.open_root(place, Home(home), Connection())
+        for sample in SAMPLES:
+            options = Options(blocks=sample, sweep=False)
+            reports = (Audit("", Prover(handle), handle.key.owner, handle.home, options).run() for _ in range(audits))
+            figures[f"caught_share_{sample}_blocks"] = sum(report.verdict == "damaged" for report in reports) / audits
+            figures[f"predicted_share_{sample}_blocks"] = confidence_of(BLOCKS, sample, 0.01)
+    return {"audits_at_each_size": audits} | figures
+
+
+if __name__ == "__main__":
+    show(measure)
