@@ -1,10 +1,17 @@
 """A vault with several homes around it."""
 
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from msgspec import structs
+
 import pdpstore
+from pdpstore.records import history, paths
+from pdpstore.records.codec import encode, to_file
+from pdpstore.records.commits import Body, Commit, Header, body_hash, made_public, public_hash
 from pdpstore.vault import invitations, membership, tracing
+from pdpstore.vault.handle import Handle
 from pdpstore.vault.home import Home
 from pdpstore.vault.membership import Newcomer
 from pdpstore.vault.places import Connection
@@ -49,3 +56,52 @@ class Team:
 
     def writers(self, key):
         return [(one.start, one.end, one.writer) for one in tracing.trace(self.handle(), key).ranges]
+
+
+def force_commit(view, signer, changes=(), *, checkpoint=False, number=None, **fields):
+    """Append a commit as a client that ignores the rules would. `fields` replace those of its header."""
+    state, body = view.state, encode(Body(tuple(changes)))
+    number = view.number + 1 if number is None else number
+    root = state.carried.checkpoint(state.checkpoint.catalogue, state.checkpoint.page) if checkpoint else None
+    header = Header(
+        number,
+        state.pin.hash,
+        history.root(state.peaks),
+        int(time.time()),
+        state.head.roster,
+        number if checkpoint else state.head.base,
+        root,
+        public_hash(made_public(changes)),
+        body_hash(body),
+    )
+    header = structs.replace(header, **fields)
+    commit = Commit(header, signer.sign_commit(state.owner, header), state.peaks, body)
+    view.shelf.store.write(paths.commit(number), to_file(commit))
+    return commit
+
+
+class Crash(BaseException):
+    """The process ends here."""
+
+
+class Watched:
+    """A store that calls `before(method, key)` ahead of every read and write."""
+
+    def __init__(self, store, before):
+        self._store, self._before = store, before
+
+    def __getattr__(self, name):
+        return getattr(self._store, name)
+
+    def read(self, key, *arguments, **options):
+        self._before("read", key)
+        return self._store.read(key, *arguments, **options)
+
+    def write(self, key, *arguments, **options):
+        self._before("write", key)
+        return self._store.write(key, *arguments, **options)
+
+
+def watched(handle, before):
+    store = Watched(handle.site, before)
+    return Handle(store, store, handle.key, handle.home, handle.connection)

@@ -1,0 +1,219 @@
+"""Revocation that the owner leaves to re-tagging nodes."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from msgspec import structs
+
+from pdpstore.errors import Denied, RecordsDamaged, Unavailable, UsageError
+from pdpstore.records import moved, paths, trust
+from pdpstore.records.codec import encode, to_file
+from pdpstore.records.commits import Move, Remove
+from pdpstore.records.signatures import NODES
+from pdpstore.scheme import sharing
+from pdpstore.server.listening import Listener
+from pdpstore.server.node import create_app
+from pdpstore.transport import Peer
+from pdpstore.vault import carrying, moving, revoking, sealing
+from pdpstore.vault.coordinating import Coordinator
+from pdpstore.vault.delegating import Nodes, parse_nodes
+from pdpstore.vault.home import Home
+from pdpstore.vault.node import Node
+from pdpstore.vault.node_messages import PATH, Asked, Call, Check, Multiply, Tags, Vote
+from pdpstore.vault.writers import Signer
+from tests.support import BLOCK, data
+from tests.teams.team import Team, force_commit
+
+
+class Fleet:
+    """Nodes on threads, to which bob's revocation is left."""
+
+    def __init__(self, team, stack, nowhere, up, down, threshold):
+        self.team, self.names = team, [f"node{at}" for at in range(up + down)]
+        team["ann"].put("a", data(2 * BLOCK))
+        team["bob"].put("b", data(3 * BLOCK))
+        team["bob"].put("c", b"c")
+        for name in (*self.names, "anyone"):
+            carrying.take_in(Home(team.home(name)), carrying.exported(team.handle()).public())
+        self.nodes = [Node(team.handle(name), Home(team.home(name)).identity()) for name in self.names]
+        listeners = [Listener(create_app([node]), "127.0.0.1", 0) for node in self.nodes[down:]]
+        self.urls = [f"{nowhere}/{at}" for at in range(down)]
+        self.urls += [stack.enter_context(listener.in_background()) for listener in listeners]
+        nodes = Nodes(list(zip(self.urls, map(team.identity, self.names), strict=True)), threshold)
+        assert revoking.revoke(team.handle(), "bob", nodes=nodes).delegated
+        self.view = team.handle("anyone").ledger.view()
+        (self.tag_key,) = moving.unmoved(self.view.state)
+
+    def finish(self):
+        return revoking.resume(self.team.handle("anyone"))
+
+    def waiting(self):
+        return moving.unmoved(self.team.handle("anyone").ledger.view().state)
+
+    def coordinator(self):
+        delegation = self.view.roster.tag_keys[self.tag_key].delegation
+        return Coordinator(self.team.handle("anyone"), self.view, self.tag_key, delegation, moving.Work())
+
+    def segment(self, key):
+        return self.view.get(key).entry.extents[0].run.segment
+
+    def quorum(self, *positions):
+        """What nodes could sign if they ignored their own rules."""
+        keys = {at: Home(self.team.home(self.names[at])).identity().signing_key() for at in positions}
+        return Signer(NODES, lambda message: encode(trust.Quorum(tuple((n, keys[n].sign(message)) for n in positions))))
+
+
+@pytest.fixture
+def fleet(dead_endpoint):
+    with ExitStack() as stack:
+        yield lambda team, up, down, threshold: Fleet(team, stack, dead_endpoint, up, down, threshold)
+
+
+def test_it_finishes_with_all_but_the_threshold_down(either, fleet):
+    nodes = fleet(either, 2, 2, 2)
+    assert either.verdict() == "intact"
+    assert list(nodes.finish().nodes_passed_over) == nodes.urls[:2]
+    view = either.handle().ledger.view()
+    assert (view.tail[-1].signature.signer, nodes.waiting(), either.verdict()) == (NODES, [], "intact")
+    either["ann"].put("later", b"later")
+    assert either.verdict() == "intact"
+
+
+def test_a_node_that_answers_wrongly_is_named_and_passed_over(team, fleet):
+    nodes = fleet(team, 3, 0, 2)
+    nodes.nodes[0].duties(nodes.view)[0].share += 1
+    ((url, why),) = nodes.finish().nodes_passed_over.items()
+    assert url == nodes.urls[0] and why.startswith("answered wrongly")
+    assert (nodes.waiting(), team.verdict()) == ([], "intact")
+
+
+def test_too_few_nodes_can_do_nothing_and_the_owner_can_take_over(team, fleet):
+    nodes = fleet(team, 1, 1, 2)
+    with pytest.raises(Unavailable, match="takes 2 nodes and only 1 are left"):
+        nodes.finish()
+    assert nodes.waiting() and not Path(team.place, paths.MOVED).exists()
+
+    answer = nodes.coordinator().ask(1, Multiply(nodes.view.number, ((b"b", nodes.segment(b"b")),)), Tags)
+    keys, old = nodes.view.roster.tag_keys, moving.signed_tags(nodes.view.shelf, nodes.view.get(b"b").entry.extents[0])
+    with pytest.raises(sharing.Invalid):
+        sharing.check_moved(keys[nodes.tag_key].public, keys[-1].public, old, sharing.combine({2: answer}))
+
+    assert revoking.resume(team.handle()).tags_moved == 4
+    assert (nodes.waiting(), team.verdict()) == ([], "intact")
+
+
+def test_a_commit_by_nodes_needs_the_threshold_and_can_only_make_the_move_once(team, fleet):
+    nodes = fleet(team, 0, 3, 2)
+    move, view = Move(nodes.tag_key), nodes.view
+    for signer, changes, checkpoint in [
+        (nodes.quorum(0), [move], False),
+        (nodes.quorum(0, 0), [move], False),
+        (nodes.quorum(0, 1), [move, Remove(b"a")], False),
+        (nodes.quorum(0, 1), [Move(0)], False),
+        (nodes.quorum(0, 1), [move], True),
+    ]:
+        force_commit(view, signer, changes, checkpoint=checkpoint)
+        with pytest.raises(RecordsDamaged):
+            team.handle().ledger.view()
+    force_commit(view, nodes.quorum(0, 2), [move])
+    force_commit(team.handle().ledger.view(), nodes.quorum(0, 2), [move])
+    with pytest.raises(RecordsDamaged, match="did not delegate"):
+        team.handle().ledger.view()
+
+
+def test_a_node_multiplies_only_the_retired_keys_signed_tags(team, fleet):
+    nodes = fleet(team, 1, 0, 1)
+    ask, head = nodes.coordinator().ask, nodes.view.number
+    with pytest.raises(Unavailable, match="no segment"):
+        ask(0, Multiply(head, ((b"a", nodes.segment(b"a")),)), Tags)
+    with pytest.raises(Unavailable, match="before the owner delegated"):
+        ask(0, Multiply(head - 1, ((b"b", nodes.segment(b"b")),)), Tags)
+    table = Path(team.place, paths.table(nodes.segment(b"b")))
+    table.write_bytes(table.read_bytes()[:4] + nodes.view.get(b"c").entry.extents[0].table + table.read_bytes()[84:])
+    with pytest.raises(Unavailable, match="not the signed ones"):
+        ask(0, Multiply(head, ((b"b", nodes.segment(b"b")),)), Tags)
+
+
+def test_a_node_votes_only_for_the_move_and_only_after_checking_the_result(team, fleet):
+    nodes = fleet(team, 1, 0, 1)
+    ask = nodes.coordinator().ask
+    header = force_commit(nodes.view, nodes.quorum(0), [Move(nodes.tag_key)]).header
+    Path(team.place, paths.commit(header.number)).unlink()
+    for key in (b"b", b"c"):
+        old = moving.signed_tags(nodes.view.shelf, nodes.view.get(key).entry.extents[0])
+        nodes.view.shelf.store.write(paths.moved_tags(nodes.segment(key)), moved.to_file(old))
+    for _ in range(2):
+        with pytest.raises(Unavailable, match="not the signed ones, moved"):
+            ask(0, Check(), bool)
+    with pytest.raises(Denied, match="not yet checked"):
+        ask(0, Vote(header), bytes)
+    assert nodes.finish().tags_moved == 4
+    for wrong in ({"public_changes": bytes(32)}, {"body": bytes(32)}, {"time": 0}):
+        with pytest.raises(Denied):
+            ask(0, Vote(structs.replace(header, **wrong)), bytes)
+    assert team.verdict() == "intact"
+
+
+def test_a_node_tells_nothing_to_someone_who_cannot_read_the_records(team, fleet):
+    nodes = fleet(team, 1, 0, 1)
+    box, vault = sealing.encrypt(bytes(32), b"node request", b"0", Asked(Check())), nodes.view.state.vault
+    for call in (Call(vault, nodes.tag_key, box), Call(vault, 0, box), Call(vault, 999, b""), Call(bytes(32), 0, box)):
+        with pytest.raises(Denied):
+            Peer(nodes.urls[0]).post(PATH, to_file(call), limit=1000, seconds=30)
+    with pytest.raises(Unavailable, match="not a record"):
+        Peer(nodes.urls[0]).post(PATH, b"junk", limit=1000, seconds=30)
+
+
+def test_lists_of_nodes_are_checked(team):
+    one, two = str(team.identity("ann")), str(team.identity("bob"))
+    text = f"# nodes\nhttp://127.0.0.1:1 {one[:70]}\n  {one[70:]}  # first\nhttp://127.0.0.1:2\t{two}\n"
+    nodes = Nodes.of(parse_nodes(text, "nodes"))
+    assert ([str(who) for _, who in nodes.nodes], nodes.threshold) == ([one, two], 2)
+    for wrong, threshold in [
+        ("", None),
+        (f"127.0.0.1:1 {one}", None),
+        ("http://127.0.0.1:1", None),
+        (f"http://127.0.0.1:1 {one}\nhttp://127.0.0.1:2 {one}", None),
+        (f"http://127.0.0.1:1 {one}\nhttp://127.0.0.1:1 {two}", None),
+        (f"http://127.0.0.1:99999 {one}", None),
+        (text, 3),
+        (text, 0),
+    ]:
+        with pytest.raises(UsageError):
+            Nodes.of(parse_nodes(wrong, "nodes"), threshold)
+    with pytest.raises(UsageError, match="cannot be left to nodes"):
+        revoking.revoke(team.handle(), "bob", reread=True, nodes=nodes)
+
+
+def test_node_processes_finish_by_themselves_once_the_owner_is_gone(s3, bucket, tmp_path, run, dead_endpoint):
+    team = Team.found(f"s3://{bucket}/vault", tmp_path / "homes", "bob")
+    team["bob"].put("b", data(5 * BLOCK))
+    run("owner", "key", "export", team.place, "--public", "--out", tmp_path / "public")
+    with ExitStack() as stack:
+
+        def start(name):
+            run(name, "key", "import", tmp_path / "public")
+            command = [sys.executable, "-m", "pdpstore", "node", team.place, "--port", "0", "--every", "0.2s", "--json"]
+            environment = os.environ | {"PDPSTORE_HOME": str(team.home(name))}
+            process = stack.enter_context(subprocess.Popen(command, env=environment, stdout=subprocess.PIPE))
+            stack.callback(process.terminate)
+            return process
+
+        processes = [start("n1"), start("n2")]
+        urls = [json.loads(b"".join(process.stdout.readline() for _ in range(3)))["url"] for process in processes]
+        lines = (f"{url} {team.identity(f'n{at}')}" for at, url in enumerate([dead_endpoint, *urls]))
+        (tmp_path / "nodes").write_text("\n".join(lines))
+        assert run("owner", "member", "revoke", team.place, "bob", "--nodes", tmp_path / "nodes").code == 0
+        shutil.rmtree(team.home("owner"))
+        deadline = time.monotonic() + 120
+        while run("n1", "member", "list", team.place, "--json").json["unfinished"] and time.monotonic() < deadline:
+            time.sleep(0.2)
+    assert team.handle("n1").ledger.view().tail[-1].signature.signer == NODES
+    assert team["n1"].audit().verdict == "intact"

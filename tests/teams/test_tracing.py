@@ -1,0 +1,110 @@
+"""Who wrote which bytes."""
+
+import random
+from pathlib import Path
+
+import pytest
+from msgspec import structs
+
+from pdpstore.errors import RecordsDamaged
+from pdpstore.records import paths
+from pdpstore.records.codec import to_file
+from pdpstore.records.commits import Put, Span
+from pdpstore.records.entries import Record
+from pdpstore.records.signatures import Signature
+from pdpstore.vault import recovery, tracing, writing
+from pdpstore.vault.committer import Proposal
+from pdpstore.vault.tagging import tagged
+from tests.support import BLOCK, data
+from tests.teams.team import force_commit
+
+
+def test_each_block_is_traced_to_the_edit_that_brought_it(either):
+    either["owner"].put("a", data(6 * BLOCK))
+    either["ann"].insert("a", 2 * BLOCK, bytes(100))
+    either["bob"].remove("a", 0, BLOCK)
+    either["bob"].replace("a", 4 * BLOCK + 110, b"edge")
+    assert either.writers("a") == [
+        (0, BLOCK, "owner"),
+        (BLOCK, BLOCK + 100, "ann"),
+        (BLOCK + 100, 4 * BLOCK + 100, "owner"),
+        (4 * BLOCK + 100, 5 * BLOCK + 100, "bob"),
+    ]
+    either["ann"].put("a", b"")
+    assert either.writers("a") == [(0, 0, "ann")]
+
+
+def test_random_edits_of_whole_blocks_are_traced_as_a_model_says(team):
+    chance, vaults = random.Random(7), {name: team[name] for name in ("owner", "ann", "bob")}
+    model = ["owner"] * 12
+    vaults["owner"].put("a", data(12 * BLOCK))
+    for _ in range(25):
+        name, at = chance.choice(list(vaults)), chance.randrange(len(model))
+        if chance.random() < 0.6:
+            vaults[name].insert("a", at * BLOCK, bytes(2 * BLOCK))
+            model[at:at] = [name] * 2
+        else:
+            vaults[name].remove("a", at * BLOCK, BLOCK)
+            del model[at]
+
+    def by_block():
+        return [name for start, end, name in team.writers("a") for _ in range(start, end, BLOCK)]
+
+    assert by_block() == model
+    assert all(one.exact for one in tracing.trace(team.handle(), "a").ranges)
+
+    # Once `gc` has taken the earlier lists of extents, the editors' own spans are all there is to go by.
+    handle = team.handle()
+    view = handle.ledger.view()
+    for _, changes in handle.ledger.backwards(view, 0, view.get(b"a").number - 1):
+        for put in (change for change in changes if isinstance(change, Put) and change.entry.apart):
+            Path(team.place, paths.blob(put.entry.apart.page)).unlink()
+    assert by_block() == model
+    assert not all(one.exact for one in tracing.trace(team.handle(), "a").ranges)
+
+
+@pytest.mark.parametrize("how", ["edit", "retag", "repair"])
+def test_a_writer_cannot_pass_its_bytes_off_as_the_last_writers(team, how):
+    team["ann"].put("a", data(2 * BLOCK))
+    write = writing.Write(team.handle("bob"), "a", how)
+    extents = tagged(write.handle, write.view, bytes(2 * BLOCK))
+    write.publish(extents, lambda _: write.handle.store.write("a", bytes(2 * BLOCK)), span=Span(0, 0, 0))
+    assert team.writers("a") == [(0, 2 * BLOCK, "bob")]
+
+
+def test_a_writer_cannot_blame_another_with_a_made_up_record(team):
+    team["bob"].put("a", b"bob's")
+    bob = team.handle("bob")
+    view = bob.ledger.view()
+    entry = view.get(b"a").entry
+    put = Put(b"b", entry, rolled_forward=Record(entry, None, 0, Signature(1, bytes(160))))
+    force_commit(view, bob.writer(view).signer, [put])
+    assert team.writers("b") == [(0, 5, "bob")]
+
+
+def test_the_host_cannot_change_who_signed_an_old_commit(team):
+    team["bob"].put("a", b"bob's")
+    handle = team.handle()
+    commit = handle.shelf.commit(handle.ledger.view().number)
+    handle.commit(Proposal(lambda _: (), checkpoint=True))
+    blamed = structs.replace(commit, signature=structs.replace(commit.signature, signer=1))
+    handle.shelf.store.write(paths.commit(commit.header.number), to_file(blamed))
+    with pytest.raises(RecordsDamaged, match="wrong signature"):
+        team.writers("a")
+
+
+def test_a_refreshed_hint_does_not_change_the_writer(team):
+    team["ann"].put("a", data(BLOCK))
+    team.handle().store.write("a", data(BLOCK))
+    assert recovery.sync(team.handle("bob")).etags_refreshed == 1
+    assert team.writers("a") == [(0, BLOCK, "ann")]
+
+
+def test_the_commands_name_writers(team, run):
+    team["ann"].put("a", data(BLOCK))
+    team["gil"].append("a", b"more")
+    first, second = run("bob", "trace", f"{team.place}/a").out.splitlines()
+    assert first.startswith("bytes 0-4096  ann (") and second.endswith("edit at 4096: -0 +4")
+    log = run("bob", "log", f"{team.place}/a").out
+    assert "ann" in log and "gil" in log
+    assert [run("bob", "trace", path).code for path in (f"{team.place}/none", team.place)] == [2, 2]
