@@ -17,7 +17,7 @@ from pdpstore.errors import (
 )
 
 if TYPE_CHECKING:
-    from pdpstore.api import Finding, Report, Vault, init, open, wrap
+    from pdpstore.api import Finding, Report, Vault, identity, init, join, open, wrap
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,7 +35,9 @@ __all__ = [
     "UntrackedWarning",
     "UsageError",
     "Vault",
+    "identity",
     "init",
+    "join",
     "open",
     "wrap",
 ]

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import entry_points
 from typing import IO, TYPE_CHECKING, Any, TypeVar
@@ -19,16 +19,22 @@ from pdpstore.vault import (
     deleting,
     editing,
     events,
+    invitations,
+    membership,
     opening,
     reading,
     recovery,
     replaying,
+    revoking,
+    tracing,
     writing,
 )
 from pdpstore.vault.adopting_tally import Adopted
+from pdpstore.vault.delegating import Nodes
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.home import Home
 from pdpstore.vault.identifying import settled
+from pdpstore.vault.keys import PublicIdentity
 from pdpstore.vault.landing import SHORTEST_GRACE
 from pdpstore.vault.places import Connection, Place
 from pdpstore.vault.sites import acting
@@ -38,7 +44,7 @@ from pdpstore.vault.writing import Source
 if TYPE_CHECKING:
     from pdpstore.audit.repair import Repaired
 
-__all__ = ["Finding", "Report", "Vault", "init", "open", "wrap"]
+__all__ = ["Finding", "Report", "Vault", "identity", "init", "join", "open", "wrap"]
 
 Client = TypeVar("Client")
 
@@ -139,6 +145,36 @@ class Vault:
         """Commit the writes that reached the store but not the log."""
         return recovery.sync(self._handle)
 
+    def add_member(self, identity: str, name: str, *, guest: bool = False) -> str:
+        """As the owner, let an identity write. Gives the invitation, for `pdpstore.join` in that identity's home."""
+        membership.add(self._handle, [membership.Newcomer(name, PublicIdentity.parse(identity), guest)])
+        return invitations.invite(self._handle, name)[0]
+
+    def members(self) -> Sequence[membership.MemberInfo]:
+        return membership.members(self._handle)
+
+    def revoke(
+        self, name: str, *, reread: bool = False, nodes: Mapping[str, str] | None = None, threshold: int | None = None
+    ) -> revoking.Revoked:
+        """Shut a member out and move its tags, or leave that to `threshold` of the `nodes` (identities by URL)."""
+        return revoking.revoke(self._handle, name, reread, Nodes.of(nodes, threshold))
+
+    def rotate_key(
+        self, *, reread: bool = False, nodes: Mapping[str, str] | None = None, threshold: int | None = None
+    ) -> revoking.Revoked:
+        """Replace the owner's tag key, in the same way."""
+        return revoking.rotate(self._handle, reread, Nodes.of(nodes, threshold))
+
+    def resume_revocation(self) -> revoking.Revoked:
+        """Finish one that was cut short or delegated."""
+        return revoking.resume(self._handle)
+
+    def trace(self, key: str, *, proof: str | None = None) -> tracing.Trace:
+        """Who wrote which bytes. Given an earlier trace's `.proof`, check that instead, which needs no secret."""
+        if proof is None:
+            return tracing.trace(self._handle, key)
+        return tracing.check(self._handle, key, proof, "the proof")
+
     def add_site(self, place: Place, *, replacing: Place | None = None) -> Report:
         """Copy the vault onto a new site, verifying each block, and give the audit of the result."""
         from pdpstore.audit import resiting
@@ -214,6 +250,25 @@ def open(
 ) -> Vault:
     """Open a vault whose key this home has. With `strict`, reading an untracked object raises."""
     return Vault(opening.open_root(place, Home(home), Connection(client, endpoint_url, profile)), strict)
+
+
+def identity(*, home: str | os.PathLike[str] | None = None) -> str:
+    """This home's public identity, made if need be."""
+    return str(Home(home).identity().identity())
+
+
+def join(
+    invitation: str,
+    *,
+    place: Place | None = None,
+    client: object | None = None,
+    endpoint_url: str | None = None,
+    profile: str | None = None,
+    home: str | os.PathLike[str] | None = None,
+) -> Vault:
+    """Take up what `Vault.add_member` gave. `place` is where the vault is from here, if that differs."""
+    connection = Connection(client, endpoint_url, profile)
+    return Vault(invitations.join(Home(home), invitation, "the invitation", connection, place)[0])
 
 
 def wrap(client: Client, *, strict: bool = False, home: str | os.PathLike[str] | None = None) -> Client:

@@ -1,4 +1,4 @@
-"""Three kinds of site, each with a prover in a process of its own: boto3, the minio SDK on a second server, a folder."""
+"""Three kinds of site, each with a prover process: boto3, the minio SDK on a second server, and a folder."""
 
 import contextlib
 import os
