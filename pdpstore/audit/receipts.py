@@ -116,8 +116,8 @@ class Recorder:
         for audit in audits:
             if audit.options.max_seconds is not None or audit.auditor.alone:
                 raise UsageError("nobody else can replay an audit with a time budget, or of one site of a spread vault")
-            if audit.options.full:  # what an earlier run checked is in no transcript
-                audit.options = dataclasses.replace(audit.options, restart=True)
+            if audit.options.full and not audit.options.restart:
+                raise UsageError("a receipt cannot hold what an earlier run checked: restart the full audit")
             audit.auditor.channel = recording = _Recording(audit.auditor.channel, self)
             self._recordings.append((audit, recording))
 
@@ -194,7 +194,8 @@ class _Replay:
 
 
 def _replayed(transcript: Transcript) -> Report:
-    replay, pins = _Replay(transcript), [*transcript.pins, *filter(None, [transcript.expected])]
+    replay = _Replay(transcript)
+    pins: list[Pin | ExpectedHead] = [*transcript.pins, *([transcript.expected] if transcript.expected else [])]
     audit = Audit(transcript.name, replay, transcript.owner, NoPins(), _options(transcript.options), also_pinned=pins)
     audit.auditor.chance = Chance(transcript.chance)
     report = audit.run()

@@ -65,7 +65,11 @@ def subjects(
     ca_file: str | None = None,
     timeout: float | None = None,
 ) -> list[Subject]:
-    """One for each grant: all at one prover, or each at its own, or each at the one that it names."""
+    """One for each grant: all at one prover, or each at its own, or each at the one that it names.
+
+    A single grant with several provers gives one for each prover, as for the mirrors of one vault.
+    """
+    grants = list(grants) * len(provers) if len(grants) == 1 and provers else grants
     if len(provers) not in (0, 1, len(grants)):
         raise UsageError(f"{len(provers)} provers do not fit {len(grants)} grants: give one for all, or one for each")
     loaded, key = [Grant.load(path) for path in grants], home.identity().signing_key()

@@ -40,6 +40,11 @@ def serve(
     ] = None,
     tls_cert: TlsCert = None,
     tls_key: TlsKey = None,
+    peers: Annotated[
+        list[str] | None,
+        typer.Option("--peer", metavar="URL", help="The prover of another site of a spread vault; may be repeated."),
+    ] = None,
+    ca_file: Annotated[str | None, typer.Option(metavar="FILE", help="Trust these certificates for peers.")] = None,
     concurrent: Annotated[int, typer.Option(metavar="N", help="Requests at work at once; half for one grant.")] = 32,
     rate: Annotated[int, typer.Option(metavar="N", help="Requests a minute under one grant.")] = 1200,
     endpoint_url: shell.Endpoint = None,
@@ -54,9 +59,8 @@ def serve(
     limits, connection = Limits(concurrent=concurrent, rate=rate), shell.connection(endpoint_url, profile)
     apart = _records_by_vault(vaults, records or [])
     handles = [served.open_vault(vault, connection, apart.get(vault)) for vault in dict.fromkeys(vaults)]
-    listen(
-        create_app(handles, limits=limits), shell.counted(len(handles), "vault"), host, port, tls_cert, tls_key, as_json
-    )
+    app = create_app(handles, limits=limits, peers=peers or (), ca_file=ca_file)
+    listen(app, shell.counted(len(handles), "vault"), host, port, tls_cert, tls_key, as_json)
 
 
 def _records_by_vault(vaults: list[str], records: list[str]) -> dict[str, str]:
@@ -109,27 +113,22 @@ def grant(
     """Let an identity audit through an endpoint. It learns names, sizes and times, never content."""
     from pdpstore.audit import grants
     from pdpstore.transport import checked_url
+    from pdpstore.vault.keys import PublicIdentity
 
     if anyone == (identity is not None):
         raise UsageError("give either the auditor's identity, as its `pdpstore identity` prints it, or --anyone")
     if withdraw and (out or prover or name):
         raise UsageError("--withdraw makes no grant, so it takes no --out, --prover or --name")
-    auditor, lifetime = None if identity is None else signing_key_of(identity), shell.parse_duration(expires)
+    auditor, lifetime = (
+        None if identity is None else PublicIdentity.given(identity).signing_key,
+        shell.parse_duration(expires),
+    )
     url = "" if prover is None else checked_url(prover)
     handle = shell.open_vault(vault, endpoint_url, profile)
     if withdraw:
         _withdraw(handle, auditor, as_json)
     else:
         _hand_over(grants.issue(handle, auditor, lifetime, name, url), out, as_json)
-
-
-def signing_key_of(identity: str) -> bytes:
-    from pdpstore.text import read_text
-    from pdpstore.vault.keys import PublicIdentity
-
-    if os.path.exists(identity):
-        return PublicIdentity.parse(read_text(identity), identity).signing_key
-    return PublicIdentity.parse(identity).signing_key
 
 
 def _withdraw(handle: "Handle", auditor: bytes | None, as_json: bool) -> None:
@@ -191,9 +190,10 @@ def verify_receipt(
     from pdpstore.cli.auditing import show
     from pdpstore.records.signatures import vault_id
     from pdpstore.vault.home import Home
+    from pdpstore.vault.keys import PublicIdentity
 
     verified, home = receipts.load(file), Home()
-    if auditor is not None and signing_key_of(auditor) != verified.auditor:
+    if auditor is not None and PublicIdentity.given(auditor).signing_key != verified.auditor:
         raise UsageError(f"{file} is signed by another identity than the one given")
     when, ids = shell.time_text(verified.time), [vault_id(owner) for owner, _ in verified.reports]
     vaults = [(report, vault, home.key(vault)) for (_, report), vault in zip(verified.reports, ids, strict=True)]

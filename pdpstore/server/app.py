@@ -10,15 +10,15 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import BaseRoute
 from starlette.routing import Route as Path
 
-from pdpstore.audit.envelopes import HEADER, MAX_REQUEST_BYTES, Envelope, SignedRequest
+from pdpstore.audit.envelopes import SignedRequest
 from pdpstore.audit.messages import Channel, Route
-from pdpstore.audit.prover import Prover
-from pdpstore.errors import Denied, Error, StatusError
+from pdpstore.errors import Error, StatusError
 from pdpstore.server import openapi, served
 from pdpstore.server.gate import Gate
 from pdpstore.server.limits import Limits
 from pdpstore.server.metrics import Metrics
-from pdpstore.server.replies import StoreFailure, Worked, read_body, refusal
+from pdpstore.server.peers import SiteRoutes, organizing
+from pdpstore.server.replies import StoreFailure, Worked, refusal
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.places import Connection, Place
 
@@ -30,12 +30,17 @@ def create_app(
     vaults: Iterable[Place | Handle],
     *,
     limits: Limits | None = None,
-    prover: ProverFactory = lambda handle, request: Prover(handle),
+    peers: Sequence[str] = (),
+    ca_file: str | None = None,
+    prover: ProverFactory | None = None,
     routes: Sequence[BaseRoute] = (),
 ) -> Starlette:
-    """Serve these vaults. Further `routes` find the `Gate` at `request.app.state.gate`."""
+    """Serve these vaults. `peers` are the endpoints of their other sites, where any are spread.
+
+    Further `routes` find the `Gate` at `request.app.state.gate`.
+    """
     handles = [vault if isinstance(vault, Handle) else served.open_vault(vault, Connection()) for vault in vaults]
-    gate = Gate(handles, limits or Limits())
+    gate, prover = Gate(handles, limits or Limits()), prover or organizing(peers, ca_file)
     metrics, description = Metrics(lambda: gate.limiter.working), openapi.description()
     own = [
         *(
@@ -46,7 +51,7 @@ def create_app(
         Path("/health", _health),
         Path("/metrics", lambda request: metrics.response()),
     ]
-    app = Starlette(routes=[*own, *routes])
+    app = Starlette(routes=[*own, *routes, *SiteRoutes().routes()])
     app.router.redirect_slashes = False
     app.state.gate = gate
     return app
@@ -64,7 +69,7 @@ class _Exchange:
     async def ask(self, request: Request) -> Response:
         started = time.monotonic()
         try:
-            signed = await self._receive(request)
+            signed = await self._gate.receive(request, self._route)
         except Error as error:
             response = refusal(error)
             self._metrics.count(self._route, response.status_code)
@@ -75,17 +80,6 @@ class _Exchange:
             self._gate.limiter.leave(signed.call)
 
         return Worked(lambda: self._answer(signed), done)
-
-    async def _receive(self, request: Request) -> SignedRequest:
-        envelope = Envelope.from_header(request.headers.get(HEADER, ""))
-        if envelope.call.route != self._route:
-            raise Denied("the request was signed for another route")
-        self._gate.enter(envelope)
-        try:
-            return SignedRequest(envelope, await read_body(request, MAX_REQUEST_BYTES))
-        except BaseException:
-            self._gate.limiter.leave(envelope.call)
-            raise
 
     def _answer(self, signed: SignedRequest) -> bytes:
         handle = self._gate.vault_for(signed)

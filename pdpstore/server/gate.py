@@ -1,14 +1,16 @@
 """Who gets to which vault: the signed envelope, the limits, and what the vault's own log says of the grant."""
 
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 
-from pdpstore.audit.envelopes import Call, Envelope, SignedRequest, authenticate
+from starlette.requests import Request
+
+from pdpstore.audit.envelopes import HEADER, MAX_REQUEST_BYTES, Call, Envelope, SignedRequest, authenticate
 from pdpstore.errors import Denied, IntegrityError, StatusError, UsageError
 from pdpstore.records.roster import Roster
+from pdpstore.records.stripes import is_spread
 from pdpstore.server.limits import Limiter, Limits
-from pdpstore.server.replies import StoreFailure
+from pdpstore.server.replies import StoreFailure, read_body
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.view import View
 
@@ -53,15 +55,29 @@ class Gate:
             if first.store.address != handle.store.address:
                 raise UsageError(f"{first.place} and {handle.place} hold the same vault: give each its own endpoint")
 
-    def enter(self, envelope: Envelope, purpose: bytes = b"") -> None:
-        """All that can be decided at once and before the body. Unless it raises, `limiter.leave` must follow."""
+    async def receive(self, request: Request, route: str, forwarded: bool = False) -> SignedRequest:
+        """An auditor's request, or one that another site passes on. Unless it raises, `limiter.leave` must follow."""
+        envelope = Envelope.from_header(request.headers.get(HEADER, ""))
+        if envelope.call.route != route:
+            raise Denied("the request was signed for another route")
+        self.enter(envelope, forwarded)
+        try:
+            return SignedRequest(envelope, await read_body(request, MAX_REQUEST_BYTES))
+        except BaseException:
+            self.limiter.leave(envelope.call)
+            raise
+
+    def enter(self, envelope: Envelope, forwarded: bool = False) -> None:
+        """All that can be decided at once and before the body."""
         call, now = envelope.call, time.time()
         authenticate(envelope, now)
         served = self._served.get(call.vault)
         # A vault can be opened again, but a named grant's withdrawal is for good.
         if served is None or (call.grant and call.grant.terms.auditor and not _stands(call, served.roster)):
             raise _not_here()
-        self.limiter.enter(call, now, purpose)
+        if forwarded and served.roster and not is_spread(served.roster):
+            raise Denied("only the sites of a spread vault pass requests on")
+        self.limiter.enter(call, now, forwarded)
 
     def vault_for(self, request: SignedRequest) -> Handle:
         """For a request that has entered. It asks the store for the head, so a withdrawal counts at once."""
@@ -79,15 +95,6 @@ class Gate:
                 raise StoreFailure("rolled-back", f"{served.handle.place}: the log ends before a grant's head")
             raise _not_here()
         return served.handle
-
-    @contextmanager
-    def admitted(self, request: SignedRequest, purpose: bytes) -> Iterator[Handle]:
-        """Every check at once, for a request that another site passed on. Each purpose takes a request once."""
-        self.enter(request.envelope, purpose)
-        try:
-            yield self.vault_for(request)
-        finally:
-            self.limiter.leave(request.call)
 
 
 def _stands(call: Call, roster: Roster | None) -> bool:

@@ -10,6 +10,8 @@ from pdpstore.errors import Denied, UsageError
 from pdpstore.server.replies import Busy
 
 BURST_SECONDS = 15
+MAX_FORWARDINGS = 12
+"""An organizer cannot sign afresh, and asks again while a head is on its way or after a lost connection."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +42,7 @@ class Limiter:
         self._limits, self._lock = limits, threading.Lock()
         self._working: Counter[Hashable] = Counter()
         self._credit: dict[Hashable, tuple[float, float]] = {}
-        self._answered: dict[int, set[bytes]] = {}
+        self._answered: dict[int, Counter[bytes]] = {}
         """By the minute in which they were signed."""
 
     @property
@@ -48,13 +50,13 @@ class Limiter:
         with self._lock:
             return self._working.total()
 
-    def enter(self, call: Call, now: float, purpose: bytes = b"") -> None:
+    def enter(self, call: Call, now: float, forwarded: bool = False) -> None:
         """A replay is refused before it is counted, so that it cannot use up the grant's rate."""
-        limits, holder, mark = self._limits, _holder(call), purpose + call.nonce + call.auditor[:8]
+        limits, holder, mark = self._limits, _holder(call), bytes([bool(forwarded)]) + call.nonce + call.auditor[:8]
         with self._lock:
             self._forget_stale(now)
-            answered = self._answered.setdefault(call.time // 60, set())
-            if mark in answered:
+            answered = self._answered.setdefault(call.time // 60, Counter())
+            if answered[mark] >= (MAX_FORWARDINGS if forwarded else 1):
                 raise Denied("this request has been answered before: sign each one afresh")
             if self._working.total() >= limits.concurrent:
                 raise Busy(f"the endpoint works on at most {limits.concurrent} requests at once")
@@ -66,7 +68,7 @@ class Limiter:
                 raise Busy(f"one grant makes at most {limits.rate:,} requests a minute")
             self._credit[holder] = credit - 1, now
             self._working[holder] += 1
-            answered.add(mark)
+            answered[mark] += 1
 
     def leave(self, call: Call) -> None:
         with self._lock:

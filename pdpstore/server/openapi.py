@@ -7,6 +7,8 @@ import msgspec
 import pdpstore
 from pdpstore.audit import messages
 from pdpstore.audit.envelopes import HEADER, MAX_REQUEST_BYTES, Envelope
+from pdpstore.audit.joint import Agreed
+from pdpstore.server.peers import Admission, Round
 from pdpstore.transport import MEDIA_TYPE, Refusal
 
 _SCHEMAS = "#/components/schemas/"
@@ -15,6 +17,11 @@ _EXCHANGES = {
     "challenge": ("A proof of the sampled blocks", messages.Challenge, messages.Response),
     "follow": ("What has been written since a head", messages.FollowRequest, messages.Updates),
     "sweep": ("The host's listing against the records", messages.SweepRequest, messages.Swept),
+    "site/join": ("Between sites: take part in the proof of an auditor's challenge", messages.Challenge, Admission),
+    "site/sweep": ("Between sites: this site's part of an auditor's sweep", messages.SweepRequest, messages.Swept),
+    "site/first": ("Between sites: shares of the tags' sums", Agreed, Round),
+    "site/second": ("Between sites: shares of the opening and the commitment", Round, Round),
+    "site/third": ("Between sites: shares of the responses", Round, Round),
 }
 _REFUSALS = {
     "400": "The request is malformed, or asks for more blocks than a challenge may.",
@@ -31,6 +38,7 @@ _REPLY = "The reply. After a long wait it follows a run of spaces, and a JSON Re
 def description() -> dict[str, Any]:
     kinds = [Envelope, Refusal, *(kind for _, *both in _EXCHANGES.values() for kind in both)]
     envelope = {"type": "apiKey", "in": "header", "name": HEADER, "description": "An Envelope record, in base64."}
+    proof = {"type": "apiKey", "in": "header", "name": "Pdpstore-Proof", "description": "An Admission's token, in hex."}
     return {
         "openapi": "3.1.0",
         "info": {
@@ -46,7 +54,7 @@ def description() -> dict[str, Any]:
         },
         "components": {
             "schemas": msgspec.json.schema_components(kinds, ref_template=_SCHEMAS + "{name}")[1],
-            "securitySchemes": {"envelope": envelope},
+            "securitySchemes": {"envelope": envelope, "proof": proof},
         },
     }
 
@@ -54,9 +62,9 @@ def description() -> dict[str, Any]:
 def _exchange(route: str, summary: str, request: type, reply: type) -> dict[str, Any]:
     refused = _content("application/json", Refusal)
     return {
-        "operationId": route,
+        "operationId": route.replace("/", "_"),
         "summary": summary,
-        "security": [{"envelope": []}],
+        "security": [{"proof" if reply is Round else "envelope": []}],
         "requestBody": {"required": True, **_content(MEDIA_TYPE, request)},
         "responses": {
             "200": {"description": _REPLY, **_content(MEDIA_TYPE, reply)},

@@ -6,12 +6,13 @@ import pytest
 from msgspec import structs
 
 from pdpstore.audit import grants, remote
-from pdpstore.audit.envelopes import FRESH_SECONDS, HEADER, Credentials, Envelope, SignedRequest
+from pdpstore.audit.envelopes import FRESH_SECONDS, HEADER, Credentials, Envelope
 from pdpstore.audit.grants import Grant
+from pdpstore.audit.messages import WHOLE, SweepRequest
 from pdpstore.audit.prover import Prover
 from pdpstore.errors import Denied, NoKey, UsageError
-from pdpstore.records.codec import encode
-from pdpstore.server.app import create_app
+from pdpstore.records.codec import encode, to_file
+from pdpstore.server.limits import MAX_FORWARDINGS, Limiter, Limits
 from tests.endpoint.world import Visitor, make_vault, open_request, sealed, serving
 from tests.support import handle_of, host, restore, snapshot, statuses
 
@@ -135,17 +136,21 @@ def test_the_owner_needs_no_grant_and_the_prover_knows_who_asks(folder, visitor,
         assert askers == {False}
 
 
-def test_a_forwarded_request_is_checked_anew_and_taken_once_for_each_purpose(folder, visitor, grant):
-    gate, body = create_app([folder]).state.gate, open_request(folder)
-    request = SignedRequest(visitor.credentials(grant).seal("open", body), body)
-    for purpose in (b"one", b"two"):
-        with gate.admitted(request, purpose) as handle:
-            assert handle.place == folder
-    with pytest.raises(Denied, match="answered before"), gate.admitted(request, b"one"):
-        pass
-    with pytest.raises(Denied, match="body"), gate.admitted(SignedRequest(request.envelope, b"other"), b"three"):
-        pass
-    assert gate.limiter.working == 0
+def test_a_captured_request_cannot_be_replayed_as_if_another_site_had_passed_it_on(folder, visitor, grant, url, http):
+    body = to_file(SweepRequest(handle_of(folder).vault, WHOLE))
+    headers = sealed(visitor.credentials(grant), body, "sweep")
+    codes = [
+        http.post(url + path, content=body, headers=headers).status_code for path in ("/v1/sweep", "/v1/site/sweep")
+    ]
+    assert codes == [200, 403]
+
+
+def test_a_forwarded_request_is_taken_only_so_often(visitor, grant):
+    limiter, call = Limiter(Limits()), visitor.credentials(grant).seal("sweep", b"").call
+    for _ in range(MAX_FORWARDINGS):
+        limiter.enter(call, call.time, forwarded=True)
+    with pytest.raises(Denied, match="answered before"):
+        limiter.enter(call, call.time, forwarded=True)
 
 
 def test_the_auditor_refuses_grants_that_cannot_work_before_it_asks(folder, visitor, grant, tmp_path):
@@ -158,7 +163,7 @@ def test_the_auditor_refuses_grants_that_cannot_work_before_it_asks(folder, visi
     with pytest.raises(UsageError, match="names no prover"):
         remote.subjects([grant], [], visitor.home)
     with pytest.raises(UsageError, match="do not fit"):
-        remote.subjects([grant], address * 2, visitor.home)
+        remote.subjects([grant] * 3, address * 2, visitor.home)
     make_vault(tmp_path / "second", {})
     with pytest.raises(UsageError, match="one vault"):
         remote.subjects([grant, visitor.granted(tmp_path / "second")], address, visitor.home, expect_head="0:")

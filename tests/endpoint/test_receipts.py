@@ -62,7 +62,13 @@ def test_a_batchs_receipt_gives_each_report_again_with_vault_and_prover_gone(
 
 @pytest.mark.parametrize(
     "options",
-    [Options(), Options(full=True), Options(keys=["a"]), Options(max_bytes=3 * BLOCK), Options(blocks=2, cover=60.0)],
+    [
+        Options(),
+        Options(full=True, restart=True),
+        Options(keys=["a"]),
+        Options(max_bytes=3 * BLOCK),
+        Options(blocks=2, cover=60.0),
+    ],
 )
 def test_a_local_audit_has_a_receipt_too(folder, record, options):
     (report,), path = record([local(folder, options)])
@@ -134,6 +140,8 @@ def test_not_even_the_auditor_can_sign_a_receipt_that_the_prover_did_not_earn(fo
 def test_what_cannot_be_replayed_or_held_is_refused(folder, record, monkeypatch, tmp_path):
     with pytest.raises(UsageError, match="time budget"):
         Recorder([local(folder, Options(max_seconds=60))])
+    with pytest.raises(UsageError, match="restart"):
+        Recorder([local(folder, Options(full=True))])
     monkeypatch.setattr(receipts, "MAX_RECEIPT_BYTES", 100)
     with pytest.raises(LimitError):
         record([local(folder, Options())])

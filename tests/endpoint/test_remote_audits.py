@@ -52,7 +52,7 @@ def test_serving_writes_nothing_to_the_store(folder, visitor, grant, url):
 def test_each_request_of_an_audit_may_go_to_another_copy(folder, visitor, grant, url):
     flip(folder, "a")
     with serving(folder) as second:
-        audit, other = visitor.audits([grant, grant], [url, second])
+        audit, other = visitor.audits([grant], [url, second])
         copies = [audit.auditor.channel, other.auditor.channel]
 
         class Balancer:

@@ -1,0 +1,193 @@
+"""Audits through `pdpstore serve` beside a real S3 server, by auditors that have no storage credentials."""
+
+import contextlib
+import json
+import multiprocessing
+import os
+import random
+import statistics
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
+from unittest import mock
+
+import psutil
+
+import pdpstore
+from pdpstore.audit.batch import run_together
+from pdpstore.audit.running import Options
+from pdpstore.scheme import curve, proof
+from pdpstore.server.app import create_app
+from pdpstore.server.listening import Listener
+from tests.endpoint.world import Brazen, Visitor, make_vault, serving_process, tapped
+from tests.servers import seaweedfs
+from tests.support import BLOCK, data, findings, flip
+
+BAD_PERCENTS = (0, 5, 10, 15, 20)
+BATCH_BLOCKS = 64
+CROWD = 16
+CROWD_BLOCKS = 46
+MIB = 1 << 20
+
+
+class Stage:
+    """Only the owner and the endpoint ever have the store's credentials in their environment."""
+
+    def __init__(self, scratch, server):
+        self.scratch, self.bucket = scratch, server.new_bucket()
+        self.environment = server.environment | {"PDPSTORE_HOME": str(scratch / "owner")}
+
+    def as_owner(self):
+        return mock.patch.dict(os.environ, self.environment)
+
+    def serve(self, *places):
+        return serving_process(*places, environment=self.environment | {"PDPSTORE_HOME": str(self.scratch / "prover")})
+
+    @contextlib.contextmanager
+    def serve_lies(self, places):
+        context = multiprocessing.get_context("spawn")
+        here, there = context.Pipe()
+        process = context.Process(target=_lie, args=(places, self.environment, there))
+        process.start()
+        there.close()
+        try:
+            yield here.recv()
+        finally:
+            process.terminate()
+            process.join()
+
+
+def _lie(places, environment, pipe):
+    os.environ.update(environment)
+    curve.require_cancelling = lambda *_: None  # for all threads at once
+    listener = Listener(create_app(places, prover=lambda handle, _: Brazen(handle)), "127.0.0.1", 0)
+    pipe.send(listener.url)
+    listener.run()
+
+
+def _timed(work, *arguments):
+    wall, cpu = time.perf_counter(), time.process_time()
+    result = work(*arguments)
+    return result, time.perf_counter() - wall, time.process_time() - cpu
+
+
+def _large_object(stage, mebibytes, quick):
+    place, source = f"s3://{stage.bucket}/large", stage.scratch / "source"
+    with source.open("wb") as file:
+        file.writelines(os.urandom(MIB) for _ in range(mebibytes))
+    visitors = [Visitor(stage.scratch / f"auditor{number}") for number in range(CROWD)]
+    with stage.as_owner(), source.open("rb") as file:
+        pdpstore.init(place, block_size=BLOCK if quick else None).put("object", file)
+        grants = [visitor.granted(place) for visitor in visitors]
+    source.unlink()
+    with stage.serve(place) as (process, url):
+        figures = _one_audit(visitors[0], grants[0], url, 1 if quick else 7)
+        crowd = _crowd(list(zip(visitors, grants, strict=True)), url, psutil.Process(process.pid), 2 if quick else 60)
+    return {"object_mib": mebibytes, **figures, **crowd}
+
+
+def _one_audit(visitor, grant, url, repeats):
+    received, options = [], Options(blocks=460)
+    with tapped(url, received) as tap:
+        report = visitor.audit(grant, tap, options)
+    runs = [_timed(visitor.audit, grant, url, options) for _ in range(repeats)]
+    assert {(one.verdict, one.blocks_checked) for one in (report, *(run[0] for run in runs))} == {("intact", 460)}
+    return {
+        "audit_460_blocks_bytes_received_with_http_headers": sum(map(len, received)),
+        "audit_460_blocks_seconds": statistics.median(wall for _, wall, _ in runs),
+        "audit_460_blocks_auditor_cpu_ms": 1000 * statistics.median(cpu for _, _, cpu in runs),
+    }
+
+
+def _crowd(auditors, url, endpoint, seconds):
+    end, memory = time.monotonic() + seconds, []
+
+    def keep_auditing(visitor, grant):
+        verdicts = []
+        while time.monotonic() < end:
+            verdicts.append(visitor.audit(grant, url, Options(blocks=CROWD_BLOCKS)).verdict)
+        return verdicts
+
+    with ThreadPoolExecutor(CROWD) as pool:
+        running = [pool.submit(keep_auditing, *auditor) for auditor in auditors]
+        while time.monotonic() < end:
+            memory.append(endpoint.memory_info().rss / MIB)
+            wait(running, timeout=0.1)
+    verdicts, quarter = [verdict for one in running for verdict in one.result()], max(1, len(memory) // 4)
+    return {
+        "crowd_auditors": CROWD,
+        "crowd_seconds": seconds,
+        f"crowd_audits_of_{CROWD_BLOCKS}_blocks": len(verdicts),
+        "crowd_errors": sum(verdict != "intact" for verdict in verdicts),
+        "crowd_endpoint_second_quarter_mib": statistics.median(memory[quarter : 2 * quarter] or memory),
+        "crowd_endpoint_last_quarter_mib": statistics.median(memory[-quarter:]),
+        "crowd_endpoint_peak_mib": max(memory),
+    }
+
+
+def _batch(stage, count):
+    places, visitor = [f"s3://{stage.bucket}/v{number}" for number in range(count)], Visitor(stage.scratch / "batch")
+    order, bad_count = random.Random(1).sample(range(count), count), round(count * 0.15)
+    with stage.as_owner():
+        for number, place in enumerate(places):
+            make_vault(place, {"object": data(BATCH_BLOCKS * BLOCK, number)})
+        grants = [visitor.granted(place) for place in places]
+        for number in order[:bad_count]:
+            flip(places[number], "object", BLOCK)
+    damage = [("object", "corrupt", [(BLOCK, 2 * BLOCK)])]
+    truth = [("damaged", damage) if number in order[:bad_count] else ("intact", []) for number in range(count)]
+    figures = {"batch_vaults": count, "batch_bad_vaults": bad_count, "batch_blocks_a_vault": BATCH_BLOCKS}
+
+    def run(name, together, url):
+        reports, wall, cpu = _timed(together, visitor.audits(grants, [url], Options(sweep=False)))
+        right = sum((one.verdict, findings(one)) == told for one, told in zip(reports, truth, strict=True))
+        figures.update({f"{name}_named_rightly": right, f"{name}_seconds": wall, f"{name}_auditor_cpu_seconds": cpu})
+
+    with stage.serve(*places) as (_, url):
+        good = _equations(visitor.audits([grants[number] for number in order[bad_count:]], [url], Options(blocks=1)))
+        run("batch", run_together, url)
+        run("singles", lambda audits: [audit.run() for audit in audits], url)
+    with stage.serve_lies(places) as url:
+        run("batch_at_a_lying_prover", run_together, url)
+        bad = _equations(visitor.audits([grants[number] for number in order[:bad_count]], [url]))
+    return figures | _pairings(good, bad, order)
+
+
+def _equations(audits):
+    for audit in audits:
+        audit.begin()
+    return [audit.auditor.claimed[0].equation for audit in audits]
+
+
+def _pairings(good, bad, order):
+    """The step that a batch changes. Only a lying prover sends a bad proof: an honest one declares its damage."""
+    figures, count = {}, len(order)
+    for percent in BAD_PERCENTS:
+        wrong = sorted(order[: round(count * percent / 100)])
+        equations = [bad[at % len(bad)] if at in wrong else good[at % len(good)] for at in range(count)]
+        searches = {
+            "batch": proof.find_bad,
+            "singles": lambda some: [at for at, one in enumerate(some) if proof.find_bad([one])],
+        }
+        for name, search in searches.items():
+            found, _, cpu = _timed(search, equations)
+            assert found == wrong
+            figures[f"check_{name}_{percent}_percent_bad_cpu_ms_a_vault"] = 1000 * cpu / count
+    return figures
+
+
+def measure(quick: bool = False) -> dict[str, float]:
+    without_credentials = {name: value for name, value in os.environ.items() if not name.startswith(("AWS_", "MINIO_"))}
+    with (
+        tempfile.TemporaryDirectory(prefix="pdpstore-bench-") as scratch,
+        seaweedfs(Path(scratch, "s3")) as server,
+        mock.patch.dict(os.environ, without_credentials, clear=True),
+    ):
+        stage = Stage(Path(scratch), server)
+        return _large_object(stage, 2 if quick else 1024, quick) | _batch(stage, 7 if quick else 256)
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure("--quick" in sys.argv), indent=2))
