@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
+from pdpstore.errors import UsageError
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.commits import (
     Change,
@@ -58,6 +59,10 @@ class Filter:
     actions: Sequence[str] = ACTIONS
     since: float | None = None
     until: float | None = None
+
+    def __post_init__(self) -> None:
+        if unknown := [action for action in self.actions if action not in ACTIONS + UPKEEP]:
+            raise UsageError(f"the log has no action {unknown[0]!r}: choose among {', '.join(ACTIONS + UPKEEP)}")
 
     def covers(self, key: bytes) -> bool:
         wanted = key_bytes(self.key)

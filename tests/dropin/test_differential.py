@@ -33,7 +33,7 @@ class Side:
         except BotoCoreError as error:
             self.log.append((operation, type(error).__name__))
             return {}
-        if operation != "get_object" and operation != "head_object" and "VersionId" in answer:
+        if operation not in ("get_object", "head_object") and answer.get("VersionId", "null") != "null":
             self.versions.append((parameters["Key"], answer["VersionId"]))
         self.log.append((operation, self.comparable(answer, ranged="Range" in parameters)))
         return answer

@@ -1,0 +1,178 @@
+"""Shared vaults in a folder, at the default block size: `python -m benchmarks.teams [--quick]`.
+
+Audits against the number of writers and the size of an anonymous group, and revocation against the data covered.
+"""
+
+import os
+import statistics
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from benchmarks.measuring import cpu_seconds, show
+from pdpstore.audit.options import Options
+from pdpstore.audit.prover import Prover
+from pdpstore.audit.running import Audit
+from pdpstore.records.roster import DEFAULT_BLOCK_SIZE as BLOCK
+from pdpstore.scheme import curve
+from pdpstore.server.listening import Listener
+from pdpstore.server.node import create_app
+from pdpstore.store import RECORDS
+from pdpstore.vault import carrying, membership, revoking
+from pdpstore.vault.delegating import Nodes
+from pdpstore.vault.home import Home
+from pdpstore.vault.keys import Secret
+from pdpstore.vault.ledger import NoPins
+from pdpstore.vault.node import Node
+from tests.teams.team import Team, watched
+
+MB, GB = 10**6, 10**9
+OBJECT_MB = 100
+
+
+class MeteredProver:
+    """Keeps the prover's time apart from the auditor's, and lets no key that it parsed serve the auditor."""
+
+    remote = True
+
+    def __init__(self, team: Team) -> None:
+        self._prover, self.cpu = Prover(team.handle()), 0.0
+        self.proof_arrived = 0.0
+
+    def exchange(self, route, request: bytes) -> bytes:
+        began = time.process_time()
+        reply = self._prover.exchange(route, request)
+        curve.parse_key.cache_clear()
+        self.proof_arrived = time.process_time()
+        self.cpu += self.proof_arrived - began
+        return reply
+
+
+def audited(team: Team, blocks: int, runs: int) -> dict[str, float]:
+    """Medians of whole audits by an auditor that remembers nothing. `auditor` includes the roster and the log."""
+    owner, rows = team.handle().key.owner, []
+    for _ in range(runs):
+        prover = MeteredProver(team)
+        began, cpu = time.perf_counter(), time.process_time()
+        report = Audit("", prover, owner, NoPins(), Options(blocks=blocks, sweep=False)).run()
+        ended = time.process_time()
+        assert (report.verdict, report.blocks_checked) == ("intact", blocks)
+        rows.append(
+            {
+                "seconds": time.perf_counter() - began,
+                "verify_cpu_ms": 1000 * (ended - prover.proof_arrived),
+                "auditor_cpu_ms": 1000 * (ended - cpu - prover.cpu),
+                "prover_cpu_ms": 1000 * prover.cpu,
+                "proof_bytes": report.proof_bytes,
+                "received_bytes": report.bytes_received,
+            }
+        )
+    return {name: statistics.median(row[name] for row in rows) for name in rows[0]}
+
+
+@contextmanager
+def fresh_team(*names: str, **options: object) -> Iterator[Team]:
+    with tempfile.TemporaryDirectory(prefix="pdpstore-bench-") as scratch:
+        yield Team.found(Path(scratch, "vault"), Path(scratch, "homes"), *names, block_size=BLOCK, **options)
+
+
+def named(prefix: str, figures: dict[str, float]) -> dict[str, float]:
+    return {f"{prefix}_{name}": value for name, value in figures.items()}
+
+
+def fill(team: Team, writers: list[str], megabytes: int) -> None:
+    content, vaults = os.urandom(min(OBJECT_MB, megabytes) * MB), [team[name] for name in writers]
+    for at, done in enumerate(range(0, megabytes, OBJECT_MB)):
+        vaults[at % len(vaults)].put(f"data/{at}", content[: (megabytes - done) * MB])
+
+
+def many_writers(counts: list[int], runs: int) -> dict[str, float]:
+    """The vault is one sample of blocks, of which each new writer overwrites one."""
+    figures, blocks, content = {}, counts[-1], os.urandom(BLOCK)
+    with fresh_team() as team:
+        owner, writers = team["owner"], 1
+        for at in range(blocks):
+            owner.put(str(at), content)
+        for count in counts:
+            names = [str(at) for at in range(writers, count)]
+            team.add(*names)
+            for name in names:
+                team[name].put(name, content)
+            owner.sync()
+            writers = count
+            figures |= named(f"writers_{count}", audited(team, blocks, runs))
+    return figures
+
+
+def revocation(sizes: list[int]) -> dict[str, float]:
+    figures, touched = {}, []
+    for megabytes in sizes:
+        with fresh_team("leaver") as team:
+            fill(team, ["leaver"], megabytes)
+            handle = watched(team.handle(), lambda _, key: touched.append(key))
+            cpu = cpu_seconds(lambda handle=handle: revoking.revoke(handle, "leaver"))
+            assert team["owner"].audit(blocks=50).verdict == "intact"
+            figures[f"revoke_{megabytes}_mb_cpu_seconds"] = cpu
+            figures["revoke_gb_per_cpu_second"] = megabytes * MB / GB / cpu
+    figures["revoke_data_requests"] = sum(not key.startswith(RECORDS) for key in touched)
+    return figures
+
+
+def revocation_of_small_objects(count: int) -> dict[str, float]:
+    """Each needs a file of its own for its one moved tag."""
+    with fresh_team("leaver") as team:
+        leaver = team["leaver"]
+        for at in range(count):
+            leaver.put(str(at), os.urandom(1000))
+        cpu = cpu_seconds(lambda: revoking.revoke(team.handle(), "leaver"))
+    return {"revoke_small_objects_per_cpu_second": count / cpu}
+
+
+def delegated_revocation(megabytes: int) -> dict[str, float]:
+    """3 of 5 nodes, all up and in this process, so that the figure counts their time and the coordinator's."""
+    with fresh_team("leaver") as team, ExitStack() as stack:
+        fill(team, ["leaver"], megabytes)
+        carrying.take_in(Home(team.home("public")), carrying.exported(team.handle()).public())
+        nodes = []
+        for secret in (Secret.generate() for _ in range(5)):
+            listener = Listener(create_app([Node(team.handle("public"), secret)]), "127.0.0.1", 0)
+            nodes.append((stack.enter_context(listener.in_background()), secret.identity()))
+        owner_cpu = cpu_seconds(lambda: revoking.revoke(team.handle(), "leaver", nodes=Nodes(nodes, 3)))
+        cpu = cpu_seconds(lambda: revoking.resume(team.handle("public")))
+        assert team["owner"].audit(blocks=20).verdict == "intact"
+    return {"delegated_owner_cpu_ms": 1000 * owner_cpu, "delegated_3_of_5_gb_per_cpu_second": megabytes * MB / GB / cpu}
+
+
+def anonymous_groups(sizes: list[int], megabytes: int, blocks: int, runs: int) -> dict[str, float]:
+    """One vault whose group grows. Before each audit its 8 newest members sign a commit each."""
+    figures = {}
+    with fresh_team(*map(str, range(1, sizes[0])), anonymous=True) as team:
+        fill(team, [str(at) for at in range(1, sizes[0])], megabytes)
+        for before, size in zip([sizes[0], *sizes], sizes, strict=False):
+            idle = (membership.Newcomer(str(at), Secret.generate().identity()) for at in range(before, size - 8))
+            membership.add(team.handle(), list(idle))
+            team.add(*map(str, range(max(before, size - 8), size)))
+            team["owner"].sync()
+            for at in range(8):
+                team[str(size - 1 - at)].put(f"note{at}", os.urandom(1000))
+            assert len(membership.members(team.handle())) == size
+            figures |= named(f"anonymous_{size}_members", audited(team, blocks, runs))
+        newcomer = [membership.Newcomer("last", Secret.generate().identity())]
+        add_cpu = cpu_seconds(lambda: membership.add(team.handle(), newcomer))
+        revoke_cpu = cpu_seconds(lambda: revoking.revoke(team.handle(), "last"))
+    return figures | {"anonymous_add_one_cpu_ms": 1000 * add_cpu, "anonymous_revoke_cpu_seconds": revoke_cpu}
+
+
+def measure(quick: bool = False) -> dict[str, float]:
+    if quick:
+        figures = many_writers([1, 8], 1) | revocation([20]) | revocation_of_small_objects(10)
+        return figures | delegated_revocation(10) | anonymous_groups([10, 30], 10, 30, 1)
+    figures = many_writers([1, 10, 50, 100, 200, 460], 3) | revocation([125, 250, 500, 1000, 2000])
+    figures |= revocation_of_small_objects(500) | delegated_revocation(500)
+    return figures | anonymous_groups([10, 100, 1000], 2000, 300, 5)
+
+
+if __name__ == "__main__":
+    show(measure)

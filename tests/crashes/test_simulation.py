@@ -1,0 +1,164 @@
+"""No crash and no race gives a false verdict or loses an acknowledged write."""
+
+import random
+from itertools import count, product
+
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
+
+from tests.crashes.host import KINDS
+from tests.crashes.processes import FAULTS, Fate
+from tests.crashes.world import DAYS, KEYS, SIZES, SKEWS, Operation, World, world_of
+from tests.support import BLOCK
+
+WRITES = ("put", "edit", "delete", "copy")
+OPERATIONS = (*WRITES, "put", "put", "edit", "edit", "delete_version", "get", "sync", "gc", "audit")
+OFFSETS = (0, 50, BLOCK, BLOCK + 50)
+PAUSES = (1, 15, 45, 250, 700, 2000, DAYS)
+DAMAGES = ("lost", "flipped", "rolled back")
+MACHINES = range(len(SKEWS))
+
+pytestmark = pytest.mark.usefixtures("simulation")
+
+
+def fill(world):
+    for key in KEYS:
+        world.do(0, Operation("put", key, 3 * BLOCK + 100))
+
+
+def operation_from(choose):
+    at = choose((None, *OFFSETS))
+    removed = 0 if at is None else choose((0, 0, 30, BLOCK))
+    return Operation(choose(OPERATIONS), choose((*KEYS, "a")), choose(SIZES), at, removed, choose((None, None, None, 1)))
+
+
+def take_step(world, choose):
+    """Move one machine on by a few requests, and perhaps deal the next one a bad fate."""
+    machine = choose(MACHINES)
+    if machine not in world.running:
+        world.start(machine, operation_from(choose))
+    world.run(machine, choose((0, 1, 1, 2, 3, 4, 6, 9, 14, 40)), choose((*[None] * 12, *FAULTS, Fate.SLOW_REPLY)))
+
+
+class Machine(RuleBasedStateMachine):
+    @initialize(kind=st.sampled_from(list(KINDS)), filled=st.booleans())
+    def begin(self, kind, filled):
+        self.world = World(kind)
+        if filled:
+            fill(self.world)
+
+    @rule(chance=st.randoms(use_true_random=True), steps=st.integers(1, 8))
+    def processes_run(self, chance, steps):
+        for _ in range(steps):
+            take_step(self.world, chance.choice)
+
+    @rule(machine=st.sampled_from(MACHINES), requests=st.integers(0, 12), fate=st.sampled_from(FAULTS))
+    def request_goes_wrong(self, machine, requests, fate):
+        self.world.run(machine, requests, fate)
+
+    @rule(which=st.integers(0, 3))
+    def stalled_request_lands(self, which):
+        if stalled := self.world.network.on_their_way:
+            self.world.network.land(which % len(stalled))
+
+    @rule(seconds=st.sampled_from(PAUSES))
+    def time_passes(self, seconds):
+        self.world.wait(seconds)
+
+    @rule()
+    def nothing_looks_damaged(self):
+        self.world.inspect()
+
+    @rule(damage=st.sampled_from(DAMAGES), key=st.sampled_from(KEYS))
+    def real_damage_never_looks_intact(self, damage, key):
+        assert self.world.verdict_after(damage, key) != "intact"
+
+    def teardown(self):
+        if hasattr(self, "world"):
+            try:
+                self.world.settle()
+            finally:
+                self.world.close()
+
+
+@pytest.mark.parametrize("examples", [12, pytest.param(150, marks=pytest.mark.slow)])
+def test_any_mix_of_processes_and_faults_agrees_with_a_dictionary(examples):
+    run_state_machine_as_test(Machine, settings=settings(max_examples=examples, stateful_step_count=20))
+
+
+def wander(kind, seed):
+    chance = random.Random(seed)
+    with world_of(kind, seed) as world:
+        if seed % 3:
+            fill(world)
+        for _ in range(80):
+            take_step(world, chance.choice)
+            if world.network.on_their_way and chance.random() < 0.2:
+                world.network.land(chance.randrange(len(world.network.on_their_way)))
+            if chance.random() < 0.1:
+                world.wait(chance.choice(PAUSES))
+            if chance.random() < 0.04:
+                world.inspect()
+            if chance.random() < 0.03:
+                assert world.verdict_after(chance.choice(DAMAGES), chance.choice(KEYS)) != "intact"
+        world.settle()
+
+
+@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 20), marks=pytest.mark.slow)], ids=["few", "many"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_long_random_histories_agree_with_a_dictionary(kind, seeds):
+    for seed in seeds:
+        wander(kind, seed)
+
+
+def prepare(world):
+    """Two objects, one of them edited, with something for `sync` to roll forward and for `gc` to delete."""
+    fill(world)
+    world.do(0, Operation("put", "a", 3 * BLOCK + 100))
+    world.wait(DAYS)
+    world.do(0, Operation("gc"))
+    world.do(0, Operation("edit", "a", at=BLOCK + 50))
+    world.wait(DAYS)
+    world.start(3, put := Operation("put", "b", BLOCK + 100))
+    while not put.effects:
+        world.run(3, 1)
+    world.run(3, 0, Fate.CRASH)
+
+
+def at_every_request(kind, operation, fate):
+    for requests in count():
+        with world_of(kind) as world:
+            prepare(world)
+            process = world.start(1, Operation(operation, at=50))
+            world.run(1, requests, fate)
+            if process.requests <= requests:
+                return requests
+            world.finish_all()
+            while world.network.on_their_way:
+                world.network.land(0)
+            world.inspect()
+            world.settle(collect=operation == "gc")
+
+
+@pytest.mark.parametrize("kind", ["bucket", "folder"])
+@pytest.mark.parametrize("operation", ["put", "edit", "delete"])
+def test_a_write_survives_a_crash_at_every_request(kind, operation):
+    assert at_every_request(kind, operation, Fate.CRASH) >= 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("operation", [*WRITES, "sync", "gc"])
+@pytest.mark.parametrize("kind, fate", [("versioned", Fate.CRASH), ("no-metadata", Fate.REPLY_LOST), ("bucket", Fate.LATE)])
+def test_every_operation_survives_a_fault_at_every_request(kind, fate, operation):
+    assert at_every_request(kind, operation, fate) >= 3
+
+
+@pytest.mark.parametrize("kind, damage", list(product(["bucket", "folder", "versioned"], DAMAGES)))
+def test_damage_is_called_damage_once_the_log_is_settled(kind, damage):
+    with world_of(kind) as world:
+        prepare(world)
+        world.settle(collect=False)
+        assert world.verdict_after(damage, "a") == "damaged"
+        assert world.audit().verdict == "intact"

@@ -1,0 +1,55 @@
+"""Vaults in a known shape, and a view of what an audit asked for."""
+
+import time
+from collections import Counter
+from pathlib import Path
+
+from pdpstore.audit import accepting, journal
+from pdpstore.audit.checking import Checker
+from pdpstore.vault import adopting
+from pdpstore.vault.committer import Proposal
+from tests.support import handle_of
+
+DAY = 86_400
+
+
+def checkpoint(place):
+    handle_of(place).commit(Proposal(lambda view: (), checkpoint=True))
+
+
+def adopt_files(folder, files):
+    for key, content in files.items():
+        Path(folder, key).parent.mkdir(parents=True, exist_ok=True)
+        Path(folder, key).write_bytes(content)
+    assert accepting.adopt(handle_of(folder), adopting.Options()).adopted == len(files)
+
+
+def still_open(place):
+    handle = handle_of(place)
+    return {finding.key: finding.status for finding in journal.open_findings(handle.home, handle.vault)}
+
+
+def history(place):
+    handle = handle_of(place)
+    return journal.history(handle.home, handle.vault)
+
+
+def spy_on_walks(monkeypatch):
+    """Counts each (key, block) that a walk or a re-check asks for."""
+    asked, check = Counter(), Checker.check
+
+    def spying(self, auditor, ranks):
+        picks = check(self, auditor, ranks)
+        asked.update((pick.listing.key.decode(), pick.block) for pick in picks)
+        return picks
+
+    monkeypatch.setattr(Checker, "check", spying)
+    return asked
+
+
+class Clock:
+    """The wall clock, moved on at will."""
+
+    def __init__(self, monkeypatch):
+        self.ahead, real = 0.0, time.time
+        monkeypatch.setattr(time, "time", lambda: real() + self.ahead)
