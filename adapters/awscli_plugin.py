@@ -16,7 +16,7 @@ def awscli_initialize(hooks: Any) -> None:
 def _wrap_session(session: Any, parsed_args: Any, **_: object) -> None:
     if getattr(parsed_args, "command", None) not in ("s3", "s3api"):
         return  # other commands need not wait for the curve and numpy to load
-    from pdpstore.vault.home import Home
+    from pdpstore.vault.keyring.home import Home
 
     from .boto3_wrapper import wrap
 

@@ -12,12 +12,12 @@ from botocore.response import StreamingBody
 from botocore.validate import ParamValidator
 
 from pdpstore.errors import UsageError
-from pdpstore.vault.home import Home
+from pdpstore.vault.keyring.home import Home
 
-from .bucket_requests import Fault, is_unwrapped
+from .bucket.requests import Fault, is_unwrapped
 from .s3 import fault_of
-from .wrapper import OPERATIONS, Wrapper
-from .wrapper_calls import Answer, Call, Origin, lent_customer_key
+from .wrapper.calls import Answer, Call, Origin, lent_customer_key
+from .wrapper.dispatch import OPERATIONS, Wrapper
 
 _CUSTOMER_KEY = ("SSECustomerAlgorithm", "SSECustomerKey", "SSECustomerKeyMD5")
 _TRANSFERS = ("upload_file", "upload_fileobj", "download_file", "download_fileobj")

@@ -15,11 +15,11 @@ from pdpstore.errors import Contested, NotFound, NoVault
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.vault import deleting, opening, reading, writing
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.home import Home
 from pdpstore.vault.identifying import settled, stat
-from pdpstore.vault.ledger import WARM_SECONDS
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.log.ledger import WARM_SECONDS
+from pdpstore.vault.log.view import View, prefix_end
 from pdpstore.vault.places import Connection, join
-from pdpstore.vault.view import View, prefix_end
 
 Details = dict[str, Any]
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 from pdpstore.errors import Error, UsageError
 from pdpstore.store import Store
 
-from . import bucket_requests
-from .bucket import BucketStore
-from .bucket_places import split_bucket
-from .bucket_requests import Bucket, PerProcess, is_unwrapped, unwrapped
+from .bucket import requests
+from .bucket.places import split_bucket
+from .bucket.requests import Bucket, PerProcess, is_unwrapped, unwrapped
+from .bucket.store import BucketStore
 
 if TYPE_CHECKING:
     from minio import Minio
@@ -64,8 +64,8 @@ def _new_client(host: str, *, secure: bool) -> "Minio":
     if not access_key or not secret_key:
         raise UsageError("No MinIO credentials were found. Set MINIO_ACCESS_KEY and MINIO_SECRET_KEY.")
     connections = urllib3.PoolManager(
-        maxsize=bucket_requests.CONNECTIONS,
-        timeout=urllib3.Timeout(connect=bucket_requests.CONNECT_SECONDS, read=bucket_requests.READ_SECONDS),
+        maxsize=requests.CONNECTIONS,
+        timeout=urllib3.Timeout(connect=requests.CONNECT_SECONDS, read=requests.READ_SECONDS),
         retries=False,  # the store retries, and knows when it has
         cert_reqs=ssl.CERT_REQUIRED,
         ca_certs=os.environ.get("SSL_CERT_FILE") or certifi.where(),

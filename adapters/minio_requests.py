@@ -18,7 +18,7 @@ from minio.error import InvalidResponseError, MinioException, S3Error, ServerErr
 from urllib3 import BaseHTTPResponse
 from urllib3.exceptions import HTTPError, MaxRetryError
 
-from .bucket_requests import Fault, PerProcess, Response
+from .bucket.requests import Fault, PerProcess, Response
 
 MAX_DOCUMENT = 32 << 20
 

@@ -11,13 +11,13 @@ from urllib3 import BaseHTTPResponse, HTTPHeaderDict, HTTPResponse
 from urllib3.exceptions import HTTPError
 
 from pdpstore.errors import UsageError
-from pdpstore.vault.home import Home
+from pdpstore.vault.keyring.home import Home
 
-from .bucket_requests import Fault, is_unwrapped
+from .bucket.requests import Fault, is_unwrapped
 from .minio_requests import fault_of, fields_of_headers
-from .wrapper import Wrapper
-from .wrapper_calls import RECORD_HEADER, Answer, Call, Origin, lent_customer_key, records_folder
-from .wrapper_listings import AFTER_ALL
+from .wrapper.calls import RECORD_HEADER, Answer, Call, Origin, lent_customer_key, records_folder
+from .wrapper.dispatch import Wrapper
+from .wrapper.listings import AFTER_ALL
 
 _METADATA = "x-amz-meta-"
 _CUSTOMER_KEY = "server-side-encryption-customer-"

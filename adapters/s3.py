@@ -20,11 +20,11 @@ from urllib3.exceptions import HTTPError
 from pdpstore.errors import Error, UsageError
 from pdpstore.store import Store
 
-from . import bucket_requests
-from .bucket import BucketStore
-from .bucket_info import info_of
-from .bucket_places import site_of, split_bucket
-from .bucket_requests import Bucket, Fault, PerProcess, Response, is_unwrapped, unwrapped
+from .bucket import requests
+from .bucket.info import info_of
+from .bucket.places import site_of, split_bucket
+from .bucket.requests import Bucket, Fault, PerProcess, Response, is_unwrapped, unwrapped
+from .bucket.store import BucketStore
 
 __all__ = ["info_of", "is_unwrapped", "open_store", "translate", "unwrapped"]
 
@@ -93,9 +93,9 @@ def _new_client(endpoint_url: str | None, profile: str | None) -> Any:
     if endpoint_url:
         site_of(endpoint_url)
     config = Config(
-        max_pool_connections=bucket_requests.CONNECTIONS,
-        connect_timeout=bucket_requests.CONNECT_SECONDS,
-        read_timeout=bucket_requests.READ_SECONDS,
+        max_pool_connections=requests.CONNECTIONS,
+        connect_timeout=requests.CONNECT_SECONDS,
+        read_timeout=requests.READ_SECONDS,
         tcp_keepalive=True,
         retries={"mode": "standard", "total_max_attempts": 1},  # the store retries, and knows when it has
         request_checksum_calculation="when_required",  # some stores keep aws-chunked framing as if it were data

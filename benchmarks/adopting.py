@@ -22,7 +22,7 @@ from pdpstore.audit import running
 from pdpstore.audit.prover import Prover
 from pdpstore.vault import opening, reading
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.home import Home
+from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.places import Connection
 
 SMALL = 1000

@@ -11,7 +11,7 @@ from pdpstore.audit.prover import Prover
 from pdpstore.audit.running import Audit, Options
 from pdpstore.scheme.sampling import confidence_of
 from pdpstore.vault import opening
-from pdpstore.vault.home import Home
+from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.places import Connection
 
 BLOCK, BLOCKS = 4096, 10_000

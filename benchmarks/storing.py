@@ -11,7 +11,7 @@ from pathlib import Path
 import pdpstore
 from benchmarks.measuring import GIB, MIB, PDPSTORE, command, cpu_seconds, random_file, show
 from pdpstore.vault import opening
-from pdpstore.vault.home import Home
+from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.places import Connection
 from pdpstore.vault.tagging import tagged
 from tests.servers import seaweedfs

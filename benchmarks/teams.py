@@ -20,12 +20,13 @@ from pdpstore.scheme import curve
 from pdpstore.server.listening import Listener
 from pdpstore.server.node import create_app
 from pdpstore.store import RECORDS
-from pdpstore.vault import carrying, membership, revoking
-from pdpstore.vault.delegating import Nodes
-from pdpstore.vault.home import Home
-from pdpstore.vault.keys import Secret
-from pdpstore.vault.ledger import NoPins
-from pdpstore.vault.node import Node
+from pdpstore.vault.keyring import carrying
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.keyring.keys import Secret
+from pdpstore.vault.log.ledger import NoPins
+from pdpstore.vault.teams import membership, revoking
+from pdpstore.vault.teams.delegating import Nodes
+from pdpstore.vault.teams.node import Node
 from tests.teams.team import Team, watched
 
 MB, GB = 10**6, 10**9

@@ -12,33 +12,21 @@ from pdpstore.audit.findings import Finding
 from pdpstore.audit.report import Report
 from pdpstore.errors import StoreWarning, UsageError
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.vault import (
-    adopting,
-    collecting,
-    creating,
-    deleting,
-    editing,
-    events,
-    invitations,
-    membership,
-    opening,
-    reading,
-    recovery,
-    replaying,
-    revoking,
-    tracing,
-    writing,
-)
-from pdpstore.vault.adopting_tally import Adopted
-from pdpstore.vault.delegating import Nodes
+from pdpstore.vault import collecting, creating, deleting, opening, reading, recovery, writing
+from pdpstore.vault.adoption import adopting
+from pdpstore.vault.adoption.tally import Adopted
+from pdpstore.vault.edits import editing
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.home import Home
 from pdpstore.vault.identifying import settled
-from pdpstore.vault.keys import PublicIdentity
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.keyring.keys import PublicIdentity
 from pdpstore.vault.landing import SHORTEST_GRACE
+from pdpstore.vault.log import events, replaying
+from pdpstore.vault.log.view import prefix_end
+from pdpstore.vault.multisite.sites import acting
 from pdpstore.vault.places import Connection, Place
-from pdpstore.vault.sites import acting
-from pdpstore.vault.view import prefix_end
+from pdpstore.vault.teams import invitations, membership, revoking, tracing
+from pdpstore.vault.teams.delegating import Nodes
 from pdpstore.vault.writing import Source
 
 if TYPE_CHECKING:
@@ -177,19 +165,19 @@ class Vault:
 
     def add_site(self, place: Place, *, replacing: Place | None = None) -> Report:
         """Copy the vault onto a new site, verifying each block, and give the audit of the result."""
-        from pdpstore.audit import resiting
+        from pdpstore.audit.multisite import resiting
 
         return resiting.add_site(self._handle, os.fspath(place), os.fspath(replacing) if replacing else None).report
 
     def remove_site(self, place: Place, *, force: bool = False) -> None:
         """Drop a mirror, once every block of the others has been checked, and mended from it if need be."""
-        from pdpstore.audit import resiting
+        from pdpstore.audit.multisite import resiting
 
         resiting.remove_site(self._handle, os.fspath(place), force)
 
     def lead_from(self, place: Place) -> None:
         """Make another site order the log."""
-        from pdpstore.vault import site_changes
+        from pdpstore.vault.multisite import site_changes
 
         self._handle = site_changes.lead(acting(self._handle.fresh()), os.fspath(place))
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from pdpstore.cli import app
 from pdpstore.vault import opening
-from pdpstore.vault.home import Home
+from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.places import Connection
 
 BLOCK = 4096

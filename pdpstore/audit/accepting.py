@@ -5,12 +5,12 @@ from pdpstore.audit.messages import WHOLE
 from pdpstore.audit.sweep import sweep
 from pdpstore.errors import IntegrityError, NotFound
 from pdpstore.records.codec import key_bytes
-from pdpstore.vault import adopting
-from pdpstore.vault.accepting_log import mend_head, mend_history
-from pdpstore.vault.accepting_pages import mend_pages
-from pdpstore.vault.adopting import Mandate, Options, Progress
-from pdpstore.vault.adopting_tally import Adopted, Estimate
+from pdpstore.vault.adoption import adopting
+from pdpstore.vault.adoption.adopting import Mandate, Options, Progress
+from pdpstore.vault.adoption.tally import Adopted, Estimate
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.mending.accepting_log import mend_head, mend_history
+from pdpstore.vault.mending.accepting_pages import mend_pages
 
 
 def adopt(handle: Handle, options: Options, progress: Progress | None = None) -> Adopted:

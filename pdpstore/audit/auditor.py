@@ -11,10 +11,10 @@ from pdpstore.audit import messages, sample
 from pdpstore.audit.chance import Chance
 from pdpstore.audit.findings import Findings
 from pdpstore.audit.following import Following
-from pdpstore.audit.heads import ExpectedHead
 from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Challenge, Channel, Response, Route, Scope, Status
 from pdpstore.audit.population import Population
 from pdpstore.audit.sample import Pick, Target
+from pdpstore.audit.third_party.heads import ExpectedHead
 from pdpstore.errors import RecordsDamaged, Unavailable
 from pdpstore.records import signatures, trust
 from pdpstore.records.codec import from_file, to_file
@@ -24,7 +24,7 @@ from pdpstore.records.trust import State
 from pdpstore.scheme import proof
 from pdpstore.scheme.curve import Invalid
 from pdpstore.scheme.proof import Equation
-from pdpstore.vault.ledger import Pins
+from pdpstore.vault.log.ledger import Pins
 
 MAX_FOLLOW_UPS = 8
 MAX_HALVINGS = 512

@@ -19,7 +19,7 @@ from pdpstore.records.codec import from_file
 from pdpstore.records.commits import Pin
 from pdpstore.vault.cluster import Directions, on_dask
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.ledger import Pins
+from pdpstore.vault.log.ledger import Pins
 from pdpstore.vault.threads import in_parallel
 from pdpstore.vault.workers import Workers
 

@@ -8,7 +8,7 @@ from pdpstore.audit.prover import Prover
 from pdpstore.audit.report import Report
 from pdpstore.records.codec import key_bytes
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.ledger import NoPins
+from pdpstore.vault.log.ledger import NoPins
 
 _BLOCKS_AT_ONCE = 512
 

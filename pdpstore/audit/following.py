@@ -14,9 +14,9 @@ from pdpstore.records.signatures import Signature
 from pdpstore.records.trust import State
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import identify, stat
+from pdpstore.vault.log.view import View
 from pdpstore.vault.pending import is_signed, record_in
 from pdpstore.vault.threads import in_parallel
-from pdpstore.vault.view import View
 
 _FOLLOW_CHANGES = 32_768
 

@@ -16,8 +16,8 @@ from pdpstore.store import ObjectInfo
 from pdpstore.vault.blocks import corruption
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import identify, replaced, unless_raced
+from pdpstore.vault.log.view import View
 from pdpstore.vault.threads import in_parallel, width_for
-from pdpstore.vault.view import View
 
 _READ_AT_ONCE = 2 << 20
 _KEPT_BYTES = 32 << 20

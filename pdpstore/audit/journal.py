@@ -13,7 +13,7 @@ from pdpstore.audit.findings import Finding
 from pdpstore.audit.memory import Memory, OpenFinding, bounded
 from pdpstore.audit.report import Coverage, Report, Verdict
 from pdpstore.errors import StoreWarning, UsageError
-from pdpstore.vault.home import Home
+from pdpstore.vault.keyring.home import Home
 
 MAX_HISTORY_BYTES = 4 << 20
 """Past this, the older half of the audits is dropped."""

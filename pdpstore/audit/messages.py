@@ -11,7 +11,7 @@ from pdpstore.records.roster import SignedRoster
 from pdpstore.records.signatures import Signature, message
 from pdpstore.records.tree import MultiProof
 from pdpstore.records.trust import MAX_TAIL_COMMITS
-from pdpstore.vault.view import prefix_end
+from pdpstore.vault.log.view import prefix_end
 
 MAX_CHALLENGE_BLOCKS = 8192
 MAX_SCOPE_KEYS = 32_768

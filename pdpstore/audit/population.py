@@ -11,8 +11,8 @@ from pdpstore.records.catalogue import Wanted
 from pdpstore.records.entries import Listing, parse_listing
 from pdpstore.records.tree import Placed, Step
 from pdpstore.records.trust import State
+from pdpstore.vault.log.view import View
 from pdpstore.vault.threads import in_parallel
-from pdpstore.vault.view import View
 
 
 class Population:

@@ -17,10 +17,10 @@ from pdpstore.audit.messages import (
     SweepRequest,
     Swept,
 )
+from pdpstore.audit.multisite.shard_holdings import ShardHoldings, sweep_shards
+from pdpstore.audit.multisite.site_role import SiteRole
 from pdpstore.audit.population import Population, evidence_for
 from pdpstore.audit.sample import Pick, Target
-from pdpstore.audit.shard_holdings import ShardHoldings, sweep_shards
-from pdpstore.audit.site_role import SiteRole
 from pdpstore.audit.sweep import sweep
 from pdpstore.errors import Contested, RecordsDamaged, RolledBack, UsageError
 from pdpstore.records import tree
@@ -35,9 +35,9 @@ from pdpstore.scheme.curve import Invalid
 from pdpstore.scheme.prover import Proving
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import seems_to_be
-from pdpstore.vault.ledger import WARM_SECONDS
+from pdpstore.vault.log.ledger import WARM_SECONDS
+from pdpstore.vault.log.view import View
 from pdpstore.vault.threads import Recent
-from pdpstore.vault.view import View
 
 MAX_PASSES = 6
 MAX_HALVINGS = 64

@@ -19,11 +19,11 @@ from pdpstore.vault import recovery
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import identify, stat
 from pdpstore.vault.listing import compared, large_set
-from pdpstore.vault.mending_objects import Job, Mend, Ranges, mend
-from pdpstore.vault.mending_records import RecordMender
+from pdpstore.vault.log.view import View
+from pdpstore.vault.mending.objects import Job, Mend, Ranges, mend
+from pdpstore.vault.mending.records import RecordMender
+from pdpstore.vault.multisite.sites import SiteAccess, acting, leader_of, sites_of
 from pdpstore.vault.places import Place, local_path, scheme_of
-from pdpstore.vault.sites import SiteAccess, acting, leader_of, sites_of
-from pdpstore.vault.view import View
 
 _ROUNDS = 5
 

@@ -11,7 +11,6 @@ from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.checking import Checker
 from pdpstore.audit.drawing import Sample
 from pdpstore.audit.findings import finding_of
-from pdpstore.audit.heads import ExpectedHead
 from pdpstore.audit.memory import Lap, Memory
 from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Channel, Scope
 from pdpstore.audit.options import Options
@@ -19,6 +18,7 @@ from pdpstore.audit.prover import Prover
 from pdpstore.audit.rechecking import Docket
 from pdpstore.audit.report import Report, Verdict, coverage_of
 from pdpstore.audit.subjects import Subject
+from pdpstore.audit.third_party.heads import ExpectedHead
 from pdpstore.audit.walking import Walk, quota
 from pdpstore.errors import Error, StatusError
 from pdpstore.records.codec import encode, hashed, key_bytes, key_text
@@ -27,8 +27,8 @@ from pdpstore.records.signatures import vault_id
 from pdpstore.records.trust import State
 from pdpstore.text import time_text
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.home import Home
-from pdpstore.vault.ledger import NoPins, Pins
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.log.ledger import NoPins, Pins
 
 __all__ = ["Audit", "Options", "Progress", "audit", "failed", "local_subject", "prepare"]
 
@@ -334,7 +334,7 @@ def audit(
 ) -> Report:
     """Audit a vault on all its sites, and add the result to the home's history."""
     if handle.key.sites:
-        from pdpstore.audit.sites import audit_sites
+        from pdpstore.audit.multisite.sites import audit_sites
 
         report = audit_sites(handle, options, progress, provers)
     else:

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from pdpstore.audit.heads import ExpectedHead
 from pdpstore.audit.messages import Channel
+from pdpstore.audit.third_party.heads import ExpectedHead
 from pdpstore.records.commits import Pin
 from pdpstore.records.trust import State
 

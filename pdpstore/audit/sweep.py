@@ -18,8 +18,8 @@ from pdpstore.vault.blocks import corruption, merged
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import Found, bad_ranges, identify, replaced, seems_to_be, settled, stat, unless_raced
 from pdpstore.vault.listing import Pair, compared, large_set
+from pdpstore.vault.log.view import View
 from pdpstore.vault.threads import in_parallel, width_for
-from pdpstore.vault.view import View
 
 READ_BUDGET = 2 << 30
 """Bytes read to decide on objects whose ETag changed while their size did not."""

@@ -42,7 +42,7 @@ def forget(
     """Drop this home's pin and open findings, as for a re-created bucket. The key stays, and the store is untouched."""
     from pdpstore.audit import journal
     from pdpstore.errors import NoVault
-    from pdpstore.vault.home import Home
+    from pdpstore.vault.keyring.home import Home
 
     home, store = Home(), shell.connection(endpoint_url, profile).open(vault)
     known = home.forget(store.address)

@@ -13,7 +13,7 @@ from pdpstore.cli import shell
 from pdpstore.text import size_text
 
 if TYPE_CHECKING:
-    from pdpstore.vault.adopting_tally import Adopted, Estimate, Remark
+    from pdpstore.vault.adoption.tally import Adopted, Estimate, Remark
 
 _LOG_EVERY = 10.0
 _SHOWN = 50
@@ -45,7 +45,7 @@ def adopt(
 ) -> None:
     """Tag what is already there, in place. It resumes, and a second run reads only what is new."""
     from pdpstore.audit import accepting
-    from pdpstore.vault.adopting import Options
+    from pdpstore.vault.adoption.adopting import Options
 
     options = Options(
         prefix=prefix,

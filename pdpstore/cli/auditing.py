@@ -12,9 +12,9 @@ from pdpstore.errors import UsageError
 from pdpstore.text import size_text
 
 if TYPE_CHECKING:
-    from pdpstore.audit.receipts import Recorder
     from pdpstore.audit.report import Report
     from pdpstore.audit.running import Options, Progress
+    from pdpstore.audit.third_party.receipts import Recorder
 
 FINDINGS_SHOWN = 50
 
@@ -85,7 +85,7 @@ def _on_cluster(target: targets.Target, options: "Options", scheduler: str, prog
 def _recorded(
     chosen: Sequence[targets.Target], options: "Options", progress: "Progress", recorders: list["Recorder"]
 ) -> list["Report"]:
-    from pdpstore.audit.receipts import Recorder
+    from pdpstore.audit.third_party.receipts import Recorder
 
     for target in chosen:
         if target.subject is None:
@@ -94,7 +94,7 @@ def _recorded(
 
 
 def _save(recorder: "Recorder", path: Path, reports: Sequence["Report"], code: int) -> None:
-    from pdpstore.vault.home import Home
+    from pdpstore.vault.keyring.home import Home
 
     try:
         recorder.save(path, Home())

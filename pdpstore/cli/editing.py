@@ -32,7 +32,7 @@ def edit(
     AT and LENGTH are bytes, as 4096 or 4KiB, counted from 0. FILE may be - for standard input.
     """
     from pdpstore.audit import confirming
-    from pdpstore.vault import editing
+    from pdpstore.vault.edits import editing
 
     if sum(option is not None for option in (insert, replace, delete, append)) != 1:
         raise UsageError("give one of --insert AT FILE, --replace AT FILE, --delete AT LENGTH and --append FILE")

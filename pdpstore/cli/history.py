@@ -14,8 +14,8 @@ from pdpstore.cli import shell
 from pdpstore.errors import UsageError
 
 if TYPE_CHECKING:
-    from pdpstore.vault.events import Event
     from pdpstore.vault.handle import Handle
+    from pdpstore.vault.log.events import Event
 
 _WHEN = "A date or time, in UTC unless it has a zone, or an age such as 7d."
 
@@ -40,7 +40,7 @@ def log(
     as_json: shell.AsJson = False,
 ) -> None:
     """Show who changed what, when and which bytes, newest first."""
-    from pdpstore.vault.events import ACTIONS, UPKEEP, Filter, events
+    from pdpstore.vault.log.events import ACTIONS, UPKEEP, Filter, events
 
     if verify and (writer or action or since or until or everything or limit is not None):
         raise UsageError("--verify checks the whole log, and takes no filter")
@@ -102,7 +102,7 @@ def _print_json(place: str, found: "Iterator[Event]") -> None:
 
 
 def _verify(handle: "Handle", as_json: bool) -> None:
-    from pdpstore.vault.replaying import replay
+    from pdpstore.vault.log.replaying import replay
 
     with shell.progress("replaying") as bar:
         replayed = replay(handle, lambda done, total: bar(done=done, total=total))

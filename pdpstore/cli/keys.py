@@ -33,8 +33,8 @@ def export(
     as_json: shell.AsJson = False,
 ) -> None:
     """Print the vault's key, with its place and head, for `key import` or PDPSTORE_KEY. It keeps its passphrase."""
-    from pdpstore.vault import carrying
-    from pdpstore.vault.home import write_private
+    from pdpstore.vault.keyring import carrying
+    from pdpstore.vault.keyring.home import write_private
 
     key = carrying.exported(shell.open_vault(vault, endpoint_url, profile))
     if key.secret is None and not public:
@@ -55,9 +55,9 @@ def import_(
     """Keep an exported key, secret or public, in this home."""
     import os
 
-    from pdpstore.vault import carrying
-    from pdpstore.vault.home import Home
-    from pdpstore.vault.keys import VaultKey
+    from pdpstore.vault.keyring import carrying
+    from pdpstore.vault.keyring.home import Home
+    from pdpstore.vault.keyring.keys import VaultKey
 
     key = VaultKey.parse(*read_line(file))
     carrying.take_in(Home(), key)
@@ -85,7 +85,7 @@ def protect(
     as_json: shell.AsJson = False,
 ) -> None:
     """Set or change a key file's passphrase: from a prompt, PDPSTORE_NEW_PASSPHRASE or PDPSTORE_PASSPHRASE."""
-    from pdpstore.vault import passphrases
+    from pdpstore.vault.keyring import passphrases
 
     _set_passphrase(vault, identity, passphrases.new, endpoint_url, profile, as_json)
 
@@ -109,7 +109,7 @@ def _set_passphrase(
     profile: str | None,
     as_json: bool,
 ) -> None:
-    from pdpstore.vault.home import Home
+    from pdpstore.vault.keyring.home import Home
 
     if identity == (vault is not None):
         raise UsageError("name either a vault, or --identity")
@@ -131,8 +131,8 @@ def _set_passphrase(
 
 def identity(as_json: shell.AsJson = False) -> None:
     """Print this home's public identity, making it if need be."""
-    from pdpstore.vault.home import Home
-    from pdpstore.vault.keys import fingerprint
+    from pdpstore.vault.keyring.home import Home
+    from pdpstore.vault.keyring.keys import fingerprint
 
     public = Home().identity().identity()
     if as_json:

@@ -10,7 +10,7 @@ from pdpstore.errors import UsageError
 
 if TYPE_CHECKING:
     from pdpstore.vault.handle import Handle
-    from pdpstore.vault.tracing import Written
+    from pdpstore.vault.teams.tracing import Written
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="As `member list` shows it.")]
 Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the invitation here, and do not print it.")]
@@ -39,8 +39,8 @@ def add(
     as_json: shell.AsJson = False,
 ) -> None:
     """As the owner, let an identity write, and make its invitation."""
-    from pdpstore.vault import membership
-    from pdpstore.vault.keys import PublicIdentity
+    from pdpstore.vault.keyring.keys import PublicIdentity
+    from pdpstore.vault.teams import membership
 
     newcomer = membership.Newcomer(name, PublicIdentity.given(identity), guest)
     if out and (out.is_dir() or not out.parent.is_dir()):
@@ -63,8 +63,8 @@ def invite(
 
 
 def _hand_over(handle: "Handle", name: str, out: Path | None, as_json: bool) -> None:
-    from pdpstore.vault import invitations
-    from pdpstore.vault.home import write_private
+    from pdpstore.vault.keyring.home import write_private
+    from pdpstore.vault.teams import invitations
 
     (text,) = invitations.invite(handle, name)
     if out:
@@ -87,8 +87,8 @@ def join(
     as_json: shell.AsJson = False,
 ) -> None:
     """In the new member's home, take up an invitation."""
-    from pdpstore.vault import invitations
-    from pdpstore.vault.home import Home
+    from pdpstore.vault.keyring.home import Home
+    from pdpstore.vault.teams import invitations
 
     handle, name = invitations.join(Home(), *keys.read_line(file), shell.connection(endpoint_url, profile), place)
     if as_json:
@@ -106,7 +106,7 @@ def list_(
     """Say who may write, and who no longer may."""
     from dataclasses import asdict
 
-    from pdpstore.vault import membership, moving
+    from pdpstore.vault.teams import membership, moving
 
     handle = shell.open_vault(vault, endpoint_url, profile)
     members, waiting = membership.members(handle), len(moving.unmoved(handle.ledger.view().state))
@@ -132,8 +132,8 @@ def trace(
     """Say who wrote which bytes of an object."""
     import msgspec
 
-    from pdpstore.vault import tracing
-    from pdpstore.vault.home import write_private
+    from pdpstore.vault.keyring.home import write_private
+    from pdpstore.vault.teams import tracing
 
     handle, key = shell.locate(path, endpoint_url, profile)
     found = tracing.check(handle, key, *keys.read_line(proof)) if proof else tracing.trace(handle, key)

@@ -61,7 +61,7 @@ def ls(
     import json
 
     from pdpstore.records.codec import key_bytes, key_text
-    from pdpstore.vault.view import prefix_end
+    from pdpstore.vault.log.view import prefix_end
 
     handle, prefix = shell.locate(place, endpoint_url, profile)
     items = handle.ledger.view().items(key_bytes(prefix), prefix_end(key_bytes(prefix)))
@@ -118,7 +118,7 @@ def _existing(handle: "Handle", key: str) -> str:
 
 def _tracked_under(handle: "Handle", key: str) -> Iterator[str]:
     from pdpstore.records.codec import key_bytes, key_text
-    from pdpstore.vault.view import prefix_end
+    from pdpstore.vault.log.view import prefix_end
 
     view, folder = handle.ledger.view(), key_bytes(key if key.endswith("/") or not key else key + "/")
     if key and not key.endswith("/") and view.get(key_bytes(key)):

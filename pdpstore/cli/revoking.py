@@ -8,8 +8,8 @@ import typer
 from pdpstore.cli import serving, shell
 
 if TYPE_CHECKING:
-    from pdpstore.vault.delegating import Nodes
-    from pdpstore.vault.revoking import Revoked
+    from pdpstore.vault.teams.delegating import Nodes
+    from pdpstore.vault.teams.revoking import Revoked
 
 Reread = Annotated[bool, typer.Option("--reread", help="Also replace the basis and all tag keys, reading all data.")]
 NodeList = Annotated[
@@ -33,7 +33,7 @@ def revoke(
     as_json: shell.AsJson = False,
 ) -> None:
     """Shut a member out, and move its tags to a fresh key without reading data. Run it again if it is cut short."""
-    from pdpstore.vault import revoking
+    from pdpstore.vault.teams import revoking
 
     delegates, handle = _nodes(nodes, threshold), shell.open_vault(vault, endpoint_url, profile)
     with shell.progress("Re-tagging", in_bytes=True) as bar:
@@ -51,7 +51,7 @@ def rotate(
     as_json: shell.AsJson = False,
 ) -> None:
     """Replace the owner's tag key, and move its tags without reading data."""
-    from pdpstore.vault import revoking
+    from pdpstore.vault.teams import revoking
 
     delegates, handle = _nodes(nodes, threshold), shell.open_vault(vault, endpoint_url, profile)
     with shell.progress("Re-tagging", in_bytes=True) as bar:
@@ -68,7 +68,7 @@ def resume(
     as_json: shell.AsJson = False,
 ) -> None:
     """Finish a revocation or rotation: by itself in the owner's home, and through its nodes in any other."""
-    from pdpstore.vault import revoking
+    from pdpstore.vault.teams import revoking
 
     handle = shell.open_vault(vault, endpoint_url, profile)
     with shell.progress("Re-tagging", in_bytes=True) as bar:
@@ -91,8 +91,8 @@ def node(
 ) -> None:
     """Serve as a re-tagging node, with this home's identity and the vaults' public keys."""
     from pdpstore.server.node import create_app, watching
-    from pdpstore.vault.home import Home
-    from pdpstore.vault.node import Node
+    from pdpstore.vault.keyring.home import Home
+    from pdpstore.vault.teams.node import Node
 
     seconds, identity = shell.parse_duration(every), Home().identity()
     nodes = [Node(shell.open_vault(vault, endpoint_url, profile), identity) for vault in dict.fromkeys(vaults)]
@@ -102,7 +102,7 @@ def node(
 
 def _nodes(file: Path | None, threshold: int | None) -> "Nodes | None":
     from pdpstore.text import read_text
-    from pdpstore.vault.delegating import Nodes, parse_nodes
+    from pdpstore.vault.teams.delegating import Nodes, parse_nodes
 
     return Nodes.of(parse_nodes(read_text(file), str(file)) if file else None, threshold)
 

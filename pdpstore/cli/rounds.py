@@ -10,15 +10,16 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from prometheus_client import write_to_textfile
 
-from pdpstore.audit import journal, metrics, running
-from pdpstore.audit.hooks import Hook
+from pdpstore.audit import journal, running
 from pdpstore.audit.report import Report
-from pdpstore.audit.watching import Watch, Watched, got_through
+from pdpstore.audit.watch import metrics
+from pdpstore.audit.watch.hooks import Hook
+from pdpstore.audit.watch.watching import Watch, Watched, got_through
 from pdpstore.audit.wording import duration
 from pdpstore.cli import shell, targets
 from pdpstore.cli.auditing import show
 from pdpstore.errors import Error, Unavailable, UsageError
-from pdpstore.vault.home import Home
+from pdpstore.vault.keyring.home import Home
 
 _TICK = 0.25
 _REWRITE_METRICS = 30.0
@@ -114,7 +115,7 @@ class Rounds:
 
     def _adopt_into(self, target: targets.Target, watched: Watched) -> None:
         from pdpstore.audit.accepting import adopt
-        from pdpstore.vault.adopting import Options
+        from pdpstore.vault.adoption.adopting import Options
 
         assert target.handle
         try:

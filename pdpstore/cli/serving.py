@@ -13,7 +13,7 @@ from pdpstore.errors import UsageError
 if TYPE_CHECKING:
     from starlette.types import ASGIApp
 
-    from pdpstore.audit.grants import Grant
+    from pdpstore.audit.third_party.grants import Grant
     from pdpstore.vault.handle import Handle
 
 Host = Annotated[str, typer.Option("--host", metavar="HOST", help="The address to listen on.")]
@@ -111,9 +111,9 @@ def grant(
     as_json: shell.AsJson = False,
 ) -> None:
     """Let an identity audit through an endpoint. It learns names, sizes and times, never content."""
-    from pdpstore.audit import grants
+    from pdpstore.audit.third_party import grants
     from pdpstore.transport import checked_url
-    from pdpstore.vault.keys import PublicIdentity
+    from pdpstore.vault.keyring.keys import PublicIdentity
 
     if anyone == (identity is not None):
         raise UsageError("give either the auditor's identity, as its `pdpstore identity` prints it, or --anyone")
@@ -132,7 +132,7 @@ def grant(
 
 
 def _withdraw(handle: "Handle", auditor: bytes | None, as_json: bool) -> None:
-    from pdpstore.audit import grants
+    from pdpstore.audit.third_party import grants
 
     view = grants.withdraw(handle, auditor)
     if as_json:
@@ -144,7 +144,7 @@ def _withdraw(handle: "Handle", auditor: bytes | None, as_json: bool) -> None:
 
 
 def _hand_over(made: "Grant", out: Path | None, as_json: bool) -> None:
-    from pdpstore.vault.home import write_private
+    from pdpstore.vault.keyring.home import write_private
 
     terms, until = made.terms, shell.time_text(made.terms.expires)
     if out:
@@ -166,7 +166,7 @@ def heartbeat(
 ) -> None:
     """Sign a commit that changes nothing, so that an idle vault passes its auditors' --max-age."""
     from pdpstore.records.commits import Note
-    from pdpstore.vault.committer import Proposal
+    from pdpstore.vault.log.committer import Proposal
 
     handle = shell.open_vault(vault, endpoint_url, profile)
     handle.ledger.view()
@@ -186,11 +186,11 @@ def verify_receipt(
     as_json: shell.AsJson = False,
 ) -> None:
     """Run the audit again on its transcript, offline. Exits as that audit did; with 2 if the receipt is not valid."""
-    from pdpstore.audit import receipts
+    from pdpstore.audit.third_party import receipts
     from pdpstore.cli.auditing import show
     from pdpstore.records.signatures import vault_id
-    from pdpstore.vault.home import Home
-    from pdpstore.vault.keys import PublicIdentity
+    from pdpstore.vault.keyring.home import Home
+    from pdpstore.vault.keyring.keys import PublicIdentity
 
     verified, home = receipts.load(file), Home()
     if auditor is not None and PublicIdentity.given(auditor).signing_key != verified.auditor:

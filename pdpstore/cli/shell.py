@@ -52,7 +52,7 @@ def connection(endpoint_url: str | None, profile: str | None) -> "Connection":
 
 def open_vault(place: str, endpoint_url: str | None, profile: str | None) -> "Handle":
     from pdpstore.vault import opening
-    from pdpstore.vault.home import Home
+    from pdpstore.vault.keyring.home import Home
 
     return opening.open_root(place, Home(), connection(endpoint_url, profile))
 
@@ -60,7 +60,7 @@ def open_vault(place: str, endpoint_url: str | None, profile: str | None) -> "Ha
 def locate(place: str, endpoint_url: str | None, profile: str | None) -> "tuple[Handle, str]":
     """The vault that holds VAULT/key, and the key."""
     from pdpstore.vault import opening
-    from pdpstore.vault.home import Home
+    from pdpstore.vault.keyring.home import Home
 
     return opening.locate(place, Home(), connection(endpoint_url, profile))
 

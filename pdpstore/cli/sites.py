@@ -35,7 +35,7 @@ def add(
     as_json: shell.AsJson = False,
 ) -> None:
     """Copy the vault onto a new site, verifying each block, and audit the copy."""
-    from pdpstore.audit import resiting
+    from pdpstore.audit.multisite import resiting
 
     handle = shell.open_vault(vault, endpoint_url, profile)
     with shell.progress(f"copying to {place}", handle.ledger.view().totals()[2], in_bytes=True) as bar:
@@ -54,7 +54,7 @@ def list_(
 
 
 def _list(handle: "Handle", as_json: bool) -> None:
-    from pdpstore.vault import sites
+    from pdpstore.vault.multisite import sites
 
     view = handle.ledger.view()
     layout, found = view.roster.sites, sites.standings(handle, view)
@@ -79,7 +79,7 @@ def remove(
     as_json: shell.AsJson = False,
 ) -> None:
     """Drain a mirror: check every block of the others, mend them from it, then drop it. Its files stay."""
-    from pdpstore.audit import resiting
+    from pdpstore.audit.multisite import resiting
 
     handle = shell.open_vault(vault, endpoint_url, profile)
     resiting.remove_site(handle, place, force)
@@ -94,7 +94,7 @@ def lead(
     as_json: shell.AsJson = False,
 ) -> None:
     """Make another site order the log. Stop all writers first if the old leader cannot be reached."""
-    from pdpstore.vault import site_changes
+    from pdpstore.vault.multisite import site_changes
 
     _list(site_changes.lead(shell.open_vault(vault, endpoint_url, profile), place), as_json)
 

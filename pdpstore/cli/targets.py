@@ -121,9 +121,9 @@ class Sources:
 
     def resolve(self) -> Target:
         """For one of `each`."""
-        from pdpstore.audit import remote
+        from pdpstore.audit.third_party import remote
         from pdpstore.records.signatures import vault_id
-        from pdpstore.vault.home import Home
+        from pdpstore.vault.keyring.home import Home
 
         if self.vaults:
             return self._vault(self.vaults[0])
@@ -139,7 +139,8 @@ class Sources:
         return Target(subject.name, vault_id(subject.owner), subject)
 
     def _vault(self, place: str) -> Target:
-        from pdpstore.audit import heads, remote, running
+        from pdpstore.audit import running
+        from pdpstore.audit.third_party import heads, remote
 
         max_age, timeout, provers = seconds(self.max_age), seconds(self.timeout), self.provers or ()
         also_pinned, check_head = heads.head_checks(self.expect_head, max_age)
@@ -171,7 +172,7 @@ def run(
     """
     from pdpstore.audit import running
     from pdpstore.audit.batch import run_together
-    from pdpstore.vault.home import Home
+    from pdpstore.vault.keyring.home import Home
 
     home, counts = Home(), [(0, 0)] * len(targets)
 
@@ -207,7 +208,7 @@ def check_sites(targets: Sequence[Target], options: "Options") -> None:
 
 def record(target: Target, report: "Report") -> None:
     from pdpstore.audit import journal
-    from pdpstore.vault.home import Home
+    from pdpstore.vault.keyring.home import Home
 
     if target.vault:
         journal.record(Home(), target.vault, report, time.time())

@@ -18,9 +18,9 @@ from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.vault import opening, reading, writing
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.home import Home
-from pdpstore.vault.ledger import WARM_SECONDS
+from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.listing import compared
+from pdpstore.vault.log.ledger import WARM_SECONDS
 from pdpstore.vault.places import Connection, local_path, scheme_of
 from pdpstore.vault.threads import in_parallel
 

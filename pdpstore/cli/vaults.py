@@ -30,7 +30,7 @@ def init(
 ) -> None:
     """Make a vault, with a new key in this home."""
     from pdpstore.vault import creating
-    from pdpstore.vault.home import Home
+    from pdpstore.vault.keyring.home import Home
 
     home = Home()
     plan = creating.Plan(shell.parse_size(block_size) if block_size else None, records, anonymous, site or (), spread)

@@ -12,7 +12,7 @@ from pdpstore.cli import shell, targets
 from pdpstore.errors import UsageError
 
 if TYPE_CHECKING:
-    from pdpstore.audit.hooks import Hook
+    from pdpstore.audit.watch.hooks import Hook
 
 _GRACE = 300
 
@@ -79,7 +79,7 @@ def watch(
 
 
 def _hooks(webhooks: list[str] | None, commands: list[str] | None) -> list["Hook"]:
-    from pdpstore.audit.hooks import Command, Webhook
+    from pdpstore.audit.watch.hooks import Command, Webhook
 
     return [*map(Webhook, webhooks or ()), *map(Command, commands or ())]
 
@@ -99,10 +99,11 @@ def report(
     as_json: shell.AsJson = False,
 ) -> None:
     """Write this home's audit history as one HTML page: verdicts, coverage, and where damage lies."""
-    from pdpstore.audit import journal, page
+    from pdpstore.audit import journal
     from pdpstore.audit.report import worst
     from pdpstore.audit.running import Options
-    from pdpstore.vault.home import Home
+    from pdpstore.audit.watch import page
+    from pdpstore.vault.keyring.home import Home
 
     if as_json and out == "-":
         raise UsageError("the page and the JSON cannot both go to standard output: name a file with --out")
@@ -129,7 +130,7 @@ def report(
 
 def _named(source: targets.Sources) -> tuple[str, bytes]:
     """A vault's name and id. Neither needs a prover."""
-    from pdpstore.audit.grants import Grant
+    from pdpstore.audit.third_party.grants import Grant
     from pdpstore.records.signatures import vault_id
 
     if source.grants:

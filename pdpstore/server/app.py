@@ -10,8 +10,8 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import BaseRoute
 from starlette.routing import Route as Path
 
-from pdpstore.audit.envelopes import SignedRequest
 from pdpstore.audit.messages import Channel, Route
+from pdpstore.audit.third_party.envelopes import SignedRequest
 from pdpstore.errors import Error, StatusError
 from pdpstore.server import openapi, served
 from pdpstore.server.gate import Gate

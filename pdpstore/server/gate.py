@@ -5,14 +5,14 @@ from collections.abc import Iterable
 
 from starlette.requests import Request
 
-from pdpstore.audit.envelopes import HEADER, MAX_REQUEST_BYTES, Call, Envelope, SignedRequest, authenticate
+from pdpstore.audit.third_party.envelopes import HEADER, MAX_REQUEST_BYTES, Call, Envelope, SignedRequest, authenticate
 from pdpstore.errors import Denied, IntegrityError, StatusError, UsageError
 from pdpstore.records.roster import Roster
 from pdpstore.records.stripes import is_spread
 from pdpstore.server.limits import Limiter, Limits
 from pdpstore.server.replies import StoreFailure, read_body
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.view import View
+from pdpstore.vault.log.view import View
 
 _RELOAD_SECONDS = 60.0
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from pdpstore.audit.envelopes import FRESH_SECONDS, Call
+from pdpstore.audit.third_party.envelopes import FRESH_SECONDS, Call
 from pdpstore.errors import Denied, UsageError
 from pdpstore.server.replies import Busy
 

@@ -12,10 +12,10 @@ from starlette.routing import Route
 
 from pdpstore.errors import Denied, Error, Unavailable
 from pdpstore.server.replies import Busy, StoreFailure, Worked, read_body, refusal
-from pdpstore.vault.coordinating import Coordinator
-from pdpstore.vault.moving import Work
-from pdpstore.vault.node import Node, parse_call
-from pdpstore.vault.node_messages import MAX_MESSAGE_BYTES, PATH
+from pdpstore.vault.teams.coordinating import Coordinator
+from pdpstore.vault.teams.moving import Work
+from pdpstore.vault.teams.node import Node, parse_call
+from pdpstore.vault.teams.node_messages import MAX_MESSAGE_BYTES, PATH
 
 MAX_CONCURRENT = 8
 

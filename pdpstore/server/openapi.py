@@ -6,8 +6,8 @@ import msgspec
 
 import pdpstore
 from pdpstore.audit import messages
-from pdpstore.audit.envelopes import HEADER, MAX_REQUEST_BYTES, Envelope
-from pdpstore.audit.joint import Agreed
+from pdpstore.audit.multisite.joint import Agreed
+from pdpstore.audit.third_party.envelopes import HEADER, MAX_REQUEST_BYTES, Envelope
 from pdpstore.server.peers import Admission, Round
 from pdpstore.transport import MEDIA_TYPE, Refusal
 

@@ -12,12 +12,12 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from pdpstore import transport
-from pdpstore.audit.envelopes import HEADER, MAX_REQUEST_BYTES, Envelope, SignedRequest
-from pdpstore.audit.joint import Agreed, Joined, Part, Parts
 from pdpstore.audit.messages import Challenge, Channel, SweepRequest, Swept
-from pdpstore.audit.organizer import Organizer
+from pdpstore.audit.multisite.joint import Agreed, Joined, Part, Parts
+from pdpstore.audit.multisite.organizer import Organizer
 from pdpstore.audit.prover import Prover
-from pdpstore.audit.remote import ALLOWANCES
+from pdpstore.audit.third_party.envelopes import HEADER, MAX_REQUEST_BYTES, Envelope, SignedRequest
+from pdpstore.audit.third_party.remote import ALLOWANCES
 from pdpstore.errors import Denied, Error, RecordsDamaged, StatusError, Unavailable, UsageError
 from pdpstore.records.codec import Fields, Id, from_file, to_file
 from pdpstore.server.gate import Gate

@@ -10,8 +10,8 @@ from pdpstore.records.codec import hashed
 from pdpstore.text import read_text
 from pdpstore.vault import opening
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.home import Home
-from pdpstore.vault.keys import VaultKey
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.keyring.keys import VaultKey
 from pdpstore.vault.places import Connection, Place
 from pdpstore.vault.shelf import Marker
 

@@ -13,9 +13,9 @@ from typing import Any
 from pdpstore.errors import IntegrityError, Unavailable, UsageError
 from pdpstore.records.commits import Pin
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.keys import VaultKey
+from pdpstore.vault.keyring.keys import VaultKey
+from pdpstore.vault.log.view import View
 from pdpstore.vault.places import Connection
-from pdpstore.vault.view import View
 from pdpstore.vault.workers import Workers
 
 WAIT_FOR_WORKERS = 120

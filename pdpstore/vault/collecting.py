@@ -12,13 +12,13 @@ from pdpstore.records.codec import encode
 from pdpstore.records.commits import Change, Collect, Condemn
 from pdpstore.store import RECORDS, ObjectInfo, Store
 from pdpstore.vault import recovery
-from pdpstore.vault.committer import Proposal
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.landing import SHORTEST_GRACE, Condemned, condemned_paths
 from pdpstore.vault.listing import large_set
+from pdpstore.vault.log.committer import Proposal
+from pdpstore.vault.log.view import View
 from pdpstore.vault.marking import Marking
 from pdpstore.vault.threads import in_parallel, width_for
-from pdpstore.vault.view import View
 
 LONGEST_GRACE = 3650 * 86_400
 NAMES_IN_A_LIST = 50_000

@@ -13,7 +13,7 @@ from pdpstore.vault import reading
 from pdpstore.vault.blocks import BlockMap
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import block_map, raced
-from pdpstore.vault.ledger import WARM_SECONDS
+from pdpstore.vault.log.ledger import WARM_SECONDS
 from pdpstore.vault.parts import Tagged
 from pdpstore.vault.writing import Write
 

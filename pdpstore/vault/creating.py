@@ -23,12 +23,13 @@ from pdpstore.records.roster import (
 )
 from pdpstore.records.stripes import is_spread
 from pdpstore.store import Store
-from pdpstore.vault import opening, site_changes
-from pdpstore.vault.committer import honours_create_if_absent
-from pdpstore.vault.drafts import first_commit, sign_roster
+from pdpstore.vault import opening
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.home import Home
-from pdpstore.vault.keys import Secret, VaultKey
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.keyring.keys import Secret, VaultKey
+from pdpstore.vault.log.committer import honours_create_if_absent
+from pdpstore.vault.log.drafts import first_commit, sign_roster
+from pdpstore.vault.multisite import site_changes
 from pdpstore.vault.places import Connection, Place
 from pdpstore.vault.shelf import Marker, Shelf
 from pdpstore.vault.writers import owner_secret, owner_signer
@@ -133,7 +134,7 @@ def _write_first_commit(handle: Handle, plan: Plan, place: str) -> None:
             handle, roster, [place, *(os.fspath(site) for site in plan.sites)], plan.spread
         )
     if plan.anonymous:
-        from pdpstore.vault.anonymous import first_epoch
+        from pdpstore.vault.teams.anonymous import first_epoch
 
         roster = first_epoch(handle, roster)
     signed, name = sign_roster(handle.key.owner, roster, signer)

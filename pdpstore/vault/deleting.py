@@ -10,14 +10,14 @@ from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Claim, Put, Release, Remove
 from pdpstore.records.entries import Entry, etag_mark
 from pdpstore.store import ObjectInfo
-from pdpstore.vault.committer import Proposal
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import own_records, seems_to_be, settled, stat
 from pdpstore.vault.landing import may_enter, retagged, with_hints
+from pdpstore.vault.log.committer import Proposal
+from pdpstore.vault.log.view import View
 from pdpstore.vault.pending import PROMPT, record_in
 from pdpstore.vault.tagging import new_entry
 from pdpstore.vault.threads import in_parallel, width_for
-from pdpstore.vault.view import View
 
 DELETE_SECONDS = 300
 KEYS_AT_ONCE = 1000

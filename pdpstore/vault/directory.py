@@ -8,8 +8,8 @@ from pdpstore.errors import Denied, UsageError
 from pdpstore.store import Store
 from pdpstore.vault import opening
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.home import Home
-from pdpstore.vault.ledger import WARM_SECONDS
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.log.ledger import WARM_SECONDS
 from pdpstore.vault.places import Connection, splits
 from pdpstore.vault.threads import KeyLocks, Recent
 

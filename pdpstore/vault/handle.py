@@ -11,19 +11,19 @@ from pdpstore.records.codec import key_bytes
 from pdpstore.records.commits import Change
 from pdpstore.records.roster import Roster
 from pdpstore.store import Store
-from pdpstore.vault.committer import Committer, Proposal
-from pdpstore.vault.home import Home
-from pdpstore.vault.keys import VaultKey
-from pdpstore.vault.ledger import WARM_SECONDS, Ledger, NoPins
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.keyring.keys import VaultKey
+from pdpstore.vault.log.committer import Committer, Proposal
+from pdpstore.vault.log.ledger import WARM_SECONDS, Ledger, NoPins
+from pdpstore.vault.log.view import View
 from pdpstore.vault.places import Connection
 from pdpstore.vault.shelf import Shelf
 from pdpstore.vault.spelling import check_spelling
 from pdpstore.vault.threads import KeyLocks, Recent
-from pdpstore.vault.view import View
 from pdpstore.vault.writers import Writer, owner_signer, writer_for
 
 if TYPE_CHECKING:
-    from pdpstore.vault.sites import SiteAccess
+    from pdpstore.vault.multisite.sites import SiteAccess
 
 
 class Handle:
@@ -102,14 +102,14 @@ class Handle:
     def replicate(self, thorough: bool = False) -> None:
         """Pass what has been committed on to the vault's other sites. Only a thorough run raises if one stays owed."""
         if self.ledger.view(math.inf).roster.sites:
-            from pdpstore.vault import shipping
+            from pdpstore.vault.multisite import shipping
 
             shipping.replicate(self, thorough)
 
     def other_sites(self) -> list[Store]:
         if not self.key.sites:
             return []
-        from pdpstore.vault import sites
+        from pdpstore.vault.multisite import sites
 
         return [
             site.store for site in sites.sites_of(self, self.ledger.view(math.inf).roster) if site.handle is not self
@@ -117,7 +117,7 @@ class Handle:
 
     def _require_leader(self, view: View) -> None:
         if view.roster.sites:
-            from pdpstore.vault import sites
+            from pdpstore.vault.multisite import sites
 
             sites.require_leader(self, view.roster)
 
@@ -126,6 +126,6 @@ class Handle:
 
 
 def _spread_store(handle: Handle) -> Store:
-    from pdpstore.vault.spread import SpreadStore
+    from pdpstore.vault.multisite.spread import SpreadStore
 
     return SpreadStore(handle)

@@ -18,8 +18,8 @@ from pdpstore.store import ObjectInfo
 from pdpstore.vault.blocks import BlockMap, corruption, is_sound
 from pdpstore.vault.framing import kept_framing
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.log.view import View
 from pdpstore.vault.pending import CLOCK_SKEW, Standing, has_passed, is_signed, record_in, standing
-from pdpstore.vault.view import View
 
 MAX_LOOKS = 20
 

@@ -16,6 +16,7 @@ from pdpstore.store import ObjectInfo
 from pdpstore.vault.blocks import BlockMap, verified
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import Raced, block_map, holds, own_records, raced, seems_to_be, settled, stat
+from pdpstore.vault.log.view import View
 from pdpstore.vault.pending import (
     LONGEST_DEADLINE,
     Outcome,
@@ -28,7 +29,6 @@ from pdpstore.vault.pending import (
     standing,
 )
 from pdpstore.vault.tagging import Tagging, new_entry
-from pdpstore.vault.view import View
 
 SHORTEST_GRACE = 24 * 3600
 """How long `gc` leaves a new record alone, and how long it then waits between condemning and deleting it."""

@@ -13,7 +13,7 @@ from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.view import View, prefix_end
+from pdpstore.vault.log.view import View, prefix_end
 
 Pair = tuple[bytes, Tracked | None, ObjectInfo | None]
 

@@ -9,16 +9,16 @@ from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Condemn, Put, RosterName, Supersede
 from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo
-from pdpstore.vault import annex
-from pdpstore.vault.accepting_log import LOST
 from pdpstore.vault.deleting import is_version
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import stat
 from pdpstore.vault.listing import compared
+from pdpstore.vault.log.view import View
+from pdpstore.vault.mending.accepting_log import LOST
 from pdpstore.vault.pending import record_in
 from pdpstore.vault.recovery import is_unlogged
+from pdpstore.vault.teams import annex
 from pdpstore.vault.threads import Recent, in_parallel, width_for
-from pdpstore.vault.view import View
 
 
 class Marking:

@@ -7,11 +7,11 @@ from pdpstore.errors import Denied, NoKey, NoVault, UsageError
 from pdpstore.records.signatures import vault_id
 from pdpstore.store import Store
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.home import Home
-from pdpstore.vault.keys import VaultKey
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.keyring.keys import VaultKey
+from pdpstore.vault.multisite.sites import acting
 from pdpstore.vault.places import Connection, Place, splits
 from pdpstore.vault.shelf import Shelf
-from pdpstore.vault.sites import acting
 
 
 def known_at(store: Store, home: Home, connection: Connection) -> Handle | None:

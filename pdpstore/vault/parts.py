@@ -16,8 +16,8 @@ from pdpstore.records.commits import Claim
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.vault import deleting
-from pdpstore.vault.committer import Proposal
 from pdpstore.vault.identifying import Raced, holds, raced, seems_to_be, stat
+from pdpstore.vault.log.committer import Proposal
 from pdpstore.vault.pending import LONGEST_DEADLINE, deadline_for
 from pdpstore.vault.tagging import Tagging, discard_tables
 from pdpstore.vault.threads import ForkSafe

@@ -13,7 +13,7 @@ from pdpstore.records.commits import Listed, Remove, Supersede, made_public
 from pdpstore.records.entries import Entry, Intent, Record
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.view import View
+from pdpstore.vault.log.view import View
 
 CLOCK_SKEW = 300
 """Seconds by which writers' clocks may differ."""

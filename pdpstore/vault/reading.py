@@ -17,8 +17,8 @@ from pdpstore.vault.blocks import verified
 from pdpstore.vault.deleting import entry_of_version
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import Found, block_map, identify, raced, seems_to_be, settled, unless_raced
-from pdpstore.vault.ledger import WARM_SECONDS
-from pdpstore.vault.view import View
+from pdpstore.vault.log.ledger import WARM_SECONDS
+from pdpstore.vault.log.view import View
 
 Fetch = Callable[[int, int | None], Reading]
 """Opens a range of the object, as `Store.read` does, and raises `NotFound` where there is none."""
@@ -112,7 +112,7 @@ def download(
 ) -> Download:
     """Open bytes `start` to `end` of an object, or of one version of it. `fetch` stands in for the store's read."""
     if handle.key.sites and version is None:
-        from pdpstore.vault.failover import download_anywhere
+        from pdpstore.vault.multisite.failover import download_anywhere
 
         return download_anywhere(handle, key, start, end, strict=strict, max_age=max_age, fetch=fetch)
     return download_here(handle, key, start, end, strict=strict, max_age=max_age, version=version, fetch=fetch)

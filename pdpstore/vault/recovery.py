@@ -10,17 +10,17 @@ from pdpstore.records import paths
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Put, Remove
 from pdpstore.records.entries import etag_mark
-from pdpstore.vault.committer import Proposal
 from pdpstore.vault.deleting import KEYS_AT_ONCE, release
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import Raced, holds, seems_to_be, settled, stat
 from pdpstore.vault.landing import landing_of, with_hints
-from pdpstore.vault.ledger import WARM_SECONDS
 from pdpstore.vault.listing import Pair, compared
+from pdpstore.vault.log.committer import Proposal
+from pdpstore.vault.log.ledger import WARM_SECONDS
+from pdpstore.vault.log.view import View
 from pdpstore.vault.pending import has_passed, is_signed, record_in
 from pdpstore.vault.shelf import PendingFile
 from pdpstore.vault.threads import in_parallel, width_for
-from pdpstore.vault.view import View
 
 _TIDY_AT_MOST = 16
 _ERRORS_KEPT = 100

@@ -23,10 +23,10 @@ from pdpstore.records.stripes import Stripes, data_blocks_per_segment, is_spread
 from pdpstore.records.tables import Table, block_digest, digest_key
 from pdpstore.scheme.names import block_name
 from pdpstore.store import Bytes
-from pdpstore.vault import shards
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.log.view import View
+from pdpstore.vault.multisite import shards
 from pdpstore.vault.shelf import ExtentList, Shelf
-from pdpstore.vault.view import View
 
 
 class Tagging:

@@ -10,10 +10,10 @@ from pdpstore.records import trust
 from pdpstore.records.commits import Header
 from pdpstore.records.roster import Group, Roster
 from pdpstore.records.signatures import GROUP, OWNER, Signature
-from pdpstore.vault import annex
-from pdpstore.vault.annex import Allowance
-from pdpstore.vault.keys import Badge, Secret, VaultKey
+from pdpstore.vault.keyring.keys import Badge, Secret, VaultKey
 from pdpstore.vault.shelf import Shelf
+from pdpstore.vault.teams import annex
+from pdpstore.vault.teams.annex import Allowance
 
 if TYPE_CHECKING:
     from pdpstore.scheme.tags import Tagger

@@ -12,14 +12,15 @@ from pdpstore.records.commits import How, Span
 from pdpstore.records.entries import Extent, Record
 from pdpstore.records.stripes import is_spread
 from pdpstore.store import Bytes, ObjectInfo
-from pdpstore.vault import pending, recovery, spread
-from pdpstore.vault.committer import Proposal
+from pdpstore.vault import pending, recovery
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.landing import Landing, refuse_if_collected
-from pdpstore.vault.ledger import WARM_SECONDS
+from pdpstore.vault.log.committer import Proposal
+from pdpstore.vault.log.ledger import WARM_SECONDS
+from pdpstore.vault.log.view import View
+from pdpstore.vault.multisite import spread
 from pdpstore.vault.spelling import check_spelling
 from pdpstore.vault.tagging import Tagging, new_entry
-from pdpstore.vault.view import View
 
 CHUNK = 8 << 20
 

@@ -5,9 +5,9 @@ import pytest
 import pdpstore
 from pdpstore.records import paths
 from pdpstore.records.codec import to_file
-from pdpstore.vault import membership
-from pdpstore.vault.drafts import draft_commit
-from pdpstore.vault.home import Home
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.log.drafts import draft_commit
+from pdpstore.vault.teams import membership
 from tests.adopting.helpers import FILES, logged, many, planted
 from tests.support import BLOCK, cli, data, flip, handle_of, host, restore, snapshot, statuses
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import pdpstore
-from pdpstore.vault import adopting_batches, adopting_reads
+from pdpstore.vault.adoption import batches, reads
 from tests.adopting.helpers import FILES, die_before_commit, logged, many, on_read, planted
 from tests.support import BLOCK, cli, data, flip, handle_of, host, snapshot, statuses
 
@@ -83,7 +83,7 @@ def test_a_pending_write_is_rolled_forward_under_its_writers_tags(place, key):
 
 @pytest.mark.parametrize("deleted", [False, True])
 def test_a_key_that_a_commit_touched_since_it_was_read_is_dropped(place, monkeypatch, deleted):
-    vault, flush, raced = planted(place), adopting_batches.Batches.flush, []
+    vault, flush, raced = planted(place), batches.Batches.flush, []
 
     def write_first(batches):
         if not raced:
@@ -93,8 +93,8 @@ def test_a_key_that_a_commit_touched_since_it_was_read_is_dropped(place, monkeyp
                 vault.delete("one")
         flush(batches)
 
-    monkeypatch.setattr(adopting_batches, "BATCH_SECONDS", 1e9)
-    monkeypatch.setattr(adopting_batches.Batches, "flush", write_first)
+    monkeypatch.setattr(batches, "BATCH_SECONDS", 1e9)
+    monkeypatch.setattr(batches.Batches, "flush", write_first)
     done = vault.adopt()
     assert (done.adopted, [skip.key for skip in done.skips]) == (3, ["one"])
     assert ("adopt", "one") not in logged(place)
@@ -188,8 +188,8 @@ def test_a_home_inside_the_folder_is_left_out(tmp_path, monkeypatch):
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(adopting_reads, "SMALLEST_PIECE", 1)
-    monkeypatch.setattr(adopting_reads, "JOB_BYTES", 1)
+    monkeypatch.setattr(reads, "SMALLEST_PIECE", 1)
+    monkeypatch.setattr(reads, "JOB_BYTES", 1)
     return data(1024 * BLOCK + 77, 3)
 
 

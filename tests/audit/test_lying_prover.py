@@ -8,7 +8,7 @@ from pdpstore.audit.prover import Prover
 from pdpstore.audit.running import Audit, Options
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.scheme.prover import Share, assemble
-from pdpstore.vault.committer import Proposal
+from pdpstore.vault.log.committer import Proposal
 from pdpstore.vault.pending import record_in
 from tests.support import BLOCK, data, findings, flip, handle_of, host, statuses
 

@@ -4,11 +4,11 @@ import pdpstore
 from pdpstore.records import paths
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.records.commits import Commit
-from pdpstore.vault import carrying
-from pdpstore.vault.committer import Proposal
-from pdpstore.vault.drafts import draft_commit
-from pdpstore.vault.home import Home
-from pdpstore.vault.keys import Secret
+from pdpstore.vault.keyring import carrying
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.keyring.keys import Secret
+from pdpstore.vault.log.committer import Proposal
+from pdpstore.vault.log.drafts import draft_commit
 from pdpstore.vault.writers import Signer
 from tests.support import BLOCK, data, findings, flip, handle_of, host, overwrite, restore, snapshot, statuses, stored
 

@@ -6,7 +6,7 @@ import pdpstore
 from pdpstore.audit.prover import Prover
 from pdpstore.audit.running import Audit, Options
 from pdpstore.vault import deleting, writing
-from pdpstore.vault.committer import Proposal
+from pdpstore.vault.log.committer import Proposal
 from tests.support import BLOCK, data, findings, flip, handle_of, host, statuses, stored
 
 

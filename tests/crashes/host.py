@@ -9,7 +9,7 @@ from itertools import count
 
 from pdpstore.errors import AlreadyExists, Contested, NotFound
 from pdpstore.store import RECORDS, ObjectInfo, Traits
-from pdpstore.vault.leases import LANDING_SECONDS
+from pdpstore.vault.edits.leases import LANDING_SECONDS
 from pdpstore.vault.pending import IN_FLIGHT
 from tests.crashes.processes import current
 

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pdpstore
-from pdpstore.vault import leases
+from pdpstore.vault.edits import leases
 from tests.support import BLOCK, data
 
 KEYS = ("k0", "k1", "folder/k2", "folder/k3")

@@ -4,7 +4,7 @@ import pytest
 
 from pdpstore.errors import Contested, Unavailable
 from pdpstore.records import paths
-from pdpstore.vault.leases import LANDING_SECONDS, LEASE_SECONDS
+from pdpstore.vault.edits.leases import LANDING_SECONDS, LEASE_SECONDS
 from tests.crashes.processes import Fate
 from tests.crashes.world import DAYS, Operation, world_of
 from tests.support import BLOCK

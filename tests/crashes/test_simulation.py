@@ -31,7 +31,9 @@ def fill(world):
 def operation_from(choose):
     at = choose((None, *OFFSETS))
     removed = 0 if at is None else choose((0, 0, 30, BLOCK))
-    return Operation(choose(OPERATIONS), choose((*KEYS, "a")), choose(SIZES), at, removed, choose((None, None, None, 1)))
+    return Operation(
+        choose(OPERATIONS), choose((*KEYS, "a")), choose(SIZES), at, removed, choose((None, None, None, 1))
+    )
 
 
 def take_step(world, choose):
@@ -150,7 +152,9 @@ def test_a_write_survives_a_crash_at_every_request(kind, operation):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("operation", [*WRITES, "sync", "gc"])
-@pytest.mark.parametrize("kind, fate", [("versioned", Fate.CRASH), ("no-metadata", Fate.REPLY_LOST), ("bucket", Fate.LATE)])
+@pytest.mark.parametrize(
+    "kind, fate", [("versioned", Fate.CRASH), ("no-metadata", Fate.REPLY_LOST), ("bucket", Fate.LATE)]
+)
 def test_every_operation_survives_a_fault_at_every_request(kind, fate, operation):
     assert at_every_request(kind, operation, fate) >= 3
 

@@ -18,12 +18,14 @@ from pdpstore.audit.prover import Prover
 from pdpstore.audit.running import Audit
 from pdpstore.errors import Contested, NotFound, Unavailable, UsageError
 from pdpstore.records import paths
-from pdpstore.vault import collecting, copying, deleting, drafts, editing, recovery, tagging, threads, writing
+from pdpstore.vault import collecting, copying, deleting, recovery, tagging, threads, writing
+from pdpstore.vault.edits import editing
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import settled
 from pdpstore.vault.landing import SHORTEST_GRACE
+from pdpstore.vault.log import drafts
+from pdpstore.vault.log.replaying import replay
 from pdpstore.vault.pending import CLOCK_SKEW
-from pdpstore.vault.replaying import replay
 from tests.crashes.host import KINDS, Host
 from tests.crashes.processes import Network, Process, current, simulated
 from tests.support import BLOCK, data, handle_of, snapshot
@@ -227,7 +229,9 @@ class World:
             expected = self._by_version[top.info.version] if top else None
             self._uncovered.add(top.info.version if top else None)
         else:
-            expected = {"put": operation.bytes, "copy": self.model.get(operation.source), "delete": None}[operation.kind]
+            expected = {"put": operation.bytes, "copy": self.model.get(operation.source), "delete": None}[
+                operation.kind
+            ]
         assert stored == expected, f"{process.name} lost another's write"
         operation.effects += 1
         self.model[key] = expected
@@ -273,7 +277,9 @@ class World:
         assert report.verdict != "damaged" and {f.status for f in report.findings} <= {"contested"}, report.findings
         for key in KEYS:
             try:
-                assert self.alone(lambda key=key: self._get(self._stranger(), Operation("get", key))) == self.model.get(key)
+                assert self.alone(lambda key=key: self._get(self._stranger(), Operation("get", key))) == self.model.get(
+                    key
+                )
             except Contested:
                 continue
 

@@ -11,8 +11,8 @@ import pdpstore
 from pdpstore.errors import Changed, Missing
 from pdpstore.records.commits import Span
 from pdpstore.records.entries import Extent, Run
-from pdpstore.vault import editing, splicing
 from pdpstore.vault.blocks import BlockMap
+from pdpstore.vault.edits import editing, splicing
 from tests.support import BLOCK, cli, data, findings, flip, handle_of, host, restore, snapshot, statuses, stored
 
 OLD = data(10 * BLOCK + 100)
@@ -97,7 +97,9 @@ def test_a_thousand_tiny_inserts_leave_under_half_as_many_blocks_again():
 def test_random_edits_agree_with_a_model(folder):
     handle, model, chance = handle_of(folder), bytearray(OLD), random.Random(1)
     for number in range(60):
-        at = chance.choice([0, len(model), chance.randint(0, len(model)), chance.randint(0, len(model) // BLOCK) * BLOCK])
+        at = chance.choice(
+            [0, len(model), chance.randint(0, len(model)), chance.randint(0, len(model) // BLOCK) * BLOCK]
+        )
         removed = min(chance.choice([0, 0, 1, 700, BLOCK, 3 * BLOCK]), len(model) - at)
         added = data(chance.choice([0, 1, 700, BLOCK, 4 * BLOCK + 1]), number)
         editing.edit(handle, "a", at, removed, added)
@@ -210,7 +212,9 @@ def test_s3_copies_the_untouched_bytes_itself_and_keeps_the_users_metadata(s3, b
     vault, content, sent = pdpstore.init(f"s3://{bucket}", client=s3), data(17 << 20), []
     s3.put_object(Bucket=bucket, Key="a", Body=content, Metadata={"camera": "x100"}, ContentType="image/raw")
     assert cli("adopt", f"s3://{bucket}").code == 0
-    s3.meta.events.register("before-send.s3", lambda request, **_: sent.append(int(request.headers.get("Content-Length", 0))))
+    s3.meta.events.register(
+        "before-send.s3", lambda request, **_: sent.append(int(request.headers.get("Content-Length", 0)))
+    )
     vault.insert("a", 6_000_000, b"x" * 1024)
     assert 5 << 20 <= sum(sent) < (5 << 20) + 20_000
     answer = s3.get_object(Bucket=bucket, Key="a")
@@ -250,7 +254,13 @@ def test_the_command_edits_in_all_four_ways(folder, tmp_path):
 
 @pytest.mark.parametrize(
     "arguments",
-    [[], ["--delete", 0, 1, "--append", "-"], ["--delete", "x", 1], ["--delete", "1M", 0], ["--append", "no such file"]],
+    [
+        [],
+        ["--delete", 0, 1, "--append", "-"],
+        ["--delete", "x", 1],
+        ["--delete", "1M", 0],
+        ["--append", "no such file"],
+    ],
 )
 def test_a_wrong_command_exits_2(folder, arguments):
     assert cli("edit", f"{folder}/a", *arguments).code == 2

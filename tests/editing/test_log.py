@@ -7,8 +7,8 @@ import pdpstore
 from pdpstore.records import paths
 from pdpstore.records.codec import to_file
 from pdpstore.records.signatures import Signature
-from pdpstore.vault import drafts
-from pdpstore.vault.committer import Committer
+from pdpstore.vault.log import drafts
+from pdpstore.vault.log.committer import Committer
 from tests.support import BLOCK, cli, data, handle_of, host
 
 

@@ -8,7 +8,7 @@ import pdpstore
 from pdpstore.errors import Denied
 from pdpstore.records import paths
 from pdpstore.vault import collecting, recovery
-from pdpstore.vault.committer import Committer
+from pdpstore.vault.log.committer import Committer
 from tests.support import BLOCK, cli, data, handle_of, host, snapshot
 
 LARGE = data(3 * BLOCK)
@@ -158,7 +158,17 @@ def test_gc_keeps_what_members_need_and_the_log_names_them(tmp_path, monkeypatch
 
     pdpstore.init(place, block_size=BLOCK)
     for name in ("ann", "bob"):
-        as_home(owner, "member", "add", place, as_home(tmp_path / name, "identity"), "--name", name, "--out", f"{invitation}{name}")
+        as_home(
+            owner,
+            "member",
+            "add",
+            place,
+            as_home(tmp_path / name, "identity"),
+            "--name",
+            name,
+            "--out",
+            f"{invitation}{name}",
+        )
         as_home(tmp_path / name, "member", "join", f"{invitation}{name}")
     pdpstore.open(place, home=tmp_path / "ann").put("a", LARGE)
     as_home(owner, "member", "revoke", place, "ann")
@@ -170,7 +180,9 @@ def test_gc_keeps_what_members_need_and_the_log_names_them(tmp_path, monkeypatch
     as_home(owner, "log", place, "--verify")
 
 
-@pytest.mark.parametrize("wrong", [["--grace", "1h"], ["--grace", "soon"], ["--grace", "99y"], ["--now", "--grace", "2d"]])
+@pytest.mark.parametrize(
+    "wrong", [["--grace", "1h"], ["--grace", "soon"], ["--grace", "99y"], ["--now", "--grace", "2d"]]
+)
 def test_a_grace_period_that_writers_could_outlast_is_refused(tmp_path, wrong):
     pdpstore.init(tmp_path, block_size=BLOCK)
     assert cli("gc", tmp_path, *wrong).code == 2

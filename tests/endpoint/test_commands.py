@@ -13,8 +13,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 import pdpstore
-from pdpstore.audit.grants import Grant
 from pdpstore.audit.prover import Prover
+from pdpstore.audit.third_party.grants import Grant
 from pdpstore.cli.serving import _records_by_vault
 from pdpstore.errors import UsageError
 from tests.endpoint.world import make_vault, serving, serving_process

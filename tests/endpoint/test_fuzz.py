@@ -13,13 +13,13 @@ import msgspec
 import pytest
 
 import pdpstore
-from pdpstore.audit import grants, receipts
-from pdpstore.audit.envelopes import Envelope, authenticate
-from pdpstore.audit.grants import Grant
-from pdpstore.audit.heads import ExpectedHead
 from pdpstore.audit.prover import Prover
-from pdpstore.audit.receipts import Receipt, Recorder
 from pdpstore.audit.running import Audit, Options
+from pdpstore.audit.third_party import grants, receipts
+from pdpstore.audit.third_party.envelopes import Envelope, authenticate
+from pdpstore.audit.third_party.grants import Grant
+from pdpstore.audit.third_party.heads import ExpectedHead
+from pdpstore.audit.third_party.receipts import Receipt, Recorder
 from pdpstore.cli import shell
 from pdpstore.errors import Error
 from pdpstore.records import armor
@@ -28,9 +28,9 @@ from pdpstore.records.commits import Pin
 from pdpstore.store import ObjectInfo
 from pdpstore.text import decode_text
 from pdpstore.transport import Peer
-from pdpstore.vault.home import Home
-from pdpstore.vault.keys import PublicIdentity, VaultKey
-from pdpstore.vault.ledger import NoPins
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.keyring.keys import PublicIdentity, VaultKey
+from pdpstore.vault.log.ledger import NoPins
 from pdpstore.vault.pending import record_in
 from tests.endpoint.world import checkpoint, make_vault
 from tests.support import BLOCK, data, flip, handle_of, host

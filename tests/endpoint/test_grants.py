@@ -5,11 +5,11 @@ import time
 import pytest
 from msgspec import structs
 
-from pdpstore.audit import grants, remote
-from pdpstore.audit.envelopes import FRESH_SECONDS, HEADER, Credentials, Envelope
-from pdpstore.audit.grants import Grant
 from pdpstore.audit.messages import WHOLE, SweepRequest
 from pdpstore.audit.prover import Prover
+from pdpstore.audit.third_party import grants, remote
+from pdpstore.audit.third_party.envelopes import FRESH_SECONDS, HEADER, Credentials, Envelope
+from pdpstore.audit.third_party.grants import Grant
 from pdpstore.errors import Denied, NoKey, UsageError
 from pdpstore.records.codec import encode, to_file
 from pdpstore.server.limits import MAX_FORWARDINGS, Limiter, Limits

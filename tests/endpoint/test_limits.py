@@ -6,9 +6,9 @@ import time
 
 import pytest
 
-from pdpstore.audit.envelopes import FRESH_SECONDS, MAX_REQUEST_BYTES
 from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Challenge
 from pdpstore.audit.prover import Prover
+from pdpstore.audit.third_party.envelopes import FRESH_SECONDS, MAX_REQUEST_BYTES
 from pdpstore.errors import Denied, RolledBack
 from pdpstore.records.codec import to_file
 from pdpstore.server import listening, replies

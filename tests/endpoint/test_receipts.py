@@ -6,14 +6,15 @@ import pytest
 from msgspec import structs
 
 import pdpstore
-from pdpstore.audit import receipts, running
+from pdpstore.audit import running
 from pdpstore.audit.batch import run_together
-from pdpstore.audit.receipts import Content, Failure, Receipt, Recorder
 from pdpstore.audit.running import Options
+from pdpstore.audit.third_party import receipts
+from pdpstore.audit.third_party.receipts import Content, Failure, Receipt, Recorder
 from pdpstore.errors import LimitError, UsageError
 from pdpstore.records import armor
 from pdpstore.records.codec import decode
-from pdpstore.vault.home import Home
+from pdpstore.vault.keyring.home import Home
 from tests.endpoint.world import Brazen, Visitor, serving
 from tests.support import BLOCK, findings, flip, handle_of, host
 

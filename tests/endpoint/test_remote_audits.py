@@ -9,15 +9,16 @@ import pytest
 from blake3 import blake3
 
 import pdpstore
-from pdpstore.audit import heads, sample
+from pdpstore.audit import sample
 from pdpstore.audit.batch import run_together
 from pdpstore.audit.prover import Prover
 from pdpstore.audit.running import Options
+from pdpstore.audit.third_party import heads
 from pdpstore.errors import Denied, NoVault, StoreWarning, Unavailable
 from pdpstore.records.entries import etag_mark
 from pdpstore.scheme import curve, proof
 from pdpstore.scheme.curve import G, Invalid
-from pdpstore.vault.home import Home
+from pdpstore.vault.keyring.home import Home
 from tests.endpoint.world import OBJECTS, Brazen, checkpoint, make_vault, serving, tapped
 from tests.support import BLOCK, data, findings, flip, handle_of, host, restore, snapshot, statuses
 

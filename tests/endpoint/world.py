@@ -11,18 +11,18 @@ from pathlib import Path
 import pytest
 
 import pdpstore
-from pdpstore.audit import grants, remote
-from pdpstore.audit.envelopes import HEADER, Credentials
 from pdpstore.audit.holdings import Holdings
 from pdpstore.audit.messages import WHOLE, OpenRequest
 from pdpstore.audit.prover import Prover
 from pdpstore.audit.running import Audit, Options
+from pdpstore.audit.third_party import grants, remote
+from pdpstore.audit.third_party.envelopes import HEADER, Credentials
 from pdpstore.records.codec import to_file
 from pdpstore.scheme import curve
 from pdpstore.server.app import create_app
 from pdpstore.server.listening import Listener
-from pdpstore.vault.committer import Proposal
-from pdpstore.vault.home import Home
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.log.committer import Proposal
 from tests.support import BLOCK, data, handle_of
 
 OBJECTS = {"a": data(5 * BLOCK + 7, 1), "dir/b": data(3 * BLOCK, 2), "small": data(100, 3)}

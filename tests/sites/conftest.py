@@ -50,7 +50,7 @@ def spread(tmp_path):
 @pytest.fixture
 def outage(monkeypatch):
     """Takes a folder off the air: every request to it fails as one to a dead server does."""
-    from pdpstore_adapters.folder import FolderStore
+    from pdpstore_adapters.folder.store import FolderStore
 
     down = set()
 

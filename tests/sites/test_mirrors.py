@@ -6,7 +6,7 @@ import pytest
 
 import pdpstore
 from pdpstore.records import paths
-from pdpstore.vault import shipping
+from pdpstore.vault.multisite import shipping
 from tests.sites.conftest import CONTENTS, blamed
 from tests.support import BLOCK, cli, data, flip, host, snapshot, stored
 
@@ -119,7 +119,7 @@ def test_a_writer_at_the_old_leader_is_refused(mirror):
 
 
 def test_a_writer_that_dies_at_any_step_of_replication_raises_no_alarm(mirror, monkeypatch):
-    from pdpstore_adapters.folder import FolderStore
+    from pdpstore_adapters.folder.store import FolderStore
 
     class Died(BaseException):
         pass

@@ -70,17 +70,18 @@ def test_a_lost_side_object_does_not_launder_damage(vault, place):
 
 
 def test_a_write_that_lands_during_the_repair_is_kept(vault, place, tmp_path, monkeypatch):
-    from pdpstore.vault import mending_objects, writing
+    from pdpstore.vault import writing
+    from pdpstore.vault.mending import objects
 
     host(tmp_path / "copy").write("dir/a", CONTENT)
     flip(place, "dir/a", 0)
-    rewrite = mending_objects._rewrite
+    rewrite = objects._rewrite
 
     def overtaken(*arguments):
         writing.put(handle_of(place), "dir/a", b"newer")
         rewrite(*arguments)
 
-    monkeypatch.setattr(mending_objects, "_rewrite", overtaken)
+    monkeypatch.setattr(objects, "_rewrite", overtaken)
     with pytest.warns(pdpstore.StoreWarning, match="was not repaired"):
         assert vault.repair(source=tmp_path / "copy").report.verdict == "intact"
     assert vault.get("dir/a") == b"newer"

@@ -4,13 +4,13 @@ import random
 import pytest
 
 import pdpstore
-from pdpstore.audit.joint import Agreed, LocalPeer, Part
 from pdpstore.audit.messages import WHOLE, Challenge
-from pdpstore.audit.organizer import Organizer
+from pdpstore.audit.multisite.joint import Agreed, LocalPeer, Part
+from pdpstore.audit.multisite.organizer import Organizer
 from pdpstore.audit.prover import Prover
 from pdpstore.audit.running import Audit, Options
 from pdpstore.records.stripes import SHARD_HEADER
-from pdpstore.vault.sites import sites_of
+from pdpstore.vault.multisite.sites import sites_of
 from tests.sites.conftest import CONTENTS, Sites, blamed
 from tests.support import BLOCK, cli, data, flip, handle_of, snapshot
 
@@ -183,7 +183,7 @@ def test_no_sites_share_verifies_alone_for_any_guess_at_what_it_holds(spread, mo
         return fitting
 
     assert guesses_that_fit() == 0
-    monkeypatch.setattr("pdpstore.audit.joint.zero_sum_masks", lambda own, keys, context, count: [0] * count)
+    monkeypatch.setattr("pdpstore.audit.multisite.joint.zero_sum_masks", lambda own, keys, context, count: [0] * count)
     assert guesses_that_fit() == 3
 
 
@@ -217,7 +217,7 @@ def test_a_third_party_learns_of_damage_but_not_where(spread):
 
 
 def test_a_site_that_hides_its_loss_fails_the_proof_and_is_named_by_the_owner(spread, monkeypatch):
-    from pdpstore.audit import shard_holdings
+    from pdpstore.audit.multisite import shard_holdings
 
     honest = shard_holdings.rows_in
     monkeypatch.setattr(

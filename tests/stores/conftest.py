@@ -3,7 +3,8 @@ import secrets
 
 import pytest
 
-from pdpstore_adapters import bucket_requests, minio, s3
+from pdpstore_adapters import minio, s3
+from pdpstore_adapters.bucket import requests
 from tests.stores.proxy import proxy_for
 
 
@@ -20,7 +21,7 @@ def _running_proxy(s3_server):
 
 @pytest.fixture
 def proxy(_running_proxy, monkeypatch):
-    monkeypatch.setattr(bucket_requests, "FIRST_PAUSE", 0)
+    monkeypatch.setattr(requests, "FIRST_PAUSE", 0)
     monkeypatch.setenv("MINIO_REGION", "us-east-1")
     _running_proxy.reset()
     return _running_proxy

@@ -9,9 +9,11 @@ from minio import Minio
 from minio.error import S3Error
 
 from pdpstore.errors import Denied, NotFound, Unavailable, UsageError
-from pdpstore_adapters import bucket_requests, bucket_upload, minio
+from pdpstore_adapters import minio
 from pdpstore_adapters import s3 as s3_adapter
-from pdpstore_adapters.bucket_places import site_of
+from pdpstore_adapters.bucket import requests
+from pdpstore_adapters.bucket import upload as uploading
+from pdpstore_adapters.bucket.places import site_of
 from pdpstore_adapters.contract import content_of
 from tests.servers import Server
 
@@ -89,7 +91,7 @@ def test_a_missing_extra_is_named(monkeypatch):
 
 
 def test_a_dead_endpoint_is_unreachable(dead_endpoint, monkeypatch):
-    monkeypatch.setattr(bucket_requests, "FIRST_PAUSE", 0)
+    monkeypatch.setattr(requests, "FIRST_PAUSE", 0)
     for store in (s3_adapter.open_store("s3://bucket"), minio.open_store(f"minio+{dead_endpoint}/bucket")):
         with pytest.raises(Unavailable):
             store.stat("a")
@@ -119,13 +121,13 @@ def test_a_forked_child_makes_its_own_client(proxied):
     assert content_of(proxied, "a") == b"parent and child"
 
 
-@pytest.mark.parametrize("in_memory", [bucket_upload.MAX_PART_IN_MEMORY, 0], ids=["from memory", "from disk"])
+@pytest.mark.parametrize("in_memory", [uploading.MAX_PART_IN_MEMORY, 0], ids=["from memory", "from disk"])
 def test_the_stores_own_calls_are_unwrapped_in_every_thread(s3, bucket, monkeypatch, in_memory):
-    monkeypatch.setattr(bucket_upload, "MAX_PART_IN_MEMORY", in_memory)
+    monkeypatch.setattr(uploading, "MAX_PART_IN_MEMORY", in_memory)
     seen = []
     s3.meta.events.register("before-call.s3", lambda model, **_: seen.append((model.name, s3_adapter.is_unwrapped())))
     upload = s3_adapter.open_store(f"s3://{bucket}", client=s3).upload("a")
-    upload.write(bytes(bucket_upload.FIRST_PART))
+    upload.write(bytes(uploading.FIRST_PART))
     upload.complete()
     s3.head_object(Bucket=bucket, Key="a")
     own = [(name, True) for name in ("CreateMultipartUpload", "UploadPart", "CompleteMultipartUpload")]

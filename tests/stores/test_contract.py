@@ -5,8 +5,10 @@ import secrets
 
 import pytest
 
-from pdpstore_adapters import folder, folder_paths, minio, s3
+from pdpstore_adapters import minio, s3
 from pdpstore_adapters.contract import StoreContract
+from pdpstore_adapters.folder import paths
+from pdpstore_adapters.folder import store as folder
 from tests.servers import REGION, Server
 
 
@@ -21,7 +23,7 @@ class TestFolderWithoutDescriptors(StoreContract):
 
     @pytest.fixture
     def store(self, tmp_path, monkeypatch):
-        monkeypatch.setattr(folder_paths, "BY_DESCRIPTOR", False)
+        monkeypatch.setattr(paths, "BY_DESCRIPTOR", False)
         return folder.open_store(tmp_path / "root")
 
 

@@ -18,7 +18,8 @@ from pdpstore.errors import (
     Unavailable,
     UsageError,
 )
-from pdpstore_adapters import bucket_listing, bucket_requests, s3
+from pdpstore_adapters import s3
+from pdpstore_adapters.bucket import listing, requests
 from pdpstore_adapters.contract import content_of, keys_of, noise
 from tests.servers import Server
 from tests.stores.proxy import Reply, error, lose_reply, xml
@@ -59,11 +60,11 @@ def test_a_passing_fault_is_retried_and_a_lasting_one_is_unreachable(proxied, pr
     with pytest.raises(Unavailable) as caught:
         proxied.read("a")
     assert (caught.value.status, caught.value.key) == ("unreachable", "a")
-    assert len(proxy.requests) == bucket_requests.ATTEMPTS
+    assert len(proxy.requests) == requests.ATTEMPTS
 
 
 def test_a_time_out_is_retried(open_proxied, shared_bucket, root, proxy, monkeypatch):
-    monkeypatch.setattr(bucket_requests, "READ_SECONDS", 0.4)
+    monkeypatch.setattr(requests, "READ_SECONDS", 0.4)
     monkeypatch.setenv("AWS_SDK_UA_APP_ID", "impatient")  # so that no cached client is used
     store = open_proxied(f"{shared_bucket}/{root}")
     proxy.spoil("HEAD", lambda _: time.sleep(5) or Reply(403), times=1)
@@ -242,7 +243,7 @@ def test_a_listing_goes_on_past_empty_pages(proxied, proxy, root):
     ids=["same tokens", "same keys", "ever empty", "no token", "foreign key", "no listing", "broken", "bad size"],
 )
 def test_a_listing_that_cannot_be_followed_to_its_end_is_unreachable(proxied, proxy, root, answer, monkeypatch):
-    monkeypatch.setattr(bucket_listing, "MAX_EMPTY_PAGES", 5)
+    monkeypatch.setattr(listing, "MAX_EMPTY_PAGES", 5)
     numbers = itertools.count()
     proxy.spoil("GET", lambda _: answer(next(numbers), root), times=30)
     with pytest.raises(Unavailable):
@@ -250,7 +251,7 @@ def test_a_listing_that_cannot_be_followed_to_its_end_is_unreachable(proxied, pr
 
 
 def test_listings_do_not_page_through_the_records(proxied, proxy, monkeypatch):
-    monkeypatch.setattr(bucket_listing, "PAGE", 4)
+    monkeypatch.setattr(listing, "PAGE", 4)
     keys = ["+first", "a-b", "a/b", "a/c/d", "e", "f/g", "h"]
     for key in keys + [f".pdpstore/log/{number:02}" for number in range(24)]:
         proxied.write(key, b"")

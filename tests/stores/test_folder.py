@@ -11,9 +11,9 @@ from contextlib import contextmanager
 import pytest
 
 from pdpstore.errors import Contested, Denied, NoCreateIfAbsent, NotFound, Unavailable, UsageError
-from pdpstore_adapters import folder_paths
 from pdpstore_adapters.contract import content_of, keys_of, noise
-from pdpstore_adapters.folder import open_store
+from pdpstore_adapters.folder import paths
+from pdpstore_adapters.folder.store import open_store
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="these set up POSIX links, pipes and modes")
 
@@ -31,7 +31,7 @@ def store(root):
 
 @pytest.fixture(params=[True, False], ids=["by descriptor", "by path"])
 def _both_ways(request, monkeypatch):
-    monkeypatch.setattr(folder_paths, "BY_DESCRIPTOR", request.param)
+    monkeypatch.setattr(paths, "BY_DESCRIPTOR", request.param)
 
 
 def failing(code):
@@ -83,8 +83,8 @@ def test_keys_that_a_folder_cannot_hold_are_refused_by_every_call(store, root, k
 
 @pytest.mark.parametrize(("name", "allowed"), [("a:b", False), ("a\\b", False), ("NUL.txt", False), ("null", True)])
 def test_windows_names_are_checked(name, allowed, monkeypatch):
-    monkeypatch.setattr(folder_paths, "WINDOWS", True)
-    assert (not folder_paths.objection(f"in/{name}")) == allowed
+    monkeypatch.setattr(paths, "WINDOWS", True)
+    assert (not paths.objection(f"in/{name}")) == allowed
 
 
 @pytest.mark.usefixtures("_both_ways")

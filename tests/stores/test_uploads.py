@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pdpstore.errors import Contested, Denied, LimitError, Unavailable, UsageError
-from pdpstore_adapters import bucket_upload, s3
-from pdpstore_adapters.bucket_upload import COPIED_PART, MAX_PART, MAX_PARTS, MIB, MIN_PART, part_size, split_copy
+from pdpstore_adapters import s3
+from pdpstore_adapters.bucket import upload as uploading
+from pdpstore_adapters.bucket.upload import COPIED_PART, MAX_PART, MAX_PARTS, MIB, MIN_PART, part_size, split_copy
 from pdpstore_adapters.contract import content_of, keys_of, noise
 from tests.stores.proxy import Reply, error, lose_reply, xml
 
@@ -15,7 +16,7 @@ BIG = noise(MIN_PART + 10)
 
 @pytest.fixture(autouse=True)
 def _smallest_parts(monkeypatch):
-    monkeypatch.setattr(bucket_upload, "FIRST_PART", MIN_PART)
+    monkeypatch.setattr(uploading, "FIRST_PART", MIN_PART)
 
 
 def append(store, key, data):
@@ -64,7 +65,7 @@ def test_a_small_upload_is_one_request(proxied, proxy):
 
 @pytest.mark.parametrize("data", [b"small", BIG], ids=["whole", "parts"])
 def test_parts_too_large_for_memory_are_sent_and_resent_from_disk(proxied, proxy, monkeypatch, data):
-    monkeypatch.setattr(bucket_upload, "MAX_PART_IN_MEMORY", MIB)
+    monkeypatch.setattr(uploading, "MAX_PART_IN_MEMORY", MIB)
     like = proxied.write("model", b"", {"mine": "kept"})
     proxy.spoil("PUT", error(503, "SlowDown"), times=1)
     upload = proxied.upload("a", like=like)
@@ -87,7 +88,7 @@ def test_a_failed_part_ends_the_upload_and_leaves_nothing(proxied, proxy):
 
 
 def test_too_many_parts_are_refused(proxied, monkeypatch):
-    monkeypatch.setattr(bucket_upload, "MAX_PARTS", 1)
+    monkeypatch.setattr(uploading, "MAX_PARTS", 1)
     proxied.write("a", BIG)
     with pytest.raises(LimitError):
         append(proxied, "a", b"x")

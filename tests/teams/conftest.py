@@ -1,6 +1,6 @@
 import pytest
 
-from pdpstore.vault import passphrases
+from pdpstore.vault.keyring import passphrases
 from tests.support import cli
 from tests.teams.team import Team
 

@@ -10,11 +10,11 @@ import pdpstore
 from pdpstore.records import history, paths
 from pdpstore.records.codec import encode, to_file
 from pdpstore.records.commits import Body, Commit, Header, body_hash, made_public, public_hash
-from pdpstore.vault import invitations, membership, tracing
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.home import Home
-from pdpstore.vault.membership import Newcomer
+from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.places import Connection
+from pdpstore.vault.teams import invitations, membership, tracing
+from pdpstore.vault.teams.membership import Newcomer
 from tests.support import BLOCK, handle_of
 
 

@@ -13,10 +13,10 @@ from pdpstore.records.codec import encode, from_file, labelled, to_file
 from pdpstore.records.commits import Note
 from pdpstore.records.signatures import GROUP
 from pdpstore.scheme import group
-from pdpstore.vault import anonymous, membership, revoking, tracing
-from pdpstore.vault.keys import Secret, fingerprint
-from pdpstore.vault.ledger import NoPins
-from pdpstore.vault.membership import Newcomer
+from pdpstore.vault.keyring.keys import Secret, fingerprint
+from pdpstore.vault.log.ledger import NoPins
+from pdpstore.vault.teams import anonymous, membership, revoking, tracing
+from pdpstore.vault.teams.membership import Newcomer
 from pdpstore.vault.writers import Signer, credential_for
 from tests.support import BLOCK, data, snapshot
 from tests.teams.team import Team, force_commit

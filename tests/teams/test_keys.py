@@ -8,9 +8,10 @@ import pytest
 
 import pdpstore
 from pdpstore.errors import NoKey
-from pdpstore.vault import passphrases, revoking
-from pdpstore.vault.home import Home
-from pdpstore.vault.keys import Locked, VaultKey
+from pdpstore.vault.keyring import passphrases
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.keyring.keys import Locked, VaultKey
+from pdpstore.vault.teams import revoking
 from tests.support import BLOCK, data
 
 

@@ -13,12 +13,13 @@ from pdpstore.records.codec import to_file
 from pdpstore.records.commits import Condemn, Move, Note
 from pdpstore.records.roster import Member
 from pdpstore.scheme.proof import proof_size
-from pdpstore.vault import annex, invitations, membership, revoking, writing
-from pdpstore.vault.drafts import sign_roster
-from pdpstore.vault.home import Home
-from pdpstore.vault.keys import PublicIdentity, Secret
-from pdpstore.vault.membership import Newcomer
+from pdpstore.vault import writing
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.keyring.keys import PublicIdentity, Secret
+from pdpstore.vault.log.drafts import sign_roster
 from pdpstore.vault.tagging import tagged
+from pdpstore.vault.teams import annex, invitations, membership, revoking
+from pdpstore.vault.teams.membership import Newcomer
 from pdpstore.vault.writers import Signer
 from tests.support import BLOCK, data, flip, snapshot, statuses
 from tests.teams.team import Team, force_commit, watched

@@ -21,12 +21,13 @@ from pdpstore.scheme import sharing
 from pdpstore.server.listening import Listener
 from pdpstore.server.node import create_app
 from pdpstore.transport import Peer
-from pdpstore.vault import carrying, moving, revoking, sealing
-from pdpstore.vault.coordinating import Coordinator
-from pdpstore.vault.delegating import Nodes, parse_nodes
-from pdpstore.vault.home import Home
-from pdpstore.vault.node import Node
-from pdpstore.vault.node_messages import PATH, Asked, Call, Check, Multiply, Tags, Vote
+from pdpstore.vault.keyring import carrying, sealing
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.teams import moving, revoking
+from pdpstore.vault.teams.coordinating import Coordinator
+from pdpstore.vault.teams.delegating import Nodes, parse_nodes
+from pdpstore.vault.teams.node import Node
+from pdpstore.vault.teams.node_messages import PATH, Asked, Call, Check, Multiply, Tags, Vote
 from pdpstore.vault.writers import Signer
 from tests.support import BLOCK, data
 from tests.teams.team import Team, force_commit

@@ -15,8 +15,9 @@ from pdpstore.records.tables import Table
 from pdpstore.scheme import sharing
 from pdpstore.scheme.curve import ORDER
 from pdpstore.scheme.tags import tag_key_public
-from pdpstore.vault import annex, moving, revoking, writing
+from pdpstore.vault import writing
 from pdpstore.vault.tagging import tagged
+from pdpstore.vault.teams import annex, moving, revoking
 from tests.support import BLOCK, data, flip, host, statuses
 from tests.teams.team import Crash, Team, force_commit, watched
 

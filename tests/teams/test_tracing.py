@@ -12,9 +12,10 @@ from pdpstore.records.codec import to_file
 from pdpstore.records.commits import Put, Span
 from pdpstore.records.entries import Record
 from pdpstore.records.signatures import Signature
-from pdpstore.vault import recovery, tracing, writing
-from pdpstore.vault.committer import Proposal
+from pdpstore.vault import recovery, writing
+from pdpstore.vault.log.committer import Proposal
 from pdpstore.vault.tagging import tagged
+from pdpstore.vault.teams import tracing
 from tests.support import BLOCK, data
 from tests.teams.team import force_commit
 

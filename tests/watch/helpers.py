@@ -6,8 +6,8 @@ from pathlib import Path
 
 from pdpstore.audit import accepting, journal
 from pdpstore.audit.checking import Checker
-from pdpstore.vault import adopting
-from pdpstore.vault.committer import Proposal
+from pdpstore.vault.adoption import adopting
+from pdpstore.vault.log.committer import Proposal
 from tests.support import handle_of
 
 DAY = 86_400

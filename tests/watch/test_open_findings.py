@@ -11,7 +11,7 @@ from pdpstore.audit import journal, memory
 from pdpstore.audit.findings import Finding
 from pdpstore.audit.memory import Memory, OpenFinding
 from pdpstore.errors import StoreWarning
-from pdpstore.vault.home import Home
+from pdpstore.vault.keyring.home import Home
 from tests.support import BLOCK, cli, data, findings, flip, handle_of, host, overwrite, statuses
 from tests.watch.helpers import adopt_files, checkpoint, history, still_open
 
@@ -89,7 +89,10 @@ def test_a_lost_empty_object_stays_open_without_the_sweep(local, folder):
 def test_an_audit_of_another_scope_neither_reports_nor_closes_it(damaged, folder):
     for scope in ({"prefix": "good"}, {"keys": ["good"]}):
         report = damaged.audit(full=True, **scope)
-        assert (report.verdict, report.notes) == ("intact", ["Outside this scope, 1 of the vault's findings are still open."])
+        assert (report.verdict, report.notes) == (
+            "intact",
+            ["Outside this scope, 1 of the vault's findings are still open."],
+        )
     assert still_open(folder) == {"bad": "corrupt"}
 
 

@@ -16,7 +16,7 @@ import pdpstore
 from pdpstore.audit import running
 from pdpstore.audit.wording import percent
 from pdpstore.scheme.sampling import confidence_of
-from pdpstore_adapters import bucket_requests
+from pdpstore_adapters.bucket import requests
 from tests.stores.proxy import error, proxy_for
 from tests.support import BLOCK, cli, data, findings, flip, handle_of, host, restore, snapshot, statuses, stored
 from tests.watch.helpers import DAY, Clock, adopt_files, still_open
@@ -103,8 +103,8 @@ def test_a_vault_that_is_all_archived_earns_no_confidence(mocked, moto_s3):
 @pytest.fixture
 def proxied(s3_server, bucket, monkeypatch):
     """A vault on the real server, behind a proxy that can spoil requests."""
-    monkeypatch.setattr(bucket_requests.time, "sleep", lambda seconds: None)
-    monkeypatch.setattr(bucket_requests, "READ_SECONDS", 0.4)
+    monkeypatch.setattr(requests.time, "sleep", lambda seconds: None)
+    monkeypatch.setattr(requests, "READ_SECONDS", 0.4)
     direct = pdpstore.init(f"s3://{bucket}", block_size=BLOCK)
     direct.put("flaky", data(3 * BLOCK))
     direct.put("sound", data(3 * BLOCK, 1))
@@ -125,7 +125,10 @@ def too_late(request):
 def test_a_passing_fault_is_retried(proxied, fault):
     proxy, vault = proxied
     proxy.spoil("GET", fault, times=1, when="/flaky")
-    assert (vault.audit().verdict, sum(request.target.endswith("/flaky") for request in proxy.requests)) == ("intact", 2)
+    assert (vault.audit().verdict, sum(request.target.endswith("/flaky") for request in proxy.requests)) == (
+        "intact",
+        2,
+    )
 
 
 @pytest.mark.parametrize("fault", [error(503, "SlowDown"), cut_short, pytest.param(too_late, marks=pytest.mark.slow)])
@@ -290,7 +293,11 @@ def test_nothing_to_check_is_never_intact(vault, place):
     empty = cli("audit", place)
     assert (empty.code, "pdpstore adopt" in empty.out) == (3, True)
     vault.put("a/1", b"x")
-    assert [cli("audit", place, *more).code for more in ([], ["--prefix", "b"], ["--prefix", "b", "--full"])] == [0, 3, 3]
+    assert [cli("audit", place, *more).code for more in ([], ["--prefix", "b"], ["--prefix", "b", "--full"])] == [
+        0,
+        3,
+        3,
+    ]
     with pytest.raises(pdpstore.Error, match="prefix"):
         vault.verify(prefix="b")
 

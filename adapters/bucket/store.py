@@ -1,0 +1,119 @@
+"""A bucket, or a prefix in one, as a store. `s3` and `minio` supply the SDK."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import Any
+
+from pdpstore.errors import AlreadyExists, LimitError, NoCreateIfAbsent, UsageError
+from pdpstore.store import Bytes, ObjectInfo, Reading, Traits, Upload
+
+from .info import info_of
+from .listing import list_bucket, list_versions
+from .reading import BucketReading, head
+from .requests import Bucket, Fault
+from .upload import BucketUpload
+
+MAX_KEY_BYTES = 1024
+METADATA_ROOM = 2048
+
+_HEADER_NAME = re.compile(r"[0-9A-Za-z!#$%&'*+.^_`|~-]+")
+_HEADER_VALUE = re.compile(r"[\t -~]*")
+
+
+class BucketStore:
+    traits = Traits(metadata_room=METADATA_ROOM, local=False)
+
+    def __init__(self, bucket: Bucket) -> None:
+        self.bucket = bucket
+        self.place = bucket.place
+        self.address = bucket.address
+        if bucket.root and (reason := self._objection("")):
+            raise UsageError(f"The prefix of {self.place[:200]!r} cannot be used: {reason}. Choose another.")
+
+    @property
+    def client(self) -> Any:
+        """The SDK's client, for this process."""
+        return self.bucket.sdk.client
+
+    def _objection(self, key: str) -> str:
+        name = self.bucket.root + key
+        try:
+            if len(name.encode()) > MAX_KEY_BYTES:
+                return f"the object's whole name is longer than {MAX_KEY_BYTES} bytes"
+        except UnicodeEncodeError:
+            return "it is not valid UTF-8"
+        return self.bucket.sdk.objection(name)
+
+    def check_key(self, key: str) -> None:
+        if reason := self._objection(key) if key else "it is empty":
+            raise UsageError(f"{self.place} cannot hold the key {key[:200]!r}: {reason}. Choose another key.")
+
+    def stat(self, key: str, version: str = "") -> ObjectInfo:
+        self.check_key(key)
+        with self.bucket.translating(key):
+            return info_of(key, head(self.bucket, key, version))
+
+    def read(self, key: str, start: int = 0, end: int | None = None, version: str = "") -> Reading:
+        self.check_key(key)
+        if start < 0:
+            raise UsageError(f"A read of {key!r} cannot start at byte {start}. Count from 0.")
+        return BucketReading(self.bucket, key, start, end, version)
+
+    def write(
+        self, key: str, data: Bytes, metadata: Mapping[str, str] | None = None, *, if_absent: bool = False
+    ) -> ObjectInfo:
+        self.check_key(key)
+        metadata = _checked_metadata(key, metadata or {})
+        body = bytes(data)
+        with self.bucket.translating(key):
+            try:
+                response = self.bucket.request(
+                    "put_object", key, Body=body, Metadata=metadata, IfNoneMatch="*" if if_absent else None
+                )
+            except Fault as fault:
+                if if_absent and fault.status == 412:
+                    raise AlreadyExists(f"{key!r} already exists in {self.place}.") from None
+                if if_absent and fault.unsupported:
+                    raise NoCreateIfAbsent(
+                        f"{self.place} cannot create an object only if it is absent (If-None-Match). "
+                        "Use one writer at a time, or keep the records in another store."
+                    ) from None
+                raise
+        return replace(info_of(key, response), size=len(body), metadata=metadata)
+
+    def upload(self, key: str, size_hint: int = 0, like: ObjectInfo | None = None) -> Upload:
+        self.check_key(key)
+        return BucketUpload(self.bucket, key, size_hint, like)
+
+    def delete(self, key: str) -> None:
+        self.check_key(key)
+        with self.bucket.translating(key):
+            try:
+                self.bucket.request("delete_object", key)
+            except Fault as fault:
+                if fault.code != "NoSuchKey":
+                    raise
+
+    def list(self, prefix: str = "", limit: int | None = None) -> Iterator[ObjectInfo]:
+        if self._objection(prefix + "x") and self._objection(prefix):  # then no key can begin with it
+            return iter(())
+        return list_bucket(self.bucket, prefix, limit)
+
+    def versions(self, key: str) -> Iterator[ObjectInfo]:
+        self.check_key(key)
+        return list_versions(self.bucket, key)
+
+    def lock(self, key: str) -> AbstractContextManager[object]:
+        return nullcontext()
+
+
+def _checked_metadata(key: str, metadata: Mapping[str, str]) -> dict[str, str]:
+    for name, value in metadata.items():
+        if not _HEADER_NAME.fullmatch(name) or not _HEADER_VALUE.fullmatch(value):
+            raise UsageError(f"The metadata {name[:100]!r} of {key!r} cannot go in a header. Use printable ASCII.")
+    # Many stores take more, but then the object could not be copied to one that does not.
+    if sum(len(name) + len(value) for name, value in metadata.items()) > METADATA_ROOM:
+        raise LimitError(f"The metadata of {key!r} is over S3's limit of {METADATA_ROOM} bytes. Shorten it.")
+    return {name.lower(): value for name, value in metadata.items()}

@@ -1,0 +1,303 @@
+"""Putting an object together from new bytes and ranges of other objects, through either SDK."""
+
+import hashlib
+import io
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from itertools import pairwise
+from typing import IO, Any
+from urllib.parse import quote, urlencode
+
+from pdpstore.errors import Error, LimitError, Unavailable, UsageError
+from pdpstore.store import Bytes, ObjectInfo
+
+from .info import etag_of, info_of
+from .reading import BucketReading, head
+from .requests import Bucket, Fault, Response
+
+MIB = 1 << 20
+MIN_PART = 5 * MIB
+MAX_PART = 5 << 30
+MAX_PARTS = 10_000
+FIRST_PART = 8 * MIB
+MAX_PART_IN_MEMORY = FIRST_PART
+COPIED_PART = 256 * MIB
+PARTS_IN_FLIGHT = 4
+
+_SAMPLE = 4096
+_OUR_METADATA = "pdpstore"
+_KEPT = (
+    *("CacheControl", "ContentDisposition", "ContentEncoding", "ContentLanguage", "ContentType", "Expires"),
+    *("WebsiteRedirectLocation", "StorageClass", "ServerSideEncryption", "SSEKMSKeyId", "BucketKeyEnabled"),
+)
+
+
+def part_size(parts_so_far: int, size_hint: int) -> int:
+    """Past the parts that the hint accounts for, sizes double every 900, so that those allowed hold over 5 TiB."""
+    planned = max(FIRST_PART, -(-size_hint // 9000))
+    doublings = parts_so_far // 900 if parts_so_far * planned > size_hint else 0
+    return min(max(planned, FIRST_PART << doublings), MAX_PART)
+
+
+def split_copy(start: int, end: int, largest: int) -> list[tuple[int, int]]:
+    """Even ranges, so that the last is not under the minimum."""
+    pieces = -(-(end - start) // largest)
+    return list(pairwise(start + (end - start) * index // pieces for index in range(pieces + 1)))
+
+
+class BucketUpload:
+    def __init__(self, bucket: Bucket, key: str, size_hint: int, like: ObjectInfo | None) -> None:
+        self._bucket = bucket
+        self._key = key
+        self._size_hint = size_hint
+        self._replaces = like.etag if like and like.key == key else ""
+        with bucket.translating(like.key if like else key):
+            self._settings = _settings_of(bucket, like) if like else {}
+        self._size = 0
+        self._sample = (0, b"")  # some of the new bytes and their offset, to know the object by
+        self._filling: IO[bytes] | None = None
+        self._upload_id = ""
+        self._senders = ThreadPoolExecutor(PARTS_IN_FLIGHT, "pdpstore-upload")
+        self._parts: list[Future[str]] = []
+        self._in_flight: set[Future[str]] = set()
+        self._sources: dict[tuple[str, str], ObjectInfo] = {}
+        self._flushed = self._ended = False
+
+    def write(self, data: Bytes, /) -> None:
+        with self._step(adds=True):
+            if view := memoryview(data).cast("B"):
+                self._sample = (self._size, bytes(view[:_SAMPLE]))
+                self._fill(view)
+
+    def _fill(self, rest: memoryview) -> None:
+        self._size += len(rest)
+        while rest:
+            size = part_size(len(self._parts), self._size_hint)
+            if self._filling is None:
+                self._filling = _new_part(size)
+            rest = rest[self._filling.write(rest[: size - self._filled]) :]
+            if self._filled == size:
+                self._send_filled()
+
+    @property
+    def _filled(self) -> int:
+        return self._filling.tell() if self._filling else 0
+
+    def copy(self, source: ObjectInfo, start: int, end: int) -> None:
+        with self._step(adds=True):
+            if not 0 <= start <= end <= source.size:
+                raise UsageError(f"Bytes {start} to {end} lie outside {source.key!r}. Check the range.")
+            top_up = max(MIN_PART - self._filled, 0) if self._filled else 0
+            if end - start - top_up < MIN_PART or not self._can_be_named_as_source(source.key):
+                self._carry(source, start, end)
+                return
+            self._carry(source, start, start + top_up)
+            self._send_filled()
+            self._sources[source.key, source.etag] = source
+            largest = max(COPIED_PART, part_size(len(self._parts), self._size_hint))
+            for first, last in split_copy(start + top_up, end, largest):
+                self._start_part(self._copy_part, source, first, last)
+                self._size += last - first
+
+    def _can_be_named_as_source(self, key: str) -> bool:
+        """Ceph decodes a copy's source twice, and would take another object's bytes."""
+        return self._bucket.on_aws or {"%", "?"}.isdisjoint(self._bucket.root + key)
+
+    def _carry(self, source: ObjectInfo, start: int, end: int) -> None:
+        """Bring a range that the server cannot copy through the client."""
+        if start < end:
+            with BucketReading(self._bucket, source.key, start, end, source.version, source.etag) as reading:
+                if reading.info.size < end:
+                    raise Fault("another size", 412)
+                while piece := reading.read(MIB):
+                    self._fill(memoryview(piece))
+
+    def _send_filled(self) -> None:
+        if self._filling:
+            self._start_part(self._send_part, self._filling)
+            self._filling = None
+
+    def _start_part(self, send: Callable[..., str], *arguments: object) -> None:
+        if len(self._parts) == MAX_PARTS:
+            raise LimitError(f"{self._key!r} needs more than S3's {MAX_PARTS} parts. Split it into several objects.")
+        if not self._upload_id:
+            self._upload_id = self._bucket.request("create_multipart_upload", self._key, **self._settings)["UploadId"]
+        self._wait_until(PARTS_IN_FLIGHT - 1)
+        self._parts.append(self._senders.submit(send, len(self._parts) + 1, *arguments))
+        self._in_flight.add(self._parts[-1])
+
+    def _wait_until(self, in_flight: int) -> None:
+        while len(self._in_flight) > in_flight:
+            done, self._in_flight = wait(self._in_flight, return_when=FIRST_COMPLETED)
+            for part in done:
+                part.result()
+
+    def _send_part(self, number: int, content: IO[bytes]) -> str:
+        with content:
+            response = self._bucket.request(
+                "upload_part", self._key, UploadId=self._upload_id, PartNumber=number, Body=_body_of(content)
+            )
+        return str(response["ETag"])
+
+    def _copy_part(self, number: int, source: ObjectInfo, start: int, end: int) -> str:
+        origin = {"Bucket": self._bucket.name, "Key": self._bucket.root + source.key}
+        response = self._bucket.request(
+            "upload_part_copy",
+            self._key,
+            UploadId=self._upload_id,
+            PartNumber=number,
+            CopySource=origin | ({"VersionId": source.version} if source.version else {}),
+            CopySourceRange=None if (start, end) == (0, source.size) else f"bytes={start}-{end - 1}",
+            CopySourceIfMatch=f'"{source.etag}"' if source.etag else None,
+        )
+        return str(response["CopyPartResult"]["ETag"])
+
+    def flush(self) -> None:
+        with self._step():
+            if not self._flushed and (self._parts or self._filled > MAX_PART_IN_MEMORY):
+                self._send_filled()
+                self._wait_until(0)
+                for source in self._sources.values():  # some stores ignore If-Match on a part's source
+                    _head_unchanged(self._bucket, source.key, source.etag, source.version)
+            self._flushed = True
+
+    def complete(self) -> ObjectInfo:
+        self.flush()
+        with self._step():
+            if self._replaces:  # some stores ignore If-Match on a completion
+                _head_unchanged(self._bucket, self._key, self._replaces)
+            response = self._join_parts() if self._parts else self._put_whole()
+        self._upload_id = ""
+        self.abort()
+        return replace(info_of(self._key, response), size=self._size, metadata=self._settings.get("Metadata", {}))
+
+    def _put_whole(self) -> Response:
+        content = self._filling or io.BytesIO()
+        content.seek(0)
+        body = content.read()
+        return self._publish("put_object", lambda found: self._holds(found, 0, body), Body=body, **self._settings)
+
+    def _join_parts(self) -> Response:
+        etags = [part.result() for part in self._parts]
+        expected = _joined_etag(etags)
+
+        def is_ours(found: Response) -> bool:
+            if expected and etag_of(found) == expected:
+                return True
+            # Other servers have other ways to make an ETag. There, the upload's being used up is the sign.
+            is_new = etag_of(found) != self._replaces
+            return not self._bucket.on_aws and is_new and self._is_used_up() and self._holds(found, *self._sample)
+
+        parts = [{"PartNumber": number, "ETag": etag} for number, etag in enumerate(etags, 1)]
+        response = self._publish(
+            "complete_multipart_upload", is_ours, UploadId=self._upload_id, MultipartUpload={"Parts": parts}
+        )
+        return {**response, "ETag": etag_of(response) or expected}  # Ceph sends an empty one
+
+    def _is_used_up(self) -> bool:
+        try:
+            self._bucket.request("list_parts", self._key, UploadId=self._upload_id)
+        except Fault as fault:
+            return fault.status == 404
+        return False
+
+    def _holds(self, found: Response, start: int, data: bytes) -> bool:
+        with BucketReading(self._bucket, self._key, start, start + len(data), "", etag_of(found)) as reading:
+            return reading.read(len(data)) == data
+
+    def _publish(self, operation: str, is_ours: Callable[[Response], bool], **parameters: Any) -> Response:
+        try:
+            # Unquoted, because Ceph matches no other form and the rest take both.
+            return self._bucket.request(operation, self._key, IfMatch=self._replaces or None, **parameters)
+        except Fault as fault:
+            if fault.unsupported and self._replaces:
+                self._replaces = ""
+                return self._publish(operation, is_ours, **parameters)
+            if fault.repeated or fault.status == 0 or fault.status >= 500:
+                with suppress(Fault, Error):
+                    found = head(self._bucket, self._key)
+                    if found["ContentLength"] == self._size and is_ours(found):
+                        return found
+            if fault.code == "NoSuchKey" and self._replaces:
+                raise Fault("deleted meanwhile", 412) from fault
+            raise
+
+    def abort(self) -> None:
+        self._ended = True
+        self._senders.shutdown(cancel_futures=True)
+        if self._filling:
+            with suppress(OSError):
+                self._filling.close()
+        upload_id, self._upload_id = self._upload_id, ""
+        if upload_id:
+            with suppress(Fault, Error):
+                self._bucket.request("abort_multipart_upload", self._key, UploadId=upload_id)
+
+    @contextmanager
+    def _step(self, *, adds: bool = False) -> Iterator[None]:
+        """Any failure ends the upload, so that an object with a hole in it can never be completed."""
+        if self._ended or (adds and self._flushed):
+            raise UsageError(f"The upload of {self._key!r} has ended. Begin another.")
+        try:
+            with self._bucket.translating(self._key):
+                yield
+        except BaseException as error:
+            self.abort()
+            if isinstance(error, OSError):
+                raise Unavailable(
+                    f"Could not keep a part of {self._key!r} in the temporary folder: {error.strerror}. "
+                    "Free some space there, or set TMPDIR.",
+                    self._key,
+                ) from error
+            raise
+
+
+def _new_part(size: int) -> IO[bytes]:
+    return io.BytesIO() if size <= MAX_PART_IN_MEMORY else tempfile.TemporaryFile()
+
+
+def _body_of(content: IO[bytes]) -> bytes | IO[bytes]:
+    content.flush()
+    return content.getvalue() if isinstance(content, io.BytesIO) else content
+
+
+def _joined_etag(etags: list[str]) -> str:
+    """The ETag that S3 gives an object made of these parts."""
+    try:
+        digests = b"".join(bytes.fromhex(etag.strip('"')) for etag in etags)
+    except ValueError:
+        return ""
+    return f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(etags)}"
+
+
+def _head_unchanged(bucket: Bucket, key: str, etag: str, version: str = "") -> Response:
+    try:
+        response = head(bucket, key, version)
+    except Fault as fault:
+        if fault.code == "NoSuchKey":
+            raise Fault("deleted meanwhile", 412) from fault
+        raise
+    if etag and etag_of(response) != etag:
+        raise Fault("another ETag", 412)
+    return response
+
+
+def _settings_of(bucket: Bucket, like: ObjectInfo) -> dict[str, Any]:
+    response = _head_unchanged(bucket, like.key, like.etag, like.version)
+    settings = {name: response[name] for name in _KEPT if response.get(name)}
+    # aws-chunked describes how the old bytes travelled, not what they are.
+    encodings = [name for name in settings.pop("ContentEncoding", "").split(",") if name.strip() != "aws-chunked"]
+    settings["ContentEncoding"] = ",".join(encodings).strip() or None
+    metadata = info_of(like.key, response).metadata
+    settings["Metadata"] = {name: value for name, value in metadata.items() if name != _OUR_METADATA}
+    try:
+        tags = bucket.request("get_object_tagging", like.key, VersionId=like.version or None).get("TagSet", [])
+    except Fault as fault:
+        if not fault.unsupported and fault.status not in (400, 403, 404, 405):
+            raise
+        tags = []
+    settings["Tagging"] = urlencode({tag["Key"]: tag["Value"] for tag in tags}, quote_via=quote) or None
+    return settings

@@ -1,0 +1,1 @@
+"""What the boto3 and MinIO wrappers share."""

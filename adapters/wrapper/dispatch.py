@@ -1,0 +1,160 @@
+"""What a wrapped client does with each request, whichever SDK it belongs to."""
+
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from pdpstore.errors import Error, IntegrityError, NoVault, StoreWarning, UntrackedWarning, UsageError
+from pdpstore.vault.copying import Source
+from pdpstore.vault.directory import Directory, Located
+from pdpstore.vault.identifying import settled
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.places import Connection
+
+from ..bucket.store import MAX_KEY_BYTES
+from . import copies, deletes, parts, reads, writes
+from .calls import Answer, Call, lending_customer_keys, records_folder, refuse_records, without_record
+from .listings import Listing
+
+_WRITES: dict[str, Callable[[Call, Located], Answer]] = {
+    "PutObject": writes.put_object,
+    "CreateMultipartUpload": parts.create,
+    "UploadPart": parts.upload_part,
+    "CompleteMultipartUpload": parts.complete,
+    "AbortMultipartUpload": parts.abort,
+}
+_COPIES = {"CopyObject": copies.copy_object, "UploadPartCopy": copies.upload_part_copy}
+_UNTAGGABLE = {
+    "RenameObject": "copy the object, then delete it",
+    "AppendObject": "use the vault's own `append`",
+    "ExtractArchive": "put the objects one by one",
+}
+_LISTINGS = {"ListObjects", "ListObjectsV2", "ListObjectVersions"}
+_READS = {"GetObject", "HeadObject", "SelectObjectContent"}
+OPERATIONS = {*_WRITES, *_COPIES, *_UNTAGGABLE, *_LISTINGS, *_READS}
+OPERATIONS |= {"DeleteObject", "DeleteObjects", "CreateBucket", "DeleteBucket"}
+
+
+class Wrapper:
+    def __init__(self, client: object, strict: bool, home: Home) -> None:
+        self._directory, self._strict = Directory(home, Connection(client)), strict
+        self._said: set[tuple[str, str]] = set()
+        self._process = os.getpid()
+
+    def leave_parents_connections(self, pool_managers: Callable[[], Iterable[Any]]) -> None:
+        """After a fork, two processes would otherwise read each other's answers."""
+        if self._process != os.getpid():
+            for manager in pool_managers():
+                manager.pools.lock = threading.RLock()
+                manager.clear()
+            self._process = os.getpid()
+
+    def saw_new_bucket(self) -> None:
+        """What was remembered of an earlier bucket of its name is no longer true."""
+        self._directory.start_afresh()
+
+    def handle(self, call: Call) -> Answer:
+        try:
+            with lending_customer_keys(call):
+                return self._dispatch(call)
+        except Error as error:
+            cause = error.__cause__
+            if cause is None or isinstance(error, IntegrityError) or call.fault(cause) is None:
+                raise
+            # A request for records failed as the caller's own would have: no bucket, no rights, no network.
+            own = call.as_own(cause)
+            own.add_note(f"pdpstore: {error}")
+        raise own
+
+    def _dispatch(self, call: Call) -> Answer:
+        match call.operation:
+            case operation if operation in _LISTINGS:
+                return Listing(call, self._directory).page()
+            case "CreateBucket":
+                answer = call.send()
+                self.saw_new_bucket()
+                return answer
+            case "DeleteBucket":
+                return deletes.delete_bucket(call, self._directory)
+            case "DeleteObjects":
+                return deletes.delete_objects(call, self._directory, call.parameters["Delete"]["Objects"])
+            case _ if len(call.key.encode("utf-8", "replace")) > MAX_KEY_BYTES:
+                return call.send()  # for the store's own error
+            case "DeleteObject":
+                return deletes.delete_objects(call, self._directory, [call.parameters])
+            case "HeadObject":
+                return without_record(settled(lambda: self._head(call)))
+            case operation if operation in _READS:
+                return self._read(call)
+        return self._write(call)
+
+    def _head(self, call: Call) -> Answer:
+        try:
+            answer = call.send()
+        except Exception as error:
+            if call.status(error) == 404:
+                self._confirm_absent(call)
+            raise
+        if target := self._directory.locate(call.bucket, call.key):
+            reads.confirm_head(call, target, answer)
+        return answer
+
+    def _confirm_absent(self, call: Call) -> None:
+        try:
+            if target := self._directory.locate(call.bucket, call.key):
+                reads.confirm_head(call, target, None)
+        except UsageError as error:
+            if error.__cause__ is None or call.status(error.__cause__) != 404:  # else the whole bucket is absent
+                raise
+
+    def _read(self, call: Call) -> Answer:
+        target = None if records_folder(call.key) else self._vault_of(call)
+        if target is None:
+            return without_record(call.send())
+        if call.operation == "GetObject":
+            return reads.get_object(call, target, self._strict)
+        if self._strict:
+            raise UsageError(f"what the store selects from {call.key!r} cannot be verified: get the object instead")
+        self._say_once(call, "what the store selects from an object cannot be verified", UntrackedWarning)
+        return call.send()
+
+    def _write(self, call: Call) -> Answer:
+        refuse_records(call.key)
+        target = self._vault_of(call)
+        if target is None:
+            return call.send()
+        if call.operation in _UNTAGGABLE:
+            raise UsageError(f"{call.operation} would leave {call.key!r} without tags: {_UNTAGGABLE[call.operation]}")
+        if call.customer_key():
+            self._say_once(call, "audits cannot read objects encrypted with a customer's key (SSE-C)", StoreWarning)
+        if call.operation in _WRITES:
+            return _WRITES[call.operation](call, target)
+        return _COPIES[call.operation](call, target, self._source_of(call))
+
+    def _source_of(self, call: Call) -> Source:
+        origin = call.origin()
+        if origin is None:
+            raise UsageError(f"the source of the copy to {call.key!r} is not of the form bucket/key: name both")
+        found = self._directory.locate(origin.bucket, origin.key)
+        if found is None:
+            return Source(self._directory.store(origin.bucket), origin.key, origin.version, None)
+        return Source(found.handle.store, found.key, origin.version, found.handle, self._strict)
+
+    def _vault_of(self, call: Call) -> Located | None:
+        target = self._directory.locate(call.bucket, call.key)
+        if target is None and not self._is_root_marker(call):
+            if self._strict:
+                raise NoVault(f"no vault holds {call.key!r} in s3://{call.bucket}: make one with `pdpstore init`")
+            cause = "objects outside a vault are neither tagged nor verified: run `pdpstore init`"
+            self._say_once(call, cause, UntrackedWarning)
+        return target
+
+    def _is_root_marker(self, call: Call) -> bool:
+        return call.key.endswith("/") and call.key in self._directory.vaults_in(call.bucket)
+
+    def _say_once(self, call: Call, message: str, kind: type[Warning]) -> None:
+        if (call.bucket, message) not in self._said:
+            self._said.add((call.bucket, message))
+            warnings.warn(f"s3://{call.bucket}: {message} (said once)", kind, stacklevel=2)

@@ -1,0 +1,1 @@
+"""Audits of a vault on several sites: the joint proof, and blame."""

@@ -1,0 +1,1 @@
+"""Periodic audits: their events, metrics and report page."""

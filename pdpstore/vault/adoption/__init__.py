@@ -1,0 +1,1 @@
+"""Tagging the objects that are already there, in place."""

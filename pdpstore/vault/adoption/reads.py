@@ -1,0 +1,217 @@
+"""A worker's part in adoption: read objects once, compare the store's checksum, and tag."""
+
+import hashlib
+import re
+import threading
+import time
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from typing import Literal, NamedTuple
+
+from pdpstore.errors import Contested, Error, IntegrityError, NotFound, StatusError, UsageError
+from pdpstore.records.codec import key_text
+from pdpstore.records.entries import SEGMENT_BLOCKS, Entry, Extent
+from pdpstore.records.tables import Table
+from pdpstore.store import ObjectInfo, Reading
+from pdpstore.vault.adoption.survey import Task
+from pdpstore.vault.cluster import Directions
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.landing import with_hints
+from pdpstore.vault.log.view import View
+from pdpstore.vault.pending import is_signed, record_in
+from pdpstore.vault.tagging import Tagging, new_entry
+from pdpstore.vault.threads import in_parallel
+
+SMALLEST_PIECE = 64 << 20
+JOB_BYTES = 32 << 20
+_READS_AT_ONCE = 8
+_CHUNK = 1 << 20
+_CLOCK_TICK = 0.02
+_MD5 = re.compile(r"[0-9a-fA-F]{32}")
+
+
+class Piece(NamedTuple):
+    """Whole segments of an object that is too large for one worker."""
+
+    info: ObjectInfo
+    start: int
+    end: int
+    of: int
+    """How many pieces the object has."""
+
+
+class Read(NamedTuple):
+    task: Task
+    piece: Piece | None = None
+
+    @property
+    def start(self) -> int:
+        return self.piece.start if self.piece else 0
+
+    @property
+    def size(self) -> int:
+        return self.piece.end - self.piece.start if self.piece else self.task.size
+
+
+class Outcome(NamedTuple):
+    read: Read
+    result: Entry | list[Extent] | Error | Literal["raced", "signed"]
+    """An entry, or a piece's extents; or why there is none. A "signed" object carries a writer's record."""
+    checksummed: bool = False
+
+
+class _RecordsFailed(Exception):
+    """The records could not be written, which is no object's fault and ends the run."""
+
+
+class _Checksum:
+    """The store's own checksum of a whole object, computed again. One is enough, and MD5 is the least sure."""
+
+    def __init__(self, info: ObjectInfo) -> None:
+        self.name = next((name for name in ("crc32", "sha256", "sha1", "md5") if name in info.checksums), "")
+        self._info, self._crc = info, 0
+        self._hash = hashlib.new(self.name, usedforsecurity=False) if self.name not in ("", "crc32") else None
+
+    def update(self, data: bytes) -> None:
+        if self._hash:
+            self._hash.update(data)
+        elif self.name:
+            self._crc = zlib.crc32(data, self._crc)
+
+    def matches(self) -> bool:
+        found = self._hash.hexdigest() if self._hash else f"{self._crc:08x}"
+        return not self.name or found == self._info.checksums[self.name]
+
+
+class Reader:
+    def __init__(self, handle: Handle, view: View) -> None:
+        self._handle, self._view, self._store = handle, view, handle.store
+        self._local, self._block_size = handle.store.traits.local, view.roster.block_size
+        self.stopped = False
+
+    def jobs(self, tasks: Iterable[Task]) -> Iterator[list[Read]]:
+        """Small objects by the handful, and huge ones in pieces."""
+        job: list[Read] = []
+        size, most = 0, 256 if self._local else 64
+        for task in tasks:
+            for read in self._reads_of(task):
+                job.append(read)
+                size += read.size
+                if size >= JOB_BYTES or len(job) == most:
+                    yield job
+                    job, size = [], 0
+        if job:
+            yield job
+
+    def _reads_of(self, task: Task) -> list[Read]:
+        segment = SEGMENT_BLOCKS * self._block_size
+        step = -(-SMALLEST_PIECE // segment) * segment
+        if task.size <= step or _MD5.fullmatch(task.etag):
+            return [Read(task)]
+        try:
+            with self._store.read(key_text(task.key)) as reading:  # only a whole read shows the checksums
+                info = reading.info
+        except Error:
+            return [Read(task)]  # the worker meets the same error, and reports it
+        if info.checksums or info.size <= step or self._objection(task, info):
+            return [Read(task)]  # a checksum can only be computed from front to back
+        starts = range(0, info.size, step)
+        return [Read(task, Piece(info, at, min(at + step, info.size), len(starts))) for at in starts]
+
+    def run(self, job: Sequence[Read]) -> list[Outcome]:
+        try:
+            return list(in_parallel(self._outcome, job, 1 if self._local else _READS_AT_ONCE))
+        except _RecordsFailed as failure:
+            raise failure.args[0] from None
+
+    def _outcome(self, read: Read) -> Outcome:
+        try:
+            return self._piece(read, read.piece) if read.piece else self._whole(read)
+        except Contested:
+            return Outcome(read, "raced")
+        except (StatusError, UsageError) as error:
+            return Outcome(read, error)
+
+    def _objection(self, task: Task, info: ObjectInfo) -> Literal["raced", "signed"] | None:
+        if task.step != "new":
+            return None if info.etag == task.etag else "raced"
+        record = record_in(info)
+        return "signed" if record and is_signed(self._view, task.key, record) else None
+
+    def _whole(self, read: Read) -> Outcome:
+        tagging = Tagging(self._handle, self._view, self._keep)
+        with self._store.read(key_text(read.task.key)) as reading:
+            info, checksum = reading.info, _Checksum(reading.info)
+            if objection := self._objection(read.task, info):
+                return Outcome(read, objection)
+            for chunk in self._chunks(reading):
+                checksum.update(chunk)
+                tagging.feed(chunk)
+        if self._has_changed(info):
+            tagging.discard()
+            return Outcome(read, "raced")
+        if read.task.step != "accept" and not checksum.matches():
+            tagging.discard()
+            return Outcome(read, _fails_checksum(info.key, checksum.name))
+        return Outcome(read, self.entry(tagging.finish(), info), bool(checksum.name))
+
+    def _piece(self, read: Read, piece: Piece) -> Outcome:
+        tagging, info = Tagging(self._handle, self._view, self._keep), piece.info
+        with self._store.read(info.key, piece.start, piece.end) as reading:
+            if (reading.info.etag, reading.info.size, reading.info.version) != (info.etag, info.size, info.version):
+                return Outcome(read, "raced")
+            for chunk in self._chunks(reading):
+                tagging.feed(chunk)
+        return Outcome(read, "raced" if self._has_changed(info) else tagging.finish())
+
+    def entry(self, extents: Sequence[Extent], info: ObjectInfo) -> Entry:
+        return with_hints(new_entry(self._handle.shelf, extents, self._view.number), info)
+
+    def _chunks(self, reading: Reading) -> Iterator[bytes]:
+        # A write within the same tick of the file system's clock would not change the file's time.
+        if self._local and abs(time.time() - reading.info.modified) < _CLOCK_TICK:
+            time.sleep(_CLOCK_TICK)
+        while chunk := reading.read(_CHUNK // self._block_size * self._block_size):
+            if self.stopped:
+                raise Contested("the run has ended")
+            yield chunk
+
+    def _has_changed(self, info: ObjectInfo) -> bool:
+        """A bucket's read is of one version, but a file can be written while it is open."""
+        try:
+            return self._local and self._store.stat(info.key).etag != info.etag
+        except NotFound:
+            return True
+
+    def _keep(self, segment: bytes, table: Table) -> None:
+        try:
+            self._handle.shelf.put_table(segment, table)
+        except Error as error:
+            raise _RecordsFailed(error) from None
+
+
+def _fails_checksum(key: str, name: str) -> IntegrityError:
+    return IntegrityError(
+        f"{key!r} does not match the {name} checksum that the store holds for it, so it was not adopted: "
+        "restore it, or take it as it is with `pdpstore accept VAULT/key`"
+    )
+
+
+_arriving = threading.Lock()
+
+
+@lru_cache(maxsize=4)
+def _reader_at(directions: Directions) -> Reader:
+    return Reader(*directions.follow())
+
+
+def run_elsewhere(directions: Directions, job: Sequence[Read]) -> list[Outcome]:
+    """`Reader.run`, in another process."""
+    with _arriving:
+        reader = _reader_at(directions)
+    return reader.run(job)
+
+
+def forget_readers() -> None:
+    _reader_at.cache_clear()

@@ -1,0 +1,1 @@
+"""Inserting, replacing, removing and appending at any offset."""

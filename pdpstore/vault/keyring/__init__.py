@@ -1,0 +1,1 @@
+"""What a user keeps outside the vault: keys and pins."""

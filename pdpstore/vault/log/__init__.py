@@ -1,0 +1,1 @@
+"""The signed log: following it, appending to it, and reading its history."""

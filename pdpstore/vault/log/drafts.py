@@ -1,0 +1,97 @@
+"""Building and signing the next commit, with its checkpoint when one is due."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from msgspec import structs
+
+from pdpstore.errors import LimitError
+from pdpstore.records import history, paths, signatures, trust
+from pdpstore.records.codec import NO_HASH, encode, to_file
+from pdpstore.records.commits import (
+    MAX_CLAIMS,
+    MAX_COMMIT_BYTES,
+    Body,
+    Change,
+    Checkpoint,
+    Commit,
+    Header,
+    RosterName,
+    body_hash,
+    made_public,
+    public_hash,
+)
+from pdpstore.records.roster import MAX_ROSTER_BYTES, Roster, SignedRoster
+from pdpstore.records.tree import EMPTY
+from pdpstore.vault.log.view import View, entries_set_by
+from pdpstore.vault.shelf import Shelf
+from pdpstore.vault.writers import Signer
+
+# A newcomer reads every commit since the checkpoint, and an auditor receives them.
+CHECKPOINT_COMMITS = 32
+CHECKPOINT_CHANGES = 256
+
+
+@dataclass(frozen=True)
+class Draft:
+    commit: Commit
+    changes: Sequence[Change]
+    view: View
+    """The vault once the commit has landed."""
+    pages: dict[bytes, bytes]
+    roster: SignedRoster | None
+
+    def store_dependencies(self, shelf: Shelf) -> None:
+        shelf.put_pages(self.pages)
+        if self.roster is not None:
+            shelf.store.write(paths.roster(self.commit.header.roster), to_file(self.roster))
+
+
+def draft_commit(
+    view: View, changes: Sequence[Change], signer: Signer, checkpoint: bool, roster: Roster | None, decided: float = 0
+) -> Draft:
+    state, number, now = view.state, view.number + 1, int(decided or time.time())
+    public, body = made_public(changes), encode(Body(tuple(changes)))
+    carried = state.carried.after(public)
+    if len(body) > MAX_COMMIT_BYTES or len(carried.claims) > MAX_CLAIMS:
+        raise LimitError("too many changes are under way at once: run `pdpstore sync`, then try again")
+    signed, roster_name = None, state.head.roster
+    if roster is not None:
+        roster = structs.replace(roster, serial=state.roster.serial + 1, since=number)
+        signed, roster_name = sign_roster(state.owner, roster, signer)
+    due = len(view.tail) + 1 >= CHECKPOINT_COMMITS or state.tail_changes + len(changes) >= CHECKPOINT_CHANGES
+    new_root, pages = None, dict[bytes, bytes]()
+    if signer.may_checkpoint and (checkpoint or due or signed):
+        top, pages = view.catalogue.updated({**view.recent, **entries_set_by(changes, number, now, signer.id)}, number)
+        new_root = carried.checkpoint(top.summary, top.value) if top else carried.checkpoint(EMPTY, None)
+    base = number if new_root else state.head.base
+    header = Header(
+        number,
+        state.pin.hash,
+        history.root(state.peaks),
+        now,
+        roster_name,
+        base,
+        new_root,
+        public_hash(public),
+        body_hash(body),
+    )
+    commit = Commit(header, signer.sign_commit(state.owner, header), state.peaks, body)
+    # Advancing checks the commit as everyone else will, before it can spoil the log.
+    return Draft(commit, changes, view.advanced(commit, changes, signed), pages, signed)
+
+
+def first_commit(owner: bytes, roster: RosterName, signer: Signer) -> Commit:
+    body = encode(Body(()))
+    empty = Checkpoint(EMPTY, None)
+    header = Header(0, NO_HASH, history.root(()), int(time.time()), roster, 0, empty, public_hash(()), body_hash(body))
+    return Commit(header, signer.sign_commit(owner, header), (), body)
+
+
+def sign_roster(owner: bytes, roster: Roster, signer: Signer) -> tuple[SignedRoster, RosterName]:
+    raw = encode(roster)
+    if len(raw) > MAX_ROSTER_BYTES:
+        raise LimitError(f"a roster has at most {MAX_ROSTER_BYTES:,} bytes")
+    signed = SignedRoster(raw, signer.sign_bytes(signatures.message(b"roster", signatures.vault_id(owner), raw)))
+    return signed, RosterName(roster.serial, roster.since, trust.roster_hash(signed))

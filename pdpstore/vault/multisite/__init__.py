@@ -1,0 +1,1 @@
+"""A vault on several sites, mirrored or spread."""

@@ -1,0 +1,1 @@
+"""Several writers: members, guests and anonymous groups, revocation and tracing."""

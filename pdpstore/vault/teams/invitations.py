@@ -1,0 +1,110 @@
+"""The invitation that takes a new member from its identity to a key for the vault."""
+
+import os
+from typing import Annotated
+
+from msgspec import Meta, structs
+
+from pdpstore.errors import AlreadyExists, NoKey, NoVault, UsageError
+from pdpstore.records import armor, signatures
+from pdpstore.records.codec import Fields, Hash, Index, Text
+from pdpstore.records.commits import Pin
+from pdpstore.records.signatures import PublicKey
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.keyring import carrying, sealing
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.keyring.keys import Badge, Secret, VaultKey, fingerprint
+from pdpstore.vault.log.ledger import Ledger, NoPins
+from pdpstore.vault.places import Connection, Place
+from pdpstore.vault.shelf import Shelf
+from pdpstore.vault.teams import annex
+from pdpstore.vault.teams.membership import seat_named
+from pdpstore.vault.writers import owner_secret, writer_for
+
+
+class Welcome(Fields, frozen=True):
+    key: VaultKey
+    name: Text
+    seat: Index
+    seat_key: Hash
+
+
+class Invitation(Fields, frozen=True):
+    recipient: PublicKey
+    welcome: Annotated[bytes, Meta(max_length=1 << 20)]
+    """Sealed to the recipient, so the file is no secret."""
+
+
+def invite(handle: Handle, *names: str) -> list[str]:
+    """An invitation for each of these members."""
+    owner, key = owner_secret(handle.key), carrying.exported(handle).public()
+    holders, texts = annex.holders(handle.shelf, handle.ledger.view().roster, owner), []
+    for name in names:
+        seat = seat_named(holders, name)
+        holder, identity = holders[seat], holders[seat].identity
+        if holder.revoked:
+            raise UsageError(f"{holder.name!r} has been revoked: add it again with `pdpstore member add`")
+        welcome = Welcome(key, holder.name, seat, annex.seat_key(owner, holder))
+        sealed = sealing.seal(identity.exchange_key, b"invitation", identity.signing_key, welcome)
+        texts.append(armor.to_text("invitation", Invitation(identity.signing_key, sealed)))
+    return texts
+
+
+def join(home: Home, text: str, source: str, connection: Connection, place: Place | None = None) -> tuple[Handle, str]:
+    """The vault, and this member's name in it. Nothing is kept unless the vault itself bears the invitation out."""
+    welcome = _opened(home, armor.from_text("invitation", text, Invitation, source), source)
+    key, store = welcome.key, connection.open(place or os.fsdecode(welcome.key.place))
+    records = connection.open(os.fsdecode(key.records)) if key.records else store
+    shelf = Shelf(records)
+    marker = shelf.marker()
+    if marker is None or marker.owner != key.owner:
+        raise NoVault(f"the vault that {source} is for is not at {store.place}: check the endpoint, or give --place")
+    pins = _Held([*home.pins(key.vault), *filter(None, [key.pin])])
+    view = Ledger(shelf, key.owner, pins).view()
+    secret = _member_secret(home.identity(), welcome, anonymous=view.roster.group is not None)
+    key = structs.replace(
+        key, place=os.fsencode(store.place), address=os.fsencode(store.address), pin=view.state.pin, secret=secret
+    )
+    try:
+        writer_for(key, view.roster, shelf)
+    except NoKey as error:
+        raise NoKey(f"{source} is no longer good: {error}") from None
+    _refuse_reuse(home.saved_key(key.vault), secret, source)
+    carrying.take_in(home, key)
+    return Handle(store, records, key, home, connection), welcome.name
+
+
+class _Held(NoPins):
+    def __init__(self, pins: list[Pin]) -> None:
+        self._pins = pins
+
+    def pins(self, vault: bytes) -> list[Pin]:
+        return self._pins
+
+
+def _opened(home: Home, invitation: Invitation, source: str) -> Welcome:
+    if not home.identity_path.exists() or home.identity().public != invitation.recipient:
+        raise NoKey(
+            f"{source} was made for another identity ({fingerprint(invitation.recipient)}) than this home's: "
+            "use it in that home, or send the owner what `pdpstore identity` prints here"
+        )
+    try:
+        key = home.identity().exchange_key()
+        return sealing.unseal(key, b"invitation", invitation.recipient, invitation.welcome, Welcome)
+    except sealing.Unopened:
+        raise UsageError(f"{source} has been altered: ask the owner to run `pdpstore member invite`") from None
+
+
+def _member_secret(identity: Secret, welcome: Welcome, anonymous: bool) -> Secret:
+    vault = welcome.key.vault
+    seed = identity.derive(b"member seed", vault + welcome.seat_key)
+    endorsement = identity.signing_key().sign(signatures.endorsement_message(vault, welcome.seat, Secret(seed).public))
+    group_secret = identity.group_secret().to_bytes(32) if anonymous else b""
+    return Secret(seed, Badge(welcome.seat, welcome.seat_key, endorsement, group_secret))
+
+
+def _refuse_reuse(held: VaultKey | None, secret: Secret, source: str) -> None:
+    if held and held.is_owner:
+        raise AlreadyExists(f"this home owns the vault and can write already: use {source} in a home without its key")
+    if held and held.secret and held.secret.public == secret.public:
+        raise AlreadyExists(f"{source} has been used already: this home is that member, and can write")

@@ -1,0 +1,134 @@
+"""Which commit brought each byte of an object: its history, walked backwards until every block is placed."""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from pdpstore.errors import NotFound, RecordsDamaged
+from pdpstore.records.codec import key_text
+from pdpstore.records.commits import Commit, Put, Remove
+from pdpstore.records.entries import Entry, Extent
+from pdpstore.records.signatures import OWNER
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.identifying import block_map
+from pdpstore.vault.log.authors import Authors, Signed
+from pdpstore.vault.log.view import View
+
+_BUILD_ON_THE_LAST = frozenset({"edit", "retag", "repair"})
+
+
+class Version(NamedTuple):
+    commit: Commit
+    put: Put
+
+
+class Origin(NamedTuple):
+    start: int
+    end: int
+    version: Version
+    signed: Signed
+    exact: bool
+    """False where `gc` has taken an earlier list of extents, so that an editor's own account of its edit was used."""
+
+
+class _Piece(NamedTuple):
+    """Bytes `start` to `end` of one version, which lie at `at` in an earlier one."""
+
+    start: int
+    end: int
+    at: int
+
+
+def origins(handle: Handle, view: View, key: bytes, number: int) -> list[Origin]:
+    """For the version that commit `number` wrote. A block belongs to whoever tagged it, so an edit owns its edges."""
+    authors, history = Authors(handle), _versions(handle, view, key, number)
+    version = next(history, None)
+    if version is None or version.commit.header.number != number:
+        raise NotFound(f"commit {number} of {handle.place} does not write {key_text(key)!r}")
+    pieces, exact, found = [_Piece(0, version.put.entry.size, 0)], True, list[Origin]()
+    while version and pieces:
+        signed, put = authors.signed(version.commit, version.put), version.put
+        builds = put.how in _BUILD_ON_THE_LAST or (put.rolled_forward and put.rolled_forward.replaces)
+        earlier = next(history, None) if builds and put.entry.size else None
+        kept, checked = _kept(handle, view, put, earlier.put.entry, signed) if earlier else ([], True)
+        exact &= checked
+        fresh, pieces = _split(pieces, kept)
+        found += [Origin(start, end, version, signed, exact) for start, end in fresh]
+        version = earlier
+    return _joined(sorted(found, key=lambda origin: origin.start))
+
+
+def _versions(handle: Handle, view: View, key: bytes, last: int) -> Iterator[Version]:
+    for commit, changes in handle.ledger.backwards(view, 0, last):
+        for change in reversed(changes):
+            if isinstance(change, Remove) and change.key == key:
+                return
+            if isinstance(change, Put) and change.key == key:
+                yield Version(commit, change)
+                break
+
+
+def _kept(handle: Handle, view: View, put: Put, earlier: Entry, signed: Signed) -> tuple[list[_Piece], bool]:
+    """The bytes that a write took over from the version before, and whether the extents bear that out."""
+    size, span = put.entry.size, put.span
+    if size == earlier.size and put.how == "retag" and signed.signature.signer == OWNER:
+        return [_Piece(0, size, 0)], True
+    if (put.entry.extents, put.entry.apart) == (earlier.extents, earlier.apart):
+        return [_Piece(0, size, 0)], True
+    try:
+        return list(_shared(_placed(handle, view, put.entry), _placed(handle, view, earlier))), True
+    except RecordsDamaged:
+        if span is None or span.at + span.added > size or size - span.added != earlier.size - span.removed:
+            return [], False
+        return [_Piece(0, span.at, 0), _Piece(span.at + span.added, size, span.at + span.removed)], False
+
+
+def _placed(handle: Handle, view: View, entry: Entry) -> list[tuple[object, _Piece]]:
+    """Each extent as its segment's whole identity, and its bytes with their offset in that segment."""
+    blocks = block_map(handle, view, entry)
+    return [
+        (_segment_of(extent), _Piece(start, start + extent.run.size, extent.run.first * blocks.block_size))
+        for extent, start in zip(blocks.extents, blocks.starts, strict=False)
+    ]
+
+
+def _segment_of(extent: Extent) -> object:
+    """With its signed table: by the id alone, a writer could pass its own bytes off as an earlier writer's."""
+    return extent.run.segment, extent.run.basis, extent.run.tag_key, extent.salt, extent.table
+
+
+def _shared(later: Sequence[tuple[object, _Piece]], earlier: Sequence[tuple[object, _Piece]]) -> Iterator[_Piece]:
+    before: dict[object, list[_Piece]] = {}
+    for segment, piece in sorted(earlier, key=lambda placed: placed[1].at):
+        before.setdefault(segment, []).append(piece)
+    for segment, piece in later:
+        done = piece.at
+        for old in before.get(segment, ()):
+            low, high = max(done, old.at), min(piece.at + piece.end - piece.start, old.at + old.end - old.start)
+            if low < high:
+                yield _Piece(piece.start + low - piece.at, piece.start + high - piece.at, old.start + low - old.at)
+                done = high
+
+
+def _split(pieces: Sequence[_Piece], kept: Sequence[_Piece]) -> tuple[list[tuple[int, int]], list[_Piece]]:
+    """The ranges that this version brought, and the rest as pieces of the version before."""
+    fresh, older, ends = [], [], [piece.end for piece in kept]
+    for start, end, at in pieces:
+        shift, index = start - at, bisect_right(ends, at)
+        while index < len(kept) and kept[index].start + shift < end:
+            low, high = max(start, kept[index].start + shift), min(end, kept[index].end + shift)
+            fresh += [(start, low)] if start < low else []
+            older += [_Piece(low, high, kept[index].at + low - shift - kept[index].start)] if low < high else []
+            start, index = high, index + 1
+        fresh += [(start, end)] if start < end or not end else []
+    return fresh, older
+
+
+def _joined(ordered: Sequence[Origin]) -> list[Origin]:
+    joined: list[Origin] = []
+    for origin in ordered:
+        if joined and joined[-1].version is origin.version:
+            joined[-1] = joined[-1]._replace(end=origin.end)
+        else:
+            joined.append(origin)
+    return joined
