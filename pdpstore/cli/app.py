@@ -1,6 +1,5 @@
 """The list of commands, and the one place where errors become messages and exit codes."""
 
-import importlib.util
 import os
 import sys
 import warnings
@@ -52,8 +51,7 @@ def build() -> typer.Typer:
     app = shell.group()
     app.callback()(_root)
     for name in _COMMAND_MODULES:
-        if importlib.util.find_spec(f"pdpstore.cli.{name}"):
-            import_module(f"pdpstore.cli.{name}").register(app)
+        import_module(f"pdpstore.cli.{name}").register(app)
     return app
 
 

@@ -5,9 +5,11 @@ multiplication, over a basis's powers. Everything else here only arranges calls 
 """
 
 import operator
+import os
 import secrets
 from bisect import bisect
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache, reduce
 from typing import Protocol, Self, TypeVar
 
@@ -26,6 +28,7 @@ AFFINE_SIZE = 96
 _SUITE = b"/BLS12381G1_XMD:SHA-256_SSWU_RO_"
 _FEW_TERMS = 8  # below this, separate multiplications beat an addition chain
 _LONGEST_CHAIN = 2048  # above this, keeping the terms sorted costs more than it saves
+_TERMS_A_THREAD = 2048  # fewer would waste more processor time than they save in waiting
 
 
 class Invalid(IntegrityError):
@@ -232,8 +235,14 @@ class AffinePoints:
 
     def weighted_sum(self, scalars: Sequence[bytes]) -> Point:
         """Σ scalar·point over the first points, for scalars of 32 little-endian bytes. Not in constant time."""
-        points = self._first(len(scalars))
-        result = ark.G1Point.multiexp_unchecked(points, list(map(ark.Scalar.from_le_bytes, scalars)))
+        points, weights = self._first(len(scalars)), list(map(ark.Scalar.from_le_bytes, scalars))
+        parts = max(1, min(os.cpu_count() or 1, len(points) // _TERMS_A_THREAD))
+
+        def part(at: int) -> ark.G1Point:
+            return ark.G1Point.multiexp_unchecked(points[at::parts], weights[at::parts])  # releases the GIL
+
+        with ThreadPoolExecutor(parts) as pool:
+            result = sum(pool.map(part, range(1, parts)), part(0))
         return parse_g1(result.to_compressed_bytes(), "a sum of the basis's powers")
 
     def _first(self, count: int) -> list[ark.G1Point]:

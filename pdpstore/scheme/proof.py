@@ -87,12 +87,12 @@ class Equation(NamedTuple):
 
     @classmethod
     def of(
-        cls, statement: Statement, labels: Iterable[int], rhos: Sequence[int], points: Sequence[Point], d: Point
+        cls, statement: Statement, names: Point, rhos: Sequence[int], points: Sequence[Point], d: Point
     ) -> "Equation":
-        """The equation for these labels of the sample, where the points are each σ'_k and then ψ'."""
+        """The equation for the blocks whose weighted names are given. The points are each σ'_k and then ψ'."""
         _, shifted_basis, *keys = statement.bases
         terms = list(zip([*rhos, 1], points, [*keys, shifted_basis], strict=True))
-        return cls(terms, statement.weighted_names(labels, rhos), d)
+        return cls(terms, names, d)
 
 
 def proof_size(keys: int) -> int:
@@ -109,7 +109,8 @@ def equation(statement: Statement, proof: bytes) -> Equation:
     commitment = curve.public_sum([*statement.bases, d], [*responses, -e], ZERO_G2)
     if e != statement.challenge(sigmas, curve.encode(parts.g1[-1], d, commitment)):
         raise Invalid("the proof does not answer this challenge")
-    return Equation.of(statement, statement.items, statement.rhos(sigmas), parts.g1, d)
+    rhos = statement.rhos(sigmas)
+    return Equation.of(statement, statement.weighted_names(statement.items, rhos), rhos, parts.g1, d)
 
 
 def check(equations: Sequence[Equation]) -> None:

@@ -7,6 +7,7 @@ third:   the responses
 
 import threading
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from pdpstore.scheme import curve, kernel
@@ -109,8 +110,10 @@ class Share:
 
     def check(self) -> None:
         """Raises unless the held blocks match their tags. A failing share would let a guess at content be tested."""
-        opening = self._open()
-        check([Equation.of(self._statement, self._labels, self._rhos, [*self._sigmas, opening.psi], opening.d)])
+        with ThreadPoolExecutor(1) as pool:  # the names are hashed while the long sum for ψ' runs without the GIL
+            names = pool.submit(self._statement.weighted_names, self._labels, self._rhos)
+            opening = self._open()
+        check([Equation.of(self._statement, names.result(), self._rhos, [*self._sigmas, opening.psi], opening.d)])
 
     def third(self, second_total: bytes) -> bytes:
         """Answers once only: responses to two challenges would give away y."""
