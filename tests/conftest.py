@@ -46,6 +46,7 @@ def _isolated_session(dead_endpoint, tmp_path_factory):
             patch.setenv(name, value)
         for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG", "PDPSTORE_HOME"):
             patch.setenv(name, str(nowhere / name.lower()))
+        patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # or each of hundreds of processes compiles it all
         for name in ("no_proxy", "NO_PROXY"):
             patch.setenv(name, ",".join(filter(None, ["127.0.0.1,localhost", os.environ.get(name)])))
         yield
