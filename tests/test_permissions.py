@@ -1,4 +1,4 @@
-"""The manual's IAM policies, enforced by a real server: each is enough for its role, and allows no more than it says."""
+"""The manual's IAM policies, enforced by a real server: each is enough for its role, and has its limits."""
 
 import re
 from dataclasses import replace
