@@ -49,10 +49,11 @@ def _accept_key(
     tally, options = Adopted(handle.place), Options(prefix=key, accept_changes=True, dry_run=dry_run)
     if key.endswith("/"):
         if next(view.items(key_bytes(key)), (b"",))[0].startswith(key_bytes(key)):
-            return adopting.adopt(handle, options, Mandate(suspects, accepting=True), tally, progress)
+            return adopting.adopt(handle, options, Mandate(suspects, accepting=True, named=True), tally, progress)
         raise NotFound(f"no tracked object lies under {key!r}: check the key")
     raw = key_bytes(key) if tracked else handle.checked_key(key)
-    return adopting.adopt(handle, options, Mandate({raw: suspects.get(raw, "")}, True, raw), tally, progress)
+    mandate = Mandate({raw: suspects.get(raw, "")}, accepting=True, key=raw, named=True)
+    return adopting.adopt(handle, options, mandate, tally, progress)
 
 
 def _open_findings(handle: Handle) -> dict[bytes, str]:

@@ -1,5 +1,6 @@
 """Dask as a source of workers, and how a worker in another process finds its way into a vault."""
 
+import ipaddress
 import logging
 import os
 import sys
@@ -9,6 +10,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import urlsplit
 
 from pdpstore.errors import IntegrityError, Unavailable, UsageError
 from pdpstore.records.commits import Pin
@@ -64,6 +66,20 @@ def reachable_by_others(handle: Handle) -> bool:
 def _endpoint(handle: Handle) -> str | None:
     named = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
     return handle.connection.endpoint_url or named or None
+
+
+def refuse_in_the_clear(scheduler: str) -> None:
+    """For jobs that carry a secret key. An SSH tunnel to the scheduler counts as loopback."""
+    with suppress(ValueError):
+        address = urlsplit(scheduler if "://" in scheduler else f"tcp://{scheduler}")
+        if address.scheme in ("tls", "wss") or address.hostname == "localhost":
+            return
+        if ipaddress.ip_address(address.hostname or "").is_loopback:
+            return
+    raise UsageError(
+        f"workers that tag are sent the vault's secret key, which would travel to {scheduler!r} in the clear: "
+        "name the scheduler as tls://host:8786; docs/scale.md shows how"
+    )
 
 
 @contextmanager

@@ -60,6 +60,53 @@ def test_without_a_key_the_sweep_and_the_open_findings_are_taken_but_nothing_is_
     assert vault.verify(full=True).untracked == 1
 
 
+def lose_tables(place):
+    for info in list(host(place).list(paths.TABLES)):
+        host(place).delete(info.key)
+
+
+@pytest.mark.parametrize("command", [["accept"], ["adopt", "--accept-changes"]])
+def test_the_loss_of_tags_hides_no_damage_to_the_bytes(place, command):
+    files = {"rotten": data(3 * BLOCK + 1, 1), "sound": data(2 * BLOCK, 2)}
+    vault = adopted(place, files)
+    lose_tables(place)
+    assert statuses(vault.audit(full=True)) == dict.fromkeys(files, "records-damaged")
+    flip(place, "rotten", 3 * BLOCK)
+    ran = cli(*command, place, "--json")
+    assert (ran.code, [(one["key"], one["status"]) for one in ran.json["findings"]]) == (1, [("rotten", "corrupt")])
+    assert logged(place)[2:] == [("accept", "sound")]
+    assert set(statuses(vault.audit(full=True))) == {"rotten"}
+    assert [one.status for one in vault.accept("rotten").acceptances] == ["corrupt"]
+    vault.verify(full=True)
+
+
+def test_an_edited_object_that_cannot_be_checked_without_its_tags_must_be_named(tmp_path):
+    vault = adopted(tmp_path, {"edited": data(4 * BLOCK)})
+    vault.replace("edited", BLOCK, b"x")
+    lose_tables(tmp_path)
+    done = vault.accept()
+    assert (done.accepted, [one.status for one in done.findings]) == (0, ["records-damaged"])
+    assert [one.status for one in vault.accept("edited").acceptances] == ["records-damaged"]
+    vault.verify(full=True)
+
+
+def test_a_mirrors_sound_copy_is_given_up_only_by_name(tmp_path):
+    leader, mirror = tmp_path / "leader", tmp_path / "mirror"
+    vault = planted(leader, sites=[mirror])
+    vault.adopt()
+    flip(leader, "one")
+    for path in (leader / "a.txt", leader / "sub/b.raw", mirror / "sub/b.raw"):
+        path.unlink()
+    assert vault.audit(full=True).verdict == "damaged"
+    assert vault.adopt(accept_changes=True).accepted == 0
+    done = vault.accept()
+    assert [one.key for one in done.acceptances] == ["sub/b.raw"]
+    assert [(one.key, "repair" in one.reason) for one in done.findings] == [("a.txt", True), ("one", True)]
+    assert [(mirror / key).read_bytes() for key in ("a.txt", "one")] == [FILES["a.txt"], FILES["one"]]
+    assert vault.accept("one").accepted == 1
+    assert (mirror / "one").read_bytes() == (leader / "one").read_bytes() != FILES["one"]
+
+
 def test_an_older_version_put_back_is_accepted(bucket):
     place = f"s3://{bucket}"
     vault = pdpstore.init(place, block_size=BLOCK)

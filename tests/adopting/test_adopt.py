@@ -1,4 +1,5 @@
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -8,8 +9,9 @@ import pytest
 
 import pdpstore
 from pdpstore.vault.adoption import batches, reads
+from pdpstore.vault.keyring.home import Home
 from tests.adopting.helpers import FILES, die_before_commit, logged, many, on_read, planted
-from tests.support import BLOCK, cli, data, flip, handle_of, host, snapshot, statuses
+from tests.support import BLOCK, cli, data, flip, handle_of, host, snapshot, statuses, stored
 
 
 def test_objects_are_read_once_and_none_is_rewritten(place, monkeypatch):
@@ -179,11 +181,25 @@ def test_a_dry_run_reads_and_writes_nothing(place, monkeypatch):
     assert (estimate["dollars"] > 0) == place.startswith("s3:")
 
 
-def test_a_home_inside_the_folder_is_left_out(tmp_path, monkeypatch):
-    monkeypatch.setenv("PDPSTORE_HOME", str(tmp_path / "home"))
-    vault = planted(tmp_path)
-    assert vault.adopt().adopted == 4
-    assert vault.adopt().findings == []
+def test_a_home_inside_the_folder_is_left_out(tmp_path):
+    planted(tmp_path)
+    shutil.copytree(Home().path, tmp_path / "moved here")
+    vault = pdpstore.open(tmp_path, home=tmp_path / "moved here")
+    assert (vault.adopt().adopted, vault.adopt().findings) == (4, [])
+    assert [found.key for found in vault.list()] == sorted(FILES)
+    shutil.copytree(Home().path, tmp_path, dirs_exist_ok=True)
+    with pytest.raises(pdpstore.UsageError, match="also the home"):
+        pdpstore.open(tmp_path, home=tmp_path).adopt()
+
+
+def test_damage_under_a_new_etag_is_not_taken_for_a_touch(place):
+    vault = planted(place)
+    vault.adopt()
+    flip(place, "one")
+    assert statuses(vault.audit(full=True)) == {"one": "corrupt"}
+    host(place).write("one", stored(place, "one"))
+    done = vault.adopt(refresh_expiry=True)
+    assert (done.refreshed, done.damaged, len(logged(place))) == (0, 1, 4)
 
 
 @pytest.fixture

@@ -83,6 +83,28 @@ def test_old_damage_that_a_checksum_shows_is_not_blessed(proxy, bucket, algorith
     assert vault.get("rotten") == good.upper()
 
 
+def test_a_change_that_fails_its_own_checksum_is_accepted_as_what_it_is(proxy, bucket):
+    place = f"s3://{bucket}"
+    vault = planted(place, {"key": b"first"})
+    vault.adopt()
+    host(place).write("key", b"the second")
+    proxy.spoil("GET", changing(b"the sec0nd"), when="/key")
+    assert [one.status for one in vault.accept().acceptances] == ["corrupt"]
+
+
+def test_an_object_shorter_than_its_listing_is_not_blessed(proxy, bucket):
+    vault = planted(f"s3://{bucket}", {"cut": b"12345"})
+    etag = hashlib.md5(b"12345").hexdigest().encode()
+
+    def listed_longer(request):
+        reply = request.forward()
+        return xml(reply.body.replace(b"<Size>5<", b"<Size>9<").decode()) if etag in reply.body else reply
+
+    proxy.spoil("GET", listed_longer, when="list-type")
+    done = vault.adopt()
+    assert (done.adopted, [(one.key, one.status) for one in done.findings]) == (0, [("cut", "corrupt")])
+
+
 def test_archived_and_denied_objects_do_not_stop_the_rest(proxy, bucket):
     planted(f"s3://{bucket}")
     proxy.spoil("GET", error(403, "InvalidObjectState"), when="/a.txt")

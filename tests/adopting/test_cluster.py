@@ -9,8 +9,10 @@ from msgspec import structs
 
 from pdpstore.audit import cluster, running
 from pdpstore.audit.messages import Response
+from pdpstore.errors import UsageError
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.vault import cluster as hiring
+from pdpstore.vault.adoption.adopting import Options
 from tests.adopting.helpers import FILES, dask_cluster, many, planted
 from tests.support import BLOCK, cli, data, findings, flip, handle_of
 
@@ -69,6 +71,24 @@ def test_a_worker_that_lacks_the_vault_is_no_damage(tmp_path, scheduler, monkeyp
     for command in (["adopt"], ["audit", "--full"]):
         ran = cli(*command, tmp_path / "vault", "--scheduler", scheduler)
         assert ran.code == 2 and "same mounts" in ran.err
+
+
+def test_a_worker_whose_mount_is_empty_does_not_pass_for_a_deletion(tmp_path, scheduler, monkeypatch):
+    planted(tmp_path / "vault", records=tmp_path / "records")
+    (tmp_path / "empty").mkdir()
+    to = hiring.Directions.to
+    monkeypatch.setattr(hiring.Directions, "to", lambda *given: replace(to(*given), place=str(tmp_path / "empty")))
+    ran = cli("adopt", tmp_path / "vault", "--scheduler", scheduler)
+    assert ran.code == 2 and "same mounts" in ran.err
+
+
+def test_the_secret_goes_only_over_tls_or_loopback():
+    """Options connect to nothing."""
+    for address in ("tls://scheduler.invalid:1", "tcp://127.0.0.1:1", "localhost:1", "tcp://[::1]:1"):
+        assert Options(scheduler=address).scheduler == address
+    for address in ("tcp://scheduler.invalid:1", "192.0.2.1:1", "tcp://127.0.0.1.invalid:1", "tcp://[", ""):
+        with pytest.raises(UsageError, match="tls://"):
+            Options(scheduler=address)
 
 
 def test_no_scheduler_is_one_clear_error(tmp_path, monkeypatch):

@@ -8,7 +8,17 @@ from pathlib import Path
 
 from msgspec import structs
 
-from pdpstore.errors import Error, Expired, IntegrityError, Missing, NotFound, StatusError, Unavailable, UsageError
+from pdpstore.errors import (
+    Error,
+    Expired,
+    IntegrityError,
+    Missing,
+    NotFound,
+    RecordsDamaged,
+    StatusError,
+    Unavailable,
+    UsageError,
+)
 from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_bytes, key_text
@@ -16,9 +26,9 @@ from pdpstore.records.commits import Put, Remove
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.store import ObjectInfo
 from pdpstore.vault import cluster, workers
-from pdpstore.vault.adoption import survey as survey
+from pdpstore.vault.adoption import survey
 from pdpstore.vault.adoption.batches import BATCH_OBJECTS, BATCH_SECONDS, batches
-from pdpstore.vault.adoption.doubts import Examined, examine
+from pdpstore.vault.adoption.doubts import Examined, examine, lies_on_a_mirror
 from pdpstore.vault.adoption.reads import Outcome, Piece, Read, Reader, forget_readers, run_elsewhere
 from pdpstore.vault.adoption.survey import Step, Task
 from pdpstore.vault.adoption.tally import Adopted
@@ -55,6 +65,8 @@ class Options:
             raise UsageError(f"the number of workers is from 1 to {workers.MAX_PROCESSES}")
         if self.workers is not None and self.scheduler is not None:
             raise UsageError("a Dask cluster has its own workers: give a number of workers or a scheduler, not both")
+        if self.scheduler is not None:
+            cluster.refuse_in_the_clear(self.scheduler)
 
 
 @dataclass(frozen=True)
@@ -67,6 +79,8 @@ class Mandate:
     """Retire what is lost, and adopt nothing."""
     key: bytes = b""
     """Only this object, which is taken as it is even if untracked."""
+    named: bool = False
+    """The user named the object or its folder, and so gives up even what could be saved or was not yet known."""
 
 
 def adopt(handle: Handle, options: Options, mandate: Mandate, tally: Adopted, progress: Progress | None) -> Adopted:
@@ -216,7 +230,10 @@ class _Adoption:
             self._reads.add(Task(task.key, info.size, "vetted", info.etag))
 
     def _judge_fault(self, task: Task, info: ObjectInfo | None, error: StatusError) -> None:
-        if isinstance(error, Missing | Expired) and self._mandate.accepting:
+        if self._would_spoil_a_mirror(task, error):
+            advice = "a mirror has a copy, so run `pdpstore repair`, or give that up with `pdpstore accept VAULT/key`"
+            self._fail(task, type(error)(f"{key_text(task.key)!r} is {error.status} here, but {advice}"))
+        elif isinstance(error, Missing | Expired) and self._mandate.accepting:
             if self._options.dry_run:
                 self._tally.accept(task.key, error.status)
             else:
@@ -227,11 +244,18 @@ class _Adoption:
         else:
             self._fail(task, error)
 
+    def _would_spoil_a_mirror(self, task: Task, error: StatusError) -> bool:
+        """What is accepted is passed on to every site, over what may be the last sound copy."""
+        lost = error.status in (IntegrityError.status, Missing.status)
+        unasked = self._options.accept_changes and not self._mandate.named
+        return lost and unasked and lies_on_a_mirror(self._handle, task.key)
+
     def _accept(self, task: Task, info: ObjectInfo, status: str) -> None:
         if self._options.dry_run:
             self._tally.accept(task.key, status)
         else:
-            self._reads.add(Task(task.key, info.size, "accept", info.etag, status))
+            step: Step = "retag" if status == RecordsDamaged.status else "accept"
+            self._reads.add(Task(task.key, info.size, step, info.etag, status))
 
     def _fail(self, task: Task, error: StatusError) -> None:
         self._tally.find(task.key, error)
@@ -286,15 +310,17 @@ class _Adoption:
         task, result = outcome.read.task, outcome.result
         if isinstance(result, Entry):
             self._failures = 0
-            if task.step == "accept":
+            if task.step in ("accept", "retag"):
                 self._batches.add(Put(task.key, result, "accept"), partial(self._accepted, task, result.size))
             else:
                 done = partial(self._adopted, task, result.size, outcome.checksummed)
                 self._batches.add(Put(task.key, result, "adopt"), done)
-        elif isinstance(result, IntegrityError) and self._options.accept_changes and not self._last_round:
+        elif isinstance(result, IntegrityError) and self._may_take_damaged(task) and not self._last_round:
             self._reads.add(task._replace(step="accept", status=result.status))
         elif isinstance(result, StatusError):
             self._fail(task, result)
+        elif isinstance(result, NotFound) and self._options.scheduler and self._is_as_listed(task):
+            raise UsageError(f"a worker does not see {key_text(task.key)!r}: give each the same mounts and endpoint")
         elif isinstance(result, Error):
             self._tally.skip(task.key, "it was deleted meanwhile" if isinstance(result, NotFound) else str(result))
         elif self._last_round:
@@ -303,6 +329,14 @@ class _Adoption:
             self._reads.add(task)
         else:
             self._doubts.add(task._replace(step="suspect"))
+
+    def _may_take_damaged(self, task: Task) -> bool:
+        """Whoever accepts the loss of tags has not been told of any damage to the bytes."""
+        return self._mandate.named if task.step == "retag" else self._options.accept_changes
+
+    def _is_as_listed(self, task: Task) -> bool:
+        info = stat(self._handle, task.key)
+        return info is not None and info.etag == task.etag
 
     def _adopted(self, task: Task, size: int, checksummed: bool, committed: bool) -> None:
         if self._counts(task, committed):
@@ -326,7 +360,9 @@ class _Adoption:
 
 def _home_inside(handle: Handle) -> bytes:
     """The prefix of this home's own files, if the vault's folder holds them: they change with every commit."""
-    with suppress(ValueError):
-        if handle.home and handle.store.traits.local:
-            return key_bytes(Path(handle.home.path).resolve().relative_to(handle.place).as_posix() + "/")
-    return b""
+    home = handle.home.path.resolve() if handle.home and handle.store.traits.local else None
+    if home is None or not home.is_relative_to(handle.place):
+        return b""
+    if home == Path(handle.place):
+        raise UsageError(f"the vault {home} is also the home, keys and all: move them, and set PDPSTORE_HOME")
+    return key_bytes(home.relative_to(handle.place).as_posix() + "/")

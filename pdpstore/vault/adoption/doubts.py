@@ -2,7 +2,8 @@
 
 from typing import Literal, NamedTuple
 
-from pdpstore.errors import Contested, RecordsDamaged, StatusError
+from pdpstore.errors import Contested, Error, NotFound, RecordsDamaged, StatusError
+from pdpstore.records.codec import key_text
 from pdpstore.records.entries import Entry, etag_mark
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.adoption.survey import Task
@@ -46,6 +47,19 @@ def examine(handle: Handle, view: View, task: Task, may_commit: bool) -> Examine
         return settled(look)
     except StatusError as error:
         return Examined(task, None, error)
+
+
+def lies_on_a_mirror(handle: Handle, key: bytes) -> bool:
+    """Or may: a mirror that does not answer counts."""
+    for store in handle.other_sites():
+        try:
+            store.stat(key_text(key))
+        except NotFound:
+            continue
+        except Error:
+            pass
+        return True
+    return False
 
 
 def _plainly(view: View, task: Task, info: ObjectInfo) -> Entry | Literal["untracked"] | None:

@@ -1,12 +1,10 @@
 """A worker's part in adoption: read objects once, compare the store's checksum, and tag."""
 
-import hashlib
 import re
 import threading
 import time
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Literal, NamedTuple
 
 from pdpstore.errors import Contested, Error, IntegrityError, NotFound, StatusError, UsageError
@@ -14,6 +12,7 @@ from pdpstore.records.codec import key_text
 from pdpstore.records.entries import SEGMENT_BLOCKS, Entry, Extent
 from pdpstore.records.tables import Table
 from pdpstore.store import ObjectInfo, Reading
+from pdpstore.vault.adoption.evidence import Checksum, check_size, signed_blocks
 from pdpstore.vault.adoption.survey import Task
 from pdpstore.vault.cluster import Directions
 from pdpstore.vault.handle import Handle
@@ -26,7 +25,8 @@ from pdpstore.vault.threads import in_parallel
 SMALLEST_PIECE = 64 << 20
 JOB_BYTES = 32 << 20
 _READS_AT_ONCE = 8
-_CHUNK = 1 << 20
+_CHUNK = 256 << 10
+"""Small enough to be still in the core's own cache when it is tagged."""
 _CLOCK_TICK = 0.02
 _MD5 = re.compile(r"[0-9a-fA-F]{32}")
 
@@ -65,25 +65,6 @@ class _RecordsFailed(Exception):
     """The records could not be written, which is no object's fault and ends the run."""
 
 
-class _Checksum:
-    """The store's own checksum of a whole object, computed again. One is enough, and MD5 is the least sure."""
-
-    def __init__(self, info: ObjectInfo) -> None:
-        self.name = next((name for name in ("crc32", "sha256", "sha1", "md5") if name in info.checksums), "")
-        self._info, self._crc = info, 0
-        self._hash = hashlib.new(self.name, usedforsecurity=False) if self.name not in ("", "crc32") else None
-
-    def update(self, data: bytes) -> None:
-        if self._hash:
-            self._hash.update(data)
-        elif self.name:
-            self._crc = zlib.crc32(data, self._crc)
-
-    def matches(self) -> bool:
-        found = self._hash.hexdigest() if self._hash else f"{self._crc:08x}"
-        return not self.name or found == self._info.checksums[self.name]
-
-
 class Reader:
     def __init__(self, handle: Handle, view: View) -> None:
         self._handle, self._view, self._store = handle, view, handle.store
@@ -107,14 +88,14 @@ class Reader:
     def _reads_of(self, task: Task) -> list[Read]:
         segment = SEGMENT_BLOCKS * self._block_size
         step = -(-SMALLEST_PIECE // segment) * segment
-        if task.size <= step or _MD5.fullmatch(task.etag):
+        if task.size <= step or task.step == "retag" or _MD5.fullmatch(task.etag):
             return [Read(task)]
         try:
             with self._store.read(key_text(task.key)) as reading:  # only a whole read shows the checksums
                 info = reading.info
         except Error:
             return [Read(task)]  # the worker meets the same error, and reports it
-        if info.checksums or info.size <= step or self._objection(task, info):
+        if info.checksums or info.size != task.size or self._objection(task, info):
             return [Read(task)]  # a checksum can only be computed from front to back
         starts = range(0, info.size, step)
         return [Read(task, Piece(info, at, min(at + step, info.size), len(starts))) for at in starts]
@@ -140,42 +121,54 @@ class Reader:
         return "signed" if record and is_signed(self._view, task.key, record) else None
 
     def _whole(self, read: Read) -> Outcome:
-        tagging = Tagging(self._handle, self._view, self._keep)
-        with self._store.read(key_text(read.task.key)) as reading:
-            info, checksum = reading.info, _Checksum(reading.info)
-            if objection := self._objection(read.task, info):
+        tagging, task = Tagging(self._handle, self._view, self._keep), read.task
+        with self._store.read(key_text(task.key)) as reading:
+            info, checksum = reading.info, Checksum(reading.info)
+            if objection := self._objection(task, info):
                 return Outcome(read, objection)
-            for chunk in self._chunks(reading):
-                checksum.update(chunk)
-                tagging.feed(chunk)
+            try:
+                self._feed(tagging, info, self._checked(task, reading, checksum))
+            except IntegrityError:
+                tagging.discard()
+                if self._has_changed(info):
+                    return Outcome(read, "raced")
+                raise
         if self._has_changed(info):
             tagging.discard()
             return Outcome(read, "raced")
-        if read.task.step != "accept" and not checksum.matches():
-            tagging.discard()
-            return Outcome(read, _fails_checksum(info.key, checksum.name))
         return Outcome(read, self.entry(tagging.finish(), info), bool(checksum.name))
+
+    def _checked(self, task: Task, reading: Reading, checksum: Checksum) -> Iterator[bytes]:
+        """The very bytes that are tagged are checked, since a host could answer a second read otherwise."""
+        if task.step == "retag" and (tracked := self._view.get(task.key)):
+            return signed_blocks(self._handle.shelf, tracked.entry, reading, self._block_size)
+        if (task.step, task.status) == ("accept", IntegrityError.status):
+            return self._chunks(reading)
+        check_size(reading.info, task.etag, task.size)
+        return checksum.checked(self._chunks(reading))
 
     def _piece(self, read: Read, piece: Piece) -> Outcome:
         tagging, info = Tagging(self._handle, self._view, self._keep), piece.info
         with self._store.read(info.key, piece.start, piece.end) as reading:
             if (reading.info.etag, reading.info.size, reading.info.version) != (info.etag, info.size, info.version):
                 return Outcome(read, "raced")
-            for chunk in self._chunks(reading):
-                tagging.feed(chunk)
+            self._feed(tagging, info, self._chunks(reading))
         return Outcome(read, "raced" if self._has_changed(info) else tagging.finish())
 
     def entry(self, extents: Sequence[Extent], info: ObjectInfo) -> Entry:
         return with_hints(new_entry(self._handle.shelf, extents, self._view.number), info)
 
     def _chunks(self, reading: Reading) -> Iterator[bytes]:
+        return iter(partial(reading.read, max(_CHUNK // self._block_size, 1) * self._block_size), b"")
+
+    def _feed(self, tagging: Tagging, info: ObjectInfo, chunks: Iterator[bytes]) -> None:
         # A write within the same tick of the file system's clock would not change the file's time.
-        if self._local and abs(time.time() - reading.info.modified) < _CLOCK_TICK:
+        if self._local and abs(time.time() - info.modified) < _CLOCK_TICK:
             time.sleep(_CLOCK_TICK)
-        while chunk := reading.read(_CHUNK // self._block_size * self._block_size):
+        for chunk in chunks:
             if self.stopped:
                 raise Contested("the run has ended")
-            yield chunk
+            tagging.feed(chunk)
 
     def _has_changed(self, info: ObjectInfo) -> bool:
         """A bucket's read is of one version, but a file can be written while it is open."""
@@ -189,13 +182,6 @@ class Reader:
             self._handle.shelf.put_table(segment, table)
         except Error as error:
             raise _RecordsFailed(error) from None
-
-
-def _fails_checksum(key: str, name: str) -> IntegrityError:
-    return IntegrityError(
-        f"{key!r} does not match the {name} checksum that the store holds for it, so it was not adopted: "
-        "restore it, or take it as it is with `pdpstore accept VAULT/key`"
-    )
 
 
 _arriving = threading.Lock()

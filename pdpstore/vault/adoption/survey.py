@@ -22,7 +22,8 @@ _RECORD_BYTES = 420
 
 Step = Literal["new", "vetted", "accept", "doubt", "suspect", "retag", "expiry", "stray"]
 """To be read and tagged: "new"; "vetted", once shown to be nobody's pending write; "accept".
-To be examined: "doubt"; "suspect", whose bytes are read whatever its ETag; "retag", whose tags are at fault;
+To be examined: "doubt"; "suspect", whose bytes are read whatever its ETag; "retag", whose tags are at fault,
+and which is then read and tagged if its bytes are still the signed ones;
 "expiry", which seems unchanged but may have a new expiry date; "stray", untracked, which may carry an old record."""
 
 
