@@ -3,8 +3,8 @@
 import os
 import tempfile
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from filelock import FileLock
@@ -17,6 +17,8 @@ from pdpstore.records.commits import Pin
 from pdpstore.text import read_text
 from pdpstore.vault.keyring import passphrases
 from pdpstore.vault.keyring.keys import Locked, Secret, VaultKey
+
+MAX_SAVED_PINS = 4
 
 
 class Binding(Fields, frozen=True):
@@ -59,6 +61,8 @@ class Home:
         """Keep a key. A public key never replaces a secret, nor a member's the owner's."""
         with self.locked(key.vault):
             held = self.saved_key(key.vault)
+            if held and held.secret:  # nothing signs an export, and a wrong placement key would misplace blocks
+                key = structs.replace(key, placement=held.placement)
             # An owner's backup must get past a forgotten passphrase.
             rescues = held and isinstance(held.secret, Locked) and isinstance(key.secret, Secret) and key.is_owner
             if held and (key.secret is None or (held.is_owner and not rescues)):
@@ -96,7 +100,7 @@ class Home:
     def forget(self, address: str) -> bytes | None:
         """Drop the pin and the binding, but never a key. Gives the id of the vault that was known here."""
         vault = self.bound(address)
-        with self._writing():
+        with self.locked(vault) if vault else nullcontext(), self._writing():
             if vault is not None:
                 self._unsaved_pins.pop(vault, None)
                 (self.folder_of(vault) / "pin").unlink(missing_ok=True)
@@ -106,29 +110,46 @@ class Home:
     def pins(self, vault: bytes) -> list[Pin]:
         """Every head that this home must find in the vault's history."""
         exported = self._exported.pin if self._exported and self._exported.vault == vault else None
-        return [pin for pin in (self._saved_pin(vault), self._unsaved_pins.get(vault), exported) if pin]
+        return [pin for pin in (*self.saved_pins(vault), self._unsaved_pins.get(vault), exported) if pin]
 
-    def _saved_pin(self, vault: bytes) -> Pin | None:
+    def saved_pins(self, vault: bytes) -> list[Pin]:
+        """The newest first. There are several until somebody has seen that they lie on one history."""
         path = self.folder_of(vault) / "pin"
-        return armor.from_text("pin", read_text(path), Pin, str(path)) if os.path.exists(path) else None
+        lines = (read_text(path).split() or [""]) if os.path.exists(path) else []
+        try:
+            return [armor.from_text("pin", line, Pin, str(path)) for line in lines]
+        except UsageError as error:
+            raise UsageError(f"{error}; or drop it with `pdpstore forget`, and miss any rollback until now") from None
 
-    def advance_pin(self, vault: bytes, pin: Pin) -> None:
+    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool] = lambda _: True) -> Pin | None:
+        """Keep a head, in place of the saved pins that `follows` knows to lie on its history.
+
+        Any other stays beside it, and the newest such is given back: another process may have been shown a fork.
+        """
         try:
             with self.locked(vault):
-                saved = self._saved_pin(vault)
-                if saved is None or saved.number < pin.number:
-                    self.write(self.folder_of(vault) / "pin", armor.to_text("pin", pin))
+                saved = self.saved_pins(vault)
+                strangers = [old for old in saved if old != pin and not follows(old)]
+                newest = max([*(old for old in saved if old not in strangers), pin], key=_number)
+                pins = sorted([*strangers, newest], key=_number, reverse=True)[:MAX_SAVED_PINS]
+                if pins != saved:
+                    self._write_pins(vault, pins)
+                return strangers[0] if strangers else None
         except UsageError as error:
             # The commit stands, so the write must not be reported as failed.
             if vault not in self._unsaved_pins:
                 warnings.warn(f"the pin is kept only until this process ends: {error}", StoreWarning, stacklevel=2)
-            self._unsaved_pins[vault] = pin
+            self._unsaved_pins[vault] = max(pin, self._unsaved_pins.get(vault, pin), key=_number)
+        return None
 
     def reset_pin(self, vault: bytes, pin: Pin) -> None:
         """Move the pin anywhere. Only for a user who accepts a rollback."""
         with self.locked(vault):
             self._unsaved_pins.pop(vault, None)
-            self.write(self.folder_of(vault) / "pin", armor.to_text("pin", pin))
+            self._write_pins(vault, [pin])
+
+    def _write_pins(self, vault: bytes, pins: Sequence[Pin]) -> None:
+        self.write(self.folder_of(vault) / "pin", "\n".join(armor.to_text("pin", pin) for pin in pins))
 
     def identity(self) -> Secret:
         """This home's own identity, made at first use."""
@@ -181,13 +202,28 @@ class Home:
             raise UsageError(f"cannot write in {self.path}: {error.strerror}; set PDPSTORE_HOME elsewhere") from None
 
 
+def _number(pin: Pin) -> int:
+    return pin.number
+
+
 def _at_rest(secret: Secret | Locked) -> Secret | Locked:
     """With a passphrase in the environment, no new secret touches the disk without it."""
     return secret.under(passphrases.preset()) if isinstance(secret, Secret) else secret
 
 
 def write_private(path: Path, line: str) -> None:
-    """Replace a file atomically and durably, readable by its owner alone."""
+    """Replace a file atomically and durably, readable by its owner alone. A pipe or a device is written to."""
+    if path.exists() and not path.is_file():
+        path.write_text(line + "\n", encoding="utf-8")
+        return
+    target = Path(os.path.realpath(path))
+    try:
+        _replace(target, line)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None  # and not the temporary's name
+
+
+def _replace(path: Path, line: str) -> None:
     descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=".new-")
     try:
         with os.fdopen(descriptor, "w", encoding="utf-8", newline="\n") as file:
