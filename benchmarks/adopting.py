@@ -1,193 +1,194 @@
-"""Adoption at scale: a million small files beside fewer, and one large file beside MD5. Linux only."""
+"""Adoption at scale: a million small files beside fewer, small objects in a bucket, and one large file beside MD5."""
 
 import hashlib
 import os
 import random
-import resource
-import select
+import shutil
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
-from collections import Counter
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import NamedTuple
-
-import psutil
+from unittest import mock
 
 import pdpstore
-from pdpstore.audit import running
-from pdpstore.audit.prover import Prover
-from pdpstore.vault import opening, reading
-from pdpstore.vault.handle import Handle
-from pdpstore.vault.keyring.home import Home
-from pdpstore.vault.places import Connection
+from benchmarks.measuring import GIB, MIB, PDPSTORE, command, cpu_seconds, random_file, show
+from pdpstore.audit.options import Options
+from pdpstore.vault.threads import in_parallel
+from tests.endpoint.world import Visitor, serving_process, tapped
+from tests.servers import seaweedfs
+from tests.support import handle_of, host
 
 SMALL = 1000
+IN_A_FOLDER = 1000
 SAMPLE = 460
-MIB = 1 << 20
-
-
-class Ran(NamedTuple):
-    seconds: float
-    cpu_seconds: float
-    main_mb: float
-    worker_mb: float
-
-
-def _children_cpu() -> float:
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
-
-
-def _peak_mb(pid: int) -> float:
-    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return max((int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith("VmHWM")), default=0.0)
 
 
 def _key(number: int) -> str:
-    return f"{number // 1000:04}/file-{number:07}.dat"
+    return f"{number // IN_A_FOLDER:04}/file-{number:07}.dat"
 
 
-class _Counting:
-    """A store that counts what would be requests to a bucket."""
-
-    def __init__(self, store: object) -> None:
-        self._store, self.calls = store, Counter[str]()
-
-    def __getattr__(self, name: str) -> object:
-        self.calls[name] += name in ("stat", "read", "list", "write")
-        return getattr(self._store, name)
-
-
-class _Timed(Prover):
-    cpu = 0.0
-
-    def exchange(self, route, request):
-        began = time.process_time()
-        reply = super().exchange(route, request)
-        self.cpu += time.process_time() - began
-        return reply
+@contextmanager
+def _new_vault() -> Iterator[Path]:
+    """An empty vault in a scratch folder, with a home of its own in the environment."""
+    with (
+        tempfile.TemporaryDirectory(prefix="pdpstore-bench-") as scratch,
+        mock.patch.dict(os.environ, PDPSTORE_HOME=os.path.join(scratch, "home")),
+    ):
+        pdpstore.init(Path(scratch, "vault"))
+        yield Path(scratch, "vault")
 
 
-class Folder:
-    def __init__(self, scratch: str) -> None:
-        self.place, self.home = Path(scratch, "vault"), Path(scratch, "home")
-        pdpstore.init(self.place, home=self.home)
-
-    def handle(self) -> Handle:
-        return opening.open_root(self.place, Home(self.home), Connection())
-
-    def record_bytes(self) -> int:
-        return sum(info.size for info in self.handle().shelf.store.list(".pdpstore/"))
-
-    def command(self, *arguments: str) -> Ran:
-        """The whole command, from the start of Python to its exit."""
-        command = [sys.executable, "-m", "pdpstore", *arguments, str(self.place)]
-        environment, peaks = os.environ | {"PDPSTORE_HOME": str(self.home)}, dict[int, float]()
-        began, cpu = time.perf_counter(), _children_cpu()
-        process = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
-        ended = os.fdopen(os.pidfd_open(process.pid))
-        with ended, process:
-            while not select.select([ended], [], [], 0.2)[0]:
-                with suppress(psutil.Error, OSError):
-                    for pid in (process.pid, *(child.pid for child in psutil.Process(process.pid).children())):
-                        peaks[pid] = max(peaks.get(pid, 0.0), _peak_mb(pid))
-            seconds, complaint = time.perf_counter() - began, process.communicate()[1]
-        if process.returncode:
-            raise RuntimeError(f"{arguments} failed: {complaint.decode()}")
-        return Ran(seconds, _children_cpu() - cpu, peaks.pop(process.pid, 0.0), max(peaks.values(), default=0.0))
-
-    def cold_read_requests(self, key: str) -> int:
-        known = self.handle()
-        store = _Counting(known.store)
-        with reading.download(Handle(store, store, known.key, known.home), key) as download:
-            assert b"".join(download) == (self.place / key).read_bytes()
-        return store.calls.total()
-
-    def sampled_audit(self) -> tuple[float, float, int]:
-        """The prover's and the verifier's CPU seconds, and the bytes of the replies."""
-        handle, began = self.handle(), time.process_time()
-        prover = _Timed(handle)
-        audit = running.Audit("", prover, handle.key.owner, handle.home, running.Options(blocks=SAMPLE, sweep=False))
-        assert audit.run().verdict == "intact"
-        return prover.cpu, time.process_time() - began - prover.cpu, audit.auditor.tally.reply_bytes
+def _plant(place: Path, count: int) -> None:
+    for first in range(0, count, IN_A_FOLDER):
+        (place / _key(first)).parent.mkdir()
+        for number in range(first, min(first + IN_A_FOLDER, count)):
+            with open(f"{place}/{_key(number)}", "wb", buffering=0) as file:
+                file.write(random.randbytes(SMALL))
+    os.sync()
 
 
-def small_files(count: int, runs: int) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Folder(scratch)
-        for number in range(count):
-            path = folder.place / _key(number)
-            if number % 1000 == 0:
-                path.parent.mkdir()
-            path.write_bytes(random.randbytes(SMALL))
-        os.sync()
-        before, first = folder.record_bytes(), folder.command("adopt")
-        assert folder.handle().ledger.view().totals()[0] == count
-        proving, verifying, replies = zip(*(folder.sampled_audit() for _ in range(runs + 1)), strict=True)
+def _record_bytes(place: Path) -> int:
+    return sum(info.size for info in host(place).list(".pdpstore/"))
+
+
+def _require_objects(place: Path | str, count: int) -> None:
+    if handle_of(place).ledger.view().totals()[0] != count:
+        raise RuntimeError(f"{place} does not track its {count} objects")
+
+
+def _require_intact(report: pdpstore.Report, blocks: int) -> None:
+    if (report.verdict, report.blocks_checked) != ("intact", blocks):
+        raise RuntimeError(f"an audit of {blocks} sound blocks gave {report}")
+
+
+def _cold_read_requests(place: Path, key: str) -> int:
+    """Every call to the store that would be a request to a bucket, from opening the vault to the last byte."""
+    kind = type(host(place))
+    with ExitStack() as stack:
+        spies = [
+            stack.enter_context(mock.patch.object(kind, name, autospec=True, side_effect=getattr(kind, name)))
+            for name in ("stat", "read", "list", "write", "versions")
+        ]
+        if pdpstore.open(place).get(key) != (place / key).read_bytes():
+            raise RuntimeError("what was read is not what was adopted")
+    return sum(spy.call_count for spy in spies)
+
+
+def _local_audits(place: Path, runs: int) -> dict[str, float]:
+    def audit() -> None:
+        _require_intact(pdpstore.open(place).audit(blocks=SAMPLE, sweep=False), SAMPLE)
+
+    audit()  # start-up: imports, and parsing the powers
+    whole = command(PDPSTORE, "audit", place, "--no-sweep", "--blocks", SAMPLE, runs=runs)
+    return {"audit_command_seconds": whole.seconds, "audit_cpu_ms": 1e3 * cpu_seconds(audit, runs)}
+
+
+def _remote_audits(place: Path, runs: int) -> dict[str, float]:
+    """Through `pdpstore serve` in another process, so this one's CPU time is the auditor's alone."""
+    visitor, options, sizes = Visitor(place.parent / "auditor"), Options(blocks=SAMPLE, sweep=False), []
+    grant = visitor.granted(place)
+    with serving_process(place, environment={"PDPSTORE_HOME": str(place.parent / "prover")}) as (_, url):
+        for _ in range(runs):
+            received: list[bytes] = []
+            with tapped(url, received) as tap:
+                _require_intact(visitor.audit(grant, tap, options), SAMPLE)
+            sizes.append(sum(map(len, received)))
+        spent = cpu_seconds(lambda: _require_intact(visitor.audit(grant, url, options), SAMPLE), runs)
+    return {"remote_audit_bytes_received": statistics.median(sizes), "remote_audit_auditor_cpu_ms": 1e3 * spent}
+
+
+def _passes_over_all(place: Path, count: int) -> dict[str, float]:
+    again, swept = command(PDPSTORE, "adopt", place), command(PDPSTORE, "audit", place)
+    return {
+        "second_adopt_cpu_us_per_file": again.cpu_seconds / count * 1e6,
+        "audit_with_sweep_cpu_us_per_file": swept.cpu_seconds / count * 1e6,
+    }
+
+
+def small_files(count: int, runs: int, passes: bool = False) -> dict[str, float]:
+    with _new_vault() as place:
+        _plant(place, count)
+        before, cost = _record_bytes(place), command(PDPSTORE, "adopt", place)
+        _require_objects(place, count)
         return {
-            "adopt_seconds": first.seconds,
-            "adopt_files_per_second": count / first.seconds,
-            "adopt_cpu_microseconds_per_file": first.cpu_seconds / count * 1e6,
-            "adopt_main_process_peak_mb": first.main_mb,
-            "adopt_worker_peak_mb": first.worker_mb,
-            "second_adopt_seconds": folder.command("adopt").seconds,
-            "record_bytes_per_file": (folder.record_bytes() - before) / count,
-            "cold_read_requests": folder.cold_read_requests(_key(count // 3)),
-            "audit_command_seconds": min(folder.command("audit", "--no-sweep").seconds for _ in range(runs)),
-            "audit_prover_cpu_ms": min(proving) * 1e3,
-            "audit_verifier_cpu_ms": min(verifying) * 1e3,
-            "audit_reply_bytes": statistics.median(replies),
+            "adopt_seconds": cost.seconds,
+            "adopt_files_per_second": count / cost.seconds,
+            "adopt_cpu_us_per_file": cost.cpu_seconds / count * 1e6,
+            "adopt_largest_process_mb": cost.peak_mb,
+            "record_bytes_per_file": (_record_bytes(place) - before) / count,
+            "cold_read_requests": _cold_read_requests(place, _key(count // 3)),
+            **_local_audits(place, runs),
+            **_remote_audits(place, runs),
+            **(_passes_over_all(place, count) if passes else {}),
         }
 
 
-def large_file(size: int) -> dict[str, float]:
+def small_objects(count: int) -> dict[str, float]:
+    """In a real S3 server's bucket. The coordinator is this process; the workers' time includes their start."""
+    with _new_vault() as folder, seaweedfs(folder.parent / "s3") as server:
+        place = f"s3://{server.new_bucket()}"
+        with mock.patch.dict(os.environ, server.environment):
+            store = host(place)
+            list(in_parallel(lambda number: store.write(_key(number), random.randbytes(SMALL)), range(count), 8))
+            vault, before = pdpstore.init(place), os.times()
+            vault.adopt(workers=2)
+            user, system, *of_workers, _ = (now - then for now, then in zip(os.times(), before, strict=True))
+            _require_objects(place, count)
+    return {
+        "bucket_objects": count,
+        "bucket_adopt_coordinator_cpu_us_per_object": (user + system) / count * 1e6,
+        "bucket_adopt_workers_cpu_us_per_object": sum(of_workers) / count * 1e6,
+    }
+
+
+def large_file(size: int, runs: int) -> dict[str, float]:
     """From the page cache. MD5 hashes memory, and so is spared the reading."""
-    with tempfile.TemporaryDirectory() as scratch:
-        folder, chunk = Folder(scratch), random.randbytes(8 * MIB)
-        with (folder.place / "large").open("wb") as file:
-            file.writelines(chunk for _ in range(size // len(chunk)))
+    with _new_vault() as place:
+        random_file(place / "large", size)
         os.sync()
-        md5, began = hashlib.md5(), time.process_time()
-        for _ in range(size // len(chunk)):
-            md5.update(chunk)
-        md5_seconds = time.process_time() - began
-        ran, records = folder.command("adopt"), folder.record_bytes()
-        full = folder.command("audit", "--full")
+        chunk = os.urandom(16 * MIB)
+        md5_seconds = cpu_seconds(lambda: hashlib.md5(chunk), runs=31) * size / len(chunk)
+        costs = []
+        for run in range(runs):
+            if run:
+                _start_afresh(place)
+            costs.append(command(PDPSTORE, "adopt", place))
+        cost, full = sorted(costs)[runs // 2], command(PDPSTORE, "audit", place, "--full")
+        _require_objects(place, 1)
         return {
-            "large_adopt_mb_per_second": size / 1e6 / ran.seconds,
-            "large_adopt_mb_per_cpu_second": size / 1e6 / ran.cpu_seconds,
+            "large_gib": size / GIB,
             "large_md5_mb_per_second": size / 1e6 / md5_seconds,
-            "large_adopt_times_md5": md5_seconds / ran.seconds,
-            "large_adopt_peak_mb": max(ran.main_mb, ran.worker_mb),
-            "large_records_percent": 100 * records / size,
+            "large_adopt_mb_per_second": size / 1e6 / cost.seconds,
+            "large_adopt_times_md5": md5_seconds / cost.seconds,
+            "large_adopt_mb_per_cpu_second": size / 1e6 / cost.cpu_seconds,
+            "large_adopt_largest_process_mb": cost.peak_mb,
+            "large_records_percent": 100 * _record_bytes(place) / size,
             "large_full_audit_mb_per_cpu_second": size / 1e6 / full.cpu_seconds,
         }
 
 
+def _start_afresh(place: Path) -> None:
+    shutil.rmtree(place / ".pdpstore")
+    command(PDPSTORE, "forget", place)
+    pdpstore.init(place)
+
+
 def measure(quick: bool = False) -> dict[str, float]:
-    counts = (500, 1000, 2000) if quick else (10_000, 100_000, 1_000_000)
-    runs = [small_files(count, 1 if quick else 5) for count in counts]
-    figures = {
-        f"{name}_at_{count}": value for count, run in zip(counts, runs, strict=True) for name, value in run.items()
+    counts, runs = ((500, 1000, 2000), 1) if quick else ((10_000, 100_000, 1_000_000), 5)
+    # First, since the disk is busy for a while after a million files are removed.
+    figures = large_file(128 * MIB, 1) if quick else large_file(4 * GIB, 3)
+    figures |= small_objects(100 if quick else 5000)
+    sized = [small_files(count, runs, passes=count == counts[1]) for count in counts]
+    for count, found in zip(counts, sized, strict=True):
+        figures |= {f"{name}_at_{count}": value for name, value in found.items()}
+    fewest, middle, most = sized
+    return figures | {
+        "adopt_time_per_file_most_over_middle": middle["adopt_files_per_second"] / most["adopt_files_per_second"],
+        "audit_command_most_over_fewest": most["audit_command_seconds"] / fewest["audit_command_seconds"],
+        "audit_cpu_most_over_fewest": most["audit_cpu_ms"] / fewest["audit_cpu_ms"],
     }
-    fewest, middle, most = runs
-    cpu = [run["audit_prover_cpu_ms"] + run["audit_verifier_cpu_ms"] for run in (fewest, most)]
-    return (
-        figures
-        | large_file((128 if quick else 4096) * MIB)
-        | {
-            "adopt_time_per_file_most_over_middle": middle["adopt_files_per_second"] / most["adopt_files_per_second"],
-            "audit_command_most_over_fewest": most["audit_command_seconds"] / fewest["audit_command_seconds"],
-            "audit_cpu_most_over_fewest": cpu[1] / cpu[0],
-            "audit_verifier_share_of_cpu_at_most": most["audit_verifier_cpu_ms"] / cpu[1],
-        }
-    )
 
 
 if __name__ == "__main__":
-    for name, value in measure(quick="--quick" in sys.argv[1:]).items():
-        print(f"{name:50} {value:12.2f}")
+    show(measure)
