@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from pdpstore.errors import Archived, Contested, Denied, Error, LimitError, NotFound, Unavailable, UsageError
+from pdpstore.errors import Archived, Contested, Denied, Error, LimitError, NotFound, NoVault, Unavailable, UsageError
 
 from .places import site_of
 
@@ -72,7 +72,7 @@ class Fault(Exception):
         where = f"{key!r} in {place}" if key else place
         said = ascii(f"{self.code or self.status}: {self.detail}"[:300] if self.status else self.detail[:300])
         if self.code in ("NoSuchBucket", "InvalidBucketName"):
-            return UsageError(f"The bucket of {place} does not exist. Check its name and the endpoint, or create it.")
+            return NoVault(f"The bucket of {place} does not exist. Check its name and the endpoint, or create it.")
         if self.code in ("NoSuchKey", "NoSuchVersion"):
             return NotFound(f"There is no object {where}. Check the key.")
         if self.code == "InvalidObjectState":
