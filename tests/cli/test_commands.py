@@ -3,10 +3,13 @@ import signal
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import pytest
+import typer
 
-from pdpstore.cli import shell
+import pdpstore
+from pdpstore.cli import app, shell
 from pdpstore.errors import UsageError
 from tests.support import BLOCK, cli, data, flip, host, restore, snapshot
 
@@ -235,3 +238,11 @@ def test_sizes(text, size):
 def test_what_is_no_size_is_refused(text):
     with pytest.raises(UsageError):
         shell.parse_size(text)
+
+
+def test_the_reference_names_every_command_and_method():
+    page = (Path(__file__).parents[2] / "docs" / "reference.md").read_text(encoding="utf-8")
+    commands = typer.main.get_command(app.build()).commands
+    methods = [name for name, member in vars(pdpstore.Vault).items() if callable(member) and name[0] != "_"]
+    assert [name for name in commands if f"`{name}`" not in page] == []
+    assert [name for name in methods if f"`{name}(" not in page] == []
