@@ -19,6 +19,7 @@ from pdpstore.errors import RecordsDamaged, Unavailable
 from pdpstore.records import signatures, trust
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.records.commits import Pin
+from pdpstore.records.entries import Listing
 from pdpstore.records.stripes import is_spread
 from pdpstore.records.trust import State
 from pdpstore.scheme import proof
@@ -71,7 +72,7 @@ class Tally:
     exchanges: int = 0
     pending: set[bytes] = field(default_factory=set)
     gone: set[bytes] = field(default_factory=set)
-    """The keys of excused and set-aside blocks."""
+    """The keys of blocks that were excused, set aside, or proven only by a stand-in."""
 
 
 class Auditor:
@@ -89,6 +90,8 @@ class Auditor:
         self._doubts: list[Doubt] = []
         self._stands_in: dict[bytes, bytes] = {}
         self._halvings = 0
+        self._passed: set[Pin] = set()
+        """Heads that this audit's is known to descend from."""
         self.chance = Chance()
         self.pinned: list[Pin | ExpectedHead] = []
         self.site: str | None = None
@@ -115,29 +118,37 @@ class Auditor:
             if not (behind := self._take_head(opening, pins)) or not pause:
                 break
             time.sleep(pause)
+        self.scope, self.following = scope, Following(self.state)
         if behind:
             self.findings.add(b"", "contested", advice=_BEHIND, site=self.site_name(opening.site))
         elif self.state.pin not in pins:
-            self._pins.advance_pin(self.vault, self.state.pin)
-        self.scope, self.following = scope, Following(self.state, self.chance)
+            self._pin_newest()
         self.population = Population(self.state, scope, opening.catalogue)
         return self.population
 
+    def _pin_newest(self) -> None:
+        passed = self._passed | self.following.passed
+        self._pins.advance_pin(self.vault, self.following.state.pin, passed.__contains__)
+
     def _take_head(self, opening: messages.Opening, pins: Sequence[Pin | ExpectedHead]) -> bool:
         """Says whether the head is a follower's that has yet to reach a pin. That is never "intact" either."""
-        states = [trust.begin(self.owner, opening.checkpoint, opening.signature, opening.peaks, opening.roster)]
+        base = state = trust.begin(self.owner, opening.checkpoint, opening.signature, opening.peaks, opening.roster)
+        heads = [base.pin]
         for commit in opening.tail:
-            states.append(trust.advance(states[-1], commit))
+            state = trust.advance(state, commit)
+            heads.append(state.pin)
         if len(opening.pin_paths) != len(pins):
             raise RecordsDamaged("the prover did not show that its head descends from the pin")
-        self.state, sites = states[-1], states[-1].roster.sites
+        self.state, self._passed, sites = state, set(heads), state.roster.sites
         self._answering = opening.site if sites else None
         if sites and not is_spread(self.state.roster):
             self.site, self.mirrors = self.site_name(opening.site), len(sites.sites)
         ahead = [pin for pin in pins if pin.number > self.state.head.number] if self.may_lag() else []
         for pin, path in zip(pins, opening.pin_paths, strict=True):
             if pin not in ahead:
-                trust.check_pin(pin if isinstance(pin, Pin) else pin.pin_among(opening.headers), states, path)
+                whole = pin if isinstance(pin, Pin) else pin.pin_among(opening.headers)
+                trust.check_pin(whole, base, heads, path)
+                self._passed.add(whole)
         return bool(ahead)
 
     def may_lag(self) -> bool:
@@ -192,6 +203,8 @@ class Auditor:
         declared, writes = dict(response.declared), sample.by_write(pick.spot() for pick in picks)
         if len(response.shapes) != len(writes) or any(position >= len(picks) for position in declared):
             raise RecordsDamaged("the prover's answer does not fit the challenge")
+        if None in response.shapes and not challenge.spots:  # a block without a name could not be followed
+            raise RecordsDamaged("the prover did not show the extent of a sampled block")
         targets: dict[int, Target] = {}
         for positions, shape in zip(writes.values(), response.shapes, strict=True):
             if shape is not None:
@@ -247,6 +260,8 @@ class Auditor:
             request = messages.FollowRequest(self.vault, self.following.state.head.number, tuple(keys))
             updates = self._ask("follow", request, messages.Updates)
             self.following.take(updates)
+            if updates.commits:  # what excuses a block must stay in the log
+                self._pin_newest()
             if not (updates.more and updates.commits):
                 return
         raise Unavailable("the log grows faster than it can be followed: audit again")
@@ -259,13 +274,15 @@ class Auditor:
             if doubt.target and (kept := following.alive(doubt.target)):
                 return kept, doubt.target
             if doubt.target is None and now and now.shape.blocks:  # with no name to follow, the newest write stands in
-                return Pick(now, self.chance.below(now.shape.blocks)), None
+                return self._stand_in(now), None
         elif pending := following.pending_over(listing, doubt.target):
             successor, block = pending
             self.tally.pending.add(listing.key)
             self._stands_in[successor.attempt] = listing.attempt
             if block is not None:
-                return Pick(successor, block), None
+                return Pick(successor, block), doubt.target
+            if successor.shape.blocks:
+                return self._stand_in(successor), None
         elif doubt.status == "leaving" and following.state.claims_on(listing.key, "delete"):
             self.tally.pending.add(listing.key)
         elif doubt.status in ("contested", "leaving") and not last:
@@ -276,6 +293,11 @@ class Auditor:
         self.tally.excused += 1
         self.tally.gone.add(listing.key)
         return None
+
+    def _stand_in(self, listing: Listing) -> Pick:
+        """Any block of a newer write. It shows nothing of the other objects, so the sample draws another as well."""
+        self.tally.gone.add(listing.key)
+        return Pick(listing, self.chance.below(listing.shape.blocks))
 
     def _find(self, doubt: Doubt) -> None:
         listing, target = doubt.pick.listing, doubt.target

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 
-from pdpstore.audit.chance import Chance
 from pdpstore.audit.messages import FOLLOW_COMMITS, FollowRequest, Updates
 from pdpstore.audit.sample import Pick, Target
 from pdpstore.errors import RecordsDamaged, StatusError
@@ -68,8 +67,10 @@ def entry_of_attempt(handle: Handle, view: View, key: bytes, attempt: bytes) -> 
 class Following:
     """The auditor's verified knowledge of all that was written since its head."""
 
-    def __init__(self, state: State, chance: Chance) -> None:
-        self.state, self._chance = state, chance
+    def __init__(self, state: State) -> None:
+        self.state = state
+        self.passed = {state.pin}
+        """Every head on the way to `state`."""
         self.written: dict[bytes, Listing | None] = {}
         self._kept: dict[bytes, Sequence[Run]] = {}
         """By key, the runs of those writes that may hold older blocks."""
@@ -80,15 +81,17 @@ class Following:
         last: dict[bytes, Listed | Remove] = {}
         for commit in updates.commits:
             self.state = trust.advance(self.state, commit, rosters.get(commit.header.roster.hash))
+            self.passed.add(self.state.pin)
             last.update((change.key, change) for change in commit.changes if isinstance(change, Listed | Remove))
         for key, change in last.items():
             self.written[key] = change.listing if isinstance(change, Listed) else None
             self._kept.pop(key, None)
             if isinstance(change, Listed) and change.how not in FRESH:
                 self._kept[key] = _runs_of(change.listing, updates.runs)
+        offered = {intent.listing.key: (intent, signature) for intent, signature in updates.pending}
         self._pending = {
-            intent.listing.key: (intent, _runs_of(intent.listing, updates.runs))
-            for intent, signature in updates.pending
+            key: (intent, _runs_of(intent.listing, updates.runs))
+            for key, (intent, signature) in offered.items()
             if self._is_signed(intent, signature)
         }
 
@@ -108,14 +111,11 @@ class Following:
         return None
 
     def pending_over(self, listing: Listing, target: Target | None) -> tuple[Listing, int | None] | None:
-        """The signed write that is replacing this one, and the block of it to audit; None for that if it has none."""
+        """The signed write that is replacing this one, and where it keeps the block; None for that if it does not."""
         intent, runs = self._pending.get(listing.key, (None, ()))
         if intent is None or intent.replaces != listing.attempt:
             return None
-        index = _index_of(target, runs) if target else None
-        if index is None and runs:
-            index = self._chance.below(intent.listing.shape.blocks)
-        return intent.listing, index
+        return intent.listing, _index_of(target, runs) if target else None
 
 
 def _runs_of(listing: Listing, shown: Mapping[bytes, Sequence[Run]]) -> Sequence[Run]:

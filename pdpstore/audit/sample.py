@@ -114,12 +114,6 @@ def by_basis(targets: Iterable[Target]) -> list[list[Target]]:
 def statement_for(state: State, challenge: Challenge, declared: Declarations, targets: Sequence[Target]) -> Statement:
     """What one basis's proof is of. It binds the vault, the head, the challenge and the blocks left out."""
     keys = state.roster.tag_keys
-    items = [Item(t.position, t.name, keys[_checked(state.tag_key_of(t.run), len(keys))].public) for t in targets]
+    items = [Item(t.position, t.name, keys[state.tag_key_of(t.run)].public) for t in targets]
     context = hashed(b"audit", encode((challenge, declared)))
     return Statement(context, challenge.seed, state.roster.bases[targets[0].run.basis].public, items)
-
-
-def _checked(index: int, count: int) -> int:
-    if index >= count:
-        raise RecordsDamaged("the roster names an heir that it does not have")
-    return index

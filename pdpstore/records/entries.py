@@ -33,10 +33,9 @@ class Run(Fields, frozen=True):
 
     def block_length(self, block: int, block_size: int) -> int:
         """The length of this run's `block`-th block. Only the last may be short."""
-        length = min(block_size, self.size - block * block_size)
-        if length <= 0:
-            raise RecordsDamaged("an extent has more blocks than bytes")
-        return length
+        if not (self.blocks - 1) * block_size < self.size <= self.blocks * block_size:
+            raise RecordsDamaged("an extent's bytes do not fit its count of blocks")
+        return min(block_size, self.size - block * block_size)
 
     def block_name(self, vault: bytes, block: int, block_size: int) -> bytes:
         return block_name(vault, self.basis, self.segment, self.first + block, self.block_length(block, block_size))

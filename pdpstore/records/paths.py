@@ -20,6 +20,8 @@ OWED = RECORDS + "owed/"
 METADATA_NAME = "pdpstore"
 
 _LAST = 10**16 - 1
+FIRST_DIGIT = "9"
+"""Of every numbered name. A listing from here passes over the dot-files that other programs leave."""
 
 
 def _newest_first(number: int) -> str:

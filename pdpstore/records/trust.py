@@ -187,7 +187,7 @@ def listings_set_by(changes: Sequence[PublicChange]) -> dict[bytes, Listing | No
     return {c.key: c.listing if isinstance(c, Listed) else None for c in changes if isinstance(c, Listed | Remove)}
 
 
-def check_descent(pin: Pin, base: State, siblings: Sequence[bytes]) -> None:
+def _check_descent(pin: Pin, base: State, siblings: Sequence[bytes]) -> None:
     """Refuse a checkpoint that does not continue the history of an earlier pin."""
     if not history.includes(base.peaks, base.head.number + 1, pin.number, pin.hash, siblings):
         raise RolledBack(f"the log is another history than the one seen before, which had commit {pin}")
@@ -196,14 +196,14 @@ def check_descent(pin: Pin, base: State, siblings: Sequence[bytes]) -> None:
         raise RecordsDamaged(f"commit {base.head.number} was made under a roster that is not in force")
 
 
-def check_pin(pin: Pin, heads: Sequence[State], siblings: Sequence[bytes]) -> None:
-    """Refuse a run of states, from a checkpoint to the head, unless it descends from the pin."""
-    first, last = heads[0].head.number, heads[-1].head.number
+def check_pin(pin: Pin, base: State, heads: Sequence[Pin], siblings: Sequence[bytes]) -> None:
+    """Refuse the verified `heads`, from the checkpoint `base` on, unless they descend from the pin."""
+    first, last = base.head.number, heads[-1].number
     if pin.number > last:
         raise RolledBack(f"the log ends at commit {last}, but commit {pin.number} was seen before")
     if pin.number < first:
-        check_descent(pin, heads[0], siblings)
-    elif heads[pin.number - first].pin != pin:
+        _check_descent(pin, base, siblings)
+    elif heads[pin.number - first] != pin:
         raise RolledBack(f"the log is another history than the one seen before, which had commit {pin}")
 
 

@@ -11,12 +11,13 @@ from typing import IO, cast
 
 from pdpstore.errors import Changed, NotFound, UntrackedWarning, UsageError
 from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.records.commits import Put
 from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo, Reading
 from pdpstore.vault.blocks import verified
 from pdpstore.vault.deleting import entry_of_version
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.identifying import Found, block_map, identify, raced, seems_to_be, settled, unless_raced
+from pdpstore.vault.identifying import Found, block_map, identify, raced, settled, unless_raced
 from pdpstore.vault.log.ledger import WARM_SECONDS
 from pdpstore.vault.log.view import View
 
@@ -152,15 +153,21 @@ def _identify(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, v
         return identify(handle, view, key, info)
     if info is None:
         return Found(view, None)
-    if info.version != version.removeprefix("null"):
+    if info.version != ("" if version == "null" else version):
         name = key_text(key)
         raise Changed(f"the store answered with another version of {name!r} than the one asked for", name)
     tracked = view.get(key)
     if not (tracked and info.version and tracked.entry.version == info.version):
         view, tracked = handle.ledger.lookup(key)
-    if tracked and tracked.entry.version == info.version and (info.version or seems_to_be(tracked.entry, info)):
-        return Found(view, tracked.entry)
-    return Found(view, entry_of_version(handle, view, key, info))
+    if tracked and tracked.entry.version == info.version:
+        return Found(view, tracked.entry) if info.version else identify(handle, view, key, info)
+    return Found(view, entry_of_version(handle, view, key, info) if info.version else _null_version(handle, view, key))
+
+
+def _null_version(handle: Handle, view: View, key: bytes) -> Entry | None:
+    """A key's last write without a version id. The ETag cannot choose it: a host would give one that matches none."""
+    changes = (change for _, body in handle.ledger.backwards(view) for change in reversed(body))
+    return next((c.entry for c in changes if isinstance(c, Put) and c.key == key and not c.entry.version), None)
 
 
 def _resized(key: str) -> Changed:
@@ -220,7 +227,7 @@ class _Read:
                 raise _resized(self.name)
             blocks = block_map(self.handle, view, entry).blocks(self.start, self.end)
             for block, data in verified(self.handle.shelf, self.name, blocks, reading.read):
-                yield data[max(self.start - block.start, 0) : None if self.end is None else self.end - block.start]
+                yield block.cut(data, self.start, self.end)
 
     def _untracked(self, reading: Reading) -> Iterator[bytes]:
         cause = f"{self.name!r} is not tracked by the vault at {self.handle.place}, so its bytes cannot be verified"

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 
-from pdpstore.errors import NotFound, RecordsDamaged
+from pdpstore.errors import LimitError, NotFound, RecordsDamaged
 from pdpstore.records import paths
 from pdpstore.records.catalogue import MAX_PAGE_BYTES, Page, page_hash
 from pdpstore.records.codec import MAGIC, Fields, Hash, Id, Key, from_file, hashed, refuse_newer_format, to_file
 from pdpstore.records.commits import MAX_COMMIT_BYTES, Commit, RosterName
-from pdpstore.records.entries import Entry, Extent, Extents, Record, shape_of
+from pdpstore.records.entries import Entry, Extent, Extents, Record, StoredApart, shape_of
 from pdpstore.records.roster import MAX_ROSTER_BYTES, SignedRoster
 from pdpstore.records.signatures import PublicKey
 from pdpstore.records.tables import ROW, Table
-from pdpstore.store import Store
+from pdpstore.store import ObjectInfo, Store
 from pdpstore.vault.threads import Recent, in_parallel, width_for
 
 MAX_BLOB_BYTES = 32 << 20
@@ -19,6 +19,7 @@ MAX_PENDING_BYTES = 32 << 10
 MAX_PENDING_PER_KEY = 256
 _ENVELOPE = 16 << 10
 _STRAY_NAMES = 16
+_READ_AHEAD_BYTES = 2 << 20
 
 
 class Marker(Fields, frozen=True):
@@ -50,7 +51,7 @@ class Shelf:
         self.width = width_for(store)
         self._pages: Recent[bytes, Page] = Recent(1024)
         self._tables: Recent[tuple[bytes, bytes], Table] = Recent(128)
-        self._extents: Recent[bytes, tuple[Extent, ...]] = Recent(8)
+        self._extents: Recent[StoredApart, tuple[Extent, ...]] = Recent(8)
 
     def find(self, path: str, limit: int) -> bytes | None:
         try:
@@ -75,15 +76,20 @@ class Shelf:
         return from_file(data, Marker, paths.MARKER)
 
     def newest_commit(self) -> int | None:
-        numbers = (paths.commit_number(info.key) for info in self.store.list(paths.LOG, _STRAY_NAMES))
+        numbers = (paths.commit_number(info.key) for info in self._newest(paths.LOG))
         return max((number for number in numbers if number is not None), default=None)
+
+    def _newest(self, folder: str) -> Iterator[ObjectInfo]:
+        return self.store.list(folder + paths.FIRST_DIGIT, _STRAY_NAMES)
 
     def commit_file(self, number: int) -> bytes | None:
         return self.find(paths.commit(number), MAX_COMMIT_BYTES + _ENVELOPE)
 
     def commit(self, number: int) -> Commit:
         """Not yet verified."""
-        data = self.commit_file(number)
+        return self._parsed_commit(number, self.commit_file(number))
+
+    def _parsed_commit(self, number: int, data: bytes | None) -> Commit:
         if data is None:
             raise RecordsDamaged(f"commit {number} is missing from the log of {self.store.place}")
         commit = from_file(data, Commit, f"commit {number}")
@@ -92,14 +98,24 @@ class Shelf:
         return commit
 
     def commits(self, numbers: range) -> Iterator[Commit]:
-        return in_parallel(self.commit, numbers, self.width)
+        """Large ones are read one at a time, so that a host cannot fill memory before the first is checked."""
+        if self.width == 1:
+            return map(self.commit, numbers)
+        early = zip(numbers, in_parallel(self._small_commit, numbers, self.width), strict=True)
+        return (commit or self.commit(number) for number, commit in early)
+
+    def _small_commit(self, number: int) -> Commit | None:
+        try:
+            return self._parsed_commit(number, self.find(paths.commit(number), _READ_AHEAD_BYTES))
+        except RecordsDamaged:
+            return None
 
     def roster(self, name: RosterName) -> SignedRoster:
         return from_file(self.fetch(paths.roster(name), MAX_ROSTER_BYTES + _ENVELOPE), SignedRoster, "the roster")
 
     def newest_rosters(self) -> list[int]:
         """The commits for which the newest rosters were written, some perhaps in vain."""
-        found = (paths.roster_since(info.key) for info in self.store.list(paths.ROSTERS, _STRAY_NAMES))
+        found = (paths.roster_since(info.key) for info in self._newest(paths.ROSTERS))
         return sorted({since for since in found if since is not None})
 
     def pages(self, names: Sequence[bytes], level: int | None) -> list[Page]:
@@ -133,6 +149,8 @@ class Shelf:
 
     def put_blob(self, content: bytes) -> bytes:
         data = MAGIC + content
+        if len(data) > MAX_BLOB_BYTES:
+            raise LimitError(f"a record of {len(data):,} bytes could not be read back: the most is {MAX_BLOB_BYTES:,}")
         name = hashed(b"blob", data)
         self.store.write(paths.blob(name), data)
         return name
@@ -148,9 +166,11 @@ class Shelf:
                 raise RecordsDamaged("a list of extents does not lead to the signed root")
             return extents
 
-        return self._extents.get(apart.page, load)
+        return self._extents.get(apart, load)
 
     def table(self, extent: Extent) -> Table:
+        if extent.run.first + extent.run.blocks > extent.segment_blocks:
+            raise RecordsDamaged(f"an extent reaches past the end of segment {extent.run.segment.hex()}")
         if extent.segment_blocks == 1:
             return Table(extent.table)
 

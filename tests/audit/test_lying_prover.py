@@ -122,6 +122,14 @@ def test_an_answer_that_does_not_fit_is_damage(place, change):
     assert audit_through(Tampering(place, "challenge", lambda r, _: change(r)), place).verdict == "damaged"
 
 
+def test_a_block_is_not_excused_by_withholding_its_name(place):
+    def withhold(response, request):
+        pdpstore.open(place).delete("a")  # for all that the auditor is shown, the end of a rename
+        return replace(declaring("contested")(response, request), shapes=(None,))
+
+    assert audit_through(Tampering(place, "challenge", withhold), place, prefix="a").verdict == "damaged"
+
+
 @pytest.mark.parametrize(
     "change",
     [

@@ -78,3 +78,15 @@ def test_an_announced_delete_excuses_a_missing_object_but_not_a_wrong_one(vault,
     host(place).delete("busy")
     report = vault.audit()
     assert (report.verdict, report.pending, report.blocks_checked) == ("intact", 1, 20)
+
+
+def test_a_small_pending_write_does_not_use_up_the_sample(tmp_path):
+    place = str(tmp_path / "vault")
+    vault = pdpstore.init(place, block_size=BLOCK)
+    vault.put("busy", data(60 * BLOCK))
+    vault.put("quiet", data(8 * BLOCK, 1))
+    die_before_commit(place, "busy", b"small")
+    flip(place, "quiet", 0)
+    for _ in range(3):  # a sample of 8 that is drawn again must hold all of "quiet"
+        report = audit_around(place, lambda: None, blocks=8, sweep=False)
+        assert findings(report) == [("quiet", "corrupt", [(0, BLOCK)])]

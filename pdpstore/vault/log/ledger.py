@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from itertools import chain
 from typing import NamedTuple, Protocol
 
 from pdpstore.errors import Denied, IntegrityError, NotFound, RecordsDamaged, RolledBack
@@ -27,7 +28,8 @@ _REMEMBERED_KEYS = 1024
 class Pins(Protocol):
     def pins(self, vault: bytes) -> Sequence[Pin]: ...
 
-    def advance_pin(self, vault: bytes, pin: Pin) -> None: ...
+    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool], /) -> object:
+        """Drop only the pins that `follows` vouches for: another process may have been shown another history."""
 
 
 class NoPins:
@@ -36,7 +38,7 @@ class NoPins:
     def pins(self, vault: bytes) -> Sequence[Pin]:
         return ()
 
-    def advance_pin(self, vault: bytes, pin: Pin) -> None:
+    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool], /) -> None:
         pass
 
 
@@ -89,7 +91,10 @@ class Ledger(ForkSafe):
             self._remember(view, keys_of(changes))
             if self._view is None or self._view.number < view.number:
                 self._view = view
-        self._pins.advance_pin(self.vault, view.state.pin)
+        self._pin(view)
+
+    def _pin(self, view: View) -> None:
+        self._pins.advance_pin(self.vault, view.state.pin, lambda pin: self._has_passed(pin, view))
 
     def _refreshed(self) -> View:
         pins = self._pins.pins(self.vault)  # before the head, or another process's commit would look like a rollback
@@ -101,7 +106,7 @@ class Ledger(ForkSafe):
             self._name_foreign_vault()
             raise
         if view.state.pin not in pins:
-            self._pins.advance_pin(self.vault, view.state.pin)
+            self._pin(view)
         return view
 
     def _newest(self) -> int:
@@ -141,31 +146,33 @@ class Ledger(ForkSafe):
 
     def _has_passed(self, pin: Pin, view: View) -> bool:
         seen = self._seen.get(pin.number)
-        return pin in self._pins_met or (seen is not None and seen.pin == pin and pin.number <= view.number)
+        return pin.number <= view.number and (pin in self._pins_met or (seen is not None and seen.pin == pin))
 
     def _loaded(self, newest: int, pins: Sequence[Pin]) -> View:
         self._seen, self._pins_met, self._view = {}, (), None
-        views = self._views_up_to(newest, self._step)
-        base, states = views[0], [view.state for view in views]
+        base, tail = self._from_checkpoint(newest)
         self._remember(base, None)
+        view, heads = base, [base.state.pin]
+        for commit in tail:
+            view = self._step(view, commit)
+            heads.append(view.state.pin)
         for pin in pins:
-            trust.check_pin(pin, states, self.path_to(pin.number, base))
-        self._check_no_newer_roster(views[-1])
+            trust.check_pin(pin, base.state, heads, self.path_to(pin.number, base))
+        self._check_no_newer_roster(view)
         self._pins_met = pins
-        return views[-1]
+        return view
 
-    def _views_up_to(self, number: int, step: Callable[[View, Commit], View]) -> list[View]:
+    def _from_checkpoint(self, number: int) -> tuple[View, Iterator[Commit]]:
+        """A commit's checkpoint, and the commits from there to it. Those are read only as fast as they are verified."""
         head = self.shelf.commit(number)
         first = head.header.base
         if not 0 <= number - first <= trust.MAX_TAIL_COMMITS:
             raise RecordsDamaged(f"commit {number} lies too far past its checkpoint")
-        base, *tail = (*self.shelf.commits(range(first, number)), head)
+        commits = chain(self.shelf.commits(range(first, number)), [head])
+        base = next(commits)
         if body_hash(base.body) != base.header.body:
             raise RecordsDamaged(f"commit {first} does not hold the changes that were signed")
-        views = [View.at_checkpoint(self.shelf, self.owner, base)]
-        for commit in tail:
-            views.append(step(views[-1], commit))
-        return views
+        return View.at_checkpoint(self.shelf, self.owner, base), commits
 
     def _step(self, view: View, commit: Commit) -> View:
         changes = changes_of(commit)
@@ -198,7 +205,10 @@ class Ledger(ForkSafe):
 
     def view_at(self, number: int) -> View:
         """An earlier state, checked for its signatures but against no pin."""
-        return self._views_up_to(number, lambda view, commit: view.advanced(commit, changes_of(commit)))[-1]
+        view, tail = self._from_checkpoint(number)
+        for commit in tail:
+            view = view.advanced(commit, changes_of(commit))
+        return view
 
     def path_to(self, number: int, view: View) -> list[bytes]:
         """What shows that an earlier commit is in the history of this view's checkpoint."""

@@ -1,0 +1,87 @@
+"""A host that keeps two histories, and shows each process of one home the one that suits it."""
+
+import pytest
+
+from pdpstore.audit.prover import Prover
+from pdpstore.audit.running import Audit, Options
+from pdpstore.errors import RolledBack
+from pdpstore.records.commits import Note
+from pdpstore.vault.keyring.home import Home
+from pdpstore.vault.log.committer import Proposal
+from pdpstore.vault.log.drafts import draft_commit
+from tests.support import BLOCK, restore, snapshot, statuses
+from tests.teams.team import Team
+
+
+@pytest.fixture
+def team(tmp_path):
+    team = Team.found(tmp_path / "vault", tmp_path, "ann")
+    for key in ("a", "b"):
+        team["owner"].put(key, bytes(BLOCK))
+    return team
+
+
+def fork(team, length):
+    """The owner's write is acknowledged and pinned; the host then drops it, and lets Ann go on without it."""
+    before = snapshot(team.place)
+    team["owner"].put("acknowledged", b"x")
+    restore(team.place, before)
+    for number in range(length):
+        team["ann"].put("ann's", bytes([number]))
+
+
+def test_a_head_that_was_slow_to_load_does_not_replace_a_pin_set_meanwhile(team, monkeypatch):
+    slow = team.handle()
+    newest = slow.shelf.newest_commit
+    monkeypatch.setattr(slow.shelf, "newest_commit", lambda: fork(team, 2) or newest())
+    slow.ledger.view()
+    assert statuses(team["owner"].audit()) == {"": "rolled-back"}
+
+
+def test_a_slow_opening_does_not_replace_a_pin_set_meanwhile(team):
+    class Slow(Prover):
+        def open(self, request):
+            fork(team, 2)
+            return super().open(request)
+
+    handle = team.handle()
+    Audit("", Slow(handle), handle.key.owner, handle.home, Options()).run()
+    assert statuses(team["owner"].audit()) == {"": "rolled-back"}
+
+
+@pytest.mark.parametrize("rival_commits", [1, 3], ids=["level", "ahead"])
+def test_a_commit_that_the_pin_has_passed_by_is_pinned_too(team, rival_commits):
+    handle = team.handle()
+    view = handle.ledger.view()
+    draft = draft_commit(view, [Note("the host says that it kept this")], handle.writer(view).signer, False, None)
+    for number in range(rival_commits):
+        team["owner"].put("rival", bytes([number]))
+    handle.ledger.committed(draft.view, draft.changes)
+    assert statuses(team["owner"].audit()) == {"": "rolled-back"}
+    with pytest.raises(RolledBack):
+        handle.ledger.view()
+
+
+def test_a_commit_that_another_process_has_built_on_raises_no_alarm(team, monkeypatch):
+    handle = team.handle()
+    committed = handle.ledger.committed
+    monkeypatch.setattr(handle.ledger, "committed", lambda *made: (team["owner"].put("c", b""), committed(*made)))
+    view = handle.commit(Proposal(lambda _: [Note("first")]))
+    assert team["owner"].audit().verdict == "intact"
+    team["owner"].put("d", b"")
+    assert [pin.number for pin in Home(team.home("owner")).pins(handle.vault)] == [view.number + 2]
+
+
+def test_a_commit_that_excused_a_block_cannot_be_taken_back(team):
+    before = snapshot(team.place)
+
+    class Excusing(Prover):
+        def open(self, request):
+            opening = super().open(request)
+            team["ann"].delete("a")
+            return opening
+
+    handle = team.handle()
+    assert Audit("", Excusing(handle), handle.key.owner, handle.home, Options()).run().blocks_excused == 1
+    restore(team.place, before)
+    assert statuses(team["owner"].audit()) == {"": "rolled-back"}
