@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Protocol
 
 from msgspec import Meta
 
-from pdpstore.records.codec import MAX_KEY_BYTES, Count, Fields, Hash, Id, Index, Key, encode
-from pdpstore.records.commits import Header, Peaks, PublicCommit
+from pdpstore.records.codec import MAX_KEY_BYTES, Count, Fields, Hash, Id, Index, Key, Peaks, encode
+from pdpstore.records.commits import Header, PublicCommit
 from pdpstore.records.entries import MAX_EXTENTS, Intent, Run
 from pdpstore.records.roster import SignedRoster
 from pdpstore.records.signatures import Signature, message

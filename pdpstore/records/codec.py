@@ -16,6 +16,7 @@ MAX_KEY_BYTES = 4096
 
 Hash = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Id = Annotated[bytes, Meta(min_length=16, max_length=16)]
+Peaks = Annotated[tuple[Hash, ...], Meta(max_length=64)]
 Key = Annotated[bytes, Meta(min_length=1, max_length=MAX_KEY_BYTES)]
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Index = Annotated[int, Meta(ge=0, lt=2**31)]

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from pdpstore.records.codec import Count, Fields, Hash, Id, Index, Key, Seconds, Text, encode, hashed
+from pdpstore.records.codec import Count, Fields, Hash, Id, Index, Key, Peaks, Seconds, Text, encode, hashed
 from pdpstore.records.entries import Entry, Listing, Record
 from pdpstore.records.signatures import Signature
 from pdpstore.records.tree import Summary
@@ -137,9 +137,6 @@ class Header(Fields, frozen=True):
     @property
     def hash(self) -> bytes:
         return hashed(b"commit", encode(self))
-
-
-Peaks = Annotated[tuple[Hash, ...], Meta(max_length=64)]
 
 
 class Commit(Fields, frozen=True):

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from pdpstore.records.codec import Count, Fields, Hash, Id, Index, Text
+from pdpstore.records.codec import Count, Fields, Hash, Id, Index, Peaks, Text
 from pdpstore.records.signatures import Ed25519Signature, PublicKey
 
 MIN_BLOCK_SIZE = 4 << 10
@@ -100,6 +100,8 @@ class Roster(Fields, frozen=True):
     open_to_auditors: bool = False
     withdrawn: Annotated[tuple[tuple[PublicKey, Count], ...], Meta(max_length=MAX_MEMBERS)] = ()
     """Auditors, each with the commit that voided the grants made to it before then."""
+    peaks: Peaks = ()
+    """The history before commit `since`, so that a roster signed in one fork of the log counts in no other."""
 
     @property
     def basis(self) -> int:
