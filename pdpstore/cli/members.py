@@ -141,17 +141,19 @@ def trace(
         write_private(out, found.proof)
     if as_json:
         ranges = [vars(one) | {"span": one.span and msgspec.structs.asdict(one.span)} for one in found.ranges]
-        shell.say_json({"vault": handle.place, "key": key, "commit": found.commit, "ranges": ranges})
+        version = {"commit": found.commit, "current": found.current}
+        shell.say_json({"vault": handle.place, "key": key, **version, "ranges": ranges})
         return
     for written in found.ranges:
         shell.say(_line(written))
     if proof:
-        shell.tell(f"The proof holds, as of commit {found.commit}. It proves the fingerprints, not the names.")
+        since = "" if found.current else ", and the object has changed since"
+        shell.tell(f"The proof holds as of commit {found.commit}{since}. It proves the fingerprints, not the names.")
 
 
 def _line(written: "Written") -> str:
     span, when = written.span, shell.time_text(written.time)
     how = f"{written.how} at {span.at}: -{span.removed} +{span.added}" if span else written.how
-    doubt = "" if written.exact else " (on its editors' word)"
+    doubt = "" if written.exact else "  (not proved: on the word of a later editor, or of the owner's re-tagging)"
     who = f"{written.writer} ({written.fingerprint})"
     return f"bytes {written.start}-{written.end}  {who}  commit {written.commit}  {when}  {how}{doubt}"

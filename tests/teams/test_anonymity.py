@@ -124,7 +124,8 @@ def test_anyone_checks_the_owners_trace_across_epochs_and_later_writes(hidden, r
     hidden["ann"].put("a", b"replaced since")
     run("owner", "key", "export", hidden.place, "--public", "--out", tmp_path / "public")
     run("judge", "key", "import", tmp_path / "public")
-    assert run("judge", "member", "trace", f"{hidden.place}/a", "--proof", tmp_path / "proof", "--json").json == traced
+    checked = run("judge", "member", "trace", f"{hidden.place}/a", "--proof", tmp_path / "proof", "--json").json
+    assert traced["current"] and checked == traced | {"current": False}
     assert run("judge", "trace", f"{hidden.place}/b", "--proof", tmp_path / "proof").code == 2
 
 

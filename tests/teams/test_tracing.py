@@ -1,5 +1,6 @@
 """Who wrote which bytes."""
 
+import dataclasses
 import random
 from pathlib import Path
 
@@ -8,14 +9,17 @@ from msgspec import structs
 
 from pdpstore.errors import RecordsDamaged
 from pdpstore.records import paths
+from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import to_file
 from pdpstore.records.commits import Put, Span
 from pdpstore.records.entries import Record
 from pdpstore.records.signatures import Signature
 from pdpstore.vault import recovery, writing
 from pdpstore.vault.log.committer import Proposal
-from pdpstore.vault.tagging import tagged
+from pdpstore.vault.log.drafts import draft_commit
+from pdpstore.vault.tagging import new_entry, tagged
 from pdpstore.vault.teams import tracing
+from pdpstore.vault.writers import owner_signer
 from tests.support import BLOCK, data
 from tests.teams.team import force_commit
 
@@ -71,6 +75,34 @@ def test_a_writer_cannot_pass_its_bytes_off_as_the_last_writers(team, how):
     extents = tagged(write.handle, write.view, bytes(2 * BLOCK))
     write.publish(extents, lambda _: write.handle.store.write("a", bytes(2 * BLOCK)), span=Span(0, 0, 0))
     assert team.writers("a") == [(0, 2 * BLOCK, "bob")]
+
+
+def test_no_trace_proves_that_a_member_wrote_what_the_owner_put_in_under_the_name_of_retagging(either, run, tmp_path):
+    either["ann"].put("a", data(2 * BLOCK))
+    owner = either.handle()
+    view = owner.ledger.view()
+    entry = new_entry(owner.shelf, tagged(owner, view, bytes(2 * BLOCK)), view.number)
+    owner.store.write("a", bytes(2 * BLOCK))
+    owner.commit(Proposal(lambda _: [Put(b"a", entry, "retag")], signer=owner_signer(owner.key)))
+    proof = tracing.trace(owner, "a").proof
+    assert [(one.writer, one.exact) for one in either["bob"].trace("a", proof=proof).ranges] == [("ann", False)]
+    (tmp_path / "proof").write_text(proof)
+    assert "not proved" in run("bob", "trace", f"{either.place}/a", "--proof", tmp_path / "proof").out
+
+
+def test_a_catalogue_cannot_date_other_bytes_to_a_members_commit(either):
+    either["ann"].put("a", b"ann's")
+    owner = either.handle()
+    view, proof = owner.ledger.view(), tracing.trace(owner, "a").proof
+    entry = new_entry(owner.shelf, tagged(owner, view, b"forged"), view.number)
+    owner.store.write("a", b"forged")
+    lying = dataclasses.replace(view, recent={b"a": Tracked(entry, view.number, 0, 1)})
+    draft = draft_commit(lying, [], owner_signer(owner.key), True, None)
+    draft.store_dependencies(owner.shelf)
+    owner.shelf.store.write(paths.commit(draft.view.number), to_file(draft.commit))
+    for look in (lambda: either["owner"].trace("a"), lambda: either["bob"].trace("a", proof=proof)):
+        with pytest.raises(RecordsDamaged, match="catalogue"):
+            look()
 
 
 def test_a_writer_cannot_blame_another_with_a_made_up_record(team):

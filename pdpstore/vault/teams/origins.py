@@ -12,6 +12,7 @@ from pdpstore.records.signatures import OWNER
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import block_map
 from pdpstore.vault.log.authors import Authors, Signed
+from pdpstore.vault.log.ledger import Ledger
 from pdpstore.vault.log.view import View
 
 _BUILD_ON_THE_LAST = frozenset({"edit", "retag", "repair"})
@@ -28,7 +29,8 @@ class Origin(NamedTuple):
     version: Version
     signed: Signed
     exact: bool
-    """False where `gc` has taken an earlier list of extents, so that an editor's own account of its edit was used."""
+    """False where a later writer's word was taken that it kept these bytes: the owner's, who tagged them afresh, or
+    an editor's, once `gc` has taken the earlier list of extents."""
 
 
 class _Piece(NamedTuple):
@@ -41,25 +43,31 @@ class _Piece(NamedTuple):
 
 def origins(handle: Handle, view: View, key: bytes, number: int) -> list[Origin]:
     """For the version that commit `number` wrote. A block belongs to whoever tagged it, so an edit owns its edges."""
-    authors, history = Authors(handle), _versions(handle, view, key, number)
+    authors, history = Authors(handle), versions(handle.ledger, view, key, number)
     version = next(history, None)
     if version is None or version.commit.header.number != number:
         raise NotFound(f"commit {number} of {handle.place} does not write {key_text(key)!r}")
+    tracked = view.get(key)
+    if tracked and tracked.number == number and not _same_blocks(tracked.entry, version.put.entry):
+        # Any member can sign a catalogue, and date bytes of its own to another's commit there.
+        raise RecordsDamaged(
+            f"the catalogue gives {key_text(key)!r} other bytes than commit {number} wrote: a writer has altered it",
+            key_text(key),
+        )
     pieces, exact, found = [_Piece(0, version.put.entry.size, 0)], True, list[Origin]()
     while version and pieces:
         signed, put = authors.signed(version.commit, version.put), version.put
         builds = put.how in _BUILD_ON_THE_LAST or (put.rolled_forward and put.rolled_forward.replaces)
         earlier = next(history, None) if builds and put.entry.size else None
         kept, checked = _kept(handle, view, put, earlier.put.entry, signed) if earlier else ([], True)
-        exact &= checked
         fresh, pieces = _split(pieces, kept)
         found += [Origin(start, end, version, signed, exact) for start, end in fresh]
-        version = earlier
+        version, exact = earlier, exact and checked  # what a writer owns up to needs no check
     return _joined(sorted(found, key=lambda origin: origin.start))
 
 
-def _versions(handle: Handle, view: View, key: bytes, last: int) -> Iterator[Version]:
-    for commit, changes in handle.ledger.backwards(view, 0, last):
+def versions(ledger: Ledger, view: View, key: bytes, last: int) -> Iterator[Version]:
+    for commit, changes in ledger.backwards(view, 0, last):
         for change in reversed(changes):
             if isinstance(change, Remove) and change.key == key:
                 return
@@ -71,10 +79,10 @@ def _versions(handle: Handle, view: View, key: bytes, last: int) -> Iterator[Ver
 def _kept(handle: Handle, view: View, put: Put, earlier: Entry, signed: Signed) -> tuple[list[_Piece], bool]:
     """The bytes that a write took over from the version before, and whether the extents bear that out."""
     size, span = put.entry.size, put.span
+    if _same_blocks(put.entry, earlier):
+        return [_Piece(0, size, 0)], True
     if size == earlier.size and put.how == "retag" and signed.signature.signer == OWNER:
-        return [_Piece(0, size, 0)], True
-    if (put.entry.extents, put.entry.apart) == (earlier.extents, earlier.apart):
-        return [_Piece(0, size, 0)], True
+        return [_Piece(0, size, 0)], False  # nothing shows that the owner tagged the same bytes
     try:
         return list(_shared(_placed(handle, view, put.entry), _placed(handle, view, earlier))), True
     except RecordsDamaged:
@@ -83,16 +91,20 @@ def _kept(handle: Handle, view: View, put: Put, earlier: Entry, signed: Signed) 
         return [_Piece(0, span.at, 0), _Piece(span.at + span.added, size, span.at + span.removed)], False
 
 
+def _same_blocks(one: Entry, other: Entry) -> bool:
+    return (one.extents, one.apart) == (other.extents, other.apart)
+
+
 def _placed(handle: Handle, view: View, entry: Entry) -> list[tuple[object, _Piece]]:
     """Each extent as its segment's whole identity, and its bytes with their offset in that segment."""
     blocks = block_map(handle, view, entry)
     return [
-        (_segment_of(extent), _Piece(start, start + extent.run.size, extent.run.first * blocks.block_size))
+        (segment_identity(extent), _Piece(start, start + extent.run.size, extent.run.first * blocks.block_size))
         for extent, start in zip(blocks.extents, blocks.starts, strict=False)
     ]
 
 
-def _segment_of(extent: Extent) -> object:
+def segment_identity(extent: Extent) -> object:
     """With its signed table: by the id alone, a writer could pass its own bytes off as an earlier writer's."""
     return extent.run.segment, extent.run.basis, extent.run.tag_key, extent.salt, extent.table
 

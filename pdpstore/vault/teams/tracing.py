@@ -36,6 +36,7 @@ class Written:
     span: Span | None
     """For an edit, its writer's account of what it changed, in the offsets of that time."""
     exact: bool
+    """False where it rests on a later writer's word that these bytes were kept: then it proves nothing."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Trace:
     key: str
     commit: int
     """The one that wrote the version traced."""
+    current: bool
+    """Whether that is still the object's version."""
     ranges: list[Written]
     proof: str
     """What `check` takes."""
@@ -73,7 +76,7 @@ def trace(handle: Handle, key: str) -> Trace:
     found, opener = origins(handle, view, raw, tracked.number), _opener(handle, view)
     hidden = {origin.version.commit.header.number: origin.signed for origin in found if _is_hidden(origin)}
     opened = {number: opener(signed) for number, signed in hidden.items()}
-    return _trace(TraceProof(handle.vault, raw, tracked.number, opened), found)
+    return _trace(TraceProof(handle.vault, raw, tracked.number, opened), found, current=True)
 
 
 def check(handle: Handle, key: str, text: str, source: str) -> Trace:
@@ -86,7 +89,8 @@ def check(handle: Handle, key: str, text: str, source: str) -> Trace:
         number = origin.version.commit.header.number
         if number not in proof.opened or not _is_right(origin.signed, proof.opened[number]):
             raise IntegrityError(f"{source} is wrong about who signed commit {number}: do not believe it", key)
-    return _trace(proof, found)
+    tracked = view.get(proof.key)
+    return _trace(proof, found, current=tracked is not None and tracked.number == proof.commit)
 
 
 def _is_hidden(origin: Origin) -> bool:
@@ -130,7 +134,7 @@ def _opener(handle: Handle, view: View) -> Callable[[Signed], Opened]:
     return opened
 
 
-def _trace(proof: TraceProof, found: list[Origin]) -> Trace:
+def _trace(proof: TraceProof, found: list[Origin], current: bool) -> Trace:
     ranges = []
     for origin in found:
         (commit, put), signed = origin.version, origin.signed
@@ -142,4 +146,4 @@ def _trace(proof: TraceProof, found: list[Origin]) -> Trace:
         ranges.append(
             Written(origin.start, origin.end, name, fingerprint(key), number, time, put.how, put.span, origin.exact)
         )
-    return Trace(key_text(proof.key), proof.commit, ranges, armor.to_text("trace", proof))
+    return Trace(key_text(proof.key), proof.commit, current, ranges, armor.to_text("trace", proof))
