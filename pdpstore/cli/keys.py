@@ -34,18 +34,18 @@ def export(
 ) -> None:
     """Print the vault's key, with its place and head, for `key import` or PDPSTORE_KEY. It keeps its passphrase."""
     from pdpstore.vault.keyring import carrying
-    from pdpstore.vault.keyring.home import write_private
 
-    key = carrying.exported(shell.open_vault(vault, endpoint_url, profile))
+    handle = shell.open_vault(vault, endpoint_url, profile)
+    key = carrying.exported(handle)
     if key.secret is None and not public:
         raise NoKey("this home has only the vault's public key: export that with --public")
-    text = (key.public() if public else key).to_text()
+    key = key.public() if public else key
     if out:
-        write_private(out, text)
+        carrying.export_to(out, handle, key)
     if as_json:
-        shell.say_json({"file": str(out)} if out else {"key": text})
+        shell.say_json({"file": str(out)} if out else {"key": key.to_text()})
     elif not out:
-        shell.say(text)
+        shell.say(key.to_text())
 
 
 def import_(
@@ -59,8 +59,14 @@ def import_(
     from pdpstore.vault.keyring.home import Home
     from pdpstore.vault.keyring.keys import VaultKey
 
-    key = VaultKey.parse(*read_line(file))
-    carrying.take_in(Home(), key)
+    key, home = VaultKey.parse(*read_line(file)), Home()
+    held = home.saved_key(key.vault)
+    carrying.take_in(home, key)
+    if held and held.secret and key.secret and held.secret.public != key.secret.public:
+        if held.is_owner:
+            shell.warn("this home keeps the owner's key, and takes only the head: a member needs a home of its own")
+        elif not key.is_owner:
+            shell.warn("that replaces another member's key in this home, which `pdpstore member join` can bring back")
     place, kind = os.fsdecode(key.place), "secret" if key.secret else "public"
     if as_json:
         shell.say_json({"vault": place, "id": key.vault.hex(), "key": kind})

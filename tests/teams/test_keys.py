@@ -5,14 +5,15 @@ import shutil
 import sys
 
 import pytest
+from msgspec import structs
 
 import pdpstore
 from pdpstore.errors import NoKey
-from pdpstore.vault.keyring import passphrases
+from pdpstore.vault.keyring import carrying, passphrases
 from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.keyring.keys import Locked, VaultKey
 from pdpstore.vault.teams import revoking
-from tests.support import BLOCK, data
+from tests.support import BLOCK, data, restore, snapshot, statuses
 
 
 @pytest.fixture
@@ -152,3 +153,71 @@ def test_secrets_are_private_files(team):
     files = [path for name in ("owner", "ann") for path in team.home(name).rglob("*") if path.is_file()]
     assert {"key", "identity"} <= {path.name for path in files}
     assert {path.stat().st_mode & 0o777 for path in files} == {0o600}
+
+
+@pytest.mark.parametrize("writes", [1, 3], ids=["older", "newer"])
+def test_an_imported_head_from_a_fork_hides_neither_history(team, run, tmp_path, writes):
+    before = snapshot(team.place)
+    for _ in range(writes):
+        team["bob"].put("b", b"b")
+    run("bob", "key", "export", team.place, "--public", "--out", tmp_path / "public")
+    bobs = snapshot(team.place)
+    restore(team.place, before)
+    for _ in range(2):
+        team["ann"].put("a", b"a")
+    assert run("ann", "key", "import", tmp_path / "public").code == 0
+    assert statuses(team["ann"].audit()) == {"": "rolled-back"}
+    restore(team.place, bobs)
+    assert statuses(team["ann"].audit()) == {"": "rolled-back"}
+
+
+def test_pins_on_one_history_become_one_again(team, run, tmp_path):
+    team["bob"].put("b", b"b")
+    run("bob", "key", "export", team.place, "--public", "--out", tmp_path / "public")
+    run("ann", "key", "import", tmp_path / "public")
+    team["ann"].put("a", b"a")
+    handle = team.handle("ann")
+    assert handle.home.pins(handle.vault) == [handle.ledger.view().state.pin]
+
+
+def test_a_spoilt_pin_stops_the_home_until_it_is_forgotten(team, run):
+    handle = team.handle("ann")
+    (handle.home.folder_of(handle.vault) / "pin").write_text("")
+    ran = run("ann", "ls", team.place)
+    assert (ran.code, "pdpstore forget" in ran.err) == (2, True)
+    assert [run("ann", command, team.place).code for command in ("forget", "ls")] == [0, 0]
+
+
+def test_a_public_key_changes_nothing_that_a_secret_one_needs(team):
+    handle = team.handle()
+    carrying.take_in(handle.home, structs.replace(handle.key.public(), placement=bytes(32)))
+    assert team.handle().key == handle.key
+
+
+def test_importing_another_members_key_says_what_became_of_the_first(team, run, tmp_path):
+    run("bob", "key", "export", team.place, "--out", tmp_path / "bobs")
+    said = {name: run(name, "key", "import", tmp_path / "bobs").err for name in ("owner", "ann", "bob")}
+    assert "keeps the owner's" in said["owner"] and "replaces another" in said["ann"] and not said["bob"]
+
+
+def test_a_secret_is_exported_neither_into_the_vault_nor_over_another(team, run, tmp_path):
+    def export(name, out, *options):
+        return run(name, "key", "export", team.place, "--out", out, *options)
+
+    assert "where the host could read it" in export("owner", f"{team.place}/owner.key").err
+    assert [export("owner", tmp_path / "backup").code for _ in range(2)] == [0, 0]
+    assert [export("ann", tmp_path / "backup").code, export("owner", tmp_path / "backup", "--public").code] == [2, 2]
+    assert VaultKey.parse((tmp_path / "backup").read_text(), "").is_owner
+    assert f"{tmp_path / 'none' / 'key'}: " in export("owner", tmp_path / "none" / "key").err
+    assert os.listdir(team.place) == [".pdpstore"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="has no named pipes")
+def test_an_export_goes_through_a_pipe_or_a_link_and_leaves_it_in_place(team, run, tmp_path):
+    pipe, link = tmp_path / "pipe", tmp_path / "link"
+    os.mkfifo(pipe)
+    link.symlink_to(tmp_path / "target")
+    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)) as reader:
+        assert [run("owner", "key", "export", team.place, "--out", out).code for out in (pipe, link)] == [0, 0]
+        assert reader.read() == (tmp_path / "target").read_text()
+    assert pipe.is_fifo() and link.is_symlink()

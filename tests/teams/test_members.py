@@ -14,6 +14,7 @@ from pdpstore.records.commits import Condemn, Move, Note
 from pdpstore.records.roster import Member
 from pdpstore.scheme.proof import proof_size
 from pdpstore.vault import writing
+from pdpstore.vault.keyring import sealing
 from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.keyring.keys import PublicIdentity, Secret
 from pdpstore.vault.log.drafts import sign_roster
@@ -221,6 +222,17 @@ def test_a_foreign_invitation_is_refused(team, run, invitation):
     assert refused(run("ann", "member", "join", invitation), "another identity")
     assert refused(run("stranger", "member", "join", invitation), "another identity")
     assert not team.home("stranger").exists()
+
+
+def test_a_member_cannot_invite_another_into_its_own_seat(either):
+    bob, ann = either.handle("bob").key, either.identity("ann")
+    welcome = invitations.Welcome(bob.public(), "ann", bob.secret.badge.seat, bob.secret.badge.seat_key)
+    sealed = sealing.seal(ann.exchange_key, b"invitation", ann.signing_key, welcome)
+    with pytest.raises(NoKey, match="another member's seat"):
+        pdpstore.join(
+            armor.to_text("invitation", invitations.Invitation(ann.signing_key, sealed)), home=either.home("ann")
+        )
+    either["ann"].put("a", b"a")
 
 
 def test_an_invitation_is_used_once_unless_the_key_was_lost(team, run, invitation):

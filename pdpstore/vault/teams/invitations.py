@@ -5,21 +5,24 @@ from typing import Annotated
 
 from msgspec import Meta, structs
 
-from pdpstore.errors import AlreadyExists, NoKey, NoVault, UsageError
+from pdpstore.errors import AlreadyExists, IntegrityError, NoKey, NoVault, UsageError
 from pdpstore.records import armor, signatures
 from pdpstore.records.codec import Fields, Hash, Index, Text
 from pdpstore.records.commits import Pin
+from pdpstore.records.roster import Roster
 from pdpstore.records.signatures import PublicKey
+from pdpstore.scheme import group
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.keyring import carrying, sealing
 from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.keyring.keys import Badge, Secret, VaultKey, fingerprint
 from pdpstore.vault.log.ledger import Ledger, NoPins
+from pdpstore.vault.log.view import View
 from pdpstore.vault.places import Connection, Place
 from pdpstore.vault.shelf import Shelf
 from pdpstore.vault.teams import annex
 from pdpstore.vault.teams.membership import seat_named
-from pdpstore.vault.writers import owner_secret, writer_for
+from pdpstore.vault.writers import owner_secret
 
 
 class Welcome(Fields, frozen=True):
@@ -59,18 +62,15 @@ def join(home: Home, text: str, source: str, connection: Connection, place: Plac
     marker = shelf.marker()
     if marker is None or marker.owner != key.owner:
         raise NoVault(f"the vault that {source} is for is not at {store.place}: check the endpoint, or give --place")
-    pins = _Held([*home.pins(key.vault), *filter(None, [key.pin])])
-    view = Ledger(shelf, key.owner, pins).view()
-    secret = _member_secret(home.identity(), welcome, anonymous=view.roster.group is not None)
+    checked = [*home.pins(key.vault), *filter(None, [key.pin])]
+    view = Ledger(shelf, key.owner, _Held(checked)).view()
+    secret = _member_secret(home.identity(), welcome, view, source)
     key = structs.replace(
         key, place=os.fsencode(store.place), address=os.fsencode(store.address), pin=view.state.pin, secret=secret
     )
-    try:
-        writer_for(key, view.roster, shelf)
-    except NoKey as error:
-        raise NoKey(f"{source} is no longer good: {error}") from None
     _refuse_reuse(home.saved_key(key.vault), secret, source)
     carrying.take_in(home, key)
+    home.advance_pin(key.vault, view.state.pin, lambda pin: pin in checked)
     return Handle(store, records, key, home, connection), welcome.name
 
 
@@ -95,12 +95,30 @@ def _opened(home: Home, invitation: Invitation, source: str) -> Welcome:
         raise UsageError(f"{source} has been altered: ask the owner to run `pdpstore member invite`") from None
 
 
-def _member_secret(identity: Secret, welcome: Welcome, anonymous: bool) -> Secret:
+def _member_secret(identity: Secret, welcome: Welcome, view: View, source: str) -> Secret:
     vault = welcome.key.vault
     seed = identity.derive(b"member seed", vault + welcome.seat_key)
     endorsement = identity.signing_key().sign(signatures.endorsement_message(vault, welcome.seat, Secret(seed).public))
-    group_secret = identity.group_secret().to_bytes(32) if anonymous else b""
-    return Secret(seed, Badge(welcome.seat, welcome.seat_key, endorsement, group_secret))
+    group_secret = identity.group_secret().to_bytes(32) if view.roster.group else b""
+    badge = Badge(welcome.seat, welcome.seat_key, endorsement, group_secret)
+    try:
+        allowance = annex.allowance(view.shelf, view.roster, badge)
+    except NoKey as error:
+        raise NoKey(f"{source} is no longer good: {error}") from None
+    if not _is_seated(identity, view.roster, welcome.seat, allowance):
+        raise NoKey(f"{source} is for another member's seat, so the owner did not make it: ask the owner for one")
+    return Secret(seed, badge)
+
+
+def _is_seated(identity: Secret, roster: Roster, seat: int, allowance: annex.Allowance) -> bool:
+    """Any member can seal its own seat's key to somebody else."""
+    if roster.group is None:
+        return roster.members[seat].signing_key == identity.public
+    try:
+        group.check_credential(roster.group.public, allowance.credential, identity.group_secret())
+    except IntegrityError:
+        return False
+    return True
 
 
 def _refuse_reuse(held: VaultKey | None, secret: Secret, source: str) -> None:
