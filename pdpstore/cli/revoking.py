@@ -124,5 +124,5 @@ def _report(place: str, done: str, result: "Revoked", as_json: bool) -> None:
             shell.say("The nodes will move the tags; `pdpstore member list` warns until they have")
         shell.say(f"Pass this head on to auditors: {result.head}")
     if result.damaged or result.unread:
-        shell.tell("pdpstore: once those objects are restored, run `pdpstore member resume --again`")
+        shell.tell("pdpstore: once those objects can be read, run `pdpstore member resume --again`")
         raise typer.Exit(shell.DAMAGED if result.damaged else shell.UNSURE)

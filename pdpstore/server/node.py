@@ -1,7 +1,6 @@
 """A re-tagging node as an ASGI application, and the watch that makes it take a delegated move in hand."""
 
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -74,8 +73,7 @@ def _take_in_hand(node: Node, every: float, tell: Callable[[str], None], ca_file
     view = node.handle.ledger.view()
     for duty in node.duties(view):
         delegation = view.roster.tag_keys[duty.tag_key].delegation
-        # Each node gives those before it time to call. Two coordinators at once would only repeat each other.
-        if delegation and time.monotonic() - duty.called_at >= 2 * every * duty.position:
+        if delegation and duty.is_own_turn(every):  # two coordinators at once would only repeat each other
             work = Work()
             Coordinator(node.handle, view, duty.tag_key, delegation, work, ca_file).run()
             for url, why in work.nodes_passed_over.items():

@@ -9,10 +9,12 @@ from msgspec import structs
 import pdpstore
 from pdpstore.records import history, paths
 from pdpstore.records.codec import encode, to_file
-from pdpstore.records.commits import Body, Commit, Header, body_hash, made_public, public_hash
+from pdpstore.records.commits import Body, Commit, Header, Put, body_hash, made_public, public_hash
+from pdpstore.scheme import curve
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.places import Connection
+from pdpstore.vault.tagging import new_entry, tagged
 from pdpstore.vault.teams import invitations, membership, tracing
 from pdpstore.vault.teams.membership import Newcomer
 from tests.support import BLOCK, handle_of
@@ -78,6 +80,18 @@ def force_commit(view, signer, changes=(), *, checkpoint=False, number=None, **f
     commit = Commit(header, signer.sign_commit(state.owner, header), state.peaks, body)
     view.shelf.store.write(paths.commit(number), to_file(commit))
     return commit
+
+
+def plant(team, name, key, tag_key):
+    """Commit a point of a writer's own choice as the tag of a segment under any key."""
+    handle = team.handle(name)
+    view = handle.ledger.view()
+    (extent,) = tagged(handle, view, b"planted")
+    run, table = structs.replace(extent.run, tag_key=tag_key), curve.encode(curve.G) + extent.table[48:]
+    entry = new_entry(handle.shelf, [structs.replace(extent, run=run, table=table)], view.number)
+    handle.store.write(key, b"planted")
+    force_commit(view, handle.writer(view).signer, [Put(key.encode(), entry)])
+    return run.segment
 
 
 class Crash(BaseException):

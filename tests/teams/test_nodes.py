@@ -26,11 +26,11 @@ from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.teams import moving, revoking
 from pdpstore.vault.teams.coordinating import Coordinator
 from pdpstore.vault.teams.delegating import Nodes, parse_nodes
-from pdpstore.vault.teams.node import Node
+from pdpstore.vault.teams.node import PATIENCE_SECONDS, Node
 from pdpstore.vault.teams.node_messages import PATH, Asked, Call, Check, Multiply, Tags, Vote
 from pdpstore.vault.writers import Signer
 from tests.support import BLOCK, data
-from tests.teams.team import Team, force_commit
+from tests.teams.team import Team, force_commit, plant
 
 
 class Fleet:
@@ -142,6 +142,36 @@ def test_a_node_multiplies_only_the_retired_keys_signed_tags(team, fleet):
         ask(0, Multiply(head, ((b"b", nodes.segment(b"b")),)), Tags)
 
 
+def test_a_node_does_not_multiply_what_a_guest_plants_under_the_retired_key(team, fleet):
+    nodes = fleet(team, 1, 0, 1)
+    segment = plant(team, "gil", "x", nodes.tag_key)
+    team["gil"].append("b", b"an honest edit keeps the leaver's blocks")
+    with pytest.raises(Unavailable, match="under a retired key"):
+        nodes.coordinator().ask(0, Multiply(nodes.view.number + 1, ((b"x", segment),)), Tags)
+    result = nodes.finish()
+    assert (list(result.damaged), result.tags_moved, nodes.waiting()) == (["x"], 4, [])
+    team["ann"].delete("x")
+    assert team.verdict() == "intact"
+
+
+def test_nodes_answer_no_more_once_the_move_is_made_and_a_late_coordinator_ends_well(team, fleet):
+    nodes = fleet(team, 1, 0, 1)
+    nodes.finish()
+    with pytest.raises(Denied, match="moved already"):
+        nodes.coordinator().ask(0, Multiply(nodes.view.number, ((b"b", nodes.segment(b"b")),)), Tags)
+    head = team.handle().ledger.view().number
+    nodes.coordinator().run()
+    assert team.handle().ledger.view().number == head
+
+
+def test_a_node_that_keeps_calling_holds_the_others_back_only_for_a_time(team, fleet):
+    nodes = fleet(team, 2, 0, 1)
+    first, second = (node.duties(nodes.view)[0] for node in nodes.nodes)
+    assert (first.is_own_turn(600), second.is_own_turn(600)) == (True, False)
+    second.found_at -= PATIENCE_SECONDS
+    assert second.is_own_turn(600)
+
+
 def test_a_node_votes_only_for_the_move_and_only_after_checking_the_result(team, fleet):
     nodes = fleet(team, 1, 0, 1)
     ask = nodes.coordinator().ask
@@ -155,10 +185,10 @@ def test_a_node_votes_only_for_the_move_and_only_after_checking_the_result(team,
             ask(0, Check(), bool)
     with pytest.raises(Denied, match="not yet checked"):
         ask(0, Vote(header), bytes)
-    assert nodes.finish().tags_moved == 4
     for wrong in ({"public_changes": bytes(32)}, {"body": bytes(32)}, {"time": 0}):
-        with pytest.raises(Denied):
+        with pytest.raises(Denied, match="this node signs"):
             ask(0, Vote(structs.replace(header, **wrong)), bytes)
+    assert nodes.finish().tags_moved == 4
     assert team.verdict() == "intact"
 
 
@@ -170,6 +200,14 @@ def test_a_node_tells_nothing_to_someone_who_cannot_read_the_records(team, fleet
             Peer(nodes.urls[0]).post(PATH, to_file(call), limit=1000, seconds=30)
     with pytest.raises(Unavailable, match="not a record"):
         Peer(nodes.urls[0]).post(PATH, b"junk", limit=1000, seconds=30)
+
+
+def test_a_node_that_has_lost_its_mandate_names_no_place_to_a_stranger(team, fleet):
+    nodes = fleet(team, 1, 0, 1)
+    Path(team.place, paths.blob(nodes.view.roster.tag_keys[nodes.tag_key].delegation.mandate)).unlink()
+    call = Call(nodes.view.state.vault, nodes.tag_key, b"")
+    with pytest.raises(Unavailable, match=r"cannot read its share from the vault$"):
+        Peer(nodes.urls[0]).post(PATH, to_file(call), limit=1000, seconds=30)
 
 
 def test_lists_of_nodes_are_checked(team):
@@ -193,6 +231,7 @@ def test_lists_of_nodes_are_checked(team):
         revoking.revoke(team.handle(), "bob", reread=True, nodes=nodes)
 
 
+@pytest.mark.slow
 def test_node_processes_finish_by_themselves_once_the_owner_is_gone(s3, bucket, tmp_path, run, dead_endpoint):
     team = Team.found(f"s3://{bucket}/vault", tmp_path / "homes", "bob")
     team["bob"].put("b", data(5 * BLOCK))

@@ -4,11 +4,11 @@ import secrets
 from collections.abc import Mapping
 from typing import Annotated
 
-from msgspec import Meta
+from msgspec import Meta, structs
 
 from pdpstore.errors import NoKey
 from pdpstore.records.codec import Count, Fields, Hash, Id, Index, Text, decode, encode
-from pdpstore.records.roster import MAX_MEMBERS, Roster
+from pdpstore.records.roster import MAX_MEMBERS, MAX_TAG_KEYS, Roster
 from pdpstore.vault.keyring import sealing
 from pdpstore.vault.keyring.keys import Badge, PublicIdentity, Scalar, Secret
 from pdpstore.vault.shelf import Shelf
@@ -62,7 +62,9 @@ class Page(Fields, frozen=True):
 
 
 class Annex(Fields, frozen=True):
-    pages: Annotated[tuple[Hash, ...], Meta(max_length=MAX_MEMBERS // PAGE_SEATS + 1)]
+    pages: Annotated[tuple[Hash, ...], Meta(max_length=MAX_MEMBERS // PAGE_SEATS + 1)] = ()
+    retired: Annotated[tuple[tuple[Index, Count], ...], Meta(max_length=MAX_TAG_KEYS)] = ()
+    """Each tag key that has an heir, with the commit that gave it one."""
 
 
 def seat_key(owner: Secret, holder: Holder) -> bytes:
@@ -78,13 +80,13 @@ def make_seat(owner: Secret, holder: Holder, allowance: Allowance | None) -> Sea
 
 def holders(shelf: Shelf, roster: Roster, owner: Secret) -> dict[int, Holder]:
     """By seat, from 1: in a vault that is not anonymous, that is the position in the roster."""
-    pages = in_parallel(lambda name: _page(shelf, name), _page_names(shelf, roster), shelf.width)
+    pages = in_parallel(lambda name: _page(shelf, name), _annex(shelf, roster).pages, shelf.width)
     seats, key = (seat for page in pages for seat in page), owner.derive(b"annex key")
     return {number: sealing.decrypt(key, b"holder", b"", seat.holder, Holder) for number, seat in enumerate(seats, 1)}
 
 
 def allowance(shelf: Shelf, roster: Roster, badge: Badge) -> Allowance:
-    names, (page, row) = _page_names(shelf, roster), divmod(badge.seat - 1, PAGE_SEATS)
+    names, (page, row) = _annex(shelf, roster).pages, divmod(badge.seat - 1, PAGE_SEATS)
     for seat in _page(shelf, names[page])[row : row + 1] if 0 <= page < len(names) else ():
         if not seat.allowance:
             raise NoKey("the owner has revoked this member, which can now only read and audit: ask to be added again")
@@ -97,25 +99,43 @@ def allowance(shelf: Shelf, roster: Roster, badge: Badge) -> Allowance:
 
 def with_seats(shelf: Shelf, roster: Roster, seats: Mapping[int, Seat]) -> bytes | None:
     """Store the annex with these seats replaced or added, and give its name."""
-    names = list(_page_names(shelf, roster))
-    changed: dict[int, dict[int, Seat]] = {}
+    before = _annex(shelf, roster)
+    names, changed = list(before.pages), dict[int, dict[int, Seat]]()
     for number, seat in sorted(seats.items()):
         page, row = divmod(number - 1, PAGE_SEATS)
         changed.setdefault(page, {})[row] = seat
     for page, rows in changed.items():
         kept = dict(enumerate(_page(shelf, names[page]))) if page < len(names) else {}
         names[page : page + 1] = [shelf.put_blob(encode(Page(secrets.token_bytes(16), tuple((kept | rows).values()))))]
-    return shelf.put_blob(encode(Annex(tuple(names)))) if changed else roster.annex
+    return shelf.put_blob(encode(Annex(tuple(names), before.retired))) if changed else roster.annex
+
+
+def retirements(shelf: Shelf, roster: Roster) -> dict[int, int]:
+    return dict(_annex(shelf, roster).retired)
+
+
+def with_retirements(shelf: Shelf, before: Roster, roster: Roster, number: int) -> Roster:
+    """The roster that is to follow `before` at this commit, with the keys that it retires noted in its annex."""
+    retired = _retired_keys(roster) - _retired_keys(before)
+    if not retired:
+        return roster
+    annex = _annex(shelf, roster)
+    noted = Annex(annex.pages, (*annex.retired, *((tag_key, number) for tag_key in sorted(retired))))
+    return structs.replace(roster, annex=shelf.put_blob(encode(noted)))
+
+
+def _retired_keys(roster: Roster) -> set[int]:
+    return {index for index, key in enumerate(roster.tag_keys) if key.heir is not None}
 
 
 def blob_names(shelf: Shelf, roster: Roster) -> list[bytes]:
     """The blobs that a roster's writers and nodes need, besides the bases' powers."""
     mandates = [key.delegation.mandate for key in roster.tag_keys if key.delegation]
-    return [*filter(None, [roster.annex]), *_page_names(shelf, roster), *mandates]
+    return [*filter(None, [roster.annex]), *_annex(shelf, roster).pages, *mandates]
 
 
-def _page_names(shelf: Shelf, roster: Roster) -> tuple[bytes, ...]:
-    return decode(shelf.blob(roster.annex), Annex, "the roster's annex").pages if roster.annex else ()
+def _annex(shelf: Shelf, roster: Roster) -> Annex:
+    return decode(shelf.blob(roster.annex), Annex, "the roster's annex") if roster.annex else Annex()
 
 
 def _page(shelf: Shelf, name: bytes) -> tuple[Seat, ...]:

@@ -19,6 +19,7 @@ from pdpstore.vault.log.committer import Proposal
 from pdpstore.vault.log.view import View
 from pdpstore.vault.teams import moving
 from pdpstore.vault.teams.delegating import mandate_of
+from pdpstore.vault.teams.legacy import Legacy
 from pdpstore.vault.teams.moving import Progress, Segment, Work
 from pdpstore.vault.teams.node_messages import (
     MAX_MESSAGE_BYTES,
@@ -72,8 +73,17 @@ class Coordinator:
         self._working = list(range(len(delegation.nodes)))
 
     def run(self, progress: Progress | None = None) -> None:
+        try:
+            self._coordinate(progress)
+        except Unavailable:
+            if self._tag_key in moving.unmoved(self._handle.ledger.view().state):
+                raise
+            self._work.nodes_passed_over.clear()  # another has finished, and so the nodes rightly answer no more
+        self._handle.replicate()
+
+    def _coordinate(self, progress: Progress | None) -> None:
         count = 0
-        for batch in moving.batches(self._view, {self._tag_key}, self._work):
+        for batch in moving.batches(Legacy(self._handle.ledger, self._view), {self._tag_key}, self._work):
             if not moving.is_moved(self._view, self._tag_key, batch):  # an earlier coordinator may have got this far
                 moving.store_moved(self._view.shelf, batch, self._moved(batch), self._work)
             count += 1
@@ -81,7 +91,6 @@ class Coordinator:
                 progress(sum(segment.extent.run.size for segment in batch))
         self._from_each(lambda node: self._have_checked(node, count + _SPARE_CHECKS))
         self._handle.commit(Proposal(self._decide, signer=_Quorum(NODES, bytes, False, self._votes)))
-        self._handle.replicate()
 
     def ask(self, node: int, request: Request, kind: type[T]) -> T:
         key, url = self._mandate.channel_key, self._mandate.posts[node].url

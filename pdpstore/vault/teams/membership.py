@@ -23,6 +23,7 @@ from pdpstore.vault.teams.annex import Holder
 from pdpstore.vault.writers import allowance_for, credential_for, owner_secret
 
 MAX_NAME = 64
+_RESERVED = ("owner", "nodes", "a member")  # what the log calls other signers
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def amend(handle: Handle, change: Callable[[Roster], Roster]) -> View:
             made[name] = change(view.roster)
         if len(made[name].tag_keys) > MAX_TAG_KEYS:
             raise LimitError(f"a vault has at most {MAX_TAG_KEYS:,} tag keys in its life: move the data to a new one")
-        return made[name]
+        return annex.with_retirements(handle.shelf, view.roster, made[name], view.number + 1)
 
     return handle.amend(next_roster)
 
@@ -147,7 +148,7 @@ def _refuse_twins(present: Sequence[Holder], newcomers: Sequence[Newcomer]) -> N
     def marks(identity: PublicIdentity) -> set[bytes]:
         return {identity.signing_key, anonymous.member_of(identity).trace}
 
-    names = {"owner", *(_folded(holder.name) for holder in present)}
+    names = {*_RESERVED, *(_folded(holder.name) for holder in present)}
     known = {mark: holder.name for holder in present for mark in marks(holder.identity)}
     for new in newcomers:
         for mark in marks(new.identity) & known.keys():

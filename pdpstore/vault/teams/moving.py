@@ -20,6 +20,7 @@ from pdpstore.vault.keyring.keys import Secret
 from pdpstore.vault.log.committer import Proposal
 from pdpstore.vault.log.view import View
 from pdpstore.vault.shelf import Shelf
+from pdpstore.vault.teams.legacy import Legacy
 from pdpstore.vault.threads import Recent, in_parallel
 from pdpstore.vault.writers import owner_secret, owner_signer, tag_secret
 
@@ -48,7 +49,7 @@ class Work:
     damaged: dict[str, str] = field(default_factory=dict)
     """By key, why an object keeps its old tags."""
     unread: dict[str, str] = field(default_factory=dict)
-    """The same, for objects that are archived or expired."""
+    """The same, for objects that could not be read."""
     nodes_passed_over: dict[str, str] = field(default_factory=dict)
     """By URL, why."""
 
@@ -82,7 +83,8 @@ def move(handle: Handle, tag_keys: Collection[int], work: Work, progress: Progre
     view = handle.ledger.view()
     factors = {tag_key: factor_of(owner_secret(handle.key), view.roster, tag_key) for tag_key in tag_keys}
     heirs = hashed(b"bookmark", encode([view.roster.tag_keys[heir_of(view.roster, k)] for k in sorted(tag_keys)]))
-    for batch in batches(view, tag_keys, work, _bookmark(handle, heirs)):
+    again = not view.state.carried.moved.isdisjoint(tag_keys)  # then any file may have been lost since the bookmark
+    for batch in batches(Legacy(handle.ledger, view), tag_keys, work, b"" if again else _bookmark(handle, heirs)):
         store_moved(view.shelf, batch, [_moved(one.tags, factors[one.extent.run.tag_key]) for one in batch], work)
         if not work.damaged:  # or a resumed run would not report them
             _keep_bookmark(handle, Bookmark(heirs, batch[-1].key))
@@ -97,8 +99,9 @@ def move(handle: Handle, tag_keys: Collection[int], work: Work, progress: Progre
     handle.replicate()
 
 
-def batches(view: View, tag_keys: Collection[int], work: Work, start: bytes = b"") -> Iterator[list[Segment]]:
+def batches(legacy: Legacy, tag_keys: Collection[int], work: Work, start: bytes = b"") -> Iterator[list[Segment]]:
     """The live segments under these keys. One whose records are damaged is noted, and holds nothing else up."""
+    view = legacy.view
 
     def load(found: tuple[bytes, Extent]) -> Segment | None:
         try:
@@ -109,7 +112,7 @@ def batches(view: View, tag_keys: Collection[int], work: Work, start: bytes = b"
 
     batch: list[Segment] = []
     tags = 0
-    for segment in filter(None, in_parallel(load, _live(view, tag_keys, work, start), view.shelf.width)):
+    for segment in filter(None, in_parallel(load, _live(legacy, tag_keys, work, start), view.shelf.width)):
         batch.append(segment)
         tags += len(segment.tags)
         if tags >= BATCH_TAGS or len(batch) == BATCH_SEGMENTS:
@@ -178,11 +181,17 @@ def _moved(tags: Sequence[bytes], factor: int) -> list[bytes]:
         return sharing.move_tags(as_points(tags), factor)
 
 
-def _live(view: View, tag_keys: Collection[int], work: Work, start: bytes) -> Iterator[tuple[bytes, Extent]]:
+def _live(legacy: Legacy, tag_keys: Collection[int], work: Work, start: bytes) -> Iterator[tuple[bytes, Extent]]:
     met: Recent[bytes, bool] = Recent(_REMEMBERED_SEGMENTS)  # edits and copies share segments
-    for key, tracked in view.items(start):
-        for extent in extents_or_note(view.shelf, key, tracked.entry, work):
-            if extent.run.tag_key in tag_keys and not met.peek(extent.run.segment):
+    for key, tracked in legacy.view.items(start):
+        for extent in extents_or_note(legacy.view.shelf, key, tracked.entry, work):
+            if extent.run.tag_key not in tag_keys or met.peek(extent.run.segment):
+                continue
+            try:
+                legacy.check(key, tracked, extent)
+            except RecordsDamaged as error:
+                work.damaged[key_text(key)] = str(error)
+            else:
                 met.put(extent.run.segment, True)
                 yield key, extent
 

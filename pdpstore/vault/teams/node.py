@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from pdpstore.errors import Denied, IntegrityError, LimitError, RecordsDamaged, UsageError
+from pdpstore.errors import Denied, IntegrityError, LimitError, RecordsDamaged, StatusError, Unavailable, UsageError
 from pdpstore.records import trust
 from pdpstore.records.codec import encode, from_file, hashed, key_text, to_file
 from pdpstore.records.commits import Body, Header, Move, body_hash, public_hash
@@ -18,11 +18,13 @@ from pdpstore.vault.log.view import View
 from pdpstore.vault.pending import CLOCK_SKEW
 from pdpstore.vault.teams import moving
 from pdpstore.vault.teams.delegating import mandate_of, open_share
+from pdpstore.vault.teams.legacy import Legacy, earlier_view
 from pdpstore.vault.teams.moving import Segment
 from pdpstore.vault.teams.node_messages import Asked, Call, Check, Multiply, Vote
 from pdpstore.vault.threads import Recent, in_parallel
 
 CHECK_SECONDS = 5.0
+PATIENCE_SECONDS = 3600
 
 
 @dataclass
@@ -35,15 +37,21 @@ class Duty:
     share: int = field(repr=False)
     unchecked: Iterator[list[Segment]] | None = None
     checked: bool = False
+    found_at: float = field(default_factory=time.monotonic)
     called_at: float = field(default_factory=time.monotonic)
     lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def is_own_turn(self, every: float) -> bool:
+        """Each node gives those before it time to call, but not for ever: one may keep calling and never finish."""
+        quiet, waited = (time.monotonic() - since for since in (self.called_at, self.found_at))
+        return quiet >= 2 * every * self.position or waited >= PATIENCE_SECONDS * self.position
 
 
 class Node:
     def __init__(self, handle: Handle, identity: Secret) -> None:
         self.handle, self._identity = handle, identity
         self._duties: Recent[bytes, Duty] = Recent(64)
-        self._views: Recent[int, View] = Recent(4)
+        self._legacies: Recent[int, Legacy] = Recent(4)
 
     def duties(self, view: View) -> list[Duty]:
         """The moves that are delegated to this node, and not yet made."""
@@ -51,9 +59,12 @@ class Node:
 
     def answer(self, view: View, call: Call) -> bytes:
         """`view` is the present head."""
-        duty = self._duty(view, call.tag_key) if call.tag_key < len(view.roster.tag_keys) else None
+        try:
+            duty = self._duty(view, call.tag_key) if call.tag_key in moving.unmoved(view.state) else None
+        except StatusError:  # the store's words are not for a caller who may be a stranger
+            raise Unavailable("this node cannot read its share from the vault") from None
         if duty is None:
-            raise Denied("this node holds no share of that key")
+            raise Denied("this node holds no share of that key, or its tags have moved already")
         try:
             request = sealing.decrypt(duty.channel_key, b"node request", b"%d" % duty.position, call.box, Asked).request
         except RecordsDamaged:
@@ -81,7 +92,8 @@ class Node:
         return self._duties.get(delegation.mandate, take_up)
 
     def _signed_tags(self, latest: View, duty: Duty, request: Multiply) -> list[bytes]:
-        view = self._views.get(request.head, lambda: self._view_at(latest, request.head))
+        legacy = self._legacies.get(request.head, lambda: self._legacy_at(latest, request.head))
+        view = legacy.view
         if view.roster.tag_keys[duty.tag_key : duty.tag_key + 1] != (latest.roster.tag_keys[duty.tag_key],):
             raise UsageError(f"commit {request.head} is from before the owner delegated this key")
         extents = []
@@ -89,25 +101,24 @@ class Node:
             tracked = view.get(key)
             held = view.shelf.extents(tracked.entry) if tracked else ()
             extent = next((e for e in held if (e.run.segment, e.run.tag_key) == (segment, duty.tag_key)), None)
-            if extent is None:
+            if tracked is None or extent is None:
                 raise UsageError(f"{key_text(key)!r} has no segment {segment.hex()} under the retired key")
+            legacy.check(key, tracked, extent)
             extents.append(extent)
         if sum(extent.segment_blocks for extent in extents) > moving.BATCH_TAGS + SEGMENT_BLOCKS:
             raise LimitError(f"a request names at most {moving.BATCH_TAGS + SEGMENT_BLOCKS:,} blocks")
         tables = in_parallel(lambda extent: moving.signed_tags(view.shelf, extent), extents, view.shelf.width)
         return moving.as_points(tag for tags in tables for tag in tags)
 
-    def _view_at(self, latest: View, number: int) -> View:
+    def _legacy_at(self, latest: View, number: int) -> Legacy:
         if number > latest.number:
             raise UsageError(f"the log that this node sees ends at commit {latest.number}, before commit {number}")
-        view = self.handle.ledger.view_at(number)
-        if view.state.pin.hash != self.handle.ledger.hash_at(latest, number):
-            raise RecordsDamaged(f"commit {number} is not the one that the log's head descends from")
-        return view
+        return Legacy(self.handle.ledger, earlier_view(self.handle.ledger, latest, number))
 
     def _check_more(self, view: View, duty: Duty) -> bool:
         with duty.lock:
-            unchecked, started = duty.unchecked or moving.batches(view, {duty.tag_key}, moving.Work()), time.monotonic()
+            legacy, started = Legacy(self.handle.ledger, view), time.monotonic()
+            unchecked = duty.unchecked or moving.batches(legacy, {duty.tag_key}, moving.Work())
             duty.unchecked = None  # after a failure, the check starts over
             while not duty.checked and time.monotonic() - started < CHECK_SECONDS:
                 batch = next(unchecked, None)

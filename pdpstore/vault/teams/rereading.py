@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from pdpstore.errors import Archived, Contested, Expired, IntegrityError
+from pdpstore.errors import Archived, Contested, Denied, Expired, IntegrityError
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Put
 from pdpstore.records.entries import Entry
@@ -45,8 +45,8 @@ def reread(handle: Handle, work: Work, progress: Progress | None = None) -> None
         _commit(handle, ready, work)
         if not met:
             return
-    if next(outdated(handle.ledger.view(), work), None):
-        raise Contested("some objects kept changing while they were read: run `pdpstore member resume`")
+    for key in outdated(handle.ledger.view(), work):  # they must not hold up the move
+        work.unread[key_text(key)] = "it kept changing while it was read, or a writer has not finished with it"
 
 
 def outdated(view: View, work: Work) -> Iterator[bytes]:
@@ -70,7 +70,7 @@ def _tag_afresh(handle: Handle, key: bytes, work: Work) -> _Fresh | None:
         pass
     except IntegrityError as error:
         work.damaged[key_text(key)] = str(error)
-    except (Archived, Expired) as error:
+    except (Archived, Denied, Expired) as error:
         work.unread[key_text(key)] = str(error)
     return None
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from msgspec import structs
 
-from pdpstore.errors import Contested, IntegrityError, StoreWarning, UsageError
+from pdpstore.errors import StatusError, StoreWarning, UsageError
 from pdpstore.records.roster import Roster, TagKey
 from pdpstore.records.signatures import OWNER
 from pdpstore.vault import recovery
@@ -79,10 +79,7 @@ def _check_options(reread: bool, nodes: Nodes | None) -> None:
 
 def _retire(handle: Handle, seat: int, with_basis: bool, nodes: Nodes | None) -> None:
     owner = owner_secret(handle.key)
-    try:
-        recovery.sync(handle)  # the leaver's last writes may not be in the log yet
-    except (IntegrityError, Contested) as error:
-        warnings.warn(f"going on without the writes that are not yet logged: {error}", StoreWarning, stacklevel=2)
+    _log_last_writes(handle)
 
     def change(roster: Roster) -> Roster:
         holders = annex.holders(handle.shelf, roster, owner)
@@ -95,6 +92,17 @@ def _retire(handle: Handle, seat: int, with_basis: bool, nodes: Nodes | None) ->
         return delegated(handle, later, nodes) if nodes else later
 
     membership.amend(handle, change)
+
+
+def _log_last_writes(handle: Handle) -> None:
+    """Nothing that goes wrong here, such as a mirror that is down, may keep the leaver in."""
+    try:
+        errors = recovery.sync(handle).errors
+    except StatusError as error:
+        errors = [error]
+    if errors:
+        message = f"going on, though the leaver's last writes may not all be logged: {errors[0]}"
+        warnings.warn(message, StoreWarning, stacklevel=2)
 
 
 def _without(
