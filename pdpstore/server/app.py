@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import get_args
 
 from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
-from starlette.routing import BaseRoute
 from starlette.routing import Route as Path
 
 from pdpstore.audit.messages import Channel, Route
@@ -33,27 +34,31 @@ def create_app(
     peers: Sequence[str] = (),
     ca_file: str | None = None,
     prover: ProverFactory | None = None,
-    routes: Sequence[BaseRoute] = (),
 ) -> Starlette:
-    """Serve these vaults. `peers` are the endpoints of their other sites, where any are spread.
-
-    Further `routes` find the `Gate` at `request.app.state.gate`.
-    """
+    """Serve these vaults. `peers` are the endpoints of their other sites, where any are spread."""
     handles = [vault if isinstance(vault, Handle) else served.open_vault(vault, Connection()) for vault in vaults]
     gate, prover = Gate(handles, limits or Limits()), prover or organizing(peers, ca_file)
     metrics, description = Metrics(lambda: gate.limiter.working), openapi.description()
-    own = [
-        *(
-            Path(f"/v1/{name}", _Exchange(name, gate, prover, metrics).ask, methods=["POST"])
-            for name in get_args(Route)
-        ),
-        Path("/v1/openapi.json", lambda request: JSONResponse(description)),
-        Path("/health", _health),
-        Path("/metrics", lambda request: metrics.response()),
+    sites = SiteRoutes()
+
+    def prove(route: Route, handle: Handle, request: SignedRequest) -> bytes:
+        return prover(handle, request).exchange(route, request.body)
+
+    exchanges = [
+        *(_Exchange(route, route, partial(prove, route), gate, metrics) for route in get_args(Route)),
+        _Exchange("site/join", "challenge", sites.join, gate, metrics),
+        _Exchange("site/sweep", "sweep", sites.sweep, gate, metrics),
     ]
-    app = Starlette(routes=[*own, *routes, *SiteRoutes().routes()])
+    app = Starlette(
+        routes=[
+            *(Path(f"/v1/{exchange.name}", exchange.ask, methods=["POST"]) for exchange in exchanges),
+            *sites.rounds(),
+            Path("/v1/openapi.json", lambda request: JSONResponse(description)),
+            Path("/health", _health),
+            Path("/metrics", lambda request: metrics.response()),
+        ]
+    )
     app.router.redirect_slashes = False
-    app.state.gate = gate
     return app
 
 
@@ -62,28 +67,33 @@ async def _health(request: Request) -> Response:
     return JSONResponse({"status": "ok"})
 
 
+@dataclass(frozen=True)
 class _Exchange:
-    def __init__(self, route: Route, gate: Gate, prover: ProverFactory, metrics: Metrics) -> None:
-        self._route, self._gate, self._prover, self._metrics = route, gate, prover, metrics
+    name: str
+    route: Route
+    """What the auditor signed for. Under another name, it is a request that a site passes on."""
+    work: Callable[[Handle, SignedRequest], bytes]
+    gate: Gate
+    metrics: Metrics
 
     async def ask(self, request: Request) -> Response:
         started = time.monotonic()
         try:
-            signed = await self._gate.receive(request, self._route)
+            signed = await self.gate.receive(request, self.route, forwarded=self.name != self.route)
         except Error as error:
             response = refusal(error)
-            self._metrics.count(self._route, response.status_code)
+            self.metrics.count(self.name, response.status_code)
             return response
 
         def done(code: int) -> None:
-            self._metrics.count(self._route, code, time.monotonic() - started)
-            self._gate.limiter.leave(signed.call)
+            self.metrics.count(self.name, code, time.monotonic() - started)
+            self.gate.limiter.leave(signed.call)
 
         return Worked(lambda: self._answer(signed), done)
 
     def _answer(self, signed: SignedRequest) -> bytes:
-        handle = self._gate.vault_for(signed)
+        handle = self.gate.vault_for(signed)
         try:
-            return self._prover(handle, signed).exchange(self._route, signed.body)
+            return signed.sealed(self.work(handle, signed))
         except StatusError as error:
             raise StoreFailure(error.status, f"{handle.place}: {error}") from None

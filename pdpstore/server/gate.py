@@ -5,7 +5,17 @@ from collections.abc import Iterable
 
 from starlette.requests import Request
 
-from pdpstore.audit.third_party.envelopes import HEADER, MAX_REQUEST_BYTES, Call, Envelope, SignedRequest, authenticate
+from pdpstore.audit.multisite.site_role import SiteRole
+from pdpstore.audit.third_party.envelopes import (
+    FORWARDING_HEADER,
+    HEADER,
+    MAX_REQUEST_BYTES,
+    Call,
+    Envelope,
+    Forwarding,
+    SignedRequest,
+    authenticate,
+)
 from pdpstore.errors import Denied, IntegrityError, StatusError, UsageError
 from pdpstore.records.roster import Roster
 from pdpstore.records.stripes import is_spread
@@ -57,45 +67,53 @@ class Gate:
 
     async def receive(self, request: Request, route: str, forwarded: bool = False) -> SignedRequest:
         """An auditor's request, or one that another site passes on. Unless it raises, `limiter.leave` must follow."""
-        envelope = Envelope.from_header(request.headers.get(HEADER, ""))
-        if envelope.call.route != route:
+        envelope, now = Envelope.from_header(request.headers.get(HEADER, "")), time.time()
+        call = envelope.call
+        if call.route != route:
             raise Denied("the request was signed for another route")
-        self.enter(envelope, forwarded)
+        authenticate(envelope, now)
+        forwarding = Forwarding.from_header(request.headers.get(FORWARDING_HEADER, "")) if forwarded else None
+        if forwarding:
+            forwarding.verify(call)
+        served = self._served.get(call.vault)
+        if served is None or (call.grant and served.roster and call.grant.is_withdrawn(served.roster)):
+            raise _not_here()
+        self.limiter.enter(call, now, forwarded)
         try:
-            return SignedRequest(envelope, await read_body(request, MAX_REQUEST_BYTES))
+            return SignedRequest(envelope, await read_body(request, MAX_REQUEST_BYTES), forwarding)
         except BaseException:
-            self.limiter.leave(envelope.call)
+            self.limiter.leave(call)
             raise
 
-    def enter(self, envelope: Envelope, forwarded: bool = False) -> None:
-        """All that can be decided at once and before the body."""
-        call, now = envelope.call, time.time()
-        authenticate(envelope, now)
-        served = self._served.get(call.vault)
-        # A vault can be opened again, but a named grant's withdrawal is for good.
-        if served is None or (call.grant and call.grant.terms.auditor and not _stands(call, served.roster)):
-            raise _not_here()
-        if forwarded and served.roster and not is_spread(served.roster):
-            raise Denied("only the sites of a spread vault pass requests on")
-        self.limiter.enter(call, now, forwarded)
-
     def vault_for(self, request: SignedRequest) -> Handle:
-        """For a request that has entered. It asks the store for the head, so a withdrawal counts at once."""
-        request.check_body()
+        """For a request that was received. It asks the store for the head, so a withdrawal counts at once."""
         call, served = request.call, self._served[request.call.vault]
         try:
             view = served.view()
         except (StatusError, UsageError) as error:  # a bucket that is gone is a `UsageError`
-            if not _stands(call, served.roster):
+            if call.grant and served.roster and call.grant.is_withdrawn(served.roster):
                 raise _not_here() from None
             status = error.status if isinstance(error, StatusError) else "records-damaged"
             raise StoreFailure(status, f"{served.handle.place}: {error}") from None
-        if not _stands(call, view.roster):
-            if call.grant and view.number < call.grant.terms.head.number:
-                raise StoreFailure("rolled-back", f"{served.handle.place}: the log ends before a grant's head")
-            raise _not_here()
+        _check_grant(call, served.handle, view)
+        if request.forwarding and request.forwarding.site not in _organizers(view.roster):
+            raise Denied("only the sites of a spread vault pass requests on")
+        request.check_body()
         return served.handle
 
 
-def _stands(call: Call, roster: Roster | None) -> bool:
-    return call.grant is None or roster is None or call.grant.stands_under(roster)
+def _check_grant(call: Call, handle: Handle, view: View) -> None:
+    if call.grant is None or call.grant.stands_under(view.roster):
+        return
+    if call.grant.is_withdrawn(view.roster) or view.number >= call.grant.terms.head.number:
+        raise _not_here()
+    try:
+        role = SiteRole.of(handle, view)
+    except StatusError as error:
+        raise StoreFailure(error.status, f"{handle.place}: {error}") from None
+    status = "contested" if role and not role.leads else "rolled-back"  # a follower may yet be owed the opening
+    raise StoreFailure(status, f"{handle.place}: the log ends before a grant's head")
+
+
+def _organizers(roster: Roster) -> list[bytes]:
+    return [site.signing_key for site in roster.sites.sites] if roster.sites and is_spread(roster) else []

@@ -52,7 +52,7 @@ class Limiter:
 
     def enter(self, call: Call, now: float, forwarded: bool = False) -> None:
         """A replay is refused before it is counted, so that it cannot use up the grant's rate."""
-        limits, holder, mark = self._limits, _holder(call), bytes([bool(forwarded)]) + call.nonce + call.auditor[:8]
+        limits, holder, mark = self._limits, call.holder, bytes([bool(forwarded)]) + call.nonce + call.auditor[:8]
         with self._lock:
             self._forget_stale(now)
             answered = self._answered.setdefault(call.time // 60, Counter())
@@ -72,13 +72,8 @@ class Limiter:
 
     def leave(self, call: Call) -> None:
         with self._lock:
-            self._working -= Counter([_holder(call)])
+            self._working -= Counter([call.holder])
 
     def _forget_stale(self, now: float) -> None:
         for minute in [minute for minute in self._answered if (minute + 1) * 60 + FRESH_SECONDS < now]:
             del self._answered[minute]
-
-
-def _holder(call: Call) -> Hashable:
-    """Identities cost nothing, so all who come under a grant for anyone count as one."""
-    return call.owner, call.grant.terms.auditor if call.grant else call.owner

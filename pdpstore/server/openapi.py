@@ -7,7 +7,14 @@ import msgspec
 import pdpstore
 from pdpstore.audit import messages
 from pdpstore.audit.multisite.joint import Agreed
-from pdpstore.audit.third_party.envelopes import HEADER, MAX_REQUEST_BYTES, Envelope
+from pdpstore.audit.third_party.envelopes import (
+    FORWARDING_HEADER,
+    HEADER,
+    MAX_REQUEST_BYTES,
+    Envelope,
+    Forwarding,
+    SealedReply,
+)
 from pdpstore.server.peers import Admission, Round
 from pdpstore.transport import MEDIA_TYPE, Refusal
 
@@ -32,13 +39,16 @@ _REFUSALS = {
     "429": "A limit of rate or concurrency. Sign the request afresh and try again.",
     "500": "A fault in the endpoint.",
 }
-_REPLY = "The reply. After a long wait it follows a run of spaces, and a JSON Refusal may stand in its place."
+_LATE = "After a long wait it follows a run of spaces, and a JSON Refusal may stand in its place."
 
 
 def description() -> dict[str, Any]:
-    kinds = [Envelope, Refusal, *(kind for _, *both in _EXCHANGES.values() for kind in both)]
-    envelope = {"type": "apiKey", "in": "header", "name": HEADER, "description": "An Envelope record, in base64."}
-    proof = {"type": "apiKey", "in": "header", "name": "Pdpstore-Proof", "description": "An Admission's token, in hex."}
+    kinds = [Envelope, Forwarding, SealedReply, Refusal, *(kind for _, *both in _EXCHANGES.values() for kind in both)]
+    schemes = {
+        "envelope": _header(HEADER, "An Envelope record, in base64."),
+        "forwarding": _header(FORWARDING_HEADER, "A Forwarding record, in base64."),
+        "proof": _header("Pdpstore-Proof", "An Admission's token, in hex."),
+    }
     return {
         "openapi": "3.1.0",
         "info": {
@@ -54,20 +64,32 @@ def description() -> dict[str, Any]:
         },
         "components": {
             "schemas": msgspec.json.schema_components(kinds, ref_template=_SCHEMAS + "{name}")[1],
-            "securitySchemes": {"envelope": envelope, "proof": proof},
+            "securitySchemes": schemes,
         },
     }
 
 
+def _header(name: str, holds: str) -> dict[str, str]:
+    return {"type": "apiKey", "in": "header", "name": name, "description": holds}
+
+
 def _exchange(route: str, summary: str, request: type, reply: type) -> dict[str, Any]:
     refused = _content("application/json", Refusal)
+    if reply is Round:
+        headers, about = ["proof"], "The reply."
+    else:
+        headers = ["envelope", "forwarding"] if route.startswith("site/") else ["envelope"]
+        about = f"The record `{reply.__name__}`, sealed to the request's reply key."
     return {
         "operationId": route.replace("/", "_"),
         "summary": summary,
-        "security": [{"proof" if reply is Round else "envelope": []}],
+        "security": [{header: [] for header in headers}],
         "requestBody": {"required": True, **_content(MEDIA_TYPE, request)},
         "responses": {
-            "200": {"description": _REPLY, **_content(MEDIA_TYPE, reply)},
+            "200": {
+                "description": f"{about} {_LATE}",
+                **_content(MEDIA_TYPE, Round if reply is Round else SealedReply),
+            },
             **{code: {"description": cause, **refused} for code, cause in _REFUSALS.items()},
         },
     }

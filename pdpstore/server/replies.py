@@ -43,8 +43,9 @@ class StoreFailure(Error):
 _STORE_CAUSES = {
     "records-damaged": "the vault's records are gone or altered",
     "rolled-back": "the store shows an older or another history than was seen before",
-    "denied": "the store refuses the endpoint's own credentials",
-    "unreachable": "the store gave the endpoint no usable answer",
+    "contested": "a site is owed changes that another has committed, which `pdpstore sync` pays",
+    "denied": "the store, or another site, refuses the endpoint",
+    "unreachable": "the store, or another site, gave the endpoint no usable answer",
 }
 _CODES = ((StoreFailure, 424), (Denied, 403), (Busy, 429), (TooSlow, 408), (LimitError, 413), (UsageError, 400))
 

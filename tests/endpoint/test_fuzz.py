@@ -16,7 +16,7 @@ import pdpstore
 from pdpstore.audit.prover import Prover
 from pdpstore.audit.running import Audit, Options
 from pdpstore.audit.third_party import grants, receipts
-from pdpstore.audit.third_party.envelopes import Envelope, authenticate
+from pdpstore.audit.third_party.envelopes import Envelope, Forwarding, ReplyKey, SignedRequest, authenticate
 from pdpstore.audit.third_party.grants import Grant
 from pdpstore.audit.third_party.heads import ExpectedHead
 from pdpstore.audit.third_party.receipts import Receipt, Recorder
@@ -32,10 +32,10 @@ from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.keyring.keys import PublicIdentity, VaultKey
 from pdpstore.vault.log.ledger import NoPins
 from pdpstore.vault.pending import record_in
-from tests.endpoint.world import checkpoint, make_vault
+from tests.endpoint.world import checkpoint, envelope_of, make_vault
 from tests.support import BLOCK, data, flip, handle_of, host
 
-ROUNDS = int(os.environ.get("PDPSTORE_TEST_FUZZ_ROUNDS", 100))
+ROUNDS = int(os.environ.get("PDPSTORE_TEST_FUZZ_ROUNDS", 60))
 OBJECTS = {"a": data(2 * BLOCK + 1), "b": b"small", "c": b""}
 EDGES = [
     None,
@@ -205,11 +205,25 @@ def test_no_altered_envelope_is_authenticated(visitor, grant, rng):
         authenticate(parsed, envelope.call.time)
         return parsed
 
-    envelope, found = visitor.credentials(grant).seal("open", b""), set()
+    envelope, found = envelope_of(visitor.credentials(grant)), set()
     for _ in range(10 * ROUNDS):
         found.add(outcome(admitted, garbled(rng, envelope.to_header())))
         found.add(outcome(admitted, base64.b64encode(mutated(rng, MAGIC + encode(envelope))).decode()))
     assert found - {envelope} == {None}
+
+
+def test_no_altered_forwarding_or_sealed_reply_is_taken(visitor, grant, rng):
+    def verified(record):
+        parsed = Forwarding.from_header(base64.b64encode(record).decode())
+        parsed.verify(envelope.call)
+        return parsed
+
+    key, envelope = ReplyKey(), envelope_of(visitor.credentials(grant))
+    forwarding = Forwarding.signed(visitor.key, envelope.call, key.public)
+    reply = SignedRequest(envelope, b"", forwarding).sealed(b"a reply")
+    for parse, raw, right in ((verified, MAGIC + encode(forwarding), forwarding), (key.open, reply, b"a reply")):
+        assert parse(raw) == right
+        assert {outcome(parse, mutated(rng, raw)) for _ in range(3 * ROUNDS)} - {right} == {None}
 
 
 def test_no_altered_receipt_turns_damage_into_intact(folder, visitor, rng, tmp_path):

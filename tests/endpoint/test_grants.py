@@ -5,16 +5,16 @@ import time
 import pytest
 from msgspec import structs
 
-from pdpstore.audit.messages import WHOLE, SweepRequest
+import pdpstore
 from pdpstore.audit.prover import Prover
 from pdpstore.audit.third_party import grants, remote
-from pdpstore.audit.third_party.envelopes import FRESH_SECONDS, HEADER, Credentials, Envelope
+from pdpstore.audit.third_party.envelopes import FRESH_SECONDS, HEADER, Credentials, Envelope, ReplyKey
 from pdpstore.audit.third_party.grants import Grant
-from pdpstore.errors import Denied, NoKey, UsageError
-from pdpstore.records.codec import encode, to_file
+from pdpstore.errors import Denied, NoKey, Unavailable, UsageError
+from pdpstore.records.codec import encode
 from pdpstore.server.limits import MAX_FORWARDINGS, Limiter, Limits
-from tests.endpoint.world import Visitor, make_vault, open_request, sealed, serving
-from tests.support import handle_of, host, restore, snapshot, statuses
+from tests.endpoint.world import Visitor, envelope_of, make_vault, open_request, serving, signed
+from tests.support import BLOCK, handle_of, host, restore, snapshot, statuses
 
 
 def resigned(key, envelope, **changes):
@@ -26,7 +26,7 @@ def refusable(place, visitor, thief):
     """Headers and bodies, by what is wrong with them."""
     body, owner = open_request(place), handle_of(place).key.owner
     good = visitor.credentials(visitor.granted(place))
-    grant, envelope = good.grant, good.seal("open", body)
+    grant, envelope = good.grant, envelope_of(good, "open", body)
     expired = visitor.credentials(visitor.granted(place, -1))
     stolen_terms = structs.replace(grant.terms, auditor=thief.key.public)
     own_terms = structs.replace(stolen_terms, owner=thief.key.public)
@@ -38,20 +38,20 @@ def refusable(place, visitor, thief):
         "no grant": resigned(visitor.key, envelope, grant=None),
         "poses as the owner": resigned(thief.key, envelope, grant=None, auditor=owner),
         "poses as the auditor": resigned(thief.key, envelope),
-        "borrowed": sealed(Credentials(thief.key, grant), body),
-        "renamed": sealed(Credentials(thief.key, Grant(stolen_terms, grant.signature)), body),
-        "made for anyone": sealed(
+        "borrowed": signed(Credentials(thief.key, grant), body),
+        "renamed": signed(Credentials(thief.key, Grant(stolen_terms, grant.signature)), body),
+        "made for anyone": signed(
             Credentials(thief.key, Grant(structs.replace(grant.terms, auditor=None), grant.signature)), body
         ),
-        "self-signed": sealed(
+        "self-signed": signed(
             Credentials(thief.key, Grant(stolen_terms, thief.key.sign(grants._message(stolen_terms)))), body
         ),
         "another vault's grant": resigned(thief.key, envelope, grant=own, auditor=thief.key.public),
-        "expired": sealed(expired, body),
-        "prolonged": sealed(Credentials(visitor.key, prolonged), body),
+        "expired": signed(expired, body),
+        "prolonged": signed(Credentials(visitor.key, prolonged), body),
         "stale": resigned(visitor.key, envelope, time=int(time.time()) - FRESH_SECONDS - 5),
         "early": resigned(visitor.key, envelope, time=int(time.time()) + FRESH_SECONDS + 60),
-        "for another route": sealed(good, body, "sweep"),
+        "for another route": signed(good, body, "sweep"),
     }
 
 
@@ -67,12 +67,39 @@ def test_a_bad_request_gets_the_same_refusal_whether_or_not_the_vault_is_served(
 
 def test_a_request_is_answered_once_and_only_with_its_own_body(folder, visitor, grant, url, http):
     body, credentials = open_request(folder), visitor.credentials(grant)
-    headers = sealed(credentials, body)
+    headers = signed(credentials, body)
     first, second = (http.post(f"{url}/v1/open", content=body, headers=headers) for _ in range(2))
     assert (first.status_code, second.status_code) == (200, 403)
     assert "answered before" in second.json()["error"]
-    swapped = http.post(f"{url}/v1/open", content=body, headers=sealed(credentials, body + b"\0"))
+    swapped = http.post(f"{url}/v1/open", content=body, headers=signed(credentials, body + b"\0"))
     assert (swapped.status_code, swapped.json()["error"]) == (403, "the body is not the one that was signed")
+
+
+def test_a_request_replayed_to_another_copy_gives_a_reply_that_only_its_signer_can_read(
+    folder, visitor, grant, url, http
+):
+    body, key, thiefs = open_request(folder), ReplyKey(), ReplyKey()
+    envelope = visitor.credentials(grant).sign("open", body, key.public)
+    redirected = structs.replace(envelope, call=structs.replace(envelope.call, reply_key=thiefs.public))
+
+    def ask(at, sent):
+        return http.post(f"{at}/v1/open", content=body, headers={HEADER: sent.to_header()})
+
+    assert ask(url, envelope).status_code == 200
+    with serving(folder) as copy:
+        assert ask(copy, redirected).status_code == 403
+        replayed = ask(copy, envelope).content
+    assert b"dir/b" in key.open(replayed)
+    assert b"dir/b" not in replayed
+    with pytest.raises(Unavailable):
+        thiefs.open(replayed)
+
+
+def test_a_reply_key_that_would_hide_nothing_is_refused(folder, visitor, grant, url, http):
+    body = open_request(folder)
+    headers = {HEADER: visitor.credentials(grant).sign("open", body, bytes(32)).to_header()}
+    reply = http.post(f"{url}/v1/open", content=body, headers=headers)
+    assert (reply.status_code, reply.json()["error"]) == (400, "the request's reply key is unusable")
 
 
 def test_a_withdrawal_counts_at_once_and_spares_other_and_later_grants(folder, visitor, grant, url, tmp_path):
@@ -90,19 +117,36 @@ def test_a_withdrawal_counts_at_once_and_spares_other_and_later_grants(folder, v
     assert statuses(visitor.audit(later, url)) == {"": "denied"}
 
 
-def test_a_withdrawn_grant_learns_nothing_of_the_vault_or_its_damage(folder, visitor, grant, url, http):
+def test_a_withdrawal_after_an_accepted_rollback_voids_grants_from_the_lost_history(folder, visitor, url):
+    before = snapshot(folder)
     grants.withdraw(handle_of(folder), visitor.key.public)
-    body, credentials = open_request(folder), visitor.credentials(grant)
+    pdpstore.open(folder).put("lost", b"1")
+    grant = visitor.granted(folder)
+    restore(folder, before)
+    with pytest.warns(pdpstore.StoreWarning):
+        pdpstore.open(folder).accept()
+    view = grants.withdraw(handle_of(folder), visitor.key.public)
+    assert view.number <= Grant.load(grant).terms.head.number
+    assert statuses(visitor.audit(grant, url)) == {"": "denied"}
 
-    def ask(at):
-        reply = http.post(f"{at}/v1/open", content=body, headers=sealed(credentials, body))
-        return reply.status_code, reply.content
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_withdrawn_grant_learns_nothing_of_the_vault_or_its_damage(folder, visitor, url, http, named):
+    who, body = visitor.key.public if named else None, open_request(folder)
+    credentials = Credentials(visitor.key, grants.issue(handle_of(folder), who, 3600))
+    grants.withdraw(handle_of(folder), who)
+    once = signed(credentials, body)
+
+    def probe(at):
+        requests = [signed(credentials, b"another body"), once, once, signed(credentials, body)]
+        replies = [http.post(f"{at}/v1/open", content=body, headers=headers) for headers in requests]
+        return [(reply.status_code, reply.content) for reply in replies]
 
     with serving() as empty:
-        assert ask(url) == ask(empty)
+        assert probe(url) == probe(empty)
         for info in list(host(folder).list(".pdpstore/")):
             host(folder).delete(info.key)
-        assert ask(url) == ask(empty)
+        assert probe(url) == probe(empty)
 
 
 def test_an_open_vault_takes_any_identity_until_it_is_closed(folder, visitor, url):
@@ -111,6 +155,7 @@ def test_an_open_vault_takes_any_identity_until_it_is_closed(folder, visitor, ur
     grants.withdraw(handle_of(folder), None)
     assert statuses(visitor.audit(public, url)) == {"": "denied"}
     assert visitor.audit(visitor.keep(grants.issue(handle_of(folder), None, 3600)), url).verdict == "intact"
+    assert statuses(visitor.audit(public, url)) == {"": "denied"}
 
 
 def test_a_rollback_to_before_the_vault_was_opened_is_no_mere_refusal(folder, visitor, url):
@@ -118,6 +163,16 @@ def test_a_rollback_to_before_the_vault_was_opened_is_no_mere_refusal(folder, vi
     public = visitor.keep(grants.issue(handle_of(folder), None, 3600))
     restore(folder, before)
     assert statuses(visitor.audit(public, url)) == {"": "rolled-back"}
+
+
+def test_a_mirror_that_is_owed_the_opening_raises_no_alarm(tmp_path, visitor):
+    leader, follower = str(tmp_path / "leader"), str(tmp_path / "follower")
+    pdpstore.init(leader, block_size=BLOCK, sites=[follower])
+    before = snapshot(follower)
+    public = visitor.keep(grants.issue(handle_of(leader), None, 3600))
+    restore(follower, before)
+    with serving(follower) as url:
+        assert statuses(visitor.audit(public, url)) == {"": "contested"}
 
 
 def test_the_owner_needs_no_grant_and_the_prover_knows_who_asks(folder, visitor, grant):
@@ -136,17 +191,8 @@ def test_the_owner_needs_no_grant_and_the_prover_knows_who_asks(folder, visitor,
         assert askers == {False}
 
 
-def test_a_captured_request_cannot_be_replayed_as_if_another_site_had_passed_it_on(folder, visitor, grant, url, http):
-    body = to_file(SweepRequest(handle_of(folder).vault, WHOLE))
-    headers = sealed(visitor.credentials(grant), body, "sweep")
-    codes = [
-        http.post(url + path, content=body, headers=headers).status_code for path in ("/v1/sweep", "/v1/site/sweep")
-    ]
-    assert codes == [200, 403]
-
-
 def test_a_forwarded_request_is_taken_only_so_often(visitor, grant):
-    limiter, call = Limiter(Limits()), visitor.credentials(grant).seal("sweep", b"").call
+    limiter, call = Limiter(Limits()), envelope_of(visitor.credentials(grant), "sweep", b"").call
     for _ in range(MAX_FORWARDINGS):
         limiter.enter(call, call.time, forwarded=True)
     with pytest.raises(Denied, match="answered before"):

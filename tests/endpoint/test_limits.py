@@ -14,7 +14,7 @@ from pdpstore.records.codec import to_file
 from pdpstore.server import listening, replies
 from pdpstore.server.limits import Limiter, Limits
 from pdpstore.server.replies import Busy
-from tests.endpoint.world import Visitor, connect, open_request, sealed, serving
+from tests.endpoint.world import Visitor, connect, envelope_of, open_request, serving, signed
 from tests.support import handle_of, statuses
 
 
@@ -39,13 +39,13 @@ def is_closed(connection):
 
 def test_an_oversized_body_is_refused_before_it_is_sent(visitor, grant, url):
     with connect(url) as connection:
-        connection.sendall(head_of(sealed(visitor.credentials(grant), b""), Content_Length=MAX_REQUEST_BYTES + 1))
+        connection.sendall(head_of(signed(visitor.credentials(grant), b""), Content_Length=MAX_REQUEST_BYTES + 1))
         assert connection.recv(12) == b"HTTP/1.1 413"
 
 
 def test_an_oversized_body_of_no_stated_length_is_refused(visitor, grant, url, http):
     chunks = (bytes(1 << 20) for _ in range(17))
-    reply = http.post(f"{url}/v1/open", content=chunks, headers=sealed(visitor.credentials(grant), b""))
+    reply = http.post(f"{url}/v1/open", content=chunks, headers=signed(visitor.credentials(grant), b""))
     assert (reply.status_code, reply.json()["error"]) == (413, "a request's body has at most 16,777,216 bytes")
 
 
@@ -60,7 +60,7 @@ def test_a_challenge_for_too_many_blocks_is_refused_with_the_cause(folder, visit
     state = handle_of(folder).ledger.view().state
     body = to_file(Challenge(state.vault, state.pin.number, state.pin.hash, WHOLE, bytes(32), count))
     reply = http.post(
-        f"{url}/v1/challenge", content=body, headers=sealed(visitor.credentials(grant), body, "challenge")
+        f"{url}/v1/challenge", content=body, headers=signed(visitor.credentials(grant), body, "challenge")
     )
     assert reply.status_code == 400
     assert cause in reply.json()["error"]
@@ -70,7 +70,7 @@ def test_the_rate_is_limited_for_each_grant_apart(folder, visitor, grant, http, 
     body, other = open_request(folder), Visitor(tmp_path / "other")
     askers = [visitor.credentials(grant)] * 2 + [other.credentials(other.granted(folder))]
     with serving(folder, limits=Limits(rate=1)) as url:
-        answers = [http.post(f"{url}/v1/open", content=body, headers=sealed(asker, body)) for asker in askers]
+        answers = [http.post(f"{url}/v1/open", content=body, headers=signed(asker, body)) for asker in askers]
     assert [answer.status_code for answer in answers] == [200, 429, 200]
     assert answers[1].json() == {"status": "busy", "error": "one grant makes at most 1 requests a minute"}
     assert answers[1].headers["retry-after"] == "1"
@@ -78,7 +78,7 @@ def test_the_rate_is_limited_for_each_grant_apart(folder, visitor, grant, http, 
 
 def test_credit_returns_replays_cost_none_and_old_requests_are_forgotten(visitor, grant):
     limiter, credentials = Limiter(Limits(rate=8)), visitor.credentials(grant)
-    calls = [credentials.seal("open", b"").call for _ in range(4)]
+    calls = [envelope_of(credentials).call for _ in range(4)]
     now = calls[0].time
     limiter.enter(calls[0], now)
     with pytest.raises(Denied):
@@ -99,15 +99,15 @@ def test_one_grant_cannot_take_every_place_and_cut_connections_give_theirs_back(
     with serving(folder, limits=Limits(concurrent=2)) as url:
 
         def ask(credentials):
-            return http.post(f"{url}/v1/open", content=body, headers=sealed(credentials, body))
+            return http.post(f"{url}/v1/open", content=body, headers=signed(credentials, body))
 
         with connect(url) as one, connect(url) as two:
-            one.sendall(head_of(sealed(first, body), Content_Length=len(body)))
+            one.sendall(head_of(signed(first, body), Content_Length=len(body)))
             await_working(http, url, 1)
             assert "one grant has at most 1" in ask(first).json()["error"]
             assert ask(third).status_code == 200
             await_working(http, url, 1)
-            two.sendall(head_of(sealed(second, body), Content_Length=len(body)))
+            two.sendall(head_of(signed(second, body), Content_Length=len(body)))
             await_working(http, url, 2)
             assert (ask(third).status_code, ask(third).json()["status"]) == (429, "busy")
         await_working(http, url, 0)
@@ -116,7 +116,7 @@ def test_one_grant_cannot_take_every_place_and_cut_connections_give_theirs_back(
 
 def test_an_auditor_waits_while_the_endpoint_is_busy(folder, visitor, grant, http):
     with serving(folder, limits=Limits(concurrent=1)) as url, connect(url) as holder:
-        holder.sendall(head_of(sealed(visitor.credentials(grant), b""), Content_Length=9))
+        holder.sendall(head_of(signed(visitor.credentials(grant), b""), Content_Length=9))
         await_working(http, url, 1)
         report = visitor.audit(grant, url, timeout=0.3)
         assert statuses(report) == {"": "unreachable"}
@@ -129,7 +129,7 @@ def test_slow_headers_and_slow_bodies_are_cut_off(visitor, grant, url, monkeypat
     monkeypatch.setattr(replies, "BODY_SECONDS", 0.1)
     with connect(url) as silent, connect(url) as headers, connect(url) as body:
         headers.sendall(b"POST /v1/open HTTP/1.1\r\nHost")
-        body.sendall(head_of(sealed(visitor.credentials(grant), b""), Content_Length=9) + b"half")
+        body.sendall(head_of(signed(visitor.credentials(grant), b""), Content_Length=9) + b"half")
         assert body.recv(12) == b"HTTP/1.1 408"
         assert is_closed(silent)
         assert is_closed(headers)
@@ -147,7 +147,7 @@ def test_a_peer_that_never_reads_loses_its_place(folder, visitor, grant, http, m
     monkeypatch.setattr(replies, "SEND_SECONDS", 0.3)
     verbose = type("Verbose", (), {"exchange": lambda route, request: bytes(32 << 20)})
     with serving(folder, prover=lambda *_: verbose) as url, connect(url) as deaf:
-        deaf.sendall(head_of(sealed(visitor.credentials(grant), b""), Content_Length=0))
+        deaf.sendall(head_of(signed(visitor.credentials(grant), b""), Content_Length=0))
         assert deaf.recv(12) == b"HTTP/1.1 200"
         await_working(http, url, 0)
 

@@ -114,28 +114,31 @@ def test_nobody_but_the_auditor_can_alter_or_claim_a_receipt(visitor, grant, url
 
 
 def test_not_even_the_auditor_can_sign_a_receipt_that_the_prover_did_not_earn(folder, visitor, grant, url, record):
-    def transcript():
-        return opened(record(visitor.audits([grant], [url], Options(blocks=10)))[1])[1].transcripts[0]
+    def content():
+        return opened(record(visitor.audits([grant], [url], Options(blocks=10)))[1])[1]
 
-    earlier, good = transcript(), transcript()
+    earlier, honest = content().transcripts[0], content()
     host(folder).delete("a")
-    bad, (opening, challenge, sweep) = transcript(), good.exchanges
+    (good,), damaged = honest.transcripts, content()
+    opening, challenge, sweep = good.exchanges
     old_proof = structs.replace(challenge, reply=earlier.exchanges[1].reply)
     forgeries = [
-        structs.replace(bad, verdict="intact"),
         structs.replace(good, exchanges=(opening, old_proof, sweep)),
         structs.replace(good, exchanges=(opening, structs.replace(challenge, reply=Failure("intact", "")), sweep)),
         structs.replace(good, exchanges=(opening, challenge)),
         structs.replace(good, exchanges=(opening, challenge, sweep, sweep)),
         structs.replace(good, exchanges=()),
-        structs.replace(good, chance=earlier.chance),
+        structs.replace(good, secret=earlier.secret),
         structs.replace(good, owner=visitor.key.public),
         structs.replace(good, options="[" * 100_000),
     ]
-    assert receipts.verify(Receipt.signed(visitor.key, Content(0, (good,))).to_text(), "it").verdict == "intact"
-    for forgery in forgeries:
+    contents = [Content(honest.time, (forgery,)) for forgery in forgeries]
+    contents.append(Content(damaged.time, (structs.replace(damaged.transcripts[0], verdict="intact"),)))
+    contents.append(structs.replace(honest, time=honest.time + 86_400))
+    assert receipts.verify(Receipt.signed(visitor.key, honest).to_text(), "it").verdict == "intact"
+    for forged in contents:
         with pytest.raises(UsageError, match="not a valid receipt"):
-            receipts.verify(Receipt.signed(visitor.key, Content(0, (forgery,))).to_text(), "it")
+            receipts.verify(Receipt.signed(visitor.key, forged).to_text(), "it")
 
 
 def test_what_cannot_be_replayed_or_held_is_refused(folder, record, monkeypatch, tmp_path):

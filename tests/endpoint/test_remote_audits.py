@@ -14,6 +14,7 @@ from pdpstore.audit.batch import run_together
 from pdpstore.audit.prover import Prover
 from pdpstore.audit.running import Options
 from pdpstore.audit.third_party import heads
+from pdpstore.audit.third_party.envelopes import ReplyKey
 from pdpstore.errors import Denied, NoVault, StoreWarning, Unavailable
 from pdpstore.records.entries import etag_mark
 from pdpstore.scheme import curve, proof
@@ -84,8 +85,10 @@ def private_values(place):
 
 
 @pytest.mark.parametrize("place", ["folder", pytest.param("s3", marks=pytest.mark.slow)], indirect=True)
-def test_a_hundred_audits_show_no_content_tag_etag_or_digest(place, visitor):
-    received = []
+def test_a_hundred_audits_show_no_content_tag_etag_or_digest(place, visitor, monkeypatch):
+    """Both what crosses the wire and what the auditor finds in it once it has opened the seal."""
+    received, opened, unseal = [], [], ReplyKey.open
+    monkeypatch.setattr(ReplyKey, "open", lambda key, reply: opened.append(unseal(key, reply)) or opened[-1])
     make_vault(place, {"a": OBJECTS["a"], "small": OBJECTS["small"]})
     checkpoint(place)
     pdpstore.open(place).put("dir/b", OBJECTS["dir/b"])
@@ -97,8 +100,8 @@ def test_a_hundred_audits_show_no_content_tag_etag_or_digest(place, visitor):
                 host(place).delete("small")
             options = Options(blocks=1 + number % 2, sweep=False) if 5 < number < 95 else Options()
             assert visitor.audit(grant, tap, options).verdict == ("intact" if number < 95 else "damaged")
-    everything = b"".join(received)
-    assert len(received) > 200
+    everything = b"".join(received + opened)
+    assert len(received) == len(opened) > 200
     assert b"dir/b" in everything
     assert [value for value in private if value in everything] == []
     records = b"".join(content for content, _ in snapshot(place).values())

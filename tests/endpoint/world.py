@@ -16,7 +16,7 @@ from pdpstore.audit.messages import WHOLE, OpenRequest
 from pdpstore.audit.prover import Prover
 from pdpstore.audit.running import Audit, Options
 from pdpstore.audit.third_party import grants, remote
-from pdpstore.audit.third_party.envelopes import HEADER, Credentials
+from pdpstore.audit.third_party.envelopes import HEADER, Credentials, ReplyKey
 from pdpstore.records.codec import to_file
 from pdpstore.scheme import curve
 from pdpstore.server.app import create_app
@@ -110,8 +110,12 @@ def open_request(place):
     return to_file(OpenRequest(handle_of(place).vault, (), WHOLE))
 
 
-def sealed(credentials, body, route="open"):
-    return {HEADER: credentials.seal(route, body).to_header()}
+def envelope_of(credentials, route="open", body=b""):
+    return credentials.sign(route, body, ReplyKey().public)
+
+
+def signed(credentials, body, route="open"):
+    return {HEADER: envelope_of(credentials, route, body).to_header()}
 
 
 def connect(url):

@@ -11,11 +11,13 @@ from pdpstore.audit.messages import MAX_SWEEP_FINDINGS, Challenge, Response, Sta
 from pdpstore.audit.multisite.joint import Agreed, LocalPeer, Parts, Peer, Rounds
 from pdpstore.audit.prover import Prepared, Prover
 from pdpstore.errors import Contested, Denied, Unavailable
+from pdpstore.records.signatures import SigningKey
 from pdpstore.records.stripes import is_spread
 from pdpstore.scheme import proof
 from pdpstore.scheme.curve import Invalid
 from pdpstore.scheme.prover import add_first, add_second, assemble
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.log.ledger import WARM_SECONDS
 from pdpstore.vault.threads import in_parallel
 
 _LAG_PAUSES = (0.1, 0.5, 2)
@@ -35,6 +37,13 @@ class Organizer(Prover):
         super().__init__(handle)
         self.sites: list[Peer] = [LocalPeer(Prover(handle)), *peers]
         self._for_owner = for_owner
+
+    def site_key(self) -> SigningKey:
+        """What other sites know the organizer by."""
+        role = self.role(self.handle.ledger.view(WARM_SECONDS))
+        if role is None:
+            raise Denied("only the sites of a spread vault pass requests on")
+        return role.secret.signing_key()
 
     def _check_alone(self, alone: bool) -> None:
         if alone and not self._for_owner:
