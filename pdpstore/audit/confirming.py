@@ -6,6 +6,7 @@ from pdpstore.audit.messages import Scope
 from pdpstore.audit.options import Options
 from pdpstore.audit.prover import Prover
 from pdpstore.audit.report import Report
+from pdpstore.errors import StatusError
 from pdpstore.records.codec import key_bytes
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.log.ledger import NoPins
@@ -15,9 +16,16 @@ _BLOCKS_AT_ONCE = 512
 
 def confirm(handle: Handle, key: str, tagged: range) -> None:
     """Raise unless the store proves these blocks, and the one on either side, which shows that they lie right."""
-    if handle.key.sites:
-        running.audit(handle, Options(keys=[key], full=True)).raise_unless_intact()
-        return
+    try:
+        if handle.key.sites:
+            running.audit(handle, Options(keys=[key], full=True)).raise_unless_intact()
+        else:
+            _audit_blocks(handle, key, tagged)
+    except StatusError as error:  # the caller must not take it for an edit that failed, and make it again
+        raise type(error)(f"{key!r} was edited, but not confirmed: {error}", error.key, error.ranges) from error
+
+
+def _audit_blocks(handle: Handle, key: str, tagged: range) -> None:
     auditor = Auditor(Prover(handle), handle.key.owner, handle.home or NoPins())
     blocks = auditor.open(Scope(keys=(key_bytes(key),))).blocks
     ranks = range(max(tagged.start - 1, 0), min(tagged.stop + 1, blocks))
@@ -26,5 +34,6 @@ def confirm(handle: Handle, key: str, tagged: range) -> None:
         auditor.settle()
     for sighting in auditor.sweep().sightings:
         auditor.findings.add(sighting.key, sighting.status, sighting.ranges)
-    if findings := auditor.findings.sorted():
-        Report(vault=handle.place, findings=findings).raise_unless_intact()
+    if (findings := auditor.findings.sorted()) or auditor.tally.undecided:
+        notes = ["Some blocks were left undecided. Audit again."]
+        Report(vault=handle.place, findings=findings, notes=notes).raise_unless_intact()

@@ -22,6 +22,7 @@ class Fate(Enum):
     REPEATED = "takes effect, loses its reply, and is sent again"
     SLOW_REPLY = "takes effect, and its sender then sleeps for as long as the test likes"
     LATE = "seems to have failed, and may take effect later"
+    INTERRUPTED = "is cut short by Ctrl-C, and may take effect later"
     CRASH = "is never sent: the process dies"
     CRASH_AFTER = "takes effect, and the process dies"
     CRASH_LATE = "may take effect after the process has died"
@@ -109,13 +110,15 @@ class Process:
         fate = Fate.FAILS if network.now > last_moment else fate
         self.requests += 1
         network.trace.append(f"{self.name}: {label}" + ("" if fate is Fate.OK else f" [{fate.name}]"))
-        if fate in (Fate.LATE, Fate.CRASH_LATE) and may_be_late:
+        if fate in (Fate.LATE, Fate.INTERRUPTED, Fate.CRASH_LATE) and may_be_late:
             network.on_their_way.append((last_moment, self, label, effect))
         if fate in (Fate.REPLY_LOST, Fate.REPEATED, Fate.CRASH_AFTER):
             _outcome(effect)
         if fate in (Fate.CRASH, Fate.CRASH_AFTER, Fate.CRASH_LATE):
             self.dead = True
             raise Killed
+        if fate is Fate.INTERRUPTED:
+            raise KeyboardInterrupt
         if fate in (Fate.FAILS, Fate.REPLY_LOST, Fate.LATE):
             raise Unavailable(f"{label} timed out")
         result, error = _outcome(effect)

@@ -131,6 +131,47 @@ def test_an_edit_whose_reply_is_lost_is_made_once_and_succeeds(fate):
         assert len(world.do(0, Operation("get"))) == LARGE + 100
 
 
+def test_an_edit_whose_reply_is_lost_is_not_made_again_after_another_has_built_on_it():
+    with world_of("bucket") as world:
+        world.do(0, Operation("put", size=LARGE))
+        process = run_past(world, 1, Operation("edit"), "write pending")
+        world.run(1, 0, Fate.REPEATED)
+        world.do(2, Operation("edit"))
+        world.run(1)
+        assert process.error is None
+        assert len(world.do(0, Operation("get"))) == LARGE + 200
+
+
+@pytest.mark.parametrize("frozen_after", ["send part", "write pending"])
+def test_a_stalled_removal_does_not_take_anothers_equal_removal_for_its_own(frozen_after):
+    with world_of("bucket") as world:
+        world.do(0, Operation("put", size=4 * BLOCK))
+        run_past(world, 1, Operation("edit", size=0, removed=BLOCK), frozen_after)
+        world.do(2, Operation("edit", size=0, removed=BLOCK))
+        world.run(1)
+        assert len(world.do(0, Operation("get"))) == 2 * BLOCK
+
+
+def test_an_edit_that_may_still_land_says_so_and_keeps_the_next_editor_waiting():
+    with world_of("no-if-match") as world:
+        edit = edit_about_to_complete(world)
+        world.run(1, 0, Fate.LATE)
+        world.run(1)
+        assert "may have been edited" in str(edit.error)
+        world.do(2, Operation("edit"))
+        world.settle()
+
+
+def test_an_editor_interrupted_in_its_last_request_keeps_the_next_one_waiting():
+    with world_of("no-if-match") as world:
+        edit = edit_about_to_complete(world)
+        world.run(1, 0, Fate.INTERRUPTED)
+        world.run(1)
+        assert isinstance(edit.error, KeyboardInterrupt)
+        world.do(2, Operation("edit"))
+        world.settle()
+
+
 @pytest.mark.parametrize("kind, other", [("bucket", "put"), ("bucket", "delete"), ("folder", "delete")])
 def test_an_edit_never_undoes_a_plain_write(kind, other):
     with world_of(kind) as world:

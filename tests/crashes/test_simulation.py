@@ -1,7 +1,7 @@
 """No crash and no race gives a false verdict or loses an acknowledged write."""
 
 import random
-from itertools import count, product
+from itertools import product
 
 import pytest
 from hypothesis import settings
@@ -18,6 +18,7 @@ OPERATIONS = (*WRITES, "put", "put", "edit", "edit", "delete_version", "get", "s
 OFFSETS = (0, 50, BLOCK, BLOCK + 50)
 PAUSES = (1, 15, 45, 250, 700, 2000, DAYS)
 DAMAGES = ("lost", "flipped", "rolled back")
+MOST_REQUESTS = 200
 MACHINES = range(len(SKEWS))
 
 pytestmark = pytest.mark.usefixtures("simulation")
@@ -130,7 +131,8 @@ def prepare(world):
 
 
 def at_every_request(kind, operation, fate):
-    for requests in count():
+    """Gives the number of requests that the operation makes."""
+    for requests in range(MOST_REQUESTS):
         with world_of(kind) as world:
             prepare(world)
             process = world.start(1, Operation(operation, at=50))
@@ -142,6 +144,7 @@ def at_every_request(kind, operation, fate):
                 world.network.land(0)
             world.inspect()
             world.settle(collect=operation == "gc")
+    raise AssertionError(f"{operation} does not end")
 
 
 @pytest.mark.parametrize("kind", ["bucket", "folder"])

@@ -7,7 +7,8 @@ request and never by the bytes that it sent. So an edit that builds on a stale o
 import tempfile
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
+from itertools import takewhile
 from unittest import mock
 
 from msgspec import structs
@@ -69,7 +70,7 @@ class MemoryHome:
     def pins(self, vault):
         return list(self._pins)
 
-    def advance_pin(self, vault, pin):
+    def advance_pin(self, vault, pin, follows=None):
         self._pins = [max([*self._pins, pin], key=lambda held: held.number)]
 
     def locked(self, vault, purpose):
@@ -224,14 +225,13 @@ class World:
             if expected != stored and not self.host.kind.honours_if_match and self._last_writer(key).kind != "edit":
                 expected = stored
                 self.crossed.append(process)
-            assert not operation.effects, "an edit was made twice"
+            assert not self._still_holds(key, operation), "an edit was made twice"
         elif operation.kind == "delete_version":
             expected = self._by_version[top.info.version] if top else None
             self._uncovered.add(top.info.version if top else None)
         else:
-            expected = {"put": operation.bytes, "copy": self.model.get(operation.source), "delete": None}[
-                operation.kind
-            ]
+            by_kind = {"put": operation.bytes, "copy": self.model.get(operation.source), "delete": None}
+            expected = by_kind[operation.kind]
         assert stored == expected, f"{process.name} lost another's write"
         operation.effects += 1
         self.model[key] = expected
@@ -240,6 +240,10 @@ class World:
             self._by_version[top.info.version] = expected
         for other in map(self._operations.get, self.running.values()):
             other.seen += [expected] if other.key == key else []
+
+    def _still_holds(self, key, edit):
+        """An edit whose reply was lost, and that a plain write wiped out unlogged, starts again on the new object."""
+        return edit in takewhile(lambda made: made.kind == "edit", (made for made, _ in reversed(self.history[key])))
 
     def _last_writer(self, key):
         return self.history[key][-1][0]
@@ -252,10 +256,10 @@ class World:
     def _judge(self, process, operation):
         error, result = process.error, process.result
         if isinstance(error, UsageError) and operation.kind == "edit":
-            assert not operation.effects
+            assert not self._still_holds(operation.key, operation)
             assert not all(map(operation.fits, operation.seen)) or self._uncovered, error
         elif error is not None:
-            if not isinstance(error, Unavailable):
+            if not isinstance(error, Unavailable | KeyboardInterrupt):
                 raise error
         elif operation.kind == "get":
             assert result in operation.seen, "a read gave bytes that the object never had meanwhile"
@@ -277,11 +281,10 @@ class World:
         assert report.verdict != "damaged" and {f.status for f in report.findings} <= {"contested"}, report.findings
         for key in KEYS:
             try:
-                assert self.alone(lambda key=key: self._get(self._stranger(), Operation("get", key))) == self.model.get(
-                    key
-                )
+                found = self.alone(partial(self._get, self._stranger(), Operation("get", key)))
             except Contested:
                 continue
+            assert found == self.model.get(key)
 
     def verdict_after(self, damage, key):
         """The verdict on a store that betrays the key's last acknowledged write; None if it has none to betray."""
@@ -298,13 +301,18 @@ class World:
             "flipped": [replace(top, data=bytes([top.data[0] ^ 1]) + top.data[1:])] if top.data else None,
             "rolled back": older[-1:] or None,
         }
-        if stacks[damage] is None:
+        if stacks[damage] is None or (damage == "flipped" and self._is_empty_in_the_log(key)):
             return None
         kept, self.host.stacks[key] = self.host.stacks[key], stacks[damage]
         try:
             return self.audit().verdict
         finally:
             self.host.stacks[key] = kept
+
+    def _is_empty_in_the_log(self, key):
+        """An audit meets a pending write through the blocks that it replaces, so not where there are none."""
+        tracked = self.alone(lambda: self._stranger().ledger.lookup(key.encode())[1])
+        return tracked is not None and not tracked.entry.size
 
     def finish_all(self):
         for _ in range(len(SKEWS) + 1):

@@ -84,6 +84,11 @@ def test_a_small_edit_tags_at_most_three_whole_blocks(lengths, draws):
     assert end - start - span.removed + span.added <= 3 * BLOCK
 
 
+def test_a_removal_that_cuts_two_blocks_merges_no_fourth():
+    blocks = blocks_of([3976, BLOCK, BLOCK, BLOCK, BLOCK, 1])
+    assert splicing.window(blocks, Span(3975, 8194, 123)) == (0, 3976 + 3 * BLOCK)
+
+
 def test_a_thousand_tiny_inserts_leave_under_half_as_many_blocks_again():
     lengths, chance = [BLOCK] * 200, random.Random(0)
     for _ in range(1000):
@@ -197,7 +202,7 @@ def test_confirm_raises_when_the_store_keeps_other_bytes_than_it_was_sent(folder
         return edited
 
     monkeypatch.setattr(editing, "edit", edit_then_rot)
-    with pytest.raises(pdpstore.IntegrityError, match="corrupt"):
+    with pytest.raises(pdpstore.IntegrityError, match=r"was edited, but not confirmed: .* corrupt"):
         pdpstore.open(folder).insert("a", 5000, b"new", confirm=True)
 
 
@@ -241,6 +246,13 @@ def test_edits_and_gc_work_on_several_sites(tmp_path, spread):
     assert vault.gc(now=True).deleted.files >= 3
     assert vault.get("a") == (OLD[:5000] + b"new" + OLD[5000:])[3 * BLOCK :]
     vault.verify(full=True)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such modes")
+def test_an_edit_in_a_folder_keeps_the_files_permissions(folder):
+    os.chmod(f"{folder}/a", 0o640)
+    pdpstore.open(folder).append("a", b"x")
+    assert os.stat(f"{folder}/a").st_mode & 0o777 == 0o640
 
 
 def test_the_command_edits_in_all_four_ways(folder, tmp_path):

@@ -3,14 +3,14 @@
 import io
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import chain, pairwise
 from typing import IO
 
-from pdpstore.errors import Contested, NotFound, StatusError, Unavailable, UsageError
+from pdpstore.errors import Contested, Denied, NotFound, StatusError, Unavailable, UsageError
 from pdpstore.records.commits import Span
-from pdpstore.records.entries import Extent
+from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.stripes import is_spread
 from pdpstore.store import ObjectInfo, Upload
 from pdpstore.vault.blocks import BlockMap, corruption, verified
@@ -20,6 +20,7 @@ from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import bad_ranges, block_map, identify, raced, settled, stat, unless_raced
 from pdpstore.vault.log.ledger import WARM_SECONDS
 from pdpstore.vault.log.view import View
+from pdpstore.vault.pending import outcomes, spends
 from pdpstore.vault.recovery import roll_forward
 from pdpstore.vault.tagging import Tagging
 from pdpstore.vault.writing import CHUNK, Chunks, Progress, Source, Write
@@ -84,6 +85,7 @@ class _Edit:
         self._added = max(source.seek(0, io.SEEK_END) - self._source_start, 0)
         self._at, self._removed = at, self._added if removed is None else removed
         self._lease = Lease(self._handle, self._key)
+        self._read_whole: tuple[str, Entry] | None = None
 
     def carry_out(self) -> Edited:
         size = settled(self._base).info.size
@@ -115,10 +117,12 @@ class _Edit:
             raise UsageError(f"{name!r} is not tracked by the vault at {handle.place}: run `pdpstore adopt` first")
         if found.record:
             raise raced(name)
-        if found.rewritten:  # the edit will record a new ETag, and with it the only hint of a change would go
+        # The edit will record a new ETag, and with it the only hint of a change would go.
+        if found.rewritten and self._read_whole != (info.etag, found.entry):
             with unless_raced(handle, found.view, key, info):
                 if bad := next(bad_ranges(handle, found.view, found.entry, info), None):
                     raise corruption(name, [bad])
+            self._read_whole = info.etag, found.entry
         return _Base(found.view, info, block_map(handle, found.view, found.entry))
 
     def _span(self, size: int) -> Span:
@@ -140,7 +144,7 @@ class _Edit:
                 extents, tagged = self._assemble(upload, base, span)
             except Contested:
                 return None
-            return Edited(span, size, tagged) if self._publish(upload, extents, span) else None
+            return Edited(span, size, tagged) if self._publish(upload, extents, span, base) else None
 
     def _assemble(self, upload: Upload, base: _Base, span: Span) -> tuple[list[Extent], range]:
         blocks = base.blocks
@@ -207,7 +211,7 @@ class _Edit:
                 raise raced(self._name) from None
             self._lease.keep()
 
-    def _publish(self, upload: Upload, extents: Sequence[Extent], span: Span) -> bool:
+    def _publish(self, upload: Upload, extents: Sequence[Extent], span: Span, base: _Base) -> bool:
         sent = stored = False
 
         def complete(_: Mapping[str, str]) -> ObjectInfo:
@@ -218,29 +222,50 @@ class _Edit:
             return info
 
         try:
-            self._write.publish(extents, complete, span=span)
-        except Unavailable as error:
-            if stored:
-                raise type(error)(
-                    f"{self._name!r} was edited, but `pdpstore sync` has yet to log that: {error}", self._name
-                ) from error
-            if self._has_landed(extents):  # a reply may have been lost, and an edit must never be made twice
-                return True
-            if isinstance(error, Contested):
-                return False
-            if sent:
+            try:
+                self._write.publish(extents, complete, span=span)
+            except Unavailable as error:
+                if stored:
+                    raise self._told("was edited, but `pdpstore sync` has yet to log that", error) from error
+                if sent or is_spread(base.view.roster):  # there the commit is the write
+                    return self._has_landed(error, base, extents)
+                if isinstance(error, Contested):
+                    return False
+                raise
+        except BaseException:
+            if sent and not stored:
                 self._lease.let_lapse()
             raise
         return True
 
-    def _has_landed(self, extents: Sequence[Extent]) -> bool:
-        try:
+    def _has_landed(self, error: Unavailable, base: _Base, extents: Sequence[Extent]) -> bool:
+        """After a failure that may be only a lost reply. An edit must never be made twice, so doubt raises."""
+        with suppress(StatusError):
             roll_forward(self._handle, self._key)
-            view, tracked = self._handle.ledger.lookup(self._key)
-            return tracked is not None and block_map(self._handle, view, tracked.entry).extents == list(extents)
-        except StatusError:
-            self._lease.let_lapse()
-            raise
+            if self._is_logged(base, extents):
+                return True
+            if isinstance(error, Contested):
+                return False
+        if isinstance(error, Denied):
+            raise error
+        raise self._told("may have been edited or not (run `pdpstore sync`, then see the log)", error) from error
+
+    def _is_logged(self, base: _Base, extents: Sequence[Extent]) -> bool:
+        """Whoever committed it, and whatever has been written since."""
+        handle, view = self._handle, self._handle.ledger.view()
+        if is_spread(view.roster):  # it signs no record, so it is known by its new segments
+            fresh = _segments(extents) - _segments(base.blocks.extents)
+            now = view.get(self._key)
+            return now is not None and not fresh.isdisjoint(_segments(handle.shelf.extents(now.entry)))
+        since = outcomes(handle, view, self._key, base.view.number, view.number)
+        return any(spends(outcome, self._write.attempt) for _, outcome in since)
+
+    def _told(self, what: str, error: Unavailable) -> Unavailable:
+        return type(error)(f"{self._name!r} {what}: {error}", self._name)
+
+
+def _segments(extents: Sequence[Extent]) -> set[bytes]:
+    return {extent.run.segment for extent in extents}
 
 
 class _BlockByBlock:

@@ -59,6 +59,7 @@ class Lease:
         if claim:
             with suppress(StatusError):  # it lapses by itself
                 self._handle.commit(Proposal(lambda _: [Release(claim.key, claim.id)], frozenset([claim.key])))
+                self._handle.replicate()
 
     def _commit_claim(self, renewing: bool) -> bool:
         name = secrets.token_bytes(16)  # a renewal has a new one, so that releasing a lapsed claim never ends it

@@ -15,14 +15,14 @@ SMALL_EDIT_BLOCKS = 3
 def window(blocks: BlockMap, span: Span) -> tuple[int, int]:
     """The old blocks that an edit replaces: those that it cuts, and neighbours that then fit into fewer blocks.
 
-    This is what keeps short blocks from piling up. It never makes a small edit tag more than three.
+    This is what keeps short blocks from piling up. An edit that adds no more than a block tags at most three.
     """
     starts, ends = _edges_before(blocks, span.at), _edges_after(blocks, span.at + span.removed)
 
     def tagged(left: int, right: int) -> int:
         return -(-(ends[right] - starts[left] - span.removed + span.added) // blocks.block_size)
 
-    most = max(SMALL_EDIT_BLOCKS, tagged(0, 0) + 1)
+    most = SMALL_EDIT_BLOCKS if span.added <= blocks.block_size else tagged(0, 0) + 1
     allowed = (reach for reach in product(range(len(starts)), range(len(ends))) if tagged(*reach) <= most)
     left, right = min(allowed, key=lambda reach: (tagged(*reach) - sum(reach), tagged(*reach)))
     return starts[left], ends[right]
