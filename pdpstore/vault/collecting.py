@@ -18,6 +18,7 @@ from pdpstore.vault.listing import large_set
 from pdpstore.vault.log.committer import Proposal
 from pdpstore.vault.log.view import View
 from pdpstore.vault.marking import Marking
+from pdpstore.vault.shelf import Shelf
 from pdpstore.vault.threads import in_parallel, width_for
 
 LONGEST_GRACE = 3650 * 86_400
@@ -64,10 +65,9 @@ def gc(
     *,
     dry_run: bool = False,
     now: bool = False,
-    also: Sequence[Store] = (),
     progress: Callable[[int], None] | None = None,
 ) -> Collected:
-    """Safe beside running writers, unless `now` waives all waiting. Other sites and `also` are swept alike."""
+    """Safe beside running writers, unless `now` waives all waiting. All sites are swept alike."""
     if not SHORTEST_GRACE <= grace <= LONGEST_GRACE:
         raise UsageError(
             "a grace period lasts from 1d to 10y, so that it outlasts every write: "
@@ -77,7 +77,7 @@ def gc(
         raise NoKey("a guest cannot run gc: ask the owner or a member")
     if not dry_run:
         handle.replicate(thorough=True)  # a site that is behind needs what its own head names
-    run = _Run(handle, [handle.shelf.store, *handle.other_sites(), *also], 0 if now else grace, dry_run, progress)
+    run = _Run(handle, [handle.shelf.store, *handle.other_sites()], 0 if now else grace, dry_run, progress)
     run.clear_leftovers()
     run.mark_and_sweep(condemning=True)
     if now and dry_run:
@@ -183,7 +183,8 @@ class _Run:
                 if _name_of(info.key) not in used_meanwhile:
                     self.result.condemned.add(info)
         for info in unneeded:
-            self.result.left.add(info)
+            if _name_of(info.key) not in used_meanwhile:  # the listing may show this run's own lists
+                self.result.left.add(info)
 
     def _commit_list(self, marking: Marking, infos: list[ObjectInfo], used_meanwhile: set[str]) -> None:
         handle, seen, stored = self._handle, marking.view.number, dict[frozenset[str], bytes]()
@@ -192,7 +193,9 @@ class _Run:
             used_meanwhile.update(marking.names_since(view))
             doomed = frozenset(info.key for info in infos if _name_of(info.key) not in used_meanwhile)
             if doomed and doomed not in stored:
-                stored[doomed] = handle.shelf.put_blob(encode(Condemned(doomed, seen)))
+                content = encode(Condemned(doomed, seen))
+                for store in self._stores:  # any site may come to lead, and its writers read the list
+                    stored[doomed] = Shelf(store).put_blob(content)
             return [Condemn(stored[doomed], int(time.time() + self._grace))] if doomed else []
 
         # With a signer it has a commit to itself, so no write beside it can use what it condemns.

@@ -3,17 +3,17 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from pdpstore.errors import RecordsDamaged
-from pdpstore.records import trust
+from pdpstore.errors import Denied, RecordsDamaged
+from pdpstore.records import paths, trust
 from pdpstore.records.codec import key_text
-from pdpstore.records.commits import Condemn, Put, RosterName, Supersede
+from pdpstore.records.commits import Change, Condemn, Put, RosterName, Supersede
 from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.deleting import is_version
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import stat
-from pdpstore.vault.listing import compared
-from pdpstore.vault.log.view import View
+from pdpstore.vault.listing import compared, large_set
+from pdpstore.vault.log.view import View, changes_of
 from pdpstore.vault.mending.accepting_log import LOST
 from pdpstore.vault.pending import record_in
 from pdpstore.vault.recovery import is_unlogged
@@ -87,17 +87,31 @@ class Marking:
 
     def _of_older_versions(self, view: View) -> Iterator[str]:
         """Deleting a version brings an older one back. Only the log says which keys may have any."""
-        versioned, unread = False, view.number
+        files = (info.key for prefix in (paths.TABLES, paths.BLOBS) for info in self._handle.shelf.store.list(prefix))
+        versioned = False
+        with large_set(files) as is_stored:
+            for change in self._changes_newest_first(view):
+                versioned = versioned or (isinstance(change, Put) and bool(change.entry.version))
+                if versioned and isinstance(change, Put | Supersede):
+                    yield from self._of_versions(change)
+                elif isinstance(change, Put) and any(map(is_stored, _named_by(change))) and not view.get(change.key):
+                    # Versioning may have come on between this write and its delete, which records no version.
+                    with suppress(Denied):  # a bucket without versions needs no right to list them
+                        yield from self._of_versions(change)
+
+    def _changes_newest_first(self, view: View) -> Iterator[Change]:
+        shelf, unread = self._handle.shelf, view.number
         try:
             for commit, changes in self._handle.ledger.backwards(view):
                 unread = commit.header.number - 1
-                for change in changes:
-                    versioned = versioned or (isinstance(change, Put) and bool(change.entry.version))
-                    if versioned and isinstance(change, Put | Supersede):
-                        yield from self._of_versions(change)
+                yield from changes
         except RecordsDamaged:
-            if self._handle.shelf.commit_file(unread) != LOST:
+            if shelf.commit_file(unread) != LOST:
                 raise
+            # The chain is broken at an accepted loss. What lies before it can only spare files, so it needs no proof.
+            for number in range(unread - 1, -1, -1):
+                if shelf.commit_file(number) != LOST:
+                    yield from changes_of(shelf.commit(number))
 
     def _of_versions(self, change: Put | Supersede) -> Iterator[str]:
         handle, key = self._handle, change.key
@@ -109,3 +123,9 @@ class Marking:
                 yield from self._of_carried(info)
         if isinstance(change, Put) and any(is_version(change.entry, info) for info in stored):
             yield from self._if_readable(change.entry)
+
+
+def _named_by(put: Put) -> list[str]:
+    """Those that an entry names itself, with no list of extents to load."""
+    apart, extents = put.entry.apart, put.entry.extents
+    return [paths.blob(apart.page)] if apart else [paths.table(extent.run.segment) for extent in extents]

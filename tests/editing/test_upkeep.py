@@ -9,6 +9,7 @@ from pdpstore.errors import Denied
 from pdpstore.records import paths
 from pdpstore.vault import collecting, recovery
 from pdpstore.vault.log.committer import Committer
+from pdpstore.vault.mending.accepting_log import LOST
 from tests.support import BLOCK, cli, data, handle_of, host, snapshot
 
 LARGE = data(3 * BLOCK)
@@ -145,6 +146,43 @@ def test_gc_takes_what_fits_its_lists_and_leaves_the_rest_for_later(vault, monke
     monkeypatch.setattr(collecting, "LISTS_AT_ONCE", 2)
     first = vault.gc(now=True)
     assert (first.deleted.files, first.left.files, vault.gc(now=True).deleted.files) == (2, 1, 1)
+
+
+def test_a_mirror_that_comes_to_lead_knows_what_gc_has_condemned(tmp_path):
+    vault = pdpstore.init(tmp_path / "first", sites=[tmp_path / "second"], block_size=BLOCK)
+    for _ in range(2):
+        vault.put("a", LARGE)
+        vault.sync()
+    assert vault.gc().condemned.files
+    vault.lead_from(tmp_path / "second")
+    vault.put("b", LARGE)
+    vault.verify()
+
+
+def test_gc_spares_an_object_from_before_versioning_that_a_delete_marker_hides(moto_s3):
+    moto_s3.create_bucket(Bucket="photos")
+    vault = pdpstore.init("s3://photos", client=moto_s3, block_size=BLOCK)
+    vault.put("hidden", LARGE)
+    vault.put("gone", LARGE)
+    vault.delete("gone")
+    moto_s3.put_bucket_versioning(Bucket="photos", VersioningConfiguration={"Status": "Enabled"})
+    vault.delete("hidden")
+    vault.gc(now=True)
+    assert files("s3://photos", paths.TABLES) == 1
+    assert pdpstore.wrap(moto_s3).get_object(Bucket="photos", Key="hidden", VersionId="null")["Body"].read() == LARGE
+
+
+def test_gc_spares_versions_that_were_logged_before_a_lost_commit(moto_s3):
+    moto_s3.create_bucket(Bucket="photos")
+    moto_s3.put_bucket_versioning(Bucket="photos", VersioningConfiguration={"Status": "Enabled"})
+    vault = pdpstore.init("s3://photos", client=moto_s3, block_size=BLOCK)
+    vault.put("a", LARGE)
+    vault.put("b", b"its commit will be lost")
+    vault.delete("a")
+    vault.sync()
+    host("s3://photos").write(paths.commit(2), LOST)
+    vault.gc(now=True)
+    assert files("s3://photos", paths.TABLES) == 1
 
 
 def test_gc_keeps_what_members_need_and_the_log_names_them(tmp_path, monkeypatch):
