@@ -74,24 +74,42 @@ def die_before_commit(place, key, content):
     raise AssertionError("the write was committed")
 
 
+def tls_settings(folder):
+    """Dask's settings for TLS, as docs/scale.md gives them, with one throw-away certificate for every role."""
+    from distributed.security import Security
+
+    made, files = Security.temporary(), {"cert": folder / "dask.crt", "key": folder / "dask.key"}
+    files["cert"].write_text(made.tls_client_cert)
+    files["key"].write_text(made.tls_client_key)
+    roles = {f"{role}.{kind}": path for role in ("scheduler", "worker", "client") for kind, path in files.items()}
+    return {f"distributed.comm.tls.{name}": str(path) for name, path in (roles | {"ca-file": files["cert"]}).items()}
+
+
 @contextmanager
 def dask_cluster(folder, workers):
-    """A real `dask scheduler` and `dask worker` processes, all on loopback."""
+    """A real `dask scheduler` and `dask worker` processes, over TLS on loopback."""
+    import dask
     import distributed
+
+    settings = tls_settings(folder) | {"distributed.comm.require-encryption": True}
+    variables = {f"DASK_{k.upper().replace('.', '__').replace('-', '_')}": str(v) for k, v in settings.items()}
 
     def start(*arguments):
         command = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1", "--no-dashboard"]
         command += ["--dashboard-address", "127.0.0.1:0", "--scheduler-file", str(folder / "scheduler.json")]
-        process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        process = subprocess.Popen([*command, "--protocol", "tls"], cwd=folder, env=os.environ | variables, **quiet)
         stack.callback(process.wait)
         stack.callback(process.kill)
         return process
 
     with ExitStack() as stack:
+        stack.enter_context(dask.config.set(settings))
         start("scheduler", "--port", "0")
         options = ("--no-nanny", "--nthreads", "1", "--local-directory", str(folder))
         processes = [start("worker", *options) for _ in range(workers)]
         with distributed.Client(scheduler_file=folder / "scheduler.json", timeout=90, set_as_default=False) as client:
             client.wait_for_workers(workers, timeout=90)
             address = client.scheduler.address
+        assert address.startswith("tls://127.0.0.1:")
         yield address, processes
