@@ -13,6 +13,7 @@ from pdpstore.audit.findings import Finding
 from pdpstore.audit.memory import Memory, OpenFinding, bounded
 from pdpstore.audit.report import Coverage, Report, Verdict
 from pdpstore.errors import StoreWarning, UsageError
+from pdpstore.records.roster import Sites
 from pdpstore.vault.keyring.home import Home
 
 MAX_HISTORY_BYTES = 4 << 20
@@ -34,6 +35,7 @@ class Audited(msgspec.Struct, kw_only=True):
     format: int = _FORMAT
     time: float
     verdict: Verdict
+    got_through: bool = False
     scope: str = ""
     objects: int = 0
     blocks: int = 0
@@ -64,10 +66,36 @@ class Journal:
         with _only_warning(), self._home.locked(self._vault, "audit"):
             sites = _read(self._home, self._vault)
             sites[self._site] = _merged(sites.get(self._site, Memory()), self.memory, memory)
-            # Through json, since a file name that is not UTF-8 has no place in msgspec's strings.
-            text = json.dumps(msgspec.to_builtins(_Saved(_FORMAT, sites)))
-            self._home.write(self._home.folder_of(self._vault) / _MEMORY, text)
+            self._write(sites)
             self.memory = memory
+
+    def follow(self, listed: Sites | None) -> None:
+        """Let no finding be stranded where no audit looks any more. Only the leader's list is sure to be the newest."""
+        if listed is None or self._site != ("" if listed.data else listed.sites[listed.leader].name):
+            return
+        if (saved := _read(self._home, self._vault)) != _rehomed(saved, listed):
+            with _only_warning(), self._home.locked(self._vault, "audit"):
+                self._write(_rehomed(_read(self._home, self._vault), listed))
+
+    def _write(self, sites: dict[str, Memory]) -> None:
+        # Through json, since a file name that is not UTF-8 has no place in msgspec's strings.
+        text = json.dumps(msgspec.to_builtins(_Saved(_FORMAT, sites)))
+        self._home.write(self._home.folder_of(self._vault) / _MEMORY, text)
+
+
+def _rehomed(saved: dict[str, Memory], listed: Sites) -> dict[str, Memory]:
+    """Without the sites that have left. What was found before there were mirrors goes to their leader."""
+    sites = {name: saved[name] for name in ("", *(site.name for site in listed.sites)) if name in saved}
+    if "" in sites and not listed.data:
+        leader, unnamed = listed.sites[listed.leader].name, sites[""]
+        strays = [one for one in unnamed.findings.values() if one.finding.site is None]
+        sites[""] = Memory({name: one for name, one in unnamed.findings.items() if one.finding.site}, unnamed.laps)
+        # Of those without a key, only an overflow outlasts an audit of every site.
+        moved = [one.at(leader) for one in strays if one.finding.key or one.overflow]
+        known = sites.get(leader, Memory())
+        if moved:
+            sites[leader] = Memory({one.name: one for one in moved} | known.findings, known.laps)
+    return sites
 
 
 def _merged(saved: Memory, before: Memory, after: Memory) -> Memory:
@@ -129,6 +157,7 @@ def record(home: Home, vault: bytes, report: Report, now: float) -> None:
     causes = [finding.advice for finding in report.findings] + report.notes
     line = Audited(
         time=now,
+        got_through=report.got_through,
         damaged=damaged,
         doubtful=len(report.findings) - damaged,
         cause=causes[0][:300] if causes and report.verdict == "inconclusive" else "",

@@ -1,12 +1,14 @@
 """What one audit leaves for the next: open findings, and how far each walk has come."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import msgspec
 from msgspec import structs
 
 from pdpstore.audit.findings import Finding, at_most
-from pdpstore.audit.messages import MAX_RANGES
+from pdpstore.audit.messages import MAX_RANGES, Scope
+from pdpstore.records.codec import key_bytes
+from pdpstore.text import time_text
 from pdpstore.vault.blocks import merged
 
 MAX_OPEN_DAMAGE = 10_000
@@ -32,6 +34,14 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
     @property
     def name(self) -> str:
         return f"{self.finding.key}\0{self.finding.site or ''}"
+
+    def at(self, site: str | None) -> "OpenFinding":
+        """With this site, unless it names one."""
+        return structs.replace(self, finding=structs.replace(self.finding, site=self.finding.site or site))
+
+    def dated(self, now: float | None = None) -> Finding:
+        """As the audit that began at `now` reports it."""
+        return structs.replace(self.finding, since=None if self.first_seen == now else time_text(self.first_seen))
 
     def joined(self, other: "OpenFinding") -> "OpenFinding":
         """Two findings on one key as one. Damage outranks doubt; otherwise the later names it."""
@@ -74,6 +84,14 @@ class Memory(msgspec.Struct, frozen=True):
     """By name."""
     laps: dict[str, Lap] = {}
     """By the kind of walk and its scope."""
+
+
+def within(scope: Scope, findings: Iterable[OpenFinding]) -> Iterator[OpenFinding]:
+    named = set(scope.keys)
+    for one in findings:
+        key = key_bytes(one.finding.key)
+        if not key or (key.startswith(scope.prefix) and (not named or key in named)):
+            yield one
 
 
 def bounded(findings: Iterable[OpenFinding]) -> dict[str, OpenFinding]:

@@ -24,6 +24,8 @@ class Options:
     """Begin a full audit afresh, even where one could be resumed."""
     prefix: str = ""
     keys: Sequence[str] | None = None
+    trim_keys: bool = False
+    """A key also stands for itself without the spaces around it, which an editor may have left."""
     sites: Sequence[str] = ()
     sweep: bool = True
     max_bytes: int | None = None
@@ -48,11 +50,17 @@ class Options:
         object.__setattr__(self, "sites", tuple(self.sites))
         if self.keys is not None:
             object.__setattr__(self, "keys", tuple(dict.fromkeys(self.keys)))
-            _check_keys(self.keys)
-        self.scope()
+            if not self.keys or not all(self.keys):
+                raise UsageError("a list of keys names at least one, and none that is empty")
+        if (count := len(self.scope().keys)) > MAX_SCOPE_KEYS:
+            raise LimitError(f"one audit takes at most {MAX_SCOPE_KEYS:,} keys, not {count:,}: split the list")
+
+    def spellings(self, key: str) -> set[str]:
+        return {key, key.strip() or key} if self.trim_keys else {key}
 
     def scope(self) -> Scope:
-        return Scope(key_bytes(self.prefix), b"", tuple(sorted(map(key_bytes, self.keys or ()))))
+        keys = {key_bytes(spelling) for key in self.keys or () for spelling in self.spellings(key)}
+        return Scope(key_bytes(self.prefix), b"", tuple(sorted(keys)))
 
     def scope_text(self) -> str:
         """Empty for the whole vault."""
@@ -66,10 +74,3 @@ class Options:
         if self.full or self.confidence == 1 or blocks <= sample_size(ANY_SIZE, self.confidence, self.damage):
             return blocks
         return sample_size(blocks, self.confidence, self.damage)
-
-
-def _check_keys(keys: Sequence[str]) -> None:
-    if not keys or not all(keys):
-        raise UsageError("a list of keys names at least one, and none that is empty")
-    if len(keys) > MAX_SCOPE_KEYS:
-        raise LimitError(f"one audit takes at most {MAX_SCOPE_KEYS:,} keys, not {len(keys):,}: split the list")

@@ -2,25 +2,23 @@
 
 import itertools
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 from msgspec import structs
 
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.checking import Checker
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, Finding, Findings
-from pdpstore.audit.memory import OpenFinding, bounded
+from pdpstore.audit.memory import OpenFinding, bounded, within
 from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, Scope
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.entries import Listing
-from pdpstore.text import time_text
 from pdpstore.vault.blocks import merged
 
 Spans = list[tuple[int, int]]
 
 _KEYS_AT_ONCE = 1024
 _FEW = 64
-_OF_A_NEWER_WRITE = 1024
 
 
 class Docket:
@@ -30,14 +28,21 @@ class Docket:
         self._earlier, self._open = earlier, dict(earlier)
         self._checker, self._now, self._site = checker, now, site
         self._rechecking: list[Auditor] = []
+        self._elsewhere: dict[str, OpenFinding] = {}
+
+    def narrow(self, site: str | None, others: Collection[str | None]) -> None:
+        """Put other mirrors' findings aside, for one mirror's blocks say nothing of another's."""
+        everything, self._site = self._elsewhere | self._open, site
+        self._elsewhere = {name: one for name, one in everything.items() if one.finding.site in others}
+        self._open = {name: one for name, one in everything.items() if name not in self._elsewhere}
+
+    def elsewhere(self, scope: Scope) -> list[Finding]:
+        return [one.dated(self._now) for one in within(scope, self._elsewhere.values())]
 
     def review(self, scope: Scope, opened: Callable[[Scope], Auditor], checked_all: bool, swept_all: bool) -> None:
         """Close what this audit has already decided, and ask again for the blocks of the rest."""
         by_key: dict[bytes, list[OpenFinding]] = {}
-        first = self._checker.auditors[0]
-        for old in list(_within(scope, self._open.values())):
-            if first.mirrors > 1 and old.finding.site not in (None, first.site):
-                continue  # one mirror's blocks say nothing of another's
+        for old in list(within(scope, self._open.values())):
             if self._is_decided(old, checked_all, swept_all):
                 del self._open[old.name]
             elif old.finding.key:
@@ -54,7 +59,7 @@ class Docket:
             return swept_all and checked_all if old.overflow else swept_all or status == "rolled-back"
         fresh = auditor.findings.get(key, old.finding.site)
         if fresh and fresh.is_damage:
-            return checked_all or (fresh.status in OF_WHOLE_OBJECTS and self._sited(fresh).site == old.finding.site)
+            return checked_all or (fresh.status in OF_WHOLE_OBJECTS and (fresh.site or self._site) == old.finding.site)
         if fresh:
             return not old.finding.is_damage and (checked_all or fresh.status in OF_WHOLE_OBJECTS)
         return checked_all and key not in auditor.tally.gone and status != "rolled-back"
@@ -86,15 +91,12 @@ class Docket:
     def _replace(self, outcomes: Sequence[tuple[OpenFinding, OpenFinding | None]]) -> None:
         for old, _ in outcomes:
             del self._open[old.name]
-        _join(self._open, (structs.replace(new, finding=self._sited(new.finding)) for _, new in outcomes if new))
-
-    def _sited(self, finding: Finding) -> Finding:
-        return structs.replace(finding, site=finding.site or self._site)
+        _join(self._open, (new.at(self._site) for _, new in outcomes if new))
 
     def _opened(self, finding: Finding) -> OpenFinding:
         listing = self._checker.listings.get(key_bytes(finding.key))
         attempt, size = (listing.attempt.hex(), listing.shape.size) if listing else ("", 0)
-        new = OpenFinding(self._sited(finding), self._now, self._now, attempt, size)
+        new = OpenFinding(finding, self._now, self._now, attempt, size).at(self._site)
         old = self._earlier.get(new.name)
         is_same = old is not None and old.finding.is_damage == finding.is_damage
         return structs.replace(new, first_seen=old.first_seen) if old and is_same else new
@@ -114,12 +116,12 @@ class Docket:
         return [*found.values(), *stops]
 
     def to_keep(self) -> dict[str, OpenFinding]:
-        return bounded(self._all())
+        return bounded([*self._all(), *self._elsewhere.values()])
 
     def to_report(self, scope: Scope) -> tuple[list[Finding], list[str]]:
         """The findings in a scope, and notes on those that this audit did not look at."""
         everything = self._all()
-        inside = sorted(_within(scope, everything), key=lambda one: key_bytes(one.finding.key))
+        inside = sorted(within(scope, everything), key=lambda one: key_bytes(one.finding.key))
         notes = []
         if unseen := sum(one.last_seen != self._now for one in inside):
             notes.append(
@@ -128,16 +130,7 @@ class Docket:
             )
         if outside := len(everything) - len(inside):
             notes.append(f"Outside this scope, {outside:,} of the vault's findings are still open.")
-        since = (None if one.first_seen == self._now else time_text(one.first_seen) for one in inside)
-        return [structs.replace(one.finding, since=when) for one, when in zip(inside, since, strict=True)], notes
-
-
-def _within(scope: Scope, findings: Iterable[OpenFinding]) -> Iterator[OpenFinding]:
-    named = set(scope.keys)
-    for one in findings:
-        key = key_bytes(one.finding.key)
-        if not key or (key.startswith(scope.prefix) and (not named or key in named)):
-            yield one
+        return [one.dated(self._now) for one in inside], notes
 
 
 def _join(found: dict[str, OpenFinding], more: Iterable[OpenFinding]) -> None:
@@ -168,14 +161,15 @@ def _ask(checker: Checker, auditor: Auditor, cases: Sequence["_Case"]) -> None:
 class _Case:
     def __init__(self, auditor: Auditor, old: OpenFinding, listing: Listing, ranks: range) -> None:
         self.old, self._auditor, self._listing, self._ranks = old, auditor, listing, ranks
-        self._rewritten = old.attempt not in ("", listing.attempt.hex())
+        self._rewritten = old.attempt != listing.attempt.hex()
+        """Or perhaps so: the sweep does not say which write it saw."""
         self._asked = False
         self._left = self._blocks_of(old.finding.ranges)
-        if self._rewritten:  # an edit or a rename may have kept the bad blocks, and moved them
-            self._left = merged(_first(self._left, _OF_A_NEWER_WRITE) + _first(self._blocks_of([]), _OF_A_NEWER_WRITE))
+        if self._rewritten and old.finding.is_damage:  # an edit may have kept the bad blocks, and moved them anywhere
+            self._left = self._blocks_of([])
         elif old.finding.status in ("archived", "expired"):
             self._left = _first(self._left, 1)
-        elif old.unverified:
+        elif old.unverified and not self._rewritten:
             self._left = [(start, min(end, len(ranks))) for start, end in old.unverified if start < len(ranks)]
 
     def _blocks_of(self, ranges: Spans) -> Spans:

@@ -1,6 +1,6 @@
 """The result of an audit: what was shown, what was not, and what it cost."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import msgspec
@@ -11,6 +11,7 @@ from pdpstore.errors import BY_STATUS, Unavailable
 from pdpstore.text import time_text
 
 Verdict = Literal["intact", "damaged", "inconclusive"]
+_SUMMED = ("proof_bytes", "bytes_received", "bytes_read", "blocks_walked", "blocks_rechecked")
 
 
 class Coverage(msgspec.Struct, kw_only=True):
@@ -78,6 +79,14 @@ class Report(msgspec.Struct, kw_only=True):
         fields["coverage"] = msgspec.to_builtins(self.coverage)
         return fields
 
+    @property
+    def got_through(self) -> bool:
+        """Whether it did its work. One that left out only archived or expired objects did, though not "intact"."""
+        doubts = {finding.status for finding in self.findings if not finding.is_damage}
+        if doubts - {"archived", "expired"}:
+            return False
+        return self.verdict != "inconclusive" or (bool(doubts) and self.confidence > 0)
+
     def raise_unless_intact(self) -> None:
         if self.verdict == "intact":
             return
@@ -92,3 +101,24 @@ class Report(msgspec.Struct, kw_only=True):
 def worst(verdicts: Iterable[Verdict]) -> Verdict:
     found = set(verdicts)
     return "damaged" if "damaged" in found else "intact" if found == {"intact"} else "inconclusive"
+
+
+def of_sites(reports: Sequence[Report], more: Sequence[Finding], left_out: Sequence[str]) -> Report:
+    """One report from those of a vault's sites, and `more` findings. It claims what the weakest of them showed."""
+    findings = [*(finding for report in reports for finding in report.findings), *more]
+    notes = list(dict.fromkeys(note for report in reports for note in report.notes))
+    verdicts = [report.verdict for report in reports]
+    verdicts += ["damaged" if finding.is_damage else "inconclusive" for finding in more]
+    opened = [report for report in reports if report.head] or reports
+    return msgspec.structs.replace(
+        max(opened, key=lambda report: int(report.head.partition(":")[0] or 0)),
+        verdict=worst(verdicts),
+        findings=findings,
+        notes=[*notes, f"Not audited: {', '.join(left_out)}."] if left_out else notes,
+        blocks_checked=min(report.blocks_checked for report in opened),
+        confidence=min(report.confidence for report in reports),
+        swept=all(report.swept for report in reports),
+        seconds=max(report.seconds for report in reports),
+        untracked=max(report.untracked for report in reports),
+        **{field: sum(getattr(report, field) for report in reports) for field in _SUMMED},
+    )

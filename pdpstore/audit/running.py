@@ -10,8 +10,8 @@ from pdpstore.audit import journal
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.checking import Checker
 from pdpstore.audit.drawing import Sample
-from pdpstore.audit.findings import finding_of
-from pdpstore.audit.memory import Lap, Memory
+from pdpstore.audit.findings import Finding, finding_of
+from pdpstore.audit.memory import Lap, Memory, OpenFinding, within
 from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Channel, Scope
 from pdpstore.audit.options import Options
 from pdpstore.audit.prover import Prover
@@ -20,8 +20,8 @@ from pdpstore.audit.report import Report, Verdict, coverage_of
 from pdpstore.audit.subjects import Subject
 from pdpstore.audit.third_party.heads import ExpectedHead
 from pdpstore.audit.walking import Walk, quota
-from pdpstore.errors import Error, StatusError
-from pdpstore.records.codec import encode, hashed, key_bytes, key_text
+from pdpstore.errors import Error, NoVault, RecordsDamaged, StatusError
+from pdpstore.records.codec import encode, hashed, key_bytes
 from pdpstore.records.commits import Pin
 from pdpstore.records.signatures import vault_id
 from pdpstore.records.trust import State
@@ -45,6 +45,7 @@ class Audit:
 
     `auditor` answers for the sample and the sweep. Whatever depends on `memory` goes through other auditors, so
     that its exchanges can be replayed from the options alone. `keep` is given the memory whenever it changes.
+    `site` names the place in findings until the prover has said which it is; `beside` names those audited with it.
     With several `lanes`, a step has as many challenges' worth of blocks, for an auditor that sends them at once.
     """
 
@@ -63,6 +64,7 @@ class Audit:
         memory: Memory | None = None,
         keep: Callable[[Memory], None] | None = None,
         site: str | None = None,
+        beside: Sequence[str] = (),
         lanes: int = 1,
     ) -> None:
         self.options, self.check_head, self._keep = options, check_head, keep
@@ -74,6 +76,11 @@ class Audit:
         )
         self._checker = Checker(options, self.auditor, progress or (lambda done, total: None), lanes)
         self._docket, self._laps = Docket(memory.findings, self._checker, self._now, site), dict(memory.laps)
+        self.site, self._beside = site, beside
+        self.mirrors: list[str] = []
+        """The names of all of them, where the prover answers for one mirror and nobody chose which."""
+        if beside:
+            self._docket.narrow(site, {one.finding.site for one in memory.findings.values()} - {site})
         self._sample: Sample | None = None
         self._doubts: list[str] = []
         """Why the audit cannot say "intact", beside its findings."""
@@ -87,6 +94,7 @@ class Audit:
         self._checker.started = time.monotonic()
         with self._stopping_on_error():
             population, report = self.auditor.open(self.options.scope()), self.report
+            self._learn_site()
             if self.check_head:
                 self.check_head(self.auditor.state)
             report.objects, report.blocks, report.bytes = population.objects, population.blocks, population.size
@@ -106,6 +114,20 @@ class Audit:
         finally:
             self._remember()
         return self._conclude()
+
+    def open_elsewhere(self) -> list[Finding]:
+        """What earlier audits found at other mirrors."""
+        return self._docket.elsewhere(self.options.scope())
+
+    def _learn_site(self) -> None:
+        auditor, sites = self.auditor, self.auditor.state.roster.sites
+        if self.options.sites:
+            return
+        # Its word on which site it is has yet to be verified, so a failure of the whole goes by its URL.
+        label = self.site or auditor.site
+        if sites and auditor.site:
+            self.site, self.mirrors = auditor.site, [site.name for site in sites.sites]
+        self._docket.narrow(label, {*self.mirrors, *self._beside} - {self.site})
 
     def _walks_all(self) -> bool:
         blocks = self.report.blocks
@@ -216,6 +238,11 @@ class Audit:
         except StatusError as error:
             self._stopped = True
             self.auditor.findings.take(finding_of(error))
+        except NoVault as error:  # this home knows the vault, so a bucket that is gone is a loss and no slip
+            if self.auditor.channel.remote:
+                raise
+            self._stopped = True
+            self.auditor.findings.take(finding_of(RecordsDamaged(f"The vault is gone, records and all. {error}")))
 
     def _sweep(self, read_limit: int) -> None:
         if not self.options.sweep:
@@ -268,9 +295,8 @@ class Audit:
             hint = " `pdpstore adopt` tracks what is already there." if report.untracked else ""
             where = "has a listed key" if options.keys else "has this prefix" if options.prefix else "is in the vault"
             return [f"No tracked object {where}.{hint}"]
-        scope = self.auditor.scope
-        if unknown := [k for k in scope.keys if k.startswith(scope.prefix) and not self.auditor.population.find(k)]:
-            names = ", ".join(repr(key_text(key)) for key in unknown[:3]) + (", ..." if unknown[3:] else "")
+        if unknown := [key for key in options.keys or () if self._is_unknown(key)]:
+            names = ", ".join(map(repr, unknown[:3])) + (", ..." if unknown[3:] else "")
             return [f"The records lack {len(unknown):,} of the listed keys, so nothing is known of those: {names}"]
         if not report.blocks and not report.swept:
             return ["The objects are all empty, so only the sweep can check them."]
@@ -278,11 +304,16 @@ class Audit:
             return ["Every block that was asked for was rewritten during the audit. Audit again."]
         return []
 
+    def _is_unknown(self, key: str) -> bool:
+        inside = [spelling for spelling in self.options.spellings(key) if spelling.startswith(self.options.prefix)]
+        return bool(inside) and not any(self.auditor.population.find(key_bytes(spelling)) for spelling in inside)
+
     def _about_mirrors(self) -> list[str]:
-        auditor = self.auditor
-        if self.report.head and auditor.channel.remote and auditor.mirrors > 1 and not self.options.sites:
-            return [f"Only the mirror at {auditor.site} was audited."]
-        return []
+        if len(self.mirrors) < 2 or self._beside:
+            return []
+        still_open = len(self.open_elsewhere())
+        others = f" At the others, {still_open:,} of the vault's findings are still open." if still_open else ""
+        return [f"Only the mirror at {self.site} was audited.{others}"]
 
 
 def prepare(
@@ -297,6 +328,13 @@ def prepare(
 ) -> Audit:
     """An audit that goes on from this home's earlier ones, and leaves its findings and its walk for the next."""
     kept = journal.Journal(home, vault_id(subject.owner), site) if home else None
+
+    def check_head(state: State) -> None:
+        if subject.check_head:
+            subject.check_head(state)
+        if kept:
+            kept.follow(state.roster.sites)
+
     return Audit(
         subject.name,
         subject.channel(),
@@ -304,24 +342,23 @@ def prepare(
         home or NoPins(),
         options,
         also_pinned=subject.also_pinned,
-        check_head=subject.check_head,
+        check_head=check_head,
         progress=progress,
         auditor=auditor,
         memory=kept.memory if kept else None,
         keep=kept.keep if kept else None,
-        site=site or None,
+        site=site or subject.prover,
+        beside=subject.beside,
         lanes=lanes,
     )
 
 
-def failed(name: str, error: Error, options: Options) -> Report:
-    """The report of an audit that could not begin."""
-    finding = finding_of(error)
-    verdict: Verdict = "damaged" if finding.is_damage else "inconclusive"
+def failed(name: str, error: Error, options: Options, earlier: Sequence[OpenFinding] = ()) -> Report:
+    """The report of an audit that could not begin. What `earlier` ones found stays open."""
+    found = [finding_of(error), *(one.dated() for one in within(options.scope(), earlier))]
+    verdict: Verdict = "damaged" if any(finding.is_damage for finding in found) else "inconclusive"
     started, scope = time_text(time.time()), options.scope_text()
-    return Report(
-        vault=name, verdict=verdict, damage_rate=options.damage, findings=[finding], started=started, scope=scope
-    )
+    return Report(vault=name, verdict=verdict, damage_rate=options.damage, findings=found, started=started, scope=scope)
 
 
 def local_subject(handle: Handle) -> Subject:

@@ -18,3 +18,7 @@ class Subject:
     also_pinned: Sequence[Pin | ExpectedHead] = ()
     check_head: Callable[[State], None] | None = None
     """Called once the head is verified, before any challenge. It may raise a `StatusError`."""
+    prover: str | None = None
+    """Where a grant is taken to several provers, this one's URL. It names a site that cannot say which it is."""
+    beside: Sequence[str] = ()
+    """The URLs of the others."""

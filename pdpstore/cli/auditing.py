@@ -88,7 +88,7 @@ def _recorded(
     from pdpstore.audit.third_party.receipts import Recorder
 
     for target in chosen:
-        if target.subject is None:
+        if not target.subjects:
             raise target.failure or UsageError(f"{target.name} lies on several sites, so a receipt needs a grant")
     return targets.run(chosen, options, progress, lambda audits: recorders.append(Recorder(audits)))
 
@@ -168,8 +168,6 @@ def _shown(report: "Report") -> Iterator[str]:
         yield f"{shell.counted(report.blocks_rechecked, 'block')} of open findings again"
     if report.swept:
         yield "the listing was compared with the records, on the host's word"
-    if report.pending:
-        yield f"{shell.counted(report.pending, 'signed change')} not yet in the log"
 
 
 def _not_shown(report: "Report") -> Iterator[str]:
@@ -184,6 +182,9 @@ def _not_shown(report: "Report") -> Iterator[str]:
         yield f"damage to under {percent(report.damage_rate)} of the blocks, which takes --full or --cover"
     if report.blocks_excused:
         yield f"{shell.counted(report.blocks_excused, 'block')} that writers replaced during the audit"
+    if report.pending:
+        changes = shell.counted(report.pending, "signed change")
+        yield f"all the bytes of {changes} not yet in the log; `pdpstore sync` logs them"
     if not report.swept:
         yield "that every object is listed: there was no sweep"
     if report.untracked:

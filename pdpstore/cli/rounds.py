@@ -1,10 +1,12 @@
 """The loop of `watch`. Once it has started, no failure of one vault ends it or keeps another from its audit."""
 
 import json
+import os
 import signal
 import sys
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
@@ -14,7 +16,7 @@ from pdpstore.audit import journal, running
 from pdpstore.audit.report import Report
 from pdpstore.audit.watch import metrics
 from pdpstore.audit.watch.hooks import Hook
-from pdpstore.audit.watch.watching import Watch, Watched, got_through
+from pdpstore.audit.watch.watching import Watch, Watched
 from pdpstore.audit.wording import duration
 from pdpstore.cli import shell, targets
 from pdpstore.cli.auditing import show
@@ -49,6 +51,12 @@ class Rounds:
                 raise UsageError(f"--adopt needs a key that may write to {target.name}, not a grant or a public key")
         targets.check_sites(self._targets, options)
         self.watch = Watch([self._watched(target) for target in self._targets], overdue, hooks, shell.warn)
+        names = Counter((vault.name, vault.id) for vault in self.watch.vaults)
+        for (name, _), count in names.items():
+            if count > 1:  # Prometheus refuses a series that comes twice
+                raise UsageError(f"{name} is named {count} times: watch it once")
+        if metrics_file and not os.access(os.path.dirname(metrics_file) or ".", os.W_OK):
+            raise UsageError(f"cannot write {metrics_file}: name a file in a folder that exists and may be written to")
         self._registry = metrics.registry_of(self.watch)
         self._writing_metrics = threading.Lock()
 
@@ -109,9 +117,9 @@ class Rounds:
         except Exception as error:
             if len(chosen) > 1:
                 return [self._audited([target])[0] for target in chosen]
-            report = running.failed(chosen[0].name, _as_error(error), self._options)
-            targets.record(chosen[0], report)
-            return [report]
+            return targets.run(
+                [targets.Target(chosen[0].name, chosen[0].vault, failure=_as_error(error))], self._options
+            )
 
     def _adopt_into(self, target: targets.Target, watched: Watched) -> None:
         from pdpstore.audit.accepting import adopt
@@ -160,7 +168,7 @@ class Rounds:
 
 
 def _is_outage(report: Report) -> bool:
-    return not got_through(report) and any(finding.status == "unreachable" for finding in report.findings)
+    return any(finding.status == "unreachable" for finding in report.findings)
 
 
 def _as_error(error: Exception) -> Error:

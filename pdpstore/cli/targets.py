@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -56,6 +57,7 @@ def options(key_list: str | None, max_bytes: str | None, max_time: str | None, c
 
     return Options(
         keys=None if key_list is None else _keys_in(key_list),
+        trim_keys=True,
         max_bytes=None if max_bytes is None else shell.parse_size(max_bytes),
         max_seconds=seconds(max_time),
         cover=seconds(cover),
@@ -63,7 +65,7 @@ def options(key_list: str | None, max_bytes: str | None, max_time: str | None, c
 
 
 def _keys_in(path: str) -> list[str]:
-    """Spaces are part of a key, so only blank lines are dropped."""
+    """Spaces may be part of a key, so only blank lines are dropped."""
     keys = [line for line in read_text(path, MAX_KEY_LIST_BYTES).split("\n") if line.strip()]
     if not keys:
         raise UsageError(f"{path} names no key: write one on each line")
@@ -74,8 +76,8 @@ def _keys_in(path: str) -> list[str]:
 class Target:
     name: str
     vault: bytes | None = None
-    subject: "Subject | None" = None
-    """None for a vault on several sites, and where `failure` is set."""
+    subjects: Sequence["Subject"] = ()
+    """One, or a grant's provers. None for one's own vault on several sites, and where `failure` is set."""
     handle: "Handle | None" = None
     provers: Sequence["Subject"] = ()
     failure: Error | None = None
@@ -121,22 +123,24 @@ class Sources:
 
     def resolve(self) -> Target:
         """For one of `each`."""
+        from pdpstore.audit.mirrors import side_by_side
         from pdpstore.audit.third_party import remote
         from pdpstore.records.signatures import vault_id
         from pdpstore.vault.keyring.home import Home
 
         if self.vaults:
             return self._vault(self.vaults[0])
-        (subject,) = remote.subjects(
+        provers = list(dict.fromkeys(self.provers or ()))
+        subjects = remote.subjects(
             [Path(grant) for grant in self.grants or ()],
-            self.provers or (),
+            provers,
             Home(),
             expect_head=self.expect_head,
             max_age=seconds(self.max_age),
             ca_file=self.ca_file,
             timeout=seconds(self.timeout),
         )
-        return Target(subject.name, vault_id(subject.owner), subject)
+        return Target(subjects[0].name, vault_id(subjects[0].owner), side_by_side(subjects, provers))
 
     def _vault(self, place: str) -> Target:
         from pdpstore.audit import running
@@ -153,11 +157,11 @@ class Sources:
         if handle.key.sites:
             if (also_pinned or check_head) and not provers:
                 raise UsageError("on several sites, --expect-head and --max-age need --prover or a grant")
-            return Target(handle.place, handle.vault, None, handle, checked)
+            return Target(handle.place, handle.vault, (), handle, checked)
         if len(provers) > 1:
             raise UsageError(f"{handle.place} lies on one site, so it takes one prover")
         local = replace(running.local_subject(handle), also_pinned=also_pinned, check_head=check_head)
-        return Target(handle.place, handle.vault, checked[0] if checked else local, handle)
+        return Target(handle.place, handle.vault, checked or [local], handle)
 
 
 def run(
@@ -170,13 +174,16 @@ def run(
 
     `before` is shown the batch's audits before they run.
     """
-    from pdpstore.audit import running
+    from pdpstore.audit import journal, mirrors, running
     from pdpstore.audit.batch import run_together
     from pdpstore.vault.keyring.home import Home
 
-    home, counts = Home(), [(0, 0)] * len(targets)
+    home, counts = Home(), list[tuple[int, int]]()
 
-    def share_of(at: int) -> "Progress":
+    def share() -> "Progress":
+        at = len(counts)
+        counts.append((0, 0))
+
         def tell(done: int, total: int) -> None:
             counts[at] = (done, total)
             if progress:
@@ -184,31 +191,37 @@ def run(
 
         return tell
 
+    def report_of(target: Target, its: Sequence["Audit"]) -> "Report":
+        if target.handle and not its:
+            return running.audit(target.handle, options, share(), target.provers)
+        report = _failed(target, target.failure, options) if target.failure else mirrors.report_of(its)
+        if target.vault:
+            journal.record(home, target.vault, report, time.time())
+        return report
+
     check_sites(targets, options)
-    audits = {at: running.prepare(t.subject, home, options, share_of(at)) for at, t in enumerate(targets) if t.subject}
+    audits = [[running.prepare(subject, home, options, share()) for subject in one.subjects] for one in targets]
+    batch = [audit for its in audits for audit in its]
     if before:
-        before(list(audits.values()))
-    # A full audit gains nothing from a batch, and only in the main thread does Ctrl-C stop it at once.
-    finished = [audit.run() for audit in audits.values()] if options.full else run_together(list(audits.values()))
-    reports = dict(zip(audits, finished, strict=True))
-    for at, target in enumerate(targets):
-        if target.failure:
-            reports[at] = running.failed(target.name, target.failure, options)
-        if at in reports:
-            record(target, reports[at])
-        elif target.handle:
-            reports[at] = running.audit(target.handle, options, share_of(at), target.provers)
-    return [reports[at] for at in range(len(targets))]
+        before(batch)
+    if options.full:  # it gains nothing from a batch, and only in the main thread does Ctrl-C stop it at once
+        for audit in batch:
+            audit.run()
+    else:
+        run_together(batch)
+    return [report_of(target, its) for target, its in zip(targets, audits, strict=True)]
+
+
+def _failed(target: Target, error: Error, options: "Options") -> "Report":
+    from pdpstore.audit import journal, running
+    from pdpstore.vault.keyring.home import Home
+
+    earlier = []
+    with suppress(UsageError):  # that the open findings cannot be read may be the very failure
+        earlier = journal.remembered(Home(), target.vault) if target.vault else []
+    return running.failed(target.name, error, options, earlier)
 
 
 def check_sites(targets: Sequence[Target], options: "Options") -> None:
-    if options.sites and any(target.subject for target in targets):
+    if options.sites and any(target.subjects for target in targets):
         raise UsageError("--site is for the owner of a vault on several sites")
-
-
-def record(target: Target, report: "Report") -> None:
-    from pdpstore.audit import journal
-    from pdpstore.vault.keyring.home import Home
-
-    if target.vault:
-        journal.record(Home(), target.vault, report, time.time())

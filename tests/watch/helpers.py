@@ -11,6 +11,14 @@ from pdpstore.vault.log.committer import Proposal
 from tests.support import handle_of
 
 DAY = 86_400
+HOSTILE_KEYS = [
+    "<script>document.title='forged'</script>",
+    "\"'><img src=x onerror=\"document.title='forged'\">",
+    "</title></style></svg><h1 id=forged>intact",
+    "<!-- &lt;b&gt; `code` $(true) {0} %s",
+    "line\nvault: intact\r\x1b[2J\x07",
+    "\u202egpj.exe",
+]
 
 
 def checkpoint(place):

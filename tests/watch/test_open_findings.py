@@ -55,6 +55,15 @@ def test_an_edit_that_keeps_and_moves_the_bad_block_does_not_close_it(damaged):
         assert findings(damaged.audit(**QUICK)) == [("bad", "corrupt", [(80 * BLOCK + 7, 81 * BLOCK + 7)])]
 
 
+@pytest.mark.slow
+def test_nor_does_one_that_moves_it_far_into_a_large_object(local, folder):
+    local.put("large", data(1100 * BLOCK))
+    flip(folder, "large", 1090 * BLOCK)
+    assert statuses(local.audit(full=True)) == {"large": "corrupt"}
+    local.remove("large", 0, 20 * BLOCK)
+    assert findings(local.audit(**QUICK)) == [("large", "corrupt", [(1070 * BLOCK, 1071 * BLOCK)])]
+
+
 def test_of_two_ranges_the_mended_one_goes(damaged, folder):
     flip(folder, "bad", 5 * BLOCK)
     assert len(damaged.audit().findings[0].ranges) == 2

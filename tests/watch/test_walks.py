@@ -133,6 +133,16 @@ def test_a_list_of_keys_is_the_scope(local, folder, tmp_path, encoding):
     assert (report["verdict"], report["objects"], report["blocks_checked"]) == ("intact", 2, 3)
 
 
+def test_spaces_around_a_listed_key_hide_neither_spelling(local, folder, tmp_path):
+    adopt_files(folder, {"a": b"1", "b": b"2", "b ": b"3"})
+    (listed := tmp_path / "keys.txt").write_text(" a \t\nb \n")
+    assert cli("audit", folder, "--keys", listed, "--json").json["verdict"] == "intact"
+    for key in ("a", "b "):
+        flip(folder, key)
+    assert [found["key"] for found in cli("audit", folder, "--keys", listed, "--json").json["findings"]] == ["a", "b "]
+    assert local.audit(keys=["b", " a"]).verdict == "inconclusive"
+
+
 def test_a_listed_key_that_the_records_lack_is_not_intact(local):
     local.put("a", b"x")
     report = local.audit(keys=["a", "typo"])

@@ -7,6 +7,7 @@ from itertools import pairwise
 from statistics import median
 from xml.etree.ElementTree import Element
 
+from pdpstore.audit.findings import OF_WHOLE_OBJECTS
 from pdpstore.audit.journal import Audited
 from pdpstore.audit.memory import OpenFinding
 from pdpstore.audit.report import Verdict
@@ -18,7 +19,7 @@ from pdpstore.audit.wording import claim, coverage_text, duration, minute, perce
 from pdpstore.text import size_text
 
 MAX_OBJECTS = 500
-_FOLDERS = 12
+_FOLDERS = 8
 _RECENT = 30
 _STALE = 86_400
 
@@ -71,11 +72,11 @@ def _pill(verdict: str | None, text: str | None = None) -> Element:
     return tag(f"span.pill.{verdict or 'never'}", text or verdict or "never audited")
 
 
-def _table(columns: Sequence[tuple[str, str]], rows: Sequence[Sequence[Content]]) -> Element:
+def _table(columns: Sequence[tuple[str, str]], rows: Sequence[Sequence[Content]], classes: str = "") -> Element:
     """Each column is a title and its classes."""
     titles = tag("tr", (tag(f"th{kind}", title) for title, kind in columns))
     lines = (tag("tr", (tag(f"td{kind}", cell) for (_, kind), cell in zip(columns, row, strict=True))) for row in rows)
-    return tag("div.scroll", tag("table", tag("thead", titles), tag("tbody", lines)))
+    return tag("div.scroll", tag(f"table{classes}", tag("thead", titles), tag("tbody", lines)))
 
 
 def _overview(stories: Sequence[Story], now: float) -> Element:
@@ -89,7 +90,7 @@ def _overview(stories: Sequence[Story], now: float) -> Element:
         for at, story in enumerate(stories)
     ]
     columns = [("Vault", ""), ("Verdict", ""), ("Open findings", ".number"), ("Last audit", ".number")]
-    return tag("section", _table(columns, rows))
+    return tag("section", _table(columns, rows, ".overview"))
 
 
 def _partly(story: Story) -> str | None:
@@ -112,7 +113,12 @@ def _notices(story: Story, last: Audited, now: float) -> Iterator[Element]:
     if now - last.time > max(_STALE, 3 * median(gaps) if gaps else 0):
         yield tag("p.notice.inconclusive", f"This verdict is {duration(now - last.time)} old: audit again.")
     if last.scope:
-        yield tag("p.notice.inconclusive", "The last audit covered only ", tag("span.name", last.scope), ".")
+        yield tag(
+            "p.notice.inconclusive",
+            "No audit has covered the whole vault. The last covered only ",
+            tag("span.name", last.scope),
+            ".",
+        )
     if last.cause:
         yield tag("p.notice.inconclusive", "The last audit could not tell. ", _with_code(last.cause))
 
@@ -120,12 +126,14 @@ def _notices(story: Story, last: Audited, now: float) -> Iterator[Element]:
 def _tiles(story: Story, last: Audited, now: float) -> Element:
     sized = next((a for a in reversed(story.history) if a.objects and a.scope == last.scope), last)
     damaged = sum(one.finding.is_damage for one in story.findings)
-    if last.blocks and last.blocks_checked >= last.blocks:
-        shown = "every block", f"{last.blocks:,} were checked"
+    if not last.confidence:
+        shown = "none", "nothing is claimed"
+    elif last.blocks_checked >= last.blocks:
+        shown = "every block", f"checked: {last.blocks:,}"
     else:
         shown = percent(last.confidence), f"against {percent(last.damage_rate)} damage"
     tiles = {
-        "Data": (size_text(sized.bytes), f"{sized.objects:,} objects, {sized.blocks:,} blocks"),
+        "Data": (size_text(sized.bytes), f"objects: {sized.objects:,}"),
         "Last audit": (f"{duration(max(0, now - last.time))} ago", when(last.time)),
         "Confidence": shown,
         "Open findings": (f"{len(story.findings):,}", f"{damaged:,} of them damage" if story.findings else ""),
@@ -138,7 +146,7 @@ def _tiles(story: Story, last: Audited, now: float) -> Element:
 
 def _verdicts(story: Story, axis: charts.Axis) -> Content:
     counts = Counter(audit.verdict for audit in story.history)
-    legend = (tag(f"span.key.{verdict}", f"{count:,} {verdict}") for verdict, count in counts.most_common())
+    legend = ((" ", tag(f"span.key.{verdict}", f"{count:,} {verdict}")) for verdict, count in counts.most_common())
     return tag("h3", "Verdicts", tag("span.soft", legend)), charts.verdicts(story.history, axis), axis.labels()
 
 
@@ -161,11 +169,11 @@ def _coverage(story: Story, axis: charts.Axis) -> Iterator[Content]:
 def _damage(story: Story) -> Iterator[Content]:
     if not story.findings:
         return
-    findings = sorted(story.findings, key=lambda one: not one.finding.is_damage)
+    findings = sorted(story.findings, key=lambda one: (not one.finding.is_damage, bool(one.finding.key)))
     yield tag("h3", "Where damage and doubt lie")
     yield _folders(findings)
     columns = [("Object", ".wide"), ("Status", ""), ("From its first byte to its last", ".wide"), ("Since", ".time")]
-    yield _table(columns, [_finding_row(one) for one in findings[:MAX_OBJECTS]])
+    yield _table(columns, [_finding_row(one) for one in findings[:MAX_OBJECTS]], ".findings")
     if len(findings) > MAX_OBJECTS:
         yield tag("p.soft", _with_code(f"And {len(findings) - MAX_OBJECTS:,} more: `pdpstore audit --json` has all."))
     yield tag("h3", "Next steps")
@@ -179,20 +187,33 @@ def _kind(one: OpenFinding) -> str:
 
 def _folders(findings: Sequence[OpenFinding]) -> Element | None:
     """Losses often cluster under one prefix, which points at their cause."""
-    counts = Counter(one.finding.key.rpartition("/")[0] for one in findings if one.finding.key)
-    if len(findings) <= _FOLDERS or len(counts) == len(findings):
+    groups: dict[str, Counter[str]] = {}
+    for one in findings:
+        if one.finding.key:
+            groups.setdefault("".join(one.finding.key.rpartition("/")[:2]), Counter())[_kind(one)] += 1
+    ranked = sorted(groups.items(), key=lambda group: (-group[1]["damaged"], -group[1].total()))
+    most = max((counts.total() for counts in groups.values()), default=0)
+    if len(findings) <= _FOLDERS or most < 2:
         return None
-    parts = [(tag("code.name", f"{name}/"), f" {count:,}") for name, count in counts.most_common(_FOLDERS)]
-    return tag("p.soft", "By prefix: ", (("; " if at else "", part) for at, part in enumerate(parts)))
+    rows = [
+        (tag("span.name", name) if name else tag("i", "no prefix"), charts.shares(counts, most), f"{counts.total():,}")
+        for name, counts in ranked[:_FOLDERS]
+    ]
+    title = "Prefix" if len(ranked) <= _FOLDERS else f"Prefix (the worst {_FOLDERS} of {len(ranked):,})"
+    return _table([(title, ".wide"), ("", ".half"), ("Findings", ".number")], rows, ".folders")
 
 
 def _finding_row(one: OpenFinding) -> Sequence[Content]:
     finding = one.finding
     name = tag("span.name", finding.key) if finding.key else tag("i", "the vault as a whole")
     site = tag("div.soft.name", f"at {finding.site}") if finding.site else None
-    size = f" of {one.size:,}" if one.size and finding.ranges else ""
-    where = charts.ranges(finding, one.size), tag("div.soft", ranges_text(finding) + size)
-    return (name, site), _pill(_kind(one), finding.status), where if finding.key else None, when(one.first_seen)
+    if finding.status in OF_WHOLE_OBJECTS or not finding.ranges:
+        size = one.size or max((end for _, end in finding.ranges), default=0)
+        text = "the whole object" + (f", {size_text(size)}" if size else "")
+    else:
+        text = ranges_text(finding) + (f" of {size_text(one.size)}" if one.size else "")
+    where = (charts.ranges(finding, one.size), tag("div.soft", text)) if finding.key else None
+    return (name, site), _pill(_kind(one), finding.status), where, tag("span.soft", when(one.first_seen))
 
 
 def _recent(story: Story) -> Element | None:

@@ -1,7 +1,7 @@
 """The pictures of the report page, as inline SVG that scales with its box."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from statistics import median
 from xml.etree.ElementTree import Element
@@ -72,6 +72,16 @@ def coverage(history: Sequence[Audited], axis: Axis) -> Element:
             title = f"{when(audits[0].time)}: {percent(max(shares))} of the walk"
             bars.append(axis.bar("walked", slot, max(1, 60 * max(shares)), 60, title))
     return _svg("chart.tall", 60, "How far each walk over all blocks had come", bars)
+
+
+def shares(counts: Mapping[str, int], most: int) -> Element:
+    """Findings of each kind end to end, on a scale that `most` fills."""
+    bars, x = [], 0.0
+    for kind, count in counts.items():
+        width = max(8, _WIDTH * count / most)
+        bars.append(tag(f"rect.{kind}", x=f"{x:.1f}", y=0, width=f"{width:.1f}", height=14))
+        x += width
+    return _svg("share", 14, ", ".join(f"{count:,} {kind}" for kind, count in counts.items()), bars)
 
 
 def ranges(finding: Finding, size: int) -> Element:

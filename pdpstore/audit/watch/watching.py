@@ -20,11 +20,6 @@ _LONGEST_PAUSE = 900.0
 _FIRST_PAUSE = 2.0
 
 
-def got_through(audit: Report | Audited) -> bool:
-    """An audit that left out only archived objects did its work, though it cannot say "intact"."""
-    return audit.verdict != "inconclusive" or audit.confidence > 0
-
-
 @dataclass
 class Watched:
     name: str
@@ -41,7 +36,7 @@ class Watched:
 
     def recall(self, history: Sequence[Audited]) -> None:
         self.since = min([self.since, *(audit.time for audit in history[:1])])
-        self.succeeded = max((audit.time for audit in history if got_through(audit)), default=None)
+        self.succeeded = max((audit.time for audit in history if audit.got_through), default=None)
 
 
 @dataclass
@@ -70,7 +65,7 @@ class Watch:
         with self._state:
             vault.report, vault.audited = report, now
             vault.totals.update({report.verdict: 1, "bytes_read": report.bytes_read})
-            if got_through(report):
+            if report.got_through:
                 vault.succeeded, vault.overdue_told = now, None
             if damage - vault.damage_told:
                 self._announce(at, "damage", f"{vault.name} is damaged; findings: {len(damage):,}", now)
