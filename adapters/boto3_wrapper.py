@@ -4,6 +4,7 @@ import copy
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import partial, wraps
 from typing import IO, Any
 
@@ -27,9 +28,13 @@ _NEVER_SENT = (boto_errors.ParamValidationError, boto_errors.NoCredentialsError)
 _USED = {"Bucket", "Key", "Body", "Metadata", "ContentLength", "UploadId", "PartNumber", "MultipartUpload", "Delete"}
 _USED |= {"VersionId", "Range", "CopySourceRange", "MaxKeys", "Prefix"}
 
+_invalid: ContextVar[str] = ContextVar("pdpstore_invalid_operation", default="")
+
 
 def wrap(target: Any, *, strict: bool, home: Home) -> Any:
     """Changes a client, a resource's client or a session in place, and returns it."""
+    if any(kind.__module__.partition(".")[0] in ("aiobotocore", "aioboto3") for kind in type(target).__mro__):
+        raise UsageError("asynchronous clients cannot be wrapped: use a boto3 client in a thread, or `pdpstore adopt`")
     if hasattr(target, "create_client") or hasattr(target, "_session"):
         _wrap_session(getattr(target, "_session", target), strict, home)
         return target
@@ -46,8 +51,7 @@ def wrap(target: Any, *, strict: bool, home: Home) -> Any:
 
 
 def _is_s3(client: Any) -> bool:
-    blocking = hasattr(client, "_make_api_call") and not hasattr(client, "__aenter__")
-    return blocking and client.meta.service_model.service_name == "s3"
+    return hasattr(client, "_make_api_call") and client.meta.service_model.service_name == "s3"
 
 
 def _wrap_session(session: Any, strict: bool, home: Home) -> None:
@@ -75,9 +79,23 @@ class _Wrapped:
             if operation in ("GetObject", "HeadObject"):
                 parameters = {**parameters, **lent_customer_key(parameters["Bucket"], parameters["Key"])}
             return plain(operation, parameters)
-        if operation not in OPERATIONS or not _is_valid(self, operation, parameters):
+        if operation not in OPERATIONS:
             return plain(operation, parameters)
-        return self._pdpstore.handle(_BotoCall(self, plain, operation, parameters))
+        if _is_valid(self, operation, parameters):
+            return self._pdpstore.handle(_BotoCall(self, plain, operation, parameters))
+        token = _invalid.set(operation)
+        try:
+            return plain(operation, parameters)  # for botocore's own error
+        finally:
+            _invalid.reset(token)
+
+    def _make_request(self, model: Any, *arguments: Any, **options: Any) -> Any:
+        if _invalid.get() == model.name:
+            raise UsageError(
+                f"an event handler completed the parameters of {model.name}, so it would pass pdpstore unseen: "
+                "give the bucket, the key and the body in the call itself"
+            )
+        return super()._make_request(model, *arguments, **options)  # type: ignore[misc]
 
 
 def _pool_managers(http_session: Any) -> list[Any]:
@@ -85,13 +103,13 @@ def _pool_managers(http_session: Any) -> list[Any]:
 
 
 def _is_valid(client: Any, operation: str, parameters: Mapping[str, Any]) -> bool:
-    """botocore refuses any other request itself, before it sends anything."""
-    if client.meta.config.parameter_validation is False:
+    """Whether the parameters that pdpstore acts on are there and well formed. Event handlers may take others."""
+    if client.meta.config.parameter_validation is False and "Bucket" in parameters:
         return True
     shape = client.meta.service_model.operation_model(operation).input_shape
-    if not parameters.keys() >= set(shape.required_members) or not parameters.keys() <= shape.members.keys():
+    if not parameters.keys() >= set(shape.required_members):
         return False
-    validator, used = ParamValidator(), _USED & parameters.keys()
+    validator, used = ParamValidator(), _USED & parameters.keys() & shape.members.keys()
     return not any(validator.validate(parameters[name], shape.members[name]).has_errors() for name in used)
 
 
@@ -111,6 +129,12 @@ class _BotoCall(Call):
             return None
         fault = fault_of(error)
         return fault if isinstance(fault, Fault) else Fault(str(error))
+
+    def refusal(self, status: int, code: str, message: str) -> Exception:
+        code = str(status) if self._name == "HeadObject" else code  # such an answer has no body to name a code
+        response = {"Error": {"Code": code, "Message": message}, "ResponseMetadata": {"HTTPStatusCode": status}}
+        error: Exception = self._client.exceptions.from_code(code)(response, self._name)
+        return error
 
     def as_own(self, error: BaseException) -> BaseException:
         return type(error)(error.response, self._name) if isinstance(error, boto_errors.ClientError) else error
@@ -134,6 +158,10 @@ class _BotoCall(Call):
         if received is not None:
             body.set_socket_timeout = received.set_socket_timeout
         return body
+
+    def as_time(self, http_date: str) -> Any:
+        parser = self._client._endpoint._response_parser_factory.create_parser("rest-xml")
+        return parser._timestamp_parser(http_date)  # the AWS CLI puts in one of its own
 
     def part_sizes(self) -> Mapping[int, int]:
         upload = {name: self.parameters[name] for name in ("Bucket", "Key", "UploadId")}

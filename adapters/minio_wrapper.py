@@ -82,6 +82,7 @@ class _Wrapped:
         self._pdpstore.saw_new_bucket()
 
     def _list_objects(self, bucket_name: str, **options: Any) -> Iterator[Any]:
+        self._pdpstore.refuse_spread(bucket_name, options.get("prefix") or "")
         skipped: set[str] = set()
         while True:
             for found in super()._list_objects(bucket_name, **options):  # type: ignore[misc]
@@ -185,6 +186,10 @@ class _MinioCall(Call):
 
     def fault(self, error: BaseException) -> Fault | None:
         return fault_of(error) if isinstance(error, MinioException | HTTPError) else None
+
+    def refusal(self, status: int, code: str, message: str) -> Exception:
+        resource = f"/{self.bucket}/{self.key}"
+        return S3Error(HTTPResponse(status=status), code, message, resource, None, None, self.bucket, self.key)
 
     def origin(self) -> Origin | None:
         path, marked, version = self.parameters.get("CopySource", "").partition("?versionId=")

@@ -3,6 +3,7 @@
 import base64
 import re
 from contextlib import suppress
+from datetime import datetime
 from email.utils import parsedate_to_datetime
 
 from pdpstore.store import ObjectInfo
@@ -18,13 +19,12 @@ def info_of(key: str, response: Response) -> ObjectInfo:
     sent = range_of(response)
     size = sent[2] if sent else response.get("ContentLength", response.get("Size", 0))
     version = response.get("VersionId") or ""
-    modified = response.get("LastModified")
     whole = "Body" in response and (not response.get("ContentRange") or sent == (0, size, size))
     return ObjectInfo(
         key=key,
         size=size,
         etag=etag_of(response),
-        modified=modified.timestamp() if modified else 0.0,
+        modified=_seconds(response.get("LastModified")),
         version="" if version == "null" else version,
         metadata={name.lower(): value for name, value in response.get("Metadata", {}).items()},
         checksums=_checksums(response) if whole else {},
@@ -41,6 +41,15 @@ def range_of(response: Response) -> tuple[int, int, int] | None:
     """The start and the end of the bytes sent, and the whole object's size."""
     match = _CONTENT_RANGE.fullmatch(response.get("ContentRange", ""))
     return (int(match[1]), int(match[2]) + 1, int(match[3])) if match else None
+
+
+def _seconds(moment: object) -> float:
+    """The AWS CLI has botocore leave times as they came: ISO 8601 in a listing, an HTTP date in a header."""
+    if isinstance(moment, str):
+        for parse in (datetime.fromisoformat, parsedate_to_datetime):
+            with suppress(ValueError, OverflowError):
+                return parse(moment).timestamp()
+    return moment.timestamp() if isinstance(moment, datetime) else 0.0
 
 
 def _checksums(response: Response) -> dict[str, str]:

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from email.utils import parsedate_to_datetime
 from typing import IO, Any, NamedTuple
 
 from pdpstore.errors import UsageError
@@ -43,6 +44,10 @@ class Call(ABC):
         """None for an error that is not the SDK's."""
 
     @abstractmethod
+    def refusal(self, status: int, code: str, message: str) -> Exception:
+        """The SDK's error for an answer that pdpstore gives in the store's place."""
+
+    @abstractmethod
     def origin(self) -> Origin | None:
         """None where the SDK or the store will refuse the source as malformed."""
 
@@ -57,6 +62,10 @@ class Call(ABC):
     def as_body(self, verified: IO[bytes], length: int, received: Any) -> Any:
         """Verified bytes, as the kind of body that the SDK returns."""
         return verified
+
+    def as_time(self, http_date: str) -> Any:
+        """A header's time, as the SDK returns it."""
+        return parsedate_to_datetime(http_date)
 
     def part_sizes(self) -> Mapping[int, int]:
         """Of the upload that is about to be completed, as far as they can be had."""

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any, cast
 
 from pdpstore.errors import Error, UsageError
+from pdpstore.records.stripes import is_spread
 from pdpstore.store import RECORDS
 from pdpstore.vault.deleting import KEYS_AT_ONCE, Deletion
 from pdpstore.vault.directory import Directory
@@ -83,6 +84,8 @@ def _remove_records(call: Call, directory: Directory, vaults: Mapping[str, Handl
         view = handle.ledger.view()
         handle.writer(view)
         if next(view.items(), None):
+            if is_spread(view.roster):
+                return False  # its objects lie among the records
             raise UsageError(
                 f"the vault at {handle.place} tracks objects that the bucket has lost, and its records are the "
                 "evidence: run `pdpstore audit`, and `pdpstore accept` to let them go"

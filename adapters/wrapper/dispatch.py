@@ -4,17 +4,16 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 from pdpstore.errors import Error, IntegrityError, NoVault, StoreWarning, UntrackedWarning, UsageError
 from pdpstore.vault.copying import Source
-from pdpstore.vault.directory import Directory, Located
-from pdpstore.vault.identifying import settled
+from pdpstore.vault.directory import Directory, Located, is_too_long
 from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.places import Connection
 
-from ..bucket.store import MAX_KEY_BYTES
-from . import copies, deletes, parts, reads, writes
+from . import copies, deletes, heads, parts, reads, writes
 from .calls import Answer, Call, lending_customer_keys, records_folder, refuse_records, without_record
 from .listings import Listing
 
@@ -55,6 +54,9 @@ class Wrapper:
         """What was remembered of an earlier bucket of its name is no longer true."""
         self._directory.start_afresh()
 
+    def refuse_spread(self, bucket: str, prefix: str) -> None:
+        self._directory.refuse_spread(bucket, prefix)
+
     def handle(self, call: Call) -> Answer:
         try:
             with lending_customer_keys(call):
@@ -65,12 +67,14 @@ class Wrapper:
                 raise
             # A request for records failed as the caller's own would have: no bucket, no rights, no network.
             own = call.as_own(cause)
-            own.add_note(f"pdpstore: {error}")
+            with suppress(AttributeError):  # minio's errors are frozen
+                own.add_note(f"pdpstore: {error}")
         raise own
 
     def _dispatch(self, call: Call) -> Answer:
         match call.operation:
             case operation if operation in _LISTINGS:
+                self.refuse_spread(call.bucket, call.parameters.get("Prefix", ""))
                 return Listing(call, self._directory).page()
             case "CreateBucket":
                 answer = call.send()
@@ -80,38 +84,18 @@ class Wrapper:
                 return deletes.delete_bucket(call, self._directory)
             case "DeleteObjects":
                 return deletes.delete_objects(call, self._directory, call.parameters["Delete"]["Objects"])
-            case _ if len(call.key.encode("utf-8", "replace")) > MAX_KEY_BYTES:
-                return call.send()  # for the store's own error
             case "DeleteObject":
                 return deletes.delete_objects(call, self._directory, [call.parameters])
             case "HeadObject":
-                return without_record(settled(lambda: self._head(call)))
+                return without_record(heads.head_object(call, self._directory))
             case operation if operation in _READS:
                 return self._read(call)
         return self._write(call)
 
-    def _head(self, call: Call) -> Answer:
-        try:
-            answer = call.send()
-        except Exception as error:
-            if call.status(error) == 404:
-                self._confirm_absent(call)
-            raise
-        if target := self._directory.locate(call.bucket, call.key):
-            reads.confirm_head(call, target, answer)
-        return answer
-
-    def _confirm_absent(self, call: Call) -> None:
-        try:
-            if target := self._directory.locate(call.bucket, call.key):
-                reads.confirm_head(call, target, None)
-        except UsageError as error:
-            if error.__cause__ is None or call.status(error.__cause__) != 404:  # else the whole bucket is absent
-                raise
-
     def _read(self, call: Call) -> Answer:
-        target = None if records_folder(call.key) else self._vault_of(call)
+        target = None if records_folder(call.key) else self._directory.locate_to_read(call.bucket, call.key)
         if target is None:
+            self._outside_vaults(call)
             return without_record(call.send())
         if call.operation == "GetObject":
             return reads.get_object(call, target, self._strict)
@@ -122,8 +106,11 @@ class Wrapper:
 
     def _write(self, call: Call) -> Answer:
         refuse_records(call.key)
-        target = self._vault_of(call)
+        if is_too_long(call.key):
+            raise call.refusal(400, "KeyTooLongError", "Your key is too long")  # as S3 does; no vault could track it
+        target = self._directory.locate(call.bucket, call.key)
         if target is None:
+            self._outside_vaults(call)
             return call.send()
         if call.operation in _UNTAGGABLE:
             raise UsageError(f"{call.operation} would leave {call.key!r} without tags: {_UNTAGGABLE[call.operation]}")
@@ -142,17 +129,13 @@ class Wrapper:
             return Source(self._directory.store(origin.bucket), origin.key, origin.version, None)
         return Source(found.handle.store, found.key, origin.version, found.handle, self._strict)
 
-    def _vault_of(self, call: Call) -> Located | None:
-        target = self._directory.locate(call.bucket, call.key)
-        if target is None and not self._is_root_marker(call):
-            if self._strict:
-                raise NoVault(f"no vault holds {call.key!r} in s3://{call.bucket}: make one with `pdpstore init`")
-            cause = "objects outside a vault are neither tagged nor verified: run `pdpstore init`"
-            self._say_once(call, cause, UntrackedWarning)
-        return target
-
-    def _is_root_marker(self, call: Call) -> bool:
-        return call.key.endswith("/") and call.key in self._directory.vaults_in(call.bucket)
+    def _outside_vaults(self, call: Call) -> None:
+        if call.key.endswith("/") and call.key in self._directory.vaults_in(call.bucket):
+            return  # the marker of a vault's own folder
+        if self._strict:
+            raise NoVault(f"no vault holds {call.key!r} in s3://{call.bucket}: make one with `pdpstore init`")
+        cause = "objects outside a vault are neither tagged nor verified: run `pdpstore init`"
+        self._say_once(call, cause, UntrackedWarning)
 
     def _say_once(self, call: Call, message: str, kind: type[Warning]) -> None:
         if (call.bucket, message) not in self._said:

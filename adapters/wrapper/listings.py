@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 from urllib.parse import unquote_plus
 
+from pdpstore.records.paths import MARKER
 from pdpstore.store import RECORDS
 from pdpstore.vault.directory import Directory
 
@@ -99,6 +100,9 @@ class Listing:
             return {"StartAfter": leap, "ContinuationToken": None if leap else page["NextContinuationToken"]}
         if self._call.operation == "ListObjects":
             return {"Marker": leap or self._decoded(page.get("NextMarker", "")) or last}
+        # moto drops the version after a marker that is no key, so this leap is to the last of the records.
+        last_record = folder.removesuffix(RECORDS) + MARKER
+        leap = last_record if leap and last < last_record else None
         return {
             "KeyMarker": leap or self._decoded(page.get("NextKeyMarker", "")),
             "VersionIdMarker": None if leap else page.get("NextVersionIdMarker") or None,

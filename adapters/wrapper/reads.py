@@ -1,19 +1,19 @@
 """An application's GET, widened to whole blocks and verified as it streams."""
 
 import re
-from datetime import UTC, datetime
 from itertools import count
 from typing import Any, Self
 
 from pdpstore.errors import NotFound, Unavailable
 from pdpstore.records.codec import key_bytes
 from pdpstore.vault import reading
-from pdpstore.vault.directory import Located
+from pdpstore.vault.directory import Readable
 from pdpstore.vault.identifying import raced, settled, stat
 from pdpstore.vault.log.ledger import WARM_SECONDS
 
 from ..bucket.info import info_of, range_of
-from .calls import Answer, Call, answer_for, simple_range, without_record
+from . import mirrors
+from .calls import Answer, Call, simple_range, without_record
 
 Span = tuple[int, int | None]
 
@@ -22,25 +22,18 @@ _SKIP = 1 << 20
 _NO_OBJECT = ("NoSuchKey", "NoSuchVersion", "404")
 
 
-def get_object(call: Call, target: Located, strict: bool) -> Answer:
+def get_object(call: Call, target: Readable, strict: bool) -> Answer:
+    if target.elsewhere:
+        mirrors.refuse_particular(call, target)
     looks = count()
     return without_record(settled(lambda: _Get(call, target).verified(strict, guess_size=not next(looks))))
 
 
-def confirm_head(call: Call, target: Located, answer: Answer | None) -> None:
-    """A managed download believes the size that HEAD gives, so that is checked too. May raise `Raced`."""
-    handle, key = target
-    version = call.parameters.get("VersionId")
-    if not version and handle.ledger.lookup(key_bytes(key), WARM_SECONDS)[1] is None:
-        return
-    if answer is None or range_of(answer) or call.parameters.keys().isdisjoint({"PartNumber", "Range"}):
-        reading.confirm(handle, key, info_of(key, answer) if answer else None, version)
-
-
 class _Get:
-    def __init__(self, call: Call, target: Located) -> None:
+    def __init__(self, call: Call, target: Readable) -> None:
         self._call, self._handle, self._key = call, target.handle, target.key
-        self._version: str | None = call.parameters.get("VersionId")
+        self._version: str | None = call.parameters.get("VersionId") or None
+        self._elsewhere, self._write_wanted = target.elsewhere, mirrors.made_up_condition(call)
         self._wanted: Span = (0, None)
         self._own: Answer | None = None
         """The answer to the request as the caller wrote it."""
@@ -58,16 +51,19 @@ class _Get:
                 strict=strict,
                 max_age=WARM_SECONDS,
                 version=self._version,
-                fetch=self._fetch,
+                fetch=None if self._elsewhere else self._fetch,
             )
-        except NotFound as error:
-            raise self._absence or error from None
+        except NotFound:
+            raise self._absence or self._call.refusal(404, "NoSuchKey", "The specified key does not exist.") from None
         finally:
             if self._unread:
                 self._unread["Body"].close()
         if size not in (None, download.info.size):
             download.close()
             raise raced(self._key)
+        if self._write_wanted not in (None, mirrors.etag_of_write(download)):
+            download.close()
+            raise self._call.refusal(412, "PreconditionFailed", "The object has been written again.")
         return self._answer(download)
 
     def _choose_range(self, guess_size: bool) -> tuple[Span, int | None]:
@@ -75,10 +71,17 @@ class _Get:
         header, part = self._call.parameters.get("Range"), self._call.parameters.get("PartNumber")
         if part is None and (span := simple_range(header) if header else (0, None)):
             return span, None
-        if guess_size and part is None and not self._version and (suffix := _SUFFIX.fullmatch(str(header))):
+        if (
+            (guess_size or self._elsewhere)
+            and part is None
+            and not self._version
+            and (suffix := _SUFFIX.fullmatch(str(header)))
+        ):
             tracked = self._handle.ledger.lookup(key_bytes(self._key), WARM_SECONDS)[1]
             if tracked and (size := tracked.entry.size):
                 return (max(size - int(suffix[1]), 0), size), size
+        if self._elsewhere:
+            return (0, None), None  # as S3 answers a range that it does not understand
         # Only the store knows where a part lies, or what it makes of an unusual range.
         try:
             self._own = self._unread = self._send()
@@ -103,7 +106,7 @@ class _Get:
 
     def _send(self, **changes: Any) -> Answer:
         try:
-            return self._call.send(**changes)
+            return self._call.send(**changes | ({"IfMatch": None} if self._write_wanted else {}))
         except Exception as error:
             fault = self._call.fault(error)
             if fault and fault.status == 404 and fault.code in _NO_OBJECT:
@@ -111,7 +114,7 @@ class _Get:
                 raise NotFound(self._key) from None
             if fault and fault.status == 416:
                 self._confirm_past_end(changes.get("Range") or self._call.parameters.get("Range"))
-            if fault and self._handle.key.sites and (fault.status == 0 or fault.status >= 500):
+            if fault and self._handle.key.sites and mirrors.is_outage(fault):
                 raise fault.as_error(self._handle.place, self._key) from error  # a mirror may answer instead
             raise
 
@@ -127,7 +130,10 @@ class _Get:
         info, (start, end) = download.info, self._wanted
         end = info.size if end is None else min(end, info.size)
         received = [a for a in (self._own, self._last) if a and info_of(self._key, a).etag == info.etag]
-        answer = received[0] if received else self._from_mirror(download)
+        if not received and start >= info.size and self._call.parameters.get("Range"):
+            download.close()
+            raise self._call.refusal(416, "InvalidRange", "The requested range is not satisfiable")
+        answer = received[0] if received else mirrors.answer_from(self._call, download)
         length = max(end - start, 0)
         sent = range_of(answer)
         if sent != (start, end, info.size) and length and (sent or length != info.size or answer is not self._own):
@@ -136,11 +142,6 @@ class _Get:
         answer["ContentLength"] = length
         answer["Body"] = self._call.as_body(download.as_file(), length, self._last and self._last["Body"])
         return answer
-
-    def _from_mirror(self, download: reading.Download) -> Answer:
-        info = download.info
-        modified = datetime.fromtimestamp(info.modified, UTC)
-        return answer_for(info) | {"LastModified": modified, "Metadata": dict(info.metadata)}
 
 
 def _describe_range(answer: Answer, content_range: str, length: int) -> None:

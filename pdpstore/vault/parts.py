@@ -11,12 +11,12 @@ from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
-from pdpstore.errors import Error, NotFound
+from pdpstore.errors import Contested, Error, NotFound
 from pdpstore.records.commits import Claim
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.vault import deleting
-from pdpstore.vault.identifying import Raced, holds, raced, seems_to_be, stat
+from pdpstore.vault.identifying import Raced, holds, identify, raced, seems_to_be, settled, stat
 from pdpstore.vault.log.committer import Proposal
 from pdpstore.vault.pending import LONGEST_DEADLINE, deadline_for
 from pdpstore.vault.tagging import Tagging, discard_tables
@@ -164,12 +164,13 @@ def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None],
 
     def still_there(_: object = None) -> ObjectInfo:
         info = stat(handle, write.raw_key)
-        if info is None or info.etag != completed.etag or completed.version not in ("", info.version):
+        if info is None or completed.etag not in ("", info.etag) or completed.version not in ("", info.version):
             raise raced(write.key)
         return replace(info, expires=completed.expires)
 
     try:
         info, current = still_there(), handle.ledger.lookup(write.raw_key)[1]
+        completed = replace(completed, etag=info.etag)  # some stores complete an upload without giving one
         if current and seems_to_be(current.entry, info) and current.entry.version == info.version:
             return  # the same bytes as before, or a completion sent twice
         for piece in _pieces(parts, sizes, info.size):
@@ -179,7 +180,21 @@ def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None],
                 tagged.tag_stored(handle.store, info, tagged.size, tagged.size + piece)
         write.publish(tagged.extents, still_there, refused=lambda error: isinstance(error, Raced))
     except Raced:
-        tagged.discard()  # a later write has replaced the object, and commits itself
+        tagged.discard()
+        if not settled(lambda: _was_overtaken(write)):
+            raise Contested(
+                f"{write.key!r} changed before its parts could be tagged, and has no tags now: write it again",
+                write.key,
+            ) from None
+
+
+def _was_overtaken(write: Write) -> bool:
+    """Whether a delete, or a write with tags of its own, has taken this one's place."""
+    info = stat(write.handle, write.raw_key)
+    if info is None:
+        return True
+    found = identify(write.handle, write.handle.ledger.view(), write.raw_key, info)
+    return found.entry is not None and (not found.rewritten or holds(write.handle, found.view, found.entry, info))
 
 
 def _pieces(parts: Sequence[Part | None], sizes: Sequence[int] | None, total: int) -> list[Part | int]:

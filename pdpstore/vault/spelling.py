@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-from pdpstore.errors import Error, NotFound, UsageError
+from pdpstore.errors import Error, NotFound, Unavailable, UsageError
 from pdpstore.records.codec import MAGIC
 from pdpstore.store import RECORDS, Store
 
@@ -47,7 +47,12 @@ def check_spelling(store: Store, key: str, size: int = 0) -> None:
 
 def _keeps(store: Store, example: str) -> bool:
     folder = f"{RECORDS}probes/{secrets.token_hex(8)}/"
-    store.write(folder + example, MAGIC)
+    try:
+        store.write(folder + example, MAGIC)
+    except Unavailable:
+        store.write(folder + "plain", MAGIC)  # if this works, it was the key that the store refused
+        store.delete(folder + "plain")
+        return False
     try:
         with store.read(folder + example) as reading:
             content = reading.read(len(MAGIC))

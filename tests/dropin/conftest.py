@@ -8,6 +8,11 @@ import pdpstore
 from tests.support import BLOCK
 
 
+def slow(*values):
+    """Parameters that only the slow run takes."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 @dataclass
 class App:
     """An application's wrapped client, beside a plain one on the same bucket."""

@@ -1,9 +1,7 @@
 """Deletes, versions, listings, and finding the vault of a key."""
 
-import boto3
 import pytest
 from botocore.exceptions import ClientError
-from moto import mock_aws
 
 import pdpstore
 from tests.dropin.faults import answer_with
@@ -130,20 +128,6 @@ def test_deleting_a_bucket_does_not_destroy_the_evidence_of_a_loss(mocked, pdpst
     assert statuses(mocked.vault.audit()) == {"a": "missing"}
 
 
-def test_one_line_makes_wrap_work_under_a_plain_mock(monkeypatch):
-    monkeypatch.delenv("AWS_ENDPOINT_URL")
-    client = pdpstore.wrap(boto3.Session().client("s3"))
-    for content in (b"first test", b"second test"):
-        with mock_aws():
-            client.create_bucket(Bucket="photos")
-            if content == b"second test":
-                with pytest.raises(pdpstore.IntegrityError, match="forget"):
-                    client.put_object(Bucket="photos", Key="a")
-            vault = pdpstore.init("s3://photos", block_size=BLOCK, forget=True)
-            client.put_object(Bucket="photos", Key="a", Body=content)
-            assert vault.get("a") == content and vault.audit().verdict == "intact"
-
-
 def test_init_overwrites_nothing_whoever_repeats_it(app, tmp_path):
     app.put("a", b"content")
     before = snapshot(app.place)
@@ -181,23 +165,6 @@ def test_a_vault_of_the_hosts_own_making_is_refused(app, s3_server, tmp_path):
     forged = f"s3://{s3_server.new_bucket()}"
     pdpstore.init(forged, block_size=BLOCK, home=tmp_path).put("a", b"forgery")
     restore(app.place, snapshot(forged))
-    for client in (app.s3, pdpstore.wrap(s3_server.client())):
-        with pytest.raises(pdpstore.IntegrityError, match="another owner"):
+    for client, cause in ((app.s3, "not what was stored"), (pdpstore.wrap(s3_server.client()), "another owner")):
+        with pytest.raises(pdpstore.IntegrityError, match=cause):
             client.get_object(Bucket=app.bucket, Key="a")
-
-
-def test_a_spread_vault_is_refused(s3, s3_server, bucket):
-    pdpstore.init(f"s3://{bucket}", block_size=BLOCK, sites=[f"s3://{s3_server.new_bucket()}"], spread="2+0")
-    with pytest.raises(pdpstore.UsageError, match="spread"):
-        pdpstore.wrap(s3_server.client()).put_object(Bucket=bucket, Key="a", Body=b"content")
-
-
-def test_a_mirror_gets_the_writes_and_answers_for_a_lost_object(s3, s3_server, bucket):
-    client, mirror, content = pdpstore.wrap(s3_server.client()), s3_server.new_bucket(), data(3 * BLOCK)
-    pdpstore.init(f"s3://{bucket}", block_size=BLOCK, sites=[f"s3://{mirror}"])
-    client.put_object(Bucket=bucket, Key="a", Body=content)
-    assert s3.get_object(Bucket=mirror, Key="a")["Body"].read() == content
-    s3.delete_object(Bucket=bucket, Key="a")
-    with pytest.warns(pdpstore.StoreWarning, match="is read from"):
-        answer = client.get_object(Bucket=bucket, Key="a", Range="bytes=5-9")
-    assert (answer["Body"].read(), answer["ContentRange"]) == (content[5:10], f"bytes 5-9/{len(content)}")

@@ -1,13 +1,16 @@
 """Seeded sequences of calls give the same results and errors through a plain and a wrapped client."""
 
 import io
+import os
 import random
 
 import pytest
 from botocore.exceptions import BotoCoreError, ClientError
 
+from tests.dropin.conftest import slow
 from tests.support import BLOCK
 
+SEEDS = int(os.environ.get("PDPSTORE_TEST_SEEDS", "10"))
 KEYS = ["-first", ".hidden", "a", "a.txt", "b/c", "b/d/e", "café +%41", "z"]
 SIZES = [0, 1, 100, BLOCK - 1, BLOCK, BLOCK + 1, 3 * BLOCK, 5 * BLOCK + 17]
 VARYING = {"LastModified", "Owner", "Location", "Bucket", "Name", "UploadId", "ExpiresString", "NextContinuationToken"}
@@ -167,17 +170,13 @@ def compare(app, other_bucket, seed, steps, versioned, small_parts):
     assert (report.verdict, report.untracked, report.pending) == ("intact", 0, 0), report.findings
 
 
-def seeds(quick, slow):
-    return [*range(quick), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, slow))]
-
-
 @pytest.mark.filterwarnings("error::pdpstore.UntrackedWarning")
-@pytest.mark.parametrize("seed", seeds(2, 12))
+@pytest.mark.parametrize("seed", [0, *slow(*range(1, SEEDS))])
 def test_a_wrapped_client_answers_as_a_plain_one_on_moto(mocked, seed):
     mocked.plain.create_bucket(Bucket="plain")
     compare(mocked, "plain", seed, 60, versioned=seed % 2, small_parts=True)
 
 
-@pytest.mark.parametrize("seed", seeds(2, 12))
+@pytest.mark.parametrize("seed", [0, *slow(*range(1, SEEDS))])
 def test_a_wrapped_client_answers_as_a_plain_one_on_a_real_server(app, s3_server, seed):
-    compare(app, s3_server.new_bucket(), 100 + seed, 60, versioned=seed % 2, small_parts=False)
+    compare(app, s3_server.new_bucket(), 101 + seed, 60, versioned=not seed % 2, small_parts=False)

@@ -206,3 +206,22 @@ def test_a_source_that_is_overwritten_during_a_copy_causes_no_false_alarm(reques
     assert overwritten and app.get("a") in (PIECES[1], data(len(PIECES[1]), 77))
     assert app.records("pending") == []
     app.assert_intact()
+
+
+def test_a_completion_that_gives_no_etag_is_still_read_back(mocked):
+    upload = Upload(mocked)
+    upload.send(1, client=mocked.plain)
+    mocked.s3.meta.events.register("after-call.s3.CompleteMultipartUpload", lambda parsed, **_: parsed.update(ETag=""))
+    upload.complete()
+    mocked.assert_intact(a=PIECES[1])
+
+
+def test_a_completion_is_not_acknowledged_if_untagged_bytes_took_its_place(mocked):
+    def replace(**_):
+        mocked.plain.put_object(Bucket=mocked.bucket, Key="a", Body=b"untagged")
+
+    upload = Upload(mocked)
+    upload.send(1, client=mocked.plain)
+    mocked.s3.meta.events.register("after-call.s3.CompleteMultipartUpload", replace)
+    with pytest.raises(pdpstore.Unavailable, match="no tags"):
+        upload.complete()

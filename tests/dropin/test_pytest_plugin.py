@@ -24,8 +24,7 @@ def test_objects_and_whole_buckets_can_be_rolled_back(pdpstore_vault, pdpstore_h
     pdpstore_host.roll_back(before, "a")
     assert statuses(pdpstore_vault.audit()) == {"a": "rolled-back"}
     pdpstore_host.roll_back(before)
-    assert statuses(pdpstore_vault.audit()).get("a") is None
-    assert [finding.status for finding in pdpstore_vault.audit().findings] == ["rolled-back"]
+    assert statuses(pdpstore_vault.audit())[""] == "rolled-back"  # the log itself
 
 
 def test_damage_that_cannot_be_done_is_an_error(pdpstore_vault, pdpstore_host):

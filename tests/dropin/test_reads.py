@@ -137,3 +137,13 @@ def test_an_untracked_object_passes_with_one_warning_unless_strict(app, s3_serve
     assert len(warned) == 1
     with pytest.raises(pdpstore.IntegrityError, match="not tracked"):
         pdpstore.wrap(s3_server.client(), strict=True).get_object(Bucket=app.bucket, Key="a")
+
+
+@pytest.mark.parametrize("version", ["null", ""])
+def test_naming_the_null_version_does_not_get_past_the_check(mocked, version):
+    mocked.put("a", b"genuine")
+    assert mocked.get("a", VersionId="null") == b"genuine"
+    mocked.plain.put_object(Bucket=mocked.bucket, Key="a", Body=b"forgery")
+    mocked.s3.meta.events.register("before-parameter-build.s3", lambda params, **_: params.pop("VersionId", None))
+    with pytest.raises(pdpstore.IntegrityError):
+        mocked.get("a", VersionId=version)
