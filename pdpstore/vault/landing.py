@@ -10,7 +10,7 @@ from msgspec import structs
 from pdpstore.errors import Contested, NotFound, StoreWarning, Unavailable
 from pdpstore.records import paths
 from pdpstore.records.codec import Count, Fields, decode, key_text
-from pdpstore.records.commits import Change, How, Listed, Put, Remove, Span, Supersede
+from pdpstore.records.commits import Change, Claim, How, Listed, Put, Remove, Span, Supersede
 from pdpstore.records.entries import Entry, Extent, Record, etag_mark
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.blocks import BlockMap, verified
@@ -33,6 +33,10 @@ from pdpstore.vault.tagging import Tagging, new_entry
 SHORTEST_GRACE = 24 * 3600
 """How long `gc` leaves a new record alone, and how long it then waits between condemning and deleting it."""
 _LONG_WRITE = (SHORTEST_GRACE - LONGEST_DEADLINE) // 2
+_LONGEST_VERSION = 1024
+_LATEST_EXPIRY = 2**37
+_FROM_OLD_BYTES: tuple[How, ...] = ("edit", "repair", "retag")
+"""Writes that build on the object as it was, and so cannot rightly take a newer one's place."""
 
 
 class Condemned(Fields, frozen=True):
@@ -44,7 +48,10 @@ class Condemned(Fields, frozen=True):
 
 
 def with_hints(entry: Entry, info: ObjectInfo) -> Entry:
-    return structs.replace(entry, mark=etag_mark(info.etag), version=info.version, expires=int(info.expires))
+    """Hints are the host's word, so one that the format cannot hold is left out."""
+    version = info.version if info.version.isprintable() and len(info.version.encode()) <= _LONGEST_VERSION else ""
+    expires = int(info.expires) if 0 < info.expires < _LATEST_EXPIRY else 0
+    return structs.replace(entry, mark=etag_mark(info.etag), version=version, expires=expires)
 
 
 class Landing:
@@ -62,7 +69,7 @@ class Landing:
         """`view` was loaded before the store gave `info`."""
         self._handle, self._key, self._record, self._info, self._looked = handle, key, record, info, view
         self._put = Put(key, with_hints(record.entry, info), how, span, record if rolled_forward else None)
-        self._own, self._began, self._warned = not rolled_forward, view.number, False
+        self._own, self._began, self._warned = not rolled_forward, view, False
 
     def decide(self, view: View) -> Sequence[Change]:
         handle, key, attempt = self._handle, self._key, self._record.entry.attempt
@@ -71,7 +78,7 @@ class Landing:
         if handle.ledger.touched(key, self._looked, view) or not (self._own and signed_just_now(self._record)):
             current = view.get(key)
             instead = [] if current and current.entry.attempt == attempt else settled(lambda: self._if_gone(view))
-            if self._own and self._put.how == "edit" and not instead:
+            if self._own and self._put.how in _FROM_OLD_BYTES and not instead:
                 self._warn_of_lost_writes(view)
             if instead is not None:
                 return instead
@@ -96,12 +103,25 @@ class Landing:
         if now and not (current and seems_to_be(current.entry, now)):
             # The winner goes into the log with the loser, or the host could drop both and go unnoticed.
             winner = landing_of(handle, view, key, now, handle.shelf.pending_for(key))
-            return [Supersede(key, attempt), *(winner.decide(view) if winner else ())]
-        writes = [outcome for outcome in logged if not isinstance(outcome, Supersede)]
-        if now and writes and all(isinstance(write, Listed) and write.how == "edit" for write in writes):
-            name = key_text(key)
-            raise Contested(f"an edit of the older {name!r} overwrote this write: write it again", name)
+            if winner:
+                return [Supersede(key, attempt), *winner.decide(view)]
+        # Behind the head, this commit is sure to lose its race, and the cause may lie in those that are not yet read.
+        if (cause := self._unfair_loss(view, logged, now)) and handle.ledger.view().number == view.number:
+            raise Contested(f"{cause}: write it again", key_text(key))
         return [Supersede(key, attempt)]
+
+    def _unfair_loss(self, view: View, logged: Sequence[Outcome], now: ObjectInfo | None) -> str:
+        """A write that is gone is acknowledged only if a signed write or delete may have come after it."""
+        name, writes = key_text(self._key), [outcome for outcome in logged if not isinstance(outcome, Supersede)]
+        if any(isinstance(write, Remove) or write.how not in _FROM_OLD_BYTES for write in writes):
+            return ""
+        if now and writes:
+            return f"an edit or a repair of the older {name!r} overwrote this write"
+        since = (c for _, changes in self._handle.ledger.backwards(view, self._began.number + 1) for c in changes)
+        deletes = (c for c in since if isinstance(c, Claim) and (c.key, c.purpose) == (self._key, "delete"))
+        if self._began.state.claims_on(self._key, "delete") or any(deletes):
+            return ""
+        return f"the store did not keep this write of {name!r}, and no other writer took its place"
 
     def _is_ours(self, view: View, now: ObjectInfo) -> bool:
         entry = self._put.entry
@@ -116,16 +136,17 @@ class Landing:
 
     def _logged(self, view: View) -> list[Outcome]:
         """What has been committed to the key since this write began, oldest first."""
-        return [outcome for _, outcome in outcomes(self._handle, view, self._key, self._began, view.number)][::-1]
+        found = outcomes(self._handle, view, self._key, self._began.number, view.number)
+        return [outcome for _, outcome in found][::-1]
 
     def _warn_of_lost_writes(self, view: View) -> None:
-        """On a store that ignores If-Match, a write can slip in between an edit's last look and its landing."""
+        """On a store that ignores If-Match, a write can slip in between a last look and the landing."""
         earlier = takewhile(lambda outcome: not spends(outcome, self._record.entry.attempt), self._logged(view))
         lost = (isinstance(o, Remove) or (isinstance(o, Listed) and o.how in ("put", "copy", "edit")) for o in earlier)
         if any(lost) and not self._warned:
             self._warned = True
-            message = f"the edit of {key_text(self._key)!r} overwrote a write made at the same time: see `pdpstore log`"
-            warnings.warn(message, StoreWarning, stacklevel=2)
+            message = f"the {self._put.how} of {key_text(self._key)!r} overwrote a write made at the same time"
+            warnings.warn(f"{message}: see `pdpstore log`", StoreWarning, stacklevel=2)
 
 
 def landing_of(handle: Handle, view: View, key: bytes, info: ObjectInfo, announced: list[Record]) -> Landing | None:

@@ -127,7 +127,16 @@ def settle_announced(handle: Handle, file: PendingFile) -> bool:
 
 
 def roll_forward(handle: Handle, key: bytes) -> bool:
-    """Commit the key's pending or contested write, if it has one."""
+    """Commit the key's pending or contested write, if it has one, once a live writer of it has had its turn."""
+    with handle.key_locks.holding(key), handle.store.lock(key_text(key)):
+        rolled = commit_landed(handle, key)
+    if rolled:
+        handle.replicate()
+    return rolled
+
+
+def commit_landed(handle: Handle, key: bytes) -> bool:
+    """The same with no lock and no replication, for replication itself, which a holder of the lock may wait for."""
 
     def attempt() -> bool:
         tracked, info = handle.ledger.lookup(key)[1], stat(handle, key)
@@ -139,11 +148,7 @@ def roll_forward(handle: Handle, key: bytes) -> bool:
             handle.commit(Proposal(landing.decide, frozenset([key])))
         return landing is not None
 
-    with handle.key_locks.holding(key), handle.store.lock(key_text(key)):
-        rolled = settled(attempt)
-    if rolled:
-        handle.replicate()
-    return rolled
+    return settled(attempt)
 
 
 def _refresh_hints(handle: Handle, key: bytes) -> bool:

@@ -35,6 +35,8 @@ class Write:
     def __init__(self, handle: Handle, key: str, how: How = "put", max_age: float = WARM_SECONDS) -> None:
         self.handle, self.key, self.how = handle, key, how
         self.raw_key, self._began = handle.checked_key(key), time.time()
+        self.attempt = b""
+        """The attempt that `publish` last signed."""
         self.view = handle.ledger.view(max_age)
         handle.writer(self.view)
         recovery.tidy(handle, self.view)
@@ -64,6 +66,7 @@ class Write:
             with handle.key_locks.holding(key), handle.store.lock(self.key):
                 view, _ = handle.ledger.lookup(key, 0 if handle.shelf.store.traits.local else WARM_SECONDS)
                 entry = new_entry(handle.shelf, extents, view.number)
+                self.attempt = entry.attempt
                 record = pending.sign_record(handle, view, key, entry, pending.deadline_for(entry.size))
                 metadata = self._announce(record, metadata_room)
                 try:
@@ -90,8 +93,8 @@ class Write:
         return metadata
 
     def _commit(self, record: Record, info: ObjectInfo, view: View, span: Span | None) -> None:
-        if info.version:
-            self.handle.committer.saw_version()
+        if info.version or self.handle.shelf.store is self.handle.store:
+            self.handle.committer.saw_reply(info)
         landing = Landing(self.handle, self.raw_key, record, info, view, self.how, span)
         self.handle.commit(Proposal(landing.decide, frozenset([self.raw_key])))
 

@@ -5,15 +5,15 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 
-from pdpstore.errors import AlreadyExists, Contested, LimitError, NoCreateIfAbsent, RecordsDamaged, StoreWarning
+from pdpstore.errors import AlreadyExists, Contested, Denied, LimitError, NoCreateIfAbsent, RecordsDamaged, StoreWarning
 from pdpstore.records import paths, trust
-from pdpstore.records.codec import MAGIC, to_file
+from pdpstore.records.codec import MAGIC
 from pdpstore.records.commits import MAX_CHANGES, Change
 from pdpstore.records.roster import Roster
-from pdpstore.store import Store
+from pdpstore.store import ObjectInfo, Store
 from pdpstore.vault.log.drafts import Draft, draft_commit
 from pdpstore.vault.log.ledger import WARM_SECONDS, Ledger
 from pdpstore.vault.log.view import View
@@ -59,7 +59,8 @@ class Committer(ForkSafe):
         super().__init__()
         self._ledger, self._signer_for, self._exclusive = ledger, signer_for, exclusive
         self._store = ledger.shelf.store
-        self._probed = self._unsafe = False
+        self._saw_version = self._unsafe = False
+        self._knows_store = self._store.traits.local
 
     def make_locks(self) -> None:
         self._turn = threading.Condition()
@@ -80,13 +81,18 @@ class Committer(ForkSafe):
             return proposal._outcome
         raise proposal._outcome or AssertionError("a proposal ended undecided")
 
-    def saw_version(self) -> None:
+    def saw_reply(self, written: ObjectInfo) -> None:
         """Some stores stop honouring create-if-absent once a bucket keeps versions."""
-        if not self._probed:
-            self._unsafe, self._probed = not honours_create_if_absent(self._store), True
-            if self._unsafe:
-                message = f"{self._store.place} does not honour create-if-absent: use one writing home at a time"
-                warnings.warn(message, StoreWarning, stacklevel=2)
+        if written.version and not self._saw_version:
+            self._probe()
+            self._saw_version = True
+        self._knows_store = True
+
+    def _probe(self) -> None:
+        if not self._unsafe and not honours_create_if_absent(self._store):
+            self._unsafe = True
+            message = f"{self._store.place} does not honour create-if-absent: use one writing home at a time"
+            warnings.warn(message, StoreWarning, stacklevel=2)
 
     def _wait_for_turn(self, proposal: Proposal) -> list[Proposal]:
         """The proposals that this thread is to commit; none once another thread has settled its own."""
@@ -122,6 +128,11 @@ class Committer(ForkSafe):
 
     def _commit_batch(self, batch: list[Proposal]) -> None:
         view = self._ledger.view(0 if self._store.traits.local else WARM_SECONDS)
+        if not (self._knows_store or view.roster.single_writer):
+            # No reply has shown whether versions are kept, and the commit's own would come too late.
+            with suppress(Denied):  # the commit is refused too, or its reply tells
+                self._probe()
+            self._knows_store = True
         for race in range(MAX_RACES):
             careful = self._unsafe or view.roster.single_writer
             with self._exclusive() if careful else nullcontext():
@@ -167,11 +178,10 @@ class Committer(ForkSafe):
         return self._ledger.view().number > view.number
 
     def _append(self, draft: Draft, careful: bool) -> bool:
-        shelf, number, file = self._ledger.shelf, draft.view.number, to_file(draft.commit)
+        shelf, number, file = self._ledger.shelf, draft.view.number, draft.file
         draft.store_dependencies(shelf)
         try:
-            if self._store.write(paths.commit(number), file, if_absent=not careful).version:
-                self.saw_version()
+            self.saw_reply(self._store.write(paths.commit(number), file, if_absent=not careful))
             won = not careful or shelf.commit_file(number) == file
         except AlreadyExists:
             won = shelf.commit_file(number) == file  # a retry may have met its own first attempt

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from msgspec import structs
 
-from pdpstore.errors import LimitError
+from pdpstore.errors import LimitError, RecordsDamaged
 from pdpstore.records import history, paths, signatures, trust
-from pdpstore.records.codec import NO_HASH, encode, to_file
+from pdpstore.records.codec import NO_HASH, encode, from_file, to_file
 from pdpstore.records.commits import (
     MAX_CLAIMS,
     MAX_COMMIT_BYTES,
@@ -24,7 +24,7 @@ from pdpstore.records.commits import (
 )
 from pdpstore.records.roster import MAX_ROSTER_BYTES, Roster, SignedRoster
 from pdpstore.records.tree import EMPTY
-from pdpstore.vault.log.view import View, entries_set_by
+from pdpstore.vault.log.view import View, changes_of, entries_set_by
 from pdpstore.vault.shelf import Shelf
 from pdpstore.vault.writers import Signer
 
@@ -32,10 +32,13 @@ from pdpstore.vault.writers import Signer
 CHECKPOINT_COMMITS = 32
 CHECKPOINT_CHANGES = 256
 
+_TOO_MUCH = "too many changes are under way at once: run `pdpstore sync`, then try again"
+
 
 @dataclass(frozen=True)
 class Draft:
     commit: Commit
+    file: bytes
     changes: Sequence[Change]
     view: View
     """The vault once the commit has landed."""
@@ -54,11 +57,11 @@ def draft_commit(
     state, number, now = view.state, view.number + 1, int(decided or time.time())
     public, body = made_public(changes), encode(Body(tuple(changes)))
     carried = state.carried.after(public)
-    if len(body) > MAX_COMMIT_BYTES or len(carried.claims) > MAX_CLAIMS:
-        raise LimitError("too many changes are under way at once: run `pdpstore sync`, then try again")
+    if len(carried.claims) > MAX_CLAIMS:
+        raise LimitError(_TOO_MUCH)
     signed, roster_name = None, state.head.roster
     if roster is not None:
-        roster = structs.replace(roster, serial=state.roster.serial + 1, since=number)
+        roster = structs.replace(roster, serial=state.roster.serial + 1, since=number, peaks=state.peaks)
         signed, roster_name = sign_roster(state.owner, roster, signer)
     due = len(view.tail) + 1 >= CHECKPOINT_COMMITS or state.tail_changes + len(changes) >= CHECKPOINT_CHANGES
     new_root, pages = None, dict[bytes, bytes]()
@@ -79,7 +82,19 @@ def draft_commit(
     )
     commit = Commit(header, signer.sign_commit(state.owner, header), state.peaks, body)
     # Advancing checks the commit as everyone else will, before it can spoil the log.
-    return Draft(commit, changes, view.advanced(commit, changes, signed), pages, signed)
+    return Draft(commit, _readable(commit), changes, view.advanced(commit, changes, signed), pages, signed)
+
+
+def _readable(commit: Commit) -> bytes:
+    """Limits are checked only in decoding, and a commit that nobody can read would end the log."""
+    file = to_file(commit)
+    if len(file) > MAX_COMMIT_BYTES:
+        raise LimitError(_TOO_MUCH)
+    try:
+        changes_of(from_file(file, Commit, "the commit"))
+    except RecordsDamaged as error:
+        raise LimitError(f"the change does not fit the log's format, so it was not committed: {error}") from None
+    return file
 
 
 def first_commit(owner: bytes, roster: RosterName, signer: Signer) -> Commit:
