@@ -10,6 +10,8 @@ from pdpstore.records.codec import FORMAT, decode, encode, hashed
 
 T = TypeVar("T")
 
+QUOTES = "\"'`\u2018\u2019\u201c\u201d"
+
 _CHECK_BYTES = 4
 _INVISIBLE = re.compile(r"[\s\ufeff\u200b-\u200d\u2060\x1a]+")
 _LINE = re.compile(r"pdpstore-([a-z-]{1,20})-([0-9]{1,4})[:.]([A-Za-z0-9_-]*)=*")
@@ -44,7 +46,7 @@ def from_text(kind: str, text: str, form: type[T], source: str) -> T:
 
 
 def _match(text: str) -> re.Match[str] | None:
-    return _LINE.fullmatch(_INVISIBLE.sub("", text).strip("\"'"))
+    return _LINE.fullmatch(_INVISIBLE.sub("", text).strip(QUOTES))
 
 
 def _check(kind: str, payload: bytes) -> bytes:

@@ -215,6 +215,9 @@ def test_lists_of_nodes_are_checked(team):
     text = f"# nodes\nhttp://127.0.0.1:1 {one[:70]}\n  {one[70:]}  # first\nhttp://127.0.0.1:2\t{two}\n"
     nodes = Nodes.of(parse_nodes(text, "nodes"))
     assert ([str(who) for _, who in nodes.nodes], nodes.threshold) == ([one, two], 2)
+    for row in ("{},{}\n", '"{}";"{}"\n', "{} \u201c{}\u201d\n"):
+        saved = row.format("http://127.0.0.1:1", one) + row.format("http://127.0.0.1:2", two)
+        assert Nodes.of(parse_nodes(saved, "nodes")) == nodes
     for wrong, threshold in [
         ("", None),
         (f"127.0.0.1:1 {one}", None),

@@ -9,6 +9,7 @@ from typing import Annotated
 from msgspec import Meta, structs
 
 from pdpstore.errors import LimitError, UsageError
+from pdpstore.records import armor
 from pdpstore.records.codec import Fields, Hash, Text, decode, encode
 from pdpstore.records.roster import MAX_NODES, Delegation, G2Point, Roster
 from pdpstore.scheme import sharing
@@ -21,7 +22,8 @@ from pdpstore.vault.writers import owner_secret
 
 MAX_URL = 1024
 
-_URL = re.compile(r"(?i)(https?://\S*)")
+_URL = re.compile(r"(?i)(https?://[^\s,;\"']*)")
+_BETWEEN = " \t\n,;" + armor.QUOTES  # a spreadsheet's separators too
 _COMMENT = re.compile(r"(?m)(?:^|\s)#.*")
 
 
@@ -59,8 +61,8 @@ class Nodes:
 
 def parse_nodes(text: str, source: str) -> dict[str, str]:
     """A list of URLs, each followed by that node's identity, which may be wrapped over lines."""
-    before, *parts = _URL.split(_COMMENT.sub("", text))
-    if before.strip() or not parts:
+    before, *parts = (part.strip(_BETWEEN) for part in _URL.split(_COMMENT.sub("", text)))
+    if before or not parts:
         raise UsageError(f"{source} must list nodes, each as its http(s):// URL, a space and its identity")
     identities = dict(zip(parts[::2], parts[1::2], strict=True))
     if 2 * len(identities) < len(parts):
