@@ -85,7 +85,7 @@ def listen(
     listener = Listener(app, host, port, tls_cert, tls_key)
     logging.basicConfig(format="%(asctime)s pdpstore: %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z")
     if not tls_cert and not is_loopback(host):
-        shell.warn("without --tls-cert, or TLS at a balancer, the network sees names and sizes and can fake alarms")
+        shell.warn("without --tls-cert, or TLS at a balancer, the network sees requests and can fake alarms")
     if as_json:
         shell.say_json({"url": listener.url})
     else:

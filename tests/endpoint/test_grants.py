@@ -220,6 +220,8 @@ def test_only_the_owner_grants_and_withdraws(folder, visitor):
         for who in (visitor.key.public, None):
             with pytest.raises(NoKey):
                 act(handle_of(folder).as_prover(), who)
+    with pytest.raises(NoKey, match="--grant"):
+        remote.owner_subject(handle_of(folder).as_prover(), "http://127.0.0.1:1")
 
 
 def test_a_grant_under_another_name_tells_nothing_of_the_place(folder, visitor):

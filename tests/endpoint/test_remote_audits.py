@@ -5,6 +5,7 @@ import hashlib
 import shutil
 import time
 
+import pyblst
 import pytest
 from blake3 import blake3
 
@@ -239,13 +240,13 @@ def test_a_batch_over_several_provers_names_each_bad_vault(tmp_path, visitor, de
 
 
 def test_good_proofs_in_a_batch_share_one_check(folder, visitor, grant, url, monkeypatch):
-    audits, checked, check = visitor.audits([grant] * 5, [url], Options(sweep=False)), [], proof.check
+    audits, checked, final = visitor.audits([grant] * 5, [url], Options(sweep=False)), [], pyblst.final_verify
     for audit in audits:
         audit.begin()
         audit.begin = lambda: None
-    monkeypatch.setattr(proof, "check", lambda equations: (checked.append(len(equations)), check(equations)))
+    monkeypatch.setattr(pyblst, "final_verify", lambda *sides: checked.append(sides) or final(*sides))
     assert {report.verdict for report in run_together(audits)} == {"intact"}
-    assert checked == [5]
+    assert len(checked) == 1
 
 
 class Skewed(Prover):
@@ -276,7 +277,7 @@ def test_two_bad_proofs_made_to_cancel_are_both_caught(tmp_path, visitor, monkey
         equations = [audit.auditor.claimed[0].equation for audit in audits]
         with monkeypatch.context() as unweighted:
             unweighted.setattr(curve, "random_weight", lambda: 1)
-            proof.check(equations)
+            assert proof.find_bad(equations) == []
         with pytest.raises(Invalid):
             proof.check(equations[:1])
         assert [statuses(report) for report in run_together(audits)] == [{"a": "corrupt"}] * 2
