@@ -29,6 +29,7 @@ from pdpstore.text import time_text
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.log.ledger import NoPins, Pins
+from pdpstore.vault.multisite.sites import learn_sites
 
 __all__ = ["Audit", "Options", "Progress", "audit", "failed", "local_subject", "prepare"]
 
@@ -370,6 +371,8 @@ def audit(
     handle: Handle, options: Options, progress: Progress | None = None, provers: Sequence[Subject] = ()
 ) -> Report:
     """Audit a vault on all its sites, and add the result to the home's history."""
+    if not provers:
+        learn_sites(handle)
     if handle.key.sites:
         from pdpstore.audit.multisite.sites import audit_sites
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, at_most
 from pdpstore.audit.holdings import status_of
 from pdpstore.audit.messages import MAX_RANGES, MAX_SWEEP_FINDINGS, WHOLE, Scope, Sighting, Swept
-from pdpstore.errors import IntegrityError, RecordsDamaged, StatusError
+from pdpstore.errors import IntegrityError, RecordsDamaged, StatusError, UsageError
 from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
@@ -50,8 +50,18 @@ def sweep(
 def _pairs(handle: Handle, view: View, scope: Scope) -> Iterator[Pair]:
     if scope.keys:
         keys = [key for key, _ in scope.ranges() if not paths.is_reserved(key_text(key))]
-        return in_parallel(lambda key: (key, view.get(key), stat(handle, key)), keys, width_for(handle.store))
+        return in_parallel(lambda key: _pair(handle, view, key), keys, width_for(handle.store))
     return (pair for pair in compared(handle, view, scope.prefix) if pair[0] >= scope.start)
+
+
+def _pair(handle: Handle, view: View, key: bytes) -> Pair:
+    tracked = view.get(key)
+    try:
+        return key, tracked, stat(handle, key)
+    except UsageError:
+        if tracked:
+            raise
+        return key, None, None  # a slip in a list of keys, such as one that no folder can hold
 
 
 class _Sweep:

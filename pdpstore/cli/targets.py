@@ -145,6 +145,7 @@ class Sources:
     def _vault(self, place: str) -> Target:
         from pdpstore.audit import running
         from pdpstore.audit.third_party import heads, remote
+        from pdpstore.vault.multisite.sites import learn_sites
 
         max_age, timeout, provers = seconds(self.max_age), seconds(self.timeout), self.provers or ()
         also_pinned, check_head = heads.head_checks(self.expect_head, max_age)
@@ -152,6 +153,8 @@ class Sources:
             handle = shell.open_vault(place, self.endpoint_url, self.profile)
         except StatusError as error:
             return Target(place, failure=error)
+        if not provers:
+            learn_sites(handle)
         endpoints = [remote.owner_subject(handle, url, ca_file=self.ca_file, timeout=timeout) for url in provers]
         checked = [replace(one, also_pinned=also_pinned, check_head=check_head) for one in endpoints]
         if handle.key.sites:

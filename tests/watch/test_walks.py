@@ -145,7 +145,7 @@ def test_spaces_around_a_listed_key_hide_neither_spelling(local, folder, tmp_pat
 
 def test_a_listed_key_that_the_records_lack_is_not_intact(local):
     local.put("a", b"x")
-    report = local.audit(keys=["a", "typo"])
+    report = local.audit(keys=["a", "typo", "../a", "k" * 900])
     assert (report.verdict, "'typo'" in report.notes[0]) == ("inconclusive", True)
 
 
