@@ -37,8 +37,8 @@ def edit(
     if sum(option is not None for option in (insert, replace, delete, append)) != 1:
         raise UsageError("give one of --insert AT FILE, --replace AT FILE, --delete AT LENGTH and --append FILE")
     pair = insert or replace or delete
-    at = shell.parse_size(pair[0]) if pair else None
-    removed = shell.parse_size(delete[1]) if delete else None if replace else 0
+    at = _exact(pair[0]) if pair else None
+    removed = _exact(delete[1]) if delete else None if replace else 0
     file = None if delete else pair[1] if pair else append
     handle, key = shell.locate(place, endpoint_url, profile)
     with ExitStack() as closing, shell.progress("editing", in_bytes=True) as bar:
@@ -57,5 +57,14 @@ def edit(
     )
 
 
+def _exact(text: str) -> int:
+    """A size may be rounded, but not an offset: 1.000 must not become 1."""
+    if "." in text:
+        raise UsageError(f"{text!r} is not a whole number of bytes: write it as 1536 or 4KiB")
+    return shell.parse_size(text)
+
+
 def _opened(file: str, closing: ExitStack) -> IO[bytes]:
+    if file == "-" and sys.stdin is None:
+        raise UsageError("standard input is closed: pipe the data in, or name a file")
     return sys.stdin.buffer if file == "-" else closing.enter_context(open(file, "rb"))

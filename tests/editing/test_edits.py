@@ -270,10 +270,14 @@ def test_the_command_edits_in_all_four_ways(folder, tmp_path):
         [],
         ["--delete", 0, 1, "--append", "-"],
         ["--delete", "x", 1],
+        ["--delete", "1.000", 1],
+        ["--delete", 0, "1.5"],
+        ["--append", "-"],
         ["--delete", "1M", 0],
         ["--append", "no such file"],
     ],
 )
-def test_a_wrong_command_exits_2(folder, arguments):
+def test_a_wrong_command_exits_2(folder, arguments, monkeypatch):
+    monkeypatch.setattr("sys.stdin", None)
     assert cli("edit", f"{folder}/a", *arguments).code == 2
     assert stored(folder, "a") == OLD

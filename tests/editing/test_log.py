@@ -9,6 +9,7 @@ from pdpstore.records.codec import to_file
 from pdpstore.records.signatures import Signature
 from pdpstore.vault.log import drafts
 from pdpstore.vault.log.committer import Committer
+from pdpstore.vault.log.events import Filter
 from tests.support import BLOCK, cli, data, handle_of, host
 
 
@@ -54,6 +55,12 @@ def test_filters_narrow_the_log(folder):
 @pytest.mark.parametrize("wrong", [["--since", "soon"], ["--action", "jump"], ["--verify", "-n", 1], ["-n", -1]])
 def test_a_wrong_filter_exits_2(folder, wrong):
     assert cli("log", folder, *wrong).code == 2
+
+
+@pytest.mark.parametrize("wrong, words", [({"actions": "put"}, "as a list"), ({"since": "7d"}, "seconds")])
+def test_a_filter_of_the_wrong_type_is_refused_at_once(wrong, words):
+    with pytest.raises(pdpstore.UsageError, match=words):
+        Filter(**wrong)
 
 
 def test_a_key_cannot_steer_the_terminal(folder):

@@ -27,6 +27,8 @@ from pdpstore.vault.writing import CHUNK, Chunks, Progress, Source, Write
 
 MAX_ATTEMPTS = 20
 _COPIED_AT_ONCE = 1 << 30
+_NOT_LOGGED = "was edited, but `pdpstore sync` has yet to log that"
+_PERHAPS = "may have been edited or not (run `pdpstore sync`, then see the log)"
 
 
 @dataclass(frozen=True)
@@ -225,8 +227,8 @@ class _Edit:
             try:
                 self._write.publish(extents, complete, span=span)
             except Unavailable as error:
-                if stored:
-                    raise self._told("was edited, but `pdpstore sync` has yet to log that", error) from error
+                if stored:  # after a race, the store may not have kept it
+                    raise self._told(_PERHAPS if isinstance(error, Contested) else _NOT_LOGGED, error) from error
                 if sent or is_spread(base.view.roster):  # there the commit is the write
                     return self._has_landed(error, base, extents)
                 if isinstance(error, Contested):
@@ -248,7 +250,7 @@ class _Edit:
                 return False
         if isinstance(error, Denied):
             raise error
-        raise self._told("may have been edited or not (run `pdpstore sync`, then see the log)", error) from error
+        raise self._told(_PERHAPS, error) from error
 
     def _is_logged(self, base: _Base, extents: Sequence[Extent]) -> bool:
         """Whoever committed it, and whatever has been written since."""

@@ -61,6 +61,10 @@ class Filter:
     until: float | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.actions, str):
+            raise UsageError(f"give actions as a list, such as [{self.actions!r}]")
+        if not all(isinstance(moment, int | float | None) for moment in (self.since, self.until)):
+            raise UsageError("since and until are seconds since 1970, as `datetime.timestamp()` gives them")
         if unknown := [action for action in self.actions if action not in ACTIONS + UPKEEP]:
             raise UsageError(f"the log has no action {unknown[0]!r}: choose among {', '.join(ACTIONS + UPKEEP)}")
 
