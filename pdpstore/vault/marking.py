@@ -17,7 +17,7 @@ from pdpstore.vault.log.view import View, changes_of
 from pdpstore.vault.mending.accepting_log import LOST
 from pdpstore.vault.pending import record_in
 from pdpstore.vault.recovery import is_unlogged
-from pdpstore.vault.teams import annex
+from pdpstore.vault.teams import annex, moving
 from pdpstore.vault.threads import Recent, in_parallel, width_for
 
 
@@ -42,6 +42,8 @@ class Marking:
             yield from self._of_entry(tracked.entry)
         yield from self._of_unlogged_objects(view)
         yield from self._of_roster(view.state.head.roster)
+        if moving.unmoved(view.state):  # a move is checked against the lists of extents from when its key was retired
+            yield from (info.key.removeprefix(paths.BLOBS) for info in handle.shelf.store.list(paths.BLOBS))
         if not handle.store.traits.local:
             yield from self._of_older_versions(view)
         yield from self.names_since(handle.ledger.view())

@@ -32,10 +32,11 @@ def days_pass(monkeypatch):
     return lambda days: monkeypatch.setattr(time, "time", lambda: real() + days * 86_400 + 60)
 
 
-def put_and_die(place, key, content):
-    def die(*_):
-        raise KeyboardInterrupt
+def die(*_):
+    raise KeyboardInterrupt
 
+
+def put_and_die(place, key, content):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         vault = pdpstore.open(place)
         vault._handle.recovered = True
@@ -183,6 +184,24 @@ def test_gc_spares_versions_that_were_logged_before_a_lost_commit(moto_s3):
     host("s3://photos").write(paths.commit(2), LOST)
     vault.gc(now=True)
     assert files("s3://photos", paths.TABLES) == 1
+
+
+def test_gc_keeps_old_lists_of_extents_until_a_retired_keys_tags_have_moved(tmp_path, monkeypatch):
+    monkeypatch.setattr("pdpstore.vault.tagging.INLINE_EXTENTS", 1)
+    vault = pdpstore.init(tmp_path, block_size=BLOCK)
+    vault.put("a", LARGE)
+    vault.append("a", b"so that its extents are listed apart")
+    listed = tmp_path / paths.blob(handle_of(tmp_path).ledger.lookup(b"a")[1].entry.apart.page)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("pdpstore.vault.teams.moving.move", die)
+        vault.rotate_key()
+    vault.append("a", b"and the old list is no longer its own")
+    vault.gc(now=True)
+    assert listed.exists()
+    vault.resume_revocation()
+    vault.gc(now=True)
+    assert not listed.exists()
+    vault.verify()
 
 
 def test_gc_keeps_what_members_need_and_the_log_names_them(tmp_path, monkeypatch):
