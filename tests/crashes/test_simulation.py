@@ -8,6 +8,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
+from pdpstore.vault.shelf import Shelf
 from tests.crashes.host import KINDS
 from tests.crashes.processes import FAULTS, Fate
 from tests.crashes.world import DAYS, KEYS, SIZES, SKEWS, Operation, World, world_of
@@ -124,7 +125,11 @@ def prepare(world):
     world.do(0, Operation("gc"))
     world.do(0, Operation("edit", "a", at=BLOCK + 50))
     world.wait(DAYS)
-    world.start(3, put := Operation("put", "b", BLOCK + 100))
+    die_before_commit(world, Operation("put", "b", BLOCK + 100))
+
+
+def die_before_commit(world, put):
+    world.start(3, put)
     while not put.effects:
         world.run(3, 1)
     world.run(3, 0, Fate.CRASH)
@@ -151,6 +156,15 @@ def at_every_request(kind, operation, fate):
 @pytest.mark.parametrize("operation", ["put", "edit", "delete"])
 def test_a_write_survives_a_crash_at_every_request(kind, operation):
     assert at_every_request(kind, operation, Fate.CRASH) >= 3
+
+
+def test_the_simulation_catches_a_writer_that_does_not_store_its_record_first(monkeypatch):
+    with world_of("folder") as world:
+        fill(world)
+        monkeypatch.setattr(Shelf, "put_pending", lambda *_: None)
+        die_before_commit(world, Operation("put"))
+        with pytest.raises(AssertionError, match="changed"):
+            world.inspect()
 
 
 @pytest.mark.slow
