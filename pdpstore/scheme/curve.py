@@ -181,16 +181,30 @@ def _repeat(element: _T, times: int, add: Callable[[_T, _T], _T]) -> _T:
     return result
 
 
+class Pairings:
+    """Π e(P, Q)^weight over one or more terms (weight, P, Q), short of its final exponentiation. Weights are public."""
+
+    def __init__(self, terms: Sequence[tuple[int, Point, Point]]) -> None:
+        if len(terms) < 4 * _FEW_TERMS:
+            loops = [pyblst.miller_loop(p if weight == 1 else mul(p, weight), q) for weight, p, q in terms]
+            self._loops = reduce(operator.mul, loops)
+        else:  # the final exponentiation is a homomorphism, so the weights can share one chain before it
+            loops = [pyblst.miller_loop(p, q) for _, p, q in terms]
+            self._loops = _chain(loops, [weight for weight, _, _ in terms], operator.mul, _no_pairing())
+
+    def cancels(self, others: Iterable["Pairings"] = ()) -> bool:
+        """Whether the product of all of them is 1."""
+        product = reduce(operator.mul, (other._loops for other in others), self._loops)
+        return bool(pyblst.final_verify(product, _no_pairing()))
+
+
+@cache
+def _no_pairing() -> object:
+    return pyblst.miller_loop(ZERO_G1, G2)
+
+
 def require_cancelling(terms: Sequence[tuple[int, Point, Point]], complaint: str) -> None:
-    """Raises unless Π e(P, Q)^weight = 1 over the terms (weight, P, Q). The weights must be public."""
-    one = pyblst.miller_loop(ZERO_G1, G2)
-    if len(terms) < 4 * _FEW_TERMS:
-        loops = [pyblst.miller_loop(p if weight == 1 else mul(p, weight), q) for weight, p, q in terms]
-        product = reduce(operator.mul, loops, one)
-    else:  # the final exponentiation is a homomorphism, so the weights can share one chain before it
-        loops = [pyblst.miller_loop(p, q) for _, p, q in terms]
-        product = _chain(loops, [weight for weight, _, _ in terms], operator.mul, one)
-    if not pyblst.final_verify(product, one):
+    if not Pairings(terms).cancels():
         raise Invalid(complaint)
 
 

@@ -6,7 +6,7 @@ import pytest
 from pdpstore.scheme import curve
 from pdpstore.scheme.basis import Basis
 from pdpstore.scheme.curve import G2, ORDER, ZERO_G1, G, Invalid
-from pdpstore.scheme.proof import Item, Statement, check, equation, find_bad, proof_size, verify
+from pdpstore.scheme.proof import Item, Statement, equation, find_bad, proof_size, verify
 from pdpstore.scheme.prover import Proving
 from pdpstore.scheme.tags import name_point
 from tests.scheme.world import (
@@ -220,10 +220,10 @@ def test_a_batch_names_exactly_its_bad_proofs(good_and_bad, bad):
 
 
 def test_a_batch_takes_two_pairings_a_proof_and_two_more(good_and_bad, monkeypatch):
-    counts = []
-    monkeypatch.setattr(curve, "require_cancelling", lambda terms, _: counts.append(len(terms)))
-    check([good for good, _ in good_and_bad[::2]])
-    assert counts == [2 * 9 + 2]
+    counts, pairings = [], curve.Pairings
+    monkeypatch.setattr(curve, "Pairings", lambda terms: counts.append(len(terms)) or pairings(terms))
+    assert find_bad([good for good, _ in good_and_bad[::2]]) == []
+    assert sum(counts) == 2 * 9 + 2
 
 
 def test_two_bad_proofs_made_to_cancel_fail_in_a_batch(monkeypatch):
@@ -232,8 +232,6 @@ def test_two_bad_proofs_made_to_cancel_fail_in_a_batch(monkeypatch):
     sigma = curve.mul(name_point(world.names[0]), statement.nu[0] * world.xs[0])
     proofs = [forge(statement, [sigma + error], ZERO_G1, lambda _: [0] * 3) for error in (G, -G)]
     equations = [equation(statement, proof) for proof in proofs]
-    with pytest.raises(Invalid, match=MISMATCH):
-        check(equations)
     assert find_bad(equations) == [0, 1]
     monkeypatch.setattr(curve, "random_weight", lambda: 1)
-    check(equations)  # they do cancel when nothing weighs them
+    assert find_bad(equations) == []  # they do cancel when nothing weighs them

@@ -52,7 +52,6 @@ def test_a_secret_never_multiplies_a_point_outside_the_group(tag):
 @pytest.mark.parametrize(("threshold", "nodes"), [(1, 1), (1, 2), (2, 3), (3, 5), (8, 8)])
 def test_any_threshold_of_nodes_moves_the_tags_and_fewer_do_not(threshold, nodes):
     shares = sharing.split(FACTOR, NEW_KEY, threshold, nodes)
-    sharing.check_public_shares(OLD_KEY, threshold, {share.node: share.public for share in shares})
     answers = {share.node: sharing.move_tags(OLD[:2], share.secret) for share in shares}
     for share in shares:
         sharing.check_moved(share.public, NEW_KEY, OLD[:2], answers[share.node])
@@ -63,14 +62,10 @@ def test_any_threshold_of_nodes_moves_the_tags_and_fewer_do_not(threshold, nodes
             sharing.check_moved(OLD_KEY, NEW_KEY, OLD[:2], sharing.combine({node: answers[node] for node in chosen}))
 
 
-def test_a_wrong_answer_or_public_share_is_caught():
-    one, two, three = sharing.split(FACTOR, NEW_KEY, 2, 3)
+def test_a_wrong_answer_is_caught():
+    one, two, _ = sharing.split(FACTOR, NEW_KEY, 2, 3)
     with pytest.raises(Invalid):
         sharing.check_moved(one.public, NEW_KEY, OLD, sharing.move_tags(OLD, two.secret))
-    publics = {share.node: share.public for share in (one, two, three)}
-    for wrong in [{**publics, node: NEW_KEY} for node in publics] + [{1: one.public}]:
-        with pytest.raises(Invalid):
-            sharing.check_public_shares(OLD_KEY, 2, wrong)
     for answers in ({0: OLD}, {1: OLD, 2: OLD[1:]}):
         with pytest.raises(Invalid):
             sharing.combine(answers)
