@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import typer
 
-import pdpstore
+from pdpstore import Vault
 from pdpstore.cli import app, shell
 from pdpstore.errors import UsageError
 from tests.support import BLOCK, cli, data, flip, host, restore, snapshot
@@ -243,6 +243,6 @@ def test_what_is_no_size_is_refused(text):
 def test_the_reference_names_every_command_and_method():
     page = (Path(__file__).parents[2] / "docs" / "reference.md").read_text(encoding="utf-8")
     commands = typer.main.get_command(app.build()).commands
-    methods = [name for name, member in vars(pdpstore.Vault).items() if callable(member) and name[0] != "_"]
+    methods = [name for name, member in vars(Vault).items() if callable(member) and name[0] != "_"]
     assert [name for name in commands if f"`{name}`" not in page] == []
     assert [name for name in methods if f"`{name}(" not in page] == []
