@@ -1,35 +1,37 @@
 """Audits through `pdpstore serve` beside a real S3 server, by auditors that have no storage credentials."""
 
 import contextlib
-import json
 import multiprocessing
 import os
 import random
 import statistics
-import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
+from itertools import cycle
 from pathlib import Path
 from unittest import mock
 
 import psutil
 
 import pdpstore
-from pdpstore.audit.batch import run_together
-from pdpstore.audit.running import Options
+from benchmarks.measuring import MIB, PDPSTORE, command, cpu_seconds, random_file, show
+from pdpstore.audit.batch import AUDITS_AT_ONCE, run_together
+from pdpstore.audit.running import Audit, Options
 from pdpstore.scheme import curve, proof
 from pdpstore.server.app import create_app
 from pdpstore.server.listening import Listener
+from pdpstore.vault.threads import in_parallel
 from tests.endpoint.world import Brazen, Visitor, make_vault, serving_process, tapped
 from tests.servers import seaweedfs
 from tests.support import BLOCK, data, findings, flip
 
-BAD_PERCENTS = (0, 5, 10, 15, 20)
+BAD_PERCENTS = (0, 2, 5, 10, 15, 20, 30)
 BATCH_BLOCKS = 64
 CROWD = 16
-CROWD_BLOCKS = 46
-MIB = 1 << 20
+CROWD_BLOCKS = (460, 46)
+"""Half of the crowd asks for each: large audits show the peak of memory, and many small ones a leak."""
 
 
 class Stage:
@@ -67,59 +69,65 @@ def _lie(places, environment, pipe):
     listener.run()
 
 
-def _timed(work, *arguments):
-    wall, cpu = time.perf_counter(), time.process_time()
-    result = work(*arguments)
-    return result, time.perf_counter() - wall, time.process_time() - cpu
+def _require(holds, complaint):
+    if not holds:
+        raise RuntimeError(complaint)
 
 
 def _large_object(stage, mebibytes, quick):
-    place, source = f"s3://{stage.bucket}/large", stage.scratch / "source"
-    with source.open("wb") as file:
-        file.writelines(os.urandom(MIB) for _ in range(mebibytes))
+    place, source = f"s3://{stage.bucket}/large", random_file(stage.scratch / "source", mebibytes * MIB)
     visitors = [Visitor(stage.scratch / f"auditor{number}") for number in range(CROWD)]
     with stage.as_owner(), source.open("rb") as file:
         pdpstore.init(place, block_size=BLOCK if quick else None).put("object", file)
         grants = [visitor.granted(place) for visitor in visitors]
     source.unlink()
     with stage.serve(place) as (process, url):
-        figures = _one_audit(visitors[0], grants[0], url, 1 if quick else 7)
+        figures = _one_audit(visitors[0], grants[0], url, 1 if quick else 5)
         crowd = _crowd(list(zip(visitors, grants, strict=True)), url, psutil.Process(process.pid), 2 if quick else 60)
     return {"object_mib": mebibytes, **figures, **crowd}
 
 
-def _one_audit(visitor, grant, url, repeats):
-    received, options = [], Options(blocks=460)
+def _one_audit(visitor, grant, url, runs):
+    received = []
+
+    def audit(at):
+        report = visitor.audit(grant, at, Options(blocks=460))
+        _require((report.verdict, report.blocks_checked) == ("intact", 460), report)
+
     with tapped(url, received) as tap:
-        report = visitor.audit(grant, tap, options)
-    runs = [_timed(visitor.audit, grant, url, options) for _ in range(repeats)]
-    assert {(one.verdict, one.blocks_checked) for one in (report, *(run[0] for run in runs))} == {("intact", 460)}
+        audit(tap)
+    words = PDPSTORE, "audit", "--grant", grant, "--prover", url, "--blocks", 460
+    whole = command(*words, environment={"PDPSTORE_HOME": str(visitor.home.path)}, runs=runs)
     return {
         "audit_460_blocks_bytes_received_with_http_headers": sum(map(len, received)),
-        "audit_460_blocks_seconds": statistics.median(wall for _, wall, _ in runs),
-        "audit_460_blocks_auditor_cpu_ms": 1000 * statistics.median(cpu for _, _, cpu in runs),
+        "audit_460_blocks_auditor_cpu_ms": 1000 * cpu_seconds(lambda: audit(url), runs),
+        "audit_460_blocks_command_seconds": whole.seconds,
+        "audit_460_blocks_command_with_start_up_cpu_ms": 1000 * whole.cpu_seconds,
     }
 
 
 def _crowd(auditors, url, endpoint, seconds):
     end, memory = time.monotonic() + seconds, []
 
-    def keep_auditing(visitor, grant):
+    def keep_auditing(visitor, grant, blocks):
         verdicts = []
         while time.monotonic() < end:
-            verdicts.append(visitor.audit(grant, url, Options(blocks=CROWD_BLOCKS)).verdict)
+            verdicts.append(visitor.audit(grant, url, Options(blocks=blocks)).verdict)
         return verdicts
 
     with ThreadPoolExecutor(CROWD) as pool:
-        running = [pool.submit(keep_auditing, *auditor) for auditor in auditors]
+        running = [
+            pool.submit(keep_auditing, *auditor, blocks) for auditor, blocks in zip(auditors, cycle(CROWD_BLOCKS))
+        ]
         while time.monotonic() < end:
             memory.append(endpoint.memory_info().rss / MIB)
             wait(running, timeout=0.1)
     verdicts, quarter = [verdict for one in running for verdict in one.result()], max(1, len(memory) // 4)
+    _require(set(verdicts) == {"intact"}, f"the crowd's audits ended as {set(verdicts)}")
     return {
         "crowd_auditors": CROWD,
         "crowd_seconds": seconds,
-        f"crowd_audits_of_{CROWD_BLOCKS}_blocks": len(verdicts),
+        "crowd_audits": len(verdicts),
         "crowd_errors": sum(verdict != "intact" for verdict in verdicts),
         "crowd_endpoint_second_quarter_mib": statistics.median(memory[quarter : 2 * quarter] or memory),
         "crowd_endpoint_last_quarter_mib": statistics.median(memory[-quarter:]),
@@ -130,25 +138,32 @@ def _crowd(auditors, url, endpoint, seconds):
 def _batch(stage, count):
     places, visitor = [f"s3://{stage.bucket}/v{number}" for number in range(count)], Visitor(stage.scratch / "batch")
     order, bad_count = random.Random(1).sample(range(count), count), round(count * 0.15)
-    with stage.as_owner():
-        for number, place in enumerate(places):
-            make_vault(place, {"object": data(BATCH_BLOCKS * BLOCK, number)})
-        grants = [visitor.granted(place) for place in places]
-        for number in order[:bad_count]:
+
+    def make(number):
+        make_vault(places[number], {"object": data(BATCH_BLOCKS * BLOCK, number)})
+        if number in order[:bad_count]:
             flip(places[number], "object", BLOCK)
+
+    with stage.as_owner():
+        list(in_parallel(make, range(count), 4))
+        grants = [visitor.granted(place) for place in places]
     damage = [("object", "corrupt", [(BLOCK, 2 * BLOCK)])]
     truth = [("damaged", damage) if number in order[:bad_count] else ("intact", []) for number in range(count)]
     figures = {"batch_vaults": count, "batch_bad_vaults": bad_count, "batch_blocks_a_vault": BATCH_BLOCKS}
 
-    def run(name, together, url):
-        reports, wall, cpu = _timed(together, visitor.audits(grants, [url], Options(sweep=False)))
+    def run(name, work, url):
+        audits, reports, began = visitor.audits(grants, [url], Options(sweep=False)), [], time.perf_counter()
+        figures[f"{name}_auditor_cpu_ms_a_vault"] = 1000 * cpu_seconds(lambda: reports.extend(work(audits))) / count
+        figures[f"{name}_seconds"] = time.perf_counter() - began
         right = sum((one.verdict, findings(one)) == told for one, told in zip(reports, truth, strict=True))
-        figures.update({f"{name}_named_rightly": right, f"{name}_seconds": wall, f"{name}_auditor_cpu_seconds": cpu})
+        _require(right == count, f"{name} named only {right} of {count} vaults rightly")
+        figures[f"{name}_named_rightly"] = right
 
     with stage.serve(*places) as (_, url):
         good = _equations(visitor.audits([grants[number] for number in order[bad_count:]], [url], Options(blocks=1)))
         run("batch", run_together, url)
         run("singles", lambda audits: [audit.run() for audit in audits], url)
+        run("singles_8_at_once", lambda audits: in_parallel(Audit.run, audits, AUDITS_AT_ONCE), url)
     with stage.serve_lies(places) as url:
         run("batch_at_a_lying_prover", run_together, url)
         bad = _equations(visitor.audits([grants[number] for number in order[:bad_count]], [url]))
@@ -156,24 +171,30 @@ def _batch(stage, count):
 
 
 def _equations(audits):
-    for audit in audits:
-        audit.begin()
+    list(in_parallel(Audit.begin, audits, AUDITS_AT_ONCE))
     return [audit.auditor.claimed[0].equation for audit in audits]
 
 
 def _pairings(good, bad, order):
     """The step that a batch changes. Only a lying prover sends a bad proof: an honest one declares its damage."""
+
+    def one_by_one(equations):
+        failed = set(range(len(equations)))
+        for at, one in enumerate(equations):
+            with contextlib.suppress(curve.Invalid):
+                proof.check([one])
+                failed.remove(at)
+        return sorted(failed)
+
+    def name_them(search, equations, wrong):
+        _require(search(equations) == wrong, "the wrong proofs were named")
+
     figures, count = {}, len(order)
     for percent in BAD_PERCENTS:
         wrong = sorted(order[: round(count * percent / 100)])
         equations = [bad[at % len(bad)] if at in wrong else good[at % len(good)] for at in range(count)]
-        searches = {
-            "batch": proof.find_bad,
-            "singles": lambda some: [at for at, one in enumerate(some) if proof.find_bad([one])],
-        }
-        for name, search in searches.items():
-            found, _, cpu = _timed(search, equations)
-            assert found == wrong
+        for name, search in (("batch", proof.find_bad), ("singles", one_by_one)):
+            cpu = cpu_seconds(partial(name_them, search, equations, wrong))
             figures[f"check_{name}_{percent}_percent_bad_cpu_ms_a_vault"] = 1000 * cpu / count
     return figures
 
@@ -183,11 +204,11 @@ def measure(quick: bool = False) -> dict[str, float]:
     with (
         tempfile.TemporaryDirectory(prefix="pdpstore-bench-") as scratch,
         seaweedfs(Path(scratch, "s3")) as server,
-        mock.patch.dict(os.environ, without_credentials, clear=True),
+        mock.patch.dict(os.environ, without_credentials | {"AWS_EC2_METADATA_DISABLED": "true"}, clear=True),
     ):
         stage = Stage(Path(scratch), server)
         return _large_object(stage, 2 if quick else 1024, quick) | _batch(stage, 7 if quick else 256)
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure("--quick" in sys.argv), indent=2))
+    show(measure)
