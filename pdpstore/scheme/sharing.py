@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from pdpstore.errors import UsageError
 from pdpstore.scheme import curve
-from pdpstore.scheme.curve import ORDER, ZERO_G2, Invalid, Point
+from pdpstore.scheme.curve import ORDER, Invalid, Point
 
 MAX_NODES = 255
 
@@ -57,33 +57,21 @@ def split(factor: int, new_key: bytes, threshold: int, nodes: int) -> list[NodeS
     return shares
 
 
-def _lagrange(nodes: Collection[int], at: int) -> list[int]:
-    """The weights that take a polynomial's values at the nodes to its value at another place."""
+def _lagrange(nodes: Collection[int]) -> list[int]:
+    """The weights that take a polynomial's values at the nodes to its value at 0."""
     if not nodes or not all(1 <= node <= MAX_NODES for node in nodes):
         raise Invalid(f"answers must come from one or more nodes, numbered from 1 to {MAX_NODES}")
     weights = []
     for node in nodes:
         others = [other for other in nodes if other != node]
-        above, below = math.prod(at - other for other in others), math.prod(node - other for other in others)
+        above, below = math.prod(others), math.prod(other - node for other in others)
         weights.append(above * pow(below, -1, ORDER) % ORDER)
     return weights
 
 
-def check_public_shares(old_key: bytes, threshold: int, publics: Mapping[int, bytes]) -> None:
-    """Raises unless every `threshold` of these nodes would move tags from the old key, and to the same place."""
-    if not 1 <= threshold <= len(publics):
-        raise Invalid(f"{len(publics)} public shares cannot meet a threshold of {threshold}")
-    nodes = list(publics)
-    chosen = nodes[:threshold]
-    points = [curve.parse_key(publics[node]) for node in chosen]
-    for at, expected in [(0, old_key), *((node, publics[node]) for node in nodes[threshold:])]:
-        if curve.public_sum(points, _lagrange(chosen, at), ZERO_G2) != curve.parse_key(expected):
-            raise Invalid("the public shares are not shares of this key's re-tagging factor")
-
-
 def combine(answers: Mapping[int, Sequence[bytes]]) -> list[bytes]:
     """The moved tags, from the checked answers of U nodes. Fewer give tags that `check_moved` refuses."""
-    weights = _lagrange(answers, 0)
+    weights = _lagrange(answers)
     if len({len(answer) for answer in answers.values()}) > 1:
         raise Invalid("the nodes answered for different numbers of tags")
     columns = zip(*answers.values(), strict=True)
