@@ -24,7 +24,7 @@ from pdpstore.vault.keyring import carrying
 from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.keyring.keys import Secret
 from pdpstore.vault.log.ledger import NoPins
-from pdpstore.vault.teams import membership, revoking
+from pdpstore.vault.teams import membership, moving, revoking
 from pdpstore.vault.teams.delegating import Nodes
 from pdpstore.vault.teams.node import Node
 from tests.teams.team import Team, watched
@@ -89,6 +89,12 @@ def fill(team: Team, writers: list[str], megabytes: int) -> None:
         vaults[at % len(vaults)].put(f"data/{at}", content[: (megabytes - done) * MB])
 
 
+def require_moved(team: Team) -> None:
+    state = team.handle().ledger.view().state
+    assert state.carried.moved and not moving.unmoved(state)
+    team["owner"].verify(blocks=50)
+
+
 def many_writers(counts: list[int], runs: int) -> dict[str, float]:
     """The vault is one sample of blocks, of which each new writer overwrites one."""
     figures, blocks, content = {}, counts[-1], os.urandom(BLOCK)
@@ -114,11 +120,11 @@ def revocation(sizes: list[int]) -> dict[str, float]:
             fill(team, ["leaver"], megabytes)
             handle = watched(team.handle(), lambda _, key: touched.append(key))
             cpu = cpu_seconds(lambda handle=handle: revoking.revoke(handle, "leaver"))
-            assert team["owner"].audit(blocks=50).verdict == "intact"
+            require_moved(team)
             figures[f"revoke_{megabytes}_mb_cpu_seconds"] = cpu
             figures["revoke_gb_per_cpu_second"] = megabytes * MB / GB / cpu
-    figures["revoke_data_requests"] = sum(not key.startswith(RECORDS) for key in touched)
-    return figures
+    assert touched
+    return figures | {"revoke_data_requests": sum(not key.startswith(RECORDS) for key in touched)}
 
 
 def revocation_of_small_objects(count: int) -> dict[str, float]:
@@ -128,6 +134,7 @@ def revocation_of_small_objects(count: int) -> dict[str, float]:
         for at in range(count):
             leaver.put(str(at), os.urandom(1000))
         cpu = cpu_seconds(lambda: revoking.revoke(team.handle(), "leaver"))
+        require_moved(team)
     return {"revoke_small_objects_per_cpu_second": count / cpu}
 
 
@@ -142,7 +149,7 @@ def delegated_revocation(megabytes: int) -> dict[str, float]:
             nodes.append((stack.enter_context(listener.in_background()), secret.identity()))
         owner_cpu = cpu_seconds(lambda: revoking.revoke(team.handle(), "leaver", nodes=Nodes(nodes, 3)))
         cpu = cpu_seconds(lambda: revoking.resume(team.handle("public")))
-        assert team["owner"].audit(blocks=20).verdict == "intact"
+        require_moved(team)
     return {"delegated_owner_cpu_ms": 1000 * owner_cpu, "delegated_3_of_5_gb_per_cpu_second": megabytes * MB / GB / cpu}
 
 
@@ -151,6 +158,8 @@ def anonymous_groups(sizes: list[int], megabytes: int, blocks: int, runs: int) -
     figures = {}
     with fresh_team(*map(str, range(1, sizes[0])), anonymous=True) as team:
         fill(team, [str(at) for at in range(1, sizes[0])], megabytes)
+        for at in range(8):  # so that the first audit too finds these keys in the catalogue
+            team["owner"].put(f"note{at}", os.urandom(1000))
         for before, size in zip([sizes[0], *sizes], sizes, strict=False):
             idle = (membership.Newcomer(str(at), Secret.generate().identity()) for at in range(before, size - 8))
             membership.add(team.handle(), list(idle))
@@ -163,6 +172,7 @@ def anonymous_groups(sizes: list[int], megabytes: int, blocks: int, runs: int) -
         newcomer = [membership.Newcomer("last", Secret.generate().identity())]
         add_cpu = cpu_seconds(lambda: membership.add(team.handle(), newcomer))
         revoke_cpu = cpu_seconds(lambda: revoking.revoke(team.handle(), "last"))
+        require_moved(team)
     return figures | {"anonymous_add_one_cpu_ms": 1000 * add_cpu, "anonymous_revoke_cpu_seconds": revoke_cpu}
 
 
