@@ -15,9 +15,9 @@ from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Challenge, Chan
 from pdpstore.audit.population import Population
 from pdpstore.audit.sample import Pick, Target
 from pdpstore.audit.third_party.heads import ExpectedHead
-from pdpstore.errors import RecordsDamaged, Unavailable
+from pdpstore.errors import RecordsDamaged, Unavailable, UsageError
 from pdpstore.records import signatures, trust
-from pdpstore.records.codec import from_file, to_file
+from pdpstore.records.codec import from_file, refuse_newer_format, to_file
 from pdpstore.records.commits import Pin
 from pdpstore.records.entries import Listing
 from pdpstore.records.stripes import is_spread
@@ -96,7 +96,6 @@ class Auditor:
         self.pinned: list[Pin | ExpectedHead] = []
         self.site: str | None = None
         """The site that answers for itself, where the vault has several."""
-        self.mirrors = 1
         self._answering: int | None = None
 
     def _ask(self, route: Route, request: object, kind: type[T]) -> T:
@@ -104,8 +103,9 @@ class Auditor:
         self.tally.reply_bytes += len(reply)
         self.tally.exchanges += 1
         try:
+            refuse_newer_format(reply, "the prover's reply")
             return from_file(reply, kind, "the prover's reply")
-        except RecordsDamaged as error:
+        except (RecordsDamaged, UsageError) as error:
             raise Unavailable(str(error)) from None
 
     def open(self, scope: Scope = WHOLE) -> Population:
@@ -142,7 +142,7 @@ class Auditor:
         self.state, self._passed, sites = state, set(heads), state.roster.sites
         self._answering = opening.site if sites else None
         if sites and not is_spread(self.state.roster):
-            self.site, self.mirrors = self.site_name(opening.site), len(sites.sites)
+            self.site = self.site_name(opening.site)
         ahead = [pin for pin in pins if pin.number > self.state.head.number] if self.may_lag() else []
         for pin, path in zip(pins, opening.pin_paths, strict=True):
             if pin not in ahead:

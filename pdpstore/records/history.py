@@ -48,6 +48,11 @@ def path(number: int, size: int, lookup: Lookup) -> list[bytes]:
     return siblings
 
 
+def includes_earlier(peaks: Sequence[bytes], size: int, number: int, commit: bytes, longer: Sequence[bytes]) -> bool:
+    """As `includes`, given the commit's path in a longer history, which begins with its path in this one."""
+    return includes(peaks, size, number, commit, longer[: _height(number, size)])
+
+
 def includes(peaks: Sequence[bytes], size: int, number: int, commit: bytes, siblings: Sequence[bytes]) -> bool:
     if not 0 <= number < size or len(peaks) != size.bit_count() or len(siblings) != _height(number, size):
         return False

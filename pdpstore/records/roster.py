@@ -99,7 +99,7 @@ class Roster(Fields, frozen=True):
     """The store does not honour create-if-absent."""
     open_to_auditors: bool = False
     withdrawn: Annotated[tuple[tuple[PublicKey, Count], ...], Meta(max_length=MAX_MEMBERS)] = ()
-    """Auditors, each with the commit that voided the grants made to it before then."""
+    """Auditors, each with the mark of its last withdrawal, which voids the grants that carry a lower one."""
     peaks: Peaks = ()
     """The history before commit `since`, so that a roster signed in one fork of the log counts in no other."""
 

@@ -191,8 +191,9 @@ def _check_descent(pin: Pin, base: State, siblings: Sequence[bytes]) -> None:
     """Refuse a checkpoint that does not continue the history of an earlier pin."""
     if not history.includes(base.peaks, base.head.number + 1, pin.number, pin.hash, siblings):
         raise RolledBack(f"the log is another history than the one seen before, which had commit {pin}")
-    roster = base.head.roster
-    if roster != pin.roster and (roster.serial <= pin.roster.serial or roster.since <= pin.number):
+    roster = base.roster
+    signed_after_pin = history.includes_earlier(roster.peaks, roster.since, pin.number, pin.hash, siblings)
+    if base.head.roster != pin.roster and not (roster.serial > pin.roster.serial and signed_after_pin):
         raise RecordsDamaged(f"commit {base.head.number} was made under a roster that is not in force")
 
 

@@ -4,13 +4,15 @@ import pytest
 
 from pdpstore.audit.prover import Prover
 from pdpstore.audit.running import Audit, Options
-from pdpstore.errors import RolledBack
+from pdpstore.errors import RecordsDamaged, RolledBack
+from pdpstore.records import paths
 from pdpstore.records.commits import Note
 from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.log.committer import Proposal
 from pdpstore.vault.log.drafts import draft_commit
-from tests.support import BLOCK, restore, snapshot, statuses
-from tests.teams.team import Team
+from pdpstore.vault.teams import revoking
+from tests.support import BLOCK, host, restore, snapshot, statuses
+from tests.teams.team import Team, force_commit
 
 
 @pytest.fixture
@@ -85,3 +87,30 @@ def test_a_commit_that_excused_a_block_cannot_be_taken_back(team):
     assert Audit("", Excusing(handle), handle.key.owner, handle.home, Options()).run().blocks_excused == 1
     restore(team.place, before)
     assert statuses(team["owner"].audit()) == {"": "rolled-back"}
+
+
+def test_a_roster_from_an_abandoned_history_does_not_bring_a_leaver_back(team):
+    ann, before = team.handle("ann"), snapshot(team.place)
+    start, owner = ann.ledger.view(), team.handle()
+    leaver = ann.writer(start).signer
+    for _ in range(6):
+        abandoned = owner.amend(lambda view: view.roster)
+    roster_file = paths.roster(abandoned.state.head.roster)
+    kept = snapshot(team.place)[roster_file][0]
+    restore(team.place, before)
+    Home(team.home("owner")).reset_pin(ann.vault, start.state.pin)  # the rollback is accepted
+    revoking.revoke(team.handle(), "ann")
+
+    host(team.place).write(roster_file, kept)
+    view = team.handle().as_prover().ledger.view()
+    owner_signer = team.handle().writer(view).signer
+    while view.number < abandoned.number:  # the log grows, unseen by the pin
+        force_commit(view, owner_signer)
+        view = team.handle().as_prover().ledger.view()
+    force_commit(view, leaver, checkpoint=True, roster=abandoned.state.head.roster)
+    for key in snapshot(team.place).keys() - {roster_file}:
+        if key.startswith(paths.ROSTERS):
+            host(team.place).delete(key)
+    assert statuses(team["owner"].audit()) == {"": "records-damaged"}
+    with pytest.raises(RecordsDamaged, match="not in force"):
+        team.handle().ledger.view()

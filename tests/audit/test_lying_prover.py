@@ -90,6 +90,16 @@ def test_one_false_proof_is_damage_even_if_its_halves_pass(place):
     assert statuses(audit_through(liar, place)) == {"": "corrupt"}
 
 
+def test_a_reply_in_a_newer_format_is_no_damage(place):
+    class Newer(Prover):
+        def exchange(self, route, request):
+            return b"PDP\x02" + super().exchange(route, request)[4:]
+
+    report = audit_through(Newer(handle_of(place)), place)
+    assert report.verdict == "inconclusive"
+    assert "upgrade pdpstore" in report.findings[0].advice
+
+
 def declaring(status):
     def change(response, request):
         challenge = from_file(request, Challenge, "challenge")

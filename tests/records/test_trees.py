@@ -82,6 +82,10 @@ def test_every_commit_is_in_the_history_and_nothing_else_is(size):
         path = history.path(number, size, lambda at: (commits[at], peaks[at]))
         assert history.includes(peaks[size], size, number, commits[number], path)
         assert not history.includes(peaks[size], size, number, bytes(32), path)
+        for earlier in range(size + 1):
+            assert history.includes_earlier(peaks[earlier], earlier, number, commits[number], path) == (
+                number < earlier
+            )
         assert not history.includes(peaks[size], size, number, commits[number], [*path, bytes(32)])
         assert not any(history.includes(peaks[size], size, n, commits[number], path) for n in range(40) if n != number)
         for at in range(len(path)):
