@@ -78,6 +78,7 @@ def test_an_identity_keeps_its_text_under_a_passphrase(protect, run, monkeypatch
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+@pytest.mark.slow
 def test_a_terminal_is_asked_once_and_does_not_echo(team, protect, tmp_path):
     import pty
     import subprocess

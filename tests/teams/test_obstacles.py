@@ -105,6 +105,7 @@ def test_a_mirror_that_is_down_does_not_keep_the_leaver_in(tmp_path):
     assert team.verdict() == "intact"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reread", [False, True])
 def test_members_of_a_spread_vault_write_and_are_revoked(tmp_path, reread):
     team = Team.found(tmp_path / "vault", tmp_path / "homes", "bob", sites=[tmp_path / "second"], spread="2+0")

@@ -139,7 +139,7 @@ def test_a_leavers_last_unlogged_write_is_kept_and_moved(either):
     assert (either.writers("b"), either.verdict()) == ([(0, 2 * BLOCK, "bob")], "intact")
 
 
-@pytest.mark.parametrize("reread", [False, True])
+@pytest.mark.parametrize("reread", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_revocation_resumes_after_a_crash_at_any_write_and_audits_stay_right(team, tmp_path, monkeypatch, reread):
     monkeypatch.setattr(moving, "BATCH_SEGMENTS", 1)
     team["bob"].put("b", data(2 * BLOCK))

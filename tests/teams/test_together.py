@@ -15,6 +15,7 @@ from tests.teams.team import Team
 KINDS = {"member": ((), ()), "guest": ((), ("--guest",)), "anonymous": (("--anonymous",), ())}
 
 
+@pytest.mark.slow
 def test_every_kind_of_writer_edits_and_is_audited_in_one_batch_by_a_third_party(run, tmp_path):
     def done(name, *arguments):
         ran = run(name, *arguments)
