@@ -84,6 +84,7 @@ def listen(
 
     listener = Listener(app, host, port, tls_cert, tls_key)
     logging.basicConfig(format="%(asctime)s pdpstore: %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z")
+    logging.getLogger("urllib3.connectionpool").setLevel(logging.ERROR)  # it warns of every spare connection
     if not tls_cert and not is_loopback(host):
         shell.warn("without --tls-cert, or TLS at a balancer, the network sees requests and can fake alarms")
     if as_json:

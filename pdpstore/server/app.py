@@ -1,7 +1,9 @@
 """The endpoint as an ASGI application. It holds no secret, and nothing that two copies would have to share."""
 
+import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import get_args
@@ -16,7 +18,7 @@ from pdpstore.audit.third_party.envelopes import SignedRequest
 from pdpstore.errors import Error, StatusError
 from pdpstore.server import openapi, served
 from pdpstore.server.gate import Gate
-from pdpstore.server.limits import Limits
+from pdpstore.server.limits import PROOFS_AT_ONCE, Limits
 from pdpstore.server.metrics import Metrics
 from pdpstore.server.peers import SiteRoutes, organizing
 from pdpstore.server.replies import StoreFailure, Worked, refusal
@@ -39,10 +41,11 @@ def create_app(
     handles = [vault if isinstance(vault, Handle) else served.open_vault(vault, Connection()) for vault in vaults]
     gate, prover = Gate(handles, limits or Limits()), prover or organizing(peers, ca_file)
     metrics, description = Metrics(lambda: gate.limiter.working), openapi.description()
-    sites = SiteRoutes()
+    sites, turns = SiteRoutes(), {handle.vault: threading.Semaphore(PROOFS_AT_ONCE) for handle in handles}
 
     def prove(route: Route, handle: Handle, request: SignedRequest) -> bytes:
-        return prover(handle, request).exchange(route, request.body)
+        with turns[handle.vault] if route == "challenge" else nullcontext():
+            return prover(handle, request).exchange(route, request.body)
 
     exchanges = [
         *(_Exchange(route, route, partial(prove, route), gate, metrics) for route in get_args(Route)),

@@ -10,6 +10,8 @@ from pdpstore.errors import Denied, UsageError
 from pdpstore.server.replies import Busy
 
 BURST_SECONDS = 15
+PROOFS_AT_ONCE = 4
+"""For each vault; others wait their turn. More would add memory, and no speed."""
 MAX_FORWARDINGS = 12
 """An organizer cannot sign afresh, and asks again while a head is on its way or after a lost connection."""
 

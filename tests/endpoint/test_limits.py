@@ -3,6 +3,7 @@
 import contextlib
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -14,7 +15,7 @@ from pdpstore.records.codec import to_file
 from pdpstore.server import listening, replies
 from pdpstore.server.limits import Limiter, Limits
 from pdpstore.server.replies import Busy
-from tests.endpoint.world import Visitor, connect, envelope_of, open_request, serving, signed
+from tests.endpoint.world import Visitor, connect, envelope_of, make_vault, open_request, serving, signed
 from tests.support import handle_of, statuses
 
 
@@ -122,6 +123,28 @@ def test_an_auditor_waits_while_the_endpoint_is_busy(folder, visitor, grant, htt
         assert statuses(report) == {"": "unreachable"}
         threading.Timer(0.2, holder.close).start()
         assert visitor.audit(grant, url).verdict == "intact"
+
+
+def test_a_vaults_challenges_take_turns_and_hold_up_no_other_vault(folder, visitor, grant, http, tmp_path, monkeypatch):
+    monkeypatch.setattr("pdpstore.server.app.PROOFS_AT_ONCE", 1)
+    other, stuck, released = make_vault(tmp_path / "other", {"a": b"1"}).place, [], threading.Event()
+
+    def prover(handle, request):
+        if request.call.route == "challenge" and handle.place == folder:
+            stuck.append(request)
+            released.wait(60)
+        return Prover(handle)
+
+    with serving(folder, other, prover=prover) as url, ThreadPoolExecutor() as pool:
+        audits = visitor.audits([grant] * 2, [url])
+        for audit in audits:
+            audit.auditor.open()
+        asking = [pool.submit(audit.auditor.challenge, 1) for audit in audits]
+        await_working(http, url, 2)
+        verdict, proving = visitor.audit(visitor.granted(other), url).verdict, len(stuck)
+        released.set()
+        assert [len(one.result()) for one in asking] == [1, 1]
+    assert (verdict, proving <= 1, len(stuck)) == ("intact", True, 2)
 
 
 def test_slow_headers_and_slow_bodies_are_cut_off(visitor, grant, url, monkeypatch):

@@ -11,7 +11,6 @@ from pathlib import Path
 import pytest
 
 import pdpstore
-from pdpstore.audit.holdings import Holdings
 from pdpstore.audit.messages import WHOLE, OpenRequest
 from pdpstore.audit.prover import Prover
 from pdpstore.audit.running import Audit, Options
@@ -48,9 +47,10 @@ class Brazen(Prover):
         holdings = prepared.holdings
 
         def read(targets, take):
-            for target in targets:
-                zeros = bytes(target.end - target.start)
-                take(target.position, Holdings.fetch(holdings, [target])[1].get(target.position, zeros))
+            for batch in holdings.batches(targets):
+                sound = holdings.fetch(batch)[1]
+                for target in batch:
+                    take(target.position, sound.get(target.position, bytes(target.end - target.start)))
             return True
 
         holdings.read = read
