@@ -114,7 +114,9 @@ def _wrong_set_up(error: Exception) -> UsageError:
         return UsageError(
             "No AWS credentials were found. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or name a profile."
         )
-    return UsageError(f"boto3 cannot go on: {' '.join(str(error).split())}. Check the AWS configuration.")
+    unreadable = isinstance(error, boto_errors.ConfigParseError)
+    advice = "It must be INI text in UTF-8, with no byte-order mark" if unreadable else "Check the AWS configuration"
+    return UsageError(f"boto3 cannot go on: {' '.join(str(error).split())}. {advice}.")
 
 
 def fault_of(error: Exception, *, sdk_retries: bool = False) -> Fault | Error:

@@ -9,6 +9,7 @@ from typing import Any
 from pdpstore.errors import AlreadyExists, LimitError, NoCreateIfAbsent, UsageError
 from pdpstore.store import Bytes, ObjectInfo, Reading, Traits, Upload
 
+from .descriptions import description_of
 from .info import info_of
 from .listing import list_bucket, list_versions
 from .reading import BucketReading, head
@@ -86,6 +87,17 @@ class BucketStore:
     def upload(self, key: str, size_hint: int = 0, like: ObjectInfo | None = None) -> Upload:
         self.check_key(key)
         return BucketUpload(self.bucket, key, size_hint, like)
+
+    def description(self, key: str, version: str = "") -> Mapping[str, str]:
+        self.check_key(key)
+        with self.bucket.translating(key):
+            return description_of(head(self.bucket, key, version))
+
+    def upload_described(
+        self, key: str, size_hint: int, description: Mapping[str, str], *, if_absent: bool = False
+    ) -> Upload:
+        self.check_key(key)
+        return BucketUpload(self.bucket, key, size_hint, None, description, if_absent)
 
     def delete(self, key: str) -> None:
         self.check_key(key)

@@ -3,7 +3,7 @@
 import hashlib
 import io
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -14,6 +14,7 @@ from urllib.parse import quote, urlencode
 from pdpstore.errors import Error, LimitError, Unavailable, UsageError
 from pdpstore.store import Bytes, ObjectInfo
 
+from .descriptions import CONTENT_HEADERS, as_parameters, content_encoding, without_our_record
 from .info import etag_of, info_of
 from .reading import BucketReading, head
 from .requests import Bucket, Fault, Response
@@ -28,10 +29,9 @@ COPIED_PART = 256 * MIB
 PARTS_IN_FLIGHT = 4
 
 _SAMPLE = 4096
-_OUR_METADATA = "pdpstore"
 _KEPT = (
-    *("CacheControl", "ContentDisposition", "ContentEncoding", "ContentLanguage", "ContentType", "Expires"),
-    *("WebsiteRedirectLocation", "StorageClass", "ServerSideEncryption", "SSEKMSKeyId", "BucketKeyEnabled"),
+    *CONTENT_HEADERS,
+    *("Expires", "WebsiteRedirectLocation", "StorageClass", "ServerSideEncryption", "SSEKMSKeyId", "BucketKeyEnabled"),
 )
 
 
@@ -49,13 +49,22 @@ def split_copy(start: int, end: int, largest: int) -> list[tuple[int, int]]:
 
 
 class BucketUpload:
-    def __init__(self, bucket: Bucket, key: str, size_hint: int, like: ObjectInfo | None) -> None:
+    def __init__(
+        self,
+        bucket: Bucket,
+        key: str,
+        size_hint: int,
+        like: ObjectInfo | None,
+        description: Mapping[str, str] | None = None,
+        if_absent: bool = False,
+    ) -> None:
         self._bucket = bucket
         self._key = key
         self._size_hint = size_hint
         self._replaces = like.etag if like and like.key == key else ""
+        self._if_absent = if_absent
         with bucket.translating(like.key if like else key):
-            self._settings = _settings_of(bucket, like) if like else {}
+            self._settings = _settings_of(bucket, like) if like else as_parameters(description or {})
         self._size = 0
         self._sample = (0, b"")  # some of the new bytes and their offset, to know the object by
         self._filling: IO[bytes] | None = None
@@ -182,7 +191,7 @@ class BucketUpload:
 
     def _join_parts(self) -> Response:
         etags = [part.result() for part in self._parts]
-        expected = _joined_etag(etags)
+        expected = joined_etag(etags)
 
         def is_ours(found: Response) -> bool:
             if expected and etag_of(found) == expected:
@@ -211,10 +220,11 @@ class BucketUpload:
     def _publish(self, operation: str, is_ours: Callable[[Response], bool], **parameters: Any) -> Response:
         try:
             # Unquoted, because Ceph matches no other form and the rest take both.
-            return self._bucket.request(operation, self._key, IfMatch=self._replaces or None, **parameters)
+            conditions = {"IfMatch": self._replaces or None, "IfNoneMatch": "*" if self._if_absent else None}
+            return self._bucket.request(operation, self._key, **conditions, **parameters)
         except Fault as fault:
-            if fault.unsupported and self._replaces:
-                self._replaces = ""
+            if fault.unsupported and (self._replaces or self._if_absent):
+                self._replaces, self._if_absent = "", False
                 return self._publish(operation, is_ours, **parameters)
             if fault.repeated or fault.status == 0 or fault.status >= 500:
                 with suppress(Fault, Error):
@@ -264,7 +274,7 @@ def _body_of(content: IO[bytes]) -> bytes | IO[bytes]:
     return content.getvalue() if isinstance(content, io.BytesIO) else content
 
 
-def _joined_etag(etags: list[str]) -> str:
+def joined_etag(etags: list[str]) -> str:
     """The ETag that S3 gives an object made of these parts."""
     try:
         digests = b"".join(bytes.fromhex(etag.strip('"')) for etag in etags)
@@ -288,11 +298,7 @@ def _head_unchanged(bucket: Bucket, key: str, etag: str, version: str = "") -> R
 def _settings_of(bucket: Bucket, like: ObjectInfo) -> dict[str, Any]:
     response = _head_unchanged(bucket, like.key, like.etag, like.version)
     settings = {name: response[name] for name in _KEPT if response.get(name)}
-    # aws-chunked describes how the old bytes travelled, not what they are.
-    encodings = [name for name in settings.pop("ContentEncoding", "").split(",") if name.strip() != "aws-chunked"]
-    settings["ContentEncoding"] = ",".join(encodings).strip() or None
-    metadata = info_of(like.key, response).metadata
-    settings["Metadata"] = {name: value for name, value in metadata.items() if name != _OUR_METADATA}
+    settings |= {"ContentEncoding": content_encoding(response) or None, "Metadata": without_our_record(response)}
     try:
         tags = bucket.request("get_object_tagging", like.key, VersionId=like.version or None).get("TagSet", [])
     except Fault as fault:

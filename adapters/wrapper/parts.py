@@ -10,6 +10,7 @@ from pdpstore.vault.tagging import discard_tables
 from pdpstore.vault.writing import Write
 
 from ..bucket.info import etag_of, info_of
+from ..bucket.upload import joined_etag
 from .bodies import tagged_body
 from .calls import Answer, Call, users_metadata
 from .writes import Publication, check_framing
@@ -56,7 +57,7 @@ def complete(call: Call, target: Located) -> Answer:
     used = parts.matched(listed, seen)
     tagged = Tagged(write, [extent for part in used if part for extent in part.extents])
     all_seen = bool(used) and all(used)
-    publication = Publication(call, tagged, lambda _: call.send())
+    publication = Publication(call, tagged, lambda _: _with_etag(call.send(), [etag for _, etag in listed]))
     try:
         answer = publication.publish() if all_seen else _complete_unseen(call, write, [n for n, _ in listed], used)
     except BaseException as error:
@@ -69,6 +70,11 @@ def complete(call: Call, target: Located) -> Answer:
     if all_seen:
         check_framing(tagged)
     return answer
+
+
+def _with_etag(answer: Answer, part_etags: list[str]) -> Answer:
+    """Ceph sends an empty one. Without it in the log, each read would first have to look for a newer write."""
+    return answer if etag_of(answer) else answer | {"ETag": f'"{joined_etag(part_etags)}"'}
 
 
 def _complete_unseen(call: Call, write: Write, numbers: list[int], used: list[Part | None]) -> Answer:

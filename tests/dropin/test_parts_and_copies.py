@@ -208,11 +208,15 @@ def test_a_source_that_is_overwritten_during_a_copy_causes_no_false_alarm(reques
     app.assert_intact()
 
 
-def test_a_completion_that_gives_no_etag_is_still_read_back(mocked):
+@pytest.mark.parametrize("sender", ["s3", "plain"])
+def test_a_completion_that_gives_no_etag_is_tracked_like_any_other(mocked, sender):
     upload = Upload(mocked)
-    upload.send(1, client=mocked.plain)
+    upload.send(1, client=getattr(mocked, sender))
     mocked.s3.meta.events.register("after-call.s3.CompleteMultipartUpload", lambda parsed, **_: parsed.update(ETag=""))
     upload.complete()
+    requests = mocked.watch()
+    assert mocked.get("a") == PIECES[1]
+    assert requests.counted().keys() == {"GetObject"}
     mocked.assert_intact(a=PIECES[1])
 
 

@@ -1,5 +1,7 @@
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -38,3 +40,11 @@ def test_damage_that_cannot_be_done_is_an_error(pdpstore_vault, pdpstore_host):
 def test_loading_the_plugin_imports_nothing_heavy():
     program = "import sys, pdpstore_adapters.pytest_plugin; print({'boto3', 'moto', 'numpy'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "set()\n"
+
+
+@pytest.mark.slow
+def test_the_manuals_examples_pass_as_a_users_own_tests(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "testing.md").read_text(encoding="utf-8")
+    (tmp_path / "test_mine.py").write_text("\n".join(re.findall(r"^```python\n(.*?)^```$", page, re.M | re.S)))
+    ran = subprocess.run([sys.executable, "-m", "pytest", "-q"], cwd=tmp_path, capture_output=True, text=True)
+    assert ran.returncode == 0 and "4 passed" in ran.stdout, ran.stdout

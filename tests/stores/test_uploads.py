@@ -149,3 +149,17 @@ def test_an_edit_keeps_class_and_encryption(moto_s3):
     moto_s3.put_object(Bucket="mocked", Key="a", Body=b"old", **settings)
     append(s3.open_store("s3://mocked", client=moto_s3), "a", b"!").complete()
     assert settings.items() <= moto_s3.head_object(Bucket="mocked", Key="a").items()
+
+
+@pytest.mark.parametrize("data", [b"small", BIG], ids=["whole", "parts"])
+def test_a_description_travels_without_our_record_and_a_taken_key_is_left_alone(proxied, data):
+    def store(description, content):
+        upload = proxied.upload_described("a", len(content), description, if_absent=True)
+        upload.write(content)
+        upload.complete()
+
+    description = {"ContentType": "text/csv", "CacheControl": "no-cache", "x-amz-meta-colour": "red"}
+    store(description | {"x-amz-meta-pdpstore": "a record"}, data)
+    with pytest.raises(Contested):
+        store({}, data + b"!")
+    assert (proxied.description("a"), content_of(proxied, "a")) == (description, data)
