@@ -234,10 +234,14 @@ def table_mul(scalar: int) -> Point:
     return _look_up(_generator_table(), scalar)
 
 
+@cache
+def _affine_table() -> list[list[ark.G1Point]]:
+    return _byte_table(ark.G1Point(), ark.G1Point.identity())
+
+
 def affine_multiples(scalars: Iterable[int]) -> bytes:
     """scalar·G for each scalar, as little-endian x and y, which load with no square root. Uses a table too."""
-    table = _byte_table(ark.G1Point(), ark.G1Point.identity())
-    return b"".join(_look_up(table, scalar).to_xy_bytes_le() for scalar in scalars)
+    return b"".join(_look_up(_affine_table(), scalar).to_xy_bytes_le() for scalar in scalars)
 
 
 class AffinePoints:
