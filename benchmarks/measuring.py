@@ -61,5 +61,5 @@ def random_file(path: Path, size: int) -> Path:
     return path
 
 
-def show(measure: Callable[[bool], Mapping[str, float]]) -> None:
+def show(measure: Callable[[bool], Mapping[str, object]]) -> None:
     print(json.dumps(measure("--quick" in sys.argv[1:]), indent=2))

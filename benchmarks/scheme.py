@@ -2,13 +2,13 @@
 
 import hashlib
 import os
-import sys
 import time
 from collections.abc import Callable, Sequence
 
 import blake3
 
-from pdpstore.scheme import curve, group, sharing
+from benchmarks.measuring import show
+from pdpstore.scheme import curve, group, kernel, sharing
 from pdpstore.scheme.basis import Basis, Powers
 from pdpstore.scheme.names import block_name
 from pdpstore.scheme.proof import Item, Statement, check, equation, verify
@@ -20,14 +20,14 @@ SAMPLE = 460
 BATCH = 16  # blocks in one call to the tagger
 
 
-def fastest(runs: int, *works: Callable[[], object]) -> list[float]:
-    """The least CPU seconds of each work. They take turns, so that a busy spell slows all alike."""
+def fastest(runs: int, *works: Callable[[], object], clock: Callable[[], float] = time.process_time) -> list[float]:
+    """The least seconds of each work. They take turns, so that a busy spell slows all alike."""
     best = [float("inf")] * len(works)
     for _ in range(runs):
         for i, work in enumerate(works):
-            start = time.process_time()
+            start = clock()
             work()
-            best[i] = min(best[i], time.process_time() - start)
+            best[i] = min(best[i], clock() - start)
     return best
 
 
@@ -87,12 +87,9 @@ class Bench:
     def auditing(self) -> dict[str, float]:
         keys = [self.key] * SAMPLE
         proof = self.prove(keys, self.tags, self.blocks)
-        sha256, proving, verifying = fastest(
-            self.runs,
-            lambda: self.hash_all("sha256"),
-            lambda: self.prove(keys, self.tags, self.blocks),
-            lambda: verify(self.statement(keys), proof),
-        )
+        works = [lambda: self.hash_all("sha256"), lambda: self.prove(keys, self.tags, self.blocks)]
+        sha256, proving, verifying = fastest(self.runs, *works, lambda: verify(self.statement(keys), proof))
+        sha256_elapsed, proving_elapsed = fastest(self.runs, *works, clock=time.perf_counter)
         equations = [equation(self.statement(keys), proof)]
         (pairings,) = fastest(self.runs, lambda: check(equations))
         return {
@@ -100,10 +97,30 @@ class Bench:
             "sha256_460_blocks_ms": sha256 * 1e3,
             "prove_460_blocks_ms": proving * 1e3,
             "prove_460_blocks_time_over_sha256": proving / sha256,
+            "prove_460_blocks_elapsed_ms": proving_elapsed * 1e3,
+            "prove_460_blocks_elapsed_over_sha256": proving_elapsed / sha256_elapsed,
             "verify_460_blocks_ms": verifying * 1e3,
             "verify_460_blocks_time_over_sha256": verifying / sha256,
             "verify_pairings_alone_ms": pairings * 1e3,
         }
+
+    def parts_of_proving(self) -> dict[str, float]:
+        statement = self.statement([self.key] * SAMPLE)
+        quotient = [curve.random_scalar() for _ in range(self.powers.count - 1)]
+
+        def combine() -> None:
+            combination = kernel.Combination(self.powers.count)
+            for label, block in enumerate(self.blocks):
+                combination.add(statement.nu[label], block)
+            combination.coefficients()
+
+        tags, blocks, powers = fastest(
+            self.runs,
+            lambda: Proving(statement, self.powers, dict(enumerate(self.tags))),
+            combine,
+            lambda: self.powers.commit_polynomial(quotient),
+        )
+        return {"prove_tags_ms": tags * 1e3, "prove_blocks_ms": blocks * 1e3, "prove_powers_ms": powers * 1e3}
 
     def many_writers(self) -> dict[str, float]:
         """Short blocks, since a verifier's work does not depend on their length."""
@@ -150,11 +167,11 @@ class Bench:
 
 
 def measure(quick: bool = False) -> dict[str, float]:
-    """Every figure is CPU time at the default block size; `quick` takes one run of each, not the best of five."""
-    bench = Bench(runs=1 if quick else 5)
-    return bench.tagging() | bench.auditing() | bench.many_writers() | bench.revoking() | bench.group_signing()
+    """CPU time unless named `elapsed`, at the default block size: the best of 15 runs, or with `quick` one run."""
+    bench = Bench(runs=1 if quick else 15)
+    figures = bench.tagging() | bench.auditing() | bench.parts_of_proving()
+    return figures | bench.many_writers() | bench.revoking() | bench.group_signing()
 
 
 if __name__ == "__main__":
-    for name, value in measure(quick="--quick" in sys.argv[1:]).items():
-        print(f"{name:40} {value:10.2f}")
+    show(measure)
