@@ -28,7 +28,7 @@ class Auditor:
 
     def __init__(self, owner, exchange, pins=()):
         self._exchange = exchange
-        request = (hashed("vault", owner), [pin.number for pin in pins], WHOLE_VAULT)
+        request = (hashed("vault", owner), [pin.number for pin in pins], WHOLE_VAULT, ())
         opening = read(Opening, unpack_message(exchange("open", pack_message(request))))
         self.log, self._site = Log(owner, opening), opening.site
         require(len(opening.paths) == len(pins), "one path for each pin")
@@ -84,14 +84,16 @@ class Auditor:
     def _items_by_basis(self, sample, declared, shapes):
         writes = list(dict.fromkeys(listing for listing, _ in sample))
         require(len(shapes) == len(writes), "one multi-proof for each write")
+        require(None not in shapes, "a ranked block has no name")
         runs = {
-            listing: [] if steps is None else trees.open_tree(steps, listing.shape, trees.run_leaf)
+            listing: trees.open_tree(steps, listing.shape, trees.run_leaf)
             for listing, steps in zip(writes, shapes, strict=True)
         }
         block_size, groups = self.log.roster.block_size, {}
         for position, (listing, index) in enumerate(sample):
             if position not in declared:
                 run, j = trees.holding(runs[listing], index)
+                require(run.blocks == -(-run.size // block_size), "run does not fit its bytes")
                 length = min(block_size, run.size - j * block_size)
                 name = scheme.block_name(self.log.vault, run.basis, run.segment, run.first + j, length)
                 groups.setdefault(run.basis, []).append(scheme.Item(position, name, self.log.audit_key(run.tag_key)))

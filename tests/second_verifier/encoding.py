@@ -11,7 +11,8 @@ Summary = namedtuple("Summary", "hash leaves blocks size")
 Run = namedtuple("Run", "segment basis tag_key first blocks size parity spread_size")
 Listing = namedtuple("Listing", "key attempt shape seal")
 Roster = namedtuple(
-    "Roster", "serial since block_size bases tag_keys members group annex sites single_writer open_to_auditors barred"
+    "Roster",
+    "serial since block_size bases tag_keys members group annex sites single_writer open_to_auditors barred peaks",
 )
 Basis = namedtuple("Basis", "nonce public powers")
 TagKey = namedtuple("TagKey", "nonce public in_use heir delegation")
@@ -19,7 +20,7 @@ Member = namedtuple("Member", "name signing_key tag_key guest revoked")
 RosterName = namedtuple("RosterName", "serial since hash")
 Header = namedtuple("Header", "number previous history time roster base checkpoint public_changes body")
 Checkpoint = namedtuple("Checkpoint", "catalogue page claims moved condemned")
-Opening = namedtuple("Opening", "roster header signature peaks commits paths catalogue site")
+Opening = namedtuple("Opening", "roster header signature peaks commits paths catalogue site headers")
 Response = namedtuple("Response", "catalogue shapes declared proofs bytes_read blame signature")
 
 

@@ -36,7 +36,7 @@ def verify_ed25519(key, signature, message):
 
 
 class Log:
-    """The verified state at an Opening's head. `written` has a Listing, or None, for each key changed since the base."""
+    """The verified state at an Opening's head. `written` has a Listing, or None, for each key changed since `base`."""
 
     def __init__(self, owner, opening):
         self.owner, self.vault = owner, hashed("vault", owner)
@@ -69,8 +69,11 @@ class Log:
             require(self.hashes[pin.number] == pin.hash, "fork")
             return
         trees.verify_path(self._base_peaks, self.base + 1, pin.number, pin.hash, path)
-        newer = self.roster.serial > pin.roster.serial and self.roster.since > pin.number
-        require(newer or self.roster_name == pin.roster, "roster is older than the pin's")
+        if self.roster_name != pin.roster:
+            since = self.roster.since
+            require(self.roster.serial > pin.roster.serial and since > pin.number, "roster is older than the pin's")
+            below_peak = path[: (since ^ pin.number).bit_length() - 1]
+            trees.verify_path(self.roster.peaks, since, pin.number, pin.hash, below_peak)
 
     def _follow(self, fields, signature, changes):
         header = read(Header, fields)

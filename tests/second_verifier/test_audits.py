@@ -182,7 +182,7 @@ def test_an_altered_opening_is_rejected(plain, path, change, fault):
 RESPONSE_LIES = {
     "listing": ([0], in_first_leaf([0], flipped), "another root"),
     "segment": ([1, 0], in_first_leaf([0], flipped), "another root"),
-    "runs withheld": ([1, 0], lambda _: None, "leaves a block closed"),
+    "runs withheld": ([1, 0], lambda _: None, "has no name"),
     "write left out": ([1], lambda shapes: shapes[1:], "one multi-proof for each write"),
     "declared afterwards": ([2], lambda _: ((0, "missing"),), "Schnorr proof"),
     "no proof": ([3], lambda _: (), "one proof for each basis"),
