@@ -17,6 +17,7 @@ from pathlib import Path
 
 import pdpstore
 from pdpstore.vault.edits import leases
+from tests.servers import new_session
 from tests.support import BLOCK, data
 
 KEYS = ("k0", "k1", "folder/k2", "folder/k3")
@@ -34,7 +35,8 @@ def body_of(name):
 def write_for_ever(place, home, journal, writer):
     # A killed process leaves no request on its way, so the next editor need not wait a minute for one.
     leases.LEASE_SECONDS, leases.LANDING_SECONDS = 2, 0
-    vault, chance = pdpstore.open(place, home=home), random.Random(writer)
+    client = new_session().client("s3") if place.startswith("s3://") else None
+    vault, chance = pdpstore.open(place, home=home, client=client), random.Random(writer)
     descriptor = os.open(journal, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
     for number in range(10**9):
         name, key = f"{writer}.{number}", chance.choice(KEYS)
@@ -129,7 +131,7 @@ def kill_writers(place, scratch, writers, kills, audit_every=10):
     for machine in range(writers):  # a home for each, so that they share no lock and no pin
         shutil.copytree(scratch / "home", scratch / f"home{machine}")
     context, journal = multiprocessing.get_context("forkserver"), scratch / "journal"
-    context.set_forkserver_preload([__name__, "pdpstore.api", "pdpstore.scheme.tags", "boto3"])
+    context.set_forkserver_preload([__name__, "pdpstore.api", "pdpstore.scheme.tags", "tests.crashes.preloaded"])
     serial, running, audits = itertools.count(), {}, 0
 
     def start(machine):

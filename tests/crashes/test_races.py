@@ -4,6 +4,7 @@ import pytest
 
 from pdpstore.errors import Contested, Unavailable
 from pdpstore.records import paths
+from pdpstore.vault.collecting import gc
 from pdpstore.vault.edits.leases import LANDING_SECONDS, LEASE_SECONDS
 from tests.crashes.processes import Fate
 from tests.crashes.world import DAYS, Operation, world_of
@@ -229,6 +230,14 @@ def test_gc_takes_the_tables_of_deleted_objects_but_not_those_that_a_copy_shares
         world.do(0, Operation("delete", "a"))
         collect(world)
         assert world.records(paths.TABLES) == []
+
+
+def test_gc_with_no_grace_spares_a_write_that_is_pending_within_its_deadline():
+    with world_of("no-metadata") as world:
+        dies_after_its_change(world, 0, Operation("put", size=LARGE))
+        world.alone(lambda: gc(world.stranger(), now=True))
+        assert len(world.records(paths.TABLES)) == 1
+        world.settle(collect=False)
 
 
 def test_gc_keeps_what_an_older_version_needs_for_as_long_as_it_is_stored():

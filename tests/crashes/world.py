@@ -269,11 +269,11 @@ class World:
             operation.acknowledged = True
             assert operation.effects or (operation.kind == "edit" and not operation.size + operation.removed)
 
-    def _stranger(self):
+    def stranger(self):
         return Handle(self.host, self.host, self._key, MemoryHome())
 
     def audit(self):
-        return self.alone(lambda: self._audit(self._stranger(), None))
+        return self.alone(lambda: self._audit(self.stranger(), None))
 
     def inspect(self):
         """With every process frozen where it is: no alarm, and reads give the model's bytes or "contested"."""
@@ -281,7 +281,7 @@ class World:
         assert report.verdict != "damaged" and {f.status for f in report.findings} <= {"contested"}, report.findings
         for key in KEYS:
             try:
-                found = self.alone(partial(self._get, self._stranger(), Operation("get", key)))
+                found = self.alone(partial(self._get, self.stranger(), Operation("get", key)))
             except Contested:
                 continue
             assert found == self.model.get(key)
@@ -292,7 +292,7 @@ class World:
         last = max((at for at, (operation, _) in enumerate(history) if operation.acknowledged), default=None)
         if last is None or any(stored is None or op.kind == "delete_version" for op, stored in history[last:]):
             return None
-        if self.alone(lambda: self._stranger().ledger.view().state.claims_on(key.encode(), "delete")):
+        if self.alone(lambda: self.stranger().ledger.view().state.claims_on(key.encode(), "delete")):
             return None
         since = [stored.data for _, stored in history[last:]]
         older = [stored for _, stored in history[:last] if stored and stored.data not in since]
@@ -311,7 +311,7 @@ class World:
 
     def _is_empty_in_the_log(self, key):
         """An audit meets a pending write through the blocks that it replaces, so not where there are none."""
-        tracked = self.alone(lambda: self._stranger().ledger.lookup(key.encode())[1])
+        tracked = self.alone(lambda: self.stranger().ledger.lookup(key.encode())[1])
         return tracked is not None and not tracked.entry.size
 
     def finish_all(self):
@@ -329,7 +329,7 @@ class World:
         for step in ("gc", "gc", "sync") if collect else ("sync",):  # gc first: it must spare what is pending
             self.do(0, Operation(step))
             self.wait(DAYS)
-        view = self.alone(lambda: self._stranger().ledger.view())
+        view = self.alone(lambda: self.stranger().ledger.view())
         tracked = self.alone(lambda: {key.decode(): found.entry.size for key, found in view.items()})
         present = {k: len(v) for k, v in self.model.items() if v is not None}
         assert tracked == {k: size for k, size in present.items() if k in tracked or not self._may_be_untracked(k)}
@@ -338,7 +338,7 @@ class World:
         assert (report.findings, report.pending) == ([], 0)
         assert report.verdict == ("intact" if tracked else "inconclusive"), report.notes
         assert all(self.do(1, Operation("get", key)) == self.model.get(key) for key in KEYS)
-        self.alone(lambda: replay(self._stranger()))
+        self.alone(lambda: replay(self.stranger()))
 
     def records(self, prefix):
         return [key for key in self.host.stacks if key.startswith(prefix) and self.host.top(key)]
