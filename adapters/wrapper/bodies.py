@@ -4,6 +4,7 @@ import io
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -11,7 +12,7 @@ from blake3 import blake3
 
 from pdpstore.errors import UsageError
 from pdpstore.vault.parts import Tagged
-from pdpstore.vault.writing import CHUNK, Chunks
+from pdpstore.vault.writing import CHUNK
 
 _PIECE = 1 << 20
 
@@ -27,10 +28,9 @@ class Replay(io.RawIOBase):
         self.failure: Exception | None = None
         """The SDK may wrap what a body raises in an error of its own."""
 
-    def note(self, chunk: bytes) -> None:
-        view = memoryview(chunk)
-        self._hashes += [blake3(view[at : at + _PIECE]).digest() for at in range(0, len(view), _PIECE)]
-        self._size += len(chunk)
+    def note(self, piece: bytes) -> None:
+        self._hashes.append(blake3(piece).digest())
+        self._size += len(piece)
 
     def readable(self) -> bool:
         return True
@@ -60,10 +60,8 @@ class Replay(io.RawIOBase):
         if self.failure:
             raise self.failure
         if number != self._number:
-            wanted, piece = min(_PIECE, self._size - number * _PIECE), b""
             try:
-                while len(piece) < wanted and (more := self._source.read(wanted - len(piece))):
-                    piece += more
+                piece = _read_fully(self._source, min(_PIECE, self._size - number * _PIECE))
                 if blake3(piece).digest() != self._hashes[number]:
                     raise UsageError("the source changed while it was being stored: write it again once it is still")
             except Exception as error:
@@ -77,6 +75,24 @@ class Replay(io.RawIOBase):
 
     def signal_not_transferring(self) -> None:
         _signal(self._source, "signal_not_transferring")
+
+
+def _read_fully(source: Any, wanted: int) -> bytes:
+    pieces = []
+    while wanted > 0 and (piece := source.read(wanted)) != b"":
+        if not isinstance(piece, bytes | bytearray):
+            raise UsageError("a body is bytes, a str, or a file opened in blocking binary mode")
+        pieces.append(piece)
+        wanted -= len(piece)
+    return b"".join(pieces)
+
+
+def _pieces_of(source: Any) -> Iterator[bytes]:
+    """All but the last are whole, even if the source grows after it has ended once."""
+    for piece in iter(partial(_read_fully, source, _PIECE), b""):
+        yield piece
+        if len(piece) < _PIECE:
+            return
 
 
 def _signal(body: object, name: str) -> None:
@@ -121,16 +137,17 @@ def _passing(body: Any, closing: ExitStack) -> tuple[Iterator[bytes], Any]:
     if isinstance(body, str | bytes | bytearray):
         data = body.encode() if isinstance(body, str) else bytes(body)
         return iter([data]), data
-    rest = _rest_of(body)
-    chunks = iter(Chunks(body).read, b"")
-    if rest is not None and len(rest) > CHUNK:
+    if not hasattr(body, "read"):
+        raise UsageError(f"a body is bytes, a str or a binary file, not {type(body).__name__}")
+    rest, chunks = _rest_of(body), _pieces_of(body)
+    if rest is not None and len(rest) > _PIECE:
         replay = Replay(body, rest.start)
         return _teed(chunks, replay.note), replay
     _signal(body, "signal_transferring")
     first, second = next(chunks, b""), next(chunks, b"")
     if not second:
         return iter([first]), first
-    spool = closing.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    spool = closing.enter_context(tempfile.SpooledTemporaryFile(CHUNK))  # noqa: SIM115
     return _teed(chain([first, second], chunks), spool.write), spool
 
 

@@ -188,3 +188,11 @@ def test_versions_are_read_newest_first_without_delete_markers(open_proxied, s3,
 def test_only_whole_object_checksums_are_kept(fields, expected):
     response = {"Body": None, "ContentLength": 5, "ETag": f'"{MD5}"'} | fields
     assert s3_adapter.info_of("a", response).checksums == expected
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_configuration_file_in_another_encoding_is_named(tmp_path, monkeypatch, encoding):
+    (tmp_path / "config").write_text("[default]\nregion = us-east-1\n", encoding=encoding)
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    with pytest.raises(UsageError, match="byte-order mark"):
+        s3_adapter.open_store("s3://bucket")
