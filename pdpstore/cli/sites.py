@@ -100,7 +100,7 @@ def lead(
 
 
 def repair(
-    place: Annotated[str, typer.Argument(metavar="VAULT[/key]")],
+    place: Annotated[str, typer.Argument(metavar="VAULT[/key]", help="A vault, one object, or a folder of them.")],
     source: Annotated[
         str | None, typer.Option("--from", metavar="PLACE", help="Copies under the same keys, or one object's file.")
     ] = None,

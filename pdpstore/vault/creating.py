@@ -21,7 +21,6 @@ from pdpstore.records.roster import (
     Roster,
     TagKey,
 )
-from pdpstore.records.stripes import is_spread
 from pdpstore.store import Store
 from pdpstore.vault import opening
 from pdpstore.vault.handle import Handle
@@ -30,6 +29,7 @@ from pdpstore.vault.keyring.keys import Secret, VaultKey
 from pdpstore.vault.log.committer import honours_create_if_absent
 from pdpstore.vault.log.drafts import first_commit, sign_roster
 from pdpstore.vault.multisite import site_changes
+from pdpstore.vault.multisite.sites import open_site, sites_of
 from pdpstore.vault.places import Connection, Place
 from pdpstore.vault.shelf import Marker, Shelf
 from pdpstore.vault.writers import owner_secret, owner_signer
@@ -53,11 +53,13 @@ class Plan:
 
     def fits(self, handle: Handle, roster: Roster) -> bool:
         """Whether a vault that exists has all that was asked for."""
+        addresses = {site.store.address for site in sites_of(handle, roster)}
+        widths = site_changes.stripe_widths(self.spread, 1 + len(self.sites))
         wishes = (
             (self.records, handle.key.records),
             (self.anonymous, roster.group),
-            (self.sites, roster.sites),
-            (self.spread, is_spread(roster)),
+            (self.sites, all(open_site(os.fspath(site), handle).address in addresses for site in self.sites)),
+            (self.spread, roster.sites and (roster.sites.data, roster.sites.parity) == widths),
         )
         return self.block_size in (None, roster.block_size) and all(held for wished, held in wishes if wished)
 

@@ -49,6 +49,7 @@ class Handle:
         self.known_sites: Recent[Hashable, list[SiteAccess]] = Recent(2)
         self.stands_in = False
         """Whether this site's records are used because the leader's cannot be."""
+        self.lead_confirmed_at = -math.inf
         self.failed_at: tuple[float, Error] | None = None
         self._writers: Recent[bytes, Writer] = Recent(2)
 

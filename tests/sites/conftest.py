@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 
 import pdpstore
-from tests.support import BLOCK, data
+from pdpstore.vault import writing
+from tests.support import BLOCK, data, handle_of, snapshot
 
 CONTENTS = {"large": data(9 * BLOCK + 17, 1), "dir/two": data(2 * BLOCK, 2), "tiny": b"x", "empty": b""}
 
@@ -32,6 +33,31 @@ class Sites:
         return {found.key: vault.get(found.key) for found in vault.list()}
 
 
+def objects(place):
+    return {key: content for key, (content, _) in snapshot(place).items() if not key.startswith(".pdpstore/")}
+
+
+class Died(BaseException):
+    pass
+
+
+def dies_before_its_commit(place, key, content):
+    write = writing.Write(handle_of(place), key)
+    tagging = write.tagging()
+    tagging.feed(content)
+
+    def store(metadata):
+        write.handle.store.write(key, content, metadata)
+        raise Died
+
+    with pytest.raises(Died):
+        write.publish(tagging.finish(), store)
+
+
+def member_of(vault, home, name="ann"):
+    return pdpstore.join(vault.add_member(pdpstore.identity(home=home), name), home=home)
+
+
 def blamed(report):
     return {(finding.site, finding.key, finding.status) for finding in report.findings}
 
@@ -39,6 +65,11 @@ def blamed(report):
 @pytest.fixture
 def mirror(tmp_path):
     return Sites(tmp_path, 3)
+
+
+@pytest.fixture
+def pair(tmp_path):
+    return Sites(tmp_path, 2)
 
 
 @pytest.fixture

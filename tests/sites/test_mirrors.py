@@ -7,14 +7,11 @@ import pytest
 import pdpstore
 from pdpstore.records import paths
 from pdpstore.vault.multisite import shipping
-from tests.sites.conftest import CONTENTS, blamed
+from tests.servers import new_session
+from tests.sites.conftest import CONTENTS, Died, blamed, member_of, objects
 from tests.support import BLOCK, cli, data, flip, host, snapshot, stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
-
-
-def objects(place):
-    return {key: content for key, (content, _) in snapshot(place).items() if not key.startswith(".pdpstore/")}
 
 
 def test_every_site_holds_the_plain_objects_and_each_is_audited(mirror):
@@ -118,18 +115,16 @@ def test_a_writer_at_the_old_leader_is_refused(mirror):
     mirror.reopened().verify()
 
 
-def test_a_writer_that_dies_at_any_step_of_replication_raises_no_alarm(mirror, monkeypatch):
+@pytest.mark.slow
+def test_a_writer_that_dies_at_any_step_of_replication_raises_no_alarm(pair, monkeypatch):
     from pdpstore_adapters.folder.store import FolderStore
-
-    class Died(BaseException):
-        pass
 
     for fatal in range(1, 20):
         steps = iter(range(1, 100))
 
         def dying(method, fatal=fatal, steps=steps):
             def call(store, *arguments, **options):
-                if store.place == mirror.places[1] and next(steps) >= fatal:
+                if store.place == pair.places[1] and next(steps) >= fatal:
                     raise Died
                 return method(store, *arguments, **options)
 
@@ -139,16 +134,17 @@ def test_a_writer_that_dies_at_any_step_of_replication_raises_no_alarm(mirror, m
             for name in ("write", "upload", "delete"):
                 patch.setattr(FolderStore, name, dying(getattr(FolderStore, name)))
             try:
-                mirror.reopened().put("dir/two", data(2 * BLOCK + fatal, fatal))
+                pair.reopened().put("dir/two", data(2 * BLOCK + fatal, fatal))
                 break
             except Died:
                 pass
-        assert mirror.vault.audit(sites=mirror.places[1:2]).verdict != "damaged"
-        mirror.vault.sync()
-        mirror.vault.verify()
+        assert pair.vault.audit(sites=pair.places[1:]).verdict != "damaged"
+        pair.vault.sync()
+        pair.vault.verify()
     assert 4 < fatal < 19
 
 
+@pytest.mark.slow
 def test_racing_writers_leave_every_site_with_the_winner(mirror):
     vaults = [mirror.reopened() for _ in range(4)]
     with ThreadPoolExecutor(4) as pool:
@@ -175,6 +171,7 @@ def test_one_site_cannot_answer_for_another(mirror):
     assert blamed(mirror.vault.audit()) == {(mirror.places[2], "", "records-damaged")}
 
 
+@pytest.mark.slow
 def test_a_site_is_added_to_a_plain_vault_and_drained_again(place, tmp_path):
     vault, second = pdpstore.init(place, block_size=BLOCK), str(tmp_path / "second")
     for key, content in CONTENTS.items():
@@ -223,3 +220,62 @@ def test_sites_that_make_no_sense_are_refused_before_anything_is_made(tmp_path, 
     place = tmp_path / "vault"
     assert cli("init", place, *(option.format(place) for option in options)).code == 2
     assert not list(tmp_path.iterdir())
+
+
+def test_a_removed_site_no_longer_stands_for_the_vault(pair, tmp_path):
+    old, new = pair.places
+    pair.vault.lead_from(new)
+    pair.vault.remove_site(old)
+    ran = cli("rm", f"{old}/large")
+    assert (ran.code, objects(new)) == (2, CONTENTS)
+    assert "no longer" in ran.err
+    assert member_of(pair.vault, tmp_path / "ann").verify().vault == new
+
+
+def test_repair_of_a_folder_of_keys_leaves_the_rest(pair):
+    for key in ("dir/two", "large"):
+        host(pair.places[1]).delete(key)
+    ran = cli("repair", f"{pair.places[0]}/dir/", "--json")
+    assert (ran.code, [mend["key"] for mend in ran.json["mended"]]) == (0, ["dir/two"])
+    assert cli("repair", f"{pair.places[0]}/nothing").code == 2
+
+
+def test_an_object_that_could_not_be_checked_is_not_replaced(pair, monkeypatch):
+    from pdpstore.errors import Archived
+    from pdpstore_adapters.folder.store import FolderStore
+
+    read = FolderStore.read
+
+    def archived(store, key, *arguments, **options):
+        if (store.place, key) == (pair.places[1], "large"):
+            raise Archived("it is in the archive", key)
+        return read(store, key, *arguments, **options)
+
+    monkeypatch.setattr(FolderStore, "read", archived)
+    done = pair.vault.repair()
+    assert (blamed(done.report), done.objects) == ({(pair.places[1], "large", "archived")}, [])
+
+
+def test_metadata_and_content_type_reach_a_mirror_and_come_back_from_it(s3, bucket):
+    vault = pdpstore.init(f"s3://{bucket}/one", block_size=BLOCK, sites=[f"s3://{bucket}/two"])
+    wrapped = pdpstore.wrap(new_session().client("s3"))
+
+    def described(site):
+        head = s3.head_object(Bucket=bucket, Key=f"{site}/a")
+        return head["ContentType"], {name.lower(): value for name, value in head["Metadata"].items()}
+
+    wrapped.put_object(Bucket=bucket, Key="one/a", Body=b"1", ContentType="text/csv", Metadata={"by": "ann"})
+    assert described("two") == ("text/csv", {"by": "ann"})
+    anew = {"MetadataDirective": "REPLACE", "ContentType": "text/html", "Metadata": {"by": "bob"}}
+    wrapped.copy_object(Bucket=bucket, Key="one/a", CopySource=f"{bucket}/one/a", **anew)
+    assert described("two") == ("text/html", {"by": "bob"})
+    s3.delete_object(Bucket=bucket, Key="one/a")
+    assert vault.repair().report.verdict == "intact"
+    assert described("one") == ("text/html", {"by": "bob"})
+
+
+def test_init_again_with_other_sites_is_refused(pair, tmp_path):
+    first, second = pair.places
+    assert cli("init", first, "--site", second).code == 0
+    assert cli("init", first, "--site", tmp_path / "other").code == 2
+    assert cli("init", first, "--site", second, "--spread", "2+0").code == 2

@@ -4,6 +4,7 @@ import pytest
 
 import pdpstore
 from pdpstore.records import paths
+from tests.sites.conftest import dies_before_its_commit
 from tests.support import BLOCK, cli, data, flip, handle_of, host, snapshot, stored
 
 CONTENT = data(5 * BLOCK + 3)
@@ -77,11 +78,72 @@ def test_a_write_that_lands_during_the_repair_is_kept(vault, place, tmp_path, mo
     flip(place, "dir/a", 0)
     rewrite = objects._rewrite
 
-    def overtaken(*arguments):
+    def overtaken(*arguments, **options):
         writing.put(handle_of(place), "dir/a", b"newer")
-        rewrite(*arguments)
+        rewrite(*arguments, **options)
 
     monkeypatch.setattr(objects, "_rewrite", overtaken)
     with pytest.warns(pdpstore.StoreWarning, match="was not repaired"):
         assert vault.repair(source=tmp_path / "copy").report.verdict == "intact"
     assert vault.get("dir/a") == b"newer"
+
+
+def test_a_write_that_is_stored_but_not_yet_logged_is_not_taken_for_damage(tmp_path, monkeypatch):
+    from pdpstore.audit import repair
+
+    place = tmp_path / "vault"
+    pdpstore.init(place, block_size=BLOCK).put("a", CONTENT)
+    host(tmp_path / "copy").write("a", CONTENT)
+    flip(place, "a", 0)
+    mend, newer = repair.mend, data(len(CONTENT), 5)
+
+    def overtaken(*arguments):
+        dies_before_its_commit(place, "a", newer)
+        return mend(*arguments)
+
+    monkeypatch.setattr(repair, "mend", overtaken)
+    with pytest.warns(pdpstore.StoreWarning, match="was not repaired"):
+        pdpstore.open(place).repair(source=tmp_path / "copy")
+    assert stored(place, "a") == newer
+
+
+def test_a_copy_that_is_partly_sound_is_not_mixed_into_a_strangers_object(tmp_path):
+    place, theirs = tmp_path / "vault", data(len(CONTENT), 9)
+    pdpstore.init(place, block_size=BLOCK).put("a", CONTENT)
+    host(tmp_path / "copy").write("a", CONTENT)
+    flip(tmp_path / "copy", "a", 0)
+    host(place).write("a", theirs)
+    assert pdpstore.open(place).repair(source=tmp_path / "copy").report.verdict == "damaged"
+    assert stored(place, "a") == theirs
+
+
+def test_a_partial_repair_does_not_hide_the_rest_from_the_sweep(tmp_path):
+    from pdpstore.audit.messages import WHOLE
+    from pdpstore.audit.sweep import sweep
+
+    place = tmp_path / "vault"
+    pdpstore.init(place, block_size=BLOCK).put("a", CONTENT)
+    host(tmp_path / "copy").write("a", CONTENT)
+    flip(tmp_path / "copy", "a", 0)
+    host(place).write("a", bytes(2 * BLOCK) + CONTENT[2 * BLOCK :])
+    pdpstore.open(place).repair(source=tmp_path / "copy")
+    assert [(seen.key, seen.ranges) for seen in sweep(handle_of(place), WHOLE).sightings] == [(b"a", ((0, BLOCK),))]
+
+
+def test_a_write_that_lands_after_the_last_look_at_a_lost_object_is_kept(s3, bucket, tmp_path, monkeypatch):
+    from pdpstore_adapters.bucket.upload import BucketUpload
+
+    place, complete = f"s3://{bucket}", BucketUpload.complete
+    vault = pdpstore.init(place, block_size=BLOCK)
+    vault.put("a", CONTENT)
+    host(tmp_path).write("a", CONTENT)
+    host(place).delete("a")
+
+    def overtaken(upload):
+        pdpstore.open(place).put("a", b"newer")
+        return complete(upload)
+
+    monkeypatch.setattr(BucketUpload, "complete", overtaken)
+    with pytest.warns(pdpstore.StoreWarning, match="was not repaired"):
+        assert vault.repair(source=tmp_path).report.verdict == "intact"
+    assert vault.get("a") == b"newer"

@@ -234,3 +234,17 @@ def test_a_site_that_hides_its_loss_fails_the_proof_and_is_named_by_the_owner(sp
     assert third_party(spread, [LocalPeer(prover) for prover in provers(spread)[1:]]).verdict == "damaged"
     report = spread.vault.audit()
     assert {(finding.site, finding.status) for finding in report.findings} == {(spread.places[1], "missing")}
+
+
+def test_a_loss_is_listed_once(spread):
+    spread.wipe(1)
+    spread.wipe(2)
+    lost = [(mend.key, mend.site) for mend in spread.vault.repair().objects if mend.lost]
+    assert len(lost) == len(set(lost)) > 0
+
+
+def test_a_read_through_parity_warns(spread):
+    spread.vault.put("wide", data(80 * BLOCK))
+    spread.shards(1)[0].unlink()
+    with pytest.warns(pdpstore.StoreWarning, match="read through parity"):
+        assert spread.vault.get("wide") == data(80 * BLOCK)

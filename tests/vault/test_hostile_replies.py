@@ -25,7 +25,9 @@ def on_writes(monkeypatch, instead):
     monkeypatch.setattr(FolderStore, "write", lambda *arguments, **options: instead(write, *arguments, **options))
 
 
-@pytest.mark.parametrize("hint", [{"version": "v" * 3000}, {"version": "\udc80"}, {"expires": 2.0**40}, {"expires": -5}])
+@pytest.mark.parametrize(
+    "hint", [{"version": "v" * 3000}, {"version": "\udc80"}, {"expires": 2.0**40}, {"expires": -5}]
+)
 def test_no_reply_makes_a_commit_that_cannot_be_read(folder, monkeypatch, hint):
     on_writes(monkeypatch, lambda write, *arguments, **options: replace(write(*arguments, **options), **hint))
     pdpstore.open(folder).put("new", b"two")

@@ -7,8 +7,6 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from msgspec import structs
-
 from pdpstore.audit import journal
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.findings import Finding
@@ -17,14 +15,14 @@ from pdpstore.audit.multisite.joint import LocalPeer
 from pdpstore.audit.multisite.organizer import Organizer
 from pdpstore.audit.options import Options
 from pdpstore.audit.prover import Prover
-from pdpstore.audit.report import Report, worst
+from pdpstore.audit.report import Report, of_sites, worst
 from pdpstore.audit.running import Progress, prepare
 from pdpstore.audit.sample import Target
 from pdpstore.audit.subjects import Subject
 from pdpstore.audit.third_party.heads import ExpectedHead
 from pdpstore.errors import Error, RecordsDamaged, StatusError, Unavailable, UsageError
 from pdpstore.records import trust
-from pdpstore.records.codec import from_file, to_file
+from pdpstore.records.codec import from_file, key_text, to_file
 from pdpstore.records.commits import Pin
 from pdpstore.records.roster import Roster
 from pdpstore.records.stripes import Stripes, is_spread
@@ -35,8 +33,12 @@ from pdpstore.vault.multisite.site_changes import named
 from pdpstore.vault.multisite.sites import acting, sites_of
 from pdpstore.vault.threads import in_parallel
 
-_SUMMED = ("proof_bytes", "bytes_received", "bytes_read", "blocks_checked", "blocks_walked", "blocks_rechecked")
 _AT_ONCE = 4
+_FROM_ANOTHER = "`pdpstore repair` restores a site's records from the others."
+_LEFT_BEHIND = (
+    "This site holds a write that never reached the log. Run `pdpstore repair`, "
+    "or delete it there if the vault has no such key."
+)
 
 
 class SiteAuditor(Auditor):
@@ -196,34 +198,33 @@ def _each_site(
         audit = prepare(subjects[number], handle.home, options, tell, site=listed[number].name, auditor=auditor)
         report = audit.run()
         report.blocks_checked -= audit.auditor.tally.elsewhere
+        if audit.auditor.may_lag() and (left := _never_to_land(audit.auditor, listed[number].name, report)):
+            report.findings += left
+            report.verdict = worst([report.verdict, "inconclusive"])
         return report
 
     return dict(zip(subjects, in_parallel(run, list(subjects), _AT_ONCE), strict=True))
 
 
+def _never_to_land(auditor: Auditor, site: str, report: Report) -> list[Finding]:
+    """Only the leader's pending writes are rolled forward. A follower's are left from when it led."""
+    known = {finding.key for finding in report.findings}
+    keys = (key_text(key) for key in sorted(auditor.tally.pending) if not auditor.state.claims_on(key, "delete"))
+    return [Finding(key, "contested", [], _LEFT_BEHIND, site) for key in keys if key not in known]
+
+
 def _merged(name: str, roster: Roster, apart: dict[int, Report], joint: Report | None) -> Report:
     reports, listed = list(apart.values()), roster.sites.sites if roster.sites else ()
-    findings = [finding for report in reports for finding in report.findings]
-    findings += _unexplained(joint, findings, len(apart) == len(listed)) if joint else []
-    notes = list(dict.fromkeys(note for report in reports for note in report.notes))
-    if left_out := [site.name for number, site in enumerate(listed) if number not in apart]:
-        notes.append(f"Not audited: {', '.join(left_out)}.")
-    verdicts = [report.verdict for report in reports]
-    verdicts += ["damaged" if finding.is_damage else "inconclusive" for finding in findings]
-    opened = [report for report in reports if report.head] or reports
-    return structs.replace(
-        max(opened, key=lambda report: int(report.head.partition(":")[0] or 0)),
-        vault=name,
-        verdict=worst(verdicts),
-        findings=findings,
-        notes=notes,
-        confidence=min(report.confidence for report in reports),
-        swept=all(report.swept for report in reports),
-        seconds=max(report.seconds for report in reports),
-        untracked=max(report.untracked for report in reports),
-        **{field: sum(getattr(report, field) for report in reports) for field in _SUMMED}
-        | ({} if is_spread(roster) else {"blocks_checked": min(report.blocks_checked for report in opened)}),
-    )
+    found = [finding for report in reports for finding in report.findings]
+    if any(report.head for report in reports):  # the advice for a vault with one site would give up too much
+        for finding in (f for f in found if not f.key and f.status == "records-damaged"):
+            finding.advice = f"{finding.advice.partition(': ')[0].rstrip('.')}. {_FROM_ANOTHER}"
+    more = _unexplained(joint, found, len(apart) == len(listed)) if joint else []
+    report = of_sites(reports, more, [site.name for number, site in enumerate(listed) if number not in apart])
+    report.vault = name
+    if is_spread(roster):
+        report.blocks_checked = sum(one.blocks_checked for one in reports)
+    return report
 
 
 def _unexplained(joint: Report, found: Sequence[Finding], all_sites: bool) -> list[Finding]:

@@ -1,6 +1,6 @@
 """Mending one object from candidates, each block checked against its signed digest before it is written."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,16 +11,17 @@ from pdpstore.errors import Contested, Error, NotFound, RecordsDamaged
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
 from pdpstore.records.entries import Entry, Extent
-from pdpstore.records.stripes import SHARD_HEADER, is_spread, rows_of, shard_header
+from pdpstore.records.stripes import SHARD_HEADER, Stripes, is_spread, rows_of, shard_header
 from pdpstore.records.tables import block_digest, digest_key
-from pdpstore.store import ObjectInfo, Reading, Store
+from pdpstore.store import ObjectInfo, Reading, Store, Upload
 from pdpstore.vault.blocks import Block, BlockMap, merged
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import stat
 from pdpstore.vault.log.view import View
 from pdpstore.vault.mending.records import rebuilt_table
 from pdpstore.vault.multisite import shipping
-from pdpstore.vault.multisite.shards import SegmentReader, shard_file, table_anywhere
+from pdpstore.vault.multisite.describing import Description, description_for, upload_as
+from pdpstore.vault.multisite.shards import SegmentReader, placement_of, shard_file, table_anywhere
 from pdpstore.vault.multisite.sites import SiteAccess
 from pdpstore.vault.writing import Write
 
@@ -50,6 +51,12 @@ class Candidate:
         self._at = start + len(data)
         return data
 
+    def description_for(self, target: Store) -> Description:
+        try:
+            return description_for(target, self._store, self._key, self._version)
+        except Error:
+            return {}
+
     def close(self) -> None:
         """The next read starts afresh."""
         self._closing.close()
@@ -66,6 +73,7 @@ class Mend:
     lost: Ranges = field(default_factory=list)
     sources: set[str] = field(default_factory=set)
     written: bool = False
+    of_tags: bool = False
 
 
 class Job(NamedTuple):
@@ -78,6 +86,8 @@ class Job(NamedTuple):
     entry: Entry
     copy: tuple[Store, str] | None
     """Where the user's own copy of the object lies."""
+    seen: Mapping[int, ObjectInfo | None]
+    """By site, the damaged object as it was before `view` was loaded. Nothing else is ever replaced."""
     dry_run: bool
 
     @property
@@ -102,10 +112,9 @@ def mend(job: Job, damaged: Sequence[SiteAccess]) -> list[Mend]:
             return [tables]
         if is_spread(job.view.roster):
             mends = _mend_shards(job, damaged, candidates)
-        else:  # the leader first, since the mirrors copy from it
-            mends = [
-                _mend_plain(job, site, candidates) for site in sorted(damaged, key=lambda s: s.handle is not job.handle)
-            ]
+        else:  # the leader last, since its commit makes the mirrors copy what they still lack
+            ordered = sorted(damaged, key=lambda site: site.handle is job.handle)
+            mends = [_mend_plain(job, site, candidates) for site in ordered]
     return [found for found in (tables, *mends) if found.written or found.mended or found.lost]
 
 
@@ -123,15 +132,17 @@ def _candidates(job: Job) -> Iterator[Candidate]:
 
 
 def _rebuild_tables(job: Job, candidates: Sequence[Candidate]) -> Mend:
-    """Only a segment that lies whole in the object can be verified without its table."""
-    result, blocks = Mend(job.name, job.handle.place), job.blocks()
+    """Only a segment that is still there whole can be verified without its table."""
+    result, blocks = Mend(job.name, job.handle.place, of_tags=True), job.blocks()
     for extent, start in zip(blocks.extents, blocks.starts, strict=False):
         span = (start, start + extent.run.size)
         try:
             table_anywhere(job.sites, job.handle, extent)
         except RecordsDamaged:
-            tables = (rebuilt_table(job.handle, job.view, extent, _read_all(c, blocks, span)) for c in candidates)
-            table = next(filter(None, tables), None) if extent.run.blocks == extent.segment_blocks else None
+            whole = extent.run.blocks == extent.segment_blocks
+            offers = [_read_all(candidate, blocks, span) for candidate in candidates] if whole else []
+            offers += [_dealt_rows(job, extent)] if is_spread(job.view.roster) else []
+            table = next(filter(None, (rebuilt_table(job.handle, job.view, extent, rows) for rows in offers)), None)
             (result.mended if table else result.lost).append(span)
             if table is not None:
                 result.sources.add("tags made again from verified data")
@@ -144,57 +155,99 @@ def _read_all(candidate: Candidate, blocks: BlockMap, span: tuple[int, int]) -> 
     return (candidate.read(block.start, block.end) for block in blocks.blocks(*span))
 
 
+def _dealt_rows(job: Job, extent: Extent) -> Iterator[bytes]:
+    """A spread segment's rows as the sites hold them; not yet verified."""
+    stripes, rows = Stripes.under(job.view.roster, extent), dict[int, bytes]()
+    placed = stripes.placed(placement_of(job.handle))
+    for site in job.sites:
+        rows |= _rows_in(_shard_at(site, stripes, placed[site.number]), stripes, placed[site.number])
+    yield from (rows.get(row, b"") for row in range(extent.segment_blocks))
+
+
+def _shard_at(site: SiteAccess, stripes: Stripes, held: Sequence[int]) -> bytes:
+    try:
+        with site.store.read(paths.shard(stripes.segment)) as reading:
+            return reading.read(SHARD_HEADER + len(held) * stripes.block_size)
+    except NotFound:
+        return b""
+
+
+def _rows_in(shard: bytes, stripes: Stripes, held: Sequence[int]) -> dict[int, bytes]:
+    return {row: shard[at : at + stripes.length(row)] for row, at in stripes.offsets(held).items()}
+
+
 def _first_sound(job: Job, block: Block, candidates: Sequence[Candidate]) -> tuple[Candidate, bytes] | None:
     offers = ((candidate, candidate.read(block.start, block.end)) for candidate in candidates)
     return next(((candidate, data) for candidate, data in offers if job.is_sound(block, data)), None)
 
 
 def _mend_plain(job: Job, site: SiteAccess, candidates: Sequence[Candidate]) -> Mend:
-    result, info = Mend(job.name, site.name), stat(site.handle, job.key)
+    result, info = Mend(job.name, site.name), job.seen[site.number]
     ordered = sorted(candidates, key=lambda candidate: candidate.label != site.name)
     for candidate in ordered:
         candidate.close()  # another site's copy may have just been mended
+    givers: dict[Candidate, None] = {}
     for block in job.blocks().blocks():
         found = _first_sound(job, block, ordered)
+        givers |= {found[0]: None} if found else {}
         if found is None or found[0] is not ordered[0]:
             (result.mended if found else result.lost).append((block.start, block.end))
-            result.sources |= {found[0].label} if found else set()
     result.mended, result.lost = merged(result.mended), merged(result.lost)
     same_size = info is not None and info.size == job.entry.size
-    leads = site.handle is job.handle
-    if result.lost and not (result.mended and same_size and leads):
-        result.mended = []  # with no sound whole to write, what is there stays
+    if result.lost and not (result.mended and same_size and ordered[0] in givers):
+        result.mended = []  # with no sound whole to write, what is there stays: it may be someone's only copy
     elif result.mended or not same_size:
-        result.written = True
-        if not job.dry_run and leads:
-            _rewrite(job, info, ordered)
-        elif not job.dry_run:
-            shipping.recopy(job.handle, site, job.key)
+        result.written, result.sources = True, {giver.label for giver in givers if giver is not ordered[0]}
+        if not job.dry_run:
+            _rewrite(job, site, ordered, whole=not result.lost)
     return result
 
 
-def _rewrite(job: Job, info: ObjectInfo | None, candidates: Sequence[Candidate]) -> None:
-    """A block that no candidate has keeps the bytes that it had."""
-    handle = job.handle
-    write, upload = Write(handle, job.name, "repair", max_age=0), handle.store.upload(job.name, job.entry.size, info)
+def _rewrite(job: Job, site: SiteAccess, candidates: Sequence[Candidate], whole: bool) -> None:
+    """A block that no candidate has keeps the bytes that it had.
 
-    def complete(_: object) -> ObjectInfo:
-        tracked, now = handle.ledger.lookup(job.key)[1], stat(handle, job.key)
-        if tracked is None or tracked.entry.salt != job.entry.salt or (now and now.etag) != (info and info.etag):
+    Only a whole object at the leader is committed. A new ETag in the log would hide what is left from every sweep.
+    """
+    handle, info = job.handle, job.seen[site.number]
+    logged = whole and site.handle is handle and not handle.stands_in
+    write = Write(handle, job.name, "repair", max_age=0) if logged else None
+    upload = _upload(job, site, candidates)
+
+    def is_current() -> bool:
+        tracked = handle.ledger.lookup(job.key)[1]
+        return tracked is not None and tracked.entry.salt == job.entry.salt
+
+    def complete(_: object = None) -> ObjectInfo:
+        current, now = is_current(), stat(site.handle, job.key)
+        if not current or (now and now.etag) != (info and info.etag):
             raise Contested(f"{job.name!r} was written during its repair, and is left as it is", job.name)
         return upload.complete()
 
     try:
         for block in job.blocks().blocks():
             found = _first_sound(job, block, candidates)
-            data = found[1] if found else candidates[0].read(block.start, block.end)
+            data = found[1] if found else b"" if whole else candidates[0].read(block.start, block.end)
             if len(data) != block.end - block.start:
                 raise Contested(f"a source of {job.name!r} changed during its repair: run it again", job.name)
             upload.write(data)
         upload.flush()
-        write.publish(handle.shelf.extents(job.entry), complete)
+        if write:  # whether they landed or not, these bytes need no record but the one in the log
+            write.publish(handle.shelf.extents(job.entry), complete, refused=lambda _: True)
+            return
+        with site.store.lock(job.name):
+            complete()
     finally:
         upload.abort()
+    if site.handle is not handle and not handle.stands_in and not is_current():
+        shipping.recopy(handle, site, job.key)  # a newer copy may have come just before this one
+
+
+def _upload(job: Job, site: SiteAccess, candidates: Sequence[Candidate]) -> Upload:
+    """A damaged object keeps its metadata, and a lost one gets that of the first candidate to have any."""
+    if info := job.seen[site.number]:
+        return site.store.upload(job.name, job.entry.size, info)
+    description = next(filter(None, (candidate.description_for(site.store) for candidate in candidates)), None)
+    return upload_as(site.store, job.name, job.entry.size, description or {}, if_absent=True)
 
 
 def _mend_shards(job: Job, damaged: Sequence[SiteAccess], candidates: Sequence[Candidate]) -> list[Mend]:
@@ -231,26 +284,16 @@ def _mend_shard(
     blocks: dict[int, Block],
     result: Mend,
 ) -> None:
-    held, path, stripes = reader.placed[site.number], paths.shard(extent.run.segment), reader.stripes
-    try:
-        with site.store.read(path) as reading:
-            old = reading.read(SHARD_HEADER + len(held) * stripes.block_size)
-    except NotFound:
-        old = b""
-    offsets = stripes.offsets(held)
-    rows = {
-        row: old[offsets[row] : offsets[row] + stripes.length(row)].ljust(stripes.length(row), b"\0") for row in held
-    }
-    bad = {
-        row
-        for row in live.intersection(held)
-        if offsets[row] + stripes.length(row) > len(old) or not reader.is_sound(row, rows[row])
-    }
-    found = reader.rows(bad)
+    held, stripes = reader.placed[site.number], reader.stripes
+    old = _shard_at(site, stripes, held)
+    rows = _rows_in(old, stripes, held)
+    bad = {row for row in held if not reader.is_sound(row, rows[row])}
+    found = reader.rows(bad)  # also those that this object has dropped, which a copy of it may not have
     for row in bad & blocks.keys():
         (result.mended if row in found else result.lost).append((blocks[row].start, blocks[row].end))
-    if found or (not old.startswith(shard_header(extent.salt, site.number, held)) and (old or not bad)):
+    if found or (not old.startswith(shard_header(extent.salt, site.number, held)) and (old or live.isdisjoint(bad))):
         result.written = True
         result.sources.add("the other sites" + (" and the copy" if job.copy else ""))
         if not job.dry_run:
-            site.store.write(path, shard_file(extent.salt, site.number, held, rows | found))
+            kept = {row: data.ljust(stripes.length(row), b"\0") for row, data in rows.items()}
+            site.store.write(paths.shard(stripes.segment), shard_file(extent.salt, site.number, held, kept | found))

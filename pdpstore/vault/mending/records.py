@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from typing import TypeVar
 
 from pdpstore.errors import IntegrityError, RecordsDamaged
 from pdpstore.records import history, moved, paths, trust
+from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import MAGIC, to_file
 from pdpstore.records.commits import MAX_COMMIT_BYTES, Commit, RosterName, body_hash
-from pdpstore.records.entries import Entry, Extent
+from pdpstore.records.entries import Extent
 from pdpstore.records.signatures import Signature
 from pdpstore.records.tables import TAG, Table, block_digest, digest_key
 from pdpstore.scheme import sharing
@@ -23,6 +24,8 @@ from pdpstore.vault.multisite.shipping import copy_absent
 from pdpstore.vault.multisite.site_changes import site_key_file
 from pdpstore.vault.multisite.sites import SiteAccess
 from pdpstore.vault.shelf import Marker, Shelf
+from pdpstore.vault.teams import moving
+from pdpstore.vault.teams.legacy import Legacy
 from pdpstore.vault.writers import owner_secret
 
 T = TypeVar("T")
@@ -37,17 +40,22 @@ class RecordMender:
         self._sites = {site.number: site for site in sites}
         self.mended: dict[str, int] = {}
         """Files, by site."""
+        self.new_heads: set[int] = set()
+        """The sites whose newest commit was among them."""
 
     def run(self) -> None:
         self._rosters_and_keys()
         root = self._view.state.checkpoint.page
-        for entry in chain(self._entries_below(root), (t.entry for t in self._view.recent.values() if t)):
-            self._entry(entry)
+        for key, tracked in chain(self._objects_below(root), self._view.recent.items()):
+            if tracked:
+                self._object(key, tracked)
         self._log()  # last, so that no site shows a head whose records it lacks
 
     def _write(self, site: int, path: str, content: bytes) -> None:
         if not self._dry_run:
             self._shelves[site].store.write(path, content)
+        if path == paths.commit(self._view.number):
+            self.new_heads.add(site)
         name = self._sites[site].name
         self.mended[name] = self.mended.get(name, 0) + 1
 
@@ -85,6 +93,8 @@ class RecordMender:
             self._blob(basis.powers, partial(self._powers, number) if handle.key.is_owner else None)
         if roster.annex:
             self._blob(roster.annex)
+        for condemned in self._view.state.carried.condemned:
+            self._blob(condemned.names)
 
     def _blob(self, name: bytes, remake: Callable[[], bytes] | None = None) -> None:
         self._sound(paths.blob(name), lambda shelf: shelf.blob(name), remake)
@@ -98,37 +108,39 @@ class RecordMender:
             ).powers()
         )
 
-    def _entries_below(self, name: bytes | None) -> Iterator[Entry]:
+    def _objects_below(self, name: bytes | None) -> Iterator[tuple[bytes, Tracked]]:
         page = self._sound(paths.page(name), lambda shelf: shelf.pages([name], None)[0]) if name else None
         for row in page.rows if page else ():
             if page and page.level:
-                yield from self._entries_below(row.value)
+                yield from self._objects_below(row.value)
             elif row.key not in self._view.recent:
-                yield row.tracked().entry
+                yield row.key, row.tracked()
 
-    def _entry(self, entry: Entry) -> None:
-        apart = entry.apart
+    def _object(self, key: bytes, tracked: Tracked) -> None:
+        entry, apart = tracked.entry, tracked.entry.apart
         extents = self._sound(paths.blob(apart.page), lambda shelf: shelf.extents(entry)) if apart else entry.extents
         for extent in {extent.run.segment: extent for extent in extents or ()}.values():
-            self._segment(extent)
+            table = self._sound(paths.table(extent.run.segment), partial(Shelf.table, extent=extent))
+            if table is not None and self._view.state.tag_key_of(extent.run) != extent.run.tag_key:
+                with suppress(RecordsDamaged):  # tags that were slipped in stay unmoved, and audits name them
+                    self._moved_tags(key, tracked, extent, table)
 
-    def _segment(self, extent: Extent) -> None:
-        table = self._sound(paths.table(extent.run.segment), lambda shelf: shelf.table(extent))
-        if table is not None and self._view.state.tag_key_of(extent.run) != extent.run.tag_key:
-            self._moved_tags(extent, table)
+    @cached_property
+    def _legacy(self) -> Legacy:
+        return Legacy(self._handle.ledger, self._view)
 
-    def _moved_tags(self, extent: Extent, table: Table) -> None:
-        path, rows = paths.moved_tags(extent.run.segment), len(table)
-        keys, old = self._view.roster.tag_keys, [table.tag(row) for row in range(rows)]
-        pair = keys[extent.run.tag_key], keys[self._view.state.tag_key_of(extent.run)]
+    def _moved_tags(self, key: bytes, tracked: Tracked, extent: Extent, table: Table) -> None:
+        path, rows, roster = paths.moved_tags(extent.run.segment), len(table), self._view.roster
+        old, retired = moving.as_points(map(table.tag, range(rows))), extent.run.tag_key
+        publics = (roster.tag_keys[retired].public, roster.tag_keys[moving.heir_of(roster, retired)].public)
 
         def read(shelf: Shelf) -> None:
-            new = moved.from_file(shelf.fetch(path, moved.file_size(rows)), rows)
-            sharing.check_moved(pair[0].public, pair[1].public, old, new)
+            sharing.check_moved(*publics, old, moved.from_file(shelf.fetch(path, moved.file_size(rows)), rows))
 
         def remake() -> bytes:
-            secrets = (owner_secret(self._handle.key).scalar(b"tag key", key.nonce) for key in pair)
-            return moved.to_file(sharing.move_tags(old, sharing.retag_factor(*secrets)))
+            self._legacy.check(key, tracked, extent)
+            factor = moving.factor_of(owner_secret(self._handle.key), roster, retired)
+            return moved.to_file(sharing.move_tags(old, factor))
 
         self._sound(path, read, remake if self._handle.key.is_owner else None)
 

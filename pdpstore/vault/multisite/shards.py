@@ -132,17 +132,18 @@ def gathered(handle: Handle, roster: Roster, key: str, blocks: Iterable[Block]) 
     for extent, group in groupby(blocks, lambda block: block.extent):
         reader, some = SegmentReader(handle, roster, extent), list(group)
         found = reader.rows(block.row for block in some)
-        for block in some:
-            if block.row not in found:
-                raise _beyond_parity(key, block, reader.failures)
-            yield block, found[block.row]
-        for name, error in reader.failures.items():
+        # Before the blocks, since a caller that has its last byte does not come back for more.
+        for name, error in reader.failures.items() if len(found) == len(some) else ():
             cause = "lacks some of its blocks" if isinstance(error, NotFound) else f"failed ({error})"
             warnings.warn(
                 f"{key!r} was read through parity, because {name} {cause}: run `pdpstore repair`",
                 StoreWarning,
                 stacklevel=2,
             )
+        for block in some:
+            if block.row not in found:
+                raise _beyond_parity(key, block, reader.failures)
+            yield block, found[block.row]
 
 
 def _beyond_parity(key: str, block: Block, failures: Mapping[str, Error]) -> Error:

@@ -25,15 +25,17 @@ from pdpstore.errors import (
 )
 from pdpstore.records import paths
 from pdpstore.records.codec import Fields, Key, Seconds, from_file, key_text, to_file
-from pdpstore.records.commits import FRESH, MAX_COMMIT_BYTES, Change, Commit, Move, Put, Remove
+from pdpstore.records.commits import FRESH, MAX_COMMIT_BYTES, Change, Commit, Condemn, Move, Put, Remove
 from pdpstore.records.entries import Entry
 from pdpstore.records.stripes import is_spread
+from pdpstore.store import Upload
 from pdpstore.vault import recovery
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.identifying import holds, stat
 from pdpstore.vault.listing import large_set
 from pdpstore.vault.log.ledger import WARM_SECONDS
 from pdpstore.vault.log.view import View
+from pdpstore.vault.multisite.describing import description_for, upload_as
 from pdpstore.vault.multisite.failover import blocks_at
 from pdpstore.vault.multisite.sites import SiteAccess, followers_of, sites_of
 from pdpstore.vault.pending import deadline_for, has_passed
@@ -64,14 +66,15 @@ def replicate(handle: Handle, thorough: bool) -> None:
                 if thorough:
                     _finish_notes(handle, site)
         except Error as error:
-            return f"{site.name} is owed changes, because {error}"
+            remedy = "repair" if isinstance(error, RecordsDamaged) else "sync"
+            return f"{site.name} is owed changes, which `pdpstore {remedy}` pays, because {error}"
         return ""
 
     debts = [debt for debt in in_parallel(pay, followers, len(followers)) if debt]
     if debts and thorough:
         raise Unavailable("; ".join(debts))
     for debt in debts:
-        warnings.warn(f"{debt}. `pdpstore sync` pays it", StoreWarning, stacklevel=2)
+        warnings.warn(debt, StoreWarning, stacklevel=2)
 
 
 def ship(source: Handle, site: SiteAccess, lag_at_most: int | None = None) -> None:
@@ -79,7 +82,7 @@ def ship(source: Handle, site: SiteAccess, lag_at_most: int | None = None) -> No
     view = source.ledger.view(WARM_SECONDS)
     view = view if have is None or have <= view.number else source.ledger.view()
     if have is None or have > view.number or shelf.commit(have).header.hash != source.ledger.hash_at(view, have):
-        raise RecordsDamaged("its log is lost or is not the leader's: run `pdpstore repair`")
+        raise RecordsDamaged("its log is lost or is not the leader's")
     if lag_at_most is not None and view.number - have > lag_at_most:
         raise Unavailable(f"it is {view.number - have:,} commits behind")
     notes: dict[str, int] = {}
@@ -122,6 +125,7 @@ def _copy_records_of(source: Handle, shelf: Shelf, commit: Commit, changes: Sequ
         copy_absent(source.shelf, shelf, (paths.BLOBS, paths.ROSTERS))
     if any(isinstance(change, Move) for change in changes):
         copy_absent(source.shelf, shelf, (paths.MOVED,))
+    _copy_files(source.shelf, shelf, (paths.blob(change.names) for change in changes if isinstance(change, Condemn)))
     needed = [header.checkpoint.page] if header.checkpoint and header.checkpoint.page else []
     with suppress(RecordsDamaged):  # gc has taken it, or the leader lost it; an audit tells which
         while needed:
@@ -188,7 +192,7 @@ def _deliver_under_note(
 
 
 def recopy(source: Handle, site: SiteAccess, key: bytes) -> None:
-    """Replace a mirror's damaged object."""
+    """Bring one object at a mirror to the leader's present state."""
     notes = _deliver_under_note(source, site, {key: False}, ())
     ship(source, site)
     _without_settled(site, notes, site.handle.shelf.newest_commit() or 0)
@@ -203,7 +207,8 @@ def _deliver_all(
         except (IntegrityError, Contested) as error:
             return error
 
-    return list(in_parallel(deliver, [*copies, *deletes], _WIDTH))
+    # Deletes first: in a folder, a file may stand where a new key needs a folder.
+    return [outcome for keys in (deletes, copies) for outcome in in_parallel(deliver, list(keys), _WIDTH)]
 
 
 def _deliver(source: Handle, site: SiteAccess, key: bytes, may_hold: bool, deleted: bool) -> int:
@@ -219,7 +224,7 @@ def _deliver(source: Handle, site: SiteAccess, key: bytes, may_hold: bool, delet
         except IntegrityError as error:
             failure = error
             if not source.stands_in:
-                recovery.roll_forward(source, key)  # the leader's object may be a newer write than its log knows
+                recovery.commit_landed(source, key)  # the leader's object may be a newer write than its log knows
         before, (view, tracked) = tracked, source.ledger.lookup(key)
         if before == tracked:
             if failure:
@@ -238,26 +243,39 @@ def has_object(site: SiteAccess, view: View, key: bytes, entry: Entry) -> bool:
 
 def copy_object(source: Handle, view: View, site: SiteAccess, key: bytes, entry: Entry, may_hold: bool) -> None:
     """Verified bytes only, from the leader or, where that is damaged, from another mirror."""
-    if may_hold and has_object(site, view, key, entry):
+    name, failures = key_text(key), list[Error]()
+    description = description_for(site.store, source.store, name)
+    held = may_hold and has_object(site, view, key, entry)
+    if held and (not description or description.items() <= description_for(site.store, site.store, name).items()):
         return
-    name, failures = key_text(key), []
     others = (other.handle for other in sites_of(source, view.roster) if other.handle not in (source, site.handle))
     for origin in (source, *others):
-        upload = site.store.upload(name, entry.size)
+        upload = upload_as(site.store, name, entry.size, description)
         try:
-            for _, data in blocks_at(origin, view, name, entry):
-                upload.write(data)
-            upload.flush()
-            upload.complete()
-        except (IntegrityError, NotFound) as error:
-            failures.append(
-                error if isinstance(error, IntegrityError) else Missing(f"{origin.place} lacks {name!r}", name)
-            )
-        else:
-            return
+            failure = _poured(origin, view, name, entry, upload)
+            if failure is None:
+                upload.flush()
+                upload.complete()
+                return
+            failures.append(failure)
         finally:
             upload.abort()
     raise failures[0]
+
+
+def _poured(origin: Handle, view: View, name: str, entry: Entry, upload: Upload) -> Error | None:
+    """Gives the origin's failure, and raises the upload's."""
+    blocks = blocks_at(origin, view, name, entry)
+    while True:
+        try:
+            block = next(blocks, None)
+        except NotFound:
+            return Missing(f"{origin.place} lacks {name!r}", name)
+        except Error as error:
+            return error
+        if block is None:
+            return None
+        upload.write(block[1])
 
 
 def notes_at(shelf: Shelf) -> Iterator[tuple[str, Owed]]:

@@ -2,12 +2,13 @@
 
 import re
 import secrets
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from msgspec import structs
 
-from pdpstore.errors import AlreadyExists, Error, LimitError, UsageError
+from pdpstore.errors import AlreadyExists, Error, LimitError, StoreWarning, UsageError
 from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import hashed, key_text, to_file
@@ -149,7 +150,7 @@ def _sites_in(handle: Handle, roster: Roster) -> Sites:
 def add_site(
     handle: Handle, given: str, replacing: str | None = None, progress: Callable[[int], None] | None = None
 ) -> View:
-    """Copy and verify everything first; only then does the roster name the site. A spread vault then needs `repair`."""
+    """Copy and verify everything first; only then does the roster name the site. `repair` rebuilds what is left."""
     view = handle.ledger.view()
     owner_secret(handle.key)
     require_leader(handle, view.roster)
@@ -164,8 +165,24 @@ def add_site(
     check_free(store, [site.store for site in sites_of(handle, view.roster)], handle.key.owner)
     new, at = _new_site(handle, given, store), old.number if old else len(before.sites)
     give_key(handle, handle.site, before.sites[before.leader])
-    _seed(handle, view, SiteAccess(at, given, through(handle, new.place)), new, progress)
-    return _change(handle, view, structs.replace(before, sites=(*before.sites[:at], new, *before.sites[at + 1 :])))
+    site = SiteAccess(at, given, through(handle, new.place))
+    _seed(handle, view, site, new, progress)
+    inherits = old if old and is_spread(view.roster) and _answers(old) else None
+    if inherits:
+        shipping.copy_absent(inherits.handle.shelf, site.handle.shelf, (paths.SHARDS,))
+    after = _change(handle, view, structs.replace(before, sites=(*before.sites[:at], new, *before.sites[at + 1 :])))
+    if inherits:  # those that were dealt meanwhile
+        shipping.copy_absent(inherits.handle.shelf, site.handle.shelf, (paths.SHARDS,))
+    return after
+
+
+def _answers(old: SiteAccess) -> bool:
+    try:
+        old.handle.shelf.newest_commit()
+    except Error as error:
+        warnings.warn(f"only parity can stand in for {old.name}, because {error}", StoreWarning, stacklevel=2)
+        return False
+    return True
 
 
 def removable(handle: Handle, given: str) -> SiteAccess:
@@ -198,10 +215,10 @@ def lead(handle: Handle, given: str) -> Handle:
     view = handle.ledger.view()
     signer, heir = owner_signer(handle.key), named(handle, view.roster, given)
     sites = structs.replace(_sites_in(handle, view.roster), leader=heir.number)
+    if heir.handle is not handle:
+        shipping.ship(handle, heir)  # refuses one with another history, and finishes a move that was cut short
     if view.roster.sites in (None, sites):
-        return handle
-    if heir.handle is not handle and (heir.handle.shelf.newest_commit() or 0) < view.number:
-        shipping.ship(handle, heir)
+        return heir.handle
     orders = heir.handle if handle.stands_in else handle
     unsafe = not honours_create_if_absent(heir.store)
 

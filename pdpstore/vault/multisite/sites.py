@@ -1,6 +1,8 @@
 """The sites of a vault: reaching each, and knowing which of them orders the log."""
 
+import math
 import os
+import time
 import warnings
 from contextlib import suppress
 from dataclasses import replace
@@ -9,12 +11,15 @@ from urllib.parse import parse_qsl
 
 from msgspec import structs
 
-from pdpstore.errors import Error, StoreWarning, Unavailable, UsageError
+from pdpstore.errors import Error, IntegrityError, RolledBack, StoreWarning, Unavailable, UsageError
 from pdpstore.records.roster import Roster
 from pdpstore.store import Store
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.log.ledger import WARM_SECONDS, Ledger, NoPins
 from pdpstore.vault.log.view import View
 from pdpstore.vault.places import Connection, scheme_of
+from pdpstore.vault.shelf import Shelf
+from pdpstore.vault.threads import in_parallel
 
 
 class SiteAccess(NamedTuple):
@@ -71,8 +76,11 @@ def followers_of(handle: Handle, roster: Roster) -> list[SiteAccess]:
 def require_leader(handle: Handle, roster: Roster) -> None:
     if roster.sites is None:
         return
-    note_sites(handle, roster)
     leader = leader_of(handle, roster)
+    if leader.handle is handle and time.monotonic() >= handle.lead_confirmed_at + WARM_SECONDS:
+        _refuse_if_outrun(handle)
+        handle.lead_confirmed_at = time.monotonic()
+    note_sites(handle, roster)
     if leader.handle is handle:
         return
     if handle.stands_in:
@@ -81,6 +89,54 @@ def require_leader(handle: Handle, roster: Roster) -> None:
             "wait for it, run `pdpstore repair`, or give its role to another with `pdpstore site lead`"
         )
     raise UsageError(f"{leader.name} orders this vault's log, so writes go there and not to {handle.place}")
+
+
+def _refuse_if_outrun(handle: Handle) -> None:
+    """A leader that lost its role while it was down, or came back from a backup, cannot know that by itself."""
+    known = handle.ledger.view(math.inf)
+
+    def if_ahead(site: SiteAccess) -> View | None:
+        with suppress(Error):  # a follower that is down or damaged stops no write
+            have = site.handle.shelf.newest_commit() or 0
+            if have > known.number or site.handle.shelf.commit(have).header.roster.serial > known.roster.serial:
+                return _own_head(site)
+        return None
+
+    followers = followers_of(handle, known.roster)
+    for site, theirs in zip(followers, list(in_parallel(if_ahead, followers, len(followers))), strict=True):
+        if theirs is None:
+            continue
+        ours = handle.ledger.view()  # after theirs, which it then holds if all is well
+        if theirs.roster.serial > ours.roster.serial and places_in(theirs.roster)[:1] != places_in(ours.roster)[:1]:
+            note_sites(handle, theirs.roster)
+            heir = leader_of(handle, theirs.roster).name
+            raise Unavailable(f"nothing was written, because {heir} now orders the log: run the command again")
+        if theirs.number > ours.number and not _differ(handle, ours, theirs):
+            with suppress(Error):
+                site.handle.ledger.view()  # advances the pin, so that `repair` starts from there
+            raise RolledBack(
+                f"nothing was written, because {handle.place} has lost commits that {site.name} has: "
+                "run `pdpstore repair`"
+            )
+
+
+def _own_head(site: SiteAccess) -> View:
+    """Checked for its signatures, but against no pin."""
+    return Ledger(Shelf(site.handle.shelf.store), site.handle.key.owner, NoPins()).view()
+
+
+def _differ(handle: Handle, ours: View, theirs: View) -> bool:
+    shared, ledger = min(ours.number, theirs.number), Ledger(theirs.shelf, handle.key.owner, NoPins())
+    return handle.ledger.hash_at(ours, shared) != ledger.hash_at(theirs, shared)
+
+
+def has_strayed(handle: Handle, site: SiteAccess) -> bool:
+    """Whether a site holds signed commits of another history, as a leader may that was replaced while it was down."""
+    try:
+        theirs = _own_head(site)
+        return _differ(handle, handle.ledger.view(), theirs)
+    except IntegrityError:
+        return False
 
 
 def places_in(roster: Roster) -> tuple[bytes, ...]:
@@ -95,37 +151,70 @@ def note_sites(handle: Handle, roster: Roster) -> None:
     """Keep the list of sites in the home, where it outlives any one of them."""
     if handle.key.sites != places_in(roster):
         handle.key = structs.replace(handle.key, sites=places_in(roster))
+        if not _is_site(handle, roster, os.fsdecode(handle.key.address)):  # reports and invitations name the place
+            leader = leader_of(handle, roster).store
+            handle.key = structs.replace(
+                handle.key, place=os.fsencode(leader.place), address=os.fsencode(leader.address)
+            )
         if handle.home is not None:
             with suppress(UsageError):  # a read-only home goes by the list that it was given
                 handle.home.save_key(handle.key.public())
 
 
+def _is_site(handle: Handle, roster: Roster, address: str) -> bool:
+    return any(site.store.address == address for site in sites_of(handle, roster))
+
+
+def learn_sites(handle: Handle) -> None:
+    """For a home that has not looked at the log since the vault's second site was added."""
+    if not handle.key.sites:
+        with suppress(Error):  # whatever is done next meets the failure and reports it
+            if any(handle.shelf.newest_rosters()):  # most vaults still have their first, and one request tells
+                note_sites(handle, handle.ledger.view().roster)
+
+
 def acting(handle: Handle) -> Handle:
-    """The vault through its leader; failing that, through another site, to read, audit and repair."""
+    """The vault through its leader; failing that, through the site with the newest log, to read, audit and repair."""
     if not handle.key.sites:
         return handle
-    failures: list[Error] = []
-    for place in handle.key.sites:
+    stood_in, failures = handle.stands_in, list[tuple[bytes, Error]]()
+    newest: tuple[Handle, View] | None = None
+    places, tried = handle.key.sites, set[bytes]()
+    while place := next((place for place in places if place not in tried), None):
+        tried.add(place)
         try:
             candidate = through(handle, os.fsdecode(place))
-            roster = candidate.ledger.view().roster
+            view = candidate.ledger.view()
         except Error as error:
-            failures.append(error)
+            failures.append((place, error))
             continue
-        note_sites(candidate, roster)
-        leader = leader_of(candidate, roster)
-        if leader.handle is candidate:
+        if newest and view.number < newest[1].number:
+            continue
+        note_sites(candidate, view.roster)
+        if not _is_site(candidate, view.roster, handle.site.address):  # or clearing it out would empty the vault
+            raise UsageError(
+                f"{handle.site.place} is not, or is no longer, a site of this vault: "
+                f"name {leader_of(candidate, view.roster).store.place}"
+            )
+        candidate.stands_in = False
+        if leader_of(candidate, view.roster).handle is candidate:
             return candidate
-        try:
-            if not failures:  # the role has moved since this home last looked
-                leader.handle.ledger.view()
-                return leader.handle
-        except Error as error:
-            failures.append(error)
-        warnings.warn(f"using the records at {candidate.place}, because {failures[0]}", StoreWarning, stacklevel=2)
-        candidate.stands_in = True
-        return candidate
-    return handle  # whatever is done next meets the failure and reports it
+        if newest is None or view.number > newest[1].number:
+            newest, places = (candidate, view), places_in(view.roster)
+    if newest is None:
+        return handle  # whatever is done next meets the failure and reports it
+    if not stood_in:
+        cause = _trouble(*failures[0]) if failures else "the leader's log is behind"
+        warnings.warn(f"using the records at {newest[0].place}, because {cause}", StoreWarning, stacklevel=2)
+    newest[0].stands_in = True
+    return newest[0]
+
+
+def _trouble(place: bytes, error: Error) -> str:
+    """The error's own advice is for a vault with no other site."""
+    if isinstance(error, IntegrityError):
+        return f"those at {os.fsdecode(place)} are lost, altered or out of date: run `pdpstore repair`"
+    return str(error)
 
 
 class Standing(NamedTuple):

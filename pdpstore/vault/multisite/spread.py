@@ -35,8 +35,9 @@ def publish(
 
     def decide(view: View) -> list[Change]:
         builds_on_old = how != "put" and _attempt(view.get(key)) != _attempt(since.get(key))
-        if builds_on_old or not may_enter(handle, view, key, entry):
-            raise Contested(f"{name!r} or the vault's keys changed meanwhile, so nothing was written: try again", name)
+        if builds_on_old or view.roster.sites != since.roster.sites or not may_enter(handle, view, key, entry):
+            cause = f"{name!r}, or the vault's keys or sites, changed meanwhile"
+            raise Contested(f"{cause}, so nothing was written: try again", name)
         return [put]
 
     handle.commit(Proposal(decide, frozenset([key])))
