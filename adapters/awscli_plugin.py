@@ -33,4 +33,4 @@ def _show_warnings_plainly() -> None:
         else:
             usual(message, category, *where, **options)
 
-    warnings.showwarning = show  # type: ignore[assignment]
+    warnings.showwarning = show

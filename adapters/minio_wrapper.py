@@ -165,7 +165,7 @@ class _MinioCall(Call):
         return self._described(self._plain(changes.get("Body", self._body), headers, query))
 
     def _described(self, response: BaseHTTPResponse) -> Answer:
-        answer = fields_of_headers(response) | {"Response": response}
+        answer: Answer = fields_of_headers(response) | {"Response": response}
         answer["ResponseMetadata"]["HTTPHeaders"] = HTTPHeaderDict(response.headers)
         answer["CopySourceVersionId"] = response.headers.get("x-amz-copy-source-version-id", "")
         if self.operation == "GetObject":
