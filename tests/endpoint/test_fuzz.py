@@ -13,6 +13,8 @@ import msgspec
 import pytest
 
 import pdpstore
+from pdpstore.audit.multisite.joint import Agreed, Joined, Part
+from pdpstore.audit.multisite.organizer import Organizer
 from pdpstore.audit.prover import Prover
 from pdpstore.audit.running import Audit, Options
 from pdpstore.audit.third_party import grants, receipts
@@ -23,14 +25,16 @@ from pdpstore.audit.third_party.receipts import Receipt, Recorder
 from pdpstore.cli import shell
 from pdpstore.errors import Error
 from pdpstore.records import armor
-from pdpstore.records.codec import MAGIC, encode
+from pdpstore.records.codec import MAGIC, decode, encode
 from pdpstore.records.commits import Pin
+from pdpstore.server.peers import Round
 from pdpstore.store import ObjectInfo
 from pdpstore.text import decode_text
 from pdpstore.transport import Peer
 from pdpstore.vault.keyring.home import Home
 from pdpstore.vault.keyring.keys import PublicIdentity, VaultKey
 from pdpstore.vault.log.ledger import NoPins
+from pdpstore.vault.multisite.sites import sites_of
 from pdpstore.vault.pending import record_in
 from tests.endpoint.world import checkpoint, envelope_of, make_vault
 from tests.support import BLOCK, data, flip, handle_of, host
@@ -170,6 +174,46 @@ def test_no_altered_request_crashes_the_prover(folder, rng):
     tried = (rng.choice(line.requests) for _ in range(3 * ROUNDS))
     answered = {outcome(line.prover.exchange, route, mutated(rng, body)) is not None for route, body in tried}
     assert answered == {True, False}
+
+
+class Crossed:
+    """A site, with one of the seven messages of its first proof changed on the way there or back."""
+
+    def __init__(self, handle, rng):
+        self.handle, self.rng, self.to_spare = handle, rng, rng.randrange(7)
+
+    def carried(self, message, kind):
+        self.to_spare -= 1
+        return decode(mutated(self.rng, encode(message)), kind, "it") if self.to_spare == -1 else message
+
+    def parts(self, parts):
+        return self.carried(Round(parts), Round).parts
+
+    def join(self, challenge):
+        self.part = Part(Prover(self.handle), challenge)
+        self.joined = self.carried(self.part.joined, Joined)
+        return self
+
+    def first(self, agreed):
+        return self.parts(self.part.first(self.carried(agreed, Agreed)))
+
+    def second(self, totals):
+        return self.parts(self.part.second(self.parts(totals)))
+
+    def third(self, totals):
+        return self.parts(self.part.third(self.parts(totals)))
+
+
+def test_no_altered_message_between_sites_crashes_them_or_lets_a_false_proof_out(tmp_path, rng):
+    pdpstore.init(tmp_path / "a", block_size=BLOCK, sites=[tmp_path / "b"], spread="2+0").put("a", bytes(BLOCK + 1))
+    handle, verdicts = handle_of(str(tmp_path / "a")), set()
+    other = sites_of(handle, handle.ledger.view().roster)[1].handle
+    for _ in range(ROUNDS // 4):
+        organizer = Organizer(handle, [Crossed(other, rng)], False)
+        audit = Audit("", organizer, handle.key.owner, NoPins(), Options(sweep=False))
+        verdicts.add(getattr(outcome(audit.run), "verdict", None))
+        assert not audit.auditor.findings.false_proof
+    assert verdicts - {"intact"}
 
 
 def test_no_altered_record_yields_wrong_bytes_or_a_crash(folder, rng):
