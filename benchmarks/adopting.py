@@ -178,7 +178,7 @@ def measure(quick: bool = False) -> dict[str, float]:
     counts, runs = ((500, 1000, 2000), 1) if quick else ((10_000, 100_000, 1_000_000), 5)
     # First, since the disk is busy for a while after a million files are removed.
     figures = large_file(128 * MIB, 1) if quick else large_file(4 * GIB, 3)
-    figures |= small_objects(100 if quick else 5000)
+    figures |= small_objects(100 if quick else 3000)
     sized = [small_files(count, runs, passes=count == counts[1]) for count in counts]
     for count, found in zip(counts, sized, strict=True):
         figures |= {f"{name}_at_{count}": value for name, value in found.items()}

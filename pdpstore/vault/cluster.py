@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import urlsplit
@@ -114,7 +114,7 @@ def on_dask(handle: Handle, scheduler: str, forget: Callable[[], None]) -> Itera
         with suppress(Exception):
             if client.status == "running":
                 client.run(forget, on_error="ignore")
-        client.close()
+        _close(client)
 
 
 def _connect(scheduler: str) -> Any:
@@ -125,9 +125,20 @@ def _connect(scheduler: str) -> Any:
     if not scheduler.strip():
         raise UsageError("name the scheduler, as in tcp://host:8786")
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its failures come back as errors
+    # Made in two steps: a client that failed to connect must be closed now, or it hangs the interpreter's exit.
+    client: Any = object.__new__(distributed.Client)
     try:
-        return distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
+        with ExitStack() as on_failure:
+            on_failure.callback(_close, client)
+            client.__init__(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+            on_failure.pop_all()
     except (ValueError, TypeError, RuntimeError, AssertionError, FileNotFoundError) as error:
         raise UsageError(f"cannot use the scheduler {scheduler!r}: {error}; see docs/scale.md") from None
     except OSError:
         raise Unavailable(f"no Dask scheduler answers at {scheduler}: check the address and the TLS files") from None
+    return client
+
+
+def _close(client: Any) -> None:
+    with suppress(Exception):
+        client.close()

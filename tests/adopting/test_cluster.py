@@ -2,6 +2,8 @@
 
 import shutil
 import socket
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -100,6 +102,16 @@ def test_no_scheduler_is_one_clear_error(tmp_path, monkeypatch):
         ran = cli("adopt", tmp_path, "--scheduler", f"tcp://127.0.0.1:{port}")
         assert ran.code == 3 and "no Dask scheduler" in ran.err
         assert cli("adopt", tmp_path, "--scheduler", f"nonsense://127.0.0.1:{port}").code == 2
+
+
+@pytest.mark.slow
+def test_missing_tls_settings_are_one_message_and_a_clean_exit(tmp_path):
+    planted(tmp_path)
+    with socket.create_server(("127.0.0.1", 0)) as held:
+        address = f"tls://127.0.0.1:{held.getsockname()[1]}"
+        command = [sys.executable, "-m", "pdpstore", "adopt", tmp_path, "--scheduler", address]
+        ran = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert ran.returncode == 2 and "TLS" in ran.stderr and len(ran.stderr.splitlines()) == 1
 
 
 def killing(worker):
