@@ -37,7 +37,8 @@ class Write:
         self.raw_key, self._began = handle.checked_key(key), time.time()
         self.attempt = b""
         """The attempt that `publish` last signed."""
-        self.view = handle.ledger.view(max_age)
+        # A spread write cannot be tagged or dealt afresh, so it begins under the newest roster.
+        self.view = handle.ledger.view(0 if handle.key.placement else max_age)
         handle.writer(self.view)
         recovery.tidy(handle, self.view)
 

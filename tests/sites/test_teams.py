@@ -1,5 +1,6 @@
 """Members, revocation and `gc` on several sites."""
 
+import io
 import shutil
 from pathlib import Path
 
@@ -62,12 +63,18 @@ def test_a_member_audits_a_site_that_was_added_after_it_joined(tmp_path):
 
 
 def test_a_spread_write_that_began_before_a_site_was_replaced_fails_whole(spread, tmp_path):
-    ann = member_of(spread.vault, tmp_path / "ann")
-    ann.put("first", b"1")
-    spread.vault.add_site(tmp_path / "new", replacing=spread.places[2])
+    ann, bob = (member_of(spread.vault, tmp_path / name, name) for name in ("ann", "bob"))
+    bob.put("before", b"1")
+
+    class Slow(io.BytesIO):
+        def read(self, size):
+            if not self.tell():
+                spread.vault.add_site(tmp_path / "new", replacing=spread.places[2])
+            return super().read(size)
+
     with pytest.raises(Contested, match="nothing was written"):
-        ann.put("hers", HERS)
-    ann.put("hers", HERS)
+        ann.put("hers", Slow(HERS))
+    bob.put("after", HERS)
     spread.vault.verify()
 
 
