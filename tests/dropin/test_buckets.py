@@ -1,5 +1,7 @@
 """Deletes, versions, listings, and finding the vault of a key."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from botocore.exceptions import ClientError
 
@@ -135,6 +137,29 @@ def test_init_overwrites_nothing_whoever_repeats_it(app, tmp_path):
     with pytest.raises(pdpstore.AlreadyExists):
         pdpstore.init(app.place, home=tmp_path)
     assert snapshot(app.place) == before
+
+
+def test_where_create_if_absent_is_ignored_init_says_so_and_clients_of_one_home_lose_nothing(s3, s3_server, bucket):
+    def ignore_conditions(params, **_):
+        params.pop("IfNoneMatch", None)
+
+    clients = [pdpstore.wrap(s3_server.client()) for _ in range(2)]
+    for client in clients:
+        client.meta.events.register("before-parameter-build.s3.PutObject", ignore_conditions)
+    with pytest.warns(pdpstore.StoreWarning, match="one writing home at a time"):
+        vault = pdpstore.init(f"s3://{bucket}", block_size=BLOCK, client=clients[0])
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda n: clients[n % 2].put_object(Bucket=bucket, Key=str(n), Body=b"content"), range(8)))
+    assert vault.verify().objects == 8
+
+
+def test_the_key_of_another_vault_is_named_as_such(app, s3_server, tmp_path, monkeypatch):
+    pdpstore.init(tmp_path / "other", block_size=BLOCK)
+    monkeypatch.setenv("PDPSTORE_KEY", cli("key", "export", tmp_path / "other").out)
+    monkeypatch.setenv("PDPSTORE_HOME", str(tmp_path / "home"))
+    with pytest.raises(pdpstore.NoKey, match="another vault's"):
+        pdpstore.wrap(s3_server.client()).put_object(Bucket=app.bucket, Key="a", Body=b"content")
+    assert "Contents" not in app.s3.list_objects_v2(Bucket=app.bucket)
 
 
 SAVED_AS = {
