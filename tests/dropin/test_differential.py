@@ -137,7 +137,10 @@ class Side:
         operation = self.chance.choice(["list_objects_v2", "list_objects"])
         options = self.maybe(Prefix=self.chance.choice([".", "b/", "a"]), Delimiter="/")
         options["MaxKeys"] = self.chance.choice([1, 2, 3, 1000])
-        while (page := self.call(operation, **options)).get("IsTruncated"):
+        # Bounded, since SeaweedFS garbles a NextMarker with "%" in it and sends even a plain client in circles.
+        for _ in range(len(KEYS) + 1):
+            if not (page := self.call(operation, **options)).get("IsTruncated"):
+                break
             if operation == "list_objects_v2":
                 options["ContinuationToken"] = page["NextContinuationToken"]
             else:
