@@ -91,16 +91,17 @@ def test_a_mirror_is_repaired_while_the_leader_is_down(mirror, outage):
     assert objects(mirror.places[1]) == objects(mirror.places[2]) == CONTENTS
 
 
-def test_the_new_leader_knows_what_gc_has_condemned(pair):
+def test_the_new_leader_knows_what_gc_has_condemned(pair, outage):
     from pdpstore.vault.log.committer import Proposal
 
     for key in ("a", "b"):
         pair.vault.put(key, b"1")
         pair.vault._handle.commit(Proposal(lambda _: (), checkpoint=True))
     assert pair.vault.gc().condemned.files
+    outage.add(pair.places[0])
     pair.vault.lead_from(pair.places[1])
     pair.vault.put("after", data(2 * BLOCK))
-    pair.vault.verify()
+    pair.vault.verify(sites=pair.places[1:])
 
 
 def finishes(work):

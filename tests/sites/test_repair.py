@@ -97,9 +97,10 @@ def test_a_write_that_is_stored_but_not_yet_logged_is_not_taken_for_damage(tmp_p
     flip(place, "a", 0)
     mend, newer = repair.mend, data(len(CONTENT), 5)
 
-    def overtaken(*arguments):
+    def overtaken(job, sites):
+        job.handle.recovered = True  # as it is from the second object on
         dies_before_its_commit(place, "a", newer)
-        return mend(*arguments)
+        return mend(job, sites)
 
     monkeypatch.setattr(repair, "mend", overtaken)
     with pytest.warns(pdpstore.StoreWarning, match="was not repaired"):

@@ -21,7 +21,7 @@ from pdpstore.vault.log.view import View
 from pdpstore.vault.mending.records import rebuilt_table
 from pdpstore.vault.multisite import shipping
 from pdpstore.vault.multisite.describing import Description, description_for, upload_as
-from pdpstore.vault.multisite.shards import SegmentReader, placement_of, shard_file, table_anywhere
+from pdpstore.vault.multisite.shards import SegmentReader, placement_of, put_shard, table_anywhere
 from pdpstore.vault.multisite.sites import SiteAccess
 from pdpstore.vault.writing import Write
 
@@ -296,4 +296,4 @@ def _mend_shard(
         result.sources.add("the other sites" + (" and the copy" if job.copy else ""))
         if not job.dry_run:
             kept = {row: data.ljust(stripes.length(row), b"\0") for row, data in rows.items()}
-            site.store.write(paths.shard(stripes.segment), shard_file(extent.salt, site.number, held, kept | found))
+            put_shard(site, stripes.segment, extent.salt, kept | found)

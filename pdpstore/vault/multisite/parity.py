@@ -24,12 +24,12 @@ def driver(data: int, parity: int) -> Any:
     return known[name]
 
 
-def encode(blocks: Sequence[bytes], data: int, parity: int) -> list[bytes]:
+def encode(blocks: Sequence[bytes | memoryview], data: int, parity: int) -> list[memoryview]:
     """The parity of up to `data` blocks, padded with zeros to the length of the first."""
     if not parity:
         return []
     stripe = b"".join(blocks).ljust(data * len(blocks[0]), b"\0")
-    return [fragment[_HEADER:] for fragment in driver(data, parity).encode(stripe)[data:]]
+    return [memoryview(fragment)[_HEADER:] for fragment in driver(data, parity).encode(stripe)[data:]]
 
 
 def decode(known: Mapping[int, bytes], length: int, data: int, parity: int) -> list[bytes]:

@@ -29,22 +29,33 @@ def placement_of(handle: Handle) -> bytes:
     return handle.key.placement
 
 
-def parity_blocks(stripes: Stripes, blocks: Sequence[bytes]) -> list[bytes]:
+def parity_blocks(stripes: Stripes, blocks: Sequence[bytes | memoryview]) -> list[memoryview]:
     cut = (blocks[first : first + stripes.data] for first in range(0, len(blocks), stripes.data))
     return [block for stripe in cut for block in parity.encode(stripe, stripes.data, stripes.parity)]
 
 
-def shard_file(salt: bytes, site: int, held: Sequence[int], blocks: Mapping[int, bytes] | Sequence[bytes]) -> bytes:
-    return b"".join([shard_header(salt, site, held), *(blocks[row] for row in held)])
+def put_shard(site: SiteAccess, segment: bytes, salt: bytes, rows: Mapping[int, bytes | memoryview]) -> None:
+    """`rows` are the site's own, in its shard's order."""
+    pieces = [shard_header(salt, site.number, rows), *rows.values()]
+    if not site.store.traits.local:
+        site.store.write(paths.shard(segment), b"".join(pieces))
+        return
+    upload = site.store.upload(paths.shard(segment))  # joining them first would cost a tenth of the write
+    try:
+        for piece in pieces:
+            upload.write(piece)
+        upload.complete()
+    finally:
+        upload.abort()
 
 
-def deal(handle: Handle, roster: Roster, stripes: Stripes, salt: bytes, blocks: Sequence[bytes]) -> None:
+def deal(handle: Handle, roster: Roster, stripes: Stripes, salt: bytes, blocks: Sequence[bytes | memoryview]) -> None:
     """Every site gets a shard, even an empty one, so that each can tell for itself when one is lost."""
     placed = stripes.placed(placement_of(handle))
 
     def send(site: SiteAccess) -> None:
         try:
-            site.store.write(paths.shard(stripes.segment), shard_file(salt, site.number, placed[site.number], blocks))
+            put_shard(site, stripes.segment, salt, {row: blocks[row] for row in placed[site.number]})
         except Error as error:
             raise Unavailable(f"nothing was written, because a spread vault needs all its sites, and {error}") from None
 
