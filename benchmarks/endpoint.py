@@ -182,7 +182,7 @@ def _pairings(good, bad, order):
         failed = set(range(len(equations)))
         for at, one in enumerate(equations):
             with contextlib.suppress(curve.Invalid):
-                proof.check([one])
+                proof.check(one)
                 failed.remove(at)
         return sorted(failed)
 

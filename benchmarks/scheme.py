@@ -90,8 +90,8 @@ class Bench:
         works = [lambda: self.hash_all("sha256"), lambda: self.prove(keys, self.tags, self.blocks)]
         sha256, proving, verifying = fastest(self.runs, *works, lambda: verify(self.statement(keys), proof))
         sha256_elapsed, proving_elapsed = fastest(self.runs, *works, clock=time.perf_counter)
-        equations = [equation(self.statement(keys), proof)]
-        (pairings,) = fastest(self.runs, lambda: check(equations))
+        claim = equation(self.statement(keys), proof)
+        (pairings,) = fastest(self.runs, lambda: check(claim))
         return {
             "proof_bytes": len(proof),
             "sha256_460_blocks_ms": sha256 * 1e3,

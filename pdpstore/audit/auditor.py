@@ -320,7 +320,7 @@ class Auditor:
             try:
                 if claimed.equation is None:
                     raise Invalid("the proof is malformed")
-                proof.check([claimed.equation])
+                proof.check(claimed.equation)
             except Invalid:
                 self.claimed.pop()
                 self._halve(claimed)

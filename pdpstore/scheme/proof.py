@@ -113,19 +113,14 @@ def equation(statement: Statement, proof: bytes) -> Equation:
     return Equation.of(statement, statement.weighted_names(statement.items, rhos), rhos, parts.g1, d)
 
 
-def check(equations: Sequence[Equation]) -> None:
-    """Raises unless every equation holds. Fresh weights keep the errors of two bad proofs from cancelling."""
-    if not equations:
-        return
-    weights = [1, *(curve.random_weight() for _ in equations[1:])]
-    terms = [(weight * rho, p, q) for weight, one in zip(weights, equations, strict=True) for rho, p, q in one.terms]
-    names = curve.public_sum([one.names for one in equations], weights)
-    d = curve.public_sum([one.d for one in equations], weights, ZERO_G2)
-    curve.require_cancelling([*terms, (1, -names, G2), (1, -G, d)], "the proof does not match the blocks' tags")
+def check(claim: Equation) -> None:
+    """Raises unless the equation holds."""
+    terms = [*claim.terms, (1, -claim.names, G2), (1, -G, claim.d)]
+    curve.require_cancelling(terms, "the proof does not match the blocks' tags")
 
 
 def verify(statement: Statement, proof: bytes) -> None:
-    check([equation(statement, proof)])
+    check(equation(statement, proof))
 
 
 def find_bad(equations: Sequence[Equation]) -> list[int]:

@@ -113,7 +113,7 @@ class Share:
         with ThreadPoolExecutor(1) as pool:  # the names are hashed while the long sum for ψ' runs without the GIL
             names = pool.submit(self._statement.weighted_names, self._labels, self._rhos)
             opening = self._open()
-        check([Equation.of(self._statement, names.result(), self._rhos, [*self._sigmas, opening.psi], opening.d)])
+        check(Equation.of(self._statement, names.result(), self._rhos, [*self._sigmas, opening.psi], opening.d))
 
     def third(self, second_total: bytes) -> bytes:
         """Answers once only: responses to two challenges would give away y."""

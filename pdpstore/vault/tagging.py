@@ -46,7 +46,7 @@ class Tagging:
         self.segment, self._salt = secrets.token_bytes(16), secrets.token_bytes(16)
         self._tags: list[bytes] = []
         self._digests: list[bytes] = []
-        self._held: list[bytes] = []
+        self._held: list[bytes | memoryview] = []
         self._size = 0
 
     def feed(self, data: Bytes) -> None:
@@ -89,7 +89,8 @@ class Tagging:
         key = digest_key(self._salt)
         self._tags += self._writer.tagger.tag(names, blocks)
         self._digests += [block_digest(key, block) for block in blocks]
-        self._held += map(bytes, blocks) if self._spread else ()
+        if self._spread:  # a caller may fill its buffer again, but bytes cannot change
+            self._held += (block if isinstance(memoryview(block).obj, bytes) else bytes(block) for block in blocks)
 
     def _end_segment(self) -> None:
         _check_extent_count(len(self._extents) + 1)

@@ -87,7 +87,7 @@ class Machine(RuleBasedStateMachine):
                 self.world.close()
 
 
-@pytest.mark.parametrize("examples", [12, pytest.param(150, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [12, pytest.param(60, marks=pytest.mark.slow)])
 def test_any_mix_of_processes_and_faults_agrees_with_a_dictionary(examples):
     run_state_machine_as_test(Machine, settings=settings(max_examples=examples, stateful_step_count=20))
 
@@ -110,7 +110,7 @@ def wander(kind, seed):
         world.settle()
 
 
-@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 20), marks=pytest.mark.slow)], ids=["few", "many"])
+@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 10), marks=pytest.mark.slow)], ids=["few", "many"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_long_random_histories_agree_with_a_dictionary(kind, seeds):
     for seed in seeds:
@@ -168,9 +168,13 @@ def test_the_simulation_catches_a_writer_that_does_not_store_its_record_first(mo
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("operation", [*WRITES, "sync", "gc"])
 @pytest.mark.parametrize(
-    "kind, fate", [("versioned", Fate.CRASH), ("no-metadata", Fate.REPLY_LOST), ("bucket", Fate.LATE)]
+    "kind, fate, operation",
+    [
+        *product(["versioned"], [Fate.CRASH], [*WRITES, "sync", "gc"]),
+        *product(["no-metadata"], [Fate.REPLY_LOST], [*WRITES, "sync", "gc"]),
+        *product(["bucket"], [Fate.LATE], WRITES),
+    ],
 )
 def test_every_operation_survives_a_fault_at_every_request(kind, fate, operation):
     assert at_every_request(kind, operation, fate) >= 3

@@ -279,5 +279,5 @@ def test_two_bad_proofs_made_to_cancel_are_both_caught(tmp_path, visitor, monkey
             unweighted.setattr(curve, "random_weight", lambda: 1)
             assert proof.find_bad(equations) == []
         with pytest.raises(Invalid):
-            proof.check(equations[:1])
+            proof.check(equations[0])
         assert [statuses(report) for report in run_together(audits)] == [{"a": "corrupt"}] * 2

@@ -54,7 +54,7 @@ def test_masks_keep_the_organizer_from_testing_what_a_site_holds():
     def test_placement(masks, site, labels):
         rounds = Rounds(statement, world.held, {}, masks=masks)
         parts = curve.Reader(rounds.firsts[site] + rounds.seconds[site], "answers", g1=2, g2=2)
-        check([Equation.of(statement, statement.weighted_names(labels, [1]), [1], parts.g1, parts.g2[0])])
+        check(Equation.of(statement, statement.weighted_names(labels, [1]), [1], parts.g1, parts.g2[0]))
 
     for site, labels in enumerate([world.held, []]):
         test_placement(None, site, labels)

@@ -175,15 +175,13 @@ def test_no_sites_share_verifies_alone_for_any_guess_at_what_it_holds(spread, mo
             for labels in ([], [0]):
                 try:
                     proof.check(
-                        [
-                            proof.Equation.of(
-                                statement,
-                                statement.weighted_names(labels, [1]),
-                                [1],
-                                points,
-                                curve.parse_g2(second[48:144], "D"),
-                            )
-                        ]
+                        proof.Equation.of(
+                            statement,
+                            statement.weighted_names(labels, [1]),
+                            [1],
+                            points,
+                            curve.parse_g2(second[48:144], "D"),
+                        )
                     )
                     fitting += 1
                 except curve.Invalid:
