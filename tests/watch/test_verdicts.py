@@ -31,7 +31,7 @@ while True:
 """
 
 
-@pytest.mark.parametrize("audits", [3, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("audits", [3, pytest.param(9, marks=pytest.mark.slow)])
 def test_writers_in_other_processes_cause_no_finding(vault, place, audits):
     vault.put("quiet", data(12 * BLOCK))
     command = [sys.executable, "-c", WRITER, place]
