@@ -83,6 +83,7 @@ class Machine(RuleBasedStateMachine):
         if hasattr(self, "world"):
             try:
                 self.world.settle()
+                self.world.uncover_older_versions()
             finally:
                 self.world.close()
 
@@ -108,6 +109,7 @@ def wander(kind, seed):
             if chance.random() < 0.03:
                 assert world.verdict_after(chance.choice(DAMAGES), chance.choice(KEYS)) != "intact"
         world.settle()
+        world.uncover_older_versions()
 
 
 @pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 10), marks=pytest.mark.slow)], ids=["few", "many"])

@@ -339,14 +339,13 @@ class World:
         assert report.verdict == ("intact" if tracked else "inconclusive"), report.notes
         assert all(self.do(1, Operation("get", key)) == self.model.get(key) for key in KEYS)
         self.alone(lambda: replay(self.stranger()))
-        if collect and self.host.kind.versioned:
-            self._uncover_older_versions()
 
-    def _uncover_older_versions(self):
+    def uncover_older_versions(self):
         """`gc` must have left them what they need."""
-        for key in filter(self.host.stacks.get, KEYS):
-            self.do(0, Operation("delete_version", key))
-        self.inspect()
+        if self.host.kind.versioned:
+            for key in filter(self.host.stacks.get, KEYS):
+                self.do(0, Operation("delete_version", key))
+            self.inspect()
 
     def records(self, prefix):
         return [key for key in self.host.stacks if key.startswith(prefix) and self.host.top(key)]
