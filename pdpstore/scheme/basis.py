@@ -22,11 +22,6 @@ def _checked(block_size: int) -> int:
     return block_size
 
 
-def powers_size(block_size: int) -> int:
-    """The length of `Basis.powers()`."""
-    return sector_count(_checked(block_size)) * AFFINE_SIZE
-
-
 class Basis:
     def __init__(self, alpha: int, block_size: int) -> None:
         if not 0 < alpha < ORDER:

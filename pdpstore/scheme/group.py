@@ -11,8 +11,6 @@ from typing import NamedTuple
 from pdpstore.scheme import curve
 from pdpstore.scheme.curve import G1_SIZE, G2, G2_SIZE, ORDER, ZERO_G1, G, Invalid, Point, Reader, encode, mul
 
-SIGNATURE_SIZE = 352
-
 _H1 = curve.hash_point("group-generator", b"member")
 _H2 = curve.hash_point("group-generator", b"trace")
 

@@ -1,7 +1,7 @@
 """What an audit claims, and how its proof is verified, alone or in a batch.
 
-A proof is σ'_1 … σ'_K, ψ', D, e, and the responses for y, b and ρ_1·a_1 … ρ_K·a_K. It holds when e is the hash
-of the Schnorr commitment that the responses imply, and
+A proof is σ'_1 … σ'_K, ψ', D, e, and the responses for y, b and ρ_1·a_1 … ρ_K·a_K: 320 bytes for one tag key,
+and 80 for each further one. It holds when e is the hash of the Schnorr commitment that the responses imply, and
 
     Π e(ρ_k·σ'_k, W_k) · e(ψ', z·G2 − A) = e(Σ ρ·ν·H(name), G2) · e(G, D).
 """
@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from pdpstore.scheme import curve
-from pdpstore.scheme.curve import G1_SIZE, G2, G2_SIZE, SCALAR_SIZE, ZERO_G2, G, Invalid, Point
+from pdpstore.scheme.curve import G1_SIZE, G2, ZERO_G2, G, Invalid, Point
 from pdpstore.scheme.hashing import digest, hash_weight
 from pdpstore.scheme.tags import name_point
 
@@ -93,11 +93,6 @@ class Equation(NamedTuple):
         _, shifted_basis, *keys = statement.bases
         terms = list(zip([*rhos, 1], points, [*keys, shifted_basis], strict=True))
         return cls(terms, names, d)
-
-
-def proof_size(keys: int) -> int:
-    """320 bytes for one tag key, and 80 for each further one."""
-    return (keys + 1) * G1_SIZE + G2_SIZE + (keys + 3) * SCALAR_SIZE
 
 
 def equation(statement: Statement, proof: bytes) -> Equation:

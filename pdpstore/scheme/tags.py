@@ -7,8 +7,6 @@ from pdpstore.scheme.basis import Basis, Powers
 from pdpstore.scheme.curve import ORDER, Invalid, Point
 from pdpstore.scheme.sectors import Block
 
-TAG_SIZE = curve.G1_SIZE
-
 
 def name_point(name: bytes) -> Point:
     """H(name)"""

@@ -19,7 +19,7 @@ def test_a_members_signature_verifies_and_opens_to_that_member(m):
     group.check_credential(GROUP, CREDENTIALS[m], m)
     signature = signed(m)
     group.verify(GROUP, b"commit", signature)
-    assert len(signature) == group.SIGNATURE_SIZE == 352
+    assert len(signature) == 352
     opening = group.open_signature(GROUP, OPENER, b"commit", signature)
     assert group.check_opening(GROUP, b"commit", signature, opening) == MEMBERS[m].trace == group.member_of(m).trace
 

@@ -6,7 +6,7 @@ import pytest
 from pdpstore.scheme import curve
 from pdpstore.scheme.basis import Basis
 from pdpstore.scheme.curve import G2, ORDER, ZERO_G1, G, Invalid
-from pdpstore.scheme.proof import Item, Statement, equation, find_bad, proof_size, verify
+from pdpstore.scheme.proof import Item, Statement, equation, find_bad, verify
 from pdpstore.scheme.prover import Proving
 from pdpstore.scheme.tags import name_point
 from tests.scheme.world import (
@@ -35,7 +35,7 @@ def test_an_honest_proof_verifies_and_grows_only_with_the_keys(writers, count):
     statement = world.statement()
     proof = prove(statement, world.held)
     verify(Statement(statement.context, statement.seed, BASIS.public, world.sample), proof)
-    assert len(proof) == proof_size(writers) == 320 + 80 * (writers - 1)
+    assert len(proof) == 320 + 80 * (writers - 1)
 
 
 def test_blocks_may_come_from_many_threads():

@@ -4,7 +4,7 @@ import pytest
 
 from pdpstore.scheme import curve, prover
 from pdpstore.scheme.curve import ORDER, Invalid
-from pdpstore.scheme.proof import Equation, check, proof_size, verify
+from pdpstore.scheme.proof import Equation, check, verify
 from tests.scheme.world import POWERS, Rounds, World, flipped, tags_of
 
 
@@ -28,7 +28,7 @@ def test_sites_make_one_proof_of_the_usual_size(sites, writers):
     for share in rounds.shares:
         share.check()
     verify(statement, rounds.proof)
-    assert len(rounds.proof) == proof_size(writers)
+    assert len(rounds.proof) == 320 + 80 * (writers - 1)
 
 
 def test_masks_sum_to_zero_and_differ_by_site_key_and_context():

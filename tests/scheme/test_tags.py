@@ -6,10 +6,10 @@ import pytest
 
 from pdpstore.errors import UsageError
 from pdpstore.scheme import curve
-from pdpstore.scheme.basis import Basis, Powers, powers_size
+from pdpstore.scheme.basis import Basis, Powers
 from pdpstore.scheme.curve import ORDER, G, Invalid
 from pdpstore.scheme.names import block_name
-from pdpstore.scheme.tags import TAG_SIZE, Tagger, name_point, tag_key_public
+from pdpstore.scheme.tags import Tagger, name_point, tag_key_public
 from tests.scheme.world import ALPHA, BAD_POINTS, BASIS, BLOCK_SIZE, IDENTITY_G2, POWERS, flipped, value_at
 
 
@@ -19,7 +19,7 @@ def test_a_tag_follows_its_formula(basis, length):
     block = random.Random(length).randbytes(length)
     expected = curve.mul(name_point(b"name") + curve.mul(G, value_at(block, ALPHA)), 12345).compress()
     assert Tagger(basis, 12345).tag([b"name", b"name"], [block, memoryview(block)]) == [expected, expected]
-    assert len(expected) == TAG_SIZE
+    assert len(expected) == 48
 
 
 @pytest.mark.parametrize("basis", [BASIS, POWERS], ids=["member", "guest"])
@@ -43,7 +43,7 @@ def test_secrets_out_of_range_are_refused(secret):
 
 def test_powers_have_their_stated_size_and_are_parsed_only_as_needed():
     raw = Basis(ALPHA, 5120).powers()
-    assert len(raw) == powers_size(5120) == 171 * 96
+    assert len(raw) == 171 * 96
     damaged = Powers(flipped(raw, -60))
     assert damaged.commit(b"short") == BASIS.commit(b"short")
     with pytest.raises(Invalid):

@@ -12,7 +12,6 @@ from pdpstore.records import armor, paths
 from pdpstore.records.codec import to_file
 from pdpstore.records.commits import Condemn, Move, Note
 from pdpstore.records.roster import Member
-from pdpstore.scheme.proof import proof_size
 from pdpstore.vault import writing
 from pdpstore.vault.keyring import sealing
 from pdpstore.vault.keyring.home import Home
@@ -36,7 +35,7 @@ def test_one_proof_covers_the_blocks_of_owner_members_and_guests(place, tmp_path
     for seed, name in enumerate(["owner", "ann", "gil"]):
         team[name].put(name, data(2 * BLOCK + 5, seed))
     report = team["gil"].audit()
-    assert (report.verdict, report.blocks_checked, report.proof_bytes) == ("intact", 9, proof_size(3))
+    assert (report.verdict, report.blocks_checked, report.proof_bytes) == ("intact", 9, 480)
     assert team["ann"].get("gil") == data(2 * BLOCK + 5, 2)
     flip(place, "gil", BLOCK)
     assert statuses(team["ann"].audit()) == {"gil": "corrupt"}
