@@ -2,6 +2,7 @@
 
 import heapq
 import secrets
+import threading
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -22,7 +23,7 @@ from pdpstore.vault.log.view import View
 from pdpstore.vault.threads import in_parallel, width_for
 
 READ_BUDGET = 2 << 30
-"""Bytes read to decide on objects whose ETag changed while their size did not."""
+"""Bytes read to decide on objects whose ETag changed while their size did not, and to check pending ones."""
 _REWRITTEN_AT_MOST = 1000
 _NEWEST_UNTRACKED = 256
 _EXAMINED_AT_MOST = MAX_SWEEP_FINDINGS // 2
@@ -74,7 +75,8 @@ class _Sweep:
         self._pending: list[bytes] = []
         self._announced: set[str] = set()
         self._read: list[int] = []
-        self._untracked = self._unexamined = self._unconfirmed = 0
+        self._untracked = self._unexamined = self._unconfirmed = self._spare_bytes = 0
+        self._lock = threading.Lock()
 
     def sort(self, key: bytes, tracked: Tracked | None, info: ObjectInfo | None) -> None:
         if tracked is None:
@@ -116,6 +118,7 @@ class _Sweep:
                 reads[key], budget = min(size, budget), budget - size
                 self._unconfirmed -= reads[key] == size
         reads.update((key, 0) for _, key in self._newest)
+        self._spare_bytes = max(budget, 0)
         announced = self._handle.shelf.store.list(paths.PENDING, 1000) if self._newest else ()
         self._announced = {info.key.rpartition("-")[0] + "-" for info in announced}
         looks = in_parallel(lambda key: self._look(key, reads[key]), reads, width_for(self._handle.store))
@@ -131,7 +134,7 @@ class _Sweep:
                 return None
             found = settled(lambda: self._confirm(key, read_limit))
         except StatusError as error:
-            if tracked is None and error.status not in ("contested", "rolled-back"):
+            if tracked is None and error.status not in ("contested", "rolled-back", "corrupt"):
                 return None
             ranges = [(0, tracked.entry.size)] if tracked and error.status in OF_WHOLE_OBJECTS else error.ranges
             return Sighting(key, status_of(error), tuple(at_most(MAX_RANGES, ranges)))
@@ -146,13 +149,23 @@ class _Sweep:
     def _confirm(self, key: bytes, read_limit: int) -> Found:
         info = stat(self._handle, key)
         found = identify(self._handle, self._view, key, info, trust_hints=False)
-        if info and found.entry and found.rewritten and read_limit:
+        replaces = found.view.get(key)
+        unsampled = found.record is not None and not (replaces and replaces.entry.size)
+        if info and unsampled:  # a sample meets a pending write only through the blocks that it replaces
+            read_limit = self._take_spare(info.size)
+        if info and found.entry and (found.rewritten or unsampled) and read_limit:
             with unless_raced(self._handle, found.view, key, info):
                 bad = merged(list(bad_ranges(self._handle, found.view, found.entry, info, read_limit)))
                 self._read.append(read_limit)
                 if bad:
                     raise _damage(info, bad, found.view.roster.block_size)
         return found
+
+    def _take_spare(self, wanted: int) -> int:
+        with self._lock:
+            taken = min(wanted, self._spare_bytes)
+            self._spare_bytes -= taken
+            return taken
 
 
 def _damage(info: ObjectInfo, bad: list[tuple[int, int]], block_size: int) -> IntegrityError:

@@ -80,6 +80,20 @@ def test_an_announced_delete_excuses_a_missing_object_but_not_a_wrong_one(vault,
     assert (report.verdict, report.pending, report.blocks_checked) == ("intact", 1, 20)
 
 
+@pytest.mark.parametrize("before", [None, b""], ids=["new key", "empty object"])
+def test_a_pending_write_that_replaces_no_block_is_checked_by_the_sweep(s3, bucket, before):
+    place = f"s3://{bucket}"
+    vault = pdpstore.init(place, block_size=BLOCK)
+    vault.put("other", b"so that there is something to sample")
+    if before is not None:
+        vault.put("new", before)
+    die_before_commit(place, "new", data(3 * BLOCK))
+    report = vault.audit()
+    assert (report.verdict, report.pending) == ("intact", 1)
+    flip(place, "new", BLOCK)
+    assert findings(vault.audit()) == [("new", "corrupt", [(BLOCK, 2 * BLOCK)])]
+
+
 def test_a_small_pending_write_does_not_use_up_the_sample(tmp_path):
     place = str(tmp_path / "vault")
     vault = pdpstore.init(place, block_size=BLOCK)
