@@ -21,8 +21,8 @@ VERSIONS = {"VersionId", "CopySourceVersionId", "DeleteMarkerVersionId", "NextVe
 class Side:
     """One client and its bucket. Version ids are numbered in the order in which they first appear."""
 
-    def __init__(self, client, bucket, seed, small_parts):
-        self.client, self.bucket, self.small_parts = client, bucket, small_parts
+    def __init__(self, client, bucket, seed, on_moto):
+        self.client, self.bucket, self.on_moto = client, bucket, on_moto
         self.chance, self.versions, self.log = random.Random(seed), [], []
 
     def call(self, operation, **parameters):
@@ -115,11 +115,12 @@ class Side:
             else:
                 answer = self.copy_part(upload, number)
             etags |= {number: answer["ETag"]} if answer else {}
-        numbers = sorted(number for number in etags if self.chance.random() < 0.85)[: None if self.small_parts else 1]
+        # Only moto takes small parts before the last.
+        numbers = sorted(number for number in etags if self.chance.random() < 0.85)[: None if self.on_moto else 1]
         parts = {"Parts": [{"PartNumber": number, "ETag": etags[number]} for number in numbers]}
         if not (numbers and self.call("complete_multipart_upload", **upload, MultipartUpload=parts)):
             self.call("abort_multipart_upload", **upload)
-        elif self.small_parts:
+        elif self.on_moto:
             self.call("get_object", Key=upload["Key"], PartNumber=self.chance.randint(1, 2))
 
     def copy_part(self, upload, number):
@@ -145,6 +146,18 @@ class Side:
                 options["ContinuationToken"] = page["NextContinuationToken"]
             else:
                 options["Marker"] = page.get("NextMarker") or page["Contents"][-1]["Key"]
+        if not self.on_moto:
+            self.even_out_pages(self.log)
+
+    @staticmethod
+    def even_out_pages(log):
+        """SeaweedFS may end a listing with an empty page, and sorts the keys of a versioned bucket page by page."""
+        pages = [page for _, page in log]
+        if len(pages) > 1 and pages[-1].keys().isdisjoint({"Contents", "CommonPrefixes"}):
+            log.pop()
+            pages[-2]["IsTruncated"] = False
+        for page in pages:
+            page.get("Contents", []).sort(key=lambda entry: entry["Key"])
 
     def malformed(self):
         parameters = self.chance.choice([{"Key": ""}, {"Key": 1}, {"Key": "a", "Body": 1}, {"Key": "a", "Nope": 1}])
@@ -155,10 +168,10 @@ class Side:
         self.chance.choice([*steps, self.get_range, self.get_if, self.delete_many, self.malformed])()
 
 
-def compare(app, other_bucket, seed, steps, versioned, small_parts):
+def compare(app, other_bucket, seed, steps, versioned, on_moto):
     for bucket in (app.bucket, other_bucket) if versioned else ():
         app.plain.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
-    plain, wrapped = Side(app.plain, other_bucket, seed, small_parts), Side(app.s3, app.bucket, seed, small_parts)
+    plain, wrapped = Side(app.plain, other_bucket, seed, on_moto), Side(app.s3, app.bucket, seed, on_moto)
     for _ in range(steps):
         plain.step()
         wrapped.step()
@@ -177,9 +190,9 @@ def compare(app, other_bucket, seed, steps, versioned, small_parts):
 @pytest.mark.parametrize("seed", [0, *slow(*range(1, SEEDS))])
 def test_a_wrapped_client_answers_as_a_plain_one_on_moto(mocked, seed):
     mocked.plain.create_bucket(Bucket="plain")
-    compare(mocked, "plain", seed, 60, versioned=seed % 2, small_parts=True)
+    compare(mocked, "plain", seed, 60, versioned=seed % 2, on_moto=True)
 
 
 @pytest.mark.parametrize("seed", [0, *slow(*range(1, SEEDS))])
 def test_a_wrapped_client_answers_as_a_plain_one_on_a_real_server(app, s3_server, seed):
-    compare(app, s3_server.new_bucket(), 101 + seed, 60, versioned=not seed % 2, small_parts=False)
+    compare(app, s3_server.new_bucket(), 101 + seed, 60, versioned=not seed % 2, on_moto=False)
