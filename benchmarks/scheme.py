@@ -13,7 +13,7 @@ from pdpstore.scheme.basis import Basis, Powers
 from pdpstore.scheme.names import block_name
 from pdpstore.scheme.proof import Item, Statement, check, equation, verify
 from pdpstore.scheme.prover import Proving
-from pdpstore.scheme.tags import Tagger, tag_key_public
+from pdpstore.scheme.tags import Tagger, name_point, tag_key_public
 
 BLOCK_SIZE = 256 << 10
 SAMPLE = 460
@@ -83,6 +83,17 @@ class Bench:
             "tag_100_byte_block_microseconds": short / SAMPLE * 1e6,
             "guest_tag_mb_per_second": BLOCK_SIZE / 1e6 / as_guest,
         }
+
+    def parts_of_tagging(self) -> dict[str, float]:
+        points = [name_point(name) for name in self.names]
+        parts = {
+            "content": lambda: [self.basis.commit(block) for block in self.blocks],
+            "name": lambda: [name_point(name) for name in self.names],
+            "secret": lambda: [curve.mul(point, self.x).compress() for point in points],
+            "digest": lambda: [blake3.blake3(block, key=bytes(32)).digest() for block in self.blocks],
+        }
+        seconds = zip(parts, fastest(self.runs, *parts.values()), strict=True)
+        return {f"tag_{part}_microseconds": spent / SAMPLE * 1e6 for part, spent in seconds}
 
     def auditing(self) -> dict[str, float]:
         keys = [self.key] * SAMPLE
@@ -169,7 +180,7 @@ class Bench:
 def measure(quick: bool = False) -> dict[str, float]:
     """CPU time unless named `elapsed`, at the default block size: the best of 15 runs, or with `quick` one run."""
     bench = Bench(runs=1 if quick else 15)
-    figures = bench.tagging() | bench.auditing() | bench.parts_of_proving()
+    figures = bench.tagging() | bench.parts_of_tagging() | bench.auditing() | bench.parts_of_proving()
     return figures | bench.many_writers() | bench.revoking() | bench.group_signing()
 
 
