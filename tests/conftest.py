@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import socket
 import tempfile
 from pathlib import Path
@@ -12,6 +13,9 @@ from hypothesis import HealthCheck, settings
 from tests.servers import Server, new_session, seaweedfs
 
 pytest.register_assert_rewrite("pdpstore_adapters.contract")
+
+# A background job starts with Ctrl-C ignored, and would hand that on to the processes that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # These need their own tox environments, which name them on the command line.
 collect_ignore = ["second_verifier", "stores/test_ceph.py"]

@@ -79,7 +79,7 @@ def test_a_time_out_is_retried(open_proxied, shared_bucket, root, proxy, monkeyp
         (error(400, "ExpiredToken"), Denied),
         (error(403, "InvalidObjectState"), Archived),
         (error(404, "NoSuchKey"), NotFound),
-        (error(404, "NoSuchBucket"), UsageError),
+        (error(404, "NoSuchBucket"), NoVault),
         (lambda _: Reply(404, {"content-type": "text/html"}, b"<p>No such site\x1b[2J</p>"), Unavailable),
     ],
 )
