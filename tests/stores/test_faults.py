@@ -15,6 +15,7 @@ from pdpstore.errors import (
     LimitError,
     NoCreateIfAbsent,
     NotFound,
+    NoVault,
     Unavailable,
     UsageError,
 )
