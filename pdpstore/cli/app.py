@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -55,12 +55,20 @@ def build() -> typer.Typer:
     return app
 
 
+def _with_whole_summaries(command: Any) -> Any:
+    """Typer would cut each command's first sentence to the line, where it can wrap it."""
+    command.short_help = (command.help or "").partition("\n")[0].partition(". ")[0].removesuffix(".") + "."
+    for below in getattr(command, "commands", {}).values():
+        _with_whole_summaries(below)
+    return command
+
+
 def run(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: shell.warn(str(message))
         try:
-            typer.main.get_command(build()).main(arguments, prog_name="pdpstore")
+            _with_whole_summaries(typer.main.get_command(build())).main(arguments, prog_name="pdpstore")
         except SystemExit as ending:
             return shell.UNSURE if _reader_left(ending) else int(ending.code or 0)
         except Error as error:

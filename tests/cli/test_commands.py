@@ -222,7 +222,7 @@ def test_help_and_import_load_nothing_heavy():
     heavy = {"boto3", "botocore", "minio", "numpy", "pyblst", "cryptography", "httpx", "rich"}
     script = "import sys, pdpstore.cli.app as app; app.run(['--help']); print(*sys.modules, file=sys.stderr)"
     ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert "audit" in ran.stdout
+    assert "audit" in ran.stdout and "...\n" not in ran.stdout.partition("Commands")[2]
     assert not heavy & set(ran.stderr.split())
 
 
