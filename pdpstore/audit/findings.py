@@ -6,7 +6,7 @@ import msgspec
 from msgspec import structs
 
 from pdpstore.audit.messages import DAMAGE
-from pdpstore.errors import Error, StatusError
+from pdpstore.errors import Error, IntegrityError, StatusError
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.vault.blocks import merged
 
@@ -45,7 +45,9 @@ class Finding(msgspec.Struct, omit_defaults=True):
 def finding_of(error: Error) -> Finding:
     """For an error that ends a whole audit."""
     cause, status = str(error).rstrip("."), error.status if isinstance(error, StatusError) else "unreachable"
-    return Finding("", status, [], cause[:1].upper() + cause[1:] + ".")
+    # A bare cause of damage gets its status's next step.
+    step = " " + ADVICE[status].partition(". ")[2] if isinstance(error, IntegrityError) and "`" not in cause else ""
+    return Finding("", status, [], f"{cause[:1].upper()}{cause[1:]}.{step}")
 
 
 class Findings:

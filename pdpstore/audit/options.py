@@ -8,6 +8,7 @@ from pdpstore.audit.messages import MAX_SCOPE_KEYS, Scope
 from pdpstore.errors import LimitError, UsageError
 from pdpstore.records.codec import key_bytes
 from pdpstore.scheme.sampling import sample_size
+from pdpstore.text import counted
 
 MAX_SAMPLE = 1_000_000
 ANY_SIZE = 10**15
@@ -65,7 +66,7 @@ class Options:
     def scope_text(self) -> str:
         """Empty for the whole vault."""
         under = f"under {self.prefix}" if self.prefix else ""
-        return f"{len(self.keys):,} listed keys {under}".strip() if self.keys else under and f"keys {under}"
+        return f"{counted(len(self.keys), 'listed key')} {under}".strip() if self.keys else under and f"keys {under}"
 
     def sample_size(self, blocks: int) -> int:
         """A vault no larger than the sample that a huge one would need is checked whole."""

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Protocol, TextIO
 import typer
 
 from pdpstore.errors import Error, IntegrityError, Unavailable, UsageError
+from pdpstore.text import counted as counted
 from pdpstore.text import printable
 from pdpstore.text import time_text as time_text
 
@@ -81,10 +82,6 @@ def parse_duration(text: str) -> float:
     if match is None or not float(match[1]):
         raise UsageError(f"{text!r} is not a length of time: write it as 30s, 15m, 6h, 90d, 2w or 1y")
     return float(match[1]) * _SECONDS[match[2].lower()]
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def exit_code(error: Error) -> int:

@@ -328,3 +328,11 @@ def test_the_sample_for_a_million_blocks():
 )
 def test_shares_are_never_rounded_up(share, text):
     assert percent(share) == text
+
+
+def test_a_log_that_was_rolled_back_is_reported_with_the_next_step(vault, place):
+    before = snapshot(place)
+    vault.put("a", b"forgotten")
+    restore(place, before)
+    (finding,) = cli("audit", place, "--json").json["findings"]
+    assert finding["advice"].endswith("was seen before. Restore the newer, or run `pdpstore accept`.")
