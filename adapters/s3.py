@@ -15,6 +15,7 @@ from botocore.client import BaseClient
 from botocore.config import Config
 from botocore.parsers import ResponseParserError
 from botocore.response import StreamingBody
+from botocore.utils import determine_content_length
 from urllib3.exceptions import HTTPError
 
 from pdpstore.errors import Error, UsageError
@@ -28,6 +29,7 @@ from .bucket.store import BucketStore
 
 __all__ = ["info_of", "is_unwrapped", "open_store", "translate", "unwrapped"]
 
+_SMALL = 1 << 20
 _FORM = "s3://bucket or s3://bucket/prefix"
 _NETWORK_ERRORS = (boto_errors.ConnectionError, boto_errors.HTTPClientError, boto_errors.IncompleteReadError)
 # botocore's parser lets the last four out when an answer holds a malformed number, date or structure.
@@ -136,6 +138,15 @@ def fault_of(error: Exception, *, sdk_retries: bool = False) -> Fault | Error:
     return Fault(f"{type(error).__name__}: {error}")
 
 
+def _send_at_once(params: dict[str, Any], **_: object) -> None:
+    """Our small bodies wait for no "100 Continue".
+
+    That saves a round trip, and before 1.44 botocore hangs in such a request after one that was answered early.
+    """
+    if is_unwrapped() and "Expect" in params["headers"] and (determine_content_length(params["body"]) or 0) <= _SMALL:
+        del params["headers"]["Expect"]
+
+
 def _crc32_of(body: bytes | IO[bytes]) -> str:
     if isinstance(body, bytes):
         checksum = zlib.crc32(body)
@@ -164,6 +175,7 @@ class _Boto:
         if "Body" in parameters and self.client.meta.config.request_checksum_calculation == "when_supported":
             # Given none, such a client sends its checksum in aws-chunked framing, which some stores keep as data.
             parameters = {**parameters, "ChecksumCRC32": _crc32_of(parameters["Body"])}
+        self.client.meta.events.register_last("before-call.s3", _send_at_once, unique_id="pdpstore-send-at-once")
         try:
             response: dict[str, Any] = getattr(self.client, operation)(**parameters)
         except _FAILURES as error:

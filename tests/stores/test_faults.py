@@ -271,3 +271,9 @@ def test_a_client_that_retries_by_itself_is_not_retried_again(proxy, shared_buck
     with pytest.raises(Unavailable):
         s3.open_store(f"s3://{shared_bucket}", client=client).read("a")
     assert len(proxy.requests) == 2
+
+
+def test_small_bodies_are_sent_without_waiting_for_leave(proxied, proxy):
+    for key, body in (("empty", b""), ("next", b"small")):
+        proxied.write(key, body)
+    assert [request.headers.get("Expect") for request in proxy.requests if request.method == "PUT"] == [None, None]
