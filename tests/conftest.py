@@ -30,6 +30,14 @@ settings.register_profile(
 settings.load_profile("pdpstore")
 
 
+def pytest_collection_modifyitems(items):
+    """To keep the default run short, these subjects take it in a folder, and go to the real server in the slow run."""
+    for item in items:
+        on_s3 = hasattr(item, "callspec") and item.callspec.params.get("place") == "s3"
+        if on_s3 and item.path.parent.name in ("adopting", "crashes", "editing", "teams", "watch"):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def dead_endpoint():
     """A loopback port that is held but never listened on, so that connections to it are refused."""

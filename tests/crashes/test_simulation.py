@@ -155,7 +155,7 @@ def at_every_request(kind, operation, fate):
 
 
 @pytest.mark.parametrize("kind", ["bucket", "folder"])
-@pytest.mark.parametrize("operation", ["put", "edit", "delete"])
+@pytest.mark.parametrize("operation", ["put", pytest.param("edit", marks=pytest.mark.slow), "delete"])
 def test_a_write_survives_a_crash_at_every_request(kind, operation):
     assert at_every_request(kind, operation, Fate.CRASH) >= 3
 

@@ -198,7 +198,9 @@ def test_a_source_that_is_overwritten_during_a_copy_causes_no_false_alarm(reques
 
     app.s3.meta.events.register(f"{moment}.s3.{operation}", overwrite)
     if operation == "CopyObject":
-        app.s3.copy_object(Bucket=app.bucket, Key="a", CopySource=f"{app.bucket}/source", IfNoneMatch="*")
+        known = app.s3.meta.service_model.operation_model(operation).input_shape.members
+        condition = {"IfNoneMatch": "*"} if "IfNoneMatch" in known else {}  # an older boto3 has none
+        app.s3.copy_object(Bucket=app.bucket, Key="a", CopySource=f"{app.bucket}/source", **condition)
     else:
         upload = Upload(app)
         upload.copy(1, "source")

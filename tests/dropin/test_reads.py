@@ -76,6 +76,8 @@ def test_a_part_is_verified_even_if_it_cuts_blocks(mocked, pdpstore_host):
         for n, body in ((1, CONTENT[:5000]), (2, CONTENT[5000:]))
     ]
     mocked.s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
+    if mocked.plain.get_object(Bucket=mocked.bucket, Key="a", PartNumber=1)["Body"].read() != CONTENT[:5000]:
+        pytest.skip("this moto does not serve single parts")
     assert [mocked.get("a", PartNumber=n) for n in (1, 2)] == [CONTENT[:5000], CONTENT[5000:]]
     pdpstore_host.corrupt("whole", -1)
     with pytest.raises(pdpstore.IntegrityError):
