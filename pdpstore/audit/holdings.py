@@ -20,7 +20,8 @@ from pdpstore.vault.log.view import View
 from pdpstore.vault.threads import in_parallel, width_for
 
 _READ_AT_ONCE = 2 << 20
-_KEPT_BYTES = 32 << 20
+_BYTES_IN_FLIGHT = 12 << 20
+_KEPT_BYTES = 16 << 20
 
 
 def status_of(error: StatusError) -> Status:
@@ -79,9 +80,9 @@ class Holdings:
                 take(target.position, self._kept[target.position])
         batches = self.batches([target for target in targets if target.position not in self._kept])
         failures: dict[tuple[bytes, ObjectState], list[Target]] = {}
-        for batch, (state, blocks) in zip(
-            batches, in_parallel(self.fetch, batches, width_for(self.handle.store)), strict=True
-        ):
+        largest = max((batch[-1].end - batch[0].start for batch in batches), default=1)
+        width = min(width_for(self.handle.store), max(2, _BYTES_IN_FLIGHT // largest))
+        for batch, (state, blocks) in zip(batches, in_parallel(self.fetch, batches, width), strict=True):
             self.bytes_read += state.bytes_read
             for target in batch:
                 data = blocks.get(target.position)
