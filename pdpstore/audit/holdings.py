@@ -80,7 +80,7 @@ class Holdings:
                 take(target.position, self._kept[target.position])
         batches = self.batches([target for target in targets if target.position not in self._kept])
         failures: dict[tuple[bytes, ObjectState], list[Target]] = {}
-        largest = max((batch[-1].end - batch[0].start for batch in batches), default=1)
+        largest = max(map(len, batches), default=1) * self.view.roster.block_size
         width = min(width_for(self.handle.store), max(2, _BYTES_IN_FLIGHT // largest))
         for batch, (state, blocks) in zip(batches, in_parallel(self.fetch, batches, width), strict=True):
             self.bytes_read += state.bytes_read

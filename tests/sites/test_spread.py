@@ -246,3 +246,9 @@ def test_a_read_through_parity_warns(spread):
     spread.shards(1)[0].unlink()
     with pytest.warns(pdpstore.StoreWarning, match="read through parity"):
         assert spread.vault.get("wide") == data(80 * BLOCK)
+
+
+def test_a_site_that_holds_only_parity_takes_part_in_the_proof(tmp_path):
+    vault = pdpstore.init(tmp_path / "first", sites=[tmp_path / "second"], spread="1+1", block_size=BLOCK)
+    vault.put("one block", b"at one site, and its parity at the other")
+    assert vault.verify().blocks_checked == 2
