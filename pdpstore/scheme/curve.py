@@ -11,6 +11,7 @@ from bisect import bisect
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache, reduce
+from itertools import accumulate
 from typing import Protocol, Self, TypeVar
 
 import py_arkworks_bls12381 as ark
@@ -27,7 +28,7 @@ AFFINE_SIZE = 96
 
 _SUITE = b"/BLS12381G1_XMD:SHA-256_SSWU_RO_"
 _FEW_TERMS = 8  # below this, separate multiplications beat an addition chain
-_LONGEST_CHAIN = 2048  # above this, keeping the terms sorted costs more than it saves
+_ROUND_SPAN = 16  # a round of the chain takes the terms within this factor of the largest; more would waste additions
 _TERMS_A_THREAD = 2048  # fewer would waste more processor time than they save in waiting
 
 
@@ -146,30 +147,24 @@ def public_sum(points: Sequence[Point], scalars: Sequence[int], zero: Point = ZE
 
 
 def _chain(elements: Sequence[_T], scalars: Sequence[int], add: Callable[[_T, _T], _T], zero: _T) -> _T:
-    """Bos and Coster's sum: rewrite the two largest terms, aP + bQ, as (a − b)P + b(P + Q), until one is left.
+    """Bos and Coster's sum: rewrite the largest terms, aP + bQ + cR, as (a − b)P + (b − c)(P + Q) + c(P + Q + R).
 
     For hundreds of terms this is quicker than carrying the points over to arkworks, at a square root each.
     """
-    if len(elements) > _LONGEST_CHAIN:
-        half = len(elements) // 2
-        return add(
-            _chain(elements[:half], scalars[:half], add, zero), _chain(elements[half:], scalars[half:], add, zero)
-        )
-    terms = sorted(zip((k % ORDER for k in scalars), elements, strict=True), key=operator.itemgetter(0))
-    sizes, items = [k for k, _ in terms if k], [element for k, element in terms if k]
-    while len(sizes) > 1:
-        size, item, following = sizes.pop(), items.pop(), sizes[-1]
-        size -= following
-        if size < following:
-            items[-1] = add(items[-1], item)
+    size_of = operator.itemgetter(0)
+    terms = list(filter(size_of, zip((k % ORDER for k in scalars), elements, strict=True)))
+    while len(terms) > 1:
+        terms.sort(key=size_of)
+        (following, other), (largest, item) = terms[-2:]
+        times, rest = divmod(largest, following)
+        if times > 1:  # subtracting would take too many rounds
+            terms[-2:] = filter(size_of, [(rest, item), (following, add(other, _repeat(item, times, add)))])
         else:
-            times, size = divmod(size, following)
-            items[-1] = add(items[-1], _repeat(item, times + 1, add))
-        if size:
-            at = bisect(sizes, size)
-            sizes.insert(at, size)
-            items.insert(at, item)
-    return _repeat(items[0], sizes[0], add) if sizes else zero
+            start = bisect(terms, largest // _ROUND_SPAN, key=size_of)
+            sizes, items = zip(*reversed(terms[start:]), strict=True)
+            gaps = map(operator.sub, sizes, (*sizes[1:], 0))
+            terms[start:] = filter(size_of, zip(gaps, accumulate(items, add), strict=True))
+    return _repeat(terms[0][1], terms[0][0], add) if terms else zero
 
 
 def _repeat(element: _T, times: int, add: Callable[[_T, _T], _T]) -> _T:
