@@ -17,7 +17,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from pdpstore.errors import AlreadyExists, Contested, NotFound, UsageError
-from pdpstore.store import RECORDS, ObjectInfo, Store
+from pdpstore.store import RECORDS, ObjectInfo, Store, metadata_size
 
 MIB = 1 << 20
 
@@ -46,7 +46,9 @@ class StoreContract:
     atomic_create = True
     """False only for a mock whose create-if-absent is not atomic under threads."""
     rewrites_keys = False
-    """True for a server known to tidy `PATH_LIKE_KEYS` up, where the adapter cannot tell."""
+    """True for a server known to tidy `PATH_LIKE_KEYS` up, or to refuse them, where the adapter cannot tell."""
+    hides_keys_below_objects = False
+    """True for a server that keeps `a/b` beside `a`, but leaves it out of listings."""
 
     @pytest.mark.parametrize("size", [0, 1, 70_000])
     def test_write_stat_read_and_list_agree(self, store: Store, size: int) -> None:
@@ -117,7 +119,7 @@ class StoreContract:
 
     def test_metadata_fills_the_stated_room(self, store: Store) -> None:
         room = store.traits.metadata_room
-        metadata = {"name": "v" * (room - 4)} if room else {}
+        metadata = {"name": "v" * (room - metadata_size({"name": ""}))} if room else {}
         store.write("a", b"x", metadata)
         with store.read("a") as reading:
             assert reading.info.metadata == store.stat("a").metadata == metadata
@@ -146,7 +148,8 @@ class StoreContract:
                 store.write(key, key.encode())
                 kept.append(key)
         assert {"a b", "a+b", "a%20b", "日本語/😀"} <= set(kept)
-        assert keys_of(store.list()) == sorted(kept)
+        hidden = {"a/b"} if self.hides_keys_below_objects else set()
+        assert keys_of(store.list()) == sorted(set(kept) - hidden)
         assert [content_of(store, key).decode() for key in kept] == kept
         assert keys_of(store.list("a+")) == ["a+b"]
 

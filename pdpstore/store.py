@@ -15,10 +15,15 @@ Bytes = bytes | bytearray | memoryview
 RECORDS = ".pdpstore/"
 
 
+def metadata_size(metadata: Mapping[str, str]) -> int:
+    """By the strictest count: S3 leaves the headers' common prefix out of its limit, but MinIO does not."""
+    return sum(len(f"x-amz-meta-{name}{value}") for name, value in metadata.items())
+
+
 @dataclass(frozen=True, slots=True)
 class Traits:
     metadata_room: int
-    """Bytes of user metadata, names included, that an object can carry; 0 where there is none."""
+    """Bytes of user metadata, by `metadata_size`, that an object can carry; 0 where there is none."""
     local: bool
     """Requests cost next to nothing, `lock` excludes other processes, and a listing is not paged."""
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from pdpstore.errors import AlreadyExists, LimitError, NoCreateIfAbsent, UsageError
-from pdpstore.store import Bytes, ObjectInfo, Reading, Traits, Upload
+from pdpstore.store import Bytes, ObjectInfo, Reading, Traits, Upload, metadata_size
 
 from .descriptions import description_of
 from .info import info_of
@@ -126,6 +126,6 @@ def _checked_metadata(key: str, metadata: Mapping[str, str]) -> dict[str, str]:
         if not _HEADER_NAME.fullmatch(name) or not _HEADER_VALUE.fullmatch(value):
             raise UsageError(f"The metadata {name[:100]!r} of {key!r} cannot go in a header. Use printable ASCII.")
     # Many stores take more, but then the object could not be copied to one that does not.
-    if sum(len(name) + len(value) for name, value in metadata.items()) > METADATA_ROOM:
+    if metadata_size(metadata) > METADATA_ROOM:
         raise LimitError(f"The metadata of {key!r} is over S3's limit of {METADATA_ROOM} bytes. Shorten it.")
     return {name.lower(): value for name, value in metadata.items()}

@@ -7,7 +7,7 @@ from weakref import WeakSet
 
 from pdpstore.errors import Error, Unavailable
 from pdpstore.records.paths import METADATA_NAME
-from pdpstore.store import ObjectInfo
+from pdpstore.store import ObjectInfo, metadata_size
 from pdpstore.vault.directory import Located
 from pdpstore.vault.framing import kept_framing
 from pdpstore.vault.handle import Handle
@@ -85,7 +85,7 @@ class Publication:
 def put_object(call: Call, target: Located) -> Answer:
     users = users_metadata(call)
     tagged = Tagged(Write(*target))
-    room = target.handle.store.traits.metadata_room - sum(len(name) + len(text) for name, text in users.items())
+    room = target.handle.store.traits.metadata_room - metadata_size(users)
     with tagged_body(tagged, call.parameters.get("Body", b""), call.parameters.get("ContentLength")) as body:
         publication = Publication(call, tagged, lambda ours: call.send(Body=body, Metadata={**users, **ours}))
         publication.gave_up = lambda _: isinstance(body, Replay) and body.failure is not None

@@ -11,7 +11,7 @@ from pdpstore.records import paths
 from pdpstore.records.commits import How, Span
 from pdpstore.records.entries import Extent, Record
 from pdpstore.records.stripes import is_spread
-from pdpstore.store import Bytes, ObjectInfo
+from pdpstore.store import Bytes, ObjectInfo, metadata_size
 from pdpstore.vault import pending, recovery
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.landing import Landing, refuse_if_collected
@@ -85,7 +85,7 @@ class Write:
     def _announce(self, record: Record, metadata_room: int) -> Mapping[str, str]:
         """The metadata that carries the record; where there is no room for it, the record is stored first."""
         metadata = pending.as_metadata(record)
-        if sum(len(name) + len(value) for name, value in metadata.items()) > metadata_room:
+        if metadata_size(metadata) > metadata_room:
             metadata = {}
             self.handle.shelf.put_pending(self.raw_key, record)
         refuse_if_collected(self.handle, self.key, self.handle.shelf.extents(record.entry), self._began)
