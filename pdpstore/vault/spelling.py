@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-from pdpstore.errors import Error, NotFound, Unavailable, UsageError
+from pdpstore.errors import Error, LimitError, NotFound, Unavailable, UsageError
 from pdpstore.records.codec import MAGIC
 from pdpstore.store import RECORDS, Store
 
@@ -37,7 +37,12 @@ def check_spelling(store: Store, key: str, size: int = 0) -> None:
     for oddity in filter(oddities.get, oddities):
         tried = _tried.setdefault(store, {})
         if oddity not in tried:
-            tried[oddity] = _keeps(store, oddity.example)
+            try:
+                tried[oddity] = _keeps(store, oddity.example)
+            except LimitError as error:  # with the server's refusal as its cause, which a wrapped client raises
+                raise LimitError(
+                    f"{store.place} refuses keys with {oddity.description}, such as {key[:200]!r}: choose another key"
+                ) from error.__cause__
         if not tried[oddity]:
             raise UsageError(
                 f"{store.place} does not keep keys with {oddity.description} as they are, "
