@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.servers import Server, new_session, seaweedfs
+from tests.servers import Server, minio_server, new_session, seaweedfs
 
 pytest.register_assert_rewrite("pdpstore_adapters.contract")
 
@@ -18,7 +18,7 @@ pytest.register_assert_rewrite("pdpstore_adapters.contract")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # These need their own tox environments, which name them on the command line.
-collect_ignore = ["second_verifier", "stores/test_ceph.py"]
+collect_ignore = ["second_verifier", "stores/test_ceph.py", "stores/test_minio_server.py"]
 
 settings.register_profile(
     "pdpstore",
@@ -74,12 +74,13 @@ def _isolated_test(monkeypatch):
 
 @pytest.fixture(scope="session")
 def s3_server(tmp_path_factory):
-    """SeaweedFS: the one that PDPSTORE_TEST_SERVER names, or one for this process."""
-    if endpoint := os.environ.get("PDPSTORE_TEST_SERVER"):
-        yield Server(endpoint)
+    """What PDPSTORE_TEST_SERVER names: a running server's URL, or the kind to start for this process."""
+    named = os.environ.get("PDPSTORE_TEST_SERVER") or "seaweedfs"
+    if "://" in named:
+        yield Server(named)
         return
-    directory = tmp_path_factory.mktemp("seaweedfs")
-    with seaweedfs(directory) as server:
+    directory = tmp_path_factory.mktemp(named)
+    with {"seaweedfs": seaweedfs, "minio": minio_server}[named](directory) as server:
         yield server
     shutil.rmtree(directory, ignore_errors=True)
 

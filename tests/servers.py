@@ -158,6 +158,26 @@ def _share_volumes(filer_port):
 
 
 @contextmanager
+def minio_server(directory):
+    """The MinIO server on one drive, with no console and no check for updates."""
+    directory = _fresh(directory)
+    program = shutil.which("minio")
+    if not program:
+        raise RuntimeError("The MinIO server is not on PATH. conda-forge has it as minio-server.")
+    (port,) = _free_ports(1)
+    environment = {
+        "HOME": str(directory),
+        "MINIO_ROOT_USER": ACCESS_KEY,
+        "MINIO_ROOT_PASSWORD": SECRET_KEY,
+        "MINIO_BROWSER": "off",
+        "MINIO_UPDATE": "off",
+        "MINIO_CALLHOME_ENABLE": "off",
+    }
+    with _running([program, "server", "--address", f"127.0.0.1:{port}", "data"], directory, environment) as process:
+        yield _ready(port, [process], directory)
+
+
+@contextmanager
 def ceph(directory, packages=None):
     """Ceph RGW with one monitor and one in-memory OSD, and no manager, hence no telemetry.
 

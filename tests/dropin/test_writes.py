@@ -131,6 +131,7 @@ def test_odd_keys_are_kept_exactly(mocked):
     mocked.assert_intact()
 
 
+@pytest.mark.seaweedfs
 @pytest.mark.parametrize("key", ["a//b", "/a/b", "a\\b", "a/./b", "c/../a/b"])
 def test_a_store_that_rewrites_keys_loses_nothing(app, key):
     app.put("a/b", b"kept")
@@ -141,6 +142,7 @@ def test_a_store_that_rewrites_keys_loses_nothing(app, key):
     app.assert_intact(**{"a/b": b"kept"})
 
 
+@pytest.mark.seaweedfs
 def test_a_store_that_drops_the_bytes_of_a_folder_marker_is_not_given_any(app):
     with pytest.raises(pdpstore.UsageError, match="final slash"):
         app.put("dir/", b"bytes")
@@ -174,13 +176,14 @@ def test_a_store_that_keeps_chunk_framing_is_named(mocked):
 
 
 def test_metadata_near_the_limit_is_kept_and_ours_is_hidden(app):
-    for key, metadata in (("full", {"long": "x" * 2040}), ("roomy", {"colour": "red"})):
+    many = {f"n{number}": "x" * 15 for number in range(65)}  # too much only with the names' prefixes and our record
+    for key, metadata in (("full", {"long": "x" * 2033}), ("many", many), ("roomy", {"colour": "red"})):
         app.put(key, b"content", Metadata=metadata)
         for answer in (app.s3.head_object(Bucket=app.bucket, Key=key), app.s3.get_object(Bucket=app.bucket, Key=key)):
             assert answer["Metadata"] == metadata
             assert "pdpstore" not in str(answer["ResponseMetadata"])
         stored = app.plain.head_object(Bucket=app.bucket, Key=key)["Metadata"]
-        assert sum(len(name) + len(text) for name, text in stored.items()) <= 2048
+        assert sum(len("x-amz-meta-") + len(name) + len(text) for name, text in stored.items()) <= 2048
     app.put("again", b"other", Metadata=stored)
     with pytest.raises(pdpstore.UsageError, match="kept for"):
         app.put("mine", b"", Metadata={"PdpStore": "mine"})
@@ -266,6 +269,7 @@ def test_encryption_arguments_reach_the_store(mocked):
     mocked.assert_intact(a=b"content")
 
 
+@pytest.mark.seaweedfs  # which takes such a key without TLS
 def test_objects_under_a_customers_key_are_verified_and_copied_but_cannot_be_audited(app):
     key, content = {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32}, data(3 * BLOCK)
     with pytest.warns(pdpstore.StoreWarning, match="SSE-C"):
