@@ -46,6 +46,8 @@ class Side:
             return value["HTTPStatusCode"], sorted(h for h in value["HTTPHeaders"] if h.startswith("x-amz-meta-"))
         if name == "Body":
             return value.read()
+        if name in ("Marker", "NextMarker"):
+            return value.partition("[minio_cache:")[0]  # what follows is random
         if name in VERSIONS:
             return next((at for at, (_, version) in enumerate(self.versions) if version == value), "other")
         if isinstance(value, dict):
@@ -152,7 +154,7 @@ class Side:
     @staticmethod
     def even_out_pages(log):
         """SeaweedFS may end a listing with an empty page, and sorts the keys of a versioned bucket page by page."""
-        pages = [page for _, page in log]
+        pages = [page for _, page, *_ in log if isinstance(page, dict)]
         if len(pages) > 1 and pages[-1].keys().isdisjoint({"Contents", "CommonPrefixes"}):
             log.pop()
             pages[-2]["IsTruncated"] = False
