@@ -64,7 +64,7 @@ class Upload(Protocol):
     """An object put together from front to back in bounded memory. Nothing shows until `complete`."""
 
     def write(self, data: Bytes, /) -> None:
-        """Append bytes. The caller does not change them afterwards."""
+        """Append bytes. The caller does not change them until the upload is complete."""
 
     def copy(self, source: ObjectInfo, start: int, end: int) -> None:
         """Append a range of another object of this store, moving as little as can be through the client."""

@@ -25,7 +25,7 @@ from pdpstore.scheme.names import block_name
 from pdpstore.store import Bytes
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.log.view import View
-from pdpstore.vault.multisite import shards
+from pdpstore.vault.multisite import parity, shards
 from pdpstore.vault.shelf import ExtentList, Shelf
 
 
@@ -40,13 +40,13 @@ class Tagging:
         self._keep = keep or handle.shelf.put_table
         self._extents: list[Extent] = []
         self._rest = bytearray()
+        self._buffers: list[bytearray] = []
         self._begin_segment()
 
     def _begin_segment(self) -> None:
         self.segment, self._salt = secrets.token_bytes(16), secrets.token_bytes(16)
         self._tags: list[bytes] = []
         self._digests: list[bytes] = []
-        self._held: list[bytes | memoryview] = []
         self._size = 0
 
     def feed(self, data: Bytes) -> None:
@@ -84,13 +84,21 @@ class Tagging:
             self._end_segment()
 
     def _add_rows(self, blocks: Sequence[bytes | memoryview]) -> None:
+        if self._spread:
+            self._hold(len(self._tags), blocks)
         numbered = enumerate(blocks, len(self._tags))
         names = [block_name(self._vault, self._writer.basis, self.segment, at, len(block)) for at, block in numbered]
         key = digest_key(self._salt)
         self._tags += self._writer.tagger.tag(names, blocks)
         self._digests += [block_digest(key, block) for block in blocks]
-        if self._spread:  # a caller may fill its buffer again, but bytes cannot change
-            self._held += (block if isinstance(memoryview(block).obj, bytes) else bytes(block) for block in blocks)
+
+    def _hold(self, first_row: int, blocks: Sequence[bytes | memoryview]) -> None:
+        """Copy rows until they are dealt. Each segment reuses the buffers: fresh pages would cost more than parity."""
+        for row, block in enumerate(blocks, first_row):
+            if row < len(self._buffers) and len(self._buffers[row]) == len(block):
+                memoryview(self._buffers[row])[:] = block
+            else:
+                self._buffers[row : row + 1] = [bytearray(block)]
 
     def _end_segment(self) -> None:
         _check_extent_count(len(self._extents) + 1)
@@ -105,9 +113,13 @@ class Tagging:
 
     def _deal(self) -> None:
         stripes = Stripes.of(self._roster, self.segment, self._size)
-        if stripes.parity:
-            self._add_rows(shards.parity_blocks(stripes, self._held))
-        shards.deal(self._handle, self._roster, stripes, self._salt, self._held)
+        data = self._held()
+        for first in range(0, len(data), stripes.data):
+            self._add_rows(parity.encode(data[first : first + stripes.data], stripes.data, stripes.parity))
+        shards.deal(self._handle, self._roster, stripes, self._salt, self._held())
+
+    def _held(self) -> list[memoryview]:
+        return [memoryview(buffer) for buffer in self._buffers[: len(self._tags)]]
 
 
 def discard_tables(shelf: Shelf, extents: Sequence[Extent]) -> None:

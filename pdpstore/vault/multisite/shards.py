@@ -29,11 +29,6 @@ def placement_of(handle: Handle) -> bytes:
     return handle.key.placement
 
 
-def parity_blocks(stripes: Stripes, blocks: Sequence[bytes | memoryview]) -> list[memoryview]:
-    cut = (blocks[first : first + stripes.data] for first in range(0, len(blocks), stripes.data))
-    return [block for stripe in cut for block in parity.encode(stripe, stripes.data, stripes.parity)]
-
-
 def put_shard(site: SiteAccess, segment: bytes, salt: bytes, rows: Mapping[int, bytes | memoryview]) -> None:
     """`rows` are the site's own, in its shard's order."""
     pieces = [shard_header(salt, site.number, rows), *rows.values()]
