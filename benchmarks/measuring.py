@@ -53,6 +53,17 @@ def cpu_seconds(work: Callable[[], object], runs: int = 1) -> float:
     return statistics.median(spent)
 
 
+def fastest(runs: int, *works: Callable[[], object], clock: Callable[[], float] = time.process_time) -> list[float]:
+    """The least seconds of each work. They take turns, so that a busy spell slows all alike."""
+    best = [float("inf")] * len(works)
+    for _ in range(runs):
+        for i, work in enumerate(works):
+            start = clock()
+            work()
+            best[i] = min(best[i], clock() - start)
+    return best
+
+
 def random_file(path: Path, size: int) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as file:

@@ -3,11 +3,11 @@
 import hashlib
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import blake3
 
-from benchmarks.measuring import show
+from benchmarks.measuring import fastest, show
 from pdpstore.scheme import curve, group, kernel, sharing
 from pdpstore.scheme.basis import Basis, Powers
 from pdpstore.scheme.names import block_name
@@ -18,17 +18,6 @@ from pdpstore.scheme.tags import Tagger, name_point, tag_key_public
 BLOCK_SIZE = 256 << 10
 SAMPLE = 460
 BATCH = 16  # blocks in one call to the tagger
-
-
-def fastest(runs: int, *works: Callable[[], object], clock: Callable[[], float] = time.process_time) -> list[float]:
-    """The least seconds of each work. They take turns, so that a busy spell slows all alike."""
-    best = [float("inf")] * len(works)
-    for _ in range(runs):
-        for i, work in enumerate(works):
-            start = clock()
-            work()
-            best[i] = min(best[i], clock() - start)
-    return best
 
 
 class Bench:
