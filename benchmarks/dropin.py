@@ -118,7 +118,7 @@ def measure(quick: bool = False) -> dict[str, float]:
         large = random_file(scratch / "large", 64 * MIB if quick else GIB)
         return {
             "large_file_mib": large.stat().st_size / MIB,
-            **_transfers(server, scratch / "home", large, runs=1 if quick else 3),
+            **_transfers(server, scratch / "home", large, runs=1 if quick else 7),
             "small_object_bytes": SMALL,
             **_small_objects(server, scratch / "home", 96 if quick else 800),
             **_fixtures(scratch, 6 if quick else 40),
