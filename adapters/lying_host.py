@@ -1,11 +1,12 @@
 """What a careless or dishonest provider does to a bucket, for users' own tests."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from pdpstore.errors import UsageError
 from pdpstore.store import RECORDS
 
+from .bucket.store import BucketStore
 from .s3 import open_store
 
 
@@ -21,7 +22,7 @@ class LyingHost:
     """The client may be wrapped or plain: these requests go past the wrapper."""
 
     def __init__(self, client: Any, bucket: str) -> None:
-        self._store = open_store(f"s3://{bucket}", client=client)
+        self._store = cast(BucketStore, open_store(f"s3://{bucket}", client=client))
 
     def corrupt(self, key: str, at: int = 0) -> None:
         """Flip one bit of the byte at an offset. The object's size and user metadata stay."""
@@ -30,7 +31,7 @@ class LyingHost:
             raise UsageError(f"{key!r} has {len(content):,} bytes, so there is none at {at:,}: choose another offset")
         flipped = bytearray(content)
         flipped[at] ^= 1
-        self._store.write(key, flipped, metadata)
+        self._write(key, Saved(bytes(flipped), metadata))
 
     def drop(self, key: str) -> None:
         """Lose an object."""
@@ -45,7 +46,7 @@ class LyingHost:
         """Put one object back as it was; without a key, the whole bucket with its records."""
         for name in [key] if key is not None else {*self._keys(), *snapshot}:
             if name in snapshot:
-                self._store.write(name, *snapshot[name])
+                self._write(name, snapshot[name])
             else:
                 self.drop(name)
 
@@ -55,3 +56,9 @@ class LyingHost:
     def _read(self, key: str) -> Saved:
         with self._store.read(key) as reading:
             return Saved(reading.read(reading.info.size), reading.info.metadata)
+
+    def _write(self, key: str, saved: Saved) -> None:
+        """Past the store's own limit on metadata, which is stricter than what a bucket may hold."""
+        bucket = self._store.bucket
+        with bucket.translating(key):
+            bucket.request("put_object", key, Body=saved.content, Metadata=dict(saved.metadata))

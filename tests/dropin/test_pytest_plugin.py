@@ -9,6 +9,17 @@ import pdpstore
 from tests.support import findings, statuses
 
 
+def test_the_host_keeps_metadata_near_s3s_limit(pdpstore_s3, pdpstore_bucket, pdpstore_vault, pdpstore_host):
+    metadata = {"long": "x" * 2040}
+    pdpstore_s3.put_object(Bucket=pdpstore_bucket, Key="a", Body=b"abc", Metadata=metadata)
+    before = pdpstore_host.snapshot()
+    pdpstore_host.corrupt("a")
+    assert pdpstore_vault.audit().verdict == "damaged"
+    pdpstore_host.roll_back(before, "a")
+    answer = pdpstore_s3.get_object(Bucket=pdpstore_bucket, Key="a")
+    assert (answer["Body"].read(), answer["Metadata"]) == (b"abc", metadata)
+
+
 def test_a_corrupted_object_fails_reads_and_audits(pdpstore_s3, pdpstore_bucket, pdpstore_vault, pdpstore_host):
     pdpstore_s3.put_object(Bucket=pdpstore_bucket, Key="a", Body=bytes(5000))
     assert pdpstore_vault.audit().verdict == "intact"
