@@ -18,6 +18,8 @@ from minio.error import InvalidResponseError, MinioException, S3Error, ServerErr
 from urllib3 import BaseHTTPResponse
 from urllib3.exceptions import HTTPError, MaxRetryError
 
+from pdpstore.store import METADATA_PREFIX
+
 from .bucket.requests import Fault, PerProcess, Response
 
 MAX_DOCUMENT = 32 << 20
@@ -81,7 +83,6 @@ _HEADERS = {
     "VersionId": "x-amz-version-id",
     "WebsiteRedirectLocation": "x-amz-website-redirect-location",
 }
-_METADATA = "x-amz-meta-"
 _REPEATED = {"Contents": "Contents", "CommonPrefixes": "CommonPrefixes", "Version": "Versions"}
 _REPEATED |= {"DeleteMarker": "DeleteMarkers"}
 _FAILURES = (MinioException, HTTPError, OSError, ValueError, ElementTree.ParseError)
@@ -184,7 +185,7 @@ def _query_of(parameters: Mapping[str, Any]) -> dict[str, Any]:
 
 def _headers_of(parameters: Mapping[str, Any]) -> dict[str, Any]:
     headers = {_HEADERS[name]: value for name, value in parameters.items() if name in _HEADERS and name not in _QUERY}
-    headers |= {_METADATA + name: value for name, value in parameters.get("Metadata", {}).items()}
+    headers |= {METADATA_PREFIX + name: value for name, value in parameters.get("Metadata", {}).items()}
     if source := parameters.get("CopySource"):
         version = f"?versionId={quote(source['VersionId'], safe='')}" if "VersionId" in source else ""
         headers["x-amz-copy-source"] = quote(f"/{source['Bucket']}/{source['Key']}") + version
@@ -209,7 +210,9 @@ def fields_of_headers(answer: BaseHTTPResponse) -> dict[str, Any]:
     response: dict[str, Any] = {name: headers[header] for name, header in _HEADERS.items() if header in headers}
     response["ResponseMetadata"] = {"HTTPStatusCode": answer.status}
     response["Metadata"] = {
-        name[len(_METADATA) :]: value for name, value in headers.items() if name.lower().startswith(_METADATA)
+        name[len(METADATA_PREFIX) :]: value
+        for name, value in headers.items()
+        if name.lower().startswith(METADATA_PREFIX)
     }
     if "Content-Length" in headers:
         response["ContentLength"] = int(headers["Content-Length"])

@@ -11,6 +11,7 @@ from urllib3 import BaseHTTPResponse, HTTPHeaderDict, HTTPResponse
 from urllib3.exceptions import HTTPError
 
 from pdpstore.errors import UsageError
+from pdpstore.store import METADATA_PREFIX
 from pdpstore.vault.keyring.home import Home
 
 from .bucket.requests import Fault, is_unwrapped
@@ -19,7 +20,6 @@ from .wrapper.calls import RECORD_HEADER, Answer, Call, Origin, lent_customer_ke
 from .wrapper.dispatch import Wrapper
 from .wrapper.listings import AFTER_ALL
 
-_METADATA = "x-amz-meta-"
 _CUSTOMER_KEY = "server-side-encryption-customer-"
 _HEADERS = {
     "CopySource": "x-amz-copy-source",
@@ -146,7 +146,7 @@ class _MinioCall(Call):
         lowered = {name.lower(): text for name, text in self._headers.items()}
         parameters = {name: lowered[header.lower()] for name, header in _HEADERS.items() if header.lower() in lowered}
         parameters |= {name: query[field] for name, field in _QUERY.items() if field in query}
-        parameters["Metadata"] = {n[len(_METADATA) :]: t for n, t in self._headers.items() if _is_metadata(n)}
+        parameters["Metadata"] = {n[len(METADATA_PREFIX) :]: t for n, t in self._headers.items() if _is_metadata(n)}
         if "PartNumber" in parameters:
             parameters["PartNumber"] = int(parameters["PartNumber"])
         super().__init__(operation, {**names, **parameters, **_from_body(operation, body or b"")})
@@ -156,7 +156,7 @@ class _MinioCall(Call):
         for name, value in changes.items():
             if name == "Metadata":
                 headers = {header: text for header, text in headers.items() if not _is_metadata(header)}
-                headers |= {_METADATA + header: text for header, text in (value or {}).items()}
+                headers |= {METADATA_PREFIX + header: text for header, text in (value or {}).items()}
             elif name in _HEADERS:
                 headers = {header: text for header, text in headers.items() if header.lower() != _HEADERS[name].lower()}
                 headers |= {} if value is None else {_HEADERS[name]: value}
@@ -203,7 +203,7 @@ class _MinioCall(Call):
 
 
 def _is_metadata(header: str) -> bool:
-    return header.lower().startswith(_METADATA)
+    return header.lower().startswith(METADATA_PREFIX)
 
 
 def _from_body(operation: str, body: bytes) -> Mapping[str, Any]:

@@ -13,11 +13,12 @@ from typing import Protocol
 Bytes = bytes | bytearray | memoryview
 
 RECORDS = ".pdpstore/"
+METADATA_PREFIX = "x-amz-meta-"
 
 
 def metadata_size(metadata: Mapping[str, str]) -> int:
     """By the strictest count: S3 leaves the headers' common prefix out of its limit, but MinIO does not."""
-    return sum(len(f"x-amz-meta-{name}{value}") for name, value in metadata.items())
+    return sum(len(f"{METADATA_PREFIX}{name}{value}") for name, value in metadata.items())
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from pdpstore.records.paths import METADATA_NAME
+from pdpstore.store import METADATA_PREFIX
 
 from .requests import Response
 
 CONTENT_HEADERS = ("CacheControl", "ContentDisposition", "ContentEncoding", "ContentLanguage", "ContentType")
-_META = "x-amz-meta-"
 
 
 def content_encoding(response: Response) -> str:
@@ -23,10 +23,14 @@ def without_our_record(response: Response) -> dict[str, str]:
 
 def description_of(response: Response) -> dict[str, str]:
     found = {name: response.get(name, "") for name in CONTENT_HEADERS} | {"ContentEncoding": content_encoding(response)}
-    found |= {_META + name: text for name, text in without_our_record(response).items()}
+    found |= {METADATA_PREFIX + name: text for name, text in without_our_record(response).items()}
     return {name: text for name, text in found.items() if text and (name + text).isascii() and text.isprintable()}
 
 
 def as_parameters(description: Mapping[str, str]) -> dict[str, Any]:
-    metadata = {name.removeprefix(_META): text for name, text in description.items() if name.startswith(_META)}
+    metadata = {
+        name.removeprefix(METADATA_PREFIX): text
+        for name, text in description.items()
+        if name.startswith(METADATA_PREFIX)
+    }
     return {name: description[name] for name in CONTENT_HEADERS if name in description} | {"Metadata": metadata}

@@ -10,14 +10,14 @@ from typing import IO, Any, NamedTuple
 
 from pdpstore.errors import UsageError
 from pdpstore.records.paths import METADATA_NAME
-from pdpstore.store import RECORDS, ObjectInfo
+from pdpstore.store import METADATA_PREFIX, RECORDS, ObjectInfo
 from pdpstore.vault.pending import record_in
 
 from ..bucket.requests import Fault
 
 Answer = dict[str, Any]
 
-RECORD_HEADER = "x-amz-meta-" + METADATA_NAME
+RECORD_HEADER = METADATA_PREFIX + METADATA_NAME
 _RANGE = re.compile(r"bytes=(\d{1,19})-(\d{0,19})", re.ASCII)
 
 
