@@ -113,9 +113,10 @@ class Tagging:
 
     def _deal(self) -> None:
         stripes = Stripes.of(self._roster, self.segment, self._size)
-        data = self._held()
-        for first in range(0, len(data), stripes.data):
-            self._add_rows(parity.encode(data[first : first + stripes.data], stripes.data, stripes.parity))
+        if stripes.parity:
+            data = self._held()
+            for first in range(0, len(data), stripes.data):
+                self._add_rows(parity.encode(data[first : first + stripes.data], stripes.data, stripes.parity))
         shards.deal(self._handle, self._roster, stripes, self._salt, self._held())
 
     def _held(self) -> list[memoryview]:
