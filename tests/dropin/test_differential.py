@@ -155,7 +155,7 @@ class Side:
     def even_out_pages(log):
         """SeaweedFS may end a listing with an empty page, and sorts the keys of a versioned bucket page by page."""
         pages = [page for _, page, *_ in log if isinstance(page, dict)]
-        if len(pages) > 1 and pages[-1].keys().isdisjoint({"Contents", "CommonPrefixes"}):
+        if len(pages) == len(log) > 1 and pages[-1].keys().isdisjoint({"Contents", "CommonPrefixes"}):
             log.pop()
             pages[-2]["IsTruncated"] = False
         for page in pages:

@@ -190,6 +190,14 @@ def test_metadata_near_the_limit_is_kept_and_ours_is_hidden(app):
     app.assert_intact(full=b"content", again=b"other")
 
 
+@pytest.mark.seaweedfs  # which counts metadata as S3 does
+def test_metadata_that_only_minio_would_refuse_is_kept(app):
+    metadata = {"long": "x" * 2040}
+    app.put("full", b"content", Metadata=metadata)
+    assert app.plain.head_object(Bucket=app.bucket, Key="full")["Metadata"] == metadata
+    app.assert_intact(full=b"content")
+
+
 def test_managed_transfers_report_each_byte_once(large_app, tmp_path):
     app, content = large_app, data(19 * MIB)
     (tmp_path / "in").write_bytes(content)

@@ -74,7 +74,7 @@ def test_the_identity_is_no_key():
         curve.parse_key(IDENTITY_G2)
 
 
-@pytest.mark.parametrize("count", [0, 1, 7, 8, 60, 460])
+@pytest.mark.parametrize("count", [0, 1, 7, 8, 60, 460, 2100])
 def test_sums_of_multiples_match_their_logarithms(count):
     rng = random.Random(count)
     points = {k: curve.mul(G, k) for k in (0, 1, -1, 2, rng.randrange(ORDER))}
