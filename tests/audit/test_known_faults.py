@@ -1,0 +1,221 @@
+"""Wrong verdicts that are known and not yet fixed. Each test asserts the right result."""
+
+import os
+import shutil
+import time
+from pathlib import Path
+
+import pytest
+from msgspec import structs
+
+import pdpstore
+from pdpstore.audit import checking, running
+from pdpstore.audit.messages import Sighting
+from pdpstore.audit.prover import Prover
+from pdpstore.records import moved, paths
+from pdpstore.records.entries import Extent, Run
+from pdpstore.records.tables import Table, block_digest, digest_key
+from pdpstore.scheme.basis import Powers
+from pdpstore.scheme.names import block_name
+from pdpstore.vault import deleting
+from pdpstore.vault.writing import Write
+from tests.endpoint.world import serving
+from tests.support import BLOCK, cli, data, flip, handle_of, overwrite
+
+pytestmark = pytest.mark.xfail(strict=True, raises=AssertionError, reason="a known wrong verdict")
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return str(tmp_path / "vault")
+
+
+def remote_verdict(place, url, *flags):
+    return cli("audit", place, "--prover", url, "--json", *flags).json["verdict"]
+
+
+def guest_of(vault, home):
+    return pdpstore.join(vault.add_member(pdpstore.identity(home=home), "gus", guest=True), home=home)
+
+
+def test_a_decoy_from_the_prover_does_not_close_a_finding(folder):
+    lost = 1500
+    lying = []
+
+    class Decoying(Prover):
+        def prepare(self, challenge):
+            prepared = super().prepare(challenge)
+            if lying and challenge.count:
+                sound = next(target for target in prepared.targets if target.pick.block != lost)
+                prepared.holdings.declared[sound.position] = "corrupt"
+            return prepared
+
+        def sweep(self, request):
+            swept = super().sweep(request)
+            return structs.replace(swept, sightings=(Sighting(b"a", "missing"),)) if lying else swept
+
+    pdpstore.init(folder, block_size=BLOCK).put("a", data(2000 * BLOCK))
+    flip(folder, "a", lost * BLOCK)
+    with serving(folder, prover=lambda handle, _: Decoying(handle)) as url:
+        verdicts = [remote_verdict(folder, url, "--full")]
+        lying.append(True)
+        verdicts.append(remote_verdict(folder, url, "--blocks", 3))
+        lying.clear()
+        verdicts.append(remote_verdict(folder, url, "--blocks", 3))
+    assert verdicts == ["damaged"] * 3
+
+
+def test_a_lost_block_that_is_called_archived_is_never_intact(folder):
+    lost = 1500
+
+    class Archiving(Prover):
+        def prepare(self, challenge):
+            prepared = super().prepare(challenge)
+            for target in prepared.targets:
+                if target.pick.block == lost:
+                    prepared.holdings.declared[target.position] = "archived"
+            return prepared
+
+    pdpstore.init(folder, block_size=BLOCK).put("a", data(2000 * BLOCK))
+    flip(folder, "a", lost * BLOCK)
+    with serving(folder, prover=lambda handle, _: Archiving(handle)) as url:
+        verdicts = [remote_verdict(folder, url, "--full"), remote_verdict(folder, url, "--blocks", 3)]
+    assert "intact" not in verdicts
+
+
+def test_gc_during_a_long_audit_is_no_damage(folder, monkeypatch):
+    os.makedirs(folder)
+    for number in range(400):
+        Path(folder, f"{number:04}").write_bytes(data(50, number))
+    pdpstore.init(folder, block_size=BLOCK).adopt()
+    monkeypatch.setattr(checking, "_BYTES_AT_ONCE", 50 * BLOCK)
+    now = time.time
+
+    def collect_a_day_later(done, total):
+        if done and time.time is now:
+            writer = pdpstore.open(folder)
+            writer.put("0399", b"newer")
+            writer.sync()
+            writer.gc()
+            monkeypatch.setattr(time, "time", lambda: now() + 26 * 3600)
+            writer.gc()
+
+    report = running.audit(handle_of(folder), running.Options(full=True, sweep=False), collect_a_day_later)
+    assert report.verdict != "damaged"
+
+
+def test_a_revoked_guests_announced_delete_excuses_nothing(folder, tmp_path, monkeypatch):
+    vault = pdpstore.init(folder, block_size=BLOCK)
+    vault.put("other", data(BLOCK))
+    guest = guest_of(vault, tmp_path / "guest")
+    with monkeypatch.context() as patch:
+        patch.setattr(deleting, "DELETE_SECONDS", 100 * 365 * 86_400)
+        deleting.Deletion(guest._handle, ["ledger"])
+    vault.revoke("gus", reread=True)
+    vault.put("ledger", data(30 * BLOCK, 1))
+    vault.sync()
+    Path(folder, "ledger").unlink()
+    assert vault.audit(full=True).verdict == "damaged"
+
+
+@pytest.mark.slow
+def test_a_prover_cannot_cut_a_full_audit_in_two_by_its_byte_count(folder):
+    class Boasting(Prover):
+        def answer(self, challenge):
+            return structs.replace(super().answer(challenge), bytes_read=2**50)
+
+    content = data(8200 * BLOCK)
+    pdpstore.init(folder, block_size=BLOCK).put("a", content)
+    with serving(folder, prover=lambda handle, _: Boasting(handle)) as url:
+        remote_verdict(folder, url, "--full", "--max-bytes", "1TB")
+        overwrite(folder, "a", bytes(8192 * BLOCK) + content[8192 * BLOCK :])
+        assert remote_verdict(folder, url, "--full", "--max-bytes", "1TB") == "damaged"
+
+
+def test_spare_table_rows_are_not_moved_to_the_heir_key(folder, tmp_path):
+    count = 20
+    vault = pdpstore.init(folder, block_size=BLOCK)
+    guest = guest_of(vault, tmp_path / "guest")
+    guest.put("work", data(count * BLOCK))
+    handle = guest._handle
+    view = handle.ledger.view()
+    run = view.get(b"work").entry.extents[0].run
+    segment, salt = data(16, 1), data(16, 2)
+    names = [block_name(handle.vault, run.basis, segment, 0, 4)]
+    names += [run.block_name(handle.vault, row, BLOCK) for row in range(count)]
+    tags = handle.writer(view).tagger.tag(names, [b"note", *[b"\0"] * count])
+    table = Table.of(tags, [block_digest(digest_key(salt), b"note")] * (count + 1))
+    handle.shelf.put_table(segment, table)
+    extent = Extent(Run(segment, run.basis, run.tag_key, 0, 1, 4), count + 1, salt, table.commitment(salt))
+    Write(handle, "note").publish([extent], lambda _: handle.store.write("note", b"note"))
+    vault.revoke("gus")
+    spare = moved.from_file(Path(folder, paths.moved_tags(segment)).read_bytes(), count + 1)[1:]
+    overwrite(folder, "work", bytes(count * BLOCK))
+
+    class Forging(Prover):
+        def prepare(self, challenge):
+            prepared = super().prepare(challenge)
+            holdings = prepared.holdings
+            load = holdings.load_tags
+
+            def load_tags(targets):
+                load(targets)
+                holdings.tags.update({one.position: spare[one.row] for one in targets if one.key == b"work"})
+
+            holdings.load_tags = load_tags
+            holdings.is_sound = lambda *_: True
+            return prepared
+
+    with serving(folder, prover=lambda handle, _: Forging(handle)) as url:
+        assert remote_verdict(folder, url, "--full") != "intact"
+
+
+def test_proving_zeros_takes_as_much_work_as_proving_data(tmp_path, monkeypatch):
+    commit = Powers.commit_polynomial
+    terms = []
+
+    def counting(powers, coefficients):
+        terms.append(sum(map(bool, coefficients)))
+        return commit(powers, coefficients)
+
+    monkeypatch.setattr(Powers, "commit_polynomial", counting)
+    work = []
+    for name, content in (("zeros", bytes(BLOCK)), ("data", data(BLOCK))):
+        vault = pdpstore.init(tmp_path / name, block_size=BLOCK)
+        vault.put("a", content)
+        terms.clear()
+        vault.verify()
+        work.append(sum(terms))
+    assert work[0] == work[1]
+
+
+@pytest.fixture
+def mirrored(tmp_path):
+    """A vault on two sites, and a command that audits it as a third party."""
+    one, two, auditor, grant = (str(tmp_path / name) for name in ("one", "two", "auditor", "grant"))
+    pdpstore.init(one, block_size=BLOCK, sites=[two]).put("a", data(20 * BLOCK))
+    cli("grant", one, pdpstore.identity(home=auditor), "--out", grant)
+
+    def audit(first, second):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("PDPSTORE_HOME", auditor)
+            return cli("audit", "--grant", grant, "--prover", first, "--prover", second).code
+
+    return one, two, audit
+
+
+def test_one_mirror_cannot_answer_for_another(mirrored):
+    one, two, audit = mirrored
+    shutil.rmtree(two)
+    with serving(one) as first, serving(one) as relay:
+        assert audit(first, relay) != 0
+
+
+def test_a_mirror_that_lacks_the_newest_commits_is_not_intact(mirrored, tmp_path):
+    one, two, audit = mirrored
+    shutil.copytree(two, tmp_path / "backup")
+    pdpstore.open(one).put("new", data(200 * BLOCK, 1))
+    shutil.rmtree(two)
+    os.rename(tmp_path / "backup", two)
+    with serving(one) as first, serving(two) as second:
+        assert audit(first, second) != 0
