@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 from pdpstore.errors import StoreWarning, UntrackedWarning
-from pdpstore.text import printable
+from pdpstore.util.text import printable
 
 
 def awscli_initialize(hooks: Any) -> None:
@@ -16,9 +16,9 @@ def awscli_initialize(hooks: Any) -> None:
 def _wrap_session(session: Any, parsed_args: Any, **_: object) -> None:
     if getattr(parsed_args, "command", None) not in ("s3", "s3api"):
         return  # other commands need not wait for the curve and numpy to load
-    from pdpstore.vault.keyring.home import Home
+    from pdpstore.home.home import Home
 
-    from .boto3_wrapper import wrap
+    from .wrapper.boto3_hook import wrap
 
     wrap(session, strict=os.environ.get("PDPSTORE_STRICT", "").lower() in ("1", "true"), home=Home())
     _show_warnings_plainly()

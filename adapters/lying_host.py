@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, cast
 from pdpstore.errors import UsageError
 from pdpstore.store import RECORDS
 
+from .bucket.boto3_sdk import open_store
 from .bucket.store import BucketStore
-from .s3 import open_store
 
 
 class Saved(NamedTuple):

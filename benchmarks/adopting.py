@@ -14,10 +14,10 @@ from unittest import mock
 import pdpstore
 from benchmarks.measuring import GIB, MIB, PDPSTORE, command, cpu_seconds, random_file, show
 from pdpstore.audit.options import Options
-from pdpstore.vault.threads import in_parallel
-from tests.endpoint.world import Visitor, serving_process, tapped
-from tests.servers import seaweedfs
-from tests.support import handle_of, host
+from pdpstore.util.threads import in_parallel
+from tests.harness.endpoints import Visitor, serving_process, tapped
+from tests.harness.servers import seaweedfs
+from tests.harness.support import handle_of, host
 
 SMALL = 1000
 IN_A_FOLDER = 1000

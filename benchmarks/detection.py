@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pdpstore
 from benchmarks.measuring import show
-from pdpstore.audit.prover import Prover
-from pdpstore.audit.running import Audit, Options
+from pdpstore.audit.run import Audit, Options
+from pdpstore.home.home import Home
+from pdpstore.operations import open_vault
+from pdpstore.prover.prover import Prover
 from pdpstore.scheme.sampling import confidence_of
-from pdpstore.vault import opening
-from pdpstore.vault.keyring.home import Home
-from pdpstore.vault.places import Connection
+from pdpstore.vault.connection import Connection
 
 BLOCK, BLOCKS = 4096, 10_000
 SAMPLES = (25, 50, 100, 200, 300, 460)
@@ -28,7 +28,7 @@ def measure(quick: bool = False) -> dict[str, float]:
         for block in random.sample(range(BLOCKS), BLOCKS // 100):
             content[block * BLOCK] ^= 1
         (place / "object").write_bytes(content)
-        handle = opening.open_root(place, Home(home), Connection())
+        handle = open_vault.open_root(place, Home(home), Connection())
         for sample in SAMPLES:
             options = Options(blocks=sample, sweep=False)
             reports = (Audit("", Prover(handle), handle.key.owner, handle.home, options).run() for _ in range(audits))

@@ -14,7 +14,7 @@ from pathlib import Path
 import pdpstore
 from benchmarks.measuring import GIB, MIB, command, random_file, show
 from pdpstore.records.paths import PAGES
-from tests.servers import Server, seaweedfs
+from tests.harness.servers import Server, seaweedfs
 
 THREADS = 16
 SMALL = 4096

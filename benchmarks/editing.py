@@ -14,13 +14,13 @@ from pathlib import Path
 import pdpstore
 from benchmarks.measuring import GIB, MIB, cpu_seconds, random_file, show
 from pdpstore.audit.options import Options
-from pdpstore.audit.prover import Prover
-from pdpstore.audit.running import Audit
+from pdpstore.audit.run import Audit
+from pdpstore.edit.edit import edit
+from pdpstore.log.reader import NoPins
+from pdpstore.prover.prover import Prover
 from pdpstore.records import paths
-from pdpstore.vault.edits import editing
-from pdpstore.vault.log.ledger import NoPins
-from tests.servers import Server, seaweedfs
-from tests.support import handle_of
+from tests.harness.servers import Server, seaweedfs
+from tests.harness.support import handle_of
 
 KIB = 1024
 SAMPLE = 460
@@ -113,7 +113,7 @@ def _edit_at_random(handle, model: bytearray, chance: random.Random, block_size:
     at, removed, added = chance.choices(kinds, weights=(3, 3, 3, 1))[0]
     new = chance.randbytes(added)
     model[at : at + removed] = new
-    return len(editing.edit(handle, "edited", at, removed, new).tagged)
+    return len(edit(handle, "edited", at, removed, new).tagged)
 
 
 def wear(scratch: Path, name: str, blocks: int, block_size: int, edits: int, audits: int) -> dict[str, float]:

@@ -18,14 +18,14 @@ import psutil
 import pdpstore
 from benchmarks.measuring import MIB, PDPSTORE, command, cpu_seconds, random_file, show
 from pdpstore.audit.batch import AUDITS_AT_ONCE, run_together
-from pdpstore.audit.running import Audit, Options
-from pdpstore.scheme import curve, proof
+from pdpstore.audit.run import Audit, Options
+from pdpstore.scheme import curve, verify
 from pdpstore.server.app import create_app
-from pdpstore.server.listening import Listener
-from pdpstore.vault.threads import in_parallel
-from tests.endpoint.world import Brazen, Visitor, make_vault, serving_process, tapped
-from tests.servers import seaweedfs
-from tests.support import BLOCK, data, findings, flip
+from pdpstore.server.listener import Listener
+from pdpstore.util.threads import in_parallel
+from tests.harness.endpoints import Brazen, Visitor, make_vault, serving_process, tapped
+from tests.harness.servers import seaweedfs
+from tests.harness.support import BLOCK, data, findings, flip
 
 BAD_PERCENTS = (0, 2, 5, 10, 15, 20, 30)
 BATCH_BLOCKS = 64
@@ -182,7 +182,7 @@ def _pairings(good, bad, order):
         failed = set(range(len(equations)))
         for at, one in enumerate(equations):
             with contextlib.suppress(curve.Invalid):
-                proof.check(one)
+                verify.check(one)
                 failed.remove(at)
         return sorted(failed)
 
@@ -193,7 +193,7 @@ def _pairings(good, bad, order):
     for percent in BAD_PERCENTS:
         wrong = sorted(order[: round(count * percent / 100)])
         equations = [bad[at % len(bad)] if at in wrong else good[at % len(good)] for at in range(count)]
-        for name, search in (("batch", proof.find_bad), ("singles", one_by_one)):
+        for name, search in (("batch", verify.find_bad), ("singles", one_by_one)):
             cpu = cpu_seconds(partial(name_them, search, equations, wrong))
             figures[f"check_{name}_{percent}_percent_bad_cpu_ms_a_vault"] = 1000 * cpu / count
     return figures

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import blake3
 
 from benchmarks.measuring import fastest, show
-from pdpstore.scheme import curve, group, kernel, sharing
+from pdpstore.scheme import curve, group_signatures, kernel, retag_shares
 from pdpstore.scheme.basis import Basis, Powers
-from pdpstore.scheme.names import block_name
-from pdpstore.scheme.proof import Item, Statement, check, equation, verify
-from pdpstore.scheme.prover import Proving
+from pdpstore.scheme.block_names import block_name
+from pdpstore.scheme.prove import Proving
 from pdpstore.scheme.tags import Tagger, name_point, tag_key_public
+from pdpstore.scheme.verify import Item, Statement, check, equation, verify
 
 BLOCK_SIZE = 256 << 10
 SAMPLE = 460
@@ -142,12 +142,12 @@ class Bench:
 
     def revoking(self) -> dict[str, float]:
         new_x = curve.random_scalar()
-        factor, new_key = sharing.retag_factor(self.x, new_x), tag_key_public(new_x)
-        moved = sharing.move_tags(self.tags, factor)
+        factor, new_key = retag_shares.retag_factor(self.x, new_x), tag_key_public(new_x)
+        moved = retag_shares.move_tags(self.tags, factor)
         moving, checking = fastest(
             self.runs,
-            lambda: sharing.move_tags(self.tags, factor),
-            lambda: sharing.check_moved(self.key, new_key, self.tags, moved),
+            lambda: retag_shares.move_tags(self.tags, factor),
+            lambda: retag_shares.check_moved(self.key, new_key, self.tags, moved),
         )
         return {
             "move_tag_microseconds": moving / SAMPLE * 1e6,
@@ -156,12 +156,15 @@ class Bench:
 
     def group_signing(self) -> dict[str, float]:
         gamma, opener, m = (curve.random_scalar() for _ in range(3))
-        public, credential = group.group_public(gamma, opener), group.issue(gamma, group.member_of(m).commitment)
-        signature = group.sign(public, credential, m, b"commit")
+        public, credential = (
+            group_signatures.group_public(gamma, opener),
+            group_signatures.issue(gamma, group_signatures.member_of(m).commitment),
+        )
+        signature = group_signatures.sign(public, credential, m, b"commit")
         signing, verifying = fastest(
             self.runs,
-            lambda: group.sign(public, credential, m, b"commit"),
-            lambda: group.verify(public, b"commit", signature),
+            lambda: group_signatures.sign(public, credential, m, b"commit"),
+            lambda: group_signatures.verify(public, b"commit", signature),
         )
         return {"group_sign_ms": signing * 1e3, "group_verify_ms": verifying * 1e3}
 

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pdpstore
 from benchmarks.measuring import GIB, MIB, PDPSTORE, command, cpu_seconds, random_file, show
-from pdpstore.vault import opening
-from pdpstore.vault.keyring.home import Home
-from pdpstore.vault.places import Connection
-from pdpstore.vault.tagging import tagged
-from tests.servers import seaweedfs
+from pdpstore.home.home import Home
+from pdpstore.operations import open_vault
+from pdpstore.vault.connection import Connection
+from pdpstore.vault.tag_stream import tagged
+from tests.harness.servers import seaweedfs
 
 
 def _round_trip(name: str, place: str, large: Path, tree: Path, environment: dict[str, str]) -> dict[str, float]:
@@ -43,7 +43,7 @@ def _in_process(place: Path, home: Path) -> dict[str, float]:
     vault = pdpstore.open(place, home=home)
     vault.verify(prefix="large", blocks=1)  # start-up: imports, and parsing the powers
     audit = cpu_seconds(lambda: vault.verify(prefix="large", blocks=460), runs=5)
-    handle = opening.open_root(place, Home(home), Connection())
+    handle = open_vault.open_root(place, Home(home), Connection())
     with (place / "large").open("rb") as file:
         content = file.read(256 * MIB)
     tagging = cpu_seconds(lambda: tagged(handle, handle.ledger.view(), content), runs=3)

@@ -13,21 +13,23 @@ from pathlib import Path
 
 from benchmarks.measuring import cpu_seconds, show
 from pdpstore.audit.options import Options
-from pdpstore.audit.prover import Prover
-from pdpstore.audit.running import Audit
+from pdpstore.audit.run import Audit
+from pdpstore.home.home import Home
+from pdpstore.home.keys import Secret
+from pdpstore.log.reader import NoPins
+from pdpstore.prover.prover import Prover
 from pdpstore.records.roster import DEFAULT_BLOCK_SIZE as BLOCK
 from pdpstore.scheme import curve
-from pdpstore.server.listening import Listener
-from pdpstore.server.node import create_app
+from pdpstore.server.listener import Listener
+from pdpstore.server.retag_node_app import create_app
 from pdpstore.store import RECORDS
-from pdpstore.vault.keyring import carrying
-from pdpstore.vault.keyring.home import Home
-from pdpstore.vault.keyring.keys import Secret
-from pdpstore.vault.log.ledger import NoPins
-from pdpstore.vault.teams import membership, moving, revoking
-from pdpstore.vault.teams.delegating import Nodes
-from pdpstore.vault.teams.node import Node
-from tests.teams.team import Team, watched
+from pdpstore.teams import retag
+from pdpstore.teams.members import Newcomer, add, members
+from pdpstore.teams.retag_delegation import Nodes
+from pdpstore.teams.retag_node import Node
+from pdpstore.teams.revoke import resume, revoke
+from pdpstore.vault import key_export
+from tests.harness.teams import Team, watched
 
 MB, GB = 10**6, 10**9
 OBJECT_MB = 100
@@ -91,7 +93,7 @@ def fill(team: Team, writers: list[str], megabytes: int) -> None:
 
 def require_moved(team: Team) -> None:
     state = team.handle().ledger.view().state
-    assert state.carried.moved and not moving.unmoved(state)
+    assert state.carried.moved and not retag.unmoved(state)
     team["owner"].verify(blocks=50)
 
 
@@ -119,7 +121,7 @@ def revocation(sizes: list[int]) -> dict[str, float]:
         with fresh_team("leaver") as team:
             fill(team, ["leaver"], megabytes)
             handle = watched(team.handle(), lambda _, key: touched.append(key))
-            cpu = cpu_seconds(lambda handle=handle: revoking.revoke(handle, "leaver"))
+            cpu = cpu_seconds(lambda handle=handle: revoke(handle, "leaver"))
             require_moved(team)
             figures[f"revoke_{megabytes}_mb_cpu_seconds"] = cpu
             figures["revoke_gb_per_cpu_second"] = megabytes * MB / GB / cpu
@@ -133,7 +135,7 @@ def revocation_of_small_objects(count: int) -> dict[str, float]:
         leaver = team["leaver"]
         for at in range(count):
             leaver.put(str(at), os.urandom(1000))
-        cpu = cpu_seconds(lambda: revoking.revoke(team.handle(), "leaver"))
+        cpu = cpu_seconds(lambda: revoke(team.handle(), "leaver"))
         require_moved(team)
     return {"revoke_small_objects_per_cpu_second": count / cpu}
 
@@ -142,13 +144,13 @@ def delegated_revocation(megabytes: int) -> dict[str, float]:
     """3 of 5 nodes, all up and in this process, so that the figure counts their time and the coordinator's."""
     with fresh_team("leaver") as team, ExitStack() as stack:
         fill(team, ["leaver"], megabytes)
-        carrying.take_in(Home(team.home("public")), carrying.exported(team.handle()).public())
+        key_export.take_in(Home(team.home("public")), key_export.exported(team.handle()).public())
         nodes = []
         for secret in (Secret.generate() for _ in range(5)):
             listener = Listener(create_app([Node(team.handle("public"), secret)]), "127.0.0.1", 0)
             nodes.append((stack.enter_context(listener.in_background()), secret.identity()))
-        owner_cpu = cpu_seconds(lambda: revoking.revoke(team.handle(), "leaver", nodes=Nodes(nodes, 3)))
-        cpu = cpu_seconds(lambda: revoking.resume(team.handle("public")))
+        owner_cpu = cpu_seconds(lambda: revoke(team.handle(), "leaver", nodes=Nodes(nodes, 3)))
+        cpu = cpu_seconds(lambda: resume(team.handle("public")))
         require_moved(team)
     return {"delegated_owner_cpu_ms": 1000 * owner_cpu, "delegated_3_of_5_gb_per_cpu_second": megabytes * MB / GB / cpu}
 
@@ -161,17 +163,17 @@ def anonymous_groups(sizes: list[int], megabytes: int, blocks: int, runs: int) -
         for at in range(8):  # so that the first audit too finds these keys in the catalogue
             team["owner"].put(f"note{at}", os.urandom(1000))
         for before, size in zip([sizes[0], *sizes], sizes, strict=False):
-            idle = (membership.Newcomer(str(at), Secret.generate().identity()) for at in range(before, size - 8))
-            membership.add(team.handle(), list(idle))
+            idle = (Newcomer(str(at), Secret.generate().identity()) for at in range(before, size - 8))
+            add(team.handle(), list(idle))
             team.add(*map(str, range(max(before, size - 8), size)))
             team["owner"].sync()
             for at in range(8):
                 team[str(size - 1 - at)].put(f"note{at}", os.urandom(1000))
-            assert len(membership.members(team.handle())) == size
+            assert len(members(team.handle())) == size
             figures |= named(f"anonymous_{size}_members", audited(team, blocks, runs))
-        newcomer = [membership.Newcomer("last", Secret.generate().identity())]
-        add_cpu = cpu_seconds(lambda: membership.add(team.handle(), newcomer))
-        revoke_cpu = cpu_seconds(lambda: revoking.revoke(team.handle(), "last"))
+        newcomer = [Newcomer("last", Secret.generate().identity())]
+        add_cpu = cpu_seconds(lambda: add(team.handle(), newcomer))
+        revoke_cpu = cpu_seconds(lambda: revoke(team.handle(), "last"))
         require_moved(team)
     return figures | {"anonymous_add_one_cpu_ms": 1000 * add_cpu, "anonymous_revoke_cpu_seconds": revoke_cpu}
 

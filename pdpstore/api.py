@@ -7,30 +7,38 @@ from dataclasses import dataclass
 from importlib.metadata import entry_points
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
-from pdpstore.audit import accepting, confirming, running
+from pdpstore.adopt.adopt import Options, Progress
+from pdpstore.adopt.result import Adopted
+from pdpstore.audit import run
 from pdpstore.audit.findings import Finding
 from pdpstore.audit.report import Report
+from pdpstore.edit.edit import edit
 from pdpstore.errors import StoreWarning, UsageError
+from pdpstore.gc import collect
+from pdpstore.history import events
+from pdpstore.history.verify_log import Replayed, replay
+from pdpstore.home.home import Home
+from pdpstore.home.keys import PublicIdentity
+from pdpstore.log.view import prefix_end
+from pdpstore.operations import confirm_edit, create_vault, open_vault
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.vault import collecting, creating, deleting, opening, reading, recovery, writing
-from pdpstore.vault.adoption import adopting
-from pdpstore.vault.adoption.tally import Adopted
-from pdpstore.vault.edits import editing
+from pdpstore.repair import accept as accepting
+from pdpstore.sites.leader import acting
+from pdpstore.teams import invitations
+from pdpstore.teams import members as membership
+from pdpstore.teams import revoke as revoking
+from pdpstore.teams import trace as tracing
+from pdpstore.teams.retag_delegation import Nodes
+from pdpstore.vault import delete as deleting
+from pdpstore.vault import read, recover, write
+from pdpstore.vault.commit_write import SHORTEST_GRACE
+from pdpstore.vault.connection import Connection, Place
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.identifying import settled
-from pdpstore.vault.keyring.home import Home
-from pdpstore.vault.keyring.keys import PublicIdentity
-from pdpstore.vault.landing import SHORTEST_GRACE
-from pdpstore.vault.log import events, replaying
-from pdpstore.vault.log.view import prefix_end
-from pdpstore.vault.multisite.sites import acting
-from pdpstore.vault.places import Connection, Place
-from pdpstore.vault.teams import invitations, membership, revoking, tracing
-from pdpstore.vault.teams.delegating import Nodes
-from pdpstore.vault.writing import Source
+from pdpstore.vault.match_object import settled
+from pdpstore.vault.write import Source
 
 if TYPE_CHECKING:
-    from pdpstore.audit.repair import Repaired
+    from pdpstore.repair.repair import Repaired
 
 __all__ = ["Finding", "Report", "Vault", "identity", "init", "join", "open", "wrap"]
 
@@ -60,20 +68,20 @@ class Vault:
 
     def put(self, key: str, data: Source) -> None:
         """Store bytes, or a binary file from its present position. The write is in the log once this returns."""
-        writing.put(self._handle, key, data)
+        write.put(self._handle, key, data)
 
     def get(self, key: str, start: int = 0, end: int | None = None) -> bytes:
         """An object's verified bytes, or those from `start` up to `end`."""
 
         def whole() -> bytes:
-            with reading.download(self._handle, key, start, end, strict=self._strict) as download:
+            with read.download(self._handle, key, start, end, strict=self._strict) as download:
                 return b"".join(download)
 
         return settled(whole)
 
     def download(self, key: str, file: IO[bytes]) -> None:
         """Write an object to a file, each block only once it is verified."""
-        with reading.download(self._handle, key, strict=self._strict) as download:
+        with read.download(self._handle, key, strict=self._strict) as download:
             file.writelines(download)
 
     def delete(self, key: str) -> None:
@@ -101,13 +109,13 @@ class Vault:
         self._edit(key, None, 0, data, confirm)
 
     def _edit(self, key: str, at: int | None, removed: int | None, data: Source, confirm: bool) -> None:
-        edited = editing.edit(self._handle, key, at, removed, data)
+        edited = edit(self._handle, key, at, removed, data)
         if confirm:
-            confirming.confirm(self._handle, key, edited.tagged)
+            confirm_edit.confirm(self._handle, key, edited.tagged)
 
-    def adopt(self, *, progress: adopting.Progress | None = None, **options: Any) -> Adopted:
+    def adopt(self, *, progress: Progress | None = None, **options: Any) -> Adopted:
         """Tag what is already there. The options are those of `pdpstore adopt`, such as `exclude=["*.tmp"]`."""
-        return accepting.adopt(self._handle, adopting.Options(**options), progress)
+        return accepting.adopt(self._handle, Options(**options), progress)
 
     def accept(self, key: str = "", *, dry_run: bool = False) -> Adopted:
         """Take a known loss, change or restore as the new truth; with no key, all of them."""
@@ -121,17 +129,17 @@ class Vault:
         """Who changed what, newest first. The filters are `writer`, `actions`, `since` and `until`."""
         return events.events(self._handle, events.Filter(key=key, **filters))
 
-    def verify_log(self) -> replaying.Replayed:
+    def verify_log(self) -> Replayed:
         """Replay the log from its start, and raise unless every signature and catalogue root is right."""
-        return replaying.replay(self._handle)
+        return replay(self._handle)
 
-    def gc(self, grace: float = SHORTEST_GRACE, *, dry_run: bool = False, now: bool = False) -> collecting.Collected:
+    def gc(self, grace: float = SHORTEST_GRACE, *, dry_run: bool = False, now: bool = False) -> collect.Collected:
         """Condemn the records that nothing needs, and delete those condemned `grace` seconds ago."""
-        return collecting.gc(self._handle, grace, dry_run=dry_run, now=now)
+        return collect.gc(self._handle, grace, dry_run=dry_run, now=now)
 
-    def sync(self) -> recovery.Synced:
+    def sync(self) -> recover.Synced:
         """Commit the writes that reached the store but not the log."""
-        return recovery.sync(self._handle)
+        return recover.sync(self._handle)
 
     def add_member(self, identity: str, name: str, *, guest: bool = False) -> str:
         """As the owner, let an identity write. Gives the invitation, for `pdpstore.join` in that identity's home."""
@@ -165,27 +173,27 @@ class Vault:
 
     def add_site(self, place: Place, *, replacing: Place | None = None) -> Report:
         """Copy the vault onto a new site, verifying each block, and give the audit of the result."""
-        from pdpstore.audit.multisite import resiting
+        from pdpstore.repair import site_moves
 
-        return resiting.add_site(self._handle, os.fspath(place), os.fspath(replacing) if replacing else None).report
+        return site_moves.add_site(self._handle, os.fspath(place), os.fspath(replacing) if replacing else None).report
 
     def remove_site(self, place: Place, *, force: bool = False) -> None:
         """Drop a mirror, once every block of the others has been checked, and mended from it if need be."""
-        from pdpstore.audit.multisite import resiting
+        from pdpstore.repair import site_moves
 
-        resiting.remove_site(self._handle, os.fspath(place), force)
+        site_moves.remove_site(self._handle, os.fspath(place), force)
 
     def lead_from(self, place: Place) -> None:
         """Make another site order the log."""
-        from pdpstore.vault.multisite import site_changes
+        from pdpstore.sites import admin
 
-        self._handle = site_changes.lead(acting(self._handle.fresh()), os.fspath(place))
+        self._handle = admin.lead(acting(self._handle.fresh()), os.fspath(place))
 
     def repair(
         self, key: str = "", *, source: Place | None = None, dry_run: bool = False, full: bool = False
     ) -> "Repaired":
         """Mend damage from a mirror, parity, an older version or the copies at `source`, and audit the result."""
-        from pdpstore.audit.repair import repair
+        from pdpstore.repair.repair import repair
 
         done = repair(self._handle, key=key, source=source, dry_run=dry_run, full=full)
         self._handle = acting(self._handle.fresh())
@@ -193,7 +201,7 @@ class Vault:
 
     def audit(self, **options: Any) -> Report:
         """Check a fresh random sample. The options are those of `pdpstore audit`, such as `confidence=0.999`."""
-        return running.audit(self._handle, running.Options(**options))
+        return run.audit(self._handle, run.Options(**options))
 
     def verify(self, **options: Any) -> Report:
         """Audit, and raise unless the vault is intact."""
@@ -223,8 +231,8 @@ def init(
     connection, keeper = Connection(client, endpoint_url, profile), Home(home)
     if forget:
         keeper.forget(connection.open(place).address)
-    plan = creating.Plan(block_size, records, anonymous, sites, spread)
-    return Vault(creating.create(place, keeper, connection, plan)[0])
+    plan = create_vault.Plan(block_size, records, anonymous, sites, spread)
+    return Vault(create_vault.create(place, keeper, connection, plan)[0])
 
 
 def open(
@@ -237,7 +245,7 @@ def open(
     home: str | os.PathLike[str] | None = None,
 ) -> Vault:
     """Open a vault whose key this home has. With `strict`, reading an untracked object raises."""
-    return Vault(opening.open_root(place, Home(home), Connection(client, endpoint_url, profile)), strict)
+    return Vault(open_vault.open_root(place, Home(home), Connection(client, endpoint_url, profile)), strict)
 
 
 def identity(*, home: str | os.PathLike[str] | None = None) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.servers import Server, minio_server, new_session, seaweedfs
+from tests.harness.servers import Server, minio_server, new_session, seaweedfs
 
 pytest.register_assert_rewrite("pdpstore_adapters.contract")
 
@@ -18,7 +18,10 @@ pytest.register_assert_rewrite("pdpstore_adapters.contract")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # These need their own tox environments, which name them on the command line.
-collect_ignore = ["second_verifier", "stores/test_ceph.py", "stores/test_minio_server.py"]
+collect_ignore = ["second_verifier", "adapters/stores/test_ceph.py", "adapters/stores/test_minio_server.py"]
+
+SLOW_ON_S3 = {"adopt", "cluster", "crashes", "edit", "gc", "history", "home", "teams", "watch"}
+SLOW_FILES_ON_S3 = {"test_accept.py", "test_open_findings.py", "test_verdicts.py", "test_walks.py"}
 
 settings.register_profile(
     "pdpstore",
@@ -34,7 +37,7 @@ def pytest_collection_modifyitems(items):
     """To keep the default run short, these subjects take it in a folder, and go to the real server in the slow run."""
     for item in items:
         on_s3 = hasattr(item, "callspec") and item.callspec.params.get("place") == "s3"
-        if on_s3 and item.path.parent.name in ("adopting", "crashes", "editing", "teams", "watch"):
+        if on_s3 and (item.path.parent.name in SLOW_ON_S3 or item.path.name in SLOW_FILES_ON_S3):
             item.add_marker(pytest.mark.slow)
 
 

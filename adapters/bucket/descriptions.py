@@ -6,7 +6,7 @@ from typing import Any
 from pdpstore.records.paths import METADATA_NAME
 from pdpstore.store import METADATA_PREFIX
 
-from .requests import Response
+from .client import Response
 
 CONTENT_HEADERS = ("CacheControl", "ContentDisposition", "ContentEncoding", "ContentLanguage", "ContentType")
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from pdpstore.store import RECORDS, ObjectInfo
 
-from .info import info_of
-from .requests import Bucket, Fault, Response
+from .client import Bucket, Fault, Response
+from .responses import info_of
 
 PAGE = 1000
 MAX_EMPTY_PAGES = 10_000

@@ -9,11 +9,11 @@ from typing import Any
 from pdpstore.errors import AlreadyExists, LimitError, NoCreateIfAbsent, UsageError
 from pdpstore.store import Bytes, ObjectInfo, Reading, Traits, Upload, metadata_size
 
+from .client import Bucket, Fault
 from .descriptions import description_of
-from .info import info_of
+from .download import BucketReading, head
 from .listing import list_bucket, list_versions
-from .reading import BucketReading, head
-from .requests import Bucket, Fault
+from .responses import info_of
 from .upload import BucketUpload
 
 MAX_KEY_BYTES = 1024

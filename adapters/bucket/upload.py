@@ -14,10 +14,10 @@ from urllib.parse import quote, urlencode
 from pdpstore.errors import Error, LimitError, Unavailable, UsageError
 from pdpstore.store import Bytes, ObjectInfo
 
+from .client import Bucket, Fault, Response
 from .descriptions import CONTENT_HEADERS, as_parameters, content_encoding, without_our_record
-from .info import etag_of, info_of
-from .reading import BucketReading, head
-from .requests import Bucket, Fault, Response
+from .download import BucketReading, head
+from .responses import etag_of, info_of
 
 MIB = 1 << 20
 MIN_PART = 5 * MIB

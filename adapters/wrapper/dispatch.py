@@ -7,24 +7,36 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
+from pdpstore.dropin.server_copy import Source
+from pdpstore.dropin.vault_finder import Directory, Located, is_too_long
 from pdpstore.errors import Error, IntegrityError, NoVault, StoreWarning, UntrackedWarning, UsageError
-from pdpstore.vault.copying import Source
-from pdpstore.vault.directory import Directory, Located, is_too_long
-from pdpstore.vault.keyring.home import Home
-from pdpstore.vault.places import Connection
+from pdpstore.home.home import Home
+from pdpstore.vault.connection import Connection
 
-from . import copies, deletes, heads, parts, reads, writes
-from .calls import Answer, Call, lending_customer_keys, records_folder, refuse_records, without_record
-from .listings import Listing
+from . import multipart_upload
+from .call import (
+    Answer,
+    Call,
+    lending_customer_keys,
+    records_folder,
+    refuse_records,
+    without_record,
+)
+from .copy_object import copy_object, upload_part_copy
+from .delete_objects import delete_bucket, delete_objects
+from .get_object import get_object
+from .head_object import head_object
+from .list_objects import Listing
+from .put_object import put_object
 
 _WRITES: dict[str, Callable[[Call, Located], Answer]] = {
-    "PutObject": writes.put_object,
-    "CreateMultipartUpload": parts.create,
-    "UploadPart": parts.upload_part,
-    "CompleteMultipartUpload": parts.complete,
-    "AbortMultipartUpload": parts.abort,
+    "PutObject": put_object,
+    "CreateMultipartUpload": multipart_upload.create,
+    "UploadPart": multipart_upload.upload_part,
+    "CompleteMultipartUpload": multipart_upload.complete,
+    "AbortMultipartUpload": multipart_upload.abort,
 }
-_COPIES = {"CopyObject": copies.copy_object, "UploadPartCopy": copies.upload_part_copy}
+_COPIES = {"CopyObject": copy_object, "UploadPartCopy": upload_part_copy}
 _UNTAGGABLE = {
     "RenameObject": "copy the object, then delete it",
     "AppendObject": "use the vault's own `append`",
@@ -81,13 +93,13 @@ class Wrapper:
                 self.saw_new_bucket()
                 return answer
             case "DeleteBucket":
-                return deletes.delete_bucket(call, self._directory)
+                return delete_bucket(call, self._directory)
             case "DeleteObjects":
-                return deletes.delete_objects(call, self._directory, call.parameters["Delete"]["Objects"])
+                return delete_objects(call, self._directory, call.parameters["Delete"]["Objects"])
             case "DeleteObject":
-                return deletes.delete_objects(call, self._directory, [call.parameters])
+                return delete_objects(call, self._directory, [call.parameters])
             case "HeadObject":
-                return without_record(heads.head_object(call, self._directory))
+                return without_record(head_object(call, self._directory))
             case operation if operation in _READS:
                 return self._read(call)
         return self._write(call)
@@ -98,7 +110,7 @@ class Wrapper:
             self._outside_vaults(call)
             return without_record(call.send())
         if call.operation == "GetObject":
-            return reads.get_object(call, target, self._strict)
+            return get_object(call, target, self._strict)
         if self._strict:
             raise UsageError(f"what the store selects from {call.key!r} cannot be verified: get the object instead")
         self._say_once(call, "what the store selects from an object cannot be verified", UntrackedWarning)

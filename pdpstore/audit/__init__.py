@@ -1,1 +1,0 @@
-"""Sampling, the prover, the auditor, batches and reports."""

@@ -7,25 +7,25 @@ from typing import NamedTuple, TypeVar
 
 from msgspec import structs
 
-from pdpstore.audit import messages, sample
-from pdpstore.audit.chance import Chance
+from pdpstore.audit.concurrent_writes import Following
+from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.findings import Findings
-from pdpstore.audit.following import Following
-from pdpstore.audit.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Challenge, Channel, Response, Route, Scope, Status
-from pdpstore.audit.population import Population
-from pdpstore.audit.sample import Pick, Target
-from pdpstore.audit.third_party.heads import ExpectedHead
+from pdpstore.audit.seeds import Chance
 from pdpstore.errors import RecordsDamaged, Unavailable, UsageError
+from pdpstore.log.reader import Pins
+from pdpstore.protocol import messages, sampled_blocks
+from pdpstore.protocol.block_ranks import Population
+from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Challenge, Channel, Response, Route, Scope, Status
+from pdpstore.protocol.sampled_blocks import Pick, Target
 from pdpstore.records import signatures, trust
 from pdpstore.records.codec import from_file, refuse_newer_format, to_file
 from pdpstore.records.commits import Pin
 from pdpstore.records.entries import Listing
 from pdpstore.records.stripes import is_spread
 from pdpstore.records.trust import State
-from pdpstore.scheme import proof
+from pdpstore.scheme import verify
 from pdpstore.scheme.curve import Invalid
-from pdpstore.scheme.proof import Equation
-from pdpstore.vault.log.ledger import Pins
+from pdpstore.scheme.verify import Equation
 
 MAX_FOLLOW_UPS = 8
 MAX_HALVINGS = 512
@@ -179,8 +179,10 @@ class Auditor:
         head = self.state.pin
         challenge = Challenge(self.vault, head.number, head.hash, self.scope, self.chance.seed(), count, tuple(ranks))
         challenge, response = self._challenge(challenge)
-        drawn = sample.ranks_of(challenge, self.population)
-        picks = sample.picks_at(self.state, [self.population.locate(rank) for rank in drawn], response.catalogue)
+        drawn = sampled_blocks.ranks_of(challenge, self.population)
+        picks = sampled_blocks.picks_at(
+            self.state, [self.population.locate(rank) for rank in drawn], response.catalogue
+        )
         self._take(self.state, challenge, picks, response)
         return dict(zip(drawn, picks, strict=True))
 
@@ -200,7 +202,7 @@ class Auditor:
         response: Response,
         known: Sequence[Target | None] = (),
     ) -> None:
-        declared, writes = dict(response.declared), sample.by_write(pick.spot() for pick in picks)
+        declared, writes = dict(response.declared), sampled_blocks.by_write(pick.spot() for pick in picks)
         if len(response.shapes) != len(writes) or any(position >= len(picks) for position in declared):
             raise RecordsDamaged("the prover's answer does not fit the challenge")
         if None in response.shapes and not challenge.spots:  # a block without a name could not be followed
@@ -208,9 +210,9 @@ class Auditor:
         targets: dict[int, Target] = {}
         for positions, shape in zip(writes.values(), response.shapes, strict=True):
             if shape is not None:
-                found = sample.targets_of(state, {position: picks[position] for position in positions}, shape)
+                found = sampled_blocks.targets_of(state, {position: picks[position] for position in positions}, shape)
                 targets.update((target.position, target) for target in found)
-        groups = sample.by_basis(target for position, target in targets.items() if position not in declared)
+        groups = sampled_blocks.by_basis(target for position, target in targets.items() if position not in declared)
         if len(groups) != len(response.proofs) or sum(map(len, groups)) + len(declared) != len(picks):
             raise RecordsDamaged("the prover's answer does not fit the challenge")
         blame = dict(response.blame)
@@ -226,7 +228,9 @@ class Auditor:
                 self.tally.elsewhere += 1
         for group, offered in zip(groups, response.proofs, strict=True):
             try:
-                equation = proof.equation(sample.statement_for(state, challenge, response.declared, group), offered)
+                equation = verify.equation(
+                    sampled_blocks.statement_for(state, challenge, response.declared, group), offered
+                )
             except Invalid:
                 equation = None
             self.claimed.append(Claimed(state, group, equation))
@@ -320,7 +324,7 @@ class Auditor:
             try:
                 if claimed.equation is None:
                     raise Invalid("the proof is malformed")
-                proof.check(claimed.equation)
+                verify.check(claimed.equation)
             except Invalid:
                 self.claimed.pop()
                 self._halve(claimed)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from pdpstore.audit.report import Report
-from pdpstore.audit.running import Audit
-from pdpstore.scheme import proof
-from pdpstore.vault.threads import in_parallel
+from pdpstore.audit.run import Audit
+from pdpstore.scheme import verify
+from pdpstore.util.threads import in_parallel
 
 AUDITS_AT_ONCE = 8
 
@@ -22,7 +22,7 @@ def run_together(audits: Sequence[Audit]) -> list[Report]:
 def credit_together(audits: Sequence[Audit]) -> None:
     """Credit the proofs that hold. A bad one stays with its auditor, which halves it down to the blocks."""
     offered = [(a.auditor, claim, claim.equation) for a in audits for claim in a.auditor.claimed if claim.equation]
-    bad = set(proof.find_bad([equation for _, _, equation in offered]))
+    bad = set(verify.find_bad([equation for _, _, equation in offered]))
     for position, (auditor, claim, _) in enumerate(offered):
         if position not in bad:
             auditor.credit(claim)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import msgspec
 from msgspec import structs
 
-from pdpstore.audit.messages import DAMAGE
 from pdpstore.errors import Error, IntegrityError, StatusError
+from pdpstore.protocol.messages import DAMAGE
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.vault.blocks import merged
+from pdpstore.vault.block_map import merged
 
 ADVICE = {
     "corrupt": "These bytes are not what was stored. Write the object again from a copy, or run `pdpstore repair`.",

@@ -10,11 +10,11 @@ from pathlib import Path
 import msgspec
 
 from pdpstore.audit.findings import Finding
-from pdpstore.audit.memory import Memory, OpenFinding, bounded
+from pdpstore.audit.open_findings import Memory, OpenFinding, bounded
 from pdpstore.audit.report import Coverage, Report, Verdict
 from pdpstore.errors import StoreWarning, UsageError
+from pdpstore.home.home import Home
 from pdpstore.records.roster import Sites
-from pdpstore.vault.keyring.home import Home
 
 MAX_HISTORY_BYTES = 4 << 20
 """Past this, the older half of the audits is dropped."""

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pdpstore.audit.messages import MAX_SCOPE_KEYS, Scope
 from pdpstore.errors import LimitError, UsageError
+from pdpstore.protocol.messages import MAX_SCOPE_KEYS, Scope
 from pdpstore.records.codec import key_bytes
 from pdpstore.scheme.sampling import sample_size
-from pdpstore.text import counted
+from pdpstore.util.text import counted
 
 MAX_SAMPLE = 1_000_000
 ANY_SIZE = 10**15

@@ -6,9 +6,9 @@ from typing import Any, Literal
 import msgspec
 
 from pdpstore.audit.findings import Finding
-from pdpstore.audit.memory import Lap
+from pdpstore.audit.open_findings import Lap
 from pdpstore.errors import BY_STATUS, Unavailable
-from pdpstore.text import time_text
+from pdpstore.util.text import time_text
 
 Verdict = Literal["intact", "damaged", "inconclusive"]
 _SUMMED = ("proof_bytes", "bytes_received", "bytes_read", "blocks_walked", "blocks_rechecked")

@@ -10,31 +10,31 @@ from typing import Annotated, Any
 import typer
 
 import pdpstore
-from pdpstore.cli import shell
+from pdpstore.cli import terminal
 from pdpstore.errors import Error, StatusError
 
 # Each has a `register(app)`. This is the order of `--help`.
 _COMMAND_MODULES = (
     "demo",
-    "vaults",
+    "init",
     "objects",
-    "editing",
-    "history",
-    "adopting",
-    "auditing",
-    "watching",
-    "accepting",
-    "upkeep",
-    "keys",
-    "serving",
-    "members",
-    "sites",
+    "edit",
+    "log",
+    "adopt",
+    "audit",
+    "watch",
+    "accept",
+    "sync",
+    "key",
+    "serve",
+    "member",
+    "site",
 )
 
 
 def _print_version(asked: bool) -> None:
     if asked:
-        shell.say(f"pdpstore {pdpstore.__version__}")
+        terminal.say(f"pdpstore {pdpstore.__version__}")
         raise typer.Exit
 
 
@@ -48,10 +48,10 @@ def _root(
 
 
 def build() -> typer.Typer:
-    app = shell.group()
+    app = terminal.group()
     app.callback()(_root)
     for name in _COMMAND_MODULES:
-        import_module(f"pdpstore.cli.{name}").register(app)
+        import_module(f"pdpstore.cli.commands.{name}").register(app)
     return app
 
 
@@ -66,24 +66,24 @@ def _with_whole_summaries(command: Any) -> Any:
 def run(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: shell.warn(str(message))
+        warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
         try:
             _with_whole_summaries(typer.main.get_command(build())).main(arguments, prog_name="pdpstore")
         except SystemExit as ending:
-            return shell.UNSURE if _reader_left(ending) else int(ending.code or 0)
+            return terminal.UNSURE if _reader_left(ending) else int(ending.code or 0)
         except Error as error:
             return _fail(error, "--json" in arguments)
         except OSError as error:
             where = f"{os.fsdecode(error.filename)}: " if error.filename else ""
-            return _fail(shell.local_failure(error, where), "--json" in arguments)
+            return _fail(terminal.local_failure(error, where), "--json" in arguments)
         except KeyboardInterrupt:
-            return shell.INTERRUPTED
+            return terminal.INTERRUPTED
         except Exception:
             # Python's own exit code for this would be 1, which here means damage.
             sys.excepthook(*sys.exc_info())
-            shell.tell("pdpstore: this is a fault in pdpstore, not in the data: please report it")
-            return shell.UNSURE
-    return shell.DONE
+            terminal.tell("pdpstore: this is a fault in pdpstore, not in the data: please report it")
+            return terminal.UNSURE
+    return terminal.DONE
 
 
 def _reader_left(ending: SystemExit) -> bool:
@@ -92,7 +92,7 @@ def _reader_left(ending: SystemExit) -> bool:
 
 
 def _fail(error: Error, as_json: bool) -> int:
-    shell.tell(f"pdpstore: {error}")
+    terminal.tell(f"pdpstore: {error}")
     if as_json:
-        shell.say_json({"error": str(error), "status": error.status if isinstance(error, StatusError) else "usage"})
-    return shell.exit_code(error)
+        terminal.say_json({"error": str(error), "status": error.status if isinstance(error, StatusError) else "usage"})
+    return terminal.exit_code(error)

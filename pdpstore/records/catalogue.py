@@ -11,11 +11,11 @@ from typing import Annotated, NamedTuple
 
 from msgspec import Meta
 
-from pdpstore.records import tree
+from pdpstore.records import merkle_tree
 from pdpstore.records.codec import Count, Fields, Key, Seconds, decode, encode, hashed, to_file
 from pdpstore.records.entries import Entry
+from pdpstore.records.merkle_tree import Step, Summary
 from pdpstore.records.signatures import Signer
-from pdpstore.records.tree import Step, Summary
 
 LEAF_ROWS = 64
 BRANCH_ROWS = 64
@@ -138,7 +138,7 @@ class Catalogue:
                 row = page.rows[position]
                 opened[row.key] = row.tracked()
                 steps[position] = [encode(opened[row.key].entry.listing(row.key))]
-        return tree.prune(summaries, steps)
+        return merkle_tree.prune(summaries, steps)
 
     def updated(self, changes: Mapping[bytes, Tracked | None], number: int) -> tuple[Row | None, dict[bytes, bytes]]:
         """The row for the new root (None when empty), and the new pages' files by hash."""
@@ -190,7 +190,7 @@ class _Builder:
             file = to_file(Page(self.number, level, cut))
             name = page_hash(file)
             self.files[name] = file
-            parents.append(Row(cut[0].key, tree.summarize([row.summary for row in cut]), name))
+            parents.append(Row(cut[0].key, merkle_tree.summarize([row.summary for row in cut]), name))
         return parents
 
 

@@ -7,8 +7,8 @@ from msgspec import Meta
 
 from pdpstore.records.codec import Count, Fields, Hash, Id, Index, Key, Peaks, Seconds, Text, encode, hashed
 from pdpstore.records.entries import Entry, Listing, Record
+from pdpstore.records.merkle_tree import Summary
 from pdpstore.records.signatures import Signature
-from pdpstore.records.tree import Summary
 
 MAX_CHANGES = 8192
 MAX_CLAIMS = 8192

@@ -6,11 +6,11 @@ from typing import Annotated
 from msgspec import Meta
 
 from pdpstore.errors import RecordsDamaged
-from pdpstore.records import tree
+from pdpstore.records import merkle_tree
 from pdpstore.records.codec import Count, Fields, Hash, Id, Index, Key, Seconds, Text, decode, encode, hashed
+from pdpstore.records.merkle_tree import Summary
 from pdpstore.records.signatures import Signature
-from pdpstore.records.tree import Summary
-from pdpstore.scheme.names import block_name
+from pdpstore.scheme.block_names import block_name
 
 SEGMENT_BLOCKS = 1024
 INLINE_EXTENTS = 8
@@ -127,7 +127,7 @@ class Record(Fields, frozen=True):
 
 
 def shape_of(runs: Sequence[Run]) -> Summary:
-    return tree.summarize([run.summary() for run in runs])
+    return merkle_tree.summarize([run.summary() for run in runs])
 
 
 def etag_mark(etag: str) -> bytes:

@@ -11,7 +11,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from pdpstore.errors import IntegrityError, RecordsDamaged, RolledBack
-from pdpstore.records import history, signatures
+from pdpstore.records import mountain_range, signatures
 from pdpstore.records.codec import Fields, Index, decode, encode, hashed
 from pdpstore.records.commits import (
     MAX_CLAIMS,
@@ -31,9 +31,9 @@ from pdpstore.records.commits import (
     public_hash,
 )
 from pdpstore.records.entries import Intent, Listing, Run
+from pdpstore.records.merkle_tree import Summary
 from pdpstore.records.roster import MAX_NODES, Roster, SignedRoster
 from pdpstore.records.signatures import GROUP, NODES, OWNER, Ed25519Signature, Signature
-from pdpstore.records.tree import Summary
 
 # Only guests, who cannot sign a checkpoint, ever come near these.
 MAX_TAIL_COMMITS = 1024
@@ -134,14 +134,14 @@ def begin(owner: bytes, header: Header, signature: Signature, peaks: Sequence[by
     roster = open_roster(owner, signed, header.roster)
     if header.checkpoint is None or header.base != header.number or roster.since > header.number:
         raise RecordsDamaged(f"{what} is not the checkpoint that later commits take it for")
-    if header.history != history.root(peaks) or len(peaks) != header.number.bit_count():
+    if header.history != mountain_range.root(peaks) or len(peaks) != header.number.bit_count():
         raise RecordsDamaged(f"{what} does not match its own history")
     check_writer(roster, commit_message(owner, header), signature, what)
     if signature.signer > OWNER and roster.members[signature.signer].guest:
         raise RecordsDamaged(f"{what} is a checkpoint signed by a guest")
     if roster.since == header.number and signature.signer != OWNER:
         raise RecordsDamaged(f"{what} changes the roster, which only the owner may do")
-    after = history.extend(peaks, header.number, header.hash)
+    after = mountain_range.extend(peaks, header.number, header.hash)
     return State(owner, header, after, roster, header.checkpoint, {}, Carried.of(header.checkpoint))
 
 
@@ -162,14 +162,16 @@ def advance(state: State, commit: PublicCommit, new_roster: SignedRoster | None 
     else:
         _check_commit_signer(state, commit, what)
         later = _apply(state, commit, what)
-    if header.previous != state.pin.hash or header.history != history.root(state.peaks):
+    if header.previous != state.pin.hash or header.history != mountain_range.root(state.peaks):
         raise RolledBack(f"{what} belongs to another history than commit {state.head.number}")
     return later
 
 
 def _apply(state: State, commit: PublicCommit, what: str) -> State:
     header, carried = commit.header, state.carried.after(commit.changes)
-    later = replace(state, head=header, peaks=history.extend(state.peaks, header.number, header.hash), carried=carried)
+    later = replace(
+        state, head=header, peaks=mountain_range.extend(state.peaks, header.number, header.hash), carried=carried
+    )
     if header.checkpoint is not None:
         if header.base != header.number or Carried.of(header.checkpoint) != carried:
             raise RecordsDamaged(f"the checkpoint of {what} does not follow from the log")
@@ -189,10 +191,10 @@ def listings_set_by(changes: Sequence[PublicChange]) -> dict[bytes, Listing | No
 
 def _check_descent(pin: Pin, base: State, siblings: Sequence[bytes]) -> None:
     """Refuse a checkpoint that does not continue the history of an earlier pin."""
-    if not history.includes(base.peaks, base.head.number + 1, pin.number, pin.hash, siblings):
+    if not mountain_range.includes(base.peaks, base.head.number + 1, pin.number, pin.hash, siblings):
         raise RolledBack(f"the log is another history than the one seen before, which had commit {pin}")
     roster = base.roster
-    signed_after_pin = history.includes_earlier(roster.peaks, roster.since, pin.number, pin.hash, siblings)
+    signed_after_pin = mountain_range.includes_earlier(roster.peaks, roster.since, pin.number, pin.hash, siblings)
     if base.head.roster != pin.roster and not (roster.serial > pin.roster.serial and signed_after_pin):
         raise RecordsDamaged(f"commit {base.head.number} was made under a roster that is not in force")
 
@@ -239,10 +241,10 @@ def check_writer(roster: Roster, message: bytes, signature: Signature, what: str
     """Refuse a signature unless it is by someone who may write under this roster."""
     signer, owner = signature.signer, roster.members[OWNER].signing_key
     if signer == GROUP and roster.group is not None:
-        from pdpstore.scheme import group  # the curve is slow to import, and most vaults do without it here
+        from pdpstore.scheme import group_signatures
 
         try:
-            group.verify(roster.group.public, message, signature.value)
+            group_signatures.verify(roster.group.public, message, signature.value)
         except IntegrityError:
             raise RecordsDamaged(f"{what} has a wrong group signature") from None
     elif signer == OWNER:

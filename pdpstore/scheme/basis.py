@@ -52,7 +52,7 @@ class Basis:
 
     @cached_property
     def _evaluator(self) -> "Evaluator":
-        from pdpstore.scheme import kernel  # numpy is slow to import, and a reader or an auditor never needs it
+        from pdpstore.scheme import kernel
 
         kernel.check_arithmetic()
         return kernel.Evaluator(self._exponents())

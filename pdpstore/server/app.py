@@ -13,17 +13,17 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route as Path
 
-from pdpstore.audit.messages import Channel, Route
-from pdpstore.audit.third_party.envelopes import SignedRequest
 from pdpstore.errors import Error, StatusError
-from pdpstore.server import openapi, served
-from pdpstore.server.gate import Gate
+from pdpstore.protocol.messages import Channel, Route
+from pdpstore.remote.envelopes import SignedRequest
+from pdpstore.server import openapi, served_vaults
+from pdpstore.server.admission import Gate
+from pdpstore.server.http_io import StoreFailure, Worked, refusal
 from pdpstore.server.limits import PROOFS_AT_ONCE, Limits
 from pdpstore.server.metrics import Metrics
-from pdpstore.server.peers import SiteRoutes, organizing
-from pdpstore.server.replies import StoreFailure, Worked, refusal
+from pdpstore.server.site_routes import SiteRoutes, organizing
+from pdpstore.vault.connection import Connection, Place
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.places import Connection, Place
 
 ProverFactory = Callable[[Handle, SignedRequest], Channel]
 """Called for each request, once it has passed every check."""
@@ -38,7 +38,9 @@ def create_app(
     prover: ProverFactory | None = None,
 ) -> Starlette:
     """Serve these vaults. `peers` are the endpoints of their other sites, where any are spread."""
-    handles = [vault if isinstance(vault, Handle) else served.open_vault(vault, Connection()) for vault in vaults]
+    handles = [
+        vault if isinstance(vault, Handle) else served_vaults.open_vault(vault, Connection()) for vault in vaults
+    ]
     gate, prover = Gate(handles, limits or Limits()), prover or organizing(peers, ca_file)
     metrics, description = Metrics(lambda: gate.limiter.working), openapi.description()
     sites, turns = SiteRoutes(), {handle.vault: threading.Semaphore(PROOFS_AT_ONCE) for handle in handles}

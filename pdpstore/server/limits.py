@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from pdpstore.audit.third_party.envelopes import FRESH_SECONDS, Call
 from pdpstore.errors import Denied, UsageError
-from pdpstore.server.replies import Busy
+from pdpstore.remote.envelopes import FRESH_SECONDS, Call
+from pdpstore.server.http_io import Busy
 
 BURST_SECONDS = 15
 PROOFS_AT_ONCE = 4

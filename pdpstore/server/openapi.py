@@ -5,18 +5,11 @@ from typing import Any
 import msgspec
 
 import pdpstore
-from pdpstore.audit import messages
-from pdpstore.audit.multisite.joint import Agreed
-from pdpstore.audit.third_party.envelopes import (
-    FORWARDING_HEADER,
-    HEADER,
-    MAX_REQUEST_BYTES,
-    Envelope,
-    Forwarding,
-    SealedReply,
-)
-from pdpstore.server.peers import Admission, Round
-from pdpstore.transport import MEDIA_TYPE, Refusal
+from pdpstore.protocol import messages
+from pdpstore.remote.envelopes import FORWARDING_HEADER, HEADER, MAX_REQUEST_BYTES, Envelope, Forwarding, SealedReply
+from pdpstore.server.site_routes import Admission, Round
+from pdpstore.sites.joint_proof import Agreed
+from pdpstore.util.http_client import MEDIA_TYPE, Refusal
 
 _SCHEMAS = "#/components/schemas/"
 _EXCHANGES = {

@@ -1,1 +1,0 @@
-"""Writing, reading, adopting and editing, over the Store protocol."""

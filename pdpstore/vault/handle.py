@@ -6,24 +6,24 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING
 
 from pdpstore.errors import Error, UsageError
+from pdpstore.home.home import Home
+from pdpstore.home.keys import VaultKey
+from pdpstore.log.committer import Committer, Proposal
+from pdpstore.log.reader import WARM_SECONDS, Ledger, NoPins
+from pdpstore.log.record_files import Shelf
+from pdpstore.log.signers import Writer, owner_signer, writer_for
+from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.commits import Change
 from pdpstore.records.roster import Roster
 from pdpstore.store import Store
-from pdpstore.vault.keyring.home import Home
-from pdpstore.vault.keyring.keys import VaultKey
-from pdpstore.vault.log.committer import Committer, Proposal
-from pdpstore.vault.log.ledger import WARM_SECONDS, Ledger, NoPins
-from pdpstore.vault.log.view import View
-from pdpstore.vault.places import Connection
-from pdpstore.vault.shelf import Shelf
-from pdpstore.vault.spelling import check_spelling
-from pdpstore.vault.threads import KeyLocks, Recent
-from pdpstore.vault.writers import Writer, owner_signer, writer_for
+from pdpstore.util.threads import KeyLocks, Recent
+from pdpstore.vault.connection import Connection
+from pdpstore.vault.key_spelling import check_spelling
 
 if TYPE_CHECKING:
-    from pdpstore.vault.multisite.sites import SiteAccess
+    from pdpstore.sites.leader import SiteAccess
 
 
 class Handle:
@@ -103,30 +103,30 @@ class Handle:
     def replicate(self, thorough: bool = False) -> None:
         """Pass what has been committed on to the vault's other sites. Only a thorough run raises if one stays owed."""
         if self.ledger.view(math.inf).roster.sites:
-            from pdpstore.vault.multisite import shipping
+            from pdpstore.sites import replicate as shipping
 
             shipping.replicate(self, thorough)
 
     def other_sites(self) -> list[Store]:
         if not self.key.sites:
             return []
-        from pdpstore.vault.multisite import sites
+        from pdpstore.sites import leader
 
         return [
-            site.store for site in sites.sites_of(self, self.ledger.view(math.inf).roster) if site.handle is not self
+            site.store for site in leader.sites_of(self, self.ledger.view(math.inf).roster) if site.handle is not self
         ]
 
     def _require_leader(self, view: View) -> None:
         if view.roster.sites:
-            from pdpstore.vault.multisite import sites
+            from pdpstore.sites import leader
 
-            sites.require_leader(self, view.roster)
+            leader.require_leader(self, view.roster)
 
     def _one_writer(self) -> AbstractContextManager[None]:
         return self.home.locked(self.vault, "writer") if self.home else nullcontext()
 
 
 def _spread_store(handle: Handle) -> Store:
-    from pdpstore.vault.multisite.spread import SpreadStore
+    from pdpstore.sites.spread_layout import SpreadStore
 
     return SpreadStore(handle)

@@ -4,9 +4,9 @@ import random
 import pytest
 
 import pdpstore
-from pdpstore.audit.prover import Prover
-from pdpstore.audit.running import Audit, Options
-from tests.support import BLOCK, data, flip, handle_of
+from pdpstore.audit.run import Audit, Options
+from pdpstore.prover.prover import Prover
+from tests.harness.support import BLOCK, data, flip, handle_of
 
 OBJECTS, BLOCKS_EACH = 10, 100
 

@@ -2,17 +2,17 @@
 
 import pytest
 
-from pdpstore.audit.prover import Prover
-from pdpstore.audit.running import Audit, Options
+from pdpstore.audit.run import Audit, Options
 from pdpstore.errors import RecordsDamaged, RolledBack
+from pdpstore.home.home import Home
+from pdpstore.log.committer import Proposal
+from pdpstore.log.drafts import draft_commit
+from pdpstore.prover.prover import Prover
 from pdpstore.records import paths
 from pdpstore.records.commits import Note
-from pdpstore.vault.keyring.home import Home
-from pdpstore.vault.log.committer import Proposal
-from pdpstore.vault.log.drafts import draft_commit
-from pdpstore.vault.teams import revoking
-from tests.support import BLOCK, host, restore, snapshot, statuses
-from tests.teams.team import Team, force_commit
+from pdpstore.teams.revoke import revoke
+from tests.harness.support import BLOCK, host, restore, snapshot, statuses
+from tests.harness.teams import Team, force_commit
 
 
 @pytest.fixture
@@ -99,7 +99,7 @@ def test_a_roster_from_an_abandoned_history_does_not_bring_a_leaver_back(team):
     kept = snapshot(team.place)[roster_file][0]
     restore(team.place, before)
     Home(team.home("owner")).reset_pin(ann.vault, start.state.pin)  # the rollback is accepted
-    revoking.revoke(team.handle(), "ann")
+    revoke(team.handle(), "ann")
 
     host(team.place).write(roster_file, kept)
     view = team.handle().as_prover().ledger.view()

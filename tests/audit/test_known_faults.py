@@ -9,18 +9,19 @@ import pytest
 from msgspec import structs
 
 import pdpstore
-from pdpstore.audit import checking, running
-from pdpstore.audit.messages import Sighting
-from pdpstore.audit.prover import Prover
-from pdpstore.records import moved, paths
+from pdpstore.audit import budget
+from pdpstore.audit import run as running
+from pdpstore.protocol.messages import Sighting
+from pdpstore.prover.prover import Prover
+from pdpstore.records import moved_tags, paths
 from pdpstore.records.entries import Extent, Run
-from pdpstore.records.tables import Table, block_digest, digest_key
+from pdpstore.records.tag_tables import Table, block_digest, digest_key
 from pdpstore.scheme.basis import Powers
-from pdpstore.scheme.names import block_name
-from pdpstore.vault import deleting
-from pdpstore.vault.writing import Write
-from tests.endpoint.world import serving
-from tests.support import BLOCK, cli, data, flip, handle_of, overwrite
+from pdpstore.scheme.block_names import block_name
+from pdpstore.vault import delete
+from pdpstore.vault.write import Write
+from tests.harness.endpoints import serving
+from tests.harness.support import BLOCK, cli, data, flip, handle_of, overwrite
 
 pytestmark = pytest.mark.xfail(strict=True, raises=AssertionError, reason="a known wrong verdict")
 
@@ -88,7 +89,7 @@ def test_gc_during_a_long_audit_is_no_damage(folder, monkeypatch):
     for number in range(400):
         Path(folder, f"{number:04}").write_bytes(data(50, number))
     pdpstore.init(folder, block_size=BLOCK).adopt()
-    monkeypatch.setattr(checking, "_BYTES_AT_ONCE", 50 * BLOCK)
+    monkeypatch.setattr(budget, "_BYTES_AT_ONCE", 50 * BLOCK)
     now = time.time
 
     def collect_a_day_later(done, total):
@@ -109,8 +110,8 @@ def test_a_revoked_guests_announced_delete_excuses_nothing(folder, tmp_path, mon
     vault.put("other", data(BLOCK))
     guest = guest_of(vault, tmp_path / "guest")
     with monkeypatch.context() as patch:
-        patch.setattr(deleting, "DELETE_SECONDS", 100 * 365 * 86_400)
-        deleting.Deletion(guest._handle, ["ledger"])
+        patch.setattr(delete, "DELETE_SECONDS", 100 * 365 * 86_400)
+        delete.Deletion(guest._handle, ["ledger"])
     vault.revoke("gus", reread=True)
     vault.put("ledger", data(30 * BLOCK, 1))
     vault.sync()
@@ -149,7 +150,7 @@ def test_spare_table_rows_are_not_moved_to_the_heir_key(folder, tmp_path):
     extent = Extent(Run(segment, run.basis, run.tag_key, 0, 1, 4), count + 1, salt, table.commitment(salt))
     Write(handle, "note").publish([extent], lambda _: handle.store.write("note", b"note"))
     vault.revoke("gus")
-    spare = moved.from_file(Path(folder, paths.moved_tags(segment)).read_bytes(), count + 1)[1:]
+    spare = moved_tags.from_file(Path(folder, paths.moved_tags(segment)).read_bytes(), count + 1)[1:]
     overwrite(folder, "work", bytes(count * BLOCK))
 
     class Forging(Prover):

@@ -2,15 +2,15 @@ import pytest
 from msgspec.structs import replace
 
 import pdpstore
-from pdpstore.audit import messages, sample
-from pdpstore.audit.messages import Challenge, Response
-from pdpstore.audit.prover import Prover
-from pdpstore.audit.running import Audit, Options
+from pdpstore.audit.run import Audit, Options
+from pdpstore.log.committer import Proposal
+from pdpstore.protocol import messages, sampled_blocks
+from pdpstore.protocol.messages import Challenge, Response
+from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import from_file, to_file
-from pdpstore.scheme.prover import Share, assemble
-from pdpstore.vault.log.committer import Proposal
-from pdpstore.vault.pending import record_in
-from tests.support import BLOCK, data, findings, flip, handle_of, host, statuses
+from pdpstore.scheme.prove import Share, assemble
+from pdpstore.vault.pending_writes import record_in
+from tests.harness.support import BLOCK, data, findings, flip, handle_of, host, statuses
 
 
 @pytest.fixture
@@ -39,7 +39,9 @@ class Unchecked(Prover):
     def answer(self, challenge):
         prepared = self.prepare(challenge)
         prepared.holdings.load_tags(prepared.targets)
-        statement = sample.statement_for(prepared.view.state, challenge, (), sample.by_basis(prepared.targets)[0])
+        statement = sampled_blocks.statement_for(
+            prepared.view.state, challenge, (), sampled_blocks.by_basis(prepared.targets)[0]
+        )
         share = Share(statement, self.powers(prepared.view, 0), prepared.holdings.tags)
         first = share.first()
         share.weigh(first)

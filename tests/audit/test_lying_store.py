@@ -1,16 +1,28 @@
 import pytest
 
 import pdpstore
+from pdpstore.home.home import Home
+from pdpstore.home.keys import Secret
+from pdpstore.log.committer import Proposal
+from pdpstore.log.drafts import draft_commit
+from pdpstore.log.signers import Signer
 from pdpstore.records import paths
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.records.commits import Commit
-from pdpstore.vault.keyring import carrying
-from pdpstore.vault.keyring.home import Home
-from pdpstore.vault.keyring.keys import Secret
-from pdpstore.vault.log.committer import Proposal
-from pdpstore.vault.log.drafts import draft_commit
-from pdpstore.vault.writers import Signer
-from tests.support import BLOCK, data, findings, flip, handle_of, host, overwrite, restore, snapshot, statuses, stored
+from pdpstore.vault import key_export
+from tests.harness.support import (
+    BLOCK,
+    data,
+    findings,
+    flip,
+    handle_of,
+    host,
+    overwrite,
+    restore,
+    snapshot,
+    statuses,
+    stored,
+)
 
 
 @pytest.fixture
@@ -104,7 +116,7 @@ def test_a_whole_vault_rolled_back(vault, place):
 
 @pytest.mark.parametrize("further", [1, 3, 40])
 def test_a_fork_is_caught_however_far_it_has_grown(vault, place, tmp_path, further):
-    carrying.take_in(Home(tmp_path / "other"), carrying.exported(handle_of(place)))
+    key_export.take_in(Home(tmp_path / "other"), key_export.exported(handle_of(place)))
     old = snapshot(place)
     vault.put("seen here", b"x")
     restore(place, old)

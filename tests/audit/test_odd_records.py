@@ -7,13 +7,13 @@ from msgspec.structs import replace
 
 import pdpstore
 from pdpstore.errors import RecordsDamaged
+from pdpstore.log.committer import Proposal
 from pdpstore.records import paths
 from pdpstore.records.codec import to_file
 from pdpstore.records.commits import Put
 from pdpstore.records.entries import INLINE_EXTENTS
-from pdpstore.vault.log.committer import Proposal
-from pdpstore.vault.tagging import new_entry
-from tests.support import BLOCK, data, handle_of, host, statuses
+from pdpstore.vault.tag_stream import new_entry
+from tests.harness.support import BLOCK, data, handle_of, host, statuses
 
 
 @pytest.fixture

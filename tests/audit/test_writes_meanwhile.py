@@ -3,11 +3,12 @@
 import pytest
 
 import pdpstore
-from pdpstore.audit.prover import Prover
-from pdpstore.audit.running import Audit, Options
-from pdpstore.vault import deleting, writing
-from pdpstore.vault.log.committer import Proposal
-from tests.support import BLOCK, data, findings, flip, handle_of, host, statuses, stored
+from pdpstore.audit.run import Audit, Options
+from pdpstore.log.committer import Proposal
+from pdpstore.prover.prover import Prover
+from pdpstore.vault import delete
+from pdpstore.vault.write import Write, put
+from tests.harness.support import BLOCK, data, findings, flip, handle_of, host, statuses, stored
 
 
 @pytest.fixture
@@ -33,7 +34,7 @@ def die_before_commit(place, key, content):
     handle = handle_of(place)
     handle.commit = lambda proposal: 1 / 0
     with pytest.raises(ZeroDivisionError):
-        writing.put(handle, key, content)
+        put(handle, key, content)
 
 
 @pytest.mark.parametrize("write", [lambda v: v.put("busy", b"new"), lambda v: v.delete("busy")])
@@ -45,7 +46,7 @@ def test_an_overwritten_or_deleted_block_is_excused_and_another_is_drawn(vault, 
 def test_a_rename_does_not_excuse_damage(vault, place):
     def rename():
         handle = handle_of(place)
-        write = writing.Write(handle, "renamed", "copy")
+        write = Write(handle, "renamed", "copy")
         extents = write.view.get(b"busy").entry.extents
         write.publish(extents, lambda _: handle.store.write("renamed", stored(place, "busy")))
         vault.delete("busy")
@@ -71,7 +72,7 @@ def test_damage_to_a_pending_write_is_damage(vault, place):
 
 
 def test_an_announced_delete_excuses_a_missing_object_but_not_a_wrong_one(vault, place):
-    deleting.Deletion(handle_of(place), ["busy"])
+    delete.Deletion(handle_of(place), ["busy"])
     handle_of(place).commit(Proposal(lambda view: (), checkpoint=True))
     flip(place, "busy", 0)
     assert statuses(vault.audit()) == {"busy": "corrupt"}

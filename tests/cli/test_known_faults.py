@@ -9,13 +9,13 @@ from pathlib import Path
 import pytest
 
 import pdpstore
-from tests.support import BLOCK, cli, data
+from tests.harness.support import BLOCK, cli, data
 
 pytestmark = pytest.mark.xfail(strict=True, raises=(AssertionError, subprocess.TimeoutExpired), reason="a known fault")
 
 INTERRUPTED_SUBMIT = """
 import sys, time
-from pdpstore.vault.threads import in_parallel
+from pdpstore.util.threads import in_parallel
 
 hits = []
 

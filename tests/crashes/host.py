@@ -7,10 +7,10 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from itertools import count
 
+from pdpstore.edit.lease import LANDING_SECONDS
 from pdpstore.errors import AlreadyExists, Contested, NotFound
 from pdpstore.store import RECORDS, ObjectInfo, Traits
-from pdpstore.vault.edits.leases import LANDING_SECONDS
-from pdpstore.vault.pending import IN_FLIGHT
+from pdpstore.vault.pending_writes import IN_FLIGHT
 from tests.crashes.processes import current
 
 

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pdpstore
-from pdpstore.vault.edits import leases
-from tests.servers import new_session
-from tests.support import BLOCK, data
+from pdpstore.edit import lease
+from tests.harness.servers import new_session
+from tests.harness.support import BLOCK, data
 
 KEYS = ("k0", "k1", "folder/k2", "folder/k3")
 LINE = 32
@@ -34,7 +34,7 @@ def body_of(name):
 
 def write_for_ever(place, home, journal, writer):
     # A killed process leaves no request on its way, so the next editor need not wait a minute for one.
-    leases.LEASE_SECONDS, leases.LANDING_SECONDS = 2, 0
+    lease.LEASE_SECONDS, lease.LANDING_SECONDS = 2, 0
     client = new_session().client("s3") if place.startswith("s3://") else None
     vault, chance = pdpstore.open(place, home=home, client=client), random.Random(writer)
     descriptor = os.open(journal, os.O_WRONLY | os.O_APPEND | os.O_CREAT)

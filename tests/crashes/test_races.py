@@ -2,13 +2,13 @@
 
 import pytest
 
+from pdpstore.edit.lease import LANDING_SECONDS, LEASE_SECONDS
 from pdpstore.errors import Contested, Unavailable
+from pdpstore.gc.collect import gc
 from pdpstore.records import paths
-from pdpstore.vault.collecting import gc
-from pdpstore.vault.edits.leases import LANDING_SECONDS, LEASE_SECONDS
 from tests.crashes.processes import Fate
 from tests.crashes.world import DAYS, Operation, world_of
-from tests.support import BLOCK
+from tests.harness.support import BLOCK
 
 HOUR = 3600
 LARGE = 3 * BLOCK + 100

@@ -8,11 +8,11 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
-from pdpstore.vault.shelf import Shelf
+from pdpstore.log.record_files import Shelf
 from tests.crashes.host import KINDS
 from tests.crashes.processes import FAULTS, Fate
 from tests.crashes.world import DAYS, KEYS, SIZES, SKEWS, Operation, World, world_of
-from tests.support import BLOCK
+from tests.harness.support import BLOCK
 
 WRITES = ("put", "edit", "delete", "copy")
 OPERATIONS = (*WRITES, "put", "put", "edit", "edit", "delete_version", "get", "sync", "gc", "audit")

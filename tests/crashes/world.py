@@ -15,21 +15,26 @@ from msgspec import structs
 
 import pdpstore
 from pdpstore.audit.options import Options
-from pdpstore.audit.prover import Prover
-from pdpstore.audit.running import Audit
+from pdpstore.audit.run import Audit
+from pdpstore.dropin import server_copy
+from pdpstore.edit import edit as editing
 from pdpstore.errors import Contested, NotFound, Unavailable, UsageError
+from pdpstore.gc.collect import gc
+from pdpstore.history.verify_log import replay
+from pdpstore.log import drafts
+from pdpstore.prover.prover import Prover
 from pdpstore.records import paths
-from pdpstore.vault import collecting, copying, deleting, recovery, tagging, threads, writing
-from pdpstore.vault.edits import editing
+from pdpstore.util import threads
+from pdpstore.vault import recover, tag_stream
+from pdpstore.vault import write as writing
+from pdpstore.vault.commit_write import SHORTEST_GRACE
+from pdpstore.vault.delete import Deletion, delete
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.identifying import settled
-from pdpstore.vault.landing import SHORTEST_GRACE
-from pdpstore.vault.log import drafts
-from pdpstore.vault.log.replaying import replay
-from pdpstore.vault.pending import CLOCK_SKEW
+from pdpstore.vault.match_object import settled
+from pdpstore.vault.pending_writes import CLOCK_SKEW
 from tests.crashes.host import KINDS, Host
 from tests.crashes.processes import Network, Process, current, simulated
-from tests.support import BLOCK, data, handle_of, snapshot
+from tests.harness.support import BLOCK, data, handle_of, snapshot
 
 KEYS = ("a", "b")
 SIZES = (0, 100, BLOCK + 100, 3 * BLOCK + 100)
@@ -44,7 +49,7 @@ def small_world():
     settings = [
         (threads, "REQUESTS_AT_ONCE", 1),
         (drafts, "CHECKPOINT_COMMITS", 5),
-        (tagging, "INLINE_EXTENTS", 2),
+        (tag_stream, "INLINE_EXTENTS", 2),
         (writing, "CHUNK", 2 * BLOCK),
     ]
     _new_vault()
@@ -180,11 +185,11 @@ class World:
         editing.edit(handle, operation.key, operation.at, operation.removed, operation.bytes)
 
     def _delete(self, handle, operation):
-        deleting.delete(handle, [operation.key])
+        delete(handle, [operation.key])
 
     def _copy(self, handle, operation):
         write = writing.Write(handle, operation.key, "copy")
-        copy = settled(lambda: copying.plan(write, copying.Source(self.host, operation.source, None, handle)))
+        copy = settled(lambda: server_copy.plan(write, server_copy.Source(self.host, operation.source, None, handle)))
         if copy is None:
             raise Unavailable("there is nothing to copy")
         room = self.host.traits.metadata_room
@@ -194,7 +199,7 @@ class World:
         if not self.host.kind.versioned or not self.host.stacks.get(operation.key):
             raise Unavailable("there is no version to delete")
         version = self.host.stacks[operation.key][-1].info.version
-        deletion = deleting.Deletion(handle, [operation.key])
+        deletion = Deletion(handle, [operation.key])
         deletion.check_deadline()
         self.host.delete_version(operation.key, version)
         deletion.finish()
@@ -206,11 +211,11 @@ class World:
             return None
 
     def _sync(self, handle, operation):
-        for error in recovery.sync(handle).errors:
+        for error in recover.sync(handle).errors:
             raise error
 
     def _gc(self, handle, operation):
-        return collecting.gc(handle)
+        return gc(handle)
 
     def _audit(self, handle, operation):
         return Audit("vault", Prover(handle), self._key.owner, handle.home, Options(full=True)).run()

@@ -18,9 +18,9 @@ from moto import mock_aws
 
 import pdpstore
 from pdpstore.server.app import create_app
-from pdpstore.server.listening import Listener
-from tests.servers import Server, new_session
-from tests.support import BLOCK, cli, data, host, snapshot
+from pdpstore.server.listener import Listener
+from tests.harness.servers import Server, new_session
+from tests.harness.support import BLOCK, cli, data, host, snapshot
 
 BUCKET = "frozen"
 PASSPHRASE = "frozen for ever"

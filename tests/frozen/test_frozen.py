@@ -10,7 +10,7 @@ import pytest
 
 import pdpstore
 from tests.frozen.freezing import BUCKET, MAKERS, PASSPHRASE, run, serving
-from tests.support import cli, findings, flip, overwrite, restore, snapshot, stored
+from tests.harness.support import cli, findings, flip, overwrite, restore, snapshot, stored
 
 FORMATS = sorted(Path(__file__).parent.glob("format-*"))
 PLAIN = f"s3://{BUCKET}/plain"

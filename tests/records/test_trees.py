@@ -5,7 +5,7 @@ import msgspec
 import pytest
 
 from pdpstore.errors import RecordsDamaged
-from pdpstore.records import catalogue, history, tree
+from pdpstore.records import catalogue, merkle_tree, mountain_range
 from pdpstore.records.catalogue import Catalogue, Page, Tracked, Wanted
 from pdpstore.records.codec import encode, from_file, hashed
 from pdpstore.records.entries import Entry, Extent, Run, parse_listing, parse_run
@@ -16,19 +16,19 @@ def runs(count):
 
 
 def proof_of(leaves, positions):
-    return tree.prune([run.summary() for run in leaves], {at: [encode(leaves[at])] for at in positions})
+    return merkle_tree.prune([run.summary() for run in leaves], {at: [encode(leaves[at])] for at in positions})
 
 
 @pytest.mark.parametrize("size", range(20))
 def test_a_multi_proof_places_each_leaf_at_every_small_size(size):
     leaves = runs(size)
-    root = tree.summarize([run.summary() for run in leaves])
+    root = merkle_tree.summarize([run.summary() for run in leaves])
     blocks = list(accumulate((run.blocks for run in leaves), initial=0))
     sizes = list(accumulate((run.size for run in leaves), initial=0))
     rng = random.Random(size)
     subsets = [[], *([at] for at in range(size)), *(sorted(rng.sample(range(size), size // 2)) for _ in range(5))]
     for positions in subsets:
-        placed = tree.verify(root, proof_of(leaves, positions), parse_run)
+        placed = merkle_tree.verify(root, proof_of(leaves, positions), parse_run)
         assert placed == [(leaves[at], at, blocks[at], sizes[at]) for at in positions]
 
 
@@ -36,7 +36,7 @@ def alterations(steps):
     for at, step in enumerate(steps):
         yield steps[:at] + steps[at + 1 :]
         yield [*steps[:at], step, *steps[at:]]
-        if isinstance(step, tree.Summary):
+        if isinstance(step, merkle_tree.Summary):
             for field in ("leaves", "blocks", "size"):
                 for change in (1, -1, 2**62):
                     changed = msgspec.structs.replace(step, **{field: getattr(step, field) + change})
@@ -52,26 +52,26 @@ def alterations(steps):
 @pytest.mark.parametrize("size", range(1, 10))
 def test_every_single_alteration_of_a_multi_proof_is_refused(size):
     leaves = runs(size)
-    root = tree.summarize([run.summary() for run in leaves])
+    root = merkle_tree.summarize([run.summary() for run in leaves])
     for at in range(size):
         for altered in alterations(proof_of(leaves, [at])):
             with pytest.raises(RecordsDamaged):
-                tree.verify(root, altered, parse_run)
+                merkle_tree.verify(root, altered, parse_run)
 
 
 def test_blocks_cannot_be_shifted_from_one_sibling_to_the_other():
     leaves = runs(3)
-    root = tree.summarize([run.summary() for run in leaves])
+    root = merkle_tree.summarize([run.summary() for run in leaves])
     left, leaf, join, right, last = proof_of(leaves, [1])
     more, fewer = (msgspec.structs.replace(s, blocks=s.blocks + d) for s, d in ((left, 1), (right, -1)))
     with pytest.raises(RecordsDamaged):
-        tree.verify(root, [more, leaf, join, fewer, last], parse_run)
+        merkle_tree.verify(root, [more, leaf, join, fewer, last], parse_run)
 
 
 def log_of(size):
     commits, peaks = [hashed(b"test", bytes([n])) for n in range(size)], [()]
     for number, commit in enumerate(commits):
-        peaks.append(history.extend(peaks[-1], number, commit))
+        peaks.append(mountain_range.extend(peaks[-1], number, commit))
     return commits, peaks
 
 
@@ -79,17 +79,19 @@ def log_of(size):
 def test_every_commit_is_in_the_history_and_nothing_else_is(size):
     commits, peaks = log_of(size)
     for number in range(size):
-        path = history.path(number, size, lambda at: (commits[at], peaks[at]))
-        assert history.includes(peaks[size], size, number, commits[number], path)
-        assert not history.includes(peaks[size], size, number, bytes(32), path)
+        path = mountain_range.path(number, size, lambda at: (commits[at], peaks[at]))
+        assert mountain_range.includes(peaks[size], size, number, commits[number], path)
+        assert not mountain_range.includes(peaks[size], size, number, bytes(32), path)
         for earlier in range(size + 1):
-            assert history.includes_earlier(peaks[earlier], earlier, number, commits[number], path) == (
+            assert mountain_range.includes_earlier(peaks[earlier], earlier, number, commits[number], path) == (
                 number < earlier
             )
-        assert not history.includes(peaks[size], size, number, commits[number], [*path, bytes(32)])
-        assert not any(history.includes(peaks[size], size, n, commits[number], path) for n in range(40) if n != number)
+        assert not mountain_range.includes(peaks[size], size, number, commits[number], [*path, bytes(32)])
+        assert not any(
+            mountain_range.includes(peaks[size], size, n, commits[number], path) for n in range(40) if n != number
+        )
         for at in range(len(path)):
-            assert not history.includes(
+            assert not mountain_range.includes(
                 peaks[size], size, number, commits[number], [*path[:at], bytes(32), *path[at + 1 :]]
             )
 
@@ -143,7 +145,7 @@ def test_the_catalogue_behaves_as_a_sorted_dictionary(seed, monkeypatch):
         owners = [key for key, value in model.items() for _ in range(value.entry.size // 4096)]
         ranks = sorted(rng.sample(range(len(owners)), min(4, len(owners))))
         steps, opened = now.prove(Wanted(blocks=ranks))
-        placed = tree.verify(pages.top.summary if pages.top else tree.EMPTY, steps, parse_listing)
+        placed = merkle_tree.verify(pages.top.summary if pages.top else merkle_tree.EMPTY, steps, parse_listing)
         assert [(p.leaf.key, p.blocks) for p in placed] == sorted({(owners[r], owners.index(owners[r])) for r in ranks})
         assert opened == {p.leaf.key: model[p.leaf.key] for p in placed}
         assert len(set(now.page_hashes())) >= len(model) / 3

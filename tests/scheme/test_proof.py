@@ -6,9 +6,9 @@ import pytest
 from pdpstore.scheme import curve
 from pdpstore.scheme.basis import Basis
 from pdpstore.scheme.curve import G2, ORDER, ZERO_G1, G, Invalid
-from pdpstore.scheme.proof import Item, Statement, equation, find_bad, verify
-from pdpstore.scheme.prover import Proving
+from pdpstore.scheme.prove import Proving
 from pdpstore.scheme.tags import name_point
+from pdpstore.scheme.verify import Item, Statement, equation, find_bad, verify
 from tests.scheme.world import (
     BAD_POINTS,
     BASIS,

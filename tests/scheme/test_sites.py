@@ -2,16 +2,16 @@ import os
 
 import pytest
 
-from pdpstore.scheme import curve, prover
+from pdpstore.scheme import curve, prove
 from pdpstore.scheme.curve import ORDER, Invalid
-from pdpstore.scheme.proof import Equation, check, verify
+from pdpstore.scheme.verify import Equation, check, verify
 from tests.scheme.world import POWERS, Rounds, World, flipped, tags_of
 
 
 def masks_for(sites, count, context=None):
     context = context or os.urandom(32)
     keys = [{other: bytes(sorted((own, other))) for other in range(sites) if other != own} for own in range(sites)]
-    return [prover.zero_sum_masks(own, keys[own], context, count) for own in range(sites)]
+    return [prove.zero_sum_masks(own, keys[own], context, count) for own in range(sites)]
 
 
 def dealt(world, sites):
@@ -77,7 +77,7 @@ def test_only_the_damaged_site_fails_its_own_check():
 def test_rounds_come_in_order_and_nonces_serve_once():
     world = World(count=1)
     statement = world.statement()
-    share, total = prover.Share(statement, POWERS, tags_of(world.held)), Rounds(statement, {}).second_total
+    share, total = prove.Share(statement, POWERS, tags_of(world.held)), Rounds(statement, {}).second_total
 
     def refused(*steps):
         for step in steps:
@@ -91,12 +91,12 @@ def test_rounds_come_in_order_and_nonces_serve_once():
     share.second()
     refused(lambda: share.third(total[:-1]))
     share.third(total)
-    refused(lambda: share.third(total), lambda: prover.Share(statement, POWERS, {5: world.held[0].tag}))
+    refused(lambda: share.third(total), lambda: prove.Share(statement, POWERS, {5: world.held[0].tag}))
 
 
 @pytest.mark.parametrize("parts", [[], [b""], [b"\xff" * 48], [b"\xff" * 240], [b"\xff" * 96]])
 def test_the_organizer_refuses_malformed_answers(parts):
     statement = World().statement()
-    for add in (prover.add_first, prover.add_second, lambda s, thirds: prover.assemble(s, b"", b"", thirds)):
+    for add in (prove.add_first, prove.add_second, lambda s, thirds: prove.assemble(s, b"", b"", thirds)):
         with pytest.raises(Invalid):
             add(statement, parts)

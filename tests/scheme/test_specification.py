@@ -6,12 +6,12 @@ from pathlib import Path
 
 from py_arkworks_bls12381 import GT, G1Point, G2Point, Scalar
 
-from pdpstore.scheme import group
+from pdpstore.scheme import group_signatures
 from pdpstore.scheme.basis import Basis
-from pdpstore.scheme.names import block_name
-from pdpstore.scheme.proof import Item, Statement, verify
+from pdpstore.scheme.block_names import block_name
 from pdpstore.scheme.sampling import draw
 from pdpstore.scheme.tags import Tagger, tag_key_public
+from pdpstore.scheme.verify import Item, Statement, verify
 from tests.scheme.world import value_at
 
 R = 0x73EDA753299D7D483339D80809A1D80553BDA402FFFE5BFEFFFFFFFF00000001
@@ -59,8 +59,8 @@ def test_the_product_agrees_with_the_vector():
     sample = [Item(item["label"], item["name"], item["key"]) for item in ITEMS]
     verify(Statement(V["context"], V["seed"], basis.public, sample), V["proof"])
     assert draw(V["seed"], V["draw"]["population"], len(V["draw"]["ranks"])) == V["draw"]["ranks"]
-    trace = group.check_opening(GROUP["key"], GROUP["message"], GROUP["signature"], GROUP["opening"])
-    assert trace == group.check_join(GROUP["join_request"], V["context"]).trace
+    trace = group_signatures.check_opening(GROUP["key"], GROUP["message"], GROUP["signature"], GROUP["opening"])
+    assert trace == group_signatures.check_join(GROUP["join_request"], V["context"]).trace
 
 
 def test_names_and_tags_follow_the_page():

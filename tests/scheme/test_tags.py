@@ -7,8 +7,8 @@ import pytest
 from pdpstore.errors import UsageError
 from pdpstore.scheme import curve
 from pdpstore.scheme.basis import Basis, Powers
+from pdpstore.scheme.block_names import block_name
 from pdpstore.scheme.curve import ORDER, G, Invalid
-from pdpstore.scheme.names import block_name
 from pdpstore.scheme.tags import Tagger, name_point, tag_key_public
 from tests.scheme.world import ALPHA, BAD_POINTS, BASIS, BLOCK_SIZE, IDENTITY_G2, POWERS, flipped, value_at
 
@@ -86,5 +86,7 @@ def test_sums_of_multiples_match_their_logarithms(count):
 
 
 def test_an_auditor_does_not_import_numpy():
-    modules = ", ".join(f"pdpstore.scheme.{name}" for name in ("proof", "group", "sharing", "sampling", "names"))
+    modules = ", ".join(
+        f"pdpstore.scheme.{name}" for name in ("verify", "group_signatures", "retag_shares", "sampling", "block_names")
+    )
     subprocess.run([sys.executable, "-c", f"import sys, {modules}; assert 'numpy' not in sys.modules"], check=True)

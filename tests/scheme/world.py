@@ -3,11 +3,12 @@
 import random
 from typing import NamedTuple
 
-from pdpstore.scheme import curve, prover
+from pdpstore.scheme import curve
 from pdpstore.scheme.basis import Basis, Powers
-from pdpstore.scheme.names import block_name
-from pdpstore.scheme.proof import Item, Statement
+from pdpstore.scheme.block_names import block_name
+from pdpstore.scheme.prove import Proving, Share, add_first, add_second, assemble
 from pdpstore.scheme.tags import Tagger, tag_key_public
+from pdpstore.scheme.verify import Item, Statement
 
 BLOCK_SIZE = 4096
 ALPHA = random.Random("alpha").randrange(1, curve.ORDER)
@@ -57,7 +58,7 @@ def tags_of(held):
 
 
 def prove(statement, held):
-    proving = prover.Proving(statement, POWERS, tags_of(held))
+    proving = Proving(statement, POWERS, tags_of(held))
     for label, one in held.items():
         proving.add(label, one.block)
     return proving.finish()
@@ -67,17 +68,17 @@ class Rounds:
     """The three rounds with no site checking its share, as liars would run them."""
 
     def __init__(self, statement, *holdings, masks=None):
-        self.shares = [prover.Share(statement, POWERS, tags_of(held)) for held in holdings]
+        self.shares = [Share(statement, POWERS, tags_of(held)) for held in holdings]
         self.firsts = [share.first(masks and masks[site]) for site, share in enumerate(self.shares)]
-        self.first_total = prover.add_first(statement, self.firsts)
+        self.first_total = add_first(statement, self.firsts)
         for share, held in zip(self.shares, holdings, strict=True):
             share.weigh(self.first_total)
             for label, one in held.items():
                 share.add(label, one.block)
         self.seconds = [share.second() for share in self.shares]
-        self.second_total = prover.add_second(statement, self.seconds)
+        self.second_total = add_second(statement, self.seconds)
         self.thirds = [share.third(self.second_total) for share in self.shares]
-        self.proof = prover.assemble(statement, self.first_total, self.second_total, self.thirds)
+        self.proof = assemble(statement, self.first_total, self.second_total, self.thirds)
 
 
 def forge(statement, sigmas, psi, witness_for):

@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 
 import pdpstore
-from pdpstore.audit.prover import Prover
+from pdpstore.prover.prover import Prover
+from tests.harness.support import BLOCK, cli, data, flip, handle_of
+from tests.harness.teams import Team
 from tests.second_verifier import curve, scheme
 from tests.second_verifier.auditor import Auditor
 from tests.second_verifier.encoding import Opening, Rejected, Response, dec, enc, pack_message, unpack_message
-from tests.support import BLOCK, cli, data, flip, handle_of
-from tests.teams.team import Team
 
 TESTS = Path(__file__).parent.parent
 

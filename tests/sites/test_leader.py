@@ -9,8 +9,8 @@ import pytest
 import pdpstore
 from pdpstore.errors import RolledBack
 from pdpstore.records import paths
-from tests.sites.conftest import CONTENTS, blamed, dies_before_its_commit, member_of, objects
-from tests.support import BLOCK, cli, data, flip, restore, snapshot, stored
+from tests.harness.sites import CONTENTS, blamed, dies_before_its_commit, member_of, objects
+from tests.harness.support import BLOCK, cli, data, flip, restore, snapshot, stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
 
@@ -92,7 +92,7 @@ def test_a_mirror_is_repaired_while_the_leader_is_down(mirror, outage):
 
 
 def test_the_new_leader_knows_what_gc_has_condemned(pair, outage):
-    from pdpstore.vault.log.committer import Proposal
+    from pdpstore.log.committer import Proposal
 
     for key in ("a", "b"):
         pair.vault.put(key, b"1")
@@ -130,10 +130,10 @@ def test_an_edit_of_an_object_that_is_damaged_at_the_leader_is_repaired_from_the
 
 
 def test_a_debt_is_paid_where_a_file_has_made_way_for_a_folder(pair, outage, monkeypatch):
-    from pdpstore.vault.multisite import shipping
+    from pdpstore.sites import replicate
     from pdpstore_adapters.folder.store import FolderStore
 
-    monkeypatch.setattr(shipping, "_WIDTH", 1)
+    monkeypatch.setattr(replicate, "_WIDTH", 1)
     with monkeypatch.context() as patch:
         patch.setattr(FolderStore, "check_key", lambda store, key: None)
         outage.add(pair.places[1])
@@ -145,9 +145,9 @@ def test_a_debt_is_paid_where_a_file_has_made_way_for_a_folder(pair, outage, mon
 
 
 def test_a_move_of_the_lead_that_was_cut_short_is_finished_by_the_same_command(pair, monkeypatch):
-    from pdpstore.vault.multisite import shipping
+    from pdpstore.sites import replicate
 
-    ship, calls = shipping.ship, []
+    ship, calls = replicate.ship, []
 
     def second_fails(*arguments):
         if calls:
@@ -155,7 +155,7 @@ def test_a_move_of_the_lead_that_was_cut_short_is_finished_by_the_same_command(p
         calls.append(ship(*arguments))
 
     with monkeypatch.context() as patch:
-        patch.setattr(shipping, "ship", second_fails)
+        patch.setattr(replicate, "ship", second_fails)
         assert cli("site", "lead", *pair.places).code == 3
     assert cli("site", "lead", *pair.places).code == 0
     pair.reopened().put("after", b"1")

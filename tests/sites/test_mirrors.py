@@ -6,10 +6,10 @@ import pytest
 
 import pdpstore
 from pdpstore.records import paths
-from pdpstore.vault.multisite import shipping
-from tests.servers import new_session
-from tests.sites.conftest import CONTENTS, Died, blamed, member_of, objects
-from tests.support import BLOCK, cli, data, flip, host, snapshot, stored
+from pdpstore.sites import replicate
+from tests.harness.servers import new_session
+from tests.harness.sites import CONTENTS, Died, blamed, member_of, objects
+from tests.harness.support import BLOCK, cli, data, flip, host, snapshot, stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
 
@@ -159,7 +159,7 @@ def test_a_note_at_a_site_cannot_order_a_delete(mirror):
 
     store = host(mirror.places[1])
     store.write("theirs", b"untracked")
-    store.write(paths.OWED + "0" * 32, to_file(shipping.Owed(0, (), (b"theirs", b"large", b".pdpstore/vault"))))
+    store.write(paths.OWED + "0" * 32, to_file(replicate.Owed(0, (), (b"theirs", b"large", b".pdpstore/vault"))))
     mirror.vault.sync()
     assert objects(mirror.places[1]) == CONTENTS | {"theirs": b"untracked"}
     assert not list(store.list(paths.OWED))

@@ -9,10 +9,10 @@ import pytest
 import pdpstore
 from pdpstore.records import paths
 from pdpstore.records.stripes import SHARD_HEADER
-from tests.endpoint.world import serving_process
-from tests.servers import seaweedfs
-from tests.sites.conftest import CONTENTS
-from tests.support import BLOCK, cli, flip, host, restore
+from tests.harness.endpoints import serving_process
+from tests.harness.servers import seaweedfs
+from tests.harness.sites import CONTENTS
+from tests.harness.support import BLOCK, cli, flip, host, restore
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")]
 
@@ -105,7 +105,7 @@ def test_a_prover_that_is_down_is_unreachable_and_the_others_are_audited(clouds)
 
 @pytest.mark.parametrize("route", ["join", "first", "second", "third", "sweep"])
 def test_a_site_answers_nothing_that_no_auditor_signed(tmp_path, route):
-    from tests.endpoint.world import connect, serving
+    from tests.harness.endpoints import connect, serving
 
     pdpstore.init(tmp_path / "a", block_size=BLOCK, sites=[tmp_path / "b"], spread="2+0")
     with serving(tmp_path / "b") as url, connect(url) as connection:

@@ -4,15 +4,15 @@ import random
 import pytest
 
 import pdpstore
-from pdpstore.audit.messages import WHOLE, Challenge
-from pdpstore.audit.multisite.joint import Agreed, LocalPeer, Part
-from pdpstore.audit.multisite.organizer import Organizer
-from pdpstore.audit.prover import Prover
-from pdpstore.audit.running import Audit, Options
+from pdpstore.audit.run import Audit, Options
+from pdpstore.protocol.messages import WHOLE, Challenge
+from pdpstore.prover.prover import Prover
 from pdpstore.records.stripes import SHARD_HEADER
-from pdpstore.vault.multisite.sites import sites_of
-from tests.sites.conftest import CONTENTS, Sites, blamed
-from tests.support import BLOCK, cli, data, flip, handle_of, snapshot
+from pdpstore.sites.joint_proof import Agreed, LocalPeer, Part
+from pdpstore.sites.leader import sites_of
+from pdpstore.sites.organizer import Organizer
+from tests.harness.sites import CONTENTS, Sites, blamed
+from tests.harness.support import BLOCK, cli, data, flip, handle_of, snapshot
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
 
@@ -161,21 +161,21 @@ def test_a_holding_site_and_an_empty_one_answer_alike_and_never_twice_the_same(s
 
 def test_no_sites_share_verifies_alone_for_any_guess_at_what_it_holds(spread, monkeypatch):
     """The organizer's best test of placement is a share's own equation. It passes once the masks are taken away."""
-    from pdpstore.audit import sample
-    from pdpstore.scheme import curve, proof
+    from pdpstore.protocol import sampled_blocks
+    from pdpstore.scheme import curve, verify
 
     challenge = challenge_for(spread, ranks=(0,))
 
     def guesses_that_fit():
         parts = [Part(prover, challenge) for prover in provers(spread)]
-        statement = sample.statement_for(parts[0].prepared.view.state, challenge, (), parts[0].prepared.targets)
+        statement = sampled_blocks.statement_for(parts[0].prepared.view.state, challenge, (), parts[0].prepared.targets)
         fitting = 0
         for (first,), (second,), _ in transcript(parts):
             points = [curve.parse_g1(first, "σ"), curve.parse_g1(second[:48], "ψ")]
             for labels in ([], [0]):
                 try:
-                    proof.check(
-                        proof.Equation.of(
+                    verify.check(
+                        verify.Equation.of(
                             statement,
                             statement.weighted_names(labels, [1]),
                             [1],
@@ -189,7 +189,7 @@ def test_no_sites_share_verifies_alone_for_any_guess_at_what_it_holds(spread, mo
         return fitting
 
     assert guesses_that_fit() == 0
-    monkeypatch.setattr("pdpstore.audit.multisite.joint.zero_sum_masks", lambda own, keys, context, count: [0] * count)
+    monkeypatch.setattr("pdpstore.sites.joint_proof.zero_sum_masks", lambda own, keys, context, count: [0] * count)
     assert guesses_that_fit() == 3
 
 
@@ -223,11 +223,11 @@ def test_a_third_party_learns_of_damage_but_not_where(spread):
 
 
 def test_a_site_that_hides_its_loss_fails_the_proof_and_is_named_by_the_owner(spread, monkeypatch):
-    from pdpstore.audit.multisite import shard_holdings
+    from pdpstore.sites import shard_reader
 
-    honest = shard_holdings.rows_in
+    honest = shard_reader.rows_in
     monkeypatch.setattr(
-        shard_holdings, "rows_in", lambda header, salt, site: [] if site == 1 else honest(header, salt, site)
+        shard_reader, "rows_in", lambda header, salt, site: [] if site == 1 else honest(header, salt, site)
     )
     assert third_party(spread, [LocalPeer(prover) for prover in provers(spread)[1:]]).verdict == "damaged"
     report = spread.vault.audit()

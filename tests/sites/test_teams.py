@@ -9,9 +9,9 @@ import pytest
 import pdpstore
 from pdpstore.errors import Contested
 from pdpstore.records import paths
-from tests.sites.conftest import CONTENTS, Sites, blamed, member_of
-from tests.support import BLOCK, cli, data, flip
-from tests.teams.team import Team, plant
+from tests.harness.sites import CONTENTS, Sites, blamed, member_of
+from tests.harness.support import BLOCK, cli, data, flip
+from tests.harness.teams import Team, plant
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
 

@@ -4,22 +4,24 @@ import msgspec
 import pytest
 from msgspec import structs
 
-from pdpstore.audit import running
-from pdpstore.audit.messages import FollowRequest, Opening, Updates
-from pdpstore.audit.prover import Prover
+from pdpstore.audit.run import Audit, Options
 from pdpstore.errors import IntegrityError, NoKey, RecordsDamaged, UsageError
+from pdpstore.home.keys import Secret, fingerprint
+from pdpstore.log.reader import NoPins
+from pdpstore.log.signers import Signer, credential_for
+from pdpstore.protocol.messages import FollowRequest, Opening, Updates
+from pdpstore.prover.prover import Prover
 from pdpstore.records import armor
 from pdpstore.records.codec import encode, from_file, labelled, to_file
 from pdpstore.records.commits import Note
 from pdpstore.records.signatures import GROUP
-from pdpstore.scheme import group
-from pdpstore.vault.keyring.keys import Secret, fingerprint
-from pdpstore.vault.log.ledger import NoPins
-from pdpstore.vault.teams import anonymous, membership, revoking, tracing
-from pdpstore.vault.teams.membership import Newcomer
-from pdpstore.vault.writers import Signer, credential_for
-from tests.support import BLOCK, data, snapshot
-from tests.teams.team import Team, force_commit
+from pdpstore.scheme import group_signatures
+from pdpstore.teams import anonymous
+from pdpstore.teams.members import Newcomer, add, members
+from pdpstore.teams.revoke import revoke
+from pdpstore.teams.trace import TraceProof, check, trace
+from tests.harness.support import BLOCK, data, snapshot
+from tests.harness.teams import Team, force_commit
 
 
 class Recording:
@@ -37,7 +39,7 @@ def transcript(team):
     """All that an auditor can ask for: a whole audit, and the log from its start."""
     handle = team.handle()
     channel = Recording(handle)
-    assert running.Audit("", channel, handle.key.owner, NoPins(), running.Options()).run().verdict == "intact"
+    assert Audit("", channel, handle.key.owner, NoPins(), Options()).run().verdict == "intact"
     channel.exchange("follow", to_file(FollowRequest(handle.vault, 0, ())))
     return channel.replies
 
@@ -88,7 +90,7 @@ def test_no_field_links_two_commits_of_one_writer(hidden):
 def test_neither_auditor_nor_host_is_shown_a_name_or_an_identity(hidden):
     hidden.add("a-telling-name")
     hidden["a-telling-name"].put("a", data(2 * BLOCK))
-    revoking.revoke(hidden.handle(), "a-telling-name")
+    revoke(hidden.handle(), "a-telling-name")
     replies = transcript(hidden)
     seen = b"".join([*replies, *(content for content, _ in snapshot(hidden.place).values())])
     who = hidden.identity("a-telling-name")
@@ -98,8 +100,8 @@ def test_neither_auditor_nor_host_is_shown_a_name_or_an_identity(hidden):
 
 def test_only_the_owner_lists_and_traces_and_there_are_no_guests(hidden):
     hidden["ann"].put("a", b"a")
-    assert [member.name for member in membership.members(hidden.handle())] == ["owner", "ann", "bob"]
-    for act in (membership.members, lambda handle: tracing.trace(handle, "a")):
+    assert [member.name for member in members(hidden.handle())] == ["owner", "ann", "bob"]
+    for act in (members, lambda handle: trace(handle, "a")):
         with pytest.raises(NoKey, match="owner"):
             act(hidden.handle("bob"))
     with pytest.raises(UsageError, match="no guests"):
@@ -115,7 +117,7 @@ def test_a_member_of_another_group_is_an_outsider(hidden, tmp_path):
 
 def test_anyone_checks_the_owners_trace_across_epochs_and_later_writes(hidden, run, tmp_path):
     hidden["bob"].put("a", data(3 * BLOCK))
-    revoking.revoke(hidden.handle(), "bob")
+    revoke(hidden.handle(), "bob")
     hidden["ann"].replace("a", BLOCK, bytes(BLOCK))
     hidden["owner"].append("a", b"end")
     traced = run("owner", "trace", f"{hidden.place}/a", "--out", tmp_path / "proof", "--json").json
@@ -132,9 +134,7 @@ def test_anyone_checks_the_owners_trace_across_epochs_and_later_writes(hidden, r
 def test_the_owner_cannot_pin_a_write_on_another_member(hidden):
     hidden["ann"].put("a", b"a")
     hidden["bob"].put("b", b"b")
-    anns, bobs = (
-        armor.from_text("trace", tracing.trace(hidden.handle(), key).proof, tracing.TraceProof, "") for key in "ab"
-    )
+    anns, bobs = (armor.from_text("trace", trace(hidden.handle(), key).proof, TraceProof, "") for key in "ab")
     true, bob = anns.opened[anns.commit], bobs.opened[bobs.commit]
     with_anns_secret = structs.replace(bob.identity, join_request=true.identity.join_request)
     for lie in (
@@ -145,14 +145,16 @@ def test_the_owner_cannot_pin_a_write_on_another_member(hidden):
         {},
     ):
         with pytest.raises(IntegrityError, match="wrong about who signed"):
-            tracing.check(hidden.handle("bob"), "a", armor.to_text("trace", structs.replace(anns, opened=lie)), "it")
+            check(hidden.handle("bob"), "a", armor.to_text("trace", structs.replace(anns, opened=lie)), "it")
 
 
 def test_the_owner_cannot_sign_in_a_members_name(hidden):
     owner, view = hidden.handle().key.secret, hidden.handle().ledger.view()
     epoch, ann = view.roster.group, hidden.identity("ann")
     credential = credential_for(owner, epoch, anonymous.member_of(ann).commitment)
-    signer = Signer(GROUP, lambda message: group.sign(epoch.public, credential, owner.group_secret(), message))
+    signer = Signer(
+        GROUP, lambda message: group_signatures.sign(epoch.public, credential, owner.group_secret(), message)
+    )
     force_commit(view, signer, [Note("ann did it")])
     with pytest.raises(RecordsDamaged, match="wrong group signature"):
         hidden.handle().ledger.view()
@@ -160,17 +162,15 @@ def test_the_owner_cannot_sign_in_a_members_name(hidden):
 
 def test_the_owner_cannot_seat_a_members_key_with_a_secret_of_its_own(hidden):
     puppet, cy = Secret.generate(), hidden.identity("cy")
-    request = group.join_request(puppet.group_secret(), cy.keys)
+    request = group_signatures.join_request(puppet.group_secret(), cy.keys)
     signature = puppet.signing_key().sign(labelled(b"identity", cy.keys + request))
     with pytest.raises(UsageError, match="not sound"):
-        membership.add(
-            hidden.handle(), [Newcomer("cy", structs.replace(cy, join_request=request, signature=signature))]
-        )
+        add(hidden.handle(), [Newcomer("cy", structs.replace(cy, join_request=request, signature=signature))])
 
 
 def test_an_identity_that_comes_back_is_traced_to_the_seat_of_its_time(hidden):
     hidden["bob"].put("before", b"1")
-    revoking.revoke(hidden.handle(), "bob")
+    revoke(hidden.handle(), "bob")
     hidden.home("bob").rename(hidden.home("rob"))
     hidden.add("rob")
     hidden["rob"].put("after", b"2")

@@ -8,21 +8,23 @@ from msgspec import structs
 
 import pdpstore
 from pdpstore.errors import AlreadyExists, NoKey, RecordsDamaged, UsageError
+from pdpstore.home import sealed_boxes
+from pdpstore.home.home import Home
+from pdpstore.home.keys import PublicIdentity, Secret
+from pdpstore.log import member_secrets
+from pdpstore.log.drafts import sign_roster
+from pdpstore.log.signers import Signer
 from pdpstore.records import armor, paths
 from pdpstore.records.codec import to_file
 from pdpstore.records.commits import Condemn, Move, Note
 from pdpstore.records.roster import Member
-from pdpstore.vault import writing
-from pdpstore.vault.keyring import sealing
-from pdpstore.vault.keyring.home import Home
-from pdpstore.vault.keyring.keys import PublicIdentity, Secret
-from pdpstore.vault.log.drafts import sign_roster
-from pdpstore.vault.tagging import tagged
-from pdpstore.vault.teams import annex, invitations, membership, revoking
-from pdpstore.vault.teams.membership import Newcomer
-from pdpstore.vault.writers import Signer
-from tests.support import BLOCK, data, flip, snapshot, statuses
-from tests.teams.team import Team, force_commit, watched
+from pdpstore.teams import invitations
+from pdpstore.teams.members import Newcomer, add
+from pdpstore.teams.revoke import revoke, rotate
+from pdpstore.vault.tag_stream import tagged
+from pdpstore.vault.write import Write
+from tests.harness.support import BLOCK, data, flip, snapshot, statuses
+from tests.harness.teams import Team, force_commit, watched
 
 
 def signer_of(team, name):
@@ -73,11 +75,11 @@ def test_joining_touches_no_tag_and_no_object(either):
 
 
 def test_a_newcomer_rewrites_only_the_last_page_of_the_annex(hidden, monkeypatch):
-    monkeypatch.setattr(annex, "PAGE_SEATS", 2)
+    monkeypatch.setattr(member_secrets, "PAGE_SEATS", 2)
     hidden.add("c", "d", "e")
     written = []
     handle = watched(hidden.handle(), lambda method, key: method == "write" and written.append(key))
-    membership.add(handle, [Newcomer("f", hidden.identity("f"))])
+    add(handle, [Newcomer("f", hidden.identity("f"))])
     assert sum(key.startswith(paths.BLOBS) for key in written) == 2
     hidden["e"].put("e", b"e")
     assert hidden.writers("e") == [(0, 1, "e")]
@@ -86,7 +88,7 @@ def test_a_newcomer_rewrites_only_the_last_page_of_the_annex(hidden, monkeypatch
 def test_a_guest_is_not_given_the_basis_and_no_secret_lies_open_in_the_vault(team):
     def allowance(name):
         handle = team.handle(name)
-        return annex.allowance(handle.shelf, handle.ledger.view().roster, handle.key.secret.badge)
+        return member_secrets.allowance(handle.shelf, handle.ledger.view().roster, handle.key.secret.badge)
 
     ann, gil = allowance("ann"), allowance("gil")
     assert (len(ann.basis_secret), gil.basis_secret) == (32, b"")
@@ -96,7 +98,7 @@ def test_a_guest_is_not_given_the_basis_and_no_secret_lies_open_in_the_vault(tea
 
 
 def test_a_guests_tags_do_not_answer_for_another_writers_key(team):
-    write = writing.Write(team.handle("gil"), "a")
+    write = Write(team.handle("gil"), "a")
     (extent,) = tagged(write.handle, write.view, data(BLOCK))
     as_anns = structs.replace(extent, run=structs.replace(extent.run, tag_key=write.view.roster.members[1].tag_key))
     write.publish([as_anns], lambda _: write.handle.store.write("a", data(BLOCK)))
@@ -105,9 +107,9 @@ def test_a_guests_tags_do_not_answer_for_another_writers_key(team):
 
 def test_only_the_owner_adds_and_revokes(team):
     for act in (
-        lambda handle: membership.add(handle, [Newcomer("eve", team.identity("eve"))]),
-        lambda handle: revoking.revoke(handle, "bob"),
-        revoking.rotate,
+        lambda handle: add(handle, [Newcomer("eve", team.identity("eve"))]),
+        lambda handle: revoke(handle, "bob"),
+        rotate,
     ):
         with pytest.raises(NoKey, match="only the vault's owner"):
             act(team.handle("ann"))
@@ -173,13 +175,13 @@ def test_a_members_key_for_one_vault_signs_nothing_in_another(team, tmp_path):
 def test_a_bad_or_taken_name_changes_nothing(either, name):
     before = either.handle().ledger.view().number
     with pytest.raises(UsageError, match="name"):
-        membership.add(either.handle(), [Newcomer(name, either.identity("eve"))])
+        add(either.handle(), [Newcomer(name, either.identity("eve"))])
     assert either.handle().ledger.view().number == before
 
 
 def test_an_identity_has_one_seat(either):
     with pytest.raises(AlreadyExists, match="already the member 'ann'"):
-        membership.add(either.handle(), [Newcomer("ann2", either.identity("ann"))])
+        add(either.handle(), [Newcomer("ann2", either.identity("ann"))])
 
 
 def test_an_identity_with_anothers_join_request_is_refused(hidden):
@@ -190,7 +192,7 @@ def test_an_identity_with_anothers_join_request_is_refused(hidden):
     signature = eve.signing_key().sign(b"pdpstore/1/identity\0" + spliced.keys + spliced.join_request)
     resigned = PublicIdentity.parse(str(structs.replace(spliced, signature=signature)))
     with pytest.raises(UsageError, match="not sound"):
-        membership.add(hidden.handle(), [Newcomer("eve", resigned)])
+        add(hidden.handle(), [Newcomer("eve", resigned)])
 
 
 @pytest.fixture
@@ -226,7 +228,7 @@ def test_a_foreign_invitation_is_refused(team, run, invitation):
 def test_a_member_cannot_invite_another_into_its_own_seat(either):
     bob, ann = either.handle("bob").key, either.identity("ann")
     welcome = invitations.Welcome(bob.public(), "ann", bob.secret.badge.seat, bob.secret.badge.seat_key)
-    sealed = sealing.seal(ann.exchange_key, b"invitation", ann.signing_key, welcome)
+    sealed = sealed_boxes.seal(ann.exchange_key, b"invitation", ann.signing_key, welcome)
     with pytest.raises(NoKey, match="another member's seat"):
         pdpstore.join(
             armor.to_text("invitation", invitations.Invitation(ann.signing_key, sealed)), home=either.home("ann")

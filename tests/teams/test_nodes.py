@@ -13,24 +13,26 @@ import pytest
 from msgspec import structs
 
 from pdpstore.errors import Denied, RecordsDamaged, Unavailable, UsageError
-from pdpstore.records import moved, paths, trust
+from pdpstore.home import sealed_boxes
+from pdpstore.home.home import Home
+from pdpstore.log.signers import Signer
+from pdpstore.records import moved_tags, paths, trust
 from pdpstore.records.codec import encode, to_file
 from pdpstore.records.commits import Move, Remove
 from pdpstore.records.signatures import NODES
-from pdpstore.scheme import sharing
-from pdpstore.server.listening import Listener
-from pdpstore.server.node import create_app
-from pdpstore.transport import Peer
-from pdpstore.vault.keyring import carrying, sealing
-from pdpstore.vault.keyring.home import Home
-from pdpstore.vault.teams import moving, revoking
-from pdpstore.vault.teams.coordinating import Coordinator
-from pdpstore.vault.teams.delegating import Nodes, parse_nodes
-from pdpstore.vault.teams.node import PATIENCE_SECONDS, Node
-from pdpstore.vault.teams.node_messages import PATH, Asked, Call, Check, Multiply, Tags, Vote
-from pdpstore.vault.writers import Signer
-from tests.support import BLOCK, data
-from tests.teams.team import Team, force_commit, plant
+from pdpstore.scheme import retag_shares
+from pdpstore.server.listener import Listener
+from pdpstore.server.retag_node_app import create_app
+from pdpstore.teams import retag
+from pdpstore.teams.retag_coordinator import Coordinator
+from pdpstore.teams.retag_delegation import Nodes, parse_nodes
+from pdpstore.teams.retag_messages import PATH, Asked, Call, Check, Multiply, Tags, Vote
+from pdpstore.teams.retag_node import PATIENCE_SECONDS, Node
+from pdpstore.teams.revoke import resume, revoke
+from pdpstore.util.http_client import Peer
+from pdpstore.vault import key_export
+from tests.harness.support import BLOCK, data
+from tests.harness.teams import Team, force_commit, plant
 
 
 class Fleet:
@@ -42,25 +44,25 @@ class Fleet:
         team["bob"].put("b", data(3 * BLOCK))
         team["bob"].put("c", b"c")
         for name in (*self.names, "anyone"):
-            carrying.take_in(Home(team.home(name)), carrying.exported(team.handle()).public())
+            key_export.take_in(Home(team.home(name)), key_export.exported(team.handle()).public())
         self.nodes = [Node(team.handle(name), Home(team.home(name)).identity()) for name in self.names]
         listeners = [Listener(create_app([node]), "127.0.0.1", 0) for node in self.nodes[down:]]
         self.urls = [f"{nowhere}/{at}" for at in range(down)]
         self.urls += [stack.enter_context(listener.in_background()) for listener in listeners]
         nodes = Nodes(list(zip(self.urls, map(team.identity, self.names), strict=True)), threshold)
-        assert revoking.revoke(team.handle(), "bob", nodes=nodes).delegated
+        assert revoke(team.handle(), "bob", nodes=nodes).delegated
         self.view = team.handle("anyone").ledger.view()
-        (self.tag_key,) = moving.unmoved(self.view.state)
+        (self.tag_key,) = retag.unmoved(self.view.state)
 
     def finish(self):
-        return revoking.resume(self.team.handle("anyone"))
+        return resume(self.team.handle("anyone"))
 
     def waiting(self):
-        return moving.unmoved(self.team.handle("anyone").ledger.view().state)
+        return retag.unmoved(self.team.handle("anyone").ledger.view().state)
 
     def coordinator(self):
         delegation = self.view.roster.tag_keys[self.tag_key].delegation
-        return Coordinator(self.team.handle("anyone"), self.view, self.tag_key, delegation, moving.Work())
+        return Coordinator(self.team.handle("anyone"), self.view, self.tag_key, delegation, retag.Work())
 
     def segment(self, key):
         return self.view.get(key).entry.extents[0].run.segment
@@ -102,11 +104,11 @@ def test_too_few_nodes_can_do_nothing_and_the_owner_can_take_over(team, fleet):
     assert nodes.waiting() and not Path(team.place, paths.MOVED).exists()
 
     answer = nodes.coordinator().ask(1, Multiply(nodes.view.number, ((b"b", nodes.segment(b"b")),)), Tags)
-    keys, old = nodes.view.roster.tag_keys, moving.signed_tags(nodes.view.shelf, nodes.view.get(b"b").entry.extents[0])
-    with pytest.raises(sharing.Invalid):
-        sharing.check_moved(keys[nodes.tag_key].public, keys[-1].public, old, sharing.combine({2: answer}))
+    keys, old = nodes.view.roster.tag_keys, retag.signed_tags(nodes.view.shelf, nodes.view.get(b"b").entry.extents[0])
+    with pytest.raises(retag_shares.Invalid):
+        retag_shares.check_moved(keys[nodes.tag_key].public, keys[-1].public, old, retag_shares.combine({2: answer}))
 
-    assert revoking.resume(team.handle()).tags_moved == 4
+    assert resume(team.handle()).tags_moved == 4
     assert (nodes.waiting(), team.verdict()) == ([], "intact")
 
 
@@ -178,8 +180,8 @@ def test_a_node_votes_only_for_the_move_and_only_after_checking_the_result(team,
     header = force_commit(nodes.view, nodes.quorum(0), [Move(nodes.tag_key)]).header
     Path(team.place, paths.commit(header.number)).unlink()
     for key in (b"b", b"c"):
-        old = moving.signed_tags(nodes.view.shelf, nodes.view.get(key).entry.extents[0])
-        nodes.view.shelf.store.write(paths.moved_tags(nodes.segment(key)), moved.to_file(old))
+        old = retag.signed_tags(nodes.view.shelf, nodes.view.get(key).entry.extents[0])
+        nodes.view.shelf.store.write(paths.moved_tags(nodes.segment(key)), moved_tags.to_file(old))
     for _ in range(2):
         with pytest.raises(Unavailable, match="not the signed ones, moved"):
             ask(0, Check(), bool)
@@ -194,7 +196,7 @@ def test_a_node_votes_only_for_the_move_and_only_after_checking_the_result(team,
 
 def test_a_node_tells_nothing_to_someone_who_cannot_read_the_records(team, fleet):
     nodes = fleet(team, 1, 0, 1)
-    box, vault = sealing.encrypt(bytes(32), b"node request", b"0", Asked(Check())), nodes.view.state.vault
+    box, vault = sealed_boxes.encrypt(bytes(32), b"node request", b"0", Asked(Check())), nodes.view.state.vault
     for call in (Call(vault, nodes.tag_key, box), Call(vault, 0, box), Call(vault, 999, b""), Call(bytes(32), 0, box)):
         with pytest.raises(Denied):
             Peer(nodes.urls[0]).post(PATH, to_file(call), limit=1000, seconds=30)
@@ -231,7 +233,7 @@ def test_lists_of_nodes_are_checked(team):
         with pytest.raises(UsageError):
             Nodes.of(parse_nodes(wrong, "nodes"), threshold)
     with pytest.raises(UsageError, match="cannot be left to nodes"):
-        revoking.revoke(team.handle(), "bob", reread=True, nodes=nodes)
+        revoke(team.handle(), "bob", reread=True, nodes=nodes)
 
 
 @pytest.mark.slow

@@ -7,10 +7,12 @@ import pytest
 
 from pdpstore.errors import Denied, NoKey, StoreWarning
 from pdpstore.records import paths
-from pdpstore.vault import deleting
-from pdpstore.vault.teams import moving, revoking
-from tests.support import BLOCK, data
-from tests.teams.team import Crash, Team, plant, watched
+from pdpstore.teams import retag
+from pdpstore.teams.revoke import resume, revoke
+from pdpstore.vault import recover
+from pdpstore.vault.delete import delete
+from tests.harness.support import BLOCK, data
+from tests.harness.teams import Crash, Team, plant, watched
 
 
 def cut_short(team, name, moved_files=0):
@@ -24,8 +26,8 @@ def cut_short(team, name, moved_files=0):
                 raise Crash
 
     with pytest.raises(Crash):
-        revoking.revoke(watched(team.handle(), crash), name)
-    (tag_key,) = moving.unmoved(team.handle().ledger.view().state)
+        revoke(watched(team.handle(), crash), name)
+    (tag_key,) = retag.unmoved(team.handle().ledger.view().state)
     return tag_key
 
 
@@ -40,7 +42,7 @@ def test_the_owner_moves_what_the_key_had_tagged_and_nothing_planted_since(team,
     if collected:
         assert team["owner"].gc(now=True).deleted.files
     for again in (False, True):
-        result = revoking.resume(team.handle(), again)
+        result = resume(team.handle(), again)
         assert (sorted(result.damaged), result.tags_moved) == (["new", "replaced"], 2)
     assert not any(Path(team.place, paths.moved_tags(segment)).exists() for segment in planted)
     assert team["owner"].audit(prefix="edited").verdict == "intact"
@@ -54,19 +56,19 @@ def test_a_write_that_beats_the_revocation_to_the_log_is_moved(team):
             raced.append(key)
             team["gil"].put("last", data(2 * BLOCK))
 
-    result = revoking.revoke(watched(team.handle(), race), "gil")
+    result = revoke(watched(team.handle(), race), "gil")
     assert (result.tags_moved, result.damaged, team.verdict()) == (2, {}, "intact")
 
 
 def test_moving_again_ignores_the_bookmark_of_a_move_that_another_home_finished(team, monkeypatch):
-    monkeypatch.setattr(moving, "BATCH_SEGMENTS", 1)
+    monkeypatch.setattr(retag, "BATCH_SEGMENTS", 1)
     for key in "abc":
         team["bob"].put(key, key.encode())
     shutil.copytree(team.home("owner"), team.home("laptop"))
     cut_short(team, "bob", moved_files=2)
-    revoking.resume(team.handle("laptop"))
+    resume(team.handle("laptop"))
     shutil.rmtree(Path(team.place, paths.MOVED))
-    assert (revoking.resume(team.handle(), again=True).tags_moved, team.verdict()) == (3, "intact")
+    assert (resume(team.handle(), again=True).tags_moved, team.verdict()) == (3, "intact")
 
 
 def test_objects_that_cannot_be_reread_are_named_and_hold_nothing_up(team, monkeypatch):
@@ -84,9 +86,9 @@ def test_objects_that_cannot_be_reread_are_named_and_hold_nothing_up(team, monke
     remove = ann.store.delete
     monkeypatch.setattr(ann.store, "delete", lambda key, *_, **__: die(remove(key)))
     with pytest.raises(Crash):
-        deleting.delete(ann, ["leaving"])
-    monkeypatch.setattr(revoking.recovery, "sync", lambda handle: revoking.recovery.Synced())
-    result = revoking.revoke(watched(team.handle(), deny), "bob", reread=True)
+        delete(ann, ["leaving"])
+    monkeypatch.setattr(recover, "sync", lambda handle: recover.Synced())
+    result = revoke(watched(team.handle(), deny), "bob", reread=True)
     assert (sorted(result.unread), result.objects_reread, result.tags_moved) == (["denied", "leaving"], 1, 2)
 
 
@@ -96,7 +98,7 @@ def test_a_mirror_that_is_down_does_not_keep_the_leaver_in(tmp_path):
     team["bob"].put("b", data(2 * BLOCK))
     mirror.rename(tmp_path / "away")
     with pytest.warns(StoreWarning, match="owed"):
-        assert revoking.revoke(team.handle(), "bob").tags_moved == 2
+        assert revoke(team.handle(), "bob").tags_moved == 2
     shutil.rmtree(mirror, ignore_errors=True)
     (tmp_path / "away").rename(mirror)
     with pytest.raises(NoKey, match="revoked"):
@@ -110,7 +112,7 @@ def test_a_mirror_that_is_down_does_not_keep_the_leaver_in(tmp_path):
 def test_members_of_a_spread_vault_write_and_are_revoked(tmp_path, reread):
     team = Team.found(tmp_path / "vault", tmp_path / "homes", "bob", sites=[tmp_path / "second"], spread="2+0")
     team["bob"].put("b", data(3 * BLOCK))
-    result = revoking.revoke(team.handle(), "bob", reread)
+    result = revoke(team.handle(), "bob", reread)
     assert (result.objects_reread, result.tags_moved) == ((1, 0) if reread else (0, 3))
     assert (team["owner"].get("b"), team.writers("b")) == (data(3 * BLOCK), [(0, 3 * BLOCK, "bob")])
     assert team.verdict() == "intact"

@@ -9,17 +9,19 @@ import pytest
 from msgspec import structs
 
 from pdpstore.errors import NoKey, NotFound, RecordsDamaged
-from pdpstore.records import moved, paths
+from pdpstore.log import member_secrets
+from pdpstore.records import moved_tags, paths
 from pdpstore.records.commits import Note
-from pdpstore.records.tables import Table
-from pdpstore.scheme import sharing
+from pdpstore.records.tag_tables import Table
+from pdpstore.scheme import retag_shares
 from pdpstore.scheme.curve import ORDER
 from pdpstore.scheme.tags import tag_key_public
-from pdpstore.vault import writing
-from pdpstore.vault.tagging import tagged
-from pdpstore.vault.teams import annex, moving, revoking
-from tests.support import BLOCK, data, flip, host, statuses
-from tests.teams.team import Crash, Team, force_commit, watched
+from pdpstore.teams import retag
+from pdpstore.teams.revoke import resume, revoke, rotate
+from pdpstore.vault.tag_stream import tagged
+from pdpstore.vault.write import Write, put
+from tests.harness.support import BLOCK, data, flip, host, statuses
+from tests.harness.teams import Crash, Team, force_commit, watched
 
 
 def fill(team):
@@ -46,7 +48,7 @@ def test_revocation_moves_the_leavers_tags_and_reads_no_data(place, tmp_path, an
     team = Team.found(place, tmp_path / "homes", "ann", "bob", anonymous=anonymous)
     fill(team)
     touched = []
-    result = revoking.revoke(watched(team.handle(), lambda _, key: touched.append(key)), "bob")
+    result = revoke(watched(team.handle(), lambda _, key: touched.append(key)), "bob")
     assert touched and all(key.startswith(".pdpstore/") for key in touched)
     assert result.tags_moved == (9 if anonymous else 5)
     view = team.handle().ledger.view()
@@ -62,19 +64,19 @@ def test_revocation_moves_the_leavers_tags_and_reads_no_data(place, tmp_path, an
 
 def test_the_leavers_old_tags_no_longer_pass(either):
     fill(either)
-    revoking.revoke(either.handle(), "bob")
+    revoke(either.handle(), "bob")
     extent = extent_of(either, "b")
-    old = moving.signed_tags(either.handle().shelf, extent)
-    host(either.place).write(paths.moved_tags(extent.run.segment), moved.to_file(old))
+    old = retag.signed_tags(either.handle().shelf, extent)
+    host(either.place).write(paths.moved_tags(extent.run.segment), moved_tags.to_file(old))
     assert statuses(either["owner"].audit()) == {"b": "records-damaged"}
-    revoking.resume(either.handle(), again=True)
+    resume(either.handle(), again=True)
     assert either.verdict() == "intact"
 
 
 def test_the_leavers_old_key_tags_nothing_even_in_a_members_hands(team):
     bob, before, _ = old_writer(team, "bob")
-    revoking.revoke(team.handle(), "bob")
-    write = writing.Write(team.handle("ann"), "x")
+    revoke(team.handle(), "bob")
+    write = Write(team.handle("ann"), "x")
     write.publish(tagged(bob, before, data(2 * BLOCK)), lambda _: write.handle.store.write("x", data(2 * BLOCK)))
     assert extent_of(team, "x").run.tag_key == before.roster.members[1].tag_key
     assert team.verdict() == "intact"
@@ -82,10 +84,10 @@ def test_the_leavers_old_key_tags_nothing_even_in_a_members_hands(team):
 
 def test_the_factor_and_the_leavers_key_yield_only_a_key_that_tags_nothing_else(team):
     bob, before, _ = old_writer(team, "bob")
-    leavers = int.from_bytes(annex.allowance(bob.shelf, before.roster, bob.key.secret.badge).tag_secret)
-    revoking.revoke(team.handle(), "bob")
+    leavers = int.from_bytes(member_secrets.allowance(bob.shelf, before.roster, bob.key.secret.badge).tag_secret)
+    revoke(team.handle(), "bob")
     roster = team.handle().ledger.view().roster
-    factor = moving.factor_of(team.handle().key.secret, roster, roster.members[2].tag_key)
+    factor = retag.factor_of(team.handle().key.secret, roster, roster.members[2].tag_key)
     (learnt,) = (at for at, key in enumerate(roster.tag_keys) if key.public == tag_key_public(factor * leavers % ORDER))
     assert not roster.accepts(roster.basis, learnt)
     assert learnt not in {member.tag_key for member in roster.members}
@@ -97,7 +99,7 @@ def test_the_factor_and_the_leavers_key_yield_only_a_key_that_tags_nothing_else(
 def test_a_leaver_that_ignores_the_roster_is_refused(either, backdated, old_roster, checkpoint):
     either["bob"].put("b", b"b")
     _, before, bob = old_writer(either, "bob")
-    revoking.revoke(either.handle(), "bob")
+    revoke(either.handle(), "bob")
     warm = either.handle()
     fields = {"time": before.state.head.time - 60} if backdated else {}
     fields |= {"roster": before.state.head.roster} if old_roster else {}
@@ -111,7 +113,7 @@ def test_a_leaver_that_ignores_the_roster_is_refused(either, backdated, old_rost
 def test_a_fork_from_before_the_revocation_is_refused_by_whoever_has_the_head(team):
     team["bob"].put("b", b"b")
     _, before, bob = old_writer(team, "bob")
-    revoking.revoke(team.handle(), "bob")
+    revoke(team.handle(), "bob")
     for number in range(before.number + 1, team.handle().ledger.view().number + 1):
         Path(team.place, paths.commit(number)).unlink()
     for _ in range(5):
@@ -122,7 +124,7 @@ def test_a_fork_from_before_the_revocation_is_refused_by_whoever_has_the_head(te
 def test_a_leavers_open_client_is_refused_at_its_next_write(either):
     bob = either["bob"]
     bob.put("b", b"b")
-    revoking.revoke(either.handle(), "bob")
+    revoke(either.handle(), "bob")
     with pytest.raises(NoKey, match="revoked"):
         bob.put("b", b"late")
     assert (either["ann"].get("b"), either.verdict()) == (b"b", "intact")
@@ -134,14 +136,14 @@ def test_a_leavers_last_unlogged_write_is_kept_and_moved(either):
             raise Crash
 
     with pytest.raises(Crash):
-        writing.put(watched(either.handle("bob"), die_at_commit), "b", data(2 * BLOCK))
-    assert revoking.revoke(either.handle(), "bob").tags_moved == 2
+        put(watched(either.handle("bob"), die_at_commit), "b", data(2 * BLOCK))
+    assert revoke(either.handle(), "bob").tags_moved == 2
     assert (either.writers("b"), either.verdict()) == ([(0, 2 * BLOCK, "bob")], "intact")
 
 
 @pytest.mark.parametrize("reread", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_revocation_resumes_after_a_crash_at_any_write_and_audits_stay_right(team, tmp_path, monkeypatch, reread):
-    monkeypatch.setattr(moving, "BATCH_SEGMENTS", 1)
+    monkeypatch.setattr(retag, "BATCH_SEGMENTS", 1)
     team["bob"].put("b", data(2 * BLOCK))
     team["bob"].put("c", b"c")
     shutil.copytree(tmp_path, saved := tmp_path.with_name(tmp_path.name + "-saved"))
@@ -155,32 +157,32 @@ def test_revocation_resumes_after_a_crash_at_any_write_and_audits_stay_right(tea
         shutil.rmtree(tmp_path)
         shutil.copytree(saved, tmp_path)
         try:
-            revoking.revoke(watched(team.handle(), crash), "bob", reread)
+            revoke(watched(team.handle(), crash), "bob", reread)
         except Crash:
             assert team.verdict() == "intact"
-            revoking.revoke(team.handle(), "bob", reread)
+            revoke(team.handle(), "bob", reread)
         else:
             break
         view = team.handle().ledger.view()
-        assert (view.roster.basis, moving.unmoved(view.state), view.roster.members[2].revoked) == (reread, [], True)
+        assert (view.roster.basis, retag.unmoved(view.state), view.roster.members[2].revoked) == (reread, [], True)
         assert (extent_of(team, "b").run.basis, team.verdict()) == (reread, "intact")
     assert allowed > 6
 
 
 def test_a_resumed_move_goes_on_from_its_bookmark_and_overwrites_planted_files(team, monkeypatch):
-    monkeypatch.setattr(moving, "BATCH_SEGMENTS", 1)
+    monkeypatch.setattr(retag, "BATCH_SEGMENTS", 1)
     for key in "abcdef":
         team["bob"].put(key, key.encode())
     last = paths.moved_tags(extent_of(team, "e").run.segment)
-    host(team.place).write(last, moved.to_file([bytes(48)]))
+    host(team.place).write(last, moved_tags.to_file([bytes(48)]))
 
     def crash(method, key):
         if (method, key) == ("write", last):
             raise Crash
 
     with pytest.raises(Crash):
-        revoking.revoke(watched(team.handle(), crash), "bob")
-    assert revoking.resume(team.handle()).tags_moved == 3
+        revoke(watched(team.handle(), crash), "bob")
+    assert resume(team.handle()).tags_moved == 3
     assert team.verdict() == "intact"
 
 
@@ -199,7 +201,7 @@ def test_writers_and_auditors_go_on_during_a_revocation(either, reread):
     thread = threading.Thread(target=write)
     thread.start()
     try:
-        revoking.revoke(either.handle(), "bob", reread)
+        revoke(either.handle(), "bob", reread)
     finally:
         stop.set()
         thread.join()
@@ -209,9 +211,9 @@ def test_writers_and_auditors_go_on_during_a_revocation(either, reread):
 
 @pytest.mark.parametrize("reread", [False, True])
 def test_a_write_that_a_new_epoch_overtakes_is_tagged_again(hidden, reread):
-    write = writing.Write(hidden.handle("ann"), "a")
+    write = Write(hidden.handle("ann"), "a")
     extents = tagged(write.handle, write.view, data(2 * BLOCK))
-    revoking.revoke(hidden.handle(), "bob", reread)
+    revoke(hidden.handle(), "bob", reread)
     write.publish(extents, lambda _: write.handle.store.write("a", data(2 * BLOCK)))
     assert (hidden.writers("a"), hidden.verdict()) == ([(0, 2 * BLOCK, "ann")], "intact")
 
@@ -225,7 +227,7 @@ def test_an_edit_during_the_move_keeps_its_moved_blocks(team):
             edited.append(key)
             team["ann"].insert("b", BLOCK + 1, b"new")
 
-    revoking.revoke(watched(team.handle(), edit), "bob")
+    revoke(watched(team.handle(), edit), "bob")
     assert edited and team.verdict() == "intact"
 
 
@@ -245,7 +247,7 @@ def test_a_substituted_tag_is_not_moved(team, run):
 
 def cheat(team, key):
     """Bob signs a true digest beside a tag that is no point."""
-    write = writing.Write(team.handle("bob"), key)
+    write = Write(team.handle("bob"), key)
     (extent,) = tagged(write.handle, write.view, b"content")
     spoilt = structs.replace(extent, table=Table.of([b"\xff" * 48], [extent.table[48:]]).rows)
     write.publish([spoilt], lambda _: write.handle.store.write(key, b"content"))
@@ -253,17 +255,17 @@ def cheat(team, key):
 
 def test_a_cheating_leaver_cannot_block_its_revocation_and_rereading_mends_its_tags(team):
     cheat(team, "x")
-    revoking.revoke(team.handle(), "bob")
+    revoke(team.handle(), "bob")
     assert statuses(team["owner"].audit()) == {"x": "records-damaged"}
-    assert revoking.revoke(team.handle(), "bob", reread=True).objects_reread == 1
+    assert revoke(team.handle(), "bob", reread=True).objects_reread == 1
     assert team.verdict() == "intact"
 
 
 def test_rereading_replaces_the_basis_and_every_key_and_keeps_authors(either):
     fill(either)
     before, old = either.handle().ledger.view().roster, extent_of(either, "a")
-    old_tags = moving.signed_tags(either.handle().shelf, old)
-    assert revoking.revoke(either.handle(), "bob", reread=True).objects_reread == 4
+    old_tags = retag.signed_tags(either.handle().shelf, old)
+    assert revoke(either.handle(), "bob", reread=True).objects_reread == 4
     roster = either.handle().ledger.view().roster
     assert roster.basis == 1 and not any(key.in_use for key in roster.tag_keys[: len(before.tag_keys)])
     either["ann"].put("later", b"later")
@@ -271,39 +273,39 @@ def test_rereading_replaces_the_basis_and_every_key_and_keeps_authors(either):
     assert (either.writers("b"), either.verdict()) == ([(0, 3 * BLOCK + 7, "bob")], "intact")
 
     # Old tags offered under the new basis, even under a member's signature.
-    write, new = writing.Write(either.handle("ann"), "a"), extent_of(either, "later")
+    write, new = Write(either.handle("ann"), "a"), extent_of(either, "later")
     relabelled = structs.replace(old, run=structs.replace(old.run, basis=1, tag_key=new.run.tag_key))
     write.publish([relabelled], lambda _: write.handle.store.write("a", data(2 * BLOCK, 2)))
-    assert moving.signed_tags(write.handle.shelf, extent_of(either, "a")) == old_tags
+    assert retag.signed_tags(write.handle.shelf, extent_of(either, "a")) == old_tags
     assert statuses(either["owner"].audit()) == {"a": "records-damaged"}
 
 
 def test_rereading_does_not_bless_damage(team):
     fill(team)
     flip(team.place, "b", BLOCK)
-    result = revoking.revoke(team.handle(), "bob", reread=True)
+    result = revoke(team.handle(), "bob", reread=True)
     assert (list(result.damaged), result.objects_reread, result.tags_moved) == (["b"], 3, 4)
     assert statuses(team["owner"].audit()) == {"b": "corrupt"}
     flip(team.place, "b", BLOCK)
     assert team.verdict() == "intact"
-    assert revoking.resume(team.handle()).objects_reread == 1
+    assert resume(team.handle()).objects_reread == 1
 
 
 def test_the_owner_rotates_its_own_key_again_and_again(either):
     for turn in range(3):
         either["owner"].put(f"o{turn}", data(2 * BLOCK, turn))
-        assert revoking.rotate(either.handle()).tags_moved == 2
+        assert rotate(either.handle()).tags_moved == 2
     either["ann"].put("a", b"a")
     view, extent = either.handle().ledger.view(), extent_of(either, "o0")
     keys, file = view.roster.tag_keys, Path(either.place, paths.moved_tags(extent.run.segment)).read_bytes()
     old, heir = keys[extent.run.tag_key].public, keys[view.state.tag_key_of(extent.run)].public
-    sharing.check_moved(old, heir, moving.signed_tags(view.shelf, extent), moved.from_file(file, 2))
+    retag_shares.check_moved(old, heir, retag.signed_tags(view.shelf, extent), moved_tags.from_file(file, 2))
     assert old != heir and either.verdict() == "intact"
 
 
 def test_revoking_needs_a_members_name_and_prints_the_head(team, run):
     with pytest.raises(NotFound, match="no member is called 'eve'"):
-        revoking.revoke(team.handle(), "eve")
+        revoke(team.handle(), "eve")
     assert run("owner", "member", "revoke", team.place, "owner").code == 2
     ran = run("owner", "member", "revoke", team.place, "gil")
     assert ran.code == 0 and str(team.handle().ledger.view().state.pin) in ran.out

@@ -8,9 +8,9 @@ from minio import Minio
 
 import pdpstore
 from pdpstore.errors import NoKey
-from tests.endpoint.world import serving
-from tests.support import BLOCK, data, flip
-from tests.teams.team import Team
+from tests.harness.endpoints import serving
+from tests.harness.support import BLOCK, data, flip
+from tests.harness.teams import Team
 
 KINDS = {"member": ((), ()), "guest": ((), ("--guest",)), "anonymous": (("--anonymous",), ())}
 

@@ -8,20 +8,21 @@ import pytest
 from msgspec import structs
 
 from pdpstore.errors import RecordsDamaged
+from pdpstore.log.committer import Proposal
+from pdpstore.log.drafts import draft_commit
+from pdpstore.log.signers import owner_signer
 from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import to_file
 from pdpstore.records.commits import Put, Span
 from pdpstore.records.entries import Record
 from pdpstore.records.signatures import Signature
-from pdpstore.vault import recovery, writing
-from pdpstore.vault.log.committer import Proposal
-from pdpstore.vault.log.drafts import draft_commit
-from pdpstore.vault.tagging import new_entry, tagged
-from pdpstore.vault.teams import tracing
-from pdpstore.vault.writers import owner_signer
-from tests.support import BLOCK, data
-from tests.teams.team import force_commit
+from pdpstore.teams.trace import trace
+from pdpstore.vault import recover
+from pdpstore.vault.tag_stream import new_entry, tagged
+from pdpstore.vault.write import Write
+from tests.harness.support import BLOCK, data
+from tests.harness.teams import force_commit
 
 
 def test_each_block_is_traced_to_the_edit_that_brought_it(either):
@@ -56,7 +57,7 @@ def test_random_edits_of_whole_blocks_are_traced_as_a_model_says(team):
         return [name for start, end, name in team.writers("a") for _ in range(start, end, BLOCK)]
 
     assert by_block() == model
-    assert all(one.exact for one in tracing.trace(team.handle(), "a").ranges)
+    assert all(one.exact for one in trace(team.handle(), "a").ranges)
 
     # Once `gc` has taken the earlier lists of extents, the editors' own spans are all there is to go by.
     handle = team.handle()
@@ -65,13 +66,13 @@ def test_random_edits_of_whole_blocks_are_traced_as_a_model_says(team):
         for put in (change for change in changes if isinstance(change, Put) and change.entry.apart):
             Path(team.place, paths.blob(put.entry.apart.page)).unlink()
     assert by_block() == model
-    assert not all(one.exact for one in tracing.trace(team.handle(), "a").ranges)
+    assert not all(one.exact for one in trace(team.handle(), "a").ranges)
 
 
 @pytest.mark.parametrize("how", ["edit", "retag", "repair"])
 def test_a_writer_cannot_pass_its_bytes_off_as_the_last_writers(team, how):
     team["ann"].put("a", data(2 * BLOCK))
-    write = writing.Write(team.handle("bob"), "a", how)
+    write = Write(team.handle("bob"), "a", how)
     extents = tagged(write.handle, write.view, bytes(2 * BLOCK))
     write.publish(extents, lambda _: write.handle.store.write("a", bytes(2 * BLOCK)), span=Span(0, 0, 0))
     assert team.writers("a") == [(0, 2 * BLOCK, "bob")]
@@ -84,7 +85,7 @@ def test_no_trace_proves_that_a_member_wrote_what_the_owner_put_in_under_the_nam
     entry = new_entry(owner.shelf, tagged(owner, view, bytes(2 * BLOCK)), view.number)
     owner.store.write("a", bytes(2 * BLOCK))
     owner.commit(Proposal(lambda _: [Put(b"a", entry, "retag")], signer=owner_signer(owner.key)))
-    proof = tracing.trace(owner, "a").proof
+    proof = trace(owner, "a").proof
     assert [(one.writer, one.exact) for one in either["bob"].trace("a", proof=proof).ranges] == [("ann", False)]
     (tmp_path / "proof").write_text(proof)
     assert "not proved" in run("bob", "trace", f"{either.place}/a", "--proof", tmp_path / "proof").out
@@ -93,7 +94,7 @@ def test_no_trace_proves_that_a_member_wrote_what_the_owner_put_in_under_the_nam
 def test_a_catalogue_cannot_date_other_bytes_to_a_members_commit(either):
     either["ann"].put("a", b"ann's")
     owner = either.handle()
-    view, proof = owner.ledger.view(), tracing.trace(owner, "a").proof
+    view, proof = owner.ledger.view(), trace(owner, "a").proof
     entry = new_entry(owner.shelf, tagged(owner, view, b"forged"), view.number)
     owner.store.write("a", b"forged")
     lying = dataclasses.replace(view, recent={b"a": Tracked(entry, view.number, 0, 1)})
@@ -129,7 +130,7 @@ def test_the_host_cannot_change_who_signed_an_old_commit(team):
 def test_a_refreshed_hint_does_not_change_the_writer(team):
     team["ann"].put("a", data(BLOCK))
     team.handle().store.write("a", data(BLOCK))
-    assert recovery.sync(team.handle("bob")).etags_refreshed == 1
+    assert recover.sync(team.handle("bob")).etags_refreshed == 1
     assert team.writers("a") == [(0, BLOCK, "ann")]
 
 

@@ -6,9 +6,9 @@ import pytest
 
 import pdpstore
 from pdpstore.errors import Unavailable
-from pdpstore.vault.log import committer
+from pdpstore.log import committer
 from pdpstore_adapters.folder.store import FolderStore
-from tests.support import BLOCK, data
+from tests.harness.support import BLOCK, data
 
 pytestmark = pytest.mark.xfail(strict=True, raises=(AssertionError, pdpstore.Error), reason="a known fault")
 

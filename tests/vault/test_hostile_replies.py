@@ -6,12 +6,14 @@ import pytest
 
 import pdpstore
 from pdpstore.errors import Contested, LimitError
+from pdpstore.log.committer import Proposal
 from pdpstore.records.commits import Note
 from pdpstore.store import RECORDS, Traits
-from pdpstore.vault import deleting, pending, writing
-from pdpstore.vault.log.committer import Proposal
+from pdpstore.vault import pending_writes
+from pdpstore.vault.delete import delete
+from pdpstore.vault.write import Write
 from pdpstore_adapters.folder.store import FolderStore
-from tests.support import BLOCK, handle_of, host
+from tests.harness.support import BLOCK, handle_of, host
 
 
 @pytest.fixture
@@ -48,19 +50,19 @@ def test_a_slow_write_that_the_store_dropped_is_not_acknowledged(folder, monkeyp
         return replace(store.stat("old"), key=name, etag="dropped")
 
     on_writes(monkeypatch, dropping)
-    monkeypatch.setattr(pending, "PROMPT", -1)
+    monkeypatch.setattr(pending_writes, "PROMPT", -1)
     with pytest.raises(Contested, match="did not keep"):
         pdpstore.open(folder).put(key, b"two")
 
 
 def test_a_write_that_a_delete_overtook_is_acknowledged(folder):
-    write = writing.Write(handle_of(folder), "new")
+    write = Write(handle_of(folder), "new")
     tagging = write.tagging()
     tagging.feed(b"two")
 
     def overtaken(_):
         info = host(folder).write("new", b"two")
-        deleting.delete(handle_of(folder), ["new"])
+        delete(handle_of(folder), ["new"])
         return info
 
     write.publish(tagging.finish(), overtaken)

@@ -7,8 +7,8 @@ import pytest
 
 import pdpstore
 from pdpstore.records import paths
-from pdpstore.vault import writing
-from tests.support import BLOCK, data, flip, handle_of, host, overwrite, snapshot, stored
+from pdpstore.vault import write
+from tests.harness.support import BLOCK, data, flip, handle_of, host, overwrite, snapshot, stored
 
 
 @pytest.fixture
@@ -49,8 +49,8 @@ class Trickle(io.RawIOBase):
 
 
 def test_a_long_stream_spans_segments_and_parts(vault, monkeypatch):
-    monkeypatch.setattr("pdpstore.vault.tagging.SEGMENT_BLOCKS", 8)
-    monkeypatch.setattr(writing, "CHUNK", 10 * BLOCK + 3)
+    monkeypatch.setattr("pdpstore.vault.tag_stream.SEGMENT_BLOCKS", 8)
+    monkeypatch.setattr(write, "CHUNK", 10 * BLOCK + 3)
     content = data(100 * BLOCK + 11)
     vault.put("long", Trickle(content))
     assert vault.get("long") == content
@@ -58,8 +58,8 @@ def test_a_long_stream_spans_segments_and_parts(vault, monkeypatch):
 
 
 def test_a_source_that_fails_leaves_nothing(vault, place, monkeypatch):
-    monkeypatch.setattr("pdpstore.vault.tagging.SEGMENT_BLOCKS", 8)
-    monkeypatch.setattr(writing, "CHUNK", 10 * BLOCK)
+    monkeypatch.setattr("pdpstore.vault.tag_stream.SEGMENT_BLOCKS", 8)
+    monkeypatch.setattr(write, "CHUNK", 10 * BLOCK)
     before = snapshot(place)
     with pytest.raises(ZeroDivisionError):
         vault.put("long", Trickle(data(100 * BLOCK), fails_at=50 * BLOCK))

@@ -1,19 +1,3 @@
-import pytest
+"""The shared fixtures that these tests use."""
 
-import pdpstore
-from tests.support import BLOCK
-
-
-@pytest.fixture
-def folder(tmp_path):
-    return str(tmp_path / "vault")
-
-
-@pytest.fixture
-def local(folder):
-    return pdpstore.init(folder, block_size=BLOCK)
-
-
-@pytest.fixture
-def vault(place):
-    return pdpstore.init(place, block_size=BLOCK)
+from tests.harness.vault_fixtures import folder, local, vault  # noqa: F401

@@ -13,11 +13,11 @@ import pytest
 import pdpstore
 from pdpstore.audit.findings import Finding
 from pdpstore.audit.journal import Audited
-from pdpstore.audit.memory import OpenFinding
-from pdpstore.audit.watch import page
-from pdpstore.text import printable
-from tests.support import BLOCK, cli, data, flip, host
-from tests.watch.helpers import DAY, HOSTILE_KEYS, Clock
+from pdpstore.audit.open_findings import OpenFinding
+from pdpstore.util.text import printable
+from pdpstore.watch import report_page
+from tests.harness.audits import DAY, HOSTILE_KEYS, Clock
+from tests.harness.support import BLOCK, cli, data, flip, host
 
 FLAGS = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
 # The page forbids scripts, so it is measured from a frame around it. The policy is taken out of the copy in the frame:
@@ -58,8 +58,10 @@ def hostile_page():
     keys = [*HOSTILE_KEYS, *(f"{key}/{key}" for key in HOSTILE_KEYS), "long" * 256]
     found = [OpenFinding(Finding(key, "corrupt", [(0, 1)], key, key), 1, 1, "", 10**12) for key in keys]
     found.append(OpenFinding(Finding("long/" + keys[0], "records-damaged", [], ""), 1, 1))
-    stories = [page.Story(key, [Audited(time=1, verdict="inconclusive", scope=key, cause=key)], []) for key in keys]
-    html = page.render([page.Story("vault", [Audited(time=1, verdict="damaged")], found), *stories], DAY)
+    stories = [
+        report_page.Story(key, [Audited(time=1, verdict="inconclusive", scope=key, cause=key)], []) for key in keys
+    ]
+    html = report_page.render([report_page.Story("vault", [Audited(time=1, verdict="damaged")], found), *stories], DAY)
     return html, [printable(one.finding.key) for one in found]
 
 

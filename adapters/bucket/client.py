@@ -1,0 +1,206 @@
+"""Requests to a bucket through either SDK: what is retried, and what each failure means."""
+
+import base64
+import hashlib
+import os
+import random
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from pdpstore.errors import Archived, Contested, Denied, Error, LimitError, NotFound, NoVault, Unavailable, UsageError
+
+from .urls import site_of
+
+Response = Mapping[str, Any]
+
+ATTEMPTS = 6
+FIRST_PAUSE = 0.1
+RETRY_SECONDS = 120
+CONNECT_SECONDS = 10
+READ_SECONDS = 60
+CONNECTIONS = 64
+
+_PASSING_CODES = {"RequestTimeout", "SlowDown", "InternalError", "BadDigest", "IncompleteBody"}
+_CREDENTIAL_CODES = {"ExpiredToken", "InvalidToken", "TokenRefreshRequired"}
+_REGION_CODES = {"PermanentRedirect", "AuthorizationHeaderMalformed", "IllegalLocationConstraintException"}
+
+_unwrapped = ContextVar("pdpstore_unwrapped", default=False)
+
+
+@contextmanager
+def unwrapped() -> Iterator[None]:
+    """Inside, a wrapped client behaves as a plain one, in this thread."""
+    token = _unwrapped.set(True)
+    try:
+        yield
+    finally:
+        _unwrapped.reset(token)
+
+
+def is_unwrapped() -> bool:
+    return _unwrapped.get()
+
+
+@dataclass(eq=False)
+class Fault(Exception):
+    """A failed request, in terms common to the SDKs. It never leaves the adapters."""
+
+    detail: str
+    status: int = 0
+    """0 where no usable answer came."""
+    code: str = ""
+    repeated: bool = False
+    """The request was sent more than once, so it may have met its own first attempt."""
+    final: bool = False
+    """The SDK has already used up retries of its own, or none could help."""
+
+    @property
+    def passing(self) -> bool:
+        if self.unsupported or self.final:
+            return False
+        return self.status in (0, 408, 409, 429) or self.status >= 500 or self.code in _PASSING_CODES
+
+    @property
+    def unsupported(self) -> bool:
+        return self.status == 501 or self.code == "NotImplemented"
+
+    def as_error(self, place: str, key: str = "") -> Error:
+        where = f"{key!r} in {place}" if key else place
+        said = ascii(f"{self.code or self.status}: {self.detail}"[:300] if self.status else self.detail[:300])
+        if self.code in ("NoSuchBucket", "InvalidBucketName"):
+            return NoVault(f"The bucket of {place} does not exist. Check its name and the endpoint, or create it.")
+        if self.code in ("NoSuchKey", "NoSuchVersion"):
+            return NotFound(f"There is no object {where}. Check the key.")
+        if self.code == "InvalidObjectState":
+            return Archived(f"{where} is archived. Restore it, then try again.", key)
+        if self.status in (401, 403) or self.code in _CREDENTIAL_CODES or self.code.startswith("KMS."):
+            return Denied(f"Access to {where} was refused ({said}). Check the credentials and their rights.", key)
+        if self.status == 412:
+            return Contested(f"{where} changed while it was in use. Try again.", key)
+        if self.status == 301 or self.code in _REGION_CODES:
+            return UsageError(f"{place} lies in another region ({said}). Set the bucket's region.")
+        if self.code in ("KeyTooLongError", "MetadataTooLarge", "EntityTooLarge", "XMinioInvalidObjectName"):
+            return LimitError(f"The store cannot hold {where} ({said}). Keep within its limits.")
+        return Unavailable(f"No usable answer for {where} ({said}). Check the endpoint, or try again later.", key)
+
+
+class Body(Protocol):
+    def read(self, size: int, /) -> bytes:
+        """Up to `size` bytes, just as they are stored. Raises `Fault`."""
+
+    def close(self) -> None: ...
+
+
+class Sdk(Protocol):
+    """One SDK's client. Operations, parameters and responses go by the names that boto3 gives them."""
+
+    @property
+    def client(self) -> Any: ...
+
+    @property
+    def endpoint(self) -> str: ...
+
+    def objection(self, name: str) -> str:
+        """Why this SDK cannot send an object's name as it is; empty if it can."""
+
+    def send(self, operation: str, parameters: Mapping[str, Any]) -> Response:
+        """One attempt. Raises `Fault`, or `UsageError` for a wrong set-up."""
+
+
+class PerProcess:
+    """A client that is made anew after a fork, since two processes must not share a connection."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make = make
+        self._client, self._process = make(), os.getpid()
+
+    def __call__(self) -> Any:
+        if self._process != os.getpid():
+            self._client = self._make()
+            self._process = os.getpid()
+        return self._client
+
+
+class Patience:
+    """Pauses between attempts, for a bounded number of them and a bounded time."""
+
+    def __init__(self) -> None:
+        self.failures = 0
+        self._deadline = 0.0
+
+    def pause_or_raise(self, fault: Fault) -> None:
+        fault.repeated |= self.failures > 0
+        self._deadline = self._deadline or time.monotonic() + RETRY_SECONDS
+        self.failures += 1
+        if not fault.passing or self.failures >= ATTEMPTS or time.monotonic() > self._deadline:
+            raise fault
+        time.sleep(FIRST_PAUSE * 2 ** (self.failures - 1) * random.SystemRandom().uniform(0.5, 1))
+
+
+class Bucket:
+    """A root in a bucket, and the way to reach it."""
+
+    def __init__(self, sdk: Sdk, place: str, name: str, prefix: str) -> None:
+        self.sdk = sdk
+        self.place = place
+        self.name = name
+        self.root = prefix + "/" if prefix else ""
+        self.address = f"s3://{site_of(sdk.endpoint)}/{name}/{self.root}".rstrip("/")
+        self.on_aws = self.address.startswith("s3://[aws")
+        self.known_to_exist = False
+        self._wants_md5 = False
+
+    def request(self, operation: str, key: str | None = None, **parameters: Any) -> Response:
+        """Send, with retries, leaving out parameters that are None. Raises `Fault`."""
+        parameters = {name: value for name, value in parameters.items() if value is not None}
+        parameters["Bucket"] = self.name
+        if key is not None:
+            parameters["Key"] = self.root + key
+        patience = Patience()
+        while True:
+            try:
+                response = self._attempt(operation, parameters)
+            except Fault as fault:
+                # Buckets with Object Lock refuse a body that comes without a checksum.
+                if fault.status == 400 and "Content-MD5" in fault.detail and _lacks_md5(parameters):
+                    self._wants_md5 = True
+                else:
+                    patience.pause_or_raise(fault)
+            else:
+                self.known_to_exist = True
+                return response
+
+    def _attempt(self, operation: str, parameters: dict[str, Any]) -> Response:
+        if self._wants_md5 and _lacks_md5(parameters):
+            parameters["ContentMD5"] = _md5_of(parameters["Body"])
+        if hasattr(parameters.get("Body"), "seek"):
+            parameters["Body"].seek(0)
+        with unwrapped():
+            return self.sdk.send(operation, parameters)
+
+    @contextmanager
+    def translating(self, key: str = "") -> Iterator[None]:
+        """Turn faults, and answers that lack what they must have, into pdpstore's errors."""
+        try:
+            yield
+        except Fault as fault:
+            raise fault.as_error(self.place, key) from fault.__cause__
+        except KeyError as error:
+            raise Fault(f"the answer has no {error}").as_error(self.place, key) from error
+
+
+def _lacks_md5(parameters: Mapping[str, Any]) -> bool:
+    return "Body" in parameters and "ContentMD5" not in parameters
+
+
+def _md5_of(body: Any) -> str:
+    if hasattr(body, "seek"):
+        body.seek(0)
+        digest = hashlib.file_digest(body, lambda: hashlib.md5(usedforsecurity=False))
+    else:
+        digest = hashlib.md5(body, usedforsecurity=False)
+    return base64.b64encode(digest.digest()).decode()

@@ -1,0 +1,234 @@
+"""`pdpstore://` for fsspec, so that pandas, pyarrow and others read and write through a vault."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any
+
+from fsspec import AbstractFileSystem
+from fsspec.spec import AbstractBufferedFile
+
+from pdpstore.api import Vault
+from pdpstore.errors import Contested, NotFound, NoVault
+from pdpstore.home.home import Home
+from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.log.view import View, prefix_end
+from pdpstore.operations import open_vault
+from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.vault import read as reading
+from pdpstore.vault import write
+from pdpstore.vault.connection import Connection, join
+from pdpstore.vault.delete import delete
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.match_object import settled, stat
+
+Details = dict[str, Any]
+
+
+class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
+    """Paths are `bucket/key` in S3 and `/folder/key` on disk; with `vault=PLACE`, they are keys in that vault.
+
+    Listings come from the signed records, so a data set that has lost a file fails to load rather than shrinks.
+    """
+
+    protocol = "pdpstore"
+    cachable = False  # an instance would outlive the home and the endpoint that the environment named
+
+    def __init__(
+        self,
+        vault: str | os.PathLike[str] | None = None,
+        *,
+        strict: bool = False,
+        client: object | None = None,
+        endpoint_url: str | None = None,
+        profile: str | None = None,
+        home: str | os.PathLike[str] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self.strict, self._home, self._connection = strict, Home(home), Connection(client, endpoint_url, profile)
+        self._base = os.fspath(vault) if vault else ""
+        self._handles: dict[str, Handle] = {}
+
+    @classmethod
+    def _strip_protocol(cls, path: Any) -> Any:
+        if isinstance(path, list):
+            return [cls._strip_protocol(one) for one in path]
+        stripped = super()._strip_protocol(path).removeprefix("s3://").removeprefix("file://")
+        return os.path.abspath(stripped) if stripped.startswith(("./", "../")) else stripped
+
+    def locate(self, path: str) -> tuple[Handle, str]:
+        path = self._strip_protocol(path)
+        if self._base:
+            place = join(self._base, path.lstrip("/"))
+        else:
+            place = path if os.path.isabs(path) or "://" in path else f"s3://{path}"
+        for root, handle in list(self._handles.items()):
+            if f"{place}/".startswith(f"{root}/") and self._home.bound(handle.store.address) == handle.vault:
+                return handle, place[len(root) + 1 :]
+        handle, key = open_vault.locate(place, self._home, self._connection)
+        if place.endswith(key):
+            self._handles[place.removesuffix(key).rstrip("/")] = handle
+        return handle, key
+
+    def info(self, path: str, **_: Any) -> Details:
+        path = self._strip_protocol(path)
+        try:
+            handle, key = self.locate(path)
+        except NoVault as error:
+            raise FileNotFoundError(str(error)) from None
+        view, tracked = handle.ledger.lookup(key_bytes(key))
+        if tracked:
+            return _file(path, tracked.entry.size, tracked.time, tracked.entry.attempt.hex())
+        if not key or next(_children(view, key, path), None):
+            return _folder(path)
+        found = stat(handle, key_bytes(key))
+        if found is None:
+            raise FileNotFoundError(path)
+        return _file(path, found.size, found.modified, found.etag)
+
+    def exists(self, path: str, **_: Any) -> bool:
+        """fsspec's own takes any error for absence, damage included."""
+        return self._kind(path) is not None
+
+    def isdir(self, path: str) -> bool:
+        return self._kind(path) == "directory"
+
+    def isfile(self, path: str) -> bool:
+        return self._kind(path) == "file"
+
+    def _kind(self, path: str) -> str | None:
+        with suppress(FileNotFoundError):
+            return str(self.info(path)["type"])
+        return None
+
+    def modified(self, path: str) -> datetime:
+        return datetime.fromtimestamp(self.info(path).get("mtime", 0), UTC)
+
+    def ls(self, path: str, detail: bool = True, **_: Any) -> list[Any]:
+        path = self._strip_protocol(path)
+        handle, key = self.locate(path)
+        found = list(_children(handle.ledger.view(), key, path))
+        if not found and key and (own := self.info(path))["type"] == "file":
+            found = [own]
+        return found if detail else [details["name"] for details in found]
+
+    def _open(self, path: str, mode: str = "rb", autocommit: bool = True, **options: Any) -> "VaultFile":
+        if mode == "xb" and self.exists(path):
+            raise FileExistsError(path)
+        return VaultFile(self, path, mode, autocommit=autocommit, **options)
+
+    def put_file(self, lpath: str, rpath: str, callback: Any = None, mode: str = "overwrite", **_: Any) -> None:
+        if mode == "create" and self.exists(rpath):
+            raise FileExistsError(rpath)
+        if not os.path.isdir(lpath):
+            with open(lpath, "rb") as file:
+                size = os.fstat(file.fileno()).st_size
+                if callback:
+                    callback.set_size(size)
+                write.put(*self.locate(rpath), file, size, callback.relative_update if callback else None)
+
+    def cp_file(self, path1: str, path2: str, **_: Any) -> None:
+        details = self.info(path1)
+        if details["type"] == "file":
+            with reading.download(*self.locate(path1), strict=self.strict) as download:
+                write.put(*self.locate(path2), download.as_file(), details["size"])
+
+    def rm_file(self, path: str) -> None:
+        self._remove([path], recursive=False)
+
+    def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
+        self._remove(self.expand_path(path, recursive=recursive, maxdepth=maxdepth), recursive)
+
+    def _remove(self, paths: list[str], recursive: bool) -> None:
+        keys: dict[Handle, list[str]] = {}
+        for one in paths:
+            handle, key = self.locate(one)
+            view, tracked = handle.ledger.lookup(key_bytes(key), WARM_SECONDS if recursive else 0)
+            if tracked or self.info(one)["type"] == "file":
+                keys.setdefault(handle, []).append(key)
+            elif not recursive:
+                raise IsADirectoryError(one)
+            if recursive and key and view.get(key_bytes(f"{key}/")):
+                keys.setdefault(handle, []).append(f"{key}/")
+        for handle, names in keys.items():
+            delete(handle, names)
+
+
+def _file(name: str, size: int, time: float, identity: str) -> Details:
+    return {"name": name, "size": size, "type": "file", "mtime": time, "identity": identity}
+
+
+def _folder(name: str) -> Details:
+    return {"name": name, "size": 0, "type": "directory"}
+
+
+def _children(view: View, key: str, path: str) -> Iterator[Details]:
+    """What lies just below a folder. The keys deeper down are leapt over."""
+    prefix = key_bytes(f"{key}/" if key else "")
+    items, end = view.items(prefix + b"\0", prefix_end(prefix)), prefix_end(prefix)
+    while item := next(items, None):
+        name, slash, _ = item[0][len(prefix) :].partition(b"/")
+        shown, tracked = join(path, key_text(name)) if path else key_text(name), item[1]
+        if not slash:
+            yield _file(shown, tracked.entry.size, tracked.time, tracked.entry.attempt.hex())
+            continue
+        if name:
+            yield _folder(shown)
+        items = view.items(prefix + name + b"0", end)  # "0" follows "/"
+
+
+class VaultFile(AbstractBufferedFile):  # type: ignore[misc]
+    """What is written waits in a temporary file, and is stored whole on a clean close."""
+
+    def __init__(self, fs: VaultFileSystem, path: str, mode: str, **options: Any) -> None:
+        self._handle, self._key = fs.locate(path)
+        self._identity: object = None
+        if mode != "rb":
+            write.Write(self._handle, self._key)  # fails now if this home may not write
+            self._spool = tempfile.SpooledTemporaryFile(write.CHUNK)  # noqa: SIM115
+        super().__init__(fs, path, mode, **options)
+        if mode == "rb" and self.details["type"] != "file":
+            raise IsADirectoryError(path)
+
+    def _fetch_range(self, start: int, end: int) -> bytes:
+        def read() -> bytes:
+            with reading.download(
+                self._handle, self._key, start, end, strict=self.fs.strict, max_age=WARM_SECONDS
+            ) as download:
+                identity = download.info.etag, download.info.version
+                if download.info.size != self.size or self._identity not in (None, identity):
+                    raise Contested(f"{self._key!r} was replaced while it was open: open it again", self._key)
+                self._identity = identity
+                return b"".join(download)
+
+        try:
+            return settled(read)
+        except NotFound:
+            raise FileNotFoundError(self.path) from None
+
+    def _upload_chunk(self, final: bool = False) -> bool:
+        self._spool.write(self.buffer.getbuffer())
+        if final and self.autocommit:
+            self.commit()
+        return True
+
+    def commit(self) -> None:
+        with self._spool as spool:
+            size = spool.tell()
+            spool.seek(0)
+            if self.mode == "ab" and self.fs.isfile(self.path):
+                Vault(self._handle).append(self._key, spool)
+            else:
+                write.put(self._handle, self._key, spool, size)
+
+    def discard(self) -> None:
+        self.forced = True
+        self._spool.close()
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is not None and self.mode != "rb":
+            self.discard()
+        self.close()

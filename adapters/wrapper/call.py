@@ -1,0 +1,143 @@
+"""One request of an application, in terms common to the wrapped SDKs: the names that boto3 gives things."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from email.utils import parsedate_to_datetime
+from typing import IO, Any, NamedTuple
+
+from pdpstore.errors import UsageError
+from pdpstore.records.paths import METADATA_NAME
+from pdpstore.store import METADATA_PREFIX, RECORDS, ObjectInfo
+from pdpstore.vault.pending_writes import record_in
+
+from ..bucket.client import Fault
+
+Answer = dict[str, Any]
+
+RECORD_HEADER = METADATA_PREFIX + METADATA_NAME
+_RANGE = re.compile(r"bytes=(\d{1,19})-(\d{0,19})", re.ASCII)
+
+
+class Origin(NamedTuple):
+    """What a copy is made from."""
+
+    bucket: str
+    key: str
+    version: str | None
+
+
+class Call(ABC):
+    def __init__(self, operation: str, parameters: Mapping[str, Any]) -> None:
+        self.operation, self.parameters = operation, parameters
+        self.bucket: str = parameters.get("Bucket", "")
+        self.key: str = parameters.get("Key", "")
+
+    @abstractmethod
+    def send(self, **changes: Any) -> Answer:
+        """Send the request with some parameters changed; None leaves one out. Raises the SDK's own errors."""
+
+    @abstractmethod
+    def fault(self, error: BaseException) -> Fault | None:
+        """None for an error that is not the SDK's."""
+
+    @abstractmethod
+    def refusal(self, status: int, code: str, message: str) -> Exception:
+        """The SDK's error for an answer that pdpstore gives in the store's place."""
+
+    @abstractmethod
+    def origin(self) -> Origin | None:
+        """None where the SDK or the store will refuse the source as malformed."""
+
+    @abstractmethod
+    def customer_key(self, of_source: bool = False) -> Mapping[str, Any]:
+        """What this SDK must add to a read of an object that is encrypted with the caller's own key."""
+
+    def as_own(self, error: BaseException) -> BaseException:
+        """An SDK's error from another request, as this one would have raised it."""
+        return error
+
+    def as_body(self, verified: IO[bytes], length: int, received: Any) -> Any:
+        """Verified bytes, as the kind of body that the SDK returns."""
+        return verified
+
+    def as_time(self, http_date: str) -> Any:
+        """A header's time, as the SDK returns it."""
+        return parsedate_to_datetime(http_date)
+
+    def part_sizes(self) -> Mapping[int, int]:
+        """Of the upload that is about to be completed, as far as they can be had."""
+        return {}
+
+    def refused(self, error: BaseException) -> bool:
+        """Whether an error from `send` shows that the store changed nothing, and never will."""
+        fault = self.fault(error)
+        return fault is not None and not fault.repeated and (400 <= fault.status < 500 or fault.unsupported)
+
+    def status(self, error: BaseException) -> int:
+        fault = self.fault(error)
+        return fault.status if fault else 0
+
+
+_customer_keys: ContextVar[Mapping[tuple[str, str], Mapping[str, Any]]] = ContextVar("pdpstore_customer_keys")
+
+
+@contextmanager
+def lending_customer_keys(call: Call) -> Iterator[None]:
+    """While a call lasts, pdpstore's own reads of its objects carry the encryption keys that came with it."""
+    keys = {(call.bucket, call.key): call.customer_key()}
+    if origin := call.origin():
+        keys[origin.bucket, origin.key] = call.customer_key(of_source=True)
+    token = _customer_keys.set(keys)
+    try:
+        yield
+    finally:
+        _customer_keys.reset(token)
+
+
+def lent_customer_key(bucket: str, key: str) -> Mapping[str, Any]:
+    return _customer_keys.get({}).get((bucket, key), {})
+
+
+def records_folder(name: str) -> str:
+    """The `.pdpstore/` folder that a key or a prefix lies in; empty if there is none."""
+    at = f"/{name}".find(f"/{RECORDS}")
+    return "" if at < 0 else name[: at + len(RECORDS)]
+
+
+def refuse_records(key: str) -> None:
+    if records_folder(key):
+        raise UsageError(f"{key!r} lies under {RECORDS}, which is kept for a vault's records: choose another key")
+
+
+def users_metadata(call: Call) -> dict[str, str]:
+    """A record that was copied along with another object's metadata is dropped."""
+    metadata: dict[str, str] = dict(call.parameters.get("Metadata", {}))
+    for name in [name for name in metadata if name.lower() == METADATA_NAME]:
+        if record_in(ObjectInfo(call.key, 0, metadata={METADATA_NAME: metadata.pop(name)})) is None:
+            raise UsageError(f"the metadata name {name!r} is kept for a vault's records: choose another")
+    return metadata
+
+
+def without_record(answer: Answer) -> Answer:
+    if "Metadata" in answer:
+        answer["Metadata"] = {name: text for name, text in answer["Metadata"].items() if name.lower() != METADATA_NAME}
+    answer.get("ResponseMetadata", {}).get("HTTPHeaders", {}).pop(RECORD_HEADER, None)
+    return answer
+
+
+def answer_for(info: ObjectInfo) -> Answer:
+    """In place of an answer that never came."""
+    etag, version = f'"{info.etag}"', {"VersionId": info.version} if info.version else {}
+    headers = {"etag": etag} | ({"x-amz-version-id": info.version} if info.version else {})
+    return {"ETag": etag, **version, "ResponseMetadata": {"HTTPStatusCode": 200, "HTTPHeaders": headers}}
+
+
+def simple_range(header: object) -> tuple[int, int | None] | None:
+    """The start and the excluded end of `bytes=a-b` or `bytes=a-`."""
+    match = _RANGE.fullmatch(header) if isinstance(header, str) else None
+    if match is None or (match[2] and int(match[2]) < int(match[1])):
+        return None
+    return int(match[1]), int(match[2]) + 1 if match[2] else None

@@ -1,0 +1,81 @@
+"""Server-side copies. The tags are chosen first, so the store must copy the very object that they were chosen for."""
+
+from typing import Any
+
+from pdpstore.dropin import server_copy
+from pdpstore.dropin.server_copy import Copy, Source
+from pdpstore.dropin.vault_finder import Located
+from pdpstore.vault.match_object import Raced, raced, settled, stat
+from pdpstore.vault.write import Write
+
+from ..bucket.responses import etag_of
+from .call import Answer, Call, simple_range, users_metadata
+from .multipart_upload import send_part
+from .put_object import Publication
+
+
+def copy_object(call: Call, target: Located, source: Source) -> Answer:
+    changes: dict[str, Any] = {"Metadata": users_metadata(call) or None}
+
+    def again() -> Raced:
+        """Bytes that nobody tagged have landed, and the caller's conditions on the target were met by that."""
+        changes.update(IfMatch=None, IfNoneMatch=None)
+        return raced(source.key)
+
+    def send(copy: Copy) -> Answer:
+        answer = _send_if_unchanged(call, copy, changes)
+        if not _is_of_source(copy, answer, "CopyObjectResult"):
+            made = stat(target.handle, copy.tagged.write.raw_key)
+            if made is None or not copy.tagged.are_in(made):
+                raise again()
+        return answer
+
+    def attempt() -> Answer:
+        copy = server_copy.plan(Write(*target, how="copy"), source)
+        if copy is None:
+            call.send(**changes)  # for the store's own error
+            raise again()
+        publication = Publication(call, copy.tagged, lambda _: send(copy))
+        publication.gave_up = lambda error: isinstance(error, Raced)
+        return publication.publish_or_discard()
+
+    return settled(attempt)
+
+
+def upload_part_copy(call: Call, target: Located, source: Source) -> Answer:
+    header = call.parameters.get("CopySourceRange")
+    start, end = simple_range(header) or (0, None)
+
+    def send(copy: Copy) -> Answer:
+        answer = _send_if_unchanged(call, copy, {})
+        if not _is_of_source(copy, answer, "CopyPartResult"):
+            raise raced(source.key)
+        return answer
+
+    def attempt() -> Answer:
+        write = Write(*target, how="copy")
+        copy = (
+            None if header and end is None else server_copy.plan(write, source, None if end is None else (start, end))
+        )
+        if copy is None:
+            return call.send()  # should the store take it, the part is read back
+        return send_part(call, target, copy.tagged, lambda: send(copy))
+
+    return settled(attempt)
+
+
+def _send_if_unchanged(call: Call, copy: Copy, changes: dict[str, Any]) -> Answer:
+    # S3 lets a matching ETag overrule a condition on the date, so the caller's own conditions stand alone.
+    if not copy.info.etag or any(name.startswith("CopySourceIf") for name in call.parameters):
+        return call.send(**changes)
+    try:
+        return call.send(**changes, CopySourceIfMatch=f'"{copy.info.etag}"')
+    except Exception as error:
+        if call.status(error) == 412 and call.refused(error) and not copy.source_is_unchanged():
+            raise raced(copy.source.key) from None
+        raise
+
+
+def _is_of_source(copy: Copy, answer: Answer, result: str) -> bool:
+    version = answer.get("CopySourceVersionId", "").removeprefix("null")
+    return copy.was_made_from_source(etag_of(answer.get(result, {})), version)

@@ -1,0 +1,64 @@
+"""An application's HEAD. A managed download believes the size that it gives, so that is checked too."""
+
+from contextlib import suppress
+
+from pdpstore.dropin.vault_finder import Directory, Readable
+from pdpstore.errors import Error, IntegrityError, NotFound, UsageError
+from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.records.codec import key_bytes
+from pdpstore.vault import read
+from pdpstore.vault.match_object import settled
+
+from ..bucket.responses import info_of, range_of
+from . import mirror_replies
+from .call import Answer, Call
+
+
+def head_object(call: Call, directory: Directory) -> Answer:
+    try:
+        target = directory.locate_to_read(call.bucket, call.key)
+    except UsageError as error:
+        if error.__cause__ is not None and call.status(error.__cause__) == 404:
+            call.send()  # the whole bucket is absent, of which a HEAD has an error of its own
+        raise
+    if target is None:
+        return call.send()
+    if target.elsewhere:
+        try:
+            return _from_any_site(call, target)
+        except NotFound:
+            raise call.refusal(404, "NoSuchKey", "Not Found") from None
+    try:
+        return settled(lambda: _confirmed(call, target))
+    except Exception as error:
+        failed = isinstance(error, IntegrityError) or mirror_replies.is_outage(call.fault(error))
+        if failed and target.handle.key.sites and not call.parameters.get("VersionId"):
+            with suppress(Error):
+                return _from_any_site(call, target)
+        raise
+
+
+def _confirmed(call: Call, target: Readable) -> Answer:
+    try:
+        answer = call.send()
+    except Exception as error:
+        if call.status(error) == 404:
+            _confirm(call, target, None)
+        raise
+    _confirm(call, target, answer)
+    return answer
+
+
+def _confirm(call: Call, target: Readable, answer: Answer | None) -> None:
+    version = call.parameters.get("VersionId") or None
+    if not version and target.handle.ledger.lookup(key_bytes(target.key), WARM_SECONDS)[1] is None:
+        return
+    if answer is None or range_of(answer) or call.parameters.keys().isdisjoint({"PartNumber", "Range"}):
+        read.confirm(target.handle, target.key, info_of(target.key, answer) if answer else None, version)
+
+
+def _from_any_site(call: Call, target: Readable) -> Answer:
+    """The object is said to exist only once some site has given its first block."""
+    mirror_replies.refuse_particular(call, target)
+    with read.download(target.handle, target.key, 0, 1, max_age=WARM_SECONDS) as download:
+        return mirror_replies.answer_from(call, download)

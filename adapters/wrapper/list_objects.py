@@ -1,0 +1,120 @@
+"""Listings without the records, in pages as full and as many as if there were none."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+from urllib.parse import unquote_plus
+
+from pdpstore.dropin.vault_finder import Directory
+from pdpstore.records.paths import MARKER
+from pdpstore.store import RECORDS
+
+from .call import Answer, Call, records_folder
+
+AFTER_ALL = "\U0010ffff"
+"""Appended to a folder, gives a marker past all its keys."""
+
+_PAGE = 1000
+_KINDS = ("Contents", "Versions", "DeleteMarkers", "CommonPrefixes")
+_ENDING = ("IsTruncated", "NextContinuationToken", "NextMarker", "NextKeyMarker", "NextVersionIdMarker")
+_MAX_FRUITLESS_PAGES = 10_000
+
+Position = dict[str, Any]
+
+
+class Listing:
+    def __init__(self, call: Call, directory: Directory) -> None:
+        self._call, self._directory = call, directory
+        # Where the caller asks for encoded names, the SDK leaves them so.
+        self._decoded: Callable[[str], str] = unquote_plus if call.parameters.get("EncodingType") else str
+
+    @cached_property
+    def _folders(self) -> list[str]:
+        """Where this listing is known to pass records."""
+        folders = (prefix + RECORDS for prefix in self._directory.vaults_in(self._call.bucket))
+        return [folder for folder in folders if folder.startswith(self._call.parameters.get("Prefix", ""))]
+
+    def page(self) -> Answer:
+        answer = self._call.send()
+        asked = self._call.parameters.get("MaxKeys", _PAGE)
+        wanted = min(asked, max(_PAGE, _count(answer)))
+        position = self._fill(answer, wanted, {}) if asked > 0 else None
+        if position and self._records_may_follow(answer) and not self._shows_anything(position):
+            _end_as(answer, {"IsTruncated": False})
+        return answer
+
+    def _fill(self, answer: Answer, wanted: int, scope: Position) -> Position | None:
+        """Drop the records, and make up for them from later pages. Gives where the listing goes on, if it does."""
+        page, skipped, shown = dict(answer), set[str](), dict[str, list[Any]]()
+        for _ in range(_MAX_FRUITLESS_PAGES):
+            before = _count(shown)
+            for kind in _KINDS:
+                shown.setdefault(kind, []).extend(e for e in page.get(kind, []) if self._is_shown(e))
+            position = self._after(page, skipped)
+            nothing_hidden = _count(shown) - before == _count(page) > 0
+            if position is None or _count(shown) >= wanted or nothing_hidden:
+                break
+            page = self._call.send(**scope | position | {"MaxKeys": wanted - _count(shown)})
+        for kind in _KINDS:
+            if answer.pop(kind, None) == [] or shown[kind]:
+                answer[kind] = shown[kind]
+        if "KeyCount" in answer:
+            answer["KeyCount"] = _count(shown)
+        _end_as(answer, page)
+        return position
+
+    def _is_shown(self, entry: Answer) -> bool:
+        name = self._name(entry)
+        if records_folder(name):
+            return False
+        if "Key" in entry or not any(folder.startswith(name) for folder in self._folders):
+            return True
+        start = dict.fromkeys(("ContinuationToken", "StartAfter", "Marker", "KeyMarker", "VersionIdMarker"))
+        return self._shows_anything(start | {"Prefix": name, "Delimiter": None})
+
+    def _shows_anything(self, scope: Position) -> bool:
+        answer = self._call.send(**scope | {"MaxKeys": 1})
+        self._fill(answer, 1, scope)
+        return bool(_count(answer) or answer.get("IsTruncated"))
+
+    def _records_may_follow(self, answer: Answer) -> bool:
+        # Some stores sort a slash before every other character.
+        last = self._last(answer)
+        return any(last < folder or last.split("/") < folder.split("/") for folder in self._folders)
+
+    def _name(self, entry: Answer) -> str:
+        return self._decoded(entry["Key"] if "Key" in entry else entry["Prefix"])
+
+    def _last(self, page: Answer) -> str:
+        return max((self._name(page[kind][-1]) for kind in _KINDS if page.get(kind)), default="")
+
+    def _after(self, page: Answer, skipped: set[str]) -> Position | None:
+        """The parameters for the next page. A folder of records is leapt over, once, in case the store cannot."""
+        if not page.get("IsTruncated"):
+            return None
+        last = self._last(page)
+        folder = records_folder(last)
+        leap = folder + AFTER_ALL if folder and folder != last and folder not in skipped else None
+        skipped.add(folder)
+        if self._call.operation == "ListObjectsV2":
+            return {"StartAfter": leap, "ContinuationToken": None if leap else page["NextContinuationToken"]}
+        if self._call.operation == "ListObjects":
+            return {"Marker": leap or self._decoded(page.get("NextMarker", "")) or last}
+        # moto drops the version after a marker that is no key, so this leap is to the last of the records.
+        last_record = folder.removesuffix(RECORDS) + MARKER
+        leap = last_record if leap and last < last_record else None
+        return {
+            "KeyMarker": leap or self._decoded(page.get("NextKeyMarker", "")),
+            "VersionIdMarker": None if leap else page.get("NextVersionIdMarker") or None,
+        }
+
+
+def _count(page: Answer) -> int:
+    return sum(len(page.get(kind, ())) for kind in _KINDS)
+
+
+def _end_as(answer: Answer, page: Answer) -> None:
+    for name in _ENDING:
+        answer.pop(name, None)
+        if name in page:
+            answer[name] = page[name]

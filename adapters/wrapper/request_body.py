@@ -1,0 +1,157 @@
+"""Tagging a request's body so that what is tagged is what is sent, however often the SDK reads it."""
+
+import io
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import chain
+from typing import Any
+
+from blake3 import blake3
+
+from pdpstore.dropin.multipart import Tagged
+from pdpstore.errors import UsageError
+from pdpstore.vault.write import CHUNK
+
+_PIECE = 1 << 20
+
+
+class Replay(io.RawIOBase):
+    """A second pass over a large file. No piece is handed on unless it is what the first pass read."""
+
+    def __init__(self, source: Any, start: int) -> None:
+        self._source, self._start = source, start
+        self._hashes: list[bytes] = []
+        self._size = self._position = 0
+        self._number, self._piece = -1, b""
+        self.failure: Exception | None = None
+        """The SDK may wrap what a body raises in an error of its own."""
+
+    def note(self, piece: bytes) -> None:
+        self._hashes.append(blake3(piece).digest())
+        self._size += len(piece)
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET, /) -> int:
+        self._position = min(offset + (0, self._position, self._size)[whence], self._size)
+        self._source.seek(self._start + self._position - self._position % _PIECE)
+        self._number = -1
+        return self._position
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        end = self._size if size is None or size < 0 else min(self._position + size, self._size)
+        pieces = []
+        while self._position < end:
+            number, offset = divmod(self._position, _PIECE)
+            pieces.append(self._load(number)[offset : offset + end - self._position])
+            self._position += len(pieces[-1])
+        return b"".join(pieces)
+
+    def _load(self, number: int) -> bytes:
+        if self.failure:
+            raise self.failure
+        if number != self._number:
+            try:
+                piece = _read_fully(self._source, min(_PIECE, self._size - number * _PIECE))
+                if blake3(piece).digest() != self._hashes[number]:
+                    raise UsageError("the source changed while it was being stored: write it again once it is still")
+            except Exception as error:
+                self.failure = error
+                raise
+            self._number, self._piece = number, piece
+        return self._piece
+
+    def signal_transferring(self) -> None:
+        _signal(self._source, "signal_transferring")
+
+    def signal_not_transferring(self) -> None:
+        _signal(self._source, "signal_not_transferring")
+
+
+def _read_fully(source: Any, wanted: int) -> bytes:
+    pieces = []
+    while wanted > 0 and (piece := source.read(wanted)) != b"":
+        if not isinstance(piece, bytes | bytearray):
+            raise UsageError("a body is bytes, a str, or a file opened in blocking binary mode")
+        pieces.append(piece)
+        wanted -= len(piece)
+    return b"".join(pieces)
+
+
+def _pieces_of(source: Any) -> Iterator[bytes]:
+    """All but the last are whole, even if the source grows after it has ended once."""
+    for piece in iter(partial(_read_fully, source, _PIECE), b""):
+        yield piece
+        if len(piece) < _PIECE:
+            return
+
+
+def _signal(body: object, name: str) -> None:
+    """A managed transfer reports progress, and limits bandwidth, only between these signals."""
+    if hasattr(body, name):
+        getattr(body, name)()
+
+
+def _rest_of(body: Any) -> range | None:
+    """The offsets that a file has left, if it can be read twice."""
+    try:
+        start = body.tell()
+        body.seek(0, io.SEEK_END)
+    except (AttributeError, OSError, TypeError, ValueError):
+        return None
+    end = body.tell()
+    body.seek(start)
+    return range(start, end)
+
+
+@contextmanager
+def tagged_body(tagged: Tagged, body: Any, length: int | None) -> Iterator[Any]:
+    """Tag a body, up to the `length` that the request declares, and give what is to be sent in its place."""
+    with ExitStack() as closing:
+        chunks, sent = _passing(body, closing)
+        with tagged.tagging() as tagging:
+            for chunk in chunks:
+                tagging.feed(memoryview(chunk)[:length])
+                length = None if length is None else max(length - len(chunk), 0)
+        if not isinstance(sent, bytes):
+            sent.seek(0)
+        try:
+            yield sent
+        except Exception:
+            if isinstance(sent, Replay) and sent.failure:
+                raise sent.failure from None
+            raise
+
+
+def _passing(body: Any, closing: ExitStack) -> tuple[Iterator[bytes], Any]:
+    """A body's bytes, and something that holds the same once they have all been taken."""
+    if isinstance(body, str | bytes | bytearray):
+        data = body.encode() if isinstance(body, str) else bytes(body)
+        return iter([data]), data
+    if not hasattr(body, "read"):
+        raise UsageError(f"a body is bytes, a str or a binary file, not {type(body).__name__}")
+    rest, chunks = _rest_of(body), _pieces_of(body)
+    if rest is not None and len(rest) > _PIECE:
+        replay = Replay(body, rest.start)
+        return _teed(chunks, replay.note), replay
+    _signal(body, "signal_transferring")
+    first, second = next(chunks, b""), next(chunks, b"")
+    if not second:
+        return iter([first]), first
+    spool = closing.enter_context(tempfile.SpooledTemporaryFile(CHUNK))  # noqa: SIM115
+    return _teed(chain([first, second], chunks), spool.write), spool
+
+
+def _teed(chunks: Iterator[bytes], keep: Any) -> Iterator[bytes]:
+    for chunk in chunks:
+        keep(chunk)
+        yield chunk

@@ -1,0 +1,368 @@
+"""Adoption: tagging the objects that are already there, in place. The log is all the state that a rerun needs."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from msgspec import structs
+
+from pdpstore.adopt.backlog import Step, Task, backlog, estimate, selector
+from pdpstore.adopt.commit_batches import BATCH_OBJECTS, BATCH_SECONDS, batches
+from pdpstore.adopt.examine_changed import Examined, examine, lies_on_a_mirror
+from pdpstore.adopt.result import Adopted
+from pdpstore.adopt.tag_worker import Outcome, Piece, Read, Reader, forget_readers, run_elsewhere
+from pdpstore.cluster import dask_workers
+from pdpstore.errors import (
+    Error,
+    Expired,
+    IntegrityError,
+    Missing,
+    NotFound,
+    RecordsDamaged,
+    StatusError,
+    Unavailable,
+    UsageError,
+)
+from pdpstore.records import paths
+from pdpstore.records.catalogue import Tracked
+from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.records.commits import Put, Remove
+from pdpstore.records.entries import Entry, Extent
+from pdpstore.store import ObjectInfo
+from pdpstore.util import process_pool as workers
+from pdpstore.util.threads import in_parallel, width_for
+from pdpstore.vault.commit_write import with_hints
+from pdpstore.vault.compare_listing import Pair, compared
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.match_object import seems_to_be, stat
+
+_ROUNDS = 4
+_FAILURES_IN_A_ROW = 64
+_SECONDS_WORTH_PROCESSES = 1.0
+_BYTES_A_SECOND = 500 << 20
+
+Progress = Callable[[int, int], None]
+"""Told how many bytes have been dealt with so far, and how many are to be."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    prefix: str = ""
+    include: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    accept_changes: bool = False
+    refresh_expiry: bool = False
+    dry_run: bool = False
+    workers: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.include, str) or isinstance(self.exclude, str):
+            raise UsageError("include and exclude are lists of patterns, such as ['*.raw']")
+        if self.workers is not None and not 1 <= self.workers <= workers.MAX_PROCESSES:
+            raise UsageError(f"the number of workers is from 1 to {workers.MAX_PROCESSES}")
+        if self.workers is not None and self.scheduler is not None:
+            raise UsageError("a Dask cluster has its own workers: give a number of workers or a scheduler, not both")
+        if self.scheduler is not None:
+            dask_workers.refuse_in_the_clear(self.scheduler)
+
+
+@dataclass(frozen=True)
+class Mandate:
+    """What `accept` asks beyond the options."""
+
+    suspects: Mapping[bytes, str] = field(default_factory=dict)
+    """Keys to read whatever their ETags say, each with the status that an audit gave it."""
+    accepting: bool = False
+    """Retire what is lost, and adopt nothing."""
+    key: bytes = b""
+    """Only this object, which is taken as it is even if untracked."""
+    named: bool = False
+    """The user named the object or its folder, and so gives up even what could be saved or was not yet known."""
+
+
+def adopt(handle: Handle, options: Options, mandate: Mandate, tally: Adopted, progress: Progress | None) -> Adopted:
+    refuse_spread(handle)
+    with ExitStack() as closing:
+        return _Adoption(handle, options, mandate, tally, progress, closing).run()
+
+
+def refuse_spread(handle: Handle) -> None:
+    sites = handle.ledger.view().roster.sites
+    if sites and sites.data:
+        raise UsageError(
+            "a spread vault keeps no plain objects, so none can be taken as it lies: "
+            "store files with `pdpstore cp`, mend with `pdpstore repair`, and give up a lost one with `pdpstore rm`"
+        )
+
+
+class _Adoption:
+    def __init__(
+        self,
+        handle: Handle,
+        options: Options,
+        mandate: Mandate,
+        tally: Adopted,
+        progress: Progress | None,
+        closing: ExitStack,
+    ) -> None:
+        self._handle, self._options, self._mandate, self._closing = handle, options, mandate, closing
+        self._view = view = handle.ledger.view()
+        if not options.dry_run:
+            handle.writer(view)
+        self._reads, self._doubts = (closing.enter_context(backlog(view.roster.block_size)) for _ in range(2))
+        self._batches = closing.enter_context(batches(handle, view))
+        self._reader, self._tally = Reader(handle, view), tally
+        self._run_jobs: Callable[[Iterable[list[Read]]], Iterator[list[Outcome]]] | None = None
+        self._pieces: dict[bytes, list[Outcome]] = {}
+        self._progress, self._done, self._failures, self._last_round = progress, 0, 0, False
+
+    def run(self) -> Adopted:
+        listed = self._survey()
+        if self._options.dry_run:
+            return self._dry_run(listed)
+        self._advance(0)
+        with self._keeping_what_is_done():
+            for remaining in reversed(range(_ROUNDS)):
+                self._last_round = not remaining
+                self._examine_doubts()
+                self._read()
+        self._batches.finish()
+        self._handle.ledger.view()
+        self._handle.replicate()
+        return self._tally
+
+    def _dry_run(self, listed: int) -> Adopted:
+        if self._mandate.accepting:
+            self._examine_doubts()
+        commits = max(-(-self._reads.count // BATCH_OBJECTS), int(self._seconds() / BATCH_SECONDS / workers.cores()))
+        priced = not self._handle.store.traits.local
+        self._tally.estimate = estimate(self._reads, self._doubts, listed, commits, priced)
+        return self._tally
+
+    @contextmanager
+    def _keeping_what_is_done(self) -> Iterator[None]:
+        try:
+            yield
+        except (KeyboardInterrupt, Error):
+            with suppress(Error):
+                self._batches.flush()
+            raise
+        finally:
+            self._reader.stopped = True
+
+    def _advance(self, size: int) -> None:
+        self._done += size
+        self._batches.flush_if_due()
+        if self._progress:
+            self._progress(self._done, max(self._done, self._reads.bytes + self._doubts.bytes))
+
+    def _survey(self) -> int:
+        """Sort every key into the backlogs and the tally. Gives how many were listed."""
+        handle, key = self._handle, self._mandate.key
+        selected, home = selector(self._options.include, self._options.exclude), _home_inside(handle)
+        announced = {info.key.rpartition("-")[0] + "-" for info in handle.shelf.store.list(paths.PENDING)}
+        pairs: Iterable[Pair] = compared(handle, self._view, key_bytes(self._options.prefix))
+        listed = 0
+        for name, tracked, info in [(key, self._view.get(key), stat(handle, key))] if key else pairs:
+            listed += 1
+            if not selected(name) or (home and name.startswith(home) and not tracked):
+                self._tally.excluded += 1
+            elif step := self._step_for(name, tracked, info, announced):
+                size, etag = (info.size, info.etag) if info else (0, "")
+                size = 0 if step in ("expiry", "stray") else size
+                (self._reads if step == "new" else self._doubts).add(Task(name, size, step, etag))
+        return listed
+
+    def _step_for(
+        self, key: bytes, tracked: Tracked | None, info: ObjectInfo | None, announced: set[str]
+    ) -> Step | None:
+        mandate, tally = self._mandate, self._tally
+        if key in mandate.suspects and (tracked or info):
+            return "retag" if mandate.suspects[key] == "records-damaged" else "suspect"
+        if tracked:
+            if info is None or info.unreadable or not seems_to_be(tracked.entry, info):
+                return "doubt"
+            if self._options.refresh_expiry and not self._handle.store.traits.local:
+                return "expiry"
+            tally.unchanged += 1
+        elif info is None:
+            raise NotFound(f"neither the records nor the store have {key_text(key)!r}: check the key")
+        elif info.unreadable:
+            tally.skip(key, info.unreadable)
+        elif announced and paths.pending_prefix(key) in announced:
+            return "doubt"
+        elif not mandate.accepting:
+            return "new"
+        elif self._handle.store.traits.metadata_room:
+            return "stray"
+        else:
+            tally.untracked += 1
+        return None
+
+    def _examine_doubts(self) -> None:
+        look = partial(examine, self._handle, self._view, may_commit=not self._options.dry_run)
+        for examined in in_parallel(look, self._doubts.draw(), width_for(self._handle.store)):
+            self._judge(examined)
+            self._advance(examined.task.size)
+
+    def _judge(self, examined: Examined) -> None:
+        (task, info, result), tally, mandate = examined, self._tally, self._mandate
+        if isinstance(result, StatusError):
+            self._judge_fault(task, info, result)
+        elif isinstance(result, Entry):
+            assert info is not None
+            if (entry := with_hints(result, info)) == result or self._options.dry_run:
+                tally.unchanged += 1
+            else:
+                self._batches.add(Put(task.key, entry, "repair"), partial(self._refreshed, task))
+        elif result == "pending":
+            tally.rolled_forward += 1
+        elif info is None:
+            tally.skip(task.key, "it was deleted meanwhile")
+        elif mandate.key:
+            self._accept(task, info, "untracked")
+        elif mandate.accepting:
+            tally.untracked += 1
+        else:
+            self._reads.add(Task(task.key, info.size, "vetted", info.etag))
+
+    def _judge_fault(self, task: Task, info: ObjectInfo | None, error: StatusError) -> None:
+        if self._would_spoil_a_mirror(task, error):
+            advice = "a mirror has a copy, so run `pdpstore repair`, or give that up with `pdpstore accept VAULT/key`"
+            self._fail(task, type(error)(f"{key_text(task.key)!r} is {error.status} here, but {advice}"))
+        elif isinstance(error, Missing | Expired) and self._mandate.accepting:
+            if self._options.dry_run:
+                self._tally.accept(task.key, error.status)
+            else:
+                removal = Remove(task.key, "expire" if isinstance(error, Expired) else "accept")
+                self._batches.add(removal, partial(self._accepted, Task(task.key, 0, "accept", "", error.status), 0))
+        elif info and isinstance(error, IntegrityError) and self._options.accept_changes:
+            self._accept(task, info, error.status)
+        else:
+            self._fail(task, error)
+
+    def _would_spoil_a_mirror(self, task: Task, error: StatusError) -> bool:
+        """What is accepted is passed on to every site, over what may be the last sound copy."""
+        lost = error.status in (IntegrityError.status, Missing.status)
+        unasked = self._options.accept_changes and not self._mandate.named
+        return lost and unasked and lies_on_a_mirror(self._handle, task.key)
+
+    def _accept(self, task: Task, info: ObjectInfo, status: str) -> None:
+        if self._options.dry_run:
+            self._tally.accept(task.key, status)
+        else:
+            step: Step = "retag" if status == RecordsDamaged.status else "accept"
+            self._reads.add(Task(task.key, info.size, step, info.etag, status))
+
+    def _fail(self, task: Task, error: StatusError) -> None:
+        self._tally.find(task.key, error)
+        self._failures = self._failures + 1 if error.status == "unreachable" else 0
+        if self._failures == _FAILURES_IN_A_ROW:
+            raise Unavailable(f"{_FAILURES_IN_A_ROW} objects in a row failed, so the run stopped. The last: {error}")
+
+    def _seconds(self) -> float:
+        """Roughly, of one core."""
+        reads, each = self._reads, 0.0002 if self._handle.store.traits.local else 0.002
+        return reads.count * each + reads.blocks * 0.0002 + reads.bytes / _BYTES_A_SECOND
+
+    def _read(self) -> None:
+        if not self._reads:
+            return
+        self._run_jobs = self._run_jobs or self._hire()
+        for outcomes in self._run_jobs(self._reader.jobs(self._reads.draw())):
+            for outcome in outcomes:
+                piece = outcome.read.piece
+                if whole := self._joined(outcome, piece) if piece else outcome:
+                    self._take(whole)
+            self._advance(sum(outcome.read.size for outcome in outcomes))
+
+    def _hire(self) -> Callable[[Iterable[list[Read]]], Iterator[list[Outcome]]]:
+        handle, options = self._handle, self._options
+        key = structs.replace(handle.key, secret=handle.key.unlocked())  # a worker cannot ask for a passphrase
+        elsewhere = partial(run_elsewhere, dask_workers.Directions.to(handle, key, self._view.state.pin))
+        if options.scheduler is not None:
+            hired = self._closing.enter_context(dask_workers.on_dask(handle, options.scheduler, forget_readers))
+            return partial(hired.results, elsewhere)
+        threads = 1 if handle.store.traits.local and handle.shelf.store.traits.local else 4
+        processes = options.workers or min(workers.cores(), int(self._seconds() / _SECONDS_WORTH_PROCESSES) + 1)
+        if processes > 1 and workers.can_start_processes() and dask_workers.reachable_by_others(handle):
+            return partial(self._closing.enter_context(workers.in_processes(processes, threads)).results, elsewhere)
+        return partial(self._closing.enter_context(workers.in_this_process(threads)).results, self._reader.run)
+
+    def _joined(self, outcome: Outcome, piece: Piece) -> Outcome | None:
+        """The outcome for a whole object, once that of its last piece is in."""
+        task = outcome.read.task
+        outcomes = self._pieces.setdefault(task.key, [])
+        outcomes.append(outcome)
+        if len(outcomes) < piece.of:
+            return None
+        extents: list[Extent] = []
+        for each in sorted(self._pieces.pop(task.key), key=lambda each: each.read.start):
+            if not isinstance(each.result, list):
+                return each
+            extents += each.result
+        return Outcome(Read(task), self._reader.entry(extents, piece.info))
+
+    def _take(self, outcome: Outcome) -> None:
+        task, result = outcome.read.task, outcome.result
+        if isinstance(result, Entry):
+            self._failures = 0
+            if task.step in ("accept", "retag"):
+                self._batches.add(Put(task.key, result, "accept"), partial(self._accepted, task, result.size))
+            else:
+                done = partial(self._adopted, task, result.size, outcome.checksummed)
+                self._batches.add(Put(task.key, result, "adopt"), done)
+        elif isinstance(result, IntegrityError) and self._may_take_damaged(task) and not self._last_round:
+            self._reads.add(task._replace(step="accept", status=result.status))
+        elif isinstance(result, StatusError):
+            self._fail(task, result)
+        elif isinstance(result, NotFound) and self._options.scheduler and self._is_as_listed(task):
+            raise UsageError(f"a worker does not see {key_text(task.key)!r}: give each the same mounts and endpoint")
+        elif isinstance(result, Error):
+            self._tally.skip(task.key, "it was deleted meanwhile" if isinstance(result, NotFound) else str(result))
+        elif self._last_round:
+            self._tally.skip(task.key, "it kept changing while it was read")
+        elif result == "raced" and task.step == "new":
+            self._reads.add(task)
+        else:
+            self._doubts.add(task._replace(step="suspect"))
+
+    def _may_take_damaged(self, task: Task) -> bool:
+        """Whoever accepts the loss of tags has not been told of any damage to the bytes."""
+        return self._mandate.named if task.step == "retag" else self._options.accept_changes
+
+    def _is_as_listed(self, task: Task) -> bool:
+        info = stat(self._handle, task.key)
+        return info is not None and info.etag == task.etag
+
+    def _adopted(self, task: Task, size: int, checksummed: bool, committed: bool) -> None:
+        if self._counts(task, committed):
+            self._tally.adopted += 1
+            self._tally.bytes += size
+            self._tally.checksummed += checksummed
+
+    def _accepted(self, task: Task, size: int, committed: bool) -> None:
+        if self._counts(task, committed):
+            self._tally.accept(task.key, task.status)
+            self._tally.bytes += size
+
+    def _refreshed(self, task: Task, committed: bool) -> None:
+        self._tally.refreshed += self._counts(task, committed)
+
+    def _counts(self, task: Task, committed: bool) -> bool:
+        if not committed:
+            self._tally.skip(task.key, "another writer got to it meanwhile")
+        return committed
+
+
+def _home_inside(handle: Handle) -> bytes:
+    """The prefix of this home's own files, if the vault's folder holds them: they change with every commit."""
+    home = handle.home.path.resolve() if handle.home and handle.store.traits.local else None
+    if home is None or not home.is_relative_to(handle.place):
+        return b""
+    if home == Path(handle.place):
+        raise UsageError(f"the vault {home} is also the home, keys and all: move them, and set PDPSTORE_HOME")
+    return key_bytes(home.relative_to(handle.place).as_posix() + "/")

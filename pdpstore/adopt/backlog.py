@@ -1,0 +1,110 @@
+"""From the host's listing and the records to a backlog of objects to read, and to what that will cost."""
+
+import re
+import sqlite3
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from fnmatch import translate
+from typing import Literal, NamedTuple
+
+from pdpstore.adopt.result import Estimate
+from pdpstore.errors import LimitError
+from pdpstore.records.catalogue import LEAF_ROWS
+from pdpstore.records.codec import key_text
+from pdpstore.records.entries import SEGMENT_BLOCKS
+from pdpstore.records.tag_tables import ROW
+from pdpstore.vault.compare_listing import scratch
+
+MAX_PATTERNS = 1000
+_ROWS_AT_ONCE = 2048
+_RECORD_BYTES = 420
+"""For one object, beside its key and its tables."""
+
+Step = Literal["new", "vetted", "accept", "doubt", "suspect", "retag", "expiry", "stray"]
+"""To be read and tagged: "new"; "vetted", once shown to be nobody's pending write; "accept".
+To be examined: "doubt"; "suspect", whose bytes are read whatever its ETag; "retag", whose tags are at fault,
+and which is then read and tagged if its bytes are still the signed ones;
+"expiry", which seems unchanged but may have a new expiry date; "stray", untracked, which may carry an old record."""
+
+
+class Task(NamedTuple):
+    key: bytes
+    size: int
+    step: Step
+    etag: str = ""
+    """In a vetted or accepted task, that of the object examined: no other may be tagged in its place."""
+    status: str = ""
+    """What is being accepted."""
+
+
+class Backlog:
+    """Tasks in the order that they came, on disk once they are many."""
+
+    def __init__(self, database: sqlite3.Connection, block_size: int) -> None:
+        self._database, self._block_size = database, block_size
+        self._unwritten: list[Task] = []
+        self._drawn = 0
+        self.count = self.bytes = self.blocks = self.segments = self.tables = self.key_bytes = 0
+        """Of all that was ever added."""
+
+    def __len__(self) -> int:
+        return self.count - self._drawn
+
+    def add(self, task: Task) -> None:
+        blocks = -(-task.size // self._block_size)
+        segments = -(-blocks // SEGMENT_BLOCKS)
+        self.count += 1
+        self.bytes += task.size
+        self.blocks += blocks
+        self.segments += segments
+        self.tables += segments - (blocks % SEGMENT_BLOCKS == 1)
+        self.key_bytes += len(task.key)
+        self._unwritten.append(task)
+        if len(self._unwritten) == _ROWS_AT_ONCE:
+            self._write()
+
+    def _write(self) -> None:
+        self._database.executemany("INSERT INTO scratch VALUES (?, ?, ?, ?, ?)", self._unwritten)
+        self._unwritten.clear()
+
+    def draw(self) -> Iterator[Task]:
+        """The tasks that wait now. Those added meanwhile stay for the next draw."""
+        self._write()
+        end = self.count
+        while self._drawn < end:
+            bounds = self._drawn, min(self._drawn + _ROWS_AT_ONCE, end)
+            rows = self._database.execute("SELECT * FROM scratch WHERE rowid > ? AND rowid <= ?", bounds).fetchall()
+            self._drawn = bounds[1]
+            yield from map(Task._make, rows)
+
+
+@contextmanager
+def backlog(block_size: int) -> Iterator[Backlog]:
+    with scratch("(key, size, step, etag, status)") as database:
+        yield Backlog(database, block_size)
+
+
+def selector(include: Sequence[str], exclude: Sequence[str]) -> Callable[[bytes], bool]:
+    """Patterns match whole keys, and `*` matches slashes too. An exclusion wins."""
+    if len(include) + len(exclude) > MAX_PATTERNS:
+        raise LimitError(f"at most {MAX_PATTERNS:,} patterns can be given")
+    if not include and not exclude:
+        return lambda key: True
+    if include:  # `--exclude "*" --include X` is how the AWS CLI says "only X"
+        exclude = [pattern for pattern in exclude if pattern != "*"]
+    wanted, unwanted = (re.compile("|".join(map(translate, some)) or "(?!)") for some in (include or ["*"], exclude))
+    return lambda key: bool(wanted.match(name := key_text(key))) and not unwanted.match(name)
+
+
+def estimate(reads: Backlog, doubts: Backlog, listed: int, commits: int, priced: bool) -> Estimate:
+    """Objects in doubt count as if each had to be read."""
+    size, objects = reads.bytes + doubts.bytes, reads.count + doubts.count
+    gets = max(reads.count, reads.segments) + 3 * doubts.count
+    pages = -(-reads.count // LEAF_ROWS) + 3 * commits
+    puts_and_lists = reads.tables + pages + commits + listed // 1000 + 1 + 2 * doubts.count
+    kept = reads.count * _RECORD_BYTES + 2 * reads.key_bytes + max(reads.blocks - reads.count, 0) * ROW
+    found = Estimate(objects, size, gets + puts_and_lists, kept)
+    if priced:
+        found.dollars = (gets * 0.0004 + puts_and_lists * 0.005) / 1000
+        found.egress_dollars, found.monthly_dollars = size / 2**30 * 0.09, kept / 2**30 * 0.023
+    return found

@@ -1,0 +1,94 @@
+"""Committing what adoption found, in batches, without ever overriding what a writer did meanwhile."""
+
+import sqlite3
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from pdpstore.errors import Contested
+from pdpstore.log.committer import Proposal
+from pdpstore.log.view import View
+from pdpstore.records import paths
+from pdpstore.records.commits import Change, Collect, Put, Remove, keys_of
+from pdpstore.vault.commit_write import may_enter
+from pdpstore.vault.compare_listing import scratch
+from pdpstore.vault.handle import Handle
+
+BATCH_OBJECTS = 4096
+BATCH_SECONDS = 2.0
+"""With the jobs under way, this bounds what an interruption loses."""
+
+Done = Callable[[bool], None]
+"""Told whether a change was committed, or dropped because another commit had touched its key."""
+
+
+class Batches:
+    def __init__(self, handle: Handle, since: View, touched: sqlite3.Connection) -> None:
+        # A handle of its own shares no commit with another thread, so every other commit is someone else's.
+        self._handle, self._followed, self._touched = handle.fresh(), since.number, touched
+        self._note_touched({claim.key for claim in since.state.carried.claims.values()})
+        self._waiting: dict[bytes, tuple[Put | Remove, Done]] = {}
+        self._flushed_at = time.monotonic()
+        self._collected = self._committed = False
+
+    def add(self, change: Put | Remove, done: Done) -> None:
+        self._waiting[change.key] = change, done
+        if len(self._waiting) >= BATCH_OBJECTS:
+            self.flush()
+
+    def flush_if_due(self) -> None:
+        if time.monotonic() - self._flushed_at >= BATCH_SECONDS:
+            self.flush()
+
+    def flush(self) -> None:
+        batch, self._waiting = self._waiting, {}
+        kept: list[Change] = []
+
+        def decide(view: View) -> list[Change]:
+            self._follow(view)
+            rows = self._touched.execute("SELECT key FROM scratch WHERE key BETWEEN ? AND ?", (min(batch), max(batch)))
+            touched = {key for (key,) in rows if key in batch}
+            changes = (batch[key][0] for key in sorted(batch) if key not in touched)
+            kept[:] = [change for change in changes if isinstance(change, Remove) or self._may_enter(view, change)]
+            return kept
+
+        if batch:
+            self._followed = self._handle.commit(Proposal(decide, frozenset(batch))).number
+            self._committed |= bool(kept)
+            committed = keys_of(kept)
+            for key in sorted(batch):
+                batch[key][1](key in committed)
+        self._flushed_at = time.monotonic()
+
+    def finish(self) -> None:
+        """End with a checkpoint, so that readers and auditors need no tail."""
+        self.flush()
+        if self._committed:
+            self._handle.commit(Proposal(lambda _: (), checkpoint=True))
+
+    def _follow(self, view: View) -> None:
+        for _, changes in self._handle.ledger.backwards(view, self._followed + 1):
+            self._note_touched(keys_of(changes))
+            self._collected |= any(isinstance(change, Collect) for change in changes)
+        self._followed = view.number
+
+    def _note_touched(self, keys: set[bytes] | frozenset[bytes]) -> None:
+        self._touched.executemany("INSERT OR IGNORE INTO scratch VALUES (?)", ((key,) for key in keys))
+
+    def _may_enter(self, view: View, put: Put) -> bool:
+        if put.how == "repair":  # the key's own segments, with new hints
+            return True
+        handle = self._handle
+        if not may_enter(handle, view, put.key, put.entry):
+            raise Contested("the vault's keys changed, or `gc` ran, during this run: run it again, and it resumes")
+        if not self._collected:
+            return True
+        # The reading of a huge object can outlast the grace that `gc` gives to tables which no commit names yet.
+        tables = (paths.table(e.run.segment) for e in handle.shelf.extents(put.entry) if e.segment_blocks > 1)
+        return all(any(handle.shelf.store.list(table, 1)) for table in tables)
+
+
+@contextmanager
+def batches(handle: Handle, since: View) -> Iterator[Batches]:
+    with scratch("(key PRIMARY KEY) WITHOUT ROWID") as touched:
+        yield Batches(handle, since, touched)

@@ -1,0 +1,71 @@
+"""Asking for blocks within a budget. The sample, the walk and the re-checks of one audit share it."""
+
+import time
+from collections.abc import Callable, Sequence
+
+from pdpstore.audit.auditor import Auditor, Tally
+from pdpstore.audit.options import Options
+from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS
+from pdpstore.protocol.sampled_blocks import Pick
+from pdpstore.records.entries import Listing
+
+_BYTES_AT_ONCE = 512 << 20
+_FIRST_TIMED_BLOCKS = 32
+_UNLIMITED = 2**62
+
+
+class Checker:
+    def __init__(self, options: Options, first: Auditor, progress: Callable[[int, int], None], lanes: int) -> None:
+        self.auditors = [first]
+        self.listings: dict[bytes, Listing] = {}
+        """The writes that findings are about, by key."""
+        self.asked = self.planned = 0
+        self.started = time.monotonic()
+        self._options, self._progress, self._lanes = options, progress, lanes
+        self._unsettled: list[Listing] = []
+
+    def total(self, count: Callable[[Tally], int]) -> int:
+        return sum(count(auditor.tally) for auditor in self.auditors)
+
+    def bytes_left(self) -> int:
+        limit = self._options.max_bytes
+        return _UNLIMITED if limit is None else max(0, limit - self.total(lambda tally: tally.bytes_read))
+
+    def out_of_time(self) -> bool:
+        limit = self._options.max_seconds
+        return limit is not None and time.monotonic() - self.started >= limit
+
+    def room(self) -> int:
+        """How many blocks the next challenge may ask for; 0 once a budget is spent."""
+        block_size = self.auditors[0].state.roster.block_size
+        room = self._lanes * min(MAX_CHALLENGE_BLOCKS, _BYTES_AT_ONCE // block_size)
+        room = min(room, self.bytes_left() // block_size)
+        if self._options.max_seconds is None:
+            return room
+        if self.out_of_time():
+            return 0
+        # Small blocks say little about large ones, so steps at most double, and take half of the time left.
+        spent = max(time.monotonic() - self.started, 1e-3)
+        in_time = int(self.asked / spent * (self._options.max_seconds - spent) / 2)
+        return min(room, max(_FIRST_TIMED_BLOCKS, min(self.asked, in_time)))
+
+    def plan(self, blocks: int) -> None:
+        self.planned = self.asked + blocks
+        self._progress(self.asked, self.planned)
+
+    def ask(self, auditor: Auditor, ranks: Sequence[int] = (), count: int = 0) -> dict[int, Pick]:
+        picks = auditor.challenge(count, ranks)
+        self._unsettled += (pick.listing for pick in picks.values())
+        self.asked += len(picks)
+        return picks
+
+    def settle(self, auditor: Auditor) -> None:
+        auditor.settle()
+        self.listings.update((one.key, one) for one in self._unsettled if auditor.findings.get(one.key))
+        self._unsettled = []
+        self._progress(self.asked, max(self.asked, self.planned))
+
+    def check(self, auditor: Auditor, ranks: Sequence[int]) -> list[Pick]:
+        picks = self.ask(auditor, ranks)
+        self.settle(auditor)
+        return [picks[rank] for rank in ranks]

@@ -1,0 +1,110 @@
+"""Checking every block in key order, from a position that outlives the audit and the head."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterator
+
+from pdpstore.audit.auditor import Auditor
+from pdpstore.audit.budget import Checker
+from pdpstore.audit.open_findings import Lap
+from pdpstore.records.codec import key_bytes, key_text
+
+_FIRST_SHARE = 0.01
+
+
+def quota(lap: Lap, left: int, period: float, every: float | None, now: float) -> int:
+    """The blocks to walk now, so that the lap ends within its period if audits keep their pace."""
+    gap = every or max(0.0, now - lap.stepped) or period * _FIRST_SHARE
+    time_left = lap.began + period - now
+    return left if time_left < 1.5 * gap else math.ceil(left * gap / time_left)
+
+
+class Walk:
+    """The auditor's scope starts at the lap's key.
+
+    Ranks put the catalogue first and newer writes after it, each in key order. The walk takes from whichever of
+    the two lags, and its position is that of the one behind.
+    """
+
+    def __init__(self, checker: Checker, auditor: Auditor, lap: Lap) -> None:
+        self._checker, self.auditor, self._lap = checker, auditor, lap
+        population, start = auditor.population, key_bytes(lap.key)
+        self._catalogue = range(population.catalogued)
+        self._reached = (start, lap.block)
+        """The catalogue's blocks before this are checked."""
+        self._ahead: deque[tuple[bytes, int]] = deque()
+        """Those of them that lie past an unchecked newer write."""
+        self._newer: deque[tuple[bytes, range, int]] = deque()
+        """Each with its ranks, and how many of those are checked."""
+        at = population.catalogued
+        for listing in population.recent:
+            done = lap.block if listing.key == start else 0
+            if done < listing.shape.blocks:
+                self._newer.append((listing.key, range(at, at + listing.shape.blocks), done))
+            at += listing.shape.blocks
+        first = population.find(start) if lap.block else None
+        if first and first[1].start < population.catalogued:
+            self._catalogue = self._catalogue[min(lap.block, len(first[1])) :]
+        self.over_budget = self.cut_off = False
+        self._left_at_first = self.left
+
+    @property
+    def checked(self) -> int:
+        return self.auditor.tally.proven + self.auditor.tally.failed
+
+    @property
+    def left(self) -> int:
+        return len(self._catalogue) + len(self._ahead) + sum(len(ranks) - done for _, ranks, done in self._newer)
+
+    def steps(self, blocks: int) -> Iterator[Lap]:
+        """Move on by so many blocks, or as far as the budget and the store allow, giving each position reached."""
+        goal, tally = max(0, self.left - blocks), self.auditor.tally
+        self._checker.plan(self.left - goal)
+        while self.left > goal:
+            room = self._checker.room()
+            if not room:
+                self.over_budget = True
+                return
+            before, count = self._checker.asked - tally.undecided, self.left - goal
+            keys = self._check_newer(min(room, count)) if self._newer_lags() else self._check_catalogue(room, count)
+            if self._checker.asked - tally.undecided == before and self._is_outage(keys):
+                self.cut_off = True
+                return
+            yield self.position()
+
+    def _is_outage(self, keys: set[bytes]) -> bool:
+        """One object that never answers must not hold the walk for ever: it stays an open finding."""
+        found = [self.auditor.findings.get(key) for key in keys]
+        return len(keys) > 1 and all(finding and finding.status == "unreachable" for finding in found)
+
+    def _newer_lags(self) -> bool:
+        return bool(self._newer) and (not self._catalogue or self._newer[0][0] <= self._reached[0])
+
+    def _check_newer(self, count: int) -> set[bytes]:
+        asked: list[int] = []
+        while len(asked) < count and self._newer_lags():
+            key, ranks, done = self._newer.popleft()
+            some = ranks[done : done + count - len(asked)]
+            asked += some
+            if done + len(some) < len(ranks):
+                self._newer.appendleft((key, ranks, done + len(some)))
+        return {pick.listing.key for pick in self._checker.check(self.auditor, asked)}
+
+    def _check_catalogue(self, room: int, count: int) -> set[bytes]:
+        count = min(count, max(1, room // 2) if self._newer else room)  # newer writes in between need room too
+        picks = self._checker.check(self.auditor, self._catalogue[:count])
+        self._catalogue = self._catalogue[count:]
+        self._ahead.extend((pick.listing.key, pick.block) for pick in picks)
+        self._reached = (picks[-1].listing.key, picks[-1].block + 1)
+        return {pick.listing.key for pick in picks}
+
+    def position(self) -> Lap:
+        key, block = (self._newer[0][0], self._newer[0][2]) if self._newer_lags() else self._reached
+        while self._ahead and self._ahead[0] < (key, block):
+            self._ahead.popleft()
+        lap, tally, left = self._lap, self.auditor.tally, self.left
+        unchecked = lap.unchecked + tally.undecided + tally.set_aside
+        done = lap.done + self._left_at_first - left
+        covered_since = lap.covered_since if left or unchecked else lap.began
+        return Lap(lap.began, time.time(), key_text(key), block, left, done, unchecked, not left, covered_since)

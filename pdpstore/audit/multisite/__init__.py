@@ -1,1 +1,0 @@
-"""Audits of a vault on several sites: the joint proof, and blame."""

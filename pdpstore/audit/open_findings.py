@@ -1,0 +1,112 @@
+"""What one audit leaves for the next: open findings, and how far each walk has come."""
+
+from collections.abc import Iterable, Iterator
+
+import msgspec
+from msgspec import structs
+
+from pdpstore.audit.findings import Finding, at_most
+from pdpstore.protocol.messages import MAX_RANGES, Scope
+from pdpstore.records.codec import key_bytes
+from pdpstore.util.text import time_text
+from pdpstore.vault.block_map import merged
+
+MAX_OPEN_DAMAGE = 10_000
+MAX_OPEN_DOUBTS = 1000
+_OVERFLOW = (
+    f"More objects were damaged than the {MAX_OPEN_DAMAGE:,} that the history holds. "
+    "Mend or accept those named; only `pdpstore audit --full --restart` closes this."
+)
+
+
+class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
+    finding: Finding
+    first_seen: float
+    last_seen: float
+    attempt: str = ""
+    """The write that was found wrong, in hex, where that is known."""
+    size: int = 0
+    unverified: list[tuple[int, int]] | None = None
+    """The blocks still to be checked again, once some have been."""
+    overflow: bool = False
+    """It stands for findings that there was no room for."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.finding.key}\0{self.finding.site or ''}"
+
+    def at(self, site: str | None) -> "OpenFinding":
+        """With this site, unless it names one."""
+        return structs.replace(self, finding=structs.replace(self.finding, site=self.finding.site or site))
+
+    def dated(self, now: float | None = None) -> Finding:
+        """As the audit that began at `now` reports it."""
+        return structs.replace(self.finding, since=None if self.first_seen == now else time_text(self.first_seen))
+
+    def joined(self, other: "OpenFinding") -> "OpenFinding":
+        """Two findings on one key as one. Damage outranks doubt; otherwise the later names it."""
+        lesser, greater = sorted((self, other), key=lambda one: (one.finding.is_damage, one.last_seen))
+        if lesser.finding.is_damage != greater.finding.is_damage:
+            return greater
+        named = lesser if lesser.overflow else greater
+        ranges = merged(lesser.finding.ranges + greater.finding.ranges)
+        return OpenFinding(
+            structs.replace(named.finding, ranges=ranges),
+            min(self.first_seen, other.first_seen),
+            greater.last_seen,
+            greater.attempt or lesser.attempt,
+            max(self.size, other.size),
+            None,
+            self.overflow or other.overflow,
+        )
+
+
+class Lap(msgspec.Struct, frozen=True, omit_defaults=True):
+    """One walk over a scope, in key order."""
+
+    began: float
+    stepped: float
+    key: str = ""
+    block: int = 0
+    """With `key`, the first block that has not been checked."""
+    left: int = 0
+    """Blocks from there to the end, at the last step."""
+    done: int = 0
+    unchecked: int = 0
+    """Blocks that were passed over because they could not be read."""
+    finished: bool = False
+    covered_since: float | None = None
+    """When the last walk that checked every block began."""
+
+
+class Memory(msgspec.Struct, frozen=True):
+    findings: dict[str, OpenFinding] = {}
+    """By name."""
+    laps: dict[str, Lap] = {}
+    """By the kind of walk and its scope."""
+
+
+def within(scope: Scope, findings: Iterable[OpenFinding]) -> Iterator[OpenFinding]:
+    named = set(scope.keys)
+    for one in findings:
+        key = key_bytes(one.finding.key)
+        if not key or (key.startswith(scope.prefix) and (not named or key in named)):
+            yield one
+
+
+def bounded(findings: Iterable[OpenFinding]) -> dict[str, OpenFinding]:
+    """As many as the history holds, the oldest first. Damage is never dropped without a trace."""
+    ordered = sorted(findings, key=lambda one: (one.finding.key != "", one.first_seen))
+    damage = [one for one in ordered if one.finding.is_damage]
+    doubts = [one for one in ordered if not one.finding.is_damage and one.finding.key]
+    kept = {one.name: _coarse(one) for one in damage[:MAX_OPEN_DAMAGE] + doubts[:MAX_OPEN_DOUBTS]}
+    if len(damage) > MAX_OPEN_DAMAGE:
+        first = damage[MAX_OPEN_DAMAGE]
+        finding = Finding("", first.finding.status, [], _OVERFLOW, first.finding.site)
+        overflow = OpenFinding(finding, first.first_seen, first.last_seen, overflow=True)
+        kept[overflow.name] = overflow
+    return kept
+
+
+def _coarse(one: OpenFinding) -> OpenFinding:
+    return structs.replace(one, finding=structs.replace(one.finding, ranges=at_most(MAX_RANGES, one.finding.ranges)))

@@ -1,0 +1,114 @@
+"""The fresh random sample: drawing it, drawing again for blocks that left it, and the confidence that it earns."""
+
+from pdpstore.audit.auditor import Auditor
+from pdpstore.audit.budget import Checker
+from pdpstore.audit.options import ANY_SIZE, MAX_SAMPLE, Options
+from pdpstore.errors import LimitError
+from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS
+from pdpstore.protocol.sampled_blocks import Pick
+from pdpstore.records.codec import hashed
+from pdpstore.scheme.sampling import confidence_of, draw
+from pdpstore.vault.block_map import merged
+
+MAX_REDRAWS = 8
+
+
+class Sample:
+    def __init__(self, checker: Checker, auditor: Auditor, options: Options) -> None:
+        self._checker, self._auditor, self._options = checker, auditor, options
+        self._blocks = auditor.population.blocks
+        self._drawn: dict[int, bytes] = {}
+        self._objects: dict[bytes, range] = {}
+        """The ranks of each object that was met."""
+        self.over_budget = False
+
+    def begin(self) -> None:
+        """The last challenge is left unsettled, for a batch to check."""
+        wanted = self._options.sample_size(self._blocks)
+        if wanted > MAX_SAMPLE:
+            raise LimitError(
+                f"a sample has at most {MAX_SAMPLE:,} blocks, and this needs {wanted:,}: audit with --full"
+            )
+        self._checker.plan(wanted)
+        if 0 < wanted < self._blocks and wanted <= self._checker.room():
+            self._note(self._checker.ask(self._auditor, count=wanted))
+        else:
+            self._ask_for(self._fresh_ranks(wanted))
+
+    def finish(self) -> None:
+        """For blocks that were excused or archived, others from the objects that were not."""
+        self._checker.settle(self._auditor)
+        for _ in range(MAX_REDRAWS):
+            if self.over_budget or self.is_complete():
+                return
+            count = self._wanted() - self._kept()
+            if self._auditor.tally.set_aside:  # much of the vault may be archived
+                count = min(count * len(self._drawn) // max(1, self._kept()), max(count, MAX_CHALLENGE_BLOCKS))
+            self._ask_for(self._fresh_ranks(count))
+            self._checker.settle(self._auditor)
+
+    def is_complete(self) -> bool:
+        return self._kept() >= self._wanted() or self.is_whole()
+
+    def is_whole(self) -> bool:
+        return sum(end - start for start, end in self._taken()) == self._blocks
+
+    def confidence(self) -> float:
+        """A host may refuse just the blocks that it lost, so with any undecided there is none."""
+        options, tally = self._options, self._auditor.tally
+        if tally.undecided or not tally.proven + tally.failed:
+            return 0.0
+        if options.blocks is None and self.is_complete():
+            return 1.0 if options.full else options.confidence
+        if self.is_whole():
+            return 1.0
+        reached = confidence_of(self._population(), self._kept(), options.damage)
+        return reached if options.blocks else min(reached, options.confidence)
+
+    def _population(self) -> int:
+        """How many blocks are left is unknown once some have gone, and fewer blocks can need a larger sample."""
+        return ANY_SIZE if self._auditor.tally.gone else self._blocks
+
+    def _wanted(self) -> int:
+        return self._options.sample_size(self._population())
+
+    def _kept(self) -> int:
+        """The drawn blocks of objects that are still part of the audit."""
+        tally = self._auditor.tally
+        kept = sum(key not in tally.gone for key in self._drawn.values())
+        return min(kept, tally.proven + tally.failed + tally.undecided)
+
+    def _ask_for(self, ranks: list[int]) -> None:
+        if len(ranks) > self._checker.room():  # shuffled, so that what a budget leaves is a fair sample too
+            seed = self._auditor.chance.seed()
+            ranks.sort(key=lambda rank: hashed(b"sample order", seed + rank.to_bytes(8)))
+        done = 0
+        while done < len(ranks):
+            if done:
+                self._checker.settle(self._auditor)
+            room = self._checker.room()
+            if not room:
+                self.over_budget = True
+                return
+            self._note(self._checker.ask(self._auditor, sorted(ranks[done : done + room])))
+            done += room
+
+    def _note(self, picks: dict[int, Pick]) -> None:
+        for rank, (listing, block) in picks.items():
+            self._drawn[rank] = listing.key
+            self._objects[listing.key] = range(rank - block, rank - block + listing.shape.blocks)
+
+    def _taken(self) -> list[tuple[int, int]]:
+        gone = [self._objects[key] for key in self._auditor.tally.gone if key in self._objects]
+        return merged([*((span.start, span.stop) for span in gone), *((rank, rank + 1) for rank in self._drawn)])
+
+    def _fresh_ranks(self, count: int) -> list[int]:
+        holes = self._taken()[::-1]
+        left = self._blocks - sum(end - start for start, end in holes)
+        ranks, skipped = [], 0
+        for rank in draw(self._auditor.chance.seed(), left, count):
+            while holes and holes[-1][0] <= rank + skipped:
+                start, end = holes.pop()
+                skipped += end - start
+            ranks.append(rank + skipped)
+        return ranks

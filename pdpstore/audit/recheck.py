@@ -1,0 +1,227 @@
+"""Open findings close only on evidence, never because a later sample missed them."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+
+from msgspec import structs
+
+from pdpstore.audit.auditor import Auditor
+from pdpstore.audit.budget import Checker
+from pdpstore.audit.findings import OF_WHOLE_OBJECTS, Finding, Findings
+from pdpstore.audit.open_findings import OpenFinding, bounded, within
+from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, Scope
+from pdpstore.records.codec import key_bytes
+from pdpstore.records.entries import Listing
+from pdpstore.vault.block_map import merged
+
+Spans = list[tuple[int, int]]
+
+_KEYS_AT_ONCE = 1024
+_FEW = 64
+
+
+class Docket:
+    """The findings that earlier audits left open, beside those of this one."""
+
+    def __init__(self, earlier: Mapping[str, OpenFinding], checker: Checker, now: float, site: str | None) -> None:
+        self._earlier, self._open = earlier, dict(earlier)
+        self._checker, self._now, self._site = checker, now, site
+        self._rechecking: list[Auditor] = []
+        self._elsewhere: dict[str, OpenFinding] = {}
+
+    def narrow(self, site: str | None, others: Collection[str | None]) -> None:
+        """Put other mirrors' findings aside, for one mirror's blocks say nothing of another's."""
+        everything, self._site = self._elsewhere | self._open, site
+        self._elsewhere = {name: one for name, one in everything.items() if one.finding.site in others}
+        self._open = {name: one for name, one in everything.items() if name not in self._elsewhere}
+
+    def elsewhere(self, scope: Scope) -> list[Finding]:
+        return [one.dated(self._now) for one in within(scope, self._elsewhere.values())]
+
+    def review(self, scope: Scope, opened: Callable[[Scope], Auditor], checked_all: bool, swept_all: bool) -> None:
+        """Close what this audit has already decided, and ask again for the blocks of the rest."""
+        by_key: dict[bytes, list[OpenFinding]] = {}
+        for old in list(within(scope, self._open.values())):
+            if self._is_decided(old, checked_all, swept_all):
+                del self._open[old.name]
+            elif old.finding.key:
+                by_key.setdefault(key_bytes(old.finding.key), []).append(old)
+        keys = sorted(by_key)
+        for at in range(0, len(keys), _KEYS_AT_ONCE):
+            if not self._checker.out_of_time():
+                some = keys[at : at + _KEYS_AT_ONCE]
+                self._recheck(opened(Scope(keys=tuple(some))), [old for key in some for old in by_key[key]])
+
+    def _is_decided(self, old: OpenFinding, checked_all: bool, swept_all: bool) -> bool:
+        auditor, key, status = self._checker.auditors[0], key_bytes(old.finding.key), old.finding.status
+        if not key:  # the pin is checked whenever a head is opened; only the sweep sees all the records
+            return swept_all and checked_all if old.overflow else swept_all or status == "rolled-back"
+        fresh = auditor.findings.get(key, old.finding.site)
+        if fresh and fresh.is_damage:
+            return checked_all or (fresh.status in OF_WHOLE_OBJECTS and (fresh.site or self._site) == old.finding.site)
+        if fresh:
+            return not old.finding.is_damage and (checked_all or fresh.status in OF_WHOLE_OBJECTS)
+        return checked_all and key not in auditor.tally.gone and status != "rolled-back"
+
+    def _recheck(self, auditor: Auditor, olds: Sequence[OpenFinding]) -> None:
+        self._rechecking.append(auditor)
+        if auditor.findings.get(b"") or auditor.site != self._checker.auditors[0].site:
+            return  # a head that lags, or another mirror, closes nothing
+        cases, blockless = [], []
+        for old in olds:
+            found = auditor.population.find(key_bytes(old.finding.key))
+            if found and found[1]:
+                cases.append(_Case(auditor, old, *found))
+            elif found or old.finding.status in ("rolled-back", "contested"):
+                blockless.append(old)
+            else:
+                del self._open[old.name]
+        try:
+            _ask(self._checker, auditor, cases)
+        finally:
+            self._replace([(case.old, case.outcome(self._now)) for case in cases])
+        if blockless:  # an empty object, or one that should be gone: only the sweep can tell
+            seen = Findings()
+            for sighting in auditor.sweep(0).sightings:
+                seen.add(sighting.key, sighting.status, sighting.ranges)
+            fresh = [(old, seen.get(key_bytes(old.finding.key))) for old in blockless]
+            self._replace([(old, old.joined(self._opened(new)) if new else None) for old, new in fresh])
+
+    def _replace(self, outcomes: Sequence[tuple[OpenFinding, OpenFinding | None]]) -> None:
+        for old, _ in outcomes:
+            del self._open[old.name]
+        _join(self._open, (new.at(self._site) for _, new in outcomes if new))
+
+    def _opened(self, finding: Finding) -> OpenFinding:
+        listing = self._checker.listings.get(key_bytes(finding.key))
+        attempt, size = (listing.attempt.hex(), listing.shape.size) if listing else ("", 0)
+        new = OpenFinding(finding, self._now, self._now, attempt, size).at(self._site)
+        old = self._earlier.get(new.name)
+        is_same = old is not None and old.finding.is_damage == finding.is_damage
+        return structs.replace(new, first_seen=old.first_seen) if old and is_same else new
+
+    def _all(self) -> list[OpenFinding]:
+        fresh = Findings()
+        for auditor in self._checker.auditors:
+            fresh.false_proof |= auditor.findings.false_proof
+            if auditor not in self._rechecking:
+                for finding in auditor.findings.sorted():
+                    fresh.take(finding)
+        found = dict(self._open)
+        new = [self._opened(finding) for finding in fresh.sorted()]
+        # Why this audit stopped must show beside older damage to the records, not vanish under it.
+        stops = [one for one in new if not one.finding.key and not one.finding.is_damage]
+        _join(found, (one for one in new if one.finding.key or one.finding.is_damage))
+        return [*found.values(), *stops]
+
+    def to_keep(self) -> dict[str, OpenFinding]:
+        return bounded([*self._all(), *self._elsewhere.values()])
+
+    def to_report(self, scope: Scope) -> tuple[list[Finding], list[str]]:
+        """The findings in a scope, and notes on those that this audit did not look at."""
+        everything = self._all()
+        inside = sorted(within(scope, everything), key=lambda one: key_bytes(one.finding.key))
+        notes = []
+        if unseen := sum(one.last_seen != self._now for one in inside):
+            notes.append(
+                f"{unseen:,} of the findings stand on an earlier audit's word: this one could not show them mended. "
+                "An audit of the whole vault, with the sweep and no budget, checks them again."
+            )
+        if outside := len(everything) - len(inside):
+            notes.append(f"Outside this scope, {outside:,} of the vault's findings are still open.")
+        return [one.dated(self._now) for one in inside], notes
+
+
+def _join(found: dict[str, OpenFinding], more: Iterable[OpenFinding]) -> None:
+    for one in more:
+        found[one.name] = found[one.name].joined(one) if one.name in found else one
+
+
+def _ask(checker: Checker, auditor: Auditor, cases: Sequence["_Case"]) -> None:
+    """One block of each first, so that damage which is still there costs little."""
+    for each in itertools.chain((1, _FEW), itertools.repeat(MAX_CHALLENGE_BLOCKS)):
+        waiting = deque(case for case in cases if case.goes_on())
+        if not waiting:
+            return
+        while waiting:
+            room, taken = checker.room(), list[tuple[_Case, int]]()
+            if not room:
+                return
+            ranks: list[int] = []
+            while waiting and len(ranks) < room:
+                some = waiting[0].next_ranks(min(each, room - len(ranks)))
+                taken.append((waiting.popleft(), len(some)))
+                ranks += some
+            checker.check(auditor, sorted(set(ranks)))
+            for case, count in taken:
+                case.passed(count)
+
+
+class _Case:
+    def __init__(self, auditor: Auditor, old: OpenFinding, listing: Listing, ranks: range) -> None:
+        self.old, self._auditor, self._listing, self._ranks = old, auditor, listing, ranks
+        self._rewritten = old.attempt != listing.attempt.hex()
+        """Or perhaps so: the sweep does not say which write it saw."""
+        self._asked = False
+        self._left = self._blocks_of(old.finding.ranges)
+        if self._rewritten and old.finding.is_damage:  # an edit may have kept the bad blocks, and moved them anywhere
+            self._left = self._blocks_of([])
+        elif old.finding.status in ("archived", "expired"):
+            self._left = _first(self._left, 1)
+        elif old.unverified and not self._rewritten:
+            self._left = [(start, min(end, len(ranks))) for start, end in old.unverified if start < len(ranks)]
+
+    def _blocks_of(self, ranges: Spans) -> Spans:
+        """Every block that can hold these bytes. Short blocks inside an object make that a bound, not a division."""
+        shape, block_size = self._listing.shape, self._auditor.state.roster.block_size
+        slack = shape.blocks - shape.size // block_size if shape.leaves > 1 else 0
+        inside = [(start, end) for start, end in ranges if start < shape.size]
+        spans = [(start // block_size, min(shape.blocks, (end - 1) // block_size + slack + 1)) for start, end in inside]
+        return merged(spans) or [(0, shape.blocks)]
+
+    def _found(self) -> Finding | None:
+        return self._auditor.findings.get(self._listing.key, self.old.finding.site)
+
+    def goes_on(self) -> bool:
+        found = self._found()
+        if not self._left or self._listing.key in self._auditor.tally.gone:
+            return False
+        if found is None:
+            return True
+        is_mapped = self.old.finding.status == "corrupt" and not self._rewritten
+        return found.status == "corrupt" and (not is_mapped or sum(b - a for a, b in self._left) <= _FEW)
+
+    def next_ranks(self, count: int) -> list[int]:
+        return [rank for start, end in _first(self._left, count) for rank in self._ranks[start:end]]
+
+    def passed(self, count: int) -> None:
+        reached = _first(self._left, count)[-1][1]
+        self._left = [(max(start, reached), end) for start, end in self._left if end > reached]
+        self._asked = True
+
+    def outcome(self, now: float) -> OpenFinding | None:
+        old, found, listing = self.old, self._found(), self._listing
+        if not self._asked or (old.finding.is_damage and found and not found.is_damage):
+            return old
+        tally = self._auditor.tally
+        if found is None and listing.key in tally.gone:  # an announced delete closes it; after a write, look again
+            return old if old.finding.is_damage and listing.key not in tally.pending else None
+        known = structs.replace(old, attempt=listing.attempt.hex(), size=listing.shape.size)
+        if found is None:
+            return structs.replace(known, unverified=self._left) if self._left else None
+        if not self._left:
+            return structs.replace(known, finding=found, last_seen=now, unverified=None)
+        ranges = merged(found.ranges + ([] if self._rewritten else old.finding.ranges))
+        unverified = merged(self._blocks_of(found.ranges) + self._left)
+        finding = structs.replace(found, ranges=ranges)
+        return structs.replace(known, finding=finding, last_seen=now, unverified=unverified)
+
+
+def _first(spans: Spans, count: int) -> Spans:
+    taken = []
+    for start, end in spans:
+        if count > 0:
+            taken.append((start, min(end, start + count)))
+        count -= end - start
+    return taken

@@ -1,0 +1,384 @@
+"""One audit from start to report: the sample, the sweep, the open findings, the walk, and the verdict."""
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+from pdpstore.audit import journal
+from pdpstore.audit.auditor import Auditor
+from pdpstore.audit.budget import Checker
+from pdpstore.audit.coverage_walk import Walk, quota
+from pdpstore.audit.expected_head import ExpectedHead
+from pdpstore.audit.findings import Finding, finding_of
+from pdpstore.audit.open_findings import Lap, Memory, OpenFinding, within
+from pdpstore.audit.options import Options
+from pdpstore.audit.random_sample import Sample
+from pdpstore.audit.recheck import Docket
+from pdpstore.audit.report import Report, Verdict, coverage_of
+from pdpstore.audit.subject import Subject
+from pdpstore.errors import Error, NoVault, RecordsDamaged, StatusError
+from pdpstore.home.home import Home
+from pdpstore.log.reader import NoPins, Pins
+from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Channel, Scope
+from pdpstore.prover.prover import Prover
+from pdpstore.records.codec import encode, hashed, key_bytes
+from pdpstore.records.commits import Pin
+from pdpstore.records.signatures import vault_id
+from pdpstore.records.trust import State
+from pdpstore.sites.leader import learn_sites
+from pdpstore.util.text import time_text
+from pdpstore.vault.handle import Handle
+
+__all__ = ["Audit", "Options", "Progress", "audit", "failed", "local_subject", "prepare"]
+
+RESUME_WITHIN = 3 * 86_400
+"""Seconds after its last step in which a full audit is resumed, not begun afresh."""
+
+Progress = Callable[[int, int], None]
+"""Told how many blocks have been asked for so far, and how many are to be."""
+MakeAuditor = Callable[[Channel, bytes, Pins, Sequence[Pin | ExpectedHead]], Auditor]
+
+
+class Audit:
+    """`begin`, then `finish`. In between, a batch may check the equations in `auditor.claimed`.
+
+    `auditor` answers for the sample and the sweep. Whatever depends on `memory` goes through other auditors, so
+    that its exchanges can be replayed from the options alone. `keep` is given the memory whenever it changes.
+    `site` names the place in findings until the prover has said which it is; `beside` names those audited with it.
+    With several `lanes`, a step has as many challenges' worth of blocks, for an auditor that sends them at once.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        channel: Channel,
+        owner: bytes,
+        pins: Pins,
+        options: Options,
+        *,
+        also_pinned: Sequence[Pin | ExpectedHead] = (),
+        check_head: Callable[[State], None] | None = None,
+        progress: Progress | None = None,
+        auditor: MakeAuditor = Auditor,
+        memory: Memory | None = None,
+        keep: Callable[[Memory], None] | None = None,
+        site: str | None = None,
+        beside: Sequence[str] = (),
+        lanes: int = 1,
+    ) -> None:
+        self.options, self.check_head, self._keep = options, check_head, keep
+        self.auditor = auditor(channel, owner, pins, also_pinned)
+        self._another: Callable[[], Auditor] = lambda: auditor(channel, owner, pins, [self.auditor.state.pin])
+        self._now, memory = time.time(), memory or Memory()
+        self.report = Report(
+            vault=name, damage_rate=options.damage, scope=options.scope_text(), started=time_text(self._now)
+        )
+        self._checker = Checker(options, self.auditor, progress or (lambda done, total: None), lanes)
+        self._docket, self._laps = Docket(memory.findings, self._checker, self._now, site), dict(memory.laps)
+        self.site, self._beside = site, beside
+        self.mirrors: list[str] = []
+        """The names of all of them, where the prover answers for one mirror and nobody chose which."""
+        if beside:
+            self._docket.narrow(site, {one.finding.site for one in memory.findings.values()} - {site})
+        self._sample: Sample | None = None
+        self._doubts: list[str] = []
+        """Why the audit cannot say "intact", beside its findings."""
+        self._stopped = self._checked_all = False
+
+    def run(self) -> Report:
+        self.begin()
+        return self.finish()
+
+    def begin(self) -> None:
+        self._checker.started = time.monotonic()
+        with self._stopping_on_error():
+            population, report = self.auditor.open(self.options.scope()), self.report
+            self._learn_site()
+            if self.check_head:
+                self.check_head(self.auditor.state)
+            report.objects, report.blocks, report.bytes = population.objects, population.blocks, population.size
+            report.head = str(self.auditor.state.pin)
+            if not self._walks_all():
+                self._sample = Sample(self._checker, self.auditor, self.options)
+                self._sample.begin()
+
+    def finish(self) -> Report:
+        try:
+            if not self._stopped:
+                with self._stopping_on_error():
+                    if self._sample:
+                        self._finish_sampled(self._sample)
+                    else:
+                        self._finish_full()
+        finally:
+            self._remember()
+        return self._conclude()
+
+    def open_elsewhere(self) -> list[Finding]:
+        """What earlier audits found at other mirrors."""
+        return self._docket.elsewhere(self.options.scope())
+
+    def _learn_site(self) -> None:
+        auditor, sites = self.auditor, self.auditor.state.roster.sites
+        if self.options.sites:
+            return
+        # Its word on which site it is has yet to be verified, so a failure of the whole goes by its URL.
+        label = self.site or auditor.site
+        if sites and auditor.site:
+            self.site, self.mirrors = auditor.site, [site.name for site in sites.sites]
+        self._docket.narrow(label, {*self.mirrors, *self._beside} - {self.site})
+
+    def _walks_all(self) -> bool:
+        blocks = self.report.blocks
+        if self.options.full:
+            return self._lap_to_resume() is not None or blocks > self._checker.room()
+        return self.options.sample_size(blocks) == blocks > MAX_CHALLENGE_BLOCKS
+
+    def _finish_sampled(self, sample: Sample) -> None:
+        sample.finish()
+        report = self.report
+        report.confidence, self._checked_all = sample.confidence(), sample.is_whole()
+        if sample.over_budget:
+            self._doubts.append("The budget ran out before the sample did. Raise it, or ask for fewer with --blocks.")
+        elif not sample.is_complete():
+            self._doubts.append("Too many of the sampled blocks were rewritten or set aside to reach the confidence.")
+        self._sweep(self._checker.bytes_left())
+        self._recheck()
+        if self._checked_all and report.blocks and not (self.auditor.tally.undecided or self.auditor.tally.set_aside):
+            kind = "cover" if self.options.cover and not self.options.full else "full"
+            self._note_lap(kind, Lap(self._now, self._now, finished=True, covered_since=self._now))
+        elif self.options.cover and self._keep and not self._checked_all:
+            self._cover(self.options.cover)
+
+    def _finish_full(self) -> None:
+        self._sweep(self._checker.bytes_left() // 2)
+        resumed, report = self._lap_to_resume(), self.report
+        auditor = self._opened_at(resumed) if resumed else self.auditor
+        walk = Walk(self._checker, auditor, resumed or Lap(self._now, self._now))
+        lap = self._walk("full", walk, walk.left)
+        if not lap.finished:
+            cause = "The store stopped answering" if walk.cut_off else "The budget ran out"
+            again = " The same command goes on from there." if self._keep and self.options.full else ""
+            self._doubts.append(f"{cause} with {lap.left:,} blocks still to check.{again}")
+        elif resumed:
+            self._close_resumed(lap)
+        else:
+            self._checked_all = True
+            report.confidence = (
+                1.0 if auditor.tally.proven + auditor.tally.failed and not auditor.tally.undecided else 0.0
+            )
+        self._recheck()
+
+    def _close_resumed(self, lap: Lap) -> None:
+        """Blocks that earlier runs checked say nothing about now, so the confidence comes from a fresh sample."""
+        self.report.notes.append(
+            f"This full audit was resumed: some blocks were checked as long ago as {time_text(lap.began)}, and objects "
+            "written since then may only have been sampled. --restart checks everything now."
+        )
+        if lap.unchecked:
+            self._doubts.append(f"{lap.unchecked:,} blocks could not be read when their turn came.")
+        sample = Sample(self._checker, self.auditor, replace(self.options, full=False, restart=False))
+        sample.begin()
+        sample.finish()
+        self.report.confidence = sample.confidence()
+
+    def _cover(self, period: float) -> None:
+        lap = self._laps.get(self._lap_name("cover")) or Lap(self._now, self._now)
+        if lap.finished:
+            lap = Lap(self._now, lap.stepped, covered_since=lap.covered_since)
+        walk = Walk(self._checker, self._opened_at(lap), lap)
+        self._walk("cover", walk, quota(lap, walk.left, period, self.options.every, self._now))
+        if walk.over_budget:
+            self.report.notes.append("The budget cut the coverage walk short. If it keeps doing so, the walk is late.")
+
+    def _walk(self, kind: str, walk: Walk, blocks: int) -> Lap:
+        lap, next_save = walk.position(), 0.0
+        self._note_lap(kind, lap)
+        try:
+            for lap in walk.steps(blocks):
+                self._note_lap(kind, lap)
+                if (started := time.monotonic()) >= next_save:  # with very many findings, saving is slow
+                    self._remember()
+                    next_save = started + 10 * (time.monotonic() - started)
+        finally:
+            self.report.blocks_walked = walk.checked if walk.auditor is not self.auditor else 0
+        return lap
+
+    def _note_lap(self, kind: str, lap: Lap) -> None:
+        if self.options.full or kind == "cover":
+            self._laps[self._lap_name(kind)] = lap
+        self.report.coverage = coverage_of(lap, self.options.cover if kind == "cover" else None)
+
+    def _lap_name(self, kind: str) -> str:
+        return (
+            f"{kind} {hashed(b'scope', encode((self.auditor.scope, os.fsencode(self.auditor.site or '')))).hex()[:16]}"
+        )
+
+    def _lap_to_resume(self) -> Lap | None:
+        lap = self._laps.get(self._lap_name("full"))
+        if lap is None or lap.finished or not lap.key or self.options.restart or not self.options.full:
+            return None
+        return lap if 0 <= self._now - lap.stepped <= RESUME_WITHIN else None
+
+    def _opened_at(self, lap: Lap) -> Auditor:
+        scope = self.auditor.scope
+        return self._opened(Scope(scope.prefix, key_bytes(lap.key), scope.keys))
+
+    def _opened(self, scope: Scope) -> Auditor:
+        auditor = self._another()
+        self._checker.auditors.append(auditor)
+        auditor.open(scope)
+        return auditor
+
+    @contextmanager
+    def _stopping_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except StatusError as error:
+            self._stopped = True
+            self.auditor.findings.take(finding_of(error))
+        except NoVault as error:  # this home knows the vault, so a bucket that is gone is a loss and no slip
+            if self.auditor.channel.remote:
+                raise
+            self._stopped = True
+            self.auditor.findings.take(finding_of(RecordsDamaged(f"The vault is gone, records and all. {error}")))
+
+    def _sweep(self, read_limit: int) -> None:
+        if not self.options.sweep:
+            return
+        if self._checker.out_of_time():
+            self._doubts.append("The time ran out before the sweep. Allow more, or audit with --no-sweep.")
+            return
+        swept, report, findings = self.auditor.sweep(read_limit), self.report, self.auditor.findings
+        for sighting in swept.sightings:
+            findings.add(sighting.key, sighting.status, sighting.ranges, site=self.auditor.site_name(sighting.site))
+        report.untracked, report.swept = swept.untracked, True
+        if swept.unexamined:
+            advice = f"{swept.unexamined:,} more objects seem missing or resized. Audit by prefix to name them."
+            findings.add(b"", "contested", advice=advice)
+        if swept.unconfirmed and self._sample and not self._checked_all:
+            report.notes.append(
+                f"{swept.unconfirmed:,} objects have a new ETag and were only sampled. `pdpstore sync` reads them."
+            )
+
+    def _recheck(self) -> None:
+        asked, scope, swept = self._checker.asked, self.auditor.scope, self.report.swept
+        try:
+            self._docket.review(scope, self._opened, self._checked_all and swept, swept and scope == WHOLE)
+        finally:
+            self.report.blocks_rechecked = self._checker.asked - asked
+
+    def _remember(self) -> None:
+        if self._keep:
+            self._keep(Memory(self._docket.to_keep(), dict(self._laps)))
+
+    def _conclude(self) -> Report:
+        report, total, tally = self.report, self._checker.total, self.auditor.tally
+        report.findings, notes = self._docket.to_report(self.options.scope())
+        report.blocks_checked, report.blocks_excused = tally.proven + tally.failed, tally.excused
+        report.blocks_set_aside, report.pending = tally.set_aside, len(tally.pending)
+        report.proof_bytes, report.bytes_read = total(lambda t: t.proof_bytes), total(lambda t: t.bytes_read)
+        report.bytes_received = total(lambda t: t.reply_bytes) if self.auditor.channel.remote else report.bytes_read
+        report.seconds = round(time.monotonic() - self._checker.started, 3)
+        doubts = self._doubts if self._stopped else self._nothing_shown() + self._doubts
+        report.notes = doubts + report.notes + notes + self._about_mirrors()
+        if any(finding.is_damage for finding in report.findings):
+            report.verdict = "damaged"
+        elif not report.findings and not doubts:
+            report.verdict = "intact"
+        return report
+
+    def _nothing_shown(self) -> list[str]:
+        report, options, tally = self.report, self.options, self.auditor.tally
+        if not report.objects:
+            hint = " `pdpstore adopt` tracks what is already there." if report.untracked else ""
+            where = "has a listed key" if options.keys else "has this prefix" if options.prefix else "is in the vault"
+            return [f"No tracked object {where}.{hint}"]
+        if unknown := [key for key in options.keys or () if self._is_unknown(key)]:
+            names = ", ".join(map(repr, unknown[:3])) + (", ..." if unknown[3:] else "")
+            return [f"The records lack {len(unknown):,} of the listed keys, so nothing is known of those: {names}"]
+        if not report.blocks and not report.swept:
+            return ["The objects are all empty, so only the sweep can check them."]
+        if tally.excused and not report.blocks_checked:
+            return ["Every block that was asked for was rewritten during the audit. Audit again."]
+        return []
+
+    def _is_unknown(self, key: str) -> bool:
+        inside = [spelling for spelling in self.options.spellings(key) if spelling.startswith(self.options.prefix)]
+        return bool(inside) and not any(self.auditor.population.find(key_bytes(spelling)) for spelling in inside)
+
+    def _about_mirrors(self) -> list[str]:
+        if len(self.mirrors) < 2 or self._beside:
+            return []
+        still_open = len(self.open_elsewhere())
+        others = f" At the others, {still_open:,} of the vault's findings are still open." if still_open else ""
+        return [f"Only the mirror at {self.site} was audited.{others}"]
+
+
+def prepare(
+    subject: Subject,
+    home: Home | None,
+    options: Options,
+    progress: Progress | None = None,
+    *,
+    site: str = "",
+    auditor: MakeAuditor = Auditor,
+    lanes: int = 1,
+) -> Audit:
+    """An audit that goes on from this home's earlier ones, and leaves its findings and its walk for the next."""
+    kept = journal.Journal(home, vault_id(subject.owner), site) if home else None
+
+    def check_head(state: State) -> None:
+        if subject.check_head:
+            subject.check_head(state)
+        if kept:
+            kept.follow(state.roster.sites)
+
+    return Audit(
+        subject.name,
+        subject.channel(),
+        subject.owner,
+        home or NoPins(),
+        options,
+        also_pinned=subject.also_pinned,
+        check_head=check_head,
+        progress=progress,
+        auditor=auditor,
+        memory=kept.memory if kept else None,
+        keep=kept.keep if kept else None,
+        site=site or subject.prover,
+        beside=subject.beside,
+        lanes=lanes,
+    )
+
+
+def failed(name: str, error: Error, options: Options, earlier: Sequence[OpenFinding] = ()) -> Report:
+    """The report of an audit that could not begin. What `earlier` ones found stays open."""
+    found = [finding_of(error), *(one.dated() for one in within(options.scope(), earlier))]
+    verdict: Verdict = "damaged" if any(finding.is_damage for finding in found) else "inconclusive"
+    started, scope = time_text(time.time()), options.scope_text()
+    return Report(vault=name, verdict=verdict, damage_rate=options.damage, findings=found, started=started, scope=scope)
+
+
+def local_subject(handle: Handle) -> Subject:
+    """With the prover in this process, through the same messages and checks as a remote one."""
+    return Subject(handle.place, handle.key.owner, lambda: Prover(handle))
+
+
+def audit(
+    handle: Handle, options: Options, progress: Progress | None = None, provers: Sequence[Subject] = ()
+) -> Report:
+    """Audit a vault on all its sites, and add the result to the home's history."""
+    if not provers:
+        learn_sites(handle)
+    if handle.key.sites:
+        from pdpstore.sites.site_audit import audit_sites
+
+        report = audit_sites(handle, options, progress, provers)
+    else:
+        report = prepare(provers[0] if provers else local_subject(handle), handle.home, options, progress).run()
+    if handle.home:
+        journal.record(handle.home, handle.vault, report, time.time())
+    return report

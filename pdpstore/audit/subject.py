@@ -1,0 +1,24 @@
+"""What can be audited: a vault's owner, and a way to its prover."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from pdpstore.audit.expected_head import ExpectedHead
+from pdpstore.protocol.messages import Channel
+from pdpstore.records.commits import Pin
+from pdpstore.records.trust import State
+
+
+@dataclass(frozen=True)
+class Subject:
+    name: str
+    owner: bytes
+    channel: Callable[[], Channel]
+    """Called once for each audit."""
+    also_pinned: Sequence[Pin | ExpectedHead] = ()
+    check_head: Callable[[State], None] | None = None
+    """Called once the head is verified, before any challenge. It may raise a `StatusError`."""
+    prover: str | None = None
+    """Where a grant is taken to several provers, this one's URL. It names a site that cannot say which it is."""
+    beside: Sequence[str] = ()
+    """The URLs of the others."""

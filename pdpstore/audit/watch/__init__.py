@@ -1,1 +1,0 @@
-"""Periodic audits: their events, metrics and report page."""

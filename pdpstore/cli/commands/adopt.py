@@ -1,0 +1,134 @@
+"""`adopt`."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pdpstore.cli import terminal
+from pdpstore.util.text import counted, size_text
+
+if TYPE_CHECKING:
+    from pdpstore.adopt.result import Adopted, Estimate, Remark
+
+_LOG_EVERY = 10.0
+_SHOWN = 50
+
+Patterns = list[str] | None
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(adopt)
+
+
+def adopt(
+    vault: terminal.VaultPlace,
+    prefix: Annotated[str, typer.Option(metavar="P", help="Only keys that begin so.")] = "",
+    include: Annotated[Patterns, typer.Option(metavar="GLOB", help="Only keys that match; may be repeated.")] = None,
+    exclude: Annotated[Patterns, typer.Option(metavar="GLOB", help="No keys that match; may be repeated.")] = None,
+    accept_changes: Annotated[
+        bool, typer.Option("--accept-changes", help="Tag changed and damaged objects as they are now; logged.")
+    ] = False,
+    refresh_expiry: Annotated[
+        bool, typer.Option("--refresh-expiry", help="Record each tracked object's expiry date, after a new rule.")
+    ] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only give the bytes, requests and dollars.")] = False,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Processes that tag; one a core by default.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Tag what is already there, in place. It resumes, and a second run reads only what is new."""
+    from pdpstore.adopt.adopt import Options
+    from pdpstore.repair import accept
+
+    options = Options(
+        prefix=prefix,
+        include=include or (),
+        exclude=exclude or (),
+        accept_changes=accept_changes,
+        refresh_expiry=refresh_expiry,
+        dry_run=dry_run,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    handle = terminal.open_vault(vault, endpoint_url, profile)
+    with reading_progress(f"adopting {handle.place}") as progress:
+        done = accept.adopt(handle, options, progress)
+    if done.estimate and not as_json:
+        _show_estimate(done.vault, done.estimate)
+    elif not as_json:
+        terminal.say(f"{done.vault}: adopted {counted(done.adopted, 'object')} ({size_text(done.bytes)})")
+    conclude(done, as_json)
+
+
+@contextmanager
+def reading_progress(label: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal; elsewhere a line now and then, for the log of a run that takes days."""
+    times: list[float] = []
+
+    def log(done: int, total: int) -> None:
+        now = time.monotonic()
+        if not times:
+            times.extend((now, now))
+        elif done and now - times[1] >= _LOG_EVERY:
+            times[1], rate = now, done / (now - times[0])
+            left = timedelta(seconds=min(round((total - done) / rate), 10**10))
+            terminal.tell(f"{label}: {size_text(done)} of {size_text(total)}, {size_text(rate)}/s, {left} left")
+
+    with terminal.progress(label, in_bytes=True) as bar:
+        yield (lambda done, total: bar(done=done, total=total)) if sys.stderr.isatty() else log
+
+
+def _show_estimate(vault: str, estimate: "Estimate") -> None:
+    terminal.say(f"{vault}: would read {counted(estimate.objects, 'object')} ({size_text(estimate.bytes)})")
+    terminal.say(f"  about {counted(estimate.requests, 'request')}: {_dollars(estimate.dollars)}")
+    if estimate.egress_dollars:
+        terminal.say(f"  from outside the bucket's region, {_dollars(estimate.egress_dollars)} more for the transfer")
+    terminal.say(f"  about {size_text(estimate.record_bytes)} of records: {_dollars(estimate.monthly_dollars)} a month")
+
+
+def _dollars(amount: float) -> str:
+    return "under $0.01" if 0 < amount < 0.01 else f"${amount:,.2f}"
+
+
+def conclude(done: "Adopted", as_json: bool) -> None:
+    """Print all but the first line, and exit."""
+    for warning in done.warnings:
+        terminal.warn(warning)
+    if as_json:
+        terminal.say_json(done.to_json())
+    else:
+        _show(done)
+    raise typer.Exit(terminal.DAMAGED if done.damaged else terminal.UNSURE if done.undecided else terminal.DONE)
+
+
+def _show(done: "Adopted") -> None:
+    counts = {
+        "matched the store's checksum": done.checksummed,
+        "already tracked": done.unchanged,
+        "with the same bytes under a new ETag or expiry date": done.refreshed,
+        "pending from a writer": done.rolled_forward,
+        "excluded": done.excluded,
+        "untracked, which `pdpstore adopt` takes in": done.untracked,
+    }
+    for what, count in counts.items():
+        if count:
+            terminal.say(f"  {count:,} {what}")
+    _show_remarks(done.acceptances, done.accepted, "would accept " if done.estimate else "accepted ")
+    _show_remarks(done.skips, done.skipped)
+    _show_remarks(done.findings, done.damaged + done.undecided)
+    for note in done.notes:
+        terminal.say(f"  {note}")
+
+
+def _show_remarks(remarks: "list[Remark]", count: int, lead: str = "") -> None:
+    for remark in remarks[:_SHOWN]:
+        terminal.say(f"  {lead}{remark.status}: {remark.key or '(the vault)'}: {remark.reason}")
+    if count > _SHOWN:
+        terminal.say(f"  and {count - _SHOWN:,} more like these; --json lists up to {len(remarks):,}")

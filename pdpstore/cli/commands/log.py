@@ -1,0 +1,118 @@
+"""`log`."""
+
+import json
+import time
+from collections.abc import Iterator
+from dataclasses import asdict
+from datetime import UTC, datetime
+from itertools import islice
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pdpstore.cli import terminal
+from pdpstore.errors import UsageError
+from pdpstore.util.text import counted, time_text
+
+if TYPE_CHECKING:
+    from pdpstore.history.events import Event
+    from pdpstore.vault.handle import Handle
+
+_WHEN = "A date or time, in UTC unless it has a zone, or an age such as 7d."
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(log)
+
+
+def log(
+    place: Annotated[str, typer.Argument(metavar="VAULT[/key]")],
+    writer: Annotated[str | None, typer.Option(metavar="NAME", help="Only this writer's changes.")] = None,
+    action: Annotated[list[str] | None, typer.Option(metavar="WORD", help="Such as put; may be repeated.")] = None,
+    since: Annotated[str | None, typer.Option(metavar="WHEN", help=_WHEN)] = None,
+    until: Annotated[str | None, typer.Option(metavar="WHEN", help="Likewise; a date includes its day.")] = None,
+    limit: Annotated[
+        int | None, typer.Option("--limit", "-n", min=0, max=2**62, metavar="N", help="The newest N.")
+    ] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Also claims, checkpoints and gc's commits.")] = False,
+    verify: Annotated[bool, typer.Option("--verify", help="Replay the whole log, and check all of it.")] = False,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Show who changed what, when and which bytes, newest first."""
+    from pdpstore.history.events import ACTIONS, UPKEEP, Filter, events
+
+    if verify and (writer or action or since or until or everything or limit is not None):
+        raise UsageError("--verify checks the whole log, and takes no filter")
+    handle, key = terminal.locate(place, endpoint_url, profile)
+    if verify:
+        _verify(handle, as_json)
+        return
+    actions = action or (ACTIONS + UPKEEP if everything else ACTIONS)
+    wanted = Filter(key=key, writer=writer, actions=actions, since=_moment(since), until=_moment(until, late=True))
+    found = islice(events(handle, wanted), limit)
+    if as_json:
+        _print_json(handle.place, found)
+        return
+    shown = 0
+    for event in found:
+        terminal.say(_line(event))
+        shown += 1
+    if not shown:
+        terminal.tell("No change in the log matches")
+
+
+def _moment(text: str | None, late: bool = False) -> float | None:
+    if text is None:
+        return None
+    try:
+        return time.time() - terminal.parse_duration(text)
+    except UsageError:
+        pass
+    try:
+        moment = datetime.fromisoformat(text.strip())
+        seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except (ValueError, OverflowError):
+        raise UsageError(f"{text!r} is not a time: write it as 2026-03-01, 2026-03-01T12:00Z or 7d") from None
+    return seconds + 86_399 if late and len(text.strip()) <= len("2026-03-01") else seconds
+
+
+def _line(event: "Event") -> str:
+    spans = [f"bytes {start}-{end}" for start, end in event.ranges or event.removed]
+    if event.ranges and event.removed not in ([], event.ranges):
+        spans.append("in place of {}-{}".format(*event.removed[0]))
+    rolled = f"(rolled forward by {event.committed_by})" if event.committed_by else ""
+    what = "  ".join(filter(None, [event.key, " ".join(spans), event.detail, rolled]))
+    return f"{event.commit:>6} {time_text(event.time)} {event.writer:<10} {event.action:<10} {what}".rstrip()
+
+
+def _print_json(place: str, found: "Iterator[Event]") -> None:
+    """Nothing is printed until all is verified, so that a failure leaves one document, and that an error."""
+    import shutil
+    import sys
+    import tempfile
+
+    with tempfile.SpooledTemporaryFile(8 << 20, "w+", encoding="ascii") as spool:
+        spool.write(f'{{"vault": {json.dumps(place)}, "events": [')
+        for count, event in enumerate(found):
+            spool.write("," * bool(count) + "\n  " + json.dumps(asdict(event) | {"time": time_text(event.time)}))
+        spool.write("\n]}\n")
+        spool.seek(0)
+        shutil.copyfileobj(spool, sys.stdout)
+
+
+def _verify(handle: "Handle", as_json: bool) -> None:
+    from pdpstore.history.verify_log import replay
+
+    with terminal.progress("replaying") as bar:
+        replayed = replay(handle, lambda done, total: bar(done=done, total=total))
+    if as_json:
+        terminal.say_json({"vault": handle.place, "verified": True, **asdict(replayed)})
+        return
+    commits, roots = (
+        counted(replayed.commits, "commit"),
+        counted(replayed.catalogue_roots, "catalogue root"),
+    )
+    terminal.say(f"The log is unbroken: {commits}, every signature and {roots} verified")
+    terminal.say(f"head {replayed.head}")

@@ -1,0 +1,163 @@
+"""`member add`, `invite`, `join`, `list`, `revoke`, `resume`, `trace`, and `node`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pdpstore.cli import terminal
+from pdpstore.cli.commands.key import read_line
+from pdpstore.cli.commands.revoke import node, resume, revoke
+from pdpstore.errors import UsageError
+from pdpstore.util.text import counted, time_text
+
+if TYPE_CHECKING:
+    from pdpstore.teams.trace import Written
+    from pdpstore.vault.handle import Handle
+
+Name = Annotated[str, typer.Argument(metavar="NAME", help="As `member list` shows it.")]
+Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the invitation here, and do not print it.")]
+
+
+def register(app: typer.Typer) -> None:
+    members = terminal.group()
+    for command in (add, invite, join, revoke, resume, trace):
+        members.command()(command)
+    members.command("list")(list_)
+    app.add_typer(members, name="member", help="Share a vault with other writers.")
+    app.command()(trace)
+    app.command()(node)
+
+
+def add(
+    vault: terminal.VaultPlace,
+    identity: Annotated[
+        str, typer.Argument(metavar="IDENTITY", help="What the newcomer's `identity` printed, or a file with it.")
+    ],
+    name: Annotated[str, typer.Option("--name", metavar="NAME", help="What the log and `trace` will call it.")],
+    guest: Annotated[bool, typer.Option("--guest", help="Tags slowly, and holds no secret but its own.")] = False,
+    out: Out = None,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """As the owner, let an identity write, and make its invitation."""
+    from pdpstore.home.keys import PublicIdentity
+    from pdpstore.teams import members as membership
+
+    newcomer = membership.Newcomer(name, PublicIdentity.given(identity), guest)
+    if out and (out.is_dir() or not out.parent.is_dir()):
+        raise UsageError(f"cannot write the invitation to {out}: name a file in a folder that exists")
+    handle = terminal.open_vault(vault, endpoint_url, profile)
+    membership.add(handle, [newcomer])
+    _hand_over(handle, name, out, as_json)
+
+
+def invite(
+    vault: terminal.VaultPlace,
+    name: Name,
+    out: Out = None,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Make a member's invitation again."""
+    _hand_over(terminal.open_vault(vault, endpoint_url, profile), name, out, as_json)
+
+
+def _hand_over(handle: "Handle", name: str, out: Path | None, as_json: bool) -> None:
+    from pdpstore.home.home import write_private
+    from pdpstore.teams import invitations
+
+    (text,) = invitations.invite(handle, name)
+    if out:
+        write_private(out, text)
+    if as_json:
+        terminal.say_json(
+            {"vault": handle.place, "name": name, **({"file": str(out)} if out else {"invitation": text})}
+        )
+    elif out:
+        terminal.say(f"{name} may write to {handle.place}: send {out}, for `pdpstore member join`")
+    else:
+        terminal.say(text)
+
+
+def join(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="The invitation; - for standard input.")],
+    place: Annotated[
+        str | None, typer.Option("--place", metavar="VAULT", help="Where the vault is from here, if that differs.")
+    ] = None,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """In the new member's home, take up an invitation."""
+    from pdpstore.home.home import Home
+    from pdpstore.teams import invitations
+
+    handle, name = invitations.join(Home(), *read_line(file), terminal.connection(endpoint_url, profile), place)
+    if as_json:
+        terminal.say_json({"vault": handle.place, "id": handle.vault.hex(), "name": name})
+    else:
+        terminal.say(f"Joined {handle.place} as {name}; its id is {handle.vault.hex()[:32]}")
+
+
+def list_(
+    vault: terminal.VaultPlace,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Say who may write, and who no longer may."""
+    from dataclasses import asdict
+
+    from pdpstore.teams import members as membership
+    from pdpstore.teams import retag
+
+    handle = terminal.open_vault(vault, endpoint_url, profile)
+    members, waiting = membership.members(handle), len(retag.unmoved(handle.ledger.view().state))
+    if as_json:
+        terminal.say_json({"vault": handle.place, "members": list(map(asdict, members)), "unfinished": waiting})
+        return
+    for member in members:
+        terminal.say(f"{member.fingerprint}  {'revoked' if member.revoked else member.role:7}  {member.name}")
+    if waiting:
+        terminal.warn(f"the tags of {counted(waiting, 'retired key')} have yet to move: run `pdpstore member resume`")
+
+
+def trace(
+    path: Annotated[str, typer.Argument(metavar="VAULT/key")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a proof of the result.")] = None,
+    proof: Annotated[str | None, typer.Option(metavar="FILE", help="Check such a proof; needs no secret.")] = None,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Say who wrote which bytes of an object."""
+    import msgspec
+
+    from pdpstore.home.home import write_private
+    from pdpstore.teams import trace as tracing
+
+    handle, key = terminal.locate(path, endpoint_url, profile)
+    found = tracing.check(handle, key, *read_line(proof)) if proof else tracing.trace(handle, key)
+    if out:
+        write_private(out, found.proof)
+    if as_json:
+        ranges = [vars(one) | {"span": one.span and msgspec.structs.asdict(one.span)} for one in found.ranges]
+        version = {"commit": found.commit, "current": found.current}
+        terminal.say_json({"vault": handle.place, "key": key, **version, "ranges": ranges})
+        return
+    for written in found.ranges:
+        terminal.say(_line(written))
+    if proof:
+        since = "" if found.current else ", and the object has changed since"
+        terminal.tell(f"The proof holds as of commit {found.commit}{since}. It proves the fingerprints, not the names.")
+
+
+def _line(written: "Written") -> str:
+    span, when = written.span, time_text(written.time)
+    how = f"{written.how} at {span.at}: -{span.removed} +{span.added}" if span else written.how
+    doubt = "" if written.exact else "  (not proved: on the word of a later editor, or of the owner's re-tagging)"
+    who = f"{written.writer} ({written.fingerprint})"
+    return f"bytes {written.start}-{written.end}  {who}  commit {written.commit}  {when}  {how}{doubt}"

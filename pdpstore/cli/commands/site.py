@@ -1,0 +1,147 @@
+"""`site` and `repair`."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pdpstore.cli import terminal
+from pdpstore.util.text import counted
+
+if TYPE_CHECKING:
+    from pdpstore.repair.repair import Repaired
+    from pdpstore.vault.handle import Handle
+
+SitePlace = Annotated[
+    str, typer.Argument(metavar="PLACE", help="As a vault's place; a URL may end in ?endpoint-url=URL&profile=NAME.")
+]
+
+
+def register(app: typer.Typer) -> None:
+    sites = terminal.group()
+    sites.command()(add)
+    sites.command("list")(list_)
+    sites.command()(remove)
+    sites.command()(lead)
+    app.add_typer(sites, name="site", help="Keep a vault on several clouds.")
+    app.command()(repair)
+
+
+def add(
+    vault: terminal.VaultPlace,
+    place: SitePlace,
+    replacing: Annotated[str | None, typer.Option(metavar="PLACE", help="Take over from this site.")] = None,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Copy the vault onto a new site, verifying each block, and audit the copy."""
+    from pdpstore.repair import site_moves
+
+    handle = terminal.open_vault(vault, endpoint_url, profile)
+    with terminal.progress(f"copying to {place}", handle.ledger.view().totals()[2], in_bytes=True) as bar:
+        done = site_moves.add_site(handle, place, replacing, bar)
+    _show(done, as_json, f"Added {place}")
+
+
+def list_(
+    vault: terminal.VaultPlace,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """List the sites, with the commits that each is owed."""
+    _list(terminal.open_vault(vault, endpoint_url, profile), as_json)
+
+
+def _list(handle: "Handle", as_json: bool) -> None:
+    from pdpstore.sites import leader as sites
+
+    view = handle.ledger.view()
+    layout, found = view.roster.sites, sites.standings(handle, view)
+    kind = (
+        f"spread {layout.data}+{layout.parity}" if layout and layout.data else "mirror" if len(found) > 1 else "single"
+    )
+    if as_json:
+        terminal.say_json({"vault": handle.place, "kind": kind, "sites": [standing._asdict() for standing in found]})
+        return
+    terminal.say(f"{kind}, {counted(len(found), 'site')}")
+    for site in found:
+        state = site.failure or (f"owed {counted(site.owed, 'commit')}" if site.owed else "up to date")
+        terminal.say(f"  {site.site}  {'orders the log, ' * site.leads}{state}")
+
+
+def remove(
+    vault: terminal.VaultPlace,
+    place: SitePlace,
+    force: Annotated[bool, typer.Option("--force", help="Even if the other sites are not intact.")] = False,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Drain a mirror: check every block of the others, mend them from it, then drop it. Its files stay."""
+    from pdpstore.repair import site_moves
+
+    handle = terminal.open_vault(vault, endpoint_url, profile)
+    site_moves.remove_site(handle, place, force)
+    _list(handle, as_json)
+
+
+def lead(
+    vault: terminal.VaultPlace,
+    place: SitePlace,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Make another site order the log. Stop all writers first if the old leader cannot be reached."""
+    from pdpstore.sites import admin
+
+    _list(admin.lead(terminal.open_vault(vault, endpoint_url, profile), place), as_json)
+
+
+def repair(
+    place: Annotated[str, typer.Argument(metavar="VAULT[/key]", help="A vault, one object, or a folder of them.")],
+    source: Annotated[
+        str | None, typer.Option("--from", metavar="PLACE", help="Copies under the same keys, or one object's file.")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would be mended, and write nothing.")] = False,
+    full: Annotated[bool, typer.Option("--full", help="Look for damage in every block.")] = False,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Mend damage from a mirror, parity, an older version or a copy, and audit the result."""
+    from pdpstore.repair.repair import repair as run
+
+    handle, key = terminal.locate(place, endpoint_url, profile)
+    with terminal.progress("repairing"):
+        done = run(handle, key=key, source=source, dry_run=dry_run, full=full)
+    _show(done, as_json, dry_run=dry_run)
+
+
+def _ranges(ranges: Sequence[tuple[int, int]]) -> str:
+    return ", bytes " + ", ".join(f"{start:,} to {end:,}" for start, end in ranges) if ranges else ""
+
+
+def _show(done: "Repaired", as_json: bool, title: str = "", dry_run: bool = False) -> None:
+    from pdpstore.cli.commands.audit import show
+
+    if as_json:
+        terminal.say_json(done.to_json() | {"dry_run": dry_run})
+        raise typer.Exit(terminal.EXIT_CODES[done.report.verdict])
+    verb = "Would mend" if dry_run else "Mended"
+    for site, count in done.records.items():
+        terminal.say(f"{verb} {counted(count, 'record')} at {site}")
+    for mend in done.objects:
+        if not title and (mend.mended or mend.written):
+            sources = f", from {', '.join(sorted(mend.sources))}" if mend.sources else ""
+            terminal.say(f"{verb} {mend.key} at {mend.site}{_ranges(mend.mended)}{sources}")
+        if mend.lost:
+            terminal.say(
+                f"Cannot mend {mend.key} at {mend.site}{_ranges(mend.lost)}: no sound copy; give one with --from"
+            )
+    if title:
+        terminal.say(title)
+    show(done.report)
+    raise typer.Exit(terminal.EXIT_CODES[done.report.verdict])

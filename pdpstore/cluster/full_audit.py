@@ -1,0 +1,114 @@
+"""A full audit on a Dask cluster. Workers are provers: they get no secret, and every proof is verified here."""
+
+import secrets
+import threading
+import time
+from collections.abc import Sequence
+from functools import cached_property, lru_cache, partial
+
+from pdpstore.audit import journal, run
+from pdpstore.audit.auditor import Auditor
+from pdpstore.audit.options import Options
+from pdpstore.audit.report import Report
+from pdpstore.audit.subject import Subject
+from pdpstore.cluster.dask_workers import Directions, on_dask
+from pdpstore.errors import UsageError
+from pdpstore.log.reader import Pins
+from pdpstore.protocol.messages import Channel, Response, Route
+from pdpstore.protocol.sampled_blocks import Pick
+from pdpstore.prover.prover import Prover
+from pdpstore.records.codec import from_file
+from pdpstore.records.commits import Pin
+from pdpstore.util.process_pool import Workers
+from pdpstore.util.threads import in_parallel
+from pdpstore.vault.handle import Handle
+
+MAX_LANES = 64
+"""Challenges under way at once. One verifier cannot keep more provers busy."""
+_FEWEST_BLOCKS = 64
+
+
+def audit_full(handle: Handle, options: Options, scheduler: str, progress: run.Progress | None = None) -> Report:
+    """The same walk as a local `--full`, so either can resume the other."""
+    if not options.full:
+        raise UsageError("only a full audit runs on a cluster: add --full")
+    if handle.key.sites:
+        raise UsageError("a vault on several sites cannot be audited on a cluster: leave out --scheduler")
+    with on_dask(handle, scheduler, _forget_provers) as workers:
+        channel = _ClusterChannel(handle, workers)
+        subject, auditor = Subject(handle.place, handle.key.owner, lambda: channel), partial(_WideAuditor, channel)
+        report = run.prepare(subject, handle.home, options, progress, auditor=auditor, lanes=channel.lanes).run()
+    if handle.home:
+        journal.record(handle.home, handle.vault, report, time.time())
+    return report
+
+
+class _ClusterChannel:
+    """Challenges go to the workers, and all else to a prover in this process."""
+
+    remote = False
+
+    def __init__(self, handle: Handle, workers: Workers) -> None:
+        self._handle, self._workers, self._here = handle, workers, Prover(handle)
+        self._audit = secrets.token_bytes(16)
+        self.lanes = min(2 * workers.slots() + 2, MAX_LANES)
+        self.turn = threading.Lock()
+        """Held by the one thread that may touch an auditor."""
+        self.shared = False
+
+    @cached_property
+    def _directions(self) -> Directions:
+        return Directions.to(self._handle, self._here.handle.key, self._here.handle.ledger.view().state.pin)
+
+    def exchange(self, route: Route, request: bytes) -> bytes:
+        if not self.shared:
+            return self._here.exchange(route, request)
+        answer = partial(_answer, self._directions, self._audit)
+        self.turn.release()
+        try:
+            (reply,) = self._workers.results(answer, [request])
+        finally:
+            self.turn.acquire()
+        # A worker that can produce nothing may only lack a mount or a right, which is no damage.
+        return reply if from_file(reply, Response, "a worker's reply").proofs else self._here.exchange(route, request)
+
+
+class _WideAuditor(Auditor):
+    """Cuts a long run of ranks into challenges at its one head, each with its own seed, and sends them at once."""
+
+    def __init__(
+        self, cluster: _ClusterChannel, channel: Channel, owner: bytes, pins: Pins, also_pinned: Sequence[Pin]
+    ) -> None:
+        super().__init__(channel, owner, pins, also_pinned)
+        self._cluster = cluster
+
+    def challenge(self, count: int = 0, ranks: Sequence[int] = ()) -> dict[int, Pick]:
+        if not ranks:
+            return super().challenge(count)
+        cluster, ask = self._cluster, super().challenge
+        step = max(-(-len(ranks) // cluster.lanes), _FEWEST_BLOCKS)
+
+        def ask_for(first: int) -> dict[int, Pick]:
+            with cluster.turn:
+                return ask(0, ranks[first : first + step])
+
+        cluster.shared = True
+        try:
+            parts = in_parallel(ask_for, range(0, len(ranks), step), cluster.lanes)
+            return {rank: pick for part in parts for rank, pick in part.items()}
+        finally:
+            cluster.shared = False
+
+
+@lru_cache(maxsize=4)
+def _prover_at(directions: Directions, audit: bytes) -> Prover:
+    """One for each audit, so that no earlier one's records answer for the host."""
+    return Prover(directions.follow()[0])
+
+
+def _answer(directions: Directions, audit: bytes, challenge: bytes) -> bytes:
+    return _prover_at(directions, audit).exchange("challenge", challenge)
+
+
+def _forget_provers() -> None:
+    _prover_at.cache_clear()

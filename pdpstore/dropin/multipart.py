@@ -1,0 +1,214 @@
+"""Uploads that an application drives part by part: the tags of the parts seen, and reading back the others."""
+
+import secrets
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import groupby
+from typing import NamedTuple
+
+from pdpstore.errors import Contested, Error, NotFound
+from pdpstore.log.committer import Proposal
+from pdpstore.records.commits import Claim
+from pdpstore.records.entries import Entry, Extent
+from pdpstore.store import ObjectInfo, Store
+from pdpstore.util.threads import ForkSafe
+from pdpstore.vault import delete
+from pdpstore.vault.match_object import Raced, holds, identify, raced, seems_to_be, settled, stat
+from pdpstore.vault.pending_writes import LONGEST_DEADLINE, deadline_for
+from pdpstore.vault.tag_stream import Tagging, discard_tables
+from pdpstore.vault.write import CHUNK, Write
+
+REMEMBERED_EXTENTS = 50_000
+"""Over all open uploads of a process. The parts of the upload left alone longest are forgotten, and read back."""
+
+
+@dataclass
+class Tagged:
+    """The extents of some bytes on their way to the store."""
+
+    write: Write
+    extents: list[Extent] = field(default_factory=list)
+    fresh: list[Extent] = field(default_factory=list)
+    """Those that no other object shares."""
+
+    @property
+    def size(self) -> int:
+        return sum(extent.run.size for extent in self.extents)
+
+    @contextmanager
+    def tagging(self) -> Iterator[Tagging]:
+        """Append what is fed. After an error, nothing of this write is left in the records."""
+        tagging = self.write.tagging()
+        try:
+            yield tagging
+            made = tagging.finish()
+        except BaseException:
+            tagging.discard()
+            self.discard()
+            raise
+        self.extents += made
+        self.fresh += made
+
+    def tag_stored(self, store: Store, info: ObjectInfo, start: int, end: int) -> None:
+        """Append a range of an object, on the host's word. Raises `Raced` if it is no longer that object."""
+        with self.tagging() as tagging:
+            try:
+                with store.read(info.key, start, end, info.version) as reading:
+                    if (reading.info.etag, reading.info.size) != (info.etag, info.size):
+                        raise raced(info.key)
+                    for chunk in iter(partial(reading.read, CHUNK), b""):
+                        tagging.feed(chunk)
+            except NotFound:
+                raise raced(info.key) from None
+
+    def are_in(self, info: ObjectInfo) -> bool:
+        """Read an object to see whether it holds just these bytes."""
+        return holds(self.write.handle, self.write.view, Entry(b"", 0, tuple(self.extents)), info)
+
+    def discard(self) -> None:
+        discard_tables(self.write.handle.shelf, self.fresh)
+        self.fresh = []
+
+
+class Part(NamedTuple):
+    etag: str
+    extents: tuple[Extent, ...]
+    fresh: tuple[Extent, ...]
+    time: float
+
+
+Upload = tuple[bytes, str, str]
+"""The vault's id, the key and the upload id."""
+
+
+class _OpenUploads(ForkSafe):
+    """Shared by all wrapped clients, since one may send the parts and another complete."""
+
+    def make_locks(self) -> None:
+        # A forked child starts empty, so that it and its parent never both decide what becomes of a table.
+        self._lock = threading.Lock()
+        self._uploads: OrderedDict[Upload, dict[int, Part]] = OrderedDict()
+        self._weight = 0
+
+    def add(self, upload: Upload, parts: Mapping[int, Part]) -> list[Part]:
+        """Gives the parts that these replace."""
+        if not parts:
+            return []
+        with self._lock:
+            held = self._uploads.setdefault(upload, {})
+            self._uploads.move_to_end(upload)
+            replaced = [held[number] for number in parts if number in held]
+            held.update(parts)
+            self._weight += _weight(parts.values()) - _weight(replaced)
+            while self._weight > REMEMBERED_EXTENTS:
+                self._weight -= _weight(self._uploads.popitem(last=False)[1].values())
+        return replaced
+
+    def take(self, upload: Upload) -> dict[int, Part]:
+        """The caller now decides what becomes of these parts, so that a racing abort cannot remove their tables."""
+        with self._lock:
+            parts = self._uploads.pop(upload, {})
+            self._weight -= _weight(parts.values())
+        return parts
+
+
+def _weight(parts: Iterable[Part]) -> int:
+    return sum(max(len(part.extents), 1) for part in parts)
+
+
+open_uploads = _OpenUploads()
+
+
+def fresh_in(parts: Iterable[Part]) -> list[Extent]:
+    return [extent for part in parts for extent in part.fresh]
+
+
+def matched(listed: Sequence[tuple[int, str]], seen: Mapping[int, Part]) -> list[Part | None]:
+    """For each number and ETag of a completion, the part that was tagged here, if it surely is that one."""
+    numbers = [number for number, _ in listed]
+    if numbers != sorted(set(numbers)):
+        return [None] * len(listed)  # a store that takes such a list has its own idea of the order
+    oldest = time.time() - LONGEST_DEADLINE  # `gc` may have taken older tables
+    parts = (seen.get(number) for number in numbers)
+    return [
+        part if part and etag and part.etag == etag and part.time > oldest else None
+        for part, (_, etag) in zip(parts, listed, strict=True)
+    ]
+
+
+@contextmanager
+def claimed(write: Write, part_count: int, refused: Callable[[Exception], bool]) -> Iterator[None]:
+    """Say in the log that the key is about to hold bytes whose tags can only follow."""
+    handle = write.handle
+    claim = Claim(write.raw_key, secrets.token_bytes(16), "edit", deadline_for(part_count * CHUNK))
+    with handle.key_locks.holding(write.raw_key):
+        view = handle.commit(Proposal(lambda _: [claim], frozenset([write.raw_key])))
+        try:
+            yield
+        except Exception as error:
+            if refused(error):
+                with suppress(Error):
+                    delete.release(handle, [claim], view)
+            raise
+        delete.release(handle, [claim], view)
+
+
+def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None], sizes: Sequence[int] | None) -> None:
+    """Tag the parts of a completed object that nobody tagged here, and commit it."""
+    handle, tagged = write.handle, Tagged(write)
+
+    def still_there(_: object = None) -> ObjectInfo:
+        info = stat(handle, write.raw_key)
+        if info is None or completed.etag not in ("", info.etag) or completed.version not in ("", info.version):
+            raise raced(write.key)
+        return replace(info, expires=completed.expires)
+
+    try:
+        info, current = still_there(), handle.ledger.lookup(write.raw_key)[1]
+        completed = replace(completed, etag=info.etag)  # some stores complete an upload without giving one
+        if current and seems_to_be(current.entry, info) and current.entry.version == info.version:
+            return  # the same bytes as before, or a completion sent twice
+        for piece in _pieces(parts, sizes, info.size):
+            if isinstance(piece, Part):
+                tagged.extents += piece.extents
+            else:
+                tagged.tag_stored(handle.store, info, tagged.size, tagged.size + piece)
+        write.publish(tagged.extents, still_there, refused=lambda error: isinstance(error, Raced))
+    except Raced:
+        tagged.discard()
+        if not settled(lambda: _was_overtaken(write)):
+            raise Contested(
+                f"{write.key!r} changed before its parts could be tagged, and has no tags now: write it again",
+                write.key,
+            ) from None
+
+
+def _was_overtaken(write: Write) -> bool:
+    """Whether a delete, or a write with tags of its own, has taken this one's place."""
+    info = stat(write.handle, write.raw_key)
+    if info is None:
+        return True
+    found = identify(write.handle, write.handle.ledger.view(), write.raw_key, info)
+    return found.entry is not None and (not found.rewritten or holds(write.handle, found.view, found.entry, info))
+
+
+def _pieces(parts: Sequence[Part | None], sizes: Sequence[int] | None, total: int) -> list[Part | int]:
+    """The parts seen, and between them the lengths to read."""
+    pieces: list[Part | int] = []
+    if sizes is not None and sum(sizes) == total:
+        for unseen, run in groupby(zip(parts, sizes, strict=True), lambda pair: pair[0] is None):
+            pairs = list(run)
+            pieces += [sum(size for _, size in pairs)] if unseen else [part for part, _ in pairs if part]
+        return pieces
+    # Without sizes, only the parts before the first gap and after the last can be placed.
+    gaps = [at for at, part in enumerate(parts) if part is None]
+    if not gaps:
+        return [total]
+    before, after = (list(filter(None, end)) for end in (parts[: gaps[0]], parts[gaps[-1] :]))
+    between = total - sum(extent.run.size for part in before + after for extent in part.extents)
+    return [*before, between, *after] if between >= 0 else [total]

@@ -1,0 +1,125 @@
+"""Tags for a copy that the store makes. Inside a vault whole blocks keep theirs, and only cut ones are read."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from msgspec import structs
+
+from pdpstore.dropin.multipart import Tagged
+from pdpstore.errors import NotFound
+from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.records.entries import Extent
+from pdpstore.records.roster import Roster
+from pdpstore.store import ObjectInfo, Store
+from pdpstore.vault import read
+from pdpstore.vault.block_map import BlockMap
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.match_object import block_map, raced
+from pdpstore.vault.write import Write
+
+Range = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Source:
+    store: Store
+    key: str
+    version: str | None
+    handle: Handle | None
+    """Its vault, if it lies in one."""
+    strict: bool = False
+
+    def stat(self) -> ObjectInfo | None:
+        try:
+            return self.store.stat(self.key, self.version or "")
+        except NotFound:
+            return None
+
+
+@dataclass(frozen=True)
+class Copy:
+    source: Source
+    info: ObjectInfo
+    """The source, as it was when the tags were chosen."""
+    tagged: Tagged
+
+    def source_is_unchanged(self) -> bool:
+        now, then = self.source.stat(), self.info
+        return now is not None and _identity(now) == _identity(then)
+
+    def was_made_from_source(self, etag: str, source_version: str) -> bool:
+        """Whether the store copied the object that was tagged. Some stores ignore a condition on the source."""
+        if source_version and self.info.version:
+            return source_version == self.info.version
+        if etag and etag == self.info.etag:
+            return True
+        write = self.tagged.write
+        handle, ledger = write.handle, write.handle.ledger
+        # A copy onto itself has changed its own source, so only the log can tell of another writer.
+        onto_itself = self.source.handle is handle and self.source.key == write.key
+        if onto_itself and not ledger.touched(write.raw_key, write.view, ledger.view()):
+            return True
+        return self.source_is_unchanged()
+
+
+def _identity(info: ObjectInfo) -> object:
+    return info.etag, info.size, info.version, info.modified, info.metadata
+
+
+def plan(write: Write, source: Source, wanted: Range | None = None) -> Copy | None:
+    """None where the store should refuse the copy: there is no such source or range. May raise `Raced`."""
+    info = source.stat()
+    found = read.confirm(source.handle, source.key, info, source.version) if source.handle else None
+    if info is None or (wanted and not wanted[0] < wanted[1] <= info.size):
+        return None
+    start, end = wanted or (0, info.size)
+    copy = Copy(source, info, Tagged(write))
+    if found and found.entry and not found.rewritten and source.handle and source.handle.vault == write.handle.vault:
+        blocks = block_map(source.handle, found.view, found.entry)
+        for first, extent in _shareable(blocks, write.view.roster, start, end):
+            _tag_source(copy, start, first)
+            copy.tagged.extents.append(extent)
+            start = first + extent.run.size
+    _tag_source(copy, start, end)
+    return copy
+
+
+def _shareable(blocks: BlockMap, roster: Roster, start: int, end: int) -> Iterator[tuple[int, Extent]]:
+    """The runs of whole blocks inside a range that are under a present key, each with its offset."""
+    size = blocks.block_size
+    for offset, extent in zip(blocks.starts, blocks.extents, strict=False):
+        run = extent.run
+        first = max(0, -(-(start - offset) // size))
+        last = run.blocks if offset + run.size <= end else (end - offset) // size
+        if first < last and roster.accepts(run.basis, run.tag_key):
+            length = min(last * size, run.size) - first * size
+            kept = structs.replace(run, first=run.first + first, blocks=last - first, size=length)
+            yield offset + first * size, structs.replace(extent, run=kept)
+
+
+def _tag_source(copy: Copy, start: int, end: int) -> None:
+    """A source in a vault is verified as it is read, so that a copy never turns damage into truth."""
+    source = copy.source
+    if start == end:
+        return
+    if source.handle is None:
+        copy.tagged.tag_stored(source.store, copy.info, start, end)
+        return
+    with copy.tagged.tagging() as tagging:
+        try:
+            download = read.download(
+                source.handle,
+                source.key,
+                start,
+                end,
+                strict=source.strict,
+                max_age=WARM_SECONDS,
+                version=source.version,
+            )
+        except NotFound:
+            raise raced(source.key) from None
+        with download:
+            if (download.info.etag, download.info.size) != (copy.info.etag, copy.info.size):
+                raise raced(source.key)
+            for chunk in download:
+                tagging.feed(chunk)

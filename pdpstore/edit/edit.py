@@ -1,0 +1,288 @@
+"""Changing part of an object. Only new and cut blocks are tagged, and the store copies the rest."""
+
+import io
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from itertools import chain, pairwise
+from typing import IO
+
+from pdpstore.edit.lease import Lease
+from pdpstore.edit.splice import SMALL_EDIT_BLOCKS, extents_within, window
+from pdpstore.errors import Contested, Denied, NotFound, StatusError, Unavailable, UsageError
+from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.log.view import View
+from pdpstore.records.commits import Span
+from pdpstore.records.entries import Entry, Extent
+from pdpstore.records.stripes import is_spread
+from pdpstore.store import ObjectInfo, Upload
+from pdpstore.vault.block_map import BlockMap, corruption, verified
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.match_object import bad_ranges, block_map, identify, raced, settled, stat, unless_raced
+from pdpstore.vault.pending_writes import outcomes, spends
+from pdpstore.vault.recover import roll_forward
+from pdpstore.vault.tag_stream import Tagging
+from pdpstore.vault.write import CHUNK, Chunks, Progress, Source, Write
+
+MAX_ATTEMPTS = 20
+_COPIED_AT_ONCE = 1 << 30
+_NOT_LOGGED = "was edited, but `pdpstore sync` has yet to log that"
+_PERHAPS = "may have been edited or not (run `pdpstore sync`, then see the log)"
+
+
+@dataclass(frozen=True)
+class Edited:
+    span: Span
+    size: int
+    """Of the object, afterwards."""
+    tagged: range
+    """The blocks that were tagged, by their positions in the object."""
+
+
+@dataclass(frozen=True)
+class _Base:
+    """The object that is edited, as the log and the store agree on it."""
+
+    view: View
+    info: ObjectInfo
+    blocks: BlockMap
+
+
+def edit(
+    handle: Handle, key: str, at: int | None, removed: int | None, data: Source, progress: Progress | None = None
+) -> Edited:
+    """Put `data` in place of `removed` bytes. `at=None` appends; `removed=None` overwrites as many as `data` has."""
+    for number in (at, removed):
+        if number is not None and (not isinstance(number, int) or isinstance(number, bool) or number < 0):
+            raise UsageError(f"offsets and lengths are whole numbers of bytes from 0 up, not {number!r}")
+    write = Write(handle, key, how="edit")
+    with ExitStack() as held:
+        source = _rewindable(data, held)
+        change = _Edit(write, at, removed, source, progress)
+        held.enter_context(handle.key_locks.holding(write.raw_key))
+        held.enter_context(handle.store.lock(key))
+        return change.carry_out()
+
+
+def _rewindable(data: Source, held: ExitStack) -> IO[bytes]:
+    """An edit that loses a race starts again, so what comes from a pipe is kept."""
+    if isinstance(data, bytes | bytearray | memoryview):
+        return io.BytesIO(data)
+    if isinstance(data, io.BufferedReader | io.BytesIO) and data.seekable():
+        return data
+    spool = held.enter_context(tempfile.SpooledTemporaryFile(CHUNK))  # noqa: SIM115
+    for chunk in iter(Chunks(data).read, b""):
+        spool.write(chunk)
+    spool.seek(0)
+    return spool
+
+
+class _Edit:
+    def __init__(
+        self, write: Write, at: int | None, removed: int | None, source: IO[bytes], progress: Progress | None
+    ) -> None:
+        self._write, self._handle, self._key, self._name = write, write.handle, write.raw_key, write.key
+        self._source, self._progress, self._source_start = source, progress, source.tell()
+        self._added = max(source.seek(0, io.SEEK_END) - self._source_start, 0)
+        self._at, self._removed = at, self._added if removed is None else removed
+        self._lease = Lease(self._handle, self._key)
+        self._read_whole: tuple[str, Entry] | None = None
+
+    def carry_out(self) -> Edited:
+        size = settled(self._base).info.size
+        span = self._span(size)  # before the claim, so that a wrong call leaves no trace
+        if not span.removed and not span.added:
+            return Edited(span, size, range(0))
+        for _ in range(MAX_ATTEMPTS):
+            self._lease.take()
+            try:
+                if edited := self._attempt():
+                    return edited
+            finally:
+                self._lease.release()
+        raise Contested(f"others kept writing {self._name!r}, so it was not edited: try again", self._name)
+
+    def _base(self) -> _Base:
+        handle, key, name = self._handle, self._key, self._name
+        roll_forward(handle, key)
+        info = stat(handle, key)
+        try:
+            found = identify(handle, handle.ledger.view(WARM_SECONDS), key, info)
+        except Contested:
+            if roll_forward(handle, key):
+                raise raced(name) from None
+            raise
+        if info is None:
+            raise NotFound(f"there is no object {name!r} in {handle.place} to edit")
+        if found.entry is None:
+            raise UsageError(f"{name!r} is not tracked by the vault at {handle.place}: run `pdpstore adopt` first")
+        if found.record:
+            raise raced(name)
+        # The edit will record a new ETag, and with it the only hint of a change would go.
+        if found.rewritten and self._read_whole != (info.etag, found.entry):
+            with unless_raced(handle, found.view, key, info):
+                if bad := next(bad_ranges(handle, found.view, found.entry, info), None):
+                    raise corruption(name, [bad])
+            self._read_whole = info.etag, found.entry
+        return _Base(found.view, info, block_map(handle, found.view, found.entry))
+
+    def _span(self, size: int) -> Span:
+        at = size if self._at is None else self._at
+        if at + self._removed > size:
+            where = f"offset {at:,} lies" if at > size else f"bytes {at:,} to {at + self._removed:,} reach"
+            raise UsageError(f"{where} past the end of {self._name!r}, which has {size:,} bytes; nothing was changed")
+        return Span(at, self._removed, self._added)
+
+    def _attempt(self) -> Edited | None:
+        """None if another write got in between."""
+        with ExitStack() as ending:
+            try:
+                base = settled(self._base)
+                span, self._write.view = self._span(base.info.size), base.view
+                size = base.info.size - span.removed + span.added
+                upload = self._handle.store.upload(self._name, size, like=base.info)
+                ending.callback(upload.abort)
+                extents, tagged = self._assemble(upload, base, span)
+            except Contested:
+                return None
+            return Edited(span, size, tagged) if self._publish(upload, extents, span, base) else None
+
+    def _assemble(self, upload: Upload, base: _Base, span: Span) -> tuple[list[Extent], range]:
+        blocks = base.blocks
+        start, end = window(blocks, span)
+        head, tail = self._edges(base, (start, span.at), (span.at + span.removed, end))
+        self._copy(upload, base.info, 0, start)
+        tagging = self._tagging(base.view, len(head) + span.added + len(tail))
+        for piece in chain([head], self._new_bytes(), [tail]):
+            upload.write(piece)
+            tagging.feed(piece)
+            self._lease.keep()
+        self._copy(upload, base.info, end, blocks.size)
+        upload.flush()
+        before, fresh = list(extents_within(blocks, 0, start)), [e for e in tagging.finish() if not e.run.parity]
+        first = sum(extent.run.blocks for extent in before)
+        tagged = range(first, first + sum(extent.run.blocks for extent in fresh))
+        return [*before, *fresh, *extents_within(blocks, end, blocks.size)], tagged
+
+    def _tagging(self, view: View, size: int) -> "Tagging | _BlockByBlock":
+        if is_spread(view.roster) or size > SMALL_EDIT_BLOCKS * view.roster.block_size:
+            return self._write.tagging()
+        return _BlockByBlock(self._write, view.roster.block_size)
+
+    def _edges(self, base: _Base, before: tuple[int, int], after: tuple[int, int]) -> tuple[bytes, bytes]:
+        """The old bytes that are tagged anew, verified first so that damage is never laundered."""
+        if base.blocks.cover(*before)[1] < base.blocks.cover(*after)[0] or after[0] == after[1]:
+            return self._read(base, *before), self._read(base, *after)
+        start = before[0] if before[0] < before[1] else after[0]
+        both = self._read(base, start, after[1])
+        return both[: before[1] - before[0]], both[after[0] - start :]
+
+    def _read(self, base: _Base, start: int, end: int) -> bytes:
+        handle, (first, last) = self._handle, base.blocks.cover(start, end)
+        if not last:
+            return b""
+        try:
+            with (
+                unless_raced(handle, base.view, self._key, base.info),
+                handle.store.read(self._name, first, last, base.info.version) as reading,
+            ):
+                sound = verified(handle.shelf, self._name, base.blocks.blocks(start, end), reading.read)
+                return b"".join(data for _, data in sound)[start - first : end - first]
+        except NotFound:
+            raise raced(self._name) from None
+
+    def _new_bytes(self) -> Iterator[bytes]:
+        self._source.seek(self._source_start)
+        count = 0
+        for chunk in iter(Chunks(self._source, self._progress).read, b""):
+            count += len(chunk)
+            if count > self._added:
+                break
+            yield chunk
+        if count != self._added:
+            raise UsageError(f"the data for {self._name!r} changed in length while it was read; nothing was changed")
+
+    def _copy(self, upload: Upload, source: ObjectInfo, start: int, end: int) -> None:
+        """In even pieces, between which the lease is renewed."""
+        pieces = min(-(-(end - start) // _COPIED_AT_ONCE), 500)
+        for first, last in pairwise(start + (end - start) * at // max(pieces, 1) for at in range(pieces + 1)):
+            try:
+                upload.copy(source, first, last)
+            except NotFound:
+                raise raced(self._name) from None
+            self._lease.keep()
+
+    def _publish(self, upload: Upload, extents: Sequence[Extent], span: Span, base: _Base) -> bool:
+        sent = stored = False
+
+        def complete(_: Mapping[str, str]) -> ObjectInfo:
+            nonlocal sent, stored
+            self._lease.keep()
+            sent = True
+            info, stored = upload.complete(), True
+            return info
+
+        try:
+            try:
+                self._write.publish(extents, complete, span=span)
+            except Unavailable as error:
+                if stored:  # after a race, the store may not have kept it
+                    raise self._told(_PERHAPS if isinstance(error, Contested) else _NOT_LOGGED, error) from error
+                if sent or is_spread(base.view.roster):  # there the commit is the write
+                    return self._has_landed(error, base, extents)
+                if isinstance(error, Contested):
+                    return False
+                raise
+        except BaseException:
+            if sent and not stored:
+                self._lease.let_lapse()
+            raise
+        return True
+
+    def _has_landed(self, error: Unavailable, base: _Base, extents: Sequence[Extent]) -> bool:
+        """After a failure that may be only a lost reply. An edit must never be made twice, so doubt raises."""
+        with suppress(StatusError):
+            roll_forward(self._handle, self._key)
+            if self._is_logged(base, extents):
+                return True
+            if isinstance(error, Contested):
+                return False
+        if isinstance(error, Denied):
+            raise error
+        raise self._told(_PERHAPS, error) from error
+
+    def _is_logged(self, base: _Base, extents: Sequence[Extent]) -> bool:
+        """Whoever committed it, and whatever has been written since."""
+        handle, view = self._handle, self._handle.ledger.view()
+        if is_spread(view.roster):  # it signs no record, so it is known by its new segments
+            fresh = _segments(extents) - _segments(base.blocks.extents)
+            now = view.get(self._key)
+            return now is not None and not fresh.isdisjoint(_segments(handle.shelf.extents(now.entry)))
+        since = outcomes(handle, view, self._key, base.view.number, view.number)
+        return any(spends(outcome, self._write.attempt) for _, outcome in since)
+
+    def _told(self, what: str, error: Unavailable) -> Unavailable:
+        return type(error)(f"{self._name!r} {what}: {error}", self._name)
+
+
+def _segments(extents: Sequence[Extent]) -> set[bytes]:
+    return {extent.run.segment for extent in extents}
+
+
+class _BlockByBlock:
+    """Makes each block a segment, whose tag then lies in the list of extents: audits have no table to fetch for it."""
+
+    def __init__(self, write: Write, block_size: int) -> None:
+        self._write, self._block_size, self._data = write, block_size, b""
+
+    def feed(self, data: bytes) -> None:
+        self._data += data
+
+    def finish(self) -> list[Extent]:
+        extents = []
+        for start in range(0, len(self._data), self._block_size):
+            tagging = self._write.tagging()
+            tagging.feed(self._data[start : start + self._block_size])
+            extents += tagging.finish()
+        return extents

@@ -1,0 +1,157 @@
+"""The log as people read it: who changed what, when, and which bytes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+from pdpstore.errors import UsageError
+from pdpstore.history.authors import Authors
+from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.records.commits import (
+    Change,
+    Claim,
+    Collect,
+    Commit,
+    Condemn,
+    KeyChange,
+    Move,
+    Note,
+    Put,
+    Release,
+    Remove,
+    Span,
+    Supersede,
+    VaultChange,
+)
+from pdpstore.records.roster import Roster
+from pdpstore.vault.handle import Handle
+
+ACTIONS = (
+    *("put", "copy", "adopt", "insert", "replace", "remove", "edit", "delete", "restore", "accept", "expire"),
+    *("retag", "repair", "superseded", "init", "roster", "move-tags", "note"),
+)
+UPKEEP = ("claim", "release", "checkpoint", "condemn", "collect")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    commit: int
+    time: int
+    """By its committer's clock, in seconds since 1970."""
+    writer: str
+    action: str
+    key: str | None = None
+    size: int | None = None
+    """Of the object, afterwards."""
+    ranges: list[tuple[int, int]] = field(default_factory=list)
+    """The bytes written, by their offsets afterwards; each end is excluded."""
+    removed: list[tuple[int, int]] = field(default_factory=list)
+    """The bytes that an edit took out or overwrote, by their offsets before."""
+    committed_by: str | None = None
+    """Who rolled the write forward, where its writer did not commit it."""
+    detail: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Filter:
+    key: str = ""
+    """That key and all below it as a folder; with a final slash, only those below."""
+    writer: str | None = None
+    actions: Sequence[str] = ACTIONS
+    since: float | None = None
+    until: float | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.actions, str):
+            raise UsageError(f"give actions as a list, such as [{self.actions!r}]")
+        if not all(isinstance(moment, int | float | None) for moment in (self.since, self.until)):
+            raise UsageError("since and until are seconds since 1970, as `datetime.timestamp()` gives them")
+        if unknown := [action for action in self.actions if action not in ACTIONS + UPKEEP]:
+            raise UsageError(f"the log has no action {unknown[0]!r}: choose among {', '.join(ACTIONS + UPKEEP)}")
+
+    def covers(self, key: bytes) -> bool:
+        wanted = key_bytes(self.key)
+        return key == wanted or key.startswith(wanted.removesuffix(b"/") + b"/")
+
+    def passes(self, event: Event) -> bool:
+        return (
+            event.action in self.actions
+            and self.writer in (None, event.writer)
+            and (self.since is None or event.time >= self.since)
+            and (self.until is None or event.time <= self.until)
+        )
+
+
+def events(handle: Handle, wanted: Filter) -> Iterator[Event]:
+    """Newest first. Each is in the history of the pin, and its signature is checked, before it is given."""
+    authors = Authors(handle)
+    for commit, changes in handle.ledger.backwards(handle.ledger.view()):
+        concerned = [c for c in changes if not wanted.key or (not isinstance(c, VaultChange) and wanted.covers(c.key))]
+        found = [] if wanted.key else list(_events_of_header(authors, commit))
+        found += (_event_of(authors, commit, change) for change in concerned)
+        yield from filter(wanted.passes, reversed(found))
+
+
+def _blank(authors: Authors, commit: Commit) -> Event:
+    return Event(commit=commit.header.number, time=commit.header.time, writer=authors.name(commit), action="")
+
+
+def _events_of_header(authors: Authors, commit: Commit) -> Iterator[Event]:
+    header, blank = commit.header, _blank(authors, commit)
+    if header.number == 0:
+        yield replace(blank, action="init")
+    elif header.roster.since == header.number:
+        yield replace(blank, action="roster", detail=_members_text(authors.signed(commit).roster))
+    elif header.checkpoint:
+        yield replace(blank, action="checkpoint", detail=f"objects: {header.checkpoint.catalogue.leaves:,}")
+
+
+def _event_of(authors: Authors, commit: Commit, change: Change) -> Event:
+    blank = _blank(authors, commit)
+    if not isinstance(change, Put):
+        return _other_event(blank, change)
+    if change.rolled_forward:
+        blank = replace(blank, writer=authors.name(commit, change), committed_by=blank.writer)
+    return _put_event(blank, change)
+
+
+def _members_text(roster: Roster) -> str:
+    names = [member.name for member in roster.members if not member.revoked]
+    more = f" and {len(names) - 8:,} more" if len(names) > 8 else ""
+    return f"no. {roster.serial}" + ("" if roster.group else f", writers: {', '.join(names[:8])}{more}")
+
+
+def _put_event(blank: Event, put: Put) -> Event:
+    size, span = put.entry.size, put.span
+    event = replace(blank, action=put.how, key=key_text(put.key), size=size)
+    if span:
+        ranges, removed = _range(span.at, span.added), _range(span.at, span.removed)
+        return replace(event, action="edit" if put.rolled_forward else _kind_of(span), ranges=ranges, removed=removed)
+    return event if put.how in ("retag", "repair") else replace(event, ranges=_range(0, size))
+
+
+def _range(start: int, length: int) -> list[tuple[int, int]]:
+    return [(start, start + length)] if length else []
+
+
+def _kind_of(span: Span) -> str:
+    return "insert" if not span.removed else "remove" if not span.added else "replace"
+
+
+def _other_event(blank: Event, change: KeyChange | VaultChange) -> Event:
+    match change:
+        case Remove(key, how):
+            return replace(blank, action=how, key=key_text(key))
+        case Supersede(key):
+            return replace(blank, action="superseded", key=key_text(key), detail="another write took its place")
+        case Claim(key, _, purpose):
+            return replace(blank, action="claim", key=key_text(key), detail=f"to {purpose}")
+        case Release(key):
+            return replace(blank, action="release", key=key_text(key))
+        case Move(tag_key):
+            return replace(blank, action="move-tags", detail=f"of tag key {tag_key}")
+        case Note(text):
+            return replace(blank, action="note", detail=text)
+        case Condemn():
+            return replace(blank, action="condemn")
+        case Collect():
+            return replace(blank, action="collect")

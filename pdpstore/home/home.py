@@ -1,0 +1,249 @@
+"""A home: the folder where one user keeps keys and pins, never in the vault."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from pathlib import Path
+
+from filelock import FileLock
+from msgspec import structs
+
+from pdpstore.errors import NoKey, StoreWarning, UsageError
+from pdpstore.home import passphrases
+from pdpstore.home.keys import Locked, Secret, VaultKey
+from pdpstore.records import armor
+from pdpstore.records.codec import Fields, Hash, hashed
+from pdpstore.records.commits import Pin
+from pdpstore.util.text import read_text
+
+MAX_SAVED_PINS = 4
+
+
+class Binding(Fields, frozen=True):
+    """The vault that this home found at an address. The host cannot put another in its place."""
+
+    vault: Hash
+
+
+class _Kept(Fields, frozen=True):
+    secret: Secret | Locked
+
+
+class Home:
+    def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
+        chosen = path or os.environ.get("PDPSTORE_HOME")
+        self.path = Path(chosen).expanduser().absolute() if chosen else _default_path()
+        exported = os.environ.get("PDPSTORE_KEY", "").strip() if path is None else ""
+        self._exported = VaultKey.parse(exported, "PDPSTORE_KEY") if exported else None
+        self._unsaved_pins: dict[bytes, Pin] = {}
+
+    def folder_of(self, vault: bytes) -> Path:
+        """Where this home keeps what belongs to one vault."""
+        return self.path / "vaults" / vault.hex()[:32]
+
+    def key(self, vault: bytes) -> VaultKey | None:
+        exported = self._exported if self._exported and self._exported.vault == vault else None
+        if exported and exported.secret:
+            return exported
+        return self.saved_key(vault) or exported
+
+    def all_keys(self) -> Iterator[VaultKey]:
+        if self._exported:
+            yield self._exported
+        yield from filter(None, map(self._read_key, sorted(self.path.glob("vaults/*/key"))))
+
+    def _read_key(self, path: Path) -> VaultKey | None:
+        return VaultKey.parse(read_text(path), str(path)) if os.path.exists(path) else None
+
+    def save_key(self, key: VaultKey) -> None:
+        """Keep a key. A public key never replaces a secret, nor a member's the owner's."""
+        with self.locked(key.vault):
+            held = self.saved_key(key.vault)
+            if held and held.secret:  # nothing signs an export, and a wrong placement key would misplace blocks
+                key = structs.replace(key, placement=held.placement)
+            # An owner's backup must get past a forgotten passphrase.
+            rescues = held and isinstance(held.secret, Locked) and isinstance(key.secret, Secret) and key.is_owner
+            if held and (key.secret is None or (held.is_owner and not rescues)):
+                self._write_key(key, held.secret)
+            else:
+                self._write_key(key, key.secret and _at_rest(key.secret))
+
+    def saved_key(self, vault: bytes) -> VaultKey | None:
+        return self._read_key(self.folder_of(vault) / "key")
+
+    def protect_key(self, vault: bytes, passphrase: str | None) -> None:
+        """Put a saved key under another passphrase, or under none."""
+        with self.locked(vault):
+            key = self.saved_key(vault)
+            if key is None or key.secret is None:
+                raise NoKey(f"{self.path} holds no secret key for this vault: import one with `pdpstore key import`")
+            self._write_key(key, key.secret.unlocked().under(passphrase))
+
+    def _write_key(self, key: VaultKey, secret: Secret | Locked | None) -> None:
+        self.write(self.folder_of(key.vault) / "key", structs.replace(key, pin=None, secret=secret).to_text())
+
+    def bound(self, address: str) -> bytes | None:
+        """The id of the vault known to lie at this address."""
+        if self._exported and self._exported.address == os.fsencode(address):
+            return self._exported.vault
+        path = self._binding_path(address)
+        return armor.from_text("binding", read_text(path), Binding, str(path)).vault if os.path.exists(path) else None
+
+    def bind(self, address: str, vault: bytes) -> None:
+        self.write(self._binding_path(address), armor.to_text("binding", Binding(vault)))
+
+    def _binding_path(self, address: str) -> Path:
+        return self.path / "places" / hashed(b"address", os.fsencode(address)).hex()[:32]
+
+    def forget(self, address: str) -> bytes | None:
+        """Drop the pin and the binding, but never a key. Gives the id of the vault that was known here."""
+        vault = self.bound(address)
+        with self.locked(vault) if vault else nullcontext(), self._writing():
+            if vault is not None:
+                self._unsaved_pins.pop(vault, None)
+                (self.folder_of(vault) / "pin").unlink(missing_ok=True)
+            self._binding_path(address).unlink(missing_ok=True)
+        return vault
+
+    def pins(self, vault: bytes) -> list[Pin]:
+        """Every head that this home must find in the vault's history."""
+        exported = self._exported.pin if self._exported and self._exported.vault == vault else None
+        return [pin for pin in (*self.saved_pins(vault), self._unsaved_pins.get(vault), exported) if pin]
+
+    def saved_pins(self, vault: bytes) -> list[Pin]:
+        """The newest first. There are several until somebody has seen that they lie on one history."""
+        path = self.folder_of(vault) / "pin"
+        lines = (read_text(path).split() or [""]) if os.path.exists(path) else []
+        try:
+            return [armor.from_text("pin", line, Pin, str(path)) for line in lines]
+        except UsageError as error:
+            raise UsageError(f"{error}; or drop it with `pdpstore forget`, and miss any rollback until now") from None
+
+    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool] = lambda _: True) -> Pin | None:
+        """Keep a head, in place of the saved pins that `follows` knows to lie on its history.
+
+        Any other stays beside it, and the newest such is given back: another process may have been shown a fork.
+        """
+        try:
+            with self.locked(vault):
+                saved = self.saved_pins(vault)
+                strangers = [old for old in saved if old != pin and not follows(old)]
+                newest = max([*(old for old in saved if old not in strangers), pin], key=_number)
+                pins = sorted([*strangers, newest], key=_number, reverse=True)[:MAX_SAVED_PINS]
+                if pins != saved:
+                    self._write_pins(vault, pins)
+                return strangers[0] if strangers else None
+        except UsageError as error:
+            # The commit stands, so the write must not be reported as failed.
+            if vault not in self._unsaved_pins:
+                warnings.warn(f"the pin is kept only until this process ends: {error}", StoreWarning, stacklevel=2)
+            self._unsaved_pins[vault] = max(pin, self._unsaved_pins.get(vault, pin), key=_number)
+        return None
+
+    def reset_pin(self, vault: bytes, pin: Pin) -> None:
+        """Move the pin anywhere. Only for a user who accepts a rollback."""
+        with self.locked(vault):
+            self._unsaved_pins.pop(vault, None)
+            self._write_pins(vault, [pin])
+
+    def _write_pins(self, vault: bytes, pins: Sequence[Pin]) -> None:
+        self.write(self.folder_of(vault) / "pin", "\n".join(armor.to_text("pin", pin) for pin in pins))
+
+    def identity(self) -> Secret:
+        """This home's own identity, made at first use."""
+        path = self.identity_path
+        if not os.path.exists(path):
+            with self._lock(self.path / "identity.lock"):
+                if not path.exists():
+                    self.write(path, armor.to_text("secret", _Kept(_at_rest(Secret.generate()))))
+        return armor.from_text("secret", read_text(path), _Kept, str(path)).secret.unlocked()
+
+    @property
+    def identity_path(self) -> Path:
+        return self.path / "identity"
+
+    def protect_identity(self, passphrase: str | None) -> None:
+        self.write(self.identity_path, armor.to_text("secret", _Kept(self.identity().under(passphrase))))
+
+    @contextmanager
+    def locked(self, vault: bytes, purpose: str = "pin") -> Iterator[None]:
+        with self._lock(self.folder_of(vault) / f"{purpose}.lock"):
+            yield
+
+    @contextmanager
+    def _lock(self, path: Path) -> Iterator[None]:
+        lock = FileLock(path, mode=0o600)
+        with self._writing():
+            self.make_folder(path.parent)
+            lock.acquire(poll_interval=0.005)
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def make_folder(self, folder: Path) -> None:
+        if not folder.is_dir():
+            if folder != self.path:
+                self.make_folder(folder.parent)
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+    def write(self, path: Path, line: str) -> None:
+        with self._writing():
+            self.make_folder(path.parent)
+            write_private(path, line)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise UsageError(f"cannot write in {self.path}: {error.strerror}; set PDPSTORE_HOME elsewhere") from None
+
+
+def _number(pin: Pin) -> int:
+    return pin.number
+
+
+def _at_rest(secret: Secret | Locked) -> Secret | Locked:
+    """With a passphrase in the environment, no new secret touches the disk without it."""
+    return secret.under(passphrases.preset()) if isinstance(secret, Secret) else secret
+
+
+def write_private(path: Path, line: str) -> None:
+    """Replace a file atomically and durably, readable by its owner alone. A pipe or a device is written to."""
+    if path.exists() and not path.is_file():
+        path.write_text(line + "\n", encoding="utf-8")
+        return
+    target = Path(os.path.realpath(path))
+    try:
+        _replace(target, line)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None  # and not the temporary's name
+
+
+def _replace(path: Path, line: str) -> None:
+    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=".new-")
+    try:
+        with os.fdopen(descriptor, "w", encoding="utf-8", newline="\n") as file:
+            file.write(line + "\n")
+            file.flush()
+            os.fsync(descriptor)
+        os.replace(temporary, path)
+    except BaseException:
+        with suppress(OSError):
+            os.unlink(temporary)
+        raise
+    if os.name == "posix":
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _default_path() -> Path:
+    import platformdirs
+
+    return platformdirs.user_data_path("pdpstore", appauthor=False)

@@ -1,0 +1,253 @@
+"""Following a vault's log: loading its head, holding it against the pin, and looking back."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from itertools import chain
+from typing import NamedTuple, Protocol
+
+from pdpstore.errors import Denied, IntegrityError, NotFound, RecordsDamaged, RolledBack
+from pdpstore.log.record_files import Shelf
+from pdpstore.log.view import View, changes_of
+from pdpstore.records import mountain_range, paths, trust
+from pdpstore.records.catalogue import Tracked
+from pdpstore.records.commits import Change, Commit, Pin, body_hash, keys_of
+from pdpstore.records.signatures import vault_id
+from pdpstore.util.threads import ForkSafe
+
+WARM_SECONDS = 60.0
+"""How long a busy client goes by the head that it has, so that a read or a write needs no request for it."""
+
+_WALK_AT_MOST = 64
+_STRETCH = 32
+_REMEMBERED_COMMITS = 256
+_REMEMBERED_KEYS = 1024
+
+
+class Pins(Protocol):
+    def pins(self, vault: bytes) -> Sequence[Pin]: ...
+
+    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool], /) -> object:
+        """Drop only the pins that `follows` vouches for: another process may have been shown another history."""
+
+
+class NoPins:
+    """For a prover, which decides nothing."""
+
+    def pins(self, vault: bytes) -> Sequence[Pin]:
+        return ()
+
+    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool], /) -> None:
+        pass
+
+
+class _Seen(NamedTuple):
+    pin: Pin
+    keys: frozenset[bytes] | None
+
+
+class Ledger(ForkSafe):
+    def __init__(self, shelf: Shelf, owner: bytes, pins: Pins) -> None:
+        super().__init__()
+        self.shelf, self.owner, self.vault, self._pins = shelf, owner, vault_id(owner), pins
+        self._view: View | None = None
+        self._seen: dict[int, _Seen] = {}
+        self._pins_met: Sequence[Pin] = ()
+        self._checked_at = self._refreshed_at = float("-inf")
+
+    def make_locks(self) -> None:
+        self._lock = threading.RLock()
+
+    def view(self, max_age: float = 0.0) -> View:
+        """The head, as it stood no more than `max_age` seconds before this call."""
+        asked = time.monotonic()
+        view = self._view
+        if view is not None and max_age and asked - self._checked_at < max_age:
+            return view
+        with self._lock:
+            if self._view is None or self._refreshed_at <= asked:
+                started = time.monotonic()
+                self._view = self._refreshed()
+                self._checked_at = self._refreshed_at = started
+            return self._view
+
+    def lookup(self, key: bytes, max_age: float = 0.0) -> tuple[View, Tracked | None]:
+        view = self.view(max_age)
+        try:
+            return view, view.get(key)
+        except RecordsDamaged:
+            view = self.view()  # gc may have taken a page that only an old head needs
+            return view, view.get(key)
+
+    def touched(self, key: bytes, since: View, until: View) -> bool:
+        """Whether a commit between two views may have concerned this key."""
+        seen = map(self._seen.get, range(since.number + 1, until.number + 1))
+        return any(commit is None or commit.keys is None or key in commit.keys for commit in seen)
+
+    def committed(self, view: View, changes: Sequence[Change]) -> None:
+        """Take in a commit that this process has just made."""
+        with self._lock:
+            self._remember(view, keys_of(changes))
+            if self._view is None or self._view.number < view.number:
+                self._view = view
+        self._pin(view)
+
+    def _pin(self, view: View) -> None:
+        self._pins.advance_pin(self.vault, view.state.pin, lambda pin: self._has_passed(pin, view))
+
+    def _refreshed(self) -> View:
+        pins = self._pins.pins(self.vault)  # before the head, or another process's commit would look like a rollback
+        try:
+            newest = self._newest()
+            view = self._walked(newest, pins) or self._loaded(newest, pins)
+        except IntegrityError:
+            self._checked_at = float("-inf")
+            self._name_foreign_vault()
+            raise
+        if view.state.pin not in pins:
+            self._pin(view)
+        return view
+
+    def _newest(self) -> int:
+        view = self._view
+        if view is not None and self.shelf.store.traits.local and self._has(view.number):
+            # A folder would have to list its whole log to find the first name.
+            number = view.number
+            while self._has(number + 1):
+                number += 1
+            return number
+        newest = self.shelf.newest_commit()
+        if newest is None:
+            raise RecordsDamaged(
+                f"the records of the vault at {self.shelf.store.place} are gone: restore .pdpstore/, "
+                "or run `pdpstore forget` if the place was emptied on purpose"
+            )
+        return newest
+
+    def _has(self, number: int) -> bool:
+        try:
+            self.shelf.store.stat(paths.commit(number))
+        except NotFound:
+            return False
+        return True
+
+    def _walked(self, newest: int, pins: Sequence[Pin]) -> View | None:
+        """The head, reached from the one in memory, where that is near and agrees with every pin."""
+        view = self._view
+        if view is None or not 0 <= newest - view.number <= _WALK_AT_MOST:
+            return None
+        try:
+            for commit in self.shelf.commits(range(view.number + 1, newest + 1)):
+                view = self._step(view, commit)
+        except RolledBack:
+            return None  # the pin decides: the user may have accepted this history in another process
+        return view if all(self._has_passed(pin, view) for pin in pins) else None
+
+    def _has_passed(self, pin: Pin, view: View) -> bool:
+        seen = self._seen.get(pin.number)
+        return pin.number <= view.number and (pin in self._pins_met or (seen is not None and seen.pin == pin))
+
+    def _loaded(self, newest: int, pins: Sequence[Pin]) -> View:
+        self._seen, self._pins_met, self._view = {}, (), None
+        base, tail = self._from_checkpoint(newest)
+        self._remember(base, None)
+        view, heads = base, [base.state.pin]
+        for commit in tail:
+            view = self._step(view, commit)
+            heads.append(view.state.pin)
+        for pin in pins:
+            trust.check_pin(pin, base.state, heads, self.path_to(pin.number, base))
+        self._check_no_newer_roster(view)
+        self._pins_met = pins
+        return view
+
+    def _from_checkpoint(self, number: int) -> tuple[View, Iterator[Commit]]:
+        """A commit's checkpoint, and the commits from there to it. Those are read only as fast as they are verified."""
+        head = self.shelf.commit(number)
+        first = head.header.base
+        if not 0 <= number - first <= trust.MAX_TAIL_COMMITS:
+            raise RecordsDamaged(f"commit {number} lies too far past its checkpoint")
+        commits = chain(self.shelf.commits(range(first, number)), [head])
+        base = next(commits)
+        if body_hash(base.body) != base.header.body:
+            raise RecordsDamaged(f"commit {first} does not hold the changes that were signed")
+        return View.at_checkpoint(self.shelf, self.owner, base), commits
+
+    def _step(self, view: View, commit: Commit) -> View:
+        changes = changes_of(commit)
+        later = view.advanced(commit, changes)
+        self._remember(later, keys_of(changes))
+        return later
+
+    def _remember(self, view: View, keys: frozenset[bytes] | None) -> None:
+        self._seen[view.number] = _Seen(view.state.pin, keys if keys is None or len(keys) <= _REMEMBERED_KEYS else None)
+        self._seen.pop(view.number - _REMEMBERED_COMMITS, None)
+
+    def _check_no_newer_roster(self, view: View) -> None:
+        """A leaver could append a checkpoint under the roster that still had it. The newer one gives that away."""
+        for since in self.shelf.newest_rosters():
+            if view.roster.since < since <= view.number:
+                header = self.shelf.commit(since).header
+                if header.roster.since == since:
+                    raise RecordsDamaged(f"commit {view.number} was made under a roster that is not in force")
+
+    def _name_foreign_vault(self) -> None:
+        try:
+            marker = self.shelf.marker()
+        except (IntegrityError, Denied):
+            return
+        if marker is not None and marker.owner != self.owner:
+            raise RecordsDamaged(
+                f"{self.shelf.store.place} now holds another owner's vault, not the one that this home knows: "
+                "restore the records, or run `pdpstore forget` if it was replaced on purpose"
+            )
+
+    def view_at(self, number: int) -> View:
+        """An earlier state, checked for its signatures but against no pin."""
+        view, tail = self._from_checkpoint(number)
+        for commit in tail:
+            view = view.advanced(commit, changes_of(commit))
+        return view
+
+    def path_to(self, number: int, view: View) -> list[bytes]:
+        """What shows that an earlier commit is in the history of this view's checkpoint."""
+        base = view.base
+
+        @cache
+        def lookup(at: int) -> tuple[bytes, Sequence[bytes]]:
+            commit = base if at == base.header.number else self.shelf.commit(at)
+            return commit.header.hash, commit.peaks
+
+        return mountain_range.path(number, base.header.number + 1, lookup) if number < base.header.number else []
+
+    def hash_at(self, view: View, number: int) -> bytes:
+        """The verified hash of a commit up to this view."""
+        base = view.base.header
+        if number >= base.number:
+            return view.tail[number - base.number - 1].header.hash if number > base.number else base.hash
+        found = self.shelf.commit(number).header.hash
+        peaks = mountain_range.extend(view.base.peaks, base.number, base.hash)
+        if not mountain_range.includes(peaks, base.number + 1, number, found, self.path_to(number, view)):
+            raise RecordsDamaged(f"commit {number} is not the one that the log's head descends from")
+        return found
+
+    def backwards(
+        self, view: View, first: int = 0, last: int | None = None
+    ) -> Iterator[tuple[Commit, Sequence[Change]]]:
+        """Commits from `last` down to `first`, each authenticated by the hash chain."""
+        last = view.number if last is None else min(last, view.number)
+        expected = self.hash_at(view, last) if first <= last else b""
+        for commit in self.shelf.commits(range(last, first - 1, -1)):
+            if commit.header.hash != expected:
+                raise RecordsDamaged(f"commit {commit.header.number} is not the one that the log's head descends from")
+            expected = commit.header.previous
+            yield commit, changes_of(commit)
+
+    def forwards(
+        self, view: View, first: int = 0, last: int | None = None
+    ) -> Iterator[tuple[Commit, Sequence[Change]]]:
+        """Commits from `first` up to `last`, authenticated a stretch at a time."""
+        last = view.number if last is None else min(last, view.number)
+        for start in range(first, last + 1, _STRETCH):
+            yield from reversed(list(self.backwards(view, start, min(start + _STRETCH - 1, last))))

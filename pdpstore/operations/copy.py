@@ -1,0 +1,228 @@
+"""The work of `cp`: what its two arguments are, and the copying of each object."""
+
+import os
+import secrets
+import stat
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain, islice
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from pdpstore.cli import terminal
+from pdpstore.errors import Error, NotFound, NoVault, UsageError
+from pdpstore.home.home import Home
+from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.operations import open_vault
+from pdpstore.records import paths
+from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.util.threads import in_parallel
+from pdpstore.vault import read, write
+from pdpstore.vault.compare_listing import compared
+from pdpstore.vault.connection import Connection, local_path, scheme_of
+from pdpstore.vault.handle import Handle
+
+_SMALL_AT_ONCE = 16
+_SMALL = 1 << 20
+_FAILURES_AT_MOST = 100
+
+
+class Item(NamedTuple):
+    name: str
+    """Below the source, with forward slashes."""
+    size: int
+    open: Callable[[], AbstractContextManager[IO[bytes]]]
+
+
+class Plan(NamedTuple):
+    items: Callable[[], Iterator[Item]]
+    deliver: Callable[[Item, IO[bytes], write.Progress], object]
+
+
+@dataclass
+class Done:
+    objects: int = 0
+    size: int = 0
+    errors: list[Error] = field(default_factory=list)
+
+
+def plan(source: str, dest: str, recursive: bool, strict: bool, connection: Connection) -> Plan:
+    home = Home()
+    origin, target = (None if place == "-" else open_vault.find(place, home, connection) for place in (source, dest))
+    for place, found in ((source, origin), (dest, target)):
+        if found is None and scheme_of(place) != "file":
+            raise NoVault(f"there is no vault at {place} or above it: make one with `pdpstore init`")
+    if origin is None and target is None:
+        raise NoVault(f"neither {source} nor {dest} lies in a vault: make one with `pdpstore init`")
+    if recursive and "-" in (source, dest):
+        raise UsageError("- stands for one object, so it does not go with -r")
+    if target:
+        target[0].writer(target[0].ledger.view())
+    if origin:
+        items = partial(_objects, *origin, recursive, strict)
+    elif source == "-":
+        items = partial(iter, [Item("", 0, lambda: nullcontext(sys.stdin.buffer))])
+    else:
+        items = partial(_files, local_path(source), recursive, target[0] if target else None, home)
+    if target:
+        return Plan(items, partial(_store, *target, recursive or dest.endswith(("/", os.sep))))
+    return Plan(items, _print if dest == "-" else partial(_save, local_path(dest), recursive or dest.endswith("/")))
+
+
+def carry_out(plan: Plan, bar: terminal.Bar) -> Done:
+    """Small objects go many at a time and share commits; large ones go alone, so that memory stays bounded."""
+    done, large = Done(), list[Item]()
+    total = 0
+
+    def small() -> Iterator[Item]:
+        nonlocal total
+        for item in plan.items():
+            total += item.size
+            bar(total=total or None)
+            if item.size > _SMALL:
+                large.append(item)
+            else:
+                yield item
+
+    def copy(item: Item) -> int | Error:
+        passed = [0]
+
+        def count(size: int) -> None:
+            passed[0] += size
+            bar(size)
+
+        try:
+            with item.open() as file:
+                plan.deliver(item, file, count)
+        except Error as error:
+            return error
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            return terminal.local_failure(error, f"{os.fsdecode(error.filename or item.name)}: ")
+        return passed[0]
+
+    first = small()
+    head = list(islice(first, 2))  # a lone object stays on this thread, where an interrupt reaches it
+    for items, width in ((chain(head, first), _SMALL_AT_ONCE if len(head) > 1 else 1), (large, 1)):
+        for outcome in in_parallel(copy, items, width):
+            if isinstance(outcome, int):
+                done.objects, done.size = done.objects + 1, done.size + outcome
+            else:
+                done.errors.append(outcome)
+            if len(done.errors) >= _FAILURES_AT_MOST:
+                return done
+    return done
+
+
+def _files(root: Path, recursive: bool, target: Handle | None, home: Home) -> Iterator[Item]:
+    if not root.is_dir():
+        yield _file(root.name, root)
+        return
+    if not recursive:
+        raise UsageError(f"{root} is a folder: use -r to copy all that is in it")
+    # A tree that holds the vault would copy into itself; one that holds the home would publish its keys.
+    shunned = {os.path.realpath(home.path), os.path.realpath(target.place) if target else ""}
+    for folder, folders, names in os.walk(root, onerror=_raise):
+        for name in sorted(folders):
+            path = Path(folder, name)
+            if path.is_symlink() or paths.is_reserved(name) or os.path.realpath(path) in shunned:
+                terminal.warn(f"skipped {path}: a link to a folder, a vault or the home")
+                folders.remove(name)
+        folders.sort()
+        for path in (Path(folder, name) for name in sorted(names)):
+            if path.is_file():
+                yield _file(path.relative_to(root).as_posix(), path)
+            else:
+                terminal.warn(f"skipped {path}: not a regular file")
+
+
+def _file(name: str, path: Path) -> Item:
+    return Item(name, path.stat().st_size, lambda: path.open("rb"))
+
+
+def _raise(error: OSError) -> None:
+    raise error
+
+
+def _objects(handle: Handle, key: str, recursive: bool, strict: bool) -> Iterator[Item]:
+    def item(name: str, key: str, size: int) -> Item:
+        return Item(name, size, lambda: read.download(handle, key, strict=strict, max_age=WARM_SECONDS).as_file())
+
+    view = handle.ledger.view()
+    tracked = view.get(key_bytes(key)) if key else None
+    if not recursive or (tracked and not key.endswith("/")):
+        if not key:
+            raise UsageError("name an object, or use -r to copy the whole vault")
+        yield item(key.rpartition("/")[2], key, tracked.entry.size if tracked else 0)
+        return
+    prefix, found = key if key.endswith("/") or not key else key + "/", False
+    for raw, tracked, info in compared(handle, view, key_bytes(prefix)):
+        if tracked or (info and not info.unreadable):
+            found, name = True, key_text(raw)
+            yield item(name[len(prefix) :], name, tracked.entry.size if tracked else info.size if info else 0)
+    if not found:
+        raise NotFound(f"no object lies under {prefix!r} in {handle.place}")
+
+
+def _store(handle: Handle, key: str, into: bool, item: Item, file: IO[bytes], progress: write.Progress) -> None:
+    if into or not key or key.endswith("/") or (handle.store.traits.local and Path(handle.place, key).is_dir()):
+        key = (key if key.endswith("/") or not key else key + "/") + item.name
+        if not item.name and not into:
+            raise UsageError("standard input has no name: give the whole key")
+    write.put(handle, key, file, item.size, progress)
+
+
+def _print(item: Item, file: IO[bytes], progress: write.Progress) -> None:
+    _pour(file, sys.stdout.buffer, progress)
+    sys.stdout.buffer.flush()
+
+
+def _save(dest: Path, into: bool, item: Item, file: IO[bytes], progress: write.Progress) -> None:
+    if into or dest.is_dir():
+        if item.name.endswith("/") or not item.name:
+            if file.read(1):
+                raise UsageError(f"{item.name!r} has bytes but cannot be a file's name: copy it to a name of its own")
+            (_below(dest, item.name[:-1]) if item.name else dest).mkdir(parents=True, exist_ok=True)
+            return
+        dest = _below(dest, item.name)
+    with _replacing(dest) as output:
+        _pour(file, output, progress)
+
+
+def _below(root: Path, name: str) -> Path:
+    """Keys are the host's text: none may lead out of the folder that the user named."""
+    parts = name.split("/")
+    odd = {"", ".", ".."} & set(parts) or "\0" in name or (os.name == "nt" and ("\\" in name or ":" in name))
+    if odd or not root.joinpath(*parts).resolve().is_relative_to(root.resolve()):
+        raise UsageError(f"{name!r} cannot be a path below {root}: copy it to a name of its own")
+    return root.joinpath(*parts)
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the path only once all of it is verified."""
+    if path.exists() and not stat.S_ISREG(path.stat().st_mode):
+        with path.open("wb") as device:
+            yield device
+        return
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial_path = path.with_name(f".pdpstore-{secrets.token_hex(8)}")
+    try:
+        with partial_path.open("xb") as file:
+            if path.exists():
+                partial_path.chmod(stat.S_IMODE(path.stat().st_mode))
+            yield file
+        partial_path.replace(path)
+    finally:
+        partial_path.unlink(missing_ok=True)
+
+
+def _pour(source: IO[bytes], sink: IO[bytes], progress: write.Progress) -> None:
+    while data := source.read(1 << 20):
+        sink.write(data)
+        progress(len(data))

@@ -1,0 +1,108 @@
+"""Finding a vault, and the key in this home that goes with it."""
+
+import os
+from contextlib import suppress
+
+from pdpstore.errors import Denied, NoKey, NoVault, UsageError
+from pdpstore.home.home import Home
+from pdpstore.home.keys import VaultKey
+from pdpstore.log.record_files import Shelf
+from pdpstore.records.signatures import vault_id
+from pdpstore.sites.leader import acting
+from pdpstore.store import Store
+from pdpstore.vault.connection import Connection, Place, splits
+from pdpstore.vault.handle import Handle
+
+
+def known_at(store: Store, home: Home, connection: Connection) -> Handle | None:
+    """The vault that this home has met at exactly this root. Makes no request."""
+    vault = home.bound(store.address)
+    if vault is None:
+        return None
+    key = home.key(vault)
+    if key is None:
+        raise _no_key(store.place, "is one whose key this home has lost")
+    return _handle(store, key, home, connection)
+
+
+def found_at(store: Store, home: Home, connection: Connection) -> Handle | None:
+    """The vault that the store says is at exactly this root, if this home has its key."""
+    marker = Shelf(store).marker()
+    if marker is None:
+        return _with_records_elsewhere(store, home, connection)
+    key = home.key(vault_id(marker.owner))
+    if key is None:
+        other = "; the key in PDPSTORE_KEY is another vault's" if os.environ.get("PDPSTORE_KEY") else ""
+        raise _no_key(store.place, f"is not one that this home has a key for{other}")
+    if key.records and store.address == connection.open(os.fsdecode(key.records)).address:
+        raise UsageError(f"{store.place} holds only the records of the vault at {os.fsdecode(key.place)}: name that")
+    with suppress(UsageError):  # a read-only home does without the binding
+        home.bind(store.address, key.vault)
+    return Handle(store, store, key, home, connection)
+
+
+def _with_records_elsewhere(store: Store, home: Home, connection: Connection) -> Handle | None:
+    for key in home.all_keys():
+        if key.records and key.place == os.fsencode(store.place):
+            handle = _handle(store, key, home, connection)
+            marker = handle.shelf.marker()
+            if marker is not None and marker.owner == key.owner:
+                with suppress(UsageError):
+                    home.bind(store.address, key.vault)
+                return handle
+    return None
+
+
+def _handle(store: Store, key: VaultKey, home: Home, connection: Connection) -> Handle:
+    return Handle(store, connection.open(os.fsdecode(key.records)) if key.records else store, key, home, connection)
+
+
+def _no_key(place: str, cause: str) -> NoKey:
+    return NoKey(
+        f"the vault at {place} {cause}, and the host's word on its owner is not believed: run "
+        "`pdpstore key export` (--public, to only read and audit) where it was made, then `pdpstore key import` here"
+    )
+
+
+def find(place: Place, home: Home, connection: Connection) -> tuple[Handle, str] | None:
+    """The vault that holds a place, and the key below its root."""
+    roots = [(connection.open(root), key) for root, key in splits(place)]
+    # What the home knows comes first, so that the host cannot slip a nearer vault in between.
+    for store, key in roots:
+        if handle := known_at(store, home, connection):
+            return acting(handle), key
+    denied: Denied | None = None
+    for store, key in roots:
+        try:
+            if handle := found_at(store, home, connection):
+                return acting(handle), key
+        except Denied as error:
+            denied = denied or (None if store.traits.local else error)
+    if denied:
+        raise denied
+    return None
+
+
+def locate(place: Place, home: Home, connection: Connection) -> tuple[Handle, str]:
+    found = find(place, home, connection)
+    if found is None:
+        raise NoVault(f"there is no vault at {os.fspath(place)} or above it: make one with `pdpstore init`")
+    return found
+
+
+def open_root(place: Place, home: Home, connection: Connection) -> Handle:
+    handle, key = locate(place, home, connection)
+    if key:
+        raise UsageError(f"{os.fspath(place)} lies inside the vault at {handle.place}: name the vault itself")
+    return handle
+
+
+def open_as_prover(place: Place, connection: Connection, records: Place | None = None) -> Handle:
+    """A prover decides nothing, so it takes the owner's public key from the vault."""
+    store = connection.open(place)
+    shelf = Shelf(connection.open(records) if records else store)
+    marker = shelf.marker()
+    if marker is None:
+        raise NoVault(f"there is no vault at {shelf.store.place}; for records kept apart, name their place too")
+    key = VaultKey(marker.owner, os.fsencode(store.place), os.fsencode(store.address))
+    return Handle(store, shelf.store, key, None, connection)

@@ -1,0 +1,257 @@
+"""The prover: it reads sampled blocks, holds no secret, and sends no proof that it has not checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from pdpstore.audit import concurrent_writes
+from pdpstore.errors import Contested, RecordsDamaged, RolledBack, UsageError
+from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.log.view import View
+from pdpstore.protocol import sampled_blocks
+from pdpstore.protocol.block_ranks import Population, evidence_for
+from pdpstore.protocol.messages import (
+    Challenge,
+    Declarations,
+    FollowRequest,
+    Opening,
+    OpenRequest,
+    Response,
+    Route,
+    SweepRequest,
+    Swept,
+)
+from pdpstore.protocol.sampled_blocks import Pick, Target
+from pdpstore.prover.block_reader import Holdings
+from pdpstore.prover.sweep import sweep
+from pdpstore.records import merkle_tree
+from pdpstore.records.catalogue import Wanted, deal
+from pdpstore.records.codec import encode, from_file, to_file
+from pdpstore.records.entries import Entry
+from pdpstore.records.merkle_tree import Step
+from pdpstore.records.roster import Sites
+from pdpstore.records.stripes import is_spread
+from pdpstore.scheme.basis import Powers
+from pdpstore.scheme.curve import Invalid
+from pdpstore.scheme.prove import Proving
+from pdpstore.sites.shard_reader import ShardHoldings, sweep_shards
+from pdpstore.sites.site_prover import SiteRole
+from pdpstore.util.threads import Recent
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.match_object import seems_to_be
+
+MAX_PASSES = 6
+MAX_HALVINGS = 64
+
+Request = TypeVar("Request", OpenRequest, Challenge, FollowRequest, SweepRequest)
+
+_powers: Recent[bytes, Powers] = Recent(8)
+
+
+@dataclass
+class Prepared:
+    """A challenge, resolved against the records."""
+
+    view: View
+    challenge: Challenge
+    catalogue: list[Step]
+    shapes: list[list[Step] | None]
+    targets: list[Target]
+    holdings: Holdings
+
+    def declarations(self) -> Declarations:
+        return tuple(sorted(self.holdings.declared.items()))
+
+    def undeclared(self) -> list[Target]:
+        return [target for target in self.targets if target.position not in self.holdings.declared]
+
+    def response(self, proofs: Sequence[bytes]) -> Response:
+        return Response(
+            self.catalogue, tuple(self.shapes), self.declarations(), tuple(proofs), self.holdings.bytes_read
+        )
+
+
+class Prover:
+    """A `Channel` to the stores themselves. It remembers records while it lives, so make one for each audit."""
+
+    remote = False
+
+    def __init__(self, handle: Handle) -> None:
+        self.handle = handle.as_prover()
+        self._views: Recent[int, View] = Recent(4)
+        self._roles: dict[Sites | None, SiteRole | None] = {}
+
+    def exchange(self, route: Route, request: bytes) -> bytes:
+        match route:
+            case "open":
+                return to_file(self.open(self.parse(request, OpenRequest)))
+            case "challenge":
+                challenge = self.parse(request, Challenge)
+                response, role = self.answer(challenge), self.role(self.view_of(challenge))
+                return to_file(role.signed(challenge, response) if role else response)
+            case "follow":
+                return to_file(concurrent_writes.updates(self.handle, self.parse(request, FollowRequest)))
+            case "sweep":
+                return to_file(self.sweep(self.parse(request, SweepRequest)))
+
+    def parse(self, data: bytes, kind: type[Request]) -> Request:
+        try:
+            request = from_file(data, kind, "the request")
+        except RecordsDamaged as error:
+            raise UsageError(str(error)) from None
+        if request.vault != self.handle.vault:
+            raise UsageError("the request is for another vault")
+        return request
+
+    def open(self, request: OpenRequest) -> Opening:
+        view = self.handle.ledger.view()
+        self._views.put(view.number, view)
+        pin_paths = tuple(tuple(self.handle.ledger.path_to(pin, view)) for pin in request.pins)
+        base, role = view.base, self.role(view)
+        evidence, site = evidence_for(view, request.scope), role.number if role else None
+        headers = tuple(self.handle.shelf.commit(at).header for at in request.headers if at <= view.number)
+        return Opening(
+            view.signed_roster, base.header, base.signature, base.peaks, view.tail, pin_paths, evidence, site, headers
+        )
+
+    def role(self, view: View) -> SiteRole | None:
+        if view.roster.sites not in self._roles:
+            self._roles[view.roster.sites] = SiteRole.of(self.handle, view)
+        return self._roles[view.roster.sites]
+
+    def view_of(self, challenge: Challenge) -> View:
+        view = self._views.get(challenge.head, lambda: self._view_at(challenge.head))
+        if view.state.pin.hash != challenge.head_hash:
+            raise RolledBack(f"the log has another commit {challenge.head} than the one that was challenged")
+        return view
+
+    def _view_at(self, number: int) -> View:
+        try:
+            return self.handle.ledger.view_at(number)
+        except RecordsDamaged:
+            newest = self.handle.ledger.view()
+            if newest.number >= number:
+                return self.handle.ledger.view_at(number)
+            if (role := self.role(newest)) and not role.leads:
+                raise Contested("a site is owed changes that another has committed: run `pdpstore sync`") from None
+            raise
+
+    def sweep(self, request: SweepRequest) -> Swept:
+        _refuse_unless_alone(self.handle.ledger.view(WARM_SECONDS), request.alone)
+        return self.sweep_here(request)
+
+    def sweep_here(self, request: SweepRequest) -> Swept:
+        view = self.handle.ledger.view()
+        role = self.role(view)
+        if role is None:
+            return sweep(self.handle, request.scope, request.read_limit)
+        if is_spread(view.roster):
+            return role.labelled(view, sweep_shards(self.handle, request.scope))
+        hint = seems_to_be if role.leads else role.unchanged_since_shipped(view)
+        return role.labelled(view, sweep(self.handle, request.scope, request.read_limit, seems_unchanged=hint))
+
+    def answer(self, challenge: Challenge) -> Response:
+        prepared = self.prepare(challenge)
+        _refuse_unless_alone(prepared.view, challenge.alone)
+        prepared.holdings.load_tags(prepared.targets)
+        role, declared = self.role(prepared.view), prepared.holdings.declared
+        # A proof binds the blocks left out, so a pass that meets a bad one is made again without it.
+        for _ in range(MAX_PASSES):
+            if role is not None:
+                declared |= role.softened(
+                    prepared.view,
+                    ((t.position, t.key, declared[t.position]) for t in prepared.targets if t.position in declared),
+                )
+            proofs = [self._proof(prepared, group) for group in sampled_blocks.by_basis(prepared.undeclared())]
+            if None not in proofs:
+                return prepared.response([proof for proof in proofs if proof])
+        declared.update((target.position, "contested") for target in prepared.undeclared())
+        return prepared.response(())
+
+    def prepare(self, challenge: Challenge) -> Prepared:
+        if bool(challenge.count) + bool(challenge.ranks) + bool(challenge.spots) != 1:
+            raise UsageError("a challenge gives either a count, or ranks, or spots")
+        view = self.view_of(challenge)
+        catalogue, picks, entries = self._spotted(view, challenge) if challenge.spots else self._ranked(view, challenge)
+        role = self.role(view) if is_spread(view.roster) else None
+        holdings = (
+            ShardHoldings(self.handle, view, entries, site=role.number)
+            if role
+            else Holdings(self.handle, view, entries)
+        )
+        prepared = Prepared(view, challenge, catalogue, [], [], holdings)
+        for positions in sampled_blocks.by_write(challenge.spots or [pick.spot() for pick in picks.values()]).values():
+            if positions[0] not in picks:
+                prepared.shapes.append(None)
+                prepared.holdings.declared.update(dict.fromkeys(positions, "contested"))
+                continue
+            mine = {position: picks[position] for position in positions}
+            shape = self._shape(entries[mine[positions[0]].listing.attempt], [pick.block for pick in mine.values()])
+            prepared.shapes.append(shape)
+            prepared.targets += sampled_blocks.targets_of(view.state, mine, shape)
+        return prepared
+
+    def _ranked(self, view: View, challenge: Challenge) -> tuple[list[Step], dict[int, Pick], dict[bytes, Entry]]:
+        population = Population(view.state, challenge.scope, evidence_for(view, challenge.scope))
+        located = [population.locate(rank) for rank in sampled_blocks.ranks_of(challenge, population)]
+        steps, opened = view.catalogue.prove(Wanted(blocks=sorted(rank for recent, rank in located if not recent)))
+        picks = sampled_blocks.picks_at(view.state, located, steps)
+        tracked = {pick.listing.attempt: opened.get(pick.listing.key) or view.get(pick.listing.key) for pick in picks}
+        return steps, dict(enumerate(picks)), {attempt: found.entry for attempt, found in tracked.items() if found}
+
+    def _spotted(self, view: View, challenge: Challenge) -> tuple[list[Step], dict[int, Pick], dict[bytes, Entry]]:
+        picks: dict[int, Pick] = {}
+        entries: dict[bytes, Entry] = {}
+        for (key, attempt), positions in sampled_blocks.by_write(challenge.spots).items():
+            entry = concurrent_writes.entry_of_attempt(self.handle, view, key, attempt)
+            if entry is not None:
+                entries[attempt], listing = entry, entry.listing(key)
+                picks.update((position, Pick(listing, challenge.spots[position].block)) for position in positions)
+        if any(pick.block >= pick.listing.shape.blocks for pick in picks.values()):
+            raise UsageError("the challenge asks for blocks that the vault does not have")
+        return [], picks, entries
+
+    def _shape(self, entry: Entry, blocks: Sequence[int]) -> list[Step]:
+        runs = [extent.run for extent in self.handle.shelf.extents(entry)]
+        opened = deal(blocks, [run.blocks for run in runs])
+        return merkle_tree.prune([run.summary() for run in runs], {at: [encode(runs[at])] for at in opened})
+
+    def powers(self, view: View, basis: int) -> Powers:
+        name = view.roster.bases[basis].powers
+        raw = self.handle.shelf.blob(name)  # read every time, so that its loss is noticed
+        return _powers.get(name, lambda: Powers(raw))
+
+    def _proof(self, prepared: Prepared, targets: list[Target]) -> bytes | None:
+        """None if blocks had to be declared on the way."""
+        try:
+            return self._try_proof(prepared, targets)
+        except Invalid:
+            self._declare_bad_tags(prepared, targets)
+            return None
+
+    def _try_proof(self, prepared: Prepared, targets: list[Target]) -> bytes | None:
+        view, holdings = prepared.view, prepared.holdings
+        statement = sampled_blocks.statement_for(view.state, prepared.challenge, prepared.declarations(), targets)
+        tags = {target.position: holdings.tags[target.position] for target in targets}
+        proving = Proving(statement, self.powers(view, targets[0].run.basis), tags)
+        return proving.finish() if holdings.read(targets, proving.add) else None
+
+    def _declare_bad_tags(self, prepared: Prepared, failed: list[Target]) -> None:
+        """The blocks match their digests, so it is tags that are wrong: halve to find which."""
+        suspects, halvings = [failed], 0
+        while suspects:
+            group = suspects.pop()
+            if len(group) == 1 or halvings >= MAX_HALVINGS:
+                prepared.holdings.declared.update((target.position, "records-damaged") for target in group)
+                continue
+            halvings += 1
+            for half in (group[: len(group) // 2], group[len(group) // 2 :]):
+                try:
+                    self._try_proof(prepared, half)
+                except Invalid:
+                    suspects.append(half)
+
+
+def _refuse_unless_alone(view: View, alone: bool) -> None:
+    if is_spread(view.roster) and not alone:
+        raise UsageError("no one site can answer for a spread vault: ask an organizer")

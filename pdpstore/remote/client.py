@@ -1,0 +1,106 @@
+"""Auditing through an endpoint, with a grant and an identity and no storage credentials."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from pdpstore.audit.expected_head import head_checks
+from pdpstore.audit.subject import Subject
+from pdpstore.errors import NoKey, UsageError
+from pdpstore.home.home import Home
+from pdpstore.log.signers import owner_secret
+from pdpstore.protocol.messages import Route
+from pdpstore.remote.envelopes import HEADER, Credentials, ReplyKey
+from pdpstore.remote.grants import Grant
+from pdpstore.util.http_client import Peer
+from pdpstore.vault.handle import Handle
+
+
+class Allowance(NamedTuple):
+    reply_bytes: int
+    seconds: float
+
+
+ALLOWANCES: dict[Route, Allowance] = {
+    "open": Allowance(64 << 20, 300),
+    "challenge": Allowance(32 << 20, 1200),
+    "follow": Allowance(64 << 20, 300),
+    "sweep": Allowance(32 << 20, 7200),
+}
+
+
+@dataclass(frozen=True)
+class RemoteProver:
+    """A `Channel` to an endpoint."""
+
+    peer: Peer
+    credentials: Credentials
+    timeout: float | None = None
+    """Seconds for each reply, in place of the route's own allowance."""
+    remote = True
+
+    def channel(self) -> "RemoteProver":
+        """It remembers nothing, so one serves every audit."""
+        return self
+
+    def exchange(self, route: Route, request: bytes) -> bytes:
+        allowance, key = ALLOWANCES[route], ReplyKey()
+        reply = self.peer.post(
+            f"/v1/{route}",
+            request,
+            limit=allowance.reply_bytes,
+            seconds=self.timeout or allowance.seconds,
+            headers=lambda: {HEADER: self.credentials.sign(route, request, key.public).to_header()},
+        )
+        return key.open(reply)
+
+
+def subjects(
+    grants: Sequence[Path],
+    provers: Sequence[str],
+    home: Home,
+    *,
+    expect_head: str | None = None,
+    max_age: float | None = None,
+    ca_file: str | None = None,
+    timeout: float | None = None,
+) -> list[Subject]:
+    """One for each grant: all at one prover, or each at its own, or each at the one that it names.
+
+    A single grant with several provers gives one for each prover, as for the mirrors of one vault.
+    """
+    grants = list(grants) * len(provers) if len(grants) == 1 and provers else grants
+    if len(provers) not in (0, 1, len(grants)):
+        raise UsageError(f"{len(provers)} provers do not fit {len(grants)} grants: give one for all, or one for each")
+    loaded, key = [Grant.load(path) for path in grants], home.identity().signing_key()
+    if expect_head is not None and len({grant.terms.owner for grant in loaded}) > 1:
+        raise UsageError("--expect-head names a commit of one vault: audit that vault by itself")
+    expected, check_head = head_checks(expect_head, max_age)
+    found = []
+    for position, (path, grant) in enumerate(zip(grants, loaded, strict=True)):
+        terms = grant.terms
+        if terms.auditor not in (None, key.public):
+            raise UsageError(f"{path} is a grant to another identity: send the owner what `pdpstore identity` prints")
+        url = provers[position % len(provers)] if provers else terms.prover
+        if not url:
+            raise UsageError(f"{path} names no prover: give its address with --prover")
+        prover = RemoteProver(Peer(url, ca_file), Credentials(key, grant), timeout)
+        found.append(Subject(terms.name, terms.owner, prover.channel, (terms.head, *expected), check_head))
+    return found
+
+
+def owner_subject(
+    handle: Handle,
+    prover: str,
+    *,
+    expect_head: str | None = None,
+    max_age: float | None = None,
+    ca_file: str | None = None,
+    timeout: float | None = None,
+) -> Subject:
+    """The owner's own vault at an endpoint, which needs no grant."""
+    if not handle.key.is_owner:
+        raise NoKey("only the owner audits at an endpoint without a grant: ask it for one, and give that with --grant")
+    remote = RemoteProver(Peer(prover, ca_file), Credentials(owner_secret(handle.key).signing_key()), timeout)
+    return Subject(handle.place, handle.key.owner, remote.channel, *head_checks(expect_head, max_age))

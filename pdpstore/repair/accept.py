@@ -1,0 +1,62 @@
+"""Taking what audits have found as the new truth."""
+
+from pdpstore.adopt import adopt as adopting
+from pdpstore.adopt.adopt import Mandate, Options, Progress
+from pdpstore.adopt.result import Adopted, Estimate
+from pdpstore.audit import journal
+from pdpstore.errors import IntegrityError, NotFound
+from pdpstore.protocol.messages import WHOLE
+from pdpstore.prover.sweep import sweep
+from pdpstore.records.codec import key_bytes
+from pdpstore.repair.accept_log import mend_head, mend_history
+from pdpstore.repair.rebuild_catalogue import mend_pages
+from pdpstore.vault.handle import Handle
+
+
+def adopt(handle: Handle, options: Options, progress: Progress | None = None) -> Adopted:
+    """No listing shows damage that kept size and ETag, so `accept_changes` goes by the open findings too."""
+    mandate = Mandate(_open_findings(handle) if options.accept_changes else {})
+    return adopting.adopt(handle, options, mandate, Adopted(handle.place), progress)
+
+
+def accept(handle: Handle, key: str = "", dry_run: bool = False, progress: Progress | None = None) -> Adopted:
+    """One object; or those under a key that ends in a slash; or, with no key, the whole vault and its records."""
+    handle, tally = handle.fresh(), Adopted(handle.place)
+    suspects = _open_findings(handle)
+    if key:
+        return _accept_key(handle, key, suspects, dry_run, progress)
+    for mend in (mend_head, mend_pages):
+        if mend(handle, tally, dry_run) and dry_run:
+            tally.notes.append("The objects can be looked at only after that")
+            tally.estimate = Estimate()
+            return tally
+        handle = handle.fresh()
+    mend_history(handle, tally, dry_run)
+    adopting.refuse_spread(handle)
+    lost_tags = (seen for seen in sweep(handle, WHOLE, 0).sightings if seen.status == "records-damaged")
+    suspects |= {seen.key: seen.status for seen in lost_tags}
+    options = Options(accept_changes=True, dry_run=dry_run)
+    return adopting.adopt(handle, options, Mandate(suspects, accepting=True), tally, progress)
+
+
+def _accept_key(
+    handle: Handle, key: str, suspects: dict[bytes, str], dry_run: bool, progress: Progress | None
+) -> Adopted:
+    try:
+        view, tracked = handle.ledger.lookup(key_bytes(key))
+    except IntegrityError as error:
+        raise type(error)(f"{error}; the records come first: run `pdpstore accept` with no key") from None
+    tally, options = Adopted(handle.place), Options(prefix=key, accept_changes=True, dry_run=dry_run)
+    if key.endswith("/"):
+        if next(view.items(key_bytes(key)), (b"",))[0].startswith(key_bytes(key)):
+            return adopting.adopt(handle, options, Mandate(suspects, accepting=True, named=True), tally, progress)
+        raise NotFound(f"no tracked object lies under {key!r}: check the key")
+    raw = key_bytes(key) if tracked else handle.checked_key(key)
+    mandate = Mandate({raw: suspects.get(raw, "")}, accepting=True, key=raw, named=True)
+    return adopting.adopt(handle, options, mandate, tally, progress)
+
+
+def _open_findings(handle: Handle) -> dict[bytes, str]:
+    findings = journal.open_findings(handle.home, handle.vault) if handle.home else []
+    # Another site's lost tags are no reason to tag the leader's objects afresh.
+    return {key_bytes(finding.key): "" if finding.site else finding.status for finding in findings if finding.key}

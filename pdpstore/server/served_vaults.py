@@ -1,0 +1,37 @@
+"""Opening the vaults that an endpoint serves, also when their records have gone since it last ran."""
+
+import os
+import warnings
+from contextlib import suppress
+
+from pdpstore.errors import Error, StoreWarning, UsageError
+from pdpstore.home.home import Home
+from pdpstore.home.keys import VaultKey
+from pdpstore.log.record_files import Marker
+from pdpstore.operations.open_vault import open_as_prover
+from pdpstore.records import armor
+from pdpstore.records.codec import hashed
+from pdpstore.util.text import read_text
+from pdpstore.vault.connection import Connection, Place
+from pdpstore.vault.handle import Handle
+
+
+def open_vault(place: Place, connection: Connection, records: Place | None = None) -> Handle:
+    """The home remembers whose vault was here, so that after a restart its auditors still hear what became of it.
+
+    That is the host's word, and is kept apart from the keys that the home trusts.
+    """
+    home, store = Home(), connection.open(place)
+    memory = home.path / "served" / hashed(b"address", os.fsencode(store.address)).hex()[:32]
+    try:
+        handle = open_as_prover(place, connection, records)
+    except Error as error:
+        if not os.path.exists(memory):
+            raise
+        warnings.warn(f"{store.place} is served all the same, for its auditors: {error}", StoreWarning, stacklevel=2)
+        owner = armor.from_text("served", read_text(memory), Marker, str(memory)).owner
+        key = VaultKey(owner, os.fsencode(store.place), os.fsencode(store.address))
+        return Handle(store, connection.open(records) if records else store, key, None, connection)
+    with suppress(UsageError):  # a read-only home does without
+        home.write(memory, armor.to_text("served", Marker(handle.key.owner)))
+    return handle

@@ -1,0 +1,252 @@
+"""What the owner does to the list of sites: the first one, adding, replacing, removing, and moving the lead."""
+
+import re
+import secrets
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from msgspec import structs
+
+from pdpstore.errors import AlreadyExists, Error, LimitError, StoreWarning, UsageError
+from pdpstore.home.keys import Secret
+from pdpstore.log.committer import Proposal, honours_create_if_absent
+from pdpstore.log.record_files import Marker, Shelf, SiteKey
+from pdpstore.log.signers import owner_secret, owner_signer
+from pdpstore.log.view import View
+from pdpstore.records import paths
+from pdpstore.records.catalogue import Tracked
+from pdpstore.records.codec import hashed, key_text, to_file
+from pdpstore.records.roster import MAX_SITES, Roster, Site, Sites
+from pdpstore.records.stripes import is_spread
+from pdpstore.sites import parity, replicate
+from pdpstore.sites.leader import SiteAccess, followers_of, note_sites, open_site, require_leader, sites_of, through
+from pdpstore.store import Store
+from pdpstore.util.threads import in_parallel
+from pdpstore.vault.connection import scheme_of
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.match_object import stat
+
+_SPREAD = re.compile(r"\s*([0-9]{1,2})\s*(?:\+\s*([0-9]{1,2})\s*)?")
+
+
+def stripe_widths(spread: str | None, sites: int) -> tuple[int, int]:
+    """Data and parity blocks in a stripe; none of either for a mirror."""
+    if spread is None:
+        return 0, 0
+    match = _SPREAD.fullmatch(spread)
+    if match is None or not int(match[1]):
+        raise UsageError(f"{spread!r} is not DATA+PARITY: write it as 2+1, or 2+0 for no parity")
+    data, spare = int(match[1]), int(match[2] or 0)
+    if sites < max(2, data + spare):
+        raise UsageError(
+            f"a {data}+{spare} vault needs {max(2, data + spare)} sites or more, counting the vault's own place"
+        )
+    if spare:
+        parity.driver(data, spare)
+    return data, spare
+
+
+def site_secret(handle: Handle, nonce: bytes) -> Secret:
+    return Secret(hashed(b"site secret", owner_secret(handle.key).seed + nonce))
+
+
+def site_key_file(handle: Handle, site: Site) -> bytes:
+    return to_file(SiteKey(site_secret(handle, site.nonce).seed))
+
+
+def _new_site(handle: Handle, given: str, store: Store) -> Site:
+    nonce = secrets.token_bytes(16)
+    secret = site_secret(handle, nonce)
+    query = given.partition("?")[2] if scheme_of(given) != "file" else ""
+    place = f"{store.place}?{query}" if query else store.place
+    if not place.isprintable() or len(place) > 1024:
+        raise UsageError(f"a site's place is printable text of at most 1,024 characters, and {place!r} is not")
+    return Site(place, given, nonce, secret.signing_key().public, secret.exchange_key().public_key().public_bytes_raw())
+
+
+def check_free(store: Store, others: Sequence[Store], owner: bytes) -> None:
+    """A new site lies apart from the others, and holds no other vault."""
+    for other in others:
+        if f"{store.address}/".startswith(f"{other.address}/") or f"{other.address}/".startswith(f"{store.address}/"):
+            raise UsageError(f"{store.place} is, holds or lies inside {other.place}, which is a site already")
+    if len(others) >= MAX_SITES:
+        raise LimitError(f"a vault has at most {MAX_SITES} sites")
+    marker = Shelf(store).marker()
+    if marker is not None and marker.owner != owner:
+        raise AlreadyExists(f"{store.place} holds another vault; nothing was changed")
+
+
+def check_all_free(handle: Handle, places: Sequence[str]) -> None:
+    stores = [handle.site]
+    for place in places:
+        stores.append(open_site(place, handle))
+        check_free(stores[-1], stores[:-1], handle.key.owner)
+
+
+def first_sites(handle: Handle, roster: Roster, given: Sequence[str], spread: str | None) -> Roster:
+    """`given` begins with the vault's own place."""
+    if bool(spread) != bool(handle.key.placement):
+        raise UsageError(f"the making of {handle.place} was begun with another --spread: give the same again")
+    stores = [handle.site, *(open_site(place, handle) for place in given[1:])]
+    listed = tuple(_new_site(handle, place, store) for place, store in zip(given, stores, strict=True))
+    return structs.replace(roster, sites=Sites(listed, 0, *stripe_widths(spread, len(listed))))
+
+
+def seed_all(handle: Handle) -> None:
+    """Give each site of a new vault its key and its copy of the records. Doing it again does no harm."""
+    view = handle.ledger.view()
+    note_sites(handle, view.roster)
+    if view.roster.sites is not None:
+        give_key(handle, handle.site, view.roster.sites.sites[view.roster.sites.leader])
+        for site in followers_of(handle, view.roster):
+            if site.handle.shelf.newest_commit() is None:
+                _seed(handle, view, site, view.roster.sites.sites[site.number], None)
+
+
+def give_key(handle: Handle, store: Store, site: Site) -> None:
+    """The key lies at the site itself, so that its prover needs no set-up. It signs that site's answers, no more."""
+    store.write(paths.SITE_KEY, site_key_file(handle, site))
+
+
+def _seed(handle: Handle, view: View, site: SiteAccess, listed: Site, progress: Callable[[int], None] | None) -> None:
+    shelf = site.handle.shelf
+    site.store.write(paths.MARKER, to_file(Marker(handle.key.owner)))
+    give_key(handle, site.store, listed)
+    replicate.copy_absent(handle.shelf, shelf, (paths.ROSTERS, paths.BLOBS, paths.PAGES, paths.TABLES, paths.MOVED))
+    if not is_spread(view.roster):
+        for size in in_parallel(lambda item: _seed_object(handle, view, site, *item), view.items(), 4):
+            if progress:
+                progress(size)
+    for commit, _ in handle.ledger.forwards(view):
+        site.store.write(paths.commit(commit.header.number), to_file(commit))
+
+
+def _seed_object(handle: Handle, view: View, site: SiteAccess, key: bytes, tracked: Tracked) -> int:
+    site.store.check_key(key_text(key))
+    if not replicate.has_object(site, view, key, tracked.entry):
+        if stat(site.handle, key) is not None:
+            raise AlreadyExists(f"{site.name} holds other bytes at {key_text(key)!r}: move them away, then try again")
+        try:
+            replicate.copy_object(handle, view, site, key, tracked.entry, may_hold=False)
+        except Error:
+            if handle.ledger.lookup(key)[1] == tracked:  # otherwise a later commit brings it
+                raise
+    return tracked.entry.size
+
+
+def _sites_in(handle: Handle, roster: Roster) -> Sites:
+    return roster.sites or Sites((_new_site(handle, handle.place, handle.site),))
+
+
+def add_site(
+    handle: Handle, given: str, replacing: str | None = None, progress: Callable[[int], None] | None = None
+) -> View:
+    """Copy and verify everything first; only then does the roster name the site. `repair` rebuilds what is left."""
+    view = handle.ledger.view()
+    owner_secret(handle.key)
+    require_leader(handle, view.roster)
+    old = named(handle, view.roster, replacing) if replacing else None
+    if handle.key.records:
+        raise UsageError("a vault that keeps its records in a second store cannot have further sites")
+    if is_spread(view.roster) and old is None:
+        raise UsageError("a spread vault keeps its number of sites: use --replacing to move one")
+    if old and old.handle is handle:
+        raise UsageError(f"{old.name} orders the log: give that role to another with `pdpstore site lead` first")
+    store, before = open_site(given, handle), _sites_in(handle, view.roster)
+    check_free(store, [site.store for site in sites_of(handle, view.roster)], handle.key.owner)
+    new, at = _new_site(handle, given, store), old.number if old else len(before.sites)
+    give_key(handle, handle.site, before.sites[before.leader])
+    site = SiteAccess(at, given, through(handle, new.place))
+    _seed(handle, view, site, new, progress)
+    inherits = old if old and is_spread(view.roster) and _answers(old) else None
+    if inherits:
+        replicate.copy_absent(inherits.handle.shelf, site.handle.shelf, (paths.SHARDS,))
+    after = _change(handle, view, structs.replace(before, sites=(*before.sites[:at], new, *before.sites[at + 1 :])))
+    if inherits:  # those that were dealt meanwhile
+        replicate.copy_absent(inherits.handle.shelf, site.handle.shelf, (paths.SHARDS,))
+    return after
+
+
+def _answers(old: SiteAccess) -> bool:
+    try:
+        old.handle.shelf.newest_commit()
+    except Error as error:
+        warnings.warn(f"only parity can stand in for {old.name}, because {error}", StoreWarning, stacklevel=2)
+        return False
+    return True
+
+
+def removable(handle: Handle, given: str) -> SiteAccess:
+    roster = handle.ledger.view().roster
+    owner_secret(handle.key)
+    require_leader(handle, roster)
+    site = named(handle, roster, given)
+    if is_spread(roster):
+        raise UsageError("a spread vault keeps its number of sites: use `pdpstore site add --replacing` to move one")
+    if site.handle is handle:
+        raise UsageError(f"{site.name} orders the log: give that role to another with `pdpstore site lead` first")
+    return site
+
+
+def remove_site(handle: Handle, given: str) -> View:
+    """The site's objects stay where they are, as plain files."""
+    site, view = removable(handle, given), handle.ledger.view()
+    before = _sites_in(handle, view.roster)
+    kept = tuple(listed for at, listed in enumerate(before.sites) if at != site.number)
+    return _change(
+        handle, view, structs.replace(before, sites=kept, leader=before.leader - (site.number < before.leader))
+    )
+
+
+def lead(handle: Handle, given: str) -> Handle:
+    """Make another site order the log, and give the vault through it.
+
+    If the old leader is lost, the change is committed at the new one.
+    """
+    view = handle.ledger.view()
+    signer, heir = owner_signer(handle.key), named(handle, view.roster, given)
+    sites = structs.replace(_sites_in(handle, view.roster), leader=heir.number)
+    if heir.handle is not handle:
+        replicate.ship(handle, heir)  # refuses one with another history, and finishes a move that was cut short
+    if view.roster.sites in (None, sites):
+        return heir.handle
+    orders = heir.handle if handle.stands_in else handle
+    unsafe = not honours_create_if_absent(heir.store)
+
+    def amended(now: View) -> Roster:
+        return structs.replace(_unless_changed(now, view), sites=sites, single_writer=unsafe)
+
+    orders.ledger.view()
+    after = orders.committer.commit(Proposal(lambda _: (), amend=amended, signer=signer))
+    if orders is not heir.handle:
+        replicate.ship(orders, heir)
+    note_sites(heir.handle, after.roster)
+    heir.handle.ledger.view()
+    heir.handle.stands_in = False
+    heir.handle.replicate()
+    return heir.handle
+
+
+def _change(handle: Handle, since: View, sites: Sites) -> View:
+    after = handle.amend(lambda now: structs.replace(_unless_changed(now, since), sites=sites))
+    note_sites(handle, after.roster)
+    for site in followers_of(handle, after.roster):
+        with suppress(Error):  # `amend` has warned of a site that is down
+            replicate.ship(handle, site)
+    return after
+
+
+def _unless_changed(now: View, since: View) -> Roster:
+    if now.roster.sites != since.roster.sites:
+        raise UsageError("the vault's sites were changed meanwhile: look at `pdpstore site list`, then try again")
+    return now.roster
+
+
+def named(handle: Handle, roster: Roster, given: str) -> SiteAccess:
+    sites = sites_of(handle, roster)
+    found = [site for site in sites if site.name == given]
+    found = found or [site for site in sites if site.store.address == open_site(given, handle).address]
+    if not found:
+        raise UsageError(f"{given} is not a site of this vault; its sites are {', '.join(site.name for site in sites)}")
+    return found[0]

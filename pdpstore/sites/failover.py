@@ -1,0 +1,101 @@
+"""Reads of a vault on several sites: what one site cannot give, another does."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+from pdpstore.errors import Contested, Error, NotFound, StatusError, StoreWarning
+from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.log.view import View
+from pdpstore.records.catalogue import Tracked
+from pdpstore.records.codec import key_bytes
+from pdpstore.records.entries import Entry
+from pdpstore.records.stripes import is_spread
+from pdpstore.sites.leader import acting, sites_of
+from pdpstore.sites.shards import gathered
+from pdpstore.store import ObjectInfo
+from pdpstore.vault.block_map import Block, BlockMap, verified
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.read import Download, Fetch, download_here
+
+
+def download_anywhere(
+    handle: Handle, key: str, start: int, end: int | None, *, strict: bool, max_age: float, fetch: Fetch | None
+) -> Download:
+    with ExitStack() as closing:
+        try:
+            here = closing.enter_context(
+                download_here(handle, key, start, end, strict=strict, max_age=max_age, fetch=fetch)
+            )
+        except (Contested, NotFound):
+            raise
+        except Error as error:
+            source, view, tracked = _entry_anywhere(handle, key, error)
+            info = ObjectInfo(key, tracked.entry.size, modified=tracked.time)
+            return Download(
+                info, tracked.entry, _elsewhere(source, view, key, tracked.entry, start, end, error), closing
+            )
+        return Download(here.info, here.entry, _resumed(handle, key, here, start, end), closing)
+
+
+def _entry_anywhere(handle: Handle, key: str, failure: Error) -> tuple[Handle, View, Tracked]:
+    try:
+        source, (view, tracked) = handle, handle.ledger.lookup(key_bytes(key))
+    except Error:
+        source = acting(handle)
+        view, tracked = source.ledger.lookup(key_bytes(key))
+        if tracked is None:
+            raise NotFound(f"there is no object {key!r} in {source.place}") from None
+    if tracked is None:
+        raise failure
+    return source, view, tracked
+
+
+def _resumed(handle: Handle, key: str, download: Download, start: int, end: int | None) -> Iterator[bytes]:
+    try:
+        for chunk in download:
+            start += len(chunk)
+            yield chunk
+    except StatusError as error:
+        if download.entry is None:
+            raise
+        try:
+            view = handle.ledger.view(WARM_SECONDS)
+        except Error:
+            handle = acting(handle)
+            view = handle.ledger.view(WARM_SECONDS)
+        yield from _elsewhere(handle, view, key, download.entry, start, end, error)
+
+
+def _elsewhere(
+    handle: Handle, view: View, key: str, entry: Entry, start: int, end: int | None, failure: Error
+) -> Iterator[bytes]:
+    """The same write's bytes from each site in turn, until all have failed at one offset."""
+    sites, failed, turn = sites_of(handle, view.roster), 0, 0
+    while failed < len(sites):
+        site, turn, failed = sites[turn % len(sites)], turn + 1, failed + 1
+        try:
+            for block, data in blocks_at(site.handle, view, key, entry, start, end):
+                if failed:
+                    warnings.warn(f"{key!r} is read from {site.name}, because {failure}", StoreWarning, stacklevel=2)
+                yield block.cut(data, start, end)
+                start, failed = block.end, 0
+        except Error:
+            failed = failed or 1
+        else:
+            return
+    raise failure
+
+
+def blocks_at(
+    site: Handle, view: View, key: str, entry: Entry, start: int = 0, end: int | None = None
+) -> Iterator[tuple[Block, bytes]]:
+    """An entry's verified blocks through one site, whatever that site's own log says."""
+    blocks = BlockMap(site.shelf.extents(entry), view.roster.block_size)
+    if is_spread(view.roster):
+        yield from gathered(site, view.roster, key, blocks.blocks(start, end))
+        return
+    first, last = blocks.cover(start, end)
+    if last:
+        with site.store.read(key, first, last) as reading:
+            yield from verified(site.shelf, key, blocks.blocks(start, end), reading.read)

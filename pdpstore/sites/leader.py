@@ -1,0 +1,239 @@
+"""The sites of a vault: reaching each, and knowing which of them orders the log."""
+
+import math
+import os
+import time
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+from urllib.parse import parse_qsl
+
+from msgspec import structs
+
+from pdpstore.errors import Error, IntegrityError, RolledBack, StoreWarning, Unavailable, UsageError
+from pdpstore.log.reader import WARM_SECONDS, Ledger, NoPins
+from pdpstore.log.record_files import Shelf
+from pdpstore.log.view import View
+from pdpstore.records.roster import Roster
+from pdpstore.store import Store
+from pdpstore.util.threads import in_parallel
+from pdpstore.vault.connection import Connection, scheme_of
+from pdpstore.vault.handle import Handle
+
+
+class SiteAccess(NamedTuple):
+    number: int
+    name: str
+    handle: Handle
+    """The vault through this site's own records."""
+
+    @property
+    def store(self) -> Store:
+        return self.handle.site
+
+
+def open_site(place: str, handle: Handle) -> Store:
+    """A site's URL may end in `?endpoint-url=URL&profile=NAME`; otherwise it is reached as the vault itself is."""
+    root, _, query = place.partition("?") if scheme_of(place) != "file" else (place, "", "")
+    settings = {name.replace("_", "-"): value for name, value in parse_qsl(query, keep_blank_values=True)}
+    if settings.keys() - {"endpoint-url", "profile"}:
+        raise UsageError(f"after the ? in {place}, a site takes only endpoint-url and profile")
+    if settings:
+        return Connection(None, settings.get("endpoint-url"), settings.get("profile")).open(root)
+    same_kind = scheme_of(root) == scheme_of(os.fsdecode(handle.key.place))
+    return (handle.connection if same_kind else replace(handle.connection, client=None)).open(root)
+
+
+def through(handle: Handle, place: str) -> Handle:
+    store = open_site(place, handle)
+    return (
+        handle
+        if store.address == handle.site.address
+        else Handle(store, store, handle.key, handle.home, handle.connection)
+    )
+
+
+def sites_of(handle: Handle, roster: Roster) -> list[SiteAccess]:
+    """Every site, in the roster's order. A vault with no others is its own only site."""
+    if roster.sites is None:
+        return [SiteAccess(0, handle.place, handle)]
+    listed = roster.sites.sites
+    return handle.known_sites.get(
+        listed, lambda: [SiteAccess(n, site.name, through(handle, site.place)) for n, site in enumerate(listed)]
+    )
+
+
+def leader_of(handle: Handle, roster: Roster) -> SiteAccess:
+    return sites_of(handle, roster)[roster.sites.leader if roster.sites else 0]
+
+
+def followers_of(handle: Handle, roster: Roster) -> list[SiteAccess]:
+    leader = leader_of(handle, roster)
+    return [site for site in sites_of(handle, roster) if site is not leader]
+
+
+def require_leader(handle: Handle, roster: Roster) -> None:
+    if roster.sites is None:
+        return
+    leader = leader_of(handle, roster)
+    if leader.handle is handle and time.monotonic() >= handle.lead_confirmed_at + WARM_SECONDS:
+        _refuse_if_outrun(handle)
+        handle.lead_confirmed_at = time.monotonic()
+    note_sites(handle, roster)
+    if leader.handle is handle:
+        return
+    if handle.stands_in:
+        raise Unavailable(
+            f"nothing was written, because {leader.name} orders the log and cannot be used: "
+            "wait for it, run `pdpstore repair`, or give its role to another with `pdpstore site lead`"
+        )
+    raise UsageError(f"{leader.name} orders this vault's log, so writes go there and not to {handle.place}")
+
+
+def _refuse_if_outrun(handle: Handle) -> None:
+    """A leader that lost its role while it was down, or came back from a backup, cannot know that by itself."""
+    known = handle.ledger.view(math.inf)
+
+    def if_ahead(site: SiteAccess) -> View | None:
+        with suppress(Error):  # a follower that is down or damaged stops no write
+            have = site.handle.shelf.newest_commit() or 0
+            if have > known.number or site.handle.shelf.commit(have).header.roster.serial > known.roster.serial:
+                return _own_head(site)
+        return None
+
+    followers = followers_of(handle, known.roster)
+    for site, theirs in zip(followers, list(in_parallel(if_ahead, followers, len(followers))), strict=True):
+        if theirs is None:
+            continue
+        ours = handle.ledger.view()  # after theirs, which it then holds if all is well
+        if theirs.roster.serial > ours.roster.serial and places_in(theirs.roster)[:1] != places_in(ours.roster)[:1]:
+            note_sites(handle, theirs.roster)
+            heir = leader_of(handle, theirs.roster).name
+            raise Unavailable(f"nothing was written, because {heir} now orders the log: run the command again")
+        if theirs.number > ours.number and not _differ(handle, ours, theirs):
+            with suppress(Error):
+                site.handle.ledger.view()  # advances the pin, so that `repair` starts from there
+            raise RolledBack(
+                f"nothing was written, because {handle.place} has lost commits that {site.name} has: "
+                "run `pdpstore repair`"
+            )
+
+
+def _own_head(site: SiteAccess) -> View:
+    """Checked for its signatures, but against no pin."""
+    return Ledger(Shelf(site.handle.shelf.store), site.handle.key.owner, NoPins()).view()
+
+
+def _differ(handle: Handle, ours: View, theirs: View) -> bool:
+    shared, ledger = min(ours.number, theirs.number), Ledger(theirs.shelf, handle.key.owner, NoPins())
+    return handle.ledger.hash_at(ours, shared) != ledger.hash_at(theirs, shared)
+
+
+def has_strayed(handle: Handle, site: SiteAccess) -> bool:
+    """Whether a site holds signed commits of another history, as a leader may that was replaced while it was down."""
+    try:
+        theirs = _own_head(site)
+        return _differ(handle, handle.ledger.view(), theirs)
+    except IntegrityError:
+        return False
+
+
+def places_in(roster: Roster) -> tuple[bytes, ...]:
+    """For a key: the leader first."""
+    if roster.sites is None:
+        return ()
+    places = [os.fsencode(site.place) for site in roster.sites.sites]
+    return (places.pop(roster.sites.leader), *places)
+
+
+def note_sites(handle: Handle, roster: Roster) -> None:
+    """Keep the list of sites in the home, where it outlives any one of them."""
+    if handle.key.sites != places_in(roster):
+        handle.key = structs.replace(handle.key, sites=places_in(roster))
+        if not _is_site(handle, roster, os.fsdecode(handle.key.address)):  # reports and invitations name the place
+            leader = leader_of(handle, roster).store
+            handle.key = structs.replace(
+                handle.key, place=os.fsencode(leader.place), address=os.fsencode(leader.address)
+            )
+        if handle.home is not None:
+            with suppress(UsageError):  # a read-only home goes by the list that it was given
+                handle.home.save_key(handle.key.public())
+
+
+def _is_site(handle: Handle, roster: Roster, address: str) -> bool:
+    return any(site.store.address == address for site in sites_of(handle, roster))
+
+
+def learn_sites(handle: Handle) -> None:
+    """For a home that has not looked at the log since the vault's second site was added."""
+    if not handle.key.sites:
+        with suppress(Error):  # whatever is done next meets the failure and reports it
+            if any(handle.shelf.newest_rosters()):  # most vaults still have their first, and one request tells
+                note_sites(handle, handle.ledger.view().roster)
+
+
+def acting(handle: Handle) -> Handle:
+    """The vault through its leader; failing that, through the site with the newest log, to read, audit and repair."""
+    if not handle.key.sites:
+        return handle
+    stood_in, failures = handle.stands_in, list[tuple[bytes, Error]]()
+    newest: tuple[Handle, View] | None = None
+    places, tried = handle.key.sites, set[bytes]()
+    while place := next((place for place in places if place not in tried), None):
+        tried.add(place)
+        try:
+            candidate = through(handle, os.fsdecode(place))
+            view = candidate.ledger.view()
+        except Error as error:
+            failures.append((place, error))
+            continue
+        if newest and view.number < newest[1].number:
+            continue
+        note_sites(candidate, view.roster)
+        if not _is_site(candidate, view.roster, handle.site.address):  # or clearing it out would empty the vault
+            raise UsageError(
+                f"{handle.site.place} is not, or is no longer, a site of this vault: "
+                f"name {leader_of(candidate, view.roster).store.place}"
+            )
+        candidate.stands_in = False
+        if leader_of(candidate, view.roster).handle is candidate:
+            return candidate
+        if newest is None or view.number > newest[1].number:
+            newest, places = (candidate, view), places_in(view.roster)
+    if newest is None:
+        return handle  # whatever is done next meets the failure and reports it
+    if not stood_in:
+        cause = _trouble(*failures[0]) if failures else "the leader's log is behind"
+        warnings.warn(f"using the records at {newest[0].place}, because {cause}", StoreWarning, stacklevel=2)
+    newest[0].stands_in = True
+    return newest[0]
+
+
+def _trouble(place: bytes, error: Error) -> str:
+    """The error's own advice is for a vault with no other site."""
+    if isinstance(error, IntegrityError):
+        return f"those at {os.fsdecode(place)} are lost, altered or out of date: run `pdpstore repair`"
+    return str(error)
+
+
+class Standing(NamedTuple):
+    site: str
+    leads: bool
+    owed: int
+    """Commits that the site lacks."""
+    failure: str
+
+
+def standings(handle: Handle, view: View) -> list[Standing]:
+    def standing(site: SiteAccess) -> Standing:
+        leads = site is leader_of(handle, view.roster)
+        try:
+            have = site.handle.shelf.newest_commit()
+        except Error as error:
+            return Standing(site.name, leads, 0, str(error))
+        if have is None:
+            return Standing(site.name, leads, view.number + 1, "its records are gone")
+        return Standing(site.name, leads, max(view.number - have, 0), "")
+
+    return [standing(site) for site in sites_of(handle, view.roster)]

@@ -1,0 +1,32 @@
+"""One grant taken to several provers, as for a vault's mirrors: an audit at each, and one report."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pdpstore.audit.report import Report, of_sites
+from pdpstore.audit.run import Audit
+from pdpstore.audit.subject import Subject
+
+
+def side_by_side(subjects: Sequence[Subject], provers: Sequence[str]) -> Sequence[Subject]:
+    if len(subjects) == 1:
+        return subjects
+    return [
+        replace(subject, prover=url, beside=[other for other in provers if other != url])
+        for subject, url in zip(subjects, provers, strict=True)
+    ]
+
+
+def report_of(audits: Sequence[Audit]) -> Report:
+    """Of audits that have run. Damage at a mirror that did not answer this time stays in it."""
+    if len(audits) == 1:
+        return audits[0].report
+    answered, elsewhere = {audit.site for audit in audits}, [audit.open_elsewhere() for audit in audits]
+    # A finding that some audit took for its own is that one's to report or close.
+    nobodys = set.intersection(*({(finding.key, finding.site) for finding in some} for some in elsewhere))
+    left_open = [finding for finding in elsewhere[0] if (finding.key, finding.site) in nobodys]
+    left_out = list(dict.fromkeys(name for audit in audits for name in audit.mirrors if name not in answered))
+    report = of_sites([audit.report for audit in audits], left_open, left_out)
+    # Two provers may answer for one mirror.
+    report.findings = list({(one.key, one.site, one.status): one for one in report.findings}.values())
+    return report

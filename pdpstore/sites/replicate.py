@@ -1,0 +1,298 @@
+"""Passing the leader's commits on to the other sites.
+
+A site gets the records and objects of a commit before the commit itself, so its own log says what it has been paid
+and everything after that is owed. While objects are on their way, a note at the site lists their keys: its prover
+calls those "contested", and `sync` finishes the work of a writer that died.
+"""
+
+import secrets
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Annotated
+
+from msgspec import Meta
+
+from pdpstore.errors import (
+    Contested,
+    Error,
+    IntegrityError,
+    Missing,
+    NotFound,
+    RecordsDamaged,
+    StoreWarning,
+    Unavailable,
+)
+from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.log.record_files import MAX_BLOB_BYTES, Shelf
+from pdpstore.log.view import View
+from pdpstore.records import paths
+from pdpstore.records.codec import Fields, Key, Seconds, from_file, key_text, to_file
+from pdpstore.records.commits import FRESH, MAX_COMMIT_BYTES, Change, Commit, Condemn, Move, Put, Remove
+from pdpstore.records.entries import Entry
+from pdpstore.records.stripes import is_spread
+from pdpstore.sites.failover import blocks_at
+from pdpstore.sites.leader import SiteAccess, followers_of, sites_of
+from pdpstore.sites.object_metadata import description_for, upload_as
+from pdpstore.store import Upload
+from pdpstore.util.threads import in_parallel
+from pdpstore.vault import recover
+from pdpstore.vault.compare_listing import large_set
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.match_object import holds, stat
+from pdpstore.vault.pending_writes import deadline_for, has_passed
+
+_STRETCH = 16
+_LAG_PAID_BY_WRITERS = 64
+_TRIES = 5
+_WIDTH = 4
+_NOTES_AT_MOST = 1000
+
+
+class Owed(Fields, frozen=True):
+    deadline: Seconds
+    copies: Annotated[tuple[Key, ...], Meta(max_length=1 << 18)]
+    deletes: Annotated[tuple[Key, ...], Meta(max_length=1 << 18)]
+
+
+def replicate(handle: Handle, thorough: bool) -> None:
+    """Pay every follower. One that is down stays owed: a writer only warns, and a thorough run raises."""
+    followers = followers_of(handle, handle.ledger.view(WARM_SECONDS).roster)
+
+    def pay(site: SiteAccess) -> str:
+        try:
+            with site.handle.key_locks.holding(paths.LOG):
+                ship(handle, site, None if thorough else _LAG_PAID_BY_WRITERS)
+                if thorough:
+                    _finish_notes(handle, site)
+        except Error as error:
+            remedy = "repair" if isinstance(error, RecordsDamaged) else "sync"
+            return f"{site.name} is owed changes, which `pdpstore {remedy}` pays, because {error}"
+        return ""
+
+    debts = [debt for debt in in_parallel(pay, followers, len(followers)) if debt]
+    if debts and thorough:
+        raise Unavailable("; ".join(debts))
+    for debt in debts:
+        warnings.warn(debt, StoreWarning, stacklevel=2)
+
+
+def ship(source: Handle, site: SiteAccess, lag_at_most: int | None = None) -> None:
+    shelf, have = site.handle.shelf, site.handle.shelf.newest_commit()
+    view = source.ledger.view(WARM_SECONDS)
+    view = view if have is None or have <= view.number else source.ledger.view()
+    if have is None or have > view.number or shelf.commit(have).header.hash != source.ledger.hash_at(view, have):
+        raise RecordsDamaged("its log is lost or is not the leader's")
+    if lag_at_most is not None and view.number - have > lag_at_most:
+        raise Unavailable(f"it is {view.number - have:,} commits behind")
+    notes: dict[str, int] = {}
+    for _ in range(_TRIES):
+        for first in range(have + 1, view.number + 1, _STRETCH):
+            have = min(first + _STRETCH - 1, view.number)
+            notes |= _ship_stretch(source, view, site, first, have)
+            notes = _without_settled(site, notes, have)
+        if not notes:
+            return
+        view = source.ledger.view()  # objects were copied in a newer state than the commits that were
+    raise Contested("its objects keep changing while they are copied")
+
+
+def _ship_stretch(source: Handle, view: View, site: SiteAccess, first: int, last: int) -> dict[str, int]:
+    commits = list(source.ledger.forwards(view, first, last))
+    for commit, changes in commits:
+        _copy_records_of(source, site.handle.shelf, commit, changes)
+    final = {c.key: c for _, changes in commits for c in changes if isinstance(c, Put | Remove)}
+    copies = {key: change.how not in ("put", "edit") for key, change in final.items() if isinstance(change, Put)}
+    # A loss that was accepted at the leader is no reason to destroy a mirror's good copy.
+    deletes = [key for key, change in final.items() if isinstance(change, Remove) and change.how == "delete"]
+    notes = (
+        _deliver_under_note(source, site, copies, deletes) if (copies or deletes) and not is_spread(view.roster) else {}
+    )
+    for commit, _ in commits:
+        site.store.write(paths.commit(commit.header.number), to_file(commit))
+    return notes
+
+
+def _without_settled(site: SiteAccess, notes: Mapping[str, int], have: int) -> dict[str, int]:
+    for note in (note for note, needed in notes.items() if needed <= have):
+        site.store.delete(note)
+    return {note: needed for note, needed in notes.items() if needed > have}
+
+
+def _copy_records_of(source: Handle, shelf: Shelf, commit: Commit, changes: Sequence[Change]) -> None:
+    header = commit.header
+    if header.roster.since == header.number:
+        copy_absent(source.shelf, shelf, (paths.BLOBS, paths.ROSTERS))
+    if any(isinstance(change, Move) for change in changes):
+        copy_absent(source.shelf, shelf, (paths.MOVED,))
+    _copy_files(source.shelf, shelf, (paths.blob(change.names) for change in changes if isinstance(change, Condemn)))
+    needed = [header.checkpoint.page] if header.checkpoint and header.checkpoint.page else []
+    with suppress(RecordsDamaged):  # gc has taken it, or the leader lost it; an audit tells which
+        while needed:
+            pages = [
+                (n, p)
+                for n, p in zip(needed, source.shelf.pages(needed, None), strict=True)
+                if p.number == header.number
+            ]
+            _copy_files(source.shelf, shelf, (paths.page(name) for name, _ in pages))
+            needed = [row.value for _, page in pages if page.level for row in page.rows]
+    puts = [change for change in changes if isinstance(change, Put)]
+    _copy_files(source.shelf, shelf, (path for put in puts for path in _files_of(source.shelf, shelf, put)))
+
+
+def _files_of(source: Shelf, target: Shelf, put: Put) -> Iterator[str]:
+    if put.entry.apart:
+        yield paths.blob(put.entry.apart.page)
+    with suppress(RecordsDamaged):
+        for segment in dict.fromkeys(e.run.segment for e in source.extents(put.entry) if e.segment_blocks > 1):
+            if put.how in FRESH or not _exists(target, paths.table(segment)):
+                yield paths.table(segment)
+
+
+def _exists(shelf: Shelf, path: str) -> bool:
+    try:
+        shelf.store.stat(path)
+    except NotFound:
+        return False
+    return True
+
+
+def _copy_files(source: Shelf, target: Shelf, names: Iterable[str]) -> None:
+    def copy(path: str) -> None:
+        data = source.find(path, max(MAX_BLOB_BYTES, 2 * MAX_COMMIT_BYTES))
+        if data is not None:
+            target.store.write(path, data)
+
+    for _ in in_parallel(copy, names, max(source.width, target.width)):
+        pass
+
+
+def copy_absent(source: Shelf, target: Shelf, prefixes: Iterable[str]) -> None:
+    for prefix in prefixes:
+        with large_set(info.key for info in target.store.list(prefix)) as present:
+            _copy_files(source, target, (info.key for info in source.store.list(prefix) if not present(info.key)))
+
+
+def _deliver_under_note(
+    source: Handle, site: SiteAccess, copies: Mapping[bytes, bool], deletes: Collection[bytes]
+) -> dict[str, int]:
+    """Bring a mirror's objects to the leader's present state. `copies` says of each whether it may be there already.
+
+    Gives the note, with the commit that the mirror must have before it goes; none if it is to stay.
+    """
+    view = source.ledger.view(WARM_SECONDS)
+    size = sum(tracked.entry.size for key in copies if (tracked := view.get(key)))
+    note = paths.OWED + secrets.token_hex(16)
+    site.store.write(note, to_file(Owed(deadline_for(size), tuple(copies), tuple(deletes))))
+    outcomes = _deliver_all(source, site, copies, deletes)
+    if failure := next((outcome for outcome in outcomes if isinstance(outcome, Error)), None):
+        warnings.warn(f"{site.name} is owed an object, because {failure}", StoreWarning, stacklevel=2)
+        return {}
+    return {note: max(outcome for outcome in outcomes if isinstance(outcome, int))}
+
+
+def recopy(source: Handle, site: SiteAccess, key: bytes) -> None:
+    """Bring one object at a mirror to the leader's present state."""
+    notes = _deliver_under_note(source, site, {key: False}, ())
+    ship(source, site)
+    _without_settled(site, notes, site.handle.shelf.newest_commit() or 0)
+
+
+def _deliver_all(
+    source: Handle, site: SiteAccess, copies: Mapping[bytes, bool], deletes: Collection[bytes]
+) -> list[int | Error]:
+    def deliver(key: bytes) -> int | Error:
+        try:
+            return _deliver(source, site, key, copies.get(key, False), key not in copies)
+        except (IntegrityError, Contested) as error:
+            return error
+
+    # Deletes first: in a folder, a file may stand where a new key needs a folder.
+    return [outcome for keys in (deletes, copies) for outcome in in_parallel(deliver, list(keys), _WIDTH)]
+
+
+def _deliver(source: Handle, site: SiteAccess, key: bytes, may_hold: bool, deleted: bool) -> int:
+    """Gives the commit whose state was delivered. It looks again afterwards: a slow copy may land on a newer one."""
+    view, tracked = source.ledger.lookup(key)
+    for attempt in range(_TRIES):
+        failure = None
+        try:
+            if tracked:
+                copy_object(source, view, site, key, tracked.entry, may_hold)
+            elif deleted or attempt:
+                site.store.delete(key_text(key))
+        except IntegrityError as error:
+            failure = error
+            if not source.stands_in:
+                recover.commit_landed(source, key)  # the leader's object may be a newer write than its log knows
+        before, (view, tracked) = tracked, source.ledger.lookup(key)
+        if before == tracked:
+            if failure:
+                raise failure
+            return tracked.number if tracked else 0 if deleted else view.number
+    raise Contested(f"{key_text(key)!r} kept changing while it was copied", key_text(key))
+
+
+def has_object(site: SiteAccess, view: View, key: bytes, entry: Entry) -> bool:
+    info = stat(site.handle, key)
+    try:
+        return info is not None and holds(site.handle, view, entry, info)
+    except IntegrityError:
+        return False
+
+
+def copy_object(source: Handle, view: View, site: SiteAccess, key: bytes, entry: Entry, may_hold: bool) -> None:
+    """Verified bytes only, from the leader or, where that is damaged, from another mirror."""
+    name, failures = key_text(key), list[Error]()
+    description = description_for(site.store, source.store, name)
+    held = may_hold and has_object(site, view, key, entry)
+    if held and (not description or description.items() <= description_for(site.store, site.store, name).items()):
+        return
+    others = (other.handle for other in sites_of(source, view.roster) if other.handle not in (source, site.handle))
+    for origin in (source, *others):
+        upload = upload_as(site.store, name, entry.size, description)
+        try:
+            failure = _poured(origin, view, name, entry, upload)
+            if failure is None:
+                upload.flush()
+                upload.complete()
+                return
+            failures.append(failure)
+        finally:
+            upload.abort()
+    raise failures[0]
+
+
+def _poured(origin: Handle, view: View, name: str, entry: Entry, upload: Upload) -> Error | None:
+    """Gives the origin's failure, and raises the upload's."""
+    blocks = blocks_at(origin, view, name, entry)
+    while True:
+        try:
+            block = next(blocks, None)
+        except NotFound:
+            return Missing(f"{origin.place} lacks {name!r}", name)
+        except Error as error:
+            return error
+        if block is None:
+            return None
+        upload.write(block[1])
+
+
+def notes_at(shelf: Shelf) -> Iterator[tuple[str, Owed]]:
+    for info in shelf.store.list(paths.OWED, _NOTES_AT_MOST):
+        with suppress(RecordsDamaged):
+            data = shelf.find(info.key, MAX_BLOB_BYTES)
+            if data is not None:
+                yield info.key, from_file(data, Owed, info.key)
+
+
+def _finish_notes(source: Handle, site: SiteAccess) -> None:
+    """A note goes only once its writer can no longer land a copy. Anyone may write one, so none orders a delete."""
+    for path, note in list(notes_at(site.handle.shelf)):
+        keys = [key for key in (*note.copies, *note.deletes) if not paths.is_reserved(key_text(key))]
+        for outcome in _deliver_all(source, site, dict.fromkeys(keys, True), ()):
+            if isinstance(outcome, Error):
+                raise outcome
+        ship(source, site)
+        if has_passed(note.deadline):
+            site.store.delete(path)

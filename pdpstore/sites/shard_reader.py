@@ -1,0 +1,82 @@
+"""What one site of a spread vault holds: its blocks of a sample, and its shards against the records."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pdpstore.errors import NotFound, StatusError
+from pdpstore.protocol.messages import MAX_SWEEP_FINDINGS, Scope, Sighting, Status, Swept
+from pdpstore.protocol.sampled_blocks import Target
+from pdpstore.prover.block_reader import Holdings, ObjectState, status_of
+from pdpstore.records import paths
+from pdpstore.records.entries import Extent
+from pdpstore.records.stripes import SHARD_HEADER, Stripes, rows_in
+from pdpstore.vault.compare_listing import large_set
+from pdpstore.vault.handle import Handle
+
+
+@dataclass
+class ShardHoldings(Holdings):
+    site: int = 0
+
+    def __post_init__(self) -> None:
+        self._spans: dict[int, tuple[int, int]] = {}
+
+    def _load_segment(self, targets: Sequence[Target]) -> None:
+        """Without its shard's header a site cannot tell which blocks were its own, so it declares them all."""
+        try:
+            extent = self.extent(targets[0])
+            stripes = Stripes.under(self.view.roster, extent)
+            with self.handle.site.read(paths.shard(extent.run.segment), 0, SHARD_HEADER) as reading:
+                offsets = stripes.offsets(rows_in(reading.read(SHARD_HEADER), extent.salt, self.site))
+        except (NotFound, StatusError) as error:
+            self._declare(targets, _status(error))
+            return
+        held = [target for target in targets if target.row in offsets]
+        self._declare([target for target in targets if target.row not in offsets], "elsewhere")
+        self._spans.update((t.position, (offsets[t.row], offsets[t.row] + stripes.length(t.row))) for t in held)
+        if held:
+            super()._load_segment(held)
+
+    def batches(self, targets: Sequence[Target]) -> list[list[Target]]:
+        return [[target] for target in targets]
+
+    def fetch(self, batch: Sequence[Target]) -> tuple[ObjectState, dict[int, bytes]]:
+        (target,) = batch
+        start, end = self._spans[target.position]
+        try:
+            with self.handle.site.read(paths.shard(target.run.segment), start, end) as reading:
+                data = reading.read(end - start)
+        except (NotFound, StatusError) as error:
+            return ObjectState(status=_status(error)), {}
+        sound = {target.position: data} if self.is_sound(target, data) else {}
+        return ObjectState(status="corrupt", bytes_read=len(data)), sound
+
+
+def _status(error: NotFound | StatusError) -> Status:
+    return "missing" if isinstance(error, NotFound) else status_of(error)
+
+
+def sweep_shards(handle: Handle, scope: Scope) -> Swept:
+    """Every site has a shard of every segment, so what is missing says nothing of placement."""
+    view, store = handle.ledger.view(), handle.site
+    sightings: list[Sighting] = []
+    unexamined = 0
+    with large_set(info.key for prefix in (paths.SHARDS, paths.TABLES) for info in store.list(prefix)) as listed:
+
+        def lost(extent: Extent) -> Status | None:
+            if not listed(paths.shard(extent.run.segment)):
+                return "missing"
+            return (
+                "records-damaged" if extent.segment_blocks > 1 and not listed(paths.table(extent.run.segment)) else None
+            )
+
+        for key, tracked in (item for start, end in scope.ranges() for item in view.items(start, end)):
+            try:
+                status = next(filter(None, map(lost, handle.shelf.extents(tracked.entry))), None)
+            except StatusError as error:
+                status = status_of(error)
+            if status and len(sightings) < MAX_SWEEP_FINDINGS // 2:
+                sightings.append(Sighting(key, status, ((0, tracked.entry.size),) if status == "missing" else ()))
+            else:
+                unexamined += bool(status)
+    return Swept(tuple(sightings), 0, (), unexamined, 0, 0)

@@ -1,0 +1,239 @@
+"""The audit of a vault on several sites, by one who can reach them: one report, each finding with its site."""
+
+import math
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from pdpstore.audit import journal
+from pdpstore.audit.auditor import Auditor
+from pdpstore.audit.expected_head import ExpectedHead
+from pdpstore.audit.findings import Finding
+from pdpstore.audit.options import Options
+from pdpstore.audit.report import Report, of_sites, worst
+from pdpstore.audit.run import Progress, prepare
+from pdpstore.audit.subject import Subject
+from pdpstore.errors import Error, RecordsDamaged, StatusError, Unavailable, UsageError
+from pdpstore.log.reader import Pins
+from pdpstore.protocol.messages import Channel, Opening, OpenRequest, Route, Scope
+from pdpstore.protocol.sampled_blocks import Target
+from pdpstore.prover.prover import Prover
+from pdpstore.records import trust
+from pdpstore.records.codec import from_file, key_text, to_file
+from pdpstore.records.commits import Pin
+from pdpstore.records.roster import Roster
+from pdpstore.records.stripes import Stripes, is_spread
+from pdpstore.sites.admin import named
+from pdpstore.sites.joint_proof import LocalPeer
+from pdpstore.sites.leader import acting, sites_of
+from pdpstore.sites.organizer import Organizer
+from pdpstore.sites.shards import placement_of
+from pdpstore.util.threads import in_parallel
+from pdpstore.vault.handle import Handle
+
+_AT_ONCE = 4
+_FROM_ANOTHER = "`pdpstore repair` restores a site's records from the others."
+_LEFT_BEHIND = (
+    "This site holds a write that never reached the log. Run `pdpstore repair`, "
+    "or delete it there if the vault has no such key."
+)
+
+
+class SiteAuditor(Auditor):
+    """Holds one site to its own key and, in a spread vault, to the blocks that were placed there."""
+
+    def __init__(
+        self,
+        handle: Handle,
+        roster: Roster,
+        site: int,
+        channel: Channel,
+        owner: bytes,
+        pins: Pins,
+        also: Sequence[Pin | ExpectedHead],
+    ) -> None:
+        super().__init__(channel, owner, pins, also)
+        self._handle, self._roster, self._site = handle, roster, site
+        self.alone = is_spread(roster)
+
+    def _take_head(self, opening: Opening, pins: Sequence[Pin | ExpectedHead]) -> bool:
+        behind = super()._take_head(opening, pins)
+        # By key, not by number: a site that is behind may have an older list.
+        theirs, ours = self.state.roster.sites, self._roster.sites
+        claimed = theirs.sites[opening.site : opening.site + 1] if theirs and opening.site is not None else ()
+        if ours is None or (claimed != (ours.sites[self._site],) and not behind):
+            raise RecordsDamaged("another site answers in this one's place")
+        self.site = ours.sites[self._site].name
+        return behind
+
+    def may_lag(self) -> bool:
+        return self._roster.sites is not None and self._site != self._roster.sites.leader
+
+    def site_name(self, number: int | None) -> str | None:
+        return self._roster.sites.sites[self._site].name if self._roster.sites else None
+
+    def answers_for(self, target: Target) -> bool:
+        if not self.alone:
+            return True
+        stripes = Stripes.of(self._roster, target.run.segment, target.run.spread_size)
+        return stripes.site_of(placement_of(self._handle), target.row) == self._site
+
+
+class _Lost:
+    """A channel on which a bucket that is gone is its site's failure, not the caller's mistake."""
+
+    remote = False
+
+    def __init__(self, prover: Prover) -> None:
+        self._prover = prover
+
+    def exchange(self, route: Route, request: bytes) -> bytes:
+        try:
+            return self._prover.exchange(route, request)
+        except UsageError as error:
+            raise Unavailable(str(error)) from None
+
+
+def audit_sites(
+    handle: Handle, options: Options, progress: Progress | None = None, provers: Sequence[Subject] = ()
+) -> Report:
+    """Through the sites' own `provers` if any are given, and otherwise through their stores."""
+    name = os.fsdecode(handle.key.place)
+    openings = [_opening(subject, handle) for subject in provers]
+    roster = _newest_roster(handle, openings)
+    if roster is None or roster.sites is None:  # no site's records can be read, so any one says why
+        first = provers[0] if provers else Subject(name, handle.key.owner, lambda: _Lost(Prover(handle)))
+        return prepare(first, handle.home, options, progress).run()
+    chosen = {named(handle, roster, site).number for site in options.sites}
+    subjects = _remote(roster, provers, openings, chosen) if provers else _local(handle, roster, name)
+    subjects = {number: subject for number, subject in subjects.items() if number in chosen or not chosen}
+    if not subjects:
+        raise UsageError("none of the provers answers for the sites that were named")
+    joint = None
+    if is_spread(roster) and not chosen:
+        joint = prepare(_organizer(handle, roster, subjects, bool(provers)), handle.home, options, progress).run()
+        if all(finding.key for finding in joint.findings) and not _open_at_sites(handle, roster):
+            return joint
+    apart = _each_site(handle, roster, subjects, options, progress)
+    return _merged(name, roster, apart, joint)
+
+
+def _opening(subject: Subject, handle: Handle) -> Opening | None:
+    """Only to learn the roster and which site a prover claims to be. The audit itself verifies both."""
+    try:
+        reply = subject.channel().exchange("open", to_file(OpenRequest(handle.vault, (), Scope())))
+        return from_file(reply, Opening, "the prover's reply")
+    except StatusError:
+        return None
+
+
+def _newest_roster(handle: Handle, openings: Sequence[Opening | None]) -> Roster | None:
+    rosters = []
+    for opening in filter(None, openings):
+        with suppress(RecordsDamaged):
+            rosters.append(trust.open_roster(handle.key.owner, opening.roster, opening.checkpoint.roster))
+    if not openings:
+        with suppress(Error):
+            rosters.append(acting(handle.fresh()).ledger.view().roster)
+    return max(rosters, key=lambda roster: roster.serial, default=None)
+
+
+def _local(handle: Handle, roster: Roster, name: str) -> dict[int, Subject]:
+    def channel(site: Handle) -> Channel:
+        return _Lost(Prover(site))
+
+    sites = sites_of(handle, roster)
+    return {site.number: Subject(name, handle.key.owner, partial(channel, site.handle)) for site in sites}
+
+
+def _remote(
+    roster: Roster, provers: Sequence[Subject], openings: Sequence[Opening | None], chosen: set[int]
+) -> dict[int, Subject]:
+    """A prover that does not say which site it is takes the first site that no other has claimed."""
+    wanted = sorted(chosen) or list(range(len(roster.sites.sites) if roster.sites else 0))
+    found: dict[int, Subject] = {}
+    silent = []
+    for subject, opening in zip(provers, openings, strict=True):
+        if opening is None or opening.site not in wanted or opening.site in found:
+            silent.append(subject)
+        else:
+            found[opening.site] = subject
+    return found | dict(zip((number for number in wanted if number not in found), silent, strict=False))
+
+
+def _organizer(handle: Handle, roster: Roster, subjects: dict[int, Subject], remote: bool) -> Subject:
+    first = next(iter(subjects.values()))
+    if remote:
+        return first
+    leader = roster.sites.leader if roster.sites else 0
+    sites = [site.handle for site in sites_of(handle, roster)]
+    own = sites.pop(leader)
+    return replace(first, channel=lambda: _Lost(Organizer(own, [LocalPeer(Prover(site)) for site in sites], True)))
+
+
+def _open_at_sites(handle: Handle, roster: Roster) -> bool:
+    """Whether an audit of the sites apart has left findings, which only another such can close."""
+    home, listed = handle.home, roster.sites.sites if roster.sites else ()
+    return home is not None and any(journal.Journal(home, handle.vault, site.name).memory.findings for site in listed)
+
+
+def _each_site(
+    handle: Handle, roster: Roster, subjects: dict[int, Subject], options: Options, progress: Progress | None
+) -> dict[int, Report]:
+    listed, counts = roster.sites.sites if roster.sites else (), dict[int, tuple[int, int]]()
+    options = replace(options, sites=tuple(listed[number].name for number in subjects))
+    if is_spread(roster) and options.blocks is None and not options.full and options.confidence < 1:
+        # Each site draws for itself, which is sampling with replacement across sites; this many make up for it.
+        options = replace(options, blocks=math.ceil(-math.log1p(-options.confidence) / options.damage))
+
+    def run(number: int) -> Report:
+        def tell(done: int, total: int) -> None:
+            counts[number] = done, total
+            if progress:
+                progress(sum(pair[0] for pair in [*counts.values()]), sum(pair[1] for pair in [*counts.values()]))
+
+        auditor = partial(SiteAuditor, handle, roster, number)
+        audit = prepare(subjects[number], handle.home, options, tell, site=listed[number].name, auditor=auditor)
+        report = audit.run()
+        report.blocks_checked -= audit.auditor.tally.elsewhere
+        if audit.auditor.may_lag() and (left := _never_to_land(audit.auditor, listed[number].name, report)):
+            report.findings += left
+            report.verdict = worst([report.verdict, "inconclusive"])
+        return report
+
+    return dict(zip(subjects, in_parallel(run, list(subjects), _AT_ONCE), strict=True))
+
+
+def _never_to_land(auditor: Auditor, site: str, report: Report) -> list[Finding]:
+    """Only the leader's pending writes are rolled forward. A follower's are left from when it led."""
+    known = {finding.key for finding in report.findings}
+    keys = (key_text(key) for key in sorted(auditor.tally.pending) if not auditor.state.claims_on(key, "delete"))
+    return [Finding(key, "contested", [], _LEFT_BEHIND, site) for key in keys if key not in known]
+
+
+def _merged(name: str, roster: Roster, apart: dict[int, Report], joint: Report | None) -> Report:
+    reports, listed = list(apart.values()), roster.sites.sites if roster.sites else ()
+    found = [finding for report in reports for finding in report.findings]
+    if any(report.head for report in reports):  # the advice for a vault with one site would give up too much
+        for finding in (f for f in found if not f.key and f.status == "records-damaged"):
+            finding.advice = f"{finding.advice.partition(': ')[0].rstrip('.')}. {_FROM_ANOTHER}"
+    more = _unexplained(joint, found, len(apart) == len(listed)) if joint else []
+    report = of_sites(reports, more, [site.name for number, site in enumerate(listed) if number not in apart])
+    report.vault = name
+    if is_spread(roster):
+        report.blocks_checked = sum(one.blocks_checked for one in reports)
+    return report
+
+
+def _unexplained(joint: Report, found: Sequence[Finding], all_sites: bool) -> list[Finding]:
+    """What the joint audit met and the sites' own audits did not. Doubt about it is settled once each has answered."""
+    named_already = {(finding.key, finding.site) for finding in found}
+    explained = any(finding.is_damage for finding in found)
+    return [
+        finding
+        for finding in joint.findings
+        if (finding.key, finding.site) not in named_already
+        and (finding.key or not (explained if finding.is_damage else all_sites))
+    ]

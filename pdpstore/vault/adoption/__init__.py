@@ -1,1 +1,0 @@
-"""Tagging the objects that are already there, in place."""

@@ -1,0 +1,91 @@
+"""Where an object's blocks lie, and the check of bytes against their digests."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+from pdpstore.errors import IntegrityError
+from pdpstore.log.record_files import Shelf
+from pdpstore.records.entries import Extent
+from pdpstore.records.tag_tables import block_digest, digest_key
+
+
+class Block(NamedTuple):
+    extent: Extent
+    number: int
+    """Counted from the start of the extent."""
+    start: int
+    end: int
+
+    @property
+    def row(self) -> int:
+        """Its index in its segment."""
+        return self.extent.run.first + self.number
+
+    def cut(self, data: bytes, start: int, end: int | None) -> bytes:
+        """The part of this block's data that lies in a range of the object."""
+        return data[max(start - self.start, 0) : None if end is None else end - self.start]
+
+
+class BlockMap:
+    """The data blocks of one object."""
+
+    def __init__(self, extents: Sequence[Extent], block_size: int) -> None:
+        self.extents = [extent for extent in extents if not extent.run.parity]
+        self.block_size = block_size
+        self.starts = list(accumulate((extent.run.size for extent in self.extents), initial=0))
+        self.size = self.starts[-1]
+
+    def block_at(self, offset: int) -> Block:
+        at = bisect_right(self.starts, offset) - 1
+        return self._block(at, (offset - self.starts[at]) // self.block_size)
+
+    def _block(self, at: int, number: int) -> Block:
+        extent, start = self.extents[at], self.starts[at] + number * self.block_size
+        return Block(extent, number, start, start + extent.run.block_length(number, self.block_size))
+
+    def cover(self, start: int, end: int | None) -> tuple[int, int]:
+        """The smallest range of whole blocks that holds these bytes."""
+        end = self.size if end is None else min(end, self.size)
+        return (self.block_at(start).start, self.block_at(end - 1).end) if start < end else (0, 0)
+
+    def blocks(self, start: int = 0, end: int | None = None) -> Iterator[Block]:
+        offset, end = self.cover(start, end)
+        while offset < end:
+            block = self.block_at(offset)
+            offset = block.end
+            yield block
+
+
+def is_sound(shelf: Shelf, block: Block, data: bytes | memoryview) -> bool:
+    return block_digest(digest_key(block.extent.salt), data) == shelf.table(block.extent).digest(block.row)
+
+
+def verified(
+    shelf: Shelf, key: str, blocks: Iterator[Block], read: Callable[[int], bytes]
+) -> Iterator[tuple[Block, bytes]]:
+    """Blocks from a stream, each handed on only once it matches its signed digest."""
+    for block in blocks:
+        data = read(block.end - block.start)
+        if not is_sound(shelf, block, data):
+            raise corruption(key, [(block.start, block.end)])
+        yield block, data
+
+
+def corruption(key: str, ranges: Sequence[tuple[int, int]]) -> IntegrityError:
+    start, end = ranges[0]
+    return IntegrityError(
+        f"bytes {start:,} to {end:,} of {key!r} are not what was stored: restore it from a copy", key, ranges
+    )
+
+
+def merged(ranges: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+    """Sorted, with ranges that touch or overlap joined."""
+    joined: list[tuple[int, int]] = []
+    for start, end in sorted(ranges):
+        if joined and start <= joined[-1][1]:
+            joined[-1] = (joined[-1][0], max(end, joined[-1][1]))
+        else:
+            joined.append((start, end))
+    return joined

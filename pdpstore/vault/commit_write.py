@@ -1,0 +1,242 @@
+"""What to commit for an object that has just been stored, given whatever other writers did meanwhile."""
+
+import time
+import warnings
+from collections.abc import Sequence
+from itertools import takewhile
+
+from msgspec import structs
+
+from pdpstore.errors import Contested, NotFound, StoreWarning, Unavailable
+from pdpstore.log.view import View
+from pdpstore.records import paths
+from pdpstore.records.codec import Count, Fields, decode, key_text
+from pdpstore.records.commits import Change, Claim, How, Listed, Put, Remove, Span, Supersede
+from pdpstore.records.entries import Entry, Extent, Record, etag_mark
+from pdpstore.store import ObjectInfo
+from pdpstore.vault.block_map import BlockMap, verified
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.match_object import Raced, block_map, holds, own_records, raced, seems_to_be, settled, stat
+from pdpstore.vault.pending_writes import (
+    LONGEST_DEADLINE,
+    Outcome,
+    Standing,
+    is_signed,
+    outcomes,
+    record_in,
+    signed_just_now,
+    spends,
+    standing,
+)
+from pdpstore.vault.tag_stream import Tagging, new_entry
+
+SHORTEST_GRACE = 24 * 3600
+"""How long `gc` leaves a new record alone, and how long it then waits between condemning and deleting it."""
+_LONG_WRITE = (SHORTEST_GRACE - LONGEST_DEADLINE) // 2
+_LONGEST_VERSION = 1024
+_LATEST_EXPIRY = 2**37
+_FROM_OLD_BYTES: tuple[How, ...] = ("edit", "repair", "retag")
+"""Writes that build on the object as it was, and so cannot rightly take a newer one's place."""
+
+
+class Condemned(Fields, frozen=True):
+    """The blob that a `Condemn` names."""
+
+    paths: frozenset[str]
+    seen: Count = 0
+    """The head that it was made for, so that no two lists have one name."""
+
+
+def with_hints(entry: Entry, info: ObjectInfo) -> Entry:
+    """Hints are the host's word, so one that the format cannot hold is left out."""
+    version = info.version if info.version.isprintable() and len(info.version.encode()) <= _LONGEST_VERSION else ""
+    expires = int(info.expires) if 0 < info.expires < _LATEST_EXPIRY else 0
+    return structs.replace(entry, mark=etag_mark(info.etag), version=version, expires=expires)
+
+
+class Landing:
+    def __init__(
+        self,
+        handle: Handle,
+        key: bytes,
+        record: Record,
+        info: ObjectInfo,
+        view: View,
+        how: How = "put",
+        span: Span | None = None,
+        rolled_forward: bool = False,
+    ) -> None:
+        """`view` was loaded before the store gave `info`."""
+        self._handle, self._key, self._record, self._info, self._looked = handle, key, record, info, view
+        self._put = Put(key, with_hints(record.entry, info), how, span, record if rolled_forward else None)
+        self._own, self._began, self._warned = not rolled_forward, view, False
+
+    def decide(self, view: View) -> Sequence[Change]:
+        handle, key, attempt = self._handle, self._key, self._record.entry.attempt
+        if not self._own and not is_signed(view, key, self._record):
+            return []  # its writer has been revoked meanwhile
+        if handle.ledger.touched(key, self._looked, view) or not (self._own and signed_just_now(self._record)):
+            current = view.get(key)
+            instead = [] if current and current.entry.attempt == attempt else settled(lambda: self._if_gone(view))
+            if self._own and self._put.how in _FROM_OLD_BYTES and not instead:
+                self._warn_of_lost_writes(view)
+            if instead is not None:
+                return instead
+            self._looked = view
+        if not may_enter(handle, view, key, self._put.entry):
+            try:
+                fresh = retagged(handle, view, self._put.entry, self._info)
+            except Raced:
+                return [Supersede(key, attempt)]
+            self._put = structs.replace(self._put, entry=fresh, rolled_forward=None)
+        return [self._put] if self._put.entry.attempt == attempt else [Supersede(key, attempt), self._put]
+
+    def _if_gone(self, view: View) -> list[Change] | None:
+        """What to commit in this write's place, or None if the store has kept it."""
+        handle, key, attempt = self._handle, self._key, self._record.entry.attempt
+        now, current = stat(handle, key), view.get(key)
+        if now and self._is_ours(view, now):
+            return None
+        logged = self._logged(view)
+        if not self._own or any(spends(outcome, attempt) for outcome in logged):
+            return []
+        if now and not (current and seems_to_be(current.entry, now)):
+            # The winner goes into the log with the loser, or the host could drop both and go unnoticed.
+            winner = landing_of(handle, view, key, now, handle.shelf.pending_for(key))
+            if winner:
+                return [Supersede(key, attempt), *winner.decide(view)]
+        # Behind the head, this commit is sure to lose its race, and the cause may lie in those that are not yet read.
+        if (cause := self._unfair_loss(view, logged, now)) and handle.ledger.view().number == view.number:
+            raise Contested(f"{cause}: write it again", key_text(key))
+        return [Supersede(key, attempt)]
+
+    def _unfair_loss(self, view: View, logged: Sequence[Outcome], now: ObjectInfo | None) -> str:
+        """A write that is gone is acknowledged only if a signed write or delete may have come after it."""
+        name, writes = key_text(self._key), [outcome for outcome in logged if not isinstance(outcome, Supersede)]
+        if any(isinstance(write, Remove) or write.how not in _FROM_OLD_BYTES for write in writes):
+            return ""
+        if now and writes:
+            return f"an edit or a repair of the older {name!r} overwrote this write"
+        since = (c for _, changes in self._handle.ledger.backwards(view, self._began.number + 1) for c in changes)
+        deletes = (c for c in since if isinstance(c, Claim) and (c.key, c.purpose) == (self._key, "delete"))
+        if self._began.state.claims_on(self._key, "delete") or any(deletes):
+            return ""
+        return f"the store did not keep this write of {name!r}, and no other writer took its place"
+
+    def _is_ours(self, view: View, now: ObjectInfo) -> bool:
+        entry = self._put.entry
+        if now.version and self._info.version and now.version != self._info.version:
+            return False
+        if seems_to_be(entry, now):
+            return True
+        if record_in(now) is not None or not holds(self._handle, view, entry, now):
+            return False
+        self._info, self._put = now, structs.replace(self._put, entry=with_hints(entry, now))
+        return True
+
+    def _logged(self, view: View) -> list[Outcome]:
+        """What has been committed to the key since this write began, oldest first."""
+        found = outcomes(self._handle, view, self._key, self._began.number, view.number)
+        return [outcome for _, outcome in found][::-1]
+
+    def _warn_of_lost_writes(self, view: View) -> None:
+        """On a store that ignores If-Match, a write can slip in between a last look and the landing."""
+        earlier = takewhile(lambda outcome: not spends(outcome, self._record.entry.attempt), self._logged(view))
+        lost = (isinstance(o, Remove) or (isinstance(o, Listed) and o.how in ("put", "copy", "edit")) for o in earlier)
+        if any(lost) and not self._warned:
+            self._warned = True
+            message = f"the {self._put.how} of {key_text(self._key)!r} overwrote a write made at the same time"
+            warnings.warn(f"{message}: see `pdpstore log`", StoreWarning, stacklevel=2)
+
+
+def landing_of(handle: Handle, view: View, key: bytes, info: ObjectInfo, announced: list[Record]) -> Landing | None:
+    """For an object that comes from a signed write which the log does not have yet."""
+    current = view.get(key)
+    for record in own_records(handle, view, key, info, announced):
+        if current and current.entry.salt == record.entry.salt:
+            return None
+        if standing(handle, view, key, record, scan_at_most=None) is not Standing.STALE:
+            span = _span_between(handle, view, current.entry, record.entry) if current else None
+            return Landing(handle, key, record, info, view, "edit" if span else "put", span, rolled_forward=True)
+    return None
+
+
+def _span_between(handle: Handle, view: View, old: Entry, new: Entry) -> Span | None:
+    """The blocks in which two entries differ, if they have any in common. A record does not give an edit's bytes."""
+    before, after = block_map(handle, view, old), block_map(handle, view, new)
+    if {e.run.segment for e in before.extents}.isdisjoint(e.run.segment for e in after.extents):
+        return None
+    head = _common_bytes(before, after, from_end=False)
+    tail = min(_common_bytes(before, after, from_end=True), before.size - head, after.size - head)
+    return Span(head, before.size - head - tail, after.size - head - tail)
+
+
+def _common_bytes(one: BlockMap, other: BlockMap, from_end: bool) -> int:
+    common = 0
+    while common < min(one.size, other.size):
+        mine, theirs = (side.block_at(side.size - 1 - common if from_end else common) for side in (one, other))
+        if (mine.extent.run.segment, mine.row) != (theirs.extent.run.segment, theirs.row):
+            break
+        common += mine.end - mine.start
+    return common
+
+
+def may_enter(handle: Handle, view: View, key: bytes, entry: Entry) -> bool:
+    """Whether every segment is under a present key and basis, or is the object's already; and none is condemned."""
+    extents = handle.shelf.extents(entry)
+    retired = {e.run.segment for e in extents if not view.roster.accepts(e.run.basis, e.run.tag_key)}
+    if retired:
+        current = view.get(key)
+        if current is None or retired - {extent.run.segment for extent in handle.shelf.extents(current.entry)}:
+            return False
+    condemned = view.state.carried.condemned
+    needed = _files_of(extents) | ({paths.blob(entry.apart.page)} if entry.apart else set()) if condemned else ()
+    return not needed or all(condemned_paths(handle, c.names).isdisjoint(needed) for c in condemned)
+
+
+def _files_of(extents: Sequence[Extent]) -> set[str]:
+    files = {paths.table(extent.run.segment) for extent in extents if extent.segment_blocks > 1}
+    return files | {paths.shard(extent.run.segment) for extent in extents if extent.run.spread_size}
+
+
+def refuse_if_collected(handle: Handle, key: str, extents: Sequence[Extent], began: float) -> None:
+    """Before an object is stored: `gc` takes the records of a write that has lasted days for a dead one's."""
+    if time.time() < began + _LONG_WRITE:
+        return
+    view = handle.ledger.view()
+    needed, landed_by = _files_of(extents), time.time() + LONGEST_DEADLINE + _LONG_WRITE
+    doomed = (condemned_paths(handle, c.names) for c in view.state.carried.condemned if c.after < landed_by)
+    try:
+        if all(needed.isdisjoint(names) for names in doomed):
+            for path in needed:
+                if path.startswith(paths.TABLES):
+                    handle.shelf.store.stat(path)
+            return
+    except NotFound:
+        pass
+    raise Unavailable(
+        f"the write of {key!r} took so long that `pdpstore gc` took it for dead: "
+        "write it again, and give gc a longer --grace",
+        key,
+    )
+
+
+def condemned_paths(handle: Handle, blob: bytes) -> frozenset[str]:
+    def load() -> frozenset[str]:
+        return decode(handle.shelf.blob(blob), Condemned, "a list of condemned records").paths
+
+    return handle.condemned.get(blob, load)
+
+
+def retagged(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> Entry:
+    """The same bytes under this writer's present key. They are verified first, so damage is never laundered."""
+    tagging = Tagging(handle, view)
+    try:
+        with handle.store.read(info.key, version=info.version) as reading:
+            if reading.info.etag != info.etag:
+                raise raced(info.key)
+            for _, data in verified(handle.shelf, info.key, block_map(handle, view, entry).blocks(), reading.read):
+                tagging.feed(data)
+    except NotFound:
+        raise raced(info.key) from None
+    return with_hints(new_entry(handle.shelf, tagging.finish(), view.number), info)

@@ -1,0 +1,133 @@
+"""Deleting: announce it in a commit, delete, then commit what the store is seen to hold."""
+
+import secrets
+import time
+from collections.abc import Collection, Sequence
+from functools import partial
+
+from pdpstore.errors import Denied, Error, Unavailable, UsageError
+from pdpstore.log.committer import Proposal
+from pdpstore.log.view import View
+from pdpstore.records.codec import key_text
+from pdpstore.records.commits import Change, Claim, Put, Release, Remove
+from pdpstore.records.entries import Entry, etag_mark
+from pdpstore.store import ObjectInfo
+from pdpstore.util.threads import in_parallel, width_for
+from pdpstore.vault.commit_write import may_enter, retagged, with_hints
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.match_object import own_records, seems_to_be, settled, stat
+from pdpstore.vault.pending_writes import PROMPT, record_in
+from pdpstore.vault.tag_stream import new_entry
+
+DELETE_SECONDS = 300
+KEYS_AT_ONCE = 1000
+_HINTED_COMMITS = 256
+
+
+class Deletion:
+    """Announces, on creation, that up to `KEYS_AT_ONCE` keys or versions of them are about to be deleted."""
+
+    def __init__(self, handle: Handle, keys: Sequence[str]) -> None:
+        self._handle = handle
+        raw_keys = frozenset(map(handle.checked_key, keys))
+        handle.writer(handle.ledger.view())
+        self.deadline, name = int(time.time()) + DELETE_SECONDS, secrets.token_bytes(16)
+        self._claims = [Claim(key, name, "delete", self.deadline) for key in sorted(raw_keys)]
+        self._announced = handle.commit(Proposal(lambda _: self._claims, raw_keys))
+
+    def check_deadline(self) -> None:
+        """To be called before each request that deletes."""
+        if time.time() > self.deadline:
+            raise Unavailable("the delete stalled past its deadline and was given up: run it again")
+
+    def finish(self, gone: Collection[str] = (), unsure: Collection[str] = ()) -> None:
+        """Commit the outcome.
+
+        `gone` are the keys known to have no current version now; the store is asked about the others. Requests for
+        `unsure` keys may still land, so their announcements stand until the deadline.
+        """
+        claims = [claim for claim in self._claims if key_text(claim.key) not in unsure]
+        release(self._handle, claims, self._announced, {claim.key for claim in claims if key_text(claim.key) in gone})
+
+
+def delete(handle: Handle, keys: Sequence[str]) -> None:
+    for first in range(0, len(keys), KEYS_AT_ONCE):
+        batch = keys[first : first + KEYS_AT_ONCE]
+        deletion = Deletion(handle, batch)
+        tried = in_parallel(partial(_try_delete, handle, deletion), batch, width_for(handle.store))
+        errors = {key: error for key, error in zip(batch, tried, strict=True) if error}
+        unsure = {key for key, error in errors.items() if not isinstance(error, Denied | UsageError)}
+        deletion.finish(set(batch) - set(errors), unsure)
+        if errors:
+            raise next(iter(errors.values()))
+
+
+def _try_delete(handle: Handle, deletion: Deletion, key: str) -> Error | None:
+    try:
+        with handle.store.lock(key):
+            deletion.check_deadline()
+            handle.store.delete(key)
+    except Error as error:
+        return error
+    return None
+
+
+def release(handle: Handle, claims: Sequence[Claim], since: View, gone: Collection[bytes] = ()) -> None:
+    """End claims, and commit what became of the keys that were to be deleted. This only observes."""
+
+    def outcome(view: View, claim: Claim) -> list[Change]:
+        key = claim.key
+        if claim.purpose != "delete":
+            return []
+        just_now = time.time() <= claim.deadline - DELETE_SECONDS + PROMPT
+        if key in gone and just_now and not handle.ledger.touched(key, since, view):
+            return _observed(handle, view, key, None)
+        return settled(lambda: _observed(handle, view, key, stat(handle, key)))
+
+    def decide(view: View) -> list[Change]:
+        # A claim that another has released is observed again: that one may have looked before the delete landed.
+        outcomes = in_parallel(partial(outcome, view), claims, width_for(handle.store))
+        changes = {claim.key: found for claim, found in zip(claims, outcomes, strict=True)}
+        standing = [Release(c.key, c.id) for c in claims if (c.key, c.id) in view.state.carried.claims]
+        return [*(change for found in changes.values() for change in found), *standing]
+
+    handle.commit(Proposal(decide, frozenset(claim.key for claim in claims)))
+    handle.replicate()
+
+
+def _observed(handle: Handle, view: View, key: bytes, info: ObjectInfo | None) -> list[Change]:
+    current = view.get(key)
+    if info is None:
+        return [Remove(key)] if current else []
+    if current and current.entry.version == info.version and seems_to_be(current.entry, info):
+        return []
+    uncovered = current is None or (current.entry.version and stat(handle, key, current.entry.version) is None)
+    older = _uncovered_entry(handle, view, key, info) if uncovered and (current or info.version) else None
+    if older is None:
+        # A newer write will commit itself; a version from before the vault is simply untracked.
+        return [Remove(key)] if current and uncovered else []
+    entry = with_hints(new_entry(handle.shelf, handle.shelf.extents(older), view.number), info)
+    return [Put(key, entry if may_enter(handle, view, key, entry) else retagged(handle, view, entry, info), "restore")]
+
+
+def _uncovered_entry(handle: Handle, view: View, key: bytes, info: ObjectInfo) -> Entry | None:
+    """A version whose write lost a race, or died, has no entry in the log. Its own signed record stands in."""
+    announced = handle.shelf.pending_for(key)
+    signed = (record.entry for record in own_records(handle, view, key, info, announced))
+    return entry_of_version(handle, view, key, info) or next(signed, None)
+
+
+def entry_of_version(handle: Handle, view: View, key: bytes, info: ObjectInfo) -> Entry | None:
+    """The entry that the log gave to one version of a key. Without a record in the metadata, this walks the log."""
+    record = record_in(info)
+    hinted = [(record.entry.seen + 1, record.entry.seen + _HINTED_COMMITS)] if record else []
+    for first, last in (*hinted, (0, view.number)):
+        for _, changes in handle.ledger.backwards(view, first, last):
+            for change in reversed(changes):
+                if isinstance(change, Put) and change.key == key and is_version(change.entry, info):
+                    return change.entry
+    return None
+
+
+def is_version(entry: Entry, info: ObjectInfo) -> bool:
+    return entry.version == info.version and bool(info.version or entry.mark == etag_mark(info.etag))

@@ -1,1 +1,0 @@
-"""Inserting, replacing, removing and appending at any offset."""

@@ -1,0 +1,55 @@
+"""Carrying a vault's key from one home to another."""
+
+import os
+import warnings
+from pathlib import Path
+
+from msgspec import structs
+
+from pdpstore.errors import AlreadyExists, RolledBack, StatusError, StoreWarning, UsageError
+from pdpstore.home.home import Home, write_private
+from pdpstore.home.keys import Locked, Secret, VaultKey
+from pdpstore.util.text import read_text
+from pdpstore.vault.handle import Handle
+
+
+def exported(handle: Handle) -> VaultKey:
+    """The key with the vault's present place and newest known head. A store that is down does not stop a backup."""
+    try:
+        handle.ledger.view()
+    except StatusError as error:
+        warnings.warn(f"the key carries the last head seen, because {error}", StoreWarning, stacklevel=2)
+    pin = max(handle.home.pins(handle.vault) if handle.home else (), key=lambda pin: pin.number, default=None)
+    place, address = os.fsencode(handle.place), os.fsencode(handle.site.address)
+    return structs.replace(handle.key, place=place, address=address, pin=pin)
+
+
+def take_in(home: Home, key: VaultKey) -> None:
+    address, place = os.fsdecode(key.address), os.fsdecode(key.place)
+    if home.bound(address) not in (None, key.vault):
+        raise AlreadyExists(f"this home knows another vault at {place}: run `pdpstore forget` there, then import again")
+    if key.pin and any(pin.number == key.pin.number and pin != key.pin for pin in home.saved_pins(key.vault)):
+        raise RolledBack(f"the key and this home have seen two histories of {place}: the host has forked the log")
+    if key.pin:  # first, so that no crash leaves a key that would take any history
+        home.advance_pin(key.vault, key.pin, follows=lambda _: False)
+    home.save_key(key)
+    home.bind(address, key.vault)
+
+
+def export_to(path: Path, handle: Handle, key: VaultKey) -> None:
+    """Never where the host would get a secret, nor over what may be the only backup of another."""
+    stores = (handle.site, handle.shelf.store, *handle.other_sites()) if key.secret else ()
+    for store in stores:
+        if store.traits.local and path.resolve().is_relative_to(os.path.realpath(store.place)):
+            raise UsageError(f"{path} lies inside {store.place}, where the host could read it: keep the key elsewhere")
+    there = _secret_in(path)
+    if there and not (key.secret and key.secret.public == there.public):
+        raise AlreadyExists(f"{path} holds another secret key: name another file, or remove that one first")
+    write_private(path, key.to_text())
+
+
+def _secret_in(path: Path) -> Secret | Locked | None:
+    try:
+        return VaultKey.parse(read_text(path), "").secret if path.is_file() else None
+    except UsageError:
+        return None

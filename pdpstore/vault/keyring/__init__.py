@@ -1,1 +1,0 @@
-"""What a user keeps outside the vault: keys and pins."""

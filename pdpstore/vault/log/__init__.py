@@ -1,1 +1,0 @@
-"""The signed log: following it, appending to it, and reading its history."""

@@ -1,0 +1,215 @@
+"""Which write an object in the store comes from. ETags and sizes are hints; the bytes decide.
+
+Whatever is seen in the store is seen before the head is loaded, so the log knows every write that finished.
+A verdict against the host is given only if neither the object nor its key's commits changed meanwhile.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TypeVar
+
+from pdpstore.errors import Changed, Contested, Expired, IntegrityError, Missing, NotFound, RolledBack
+from pdpstore.log.view import View
+from pdpstore.records.codec import key_text
+from pdpstore.records.entries import Entry, Record, etag_mark
+from pdpstore.records.signatures import GROUP
+from pdpstore.store import ObjectInfo
+from pdpstore.vault.block_map import BlockMap, corruption, is_sound
+from pdpstore.vault.chunk_framing import kept_framing
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.pending_writes import CLOCK_SKEW, Standing, has_passed, is_signed, record_in, standing
+
+MAX_LOOKS = 20
+
+T = TypeVar("T")
+
+
+class Raced(Contested):
+    """The object was written while it was being looked at. Looking again settles it."""
+
+
+@dataclass(frozen=True)
+class Found:
+    view: View
+    entry: Entry | None
+    """What the bytes must match; None for an object that is untracked or rightly absent."""
+    record: Record | None = None
+    """Set when the entry is pending."""
+    rewritten: bool = False
+    """The ETag is not the recorded one, so only the bytes can tell."""
+
+
+def stat(handle: Handle, key: bytes, version: str = "") -> ObjectInfo | None:
+    try:
+        return handle.store.stat(key_text(key), version)
+    except NotFound:
+        return None
+
+
+def seems_to_be(entry: Entry, info: ObjectInfo) -> bool:
+    if info.size != entry.size:
+        return False
+    if entry.mark and etag_mark(info.etag) == entry.mark:
+        return True
+    record = record_in(info)
+    return record is not None and record.entry.salt == entry.salt
+
+
+def block_map(handle: Handle, view: View, entry: Entry) -> BlockMap:
+    return BlockMap(handle.shelf.extents(entry), view.roster.block_size)
+
+
+def bad_ranges(
+    handle: Handle, view: View, entry: Entry, info: ObjectInfo, end: int | None = None
+) -> Iterator[tuple[int, int]]:
+    """Read an object, up to `end`, and give each block that is not the entry's."""
+    blocks = block_map(handle, view, entry)
+    stop = blocks.cover(0, end)[1]
+    if not stop:
+        return
+    try:
+        with handle.store.read(info.key, 0, stop, info.version) as reading:
+            if reading.info.etag != info.etag:
+                raise raced(info.key)
+            for block in blocks.blocks(0, stop):
+                if not is_sound(handle.shelf, block, reading.read(block.end - block.start)):
+                    yield block.start, block.end
+    except NotFound:
+        raise raced(info.key) from None
+
+
+def holds(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> bool:
+    """Whether the object's bytes are the entry's."""
+    return info.size == entry.size and next(bad_ranges(handle, view, entry, info), None) is None
+
+
+def identify(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, trust_hints: bool = True) -> Found:
+    """What an object, as a read or a stat has just shown it, is to be checked against.
+
+    Raises the `IntegrityError` that an audit would report, `Contested`, or `Raced`.
+    """
+    tracked = view.get(key) if trust_hints else None
+    if tracked and info and seems_to_be(tracked.entry, info):
+        return Found(view, tracked.entry)
+    announced = handle.shelf.pending_for(key) if info else []
+    view = handle.ledger.view()
+    with unless_raced(handle, view, key, info):
+        return _judge(handle, view, key, info, announced)
+
+
+@contextmanager
+def unless_raced(handle: Handle, view: View, key: bytes, info: ObjectInfo | None) -> Iterator[None]:
+    """Let a verdict against the host out only if no writer can be its cause."""
+    try:
+        yield
+    except IntegrityError as error:
+        now = stat(handle, key)
+        same = (now.etag, now.version) == (info.etag, info.version) if now and info else now is info
+        later = handle.ledger.view()
+        if not same or handle.ledger.touched(key, view, later):
+            raise raced(key_text(key)) from None
+        error.key = key_text(key)
+        raise
+
+
+def raced(key: str) -> Raced:
+    return Raced(f"{key!r} kept changing while it was read: try again", key)
+
+
+def settled(look: Callable[[], T]) -> T:
+    """Look until no writer gets in between."""
+    for _ in range(MAX_LOOKS - 1):
+        try:
+            return look()
+        except Raced:
+            continue
+    return look()
+
+
+def _judge(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, announced: list[Record]) -> Found:
+    tracked, name = view.get(key), key_text(key)
+    entry, leaving = tracked.entry if tracked else None, bool(view.state.claims_on(key, "delete"))
+    if info is None:
+        if entry is None or leaving:
+            return Found(view, None)
+        if entry.expires and time.time() >= entry.expires - CLOCK_SKEW:
+            raise Expired(f"{name!r} was removed by the bucket's expiry rule: retire it with `pdpstore accept`", name)
+        raise Missing(f"{name!r} is in the records but not in the store: restore it, or run `pdpstore accept`", name)
+    if entry and seems_to_be(entry, info):
+        return Found(view, entry)
+    try:
+        pending = _pending(handle, view, key, info, announced)
+    except (IntegrityError, Contested) as error:
+        if entry and holds(handle, view, entry, info):
+            return Found(view, entry, rewritten=True)
+        if not (leaving and isinstance(error, RolledBack)):
+            raise
+        pending = None
+    if pending:
+        return Found(view, pending.entry, pending)
+    if leaving and info.version:
+        raise Contested(f"a version of {name!r} is being deleted: try again, then run `pdpstore sync`", name)
+    assembling = any(not has_passed(claim.deadline) for claim in view.state.claims_on(key, "edit"))
+    if entry and assembling and not holds(handle, view, entry, info):  # parts sent by others are tagged afterwards
+        raise Contested(f"{name!r} is being put together by a writer: try again, then run `pdpstore sync`", name)
+    if entry is None or info.size == entry.size:
+        return Found(view, entry, rewritten=entry is not None)
+    raise _resized(handle, view, entry, info)
+
+
+def own_records(handle: Handle, view: View, key: bytes, info: ObjectInfo, announced: list[Record]) -> Iterator[Record]:
+    """The validly signed records that describe this very object."""
+    carried = record_in(info)
+    if carried and carried.entry.size == info.size and is_signed(view, key, carried):
+        yield carried
+    for record in announced:
+        try:
+            if is_signed(view, key, record) and holds(handle, view, record.entry, info):
+                yield record
+        except IntegrityError:
+            continue  # without its tables, the record describes nothing
+
+
+def _pending(handle: Handle, view: View, key: bytes, info: ObjectInfo, announced: list[Record]) -> Record | None:
+    tracked, name, worst = view.get(key), info.key, None
+    for record in own_records(handle, view, key, info, announced):
+        if tracked and record.entry.salt == tracked.entry.salt:
+            return None
+        stands = standing(handle, view, key, record)
+        if stands is Standing.PENDING and _under_present_keys(handle, view, record, tracked.entry if tracked else None):
+            return record
+        worst = Standing.STALE if stands is Standing.STALE and worst is not Standing.CONTESTED else Standing.CONTESTED
+    if worst is Standing.STALE:
+        raise RolledBack(f"{name!r} is an older version of itself: restore the newer, or run `pdpstore accept`", name)
+    if worst is Standing.CONTESTED or any(_of_last_epoch(view, key, r) for r in (record_in(info), *announced) if r):
+        raise Contested(f"writers raced on {name!r}, and the log does not yet say who won: run `pdpstore sync`", name)
+    return None
+
+
+def _under_present_keys(handle: Handle, view: View, record: Record, current: Entry | None) -> bool:
+    kept = {extent.run.segment for extent in handle.shelf.extents(current)} if current else set()
+    runs = (extent.run for extent in handle.shelf.extents(record.entry))
+    return all(run.segment in kept or view.roster.accepts(run.basis, run.tag_key) for run in runs)
+
+
+def _of_last_epoch(view: View, key: bytes, record: Record) -> bool:
+    """A member's write that a new epoch overtook: its writer may still be tagging it afresh."""
+    overtaken = record.signature.signer == GROUP and record.entry.seen < view.roster.since
+    return overtaken and not has_passed(record.deadline) and not is_signed(view, key, record)
+
+
+def _resized(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> IntegrityError:
+    if framed := kept_framing(handle.store, info, entry.size):
+        return framed
+    name, first = info.key, view.roster.block_size
+    if first <= info.size < entry.size and next(bad_ranges(handle, view, entry, info, first), None) is None:
+        return corruption(name, [(info.size, entry.size)])
+    if entry.mark == etag_mark(info.etag):
+        return corruption(name, [(min(info.size, entry.size), max(info.size, entry.size))])
+    return replaced(name)
+
+
+def replaced(key: str) -> Changed:
+    return Changed(f"{key!r} was replaced by someone who holds no key: restore it, or run `pdpstore accept`", key)

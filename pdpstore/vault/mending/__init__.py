@@ -1,1 +1,0 @@
-"""Putting damaged objects and records right, and going on from a loss that cannot be undone."""

@@ -1,1 +1,0 @@
-"""A vault on several sites, mirrored or spread."""

@@ -1,0 +1,124 @@
+"""Signed records of writes that are not, or not yet, in the log."""
+
+import base64
+import binascii
+import time
+from collections.abc import Iterator
+from enum import Enum
+
+from pdpstore.errors import RecordsDamaged
+from pdpstore.log.view import View
+from pdpstore.records import paths, trust
+from pdpstore.records.codec import from_file, to_file
+from pdpstore.records.commits import Listed, Remove, Supersede, made_public
+from pdpstore.records.entries import Entry, Intent, Record
+from pdpstore.store import ObjectInfo
+from pdpstore.vault.handle import Handle
+
+CLOCK_SKEW = 300
+"""Seconds by which writers' clocks may differ."""
+IN_FLIGHT = 300
+"""Seconds after which a request has taken effect or never will."""
+PROMPT = 60
+"""Seconds for which a writer takes its own request for the last that the store saw on that key."""
+SHORTEST_DEADLINE = 900
+LONGEST_DEADLINE = 20 * 3600
+_SLOWEST_UPLOAD = 100_000
+_MAX_METADATA_CHARACTERS = 8192
+_SCAN_AT_MOST = 4096
+
+
+class Standing(Enum):
+    PENDING = "nothing has been committed to its key since its writer looked"
+    CONTESTED = "another write to its key was committed while it could still land"
+    STALE = "it is spent, or a later write was committed after its deadline"
+
+
+Outcome = Listed | Remove | Supersede
+
+
+def _allowance(size: int) -> int:
+    return min(SHORTEST_DEADLINE + size // _SLOWEST_UPLOAD, LONGEST_DEADLINE)
+
+
+def deadline_for(size: int) -> int:
+    return int(time.time()) + _allowance(size)
+
+
+def signed_just_now(record: Record) -> bool:
+    return time.time() <= record.deadline - _allowance(record.entry.size) + PROMPT
+
+
+def has_passed(deadline: int) -> bool:
+    """Whether a writer with this deadline can no longer change the store, whatever its clock says."""
+    return time.time() > deadline + CLOCK_SKEW + IN_FLIGHT
+
+
+def sign_record(handle: Handle, view: View, key: bytes, entry: Entry, deadline: int) -> Record:
+    current = view.get(key)
+    replaces = current.entry.attempt if current else None
+    message = trust.intent_message(handle.vault, Intent(entry.listing(key), replaces, deadline))
+    return Record(entry, replaces, deadline, handle.writer(view).signer.sign(message))
+
+
+def is_signed(view: View, key: bytes, record: Record) -> bool:
+    try:
+        trust.check_intent(view.state, record.intent(key), record.signature)
+    except RecordsDamaged:
+        return False
+    return True
+
+
+def as_metadata(record: Record) -> dict[str, str]:
+    return {paths.METADATA_NAME: base64.urlsafe_b64encode(to_file(record)).decode().rstrip("=")}
+
+
+def record_in(info: ObjectInfo) -> Record | None:
+    """The record that an object carries; not yet verified."""
+    text = info.metadata.get(paths.METADATA_NAME)
+    if not text or len(text) > _MAX_METADATA_CHARACTERS:
+        return None
+    try:
+        return from_file(base64.urlsafe_b64decode(text + "=="), Record, "an object's record")
+    except (binascii.Error, ValueError, RecordsDamaged):
+        return None
+
+
+def spends(outcome: Outcome, attempt: bytes) -> bool:
+    if isinstance(outcome, Listed):
+        return outcome.listing.attempt == attempt
+    return isinstance(outcome, Supersede) and outcome.attempt == attempt
+
+
+def outcomes(handle: Handle, view: View, key: bytes, after: int, last: int) -> Iterator[tuple[int, Outcome]]:
+    """What the commits from `last` down to the one past `after` did to a key, each with its time."""
+    base = view.base.header.number
+    for public in reversed(view.tail[max(after - base, 0) : max(last - base, 0)]):
+        mine = (c for c in reversed(public.changes) if isinstance(c, Outcome) and c.key == key)
+        yield from ((public.header.time, change) for change in mine)
+    for commit, changes in handle.ledger.backwards(view, after + 1, min(last, base)):
+        mine = (c for c in reversed(made_public(changes)) if isinstance(c, Outcome) and c.key == key)
+        yield from ((commit.header.time, change) for change in mine)
+
+
+def standing(
+    handle: Handle, view: View, key: bytes, record: Record, scan_at_most: int | None = _SCAN_AT_MOST
+) -> Standing:
+    """How a signed record that is not the key's present entry stands to the log."""
+    current, seen = view.get(key), record.entry.seen
+    too_late = record.deadline + CLOCK_SKEW + IN_FLIGHT + PROMPT
+    if seen > view.number:
+        return Standing.STALE  # its writer saw commits that the log no longer has
+    if current and current.entry.attempt == record.replaces:
+        return Standing.PENDING
+    if current and current.time > too_late:
+        return Standing.STALE
+    last = current.number if current else view.number
+    scanned = last if scan_at_most is None else min(last, seen + scan_at_most)
+    overtaken = scanned < last
+    for committed, outcome in outcomes(handle, view, key, seen, scanned):
+        written = not isinstance(outcome, Supersede)
+        if spends(outcome, record.entry.attempt) or (written and committed > too_late):
+            return Standing.STALE
+        overtaken |= written
+    return Standing.CONTESTED if overtaken or current else Standing.PENDING

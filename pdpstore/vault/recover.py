@@ -1,0 +1,174 @@
+"""Finishing what dead writers left. Recovery only observes the data, and never deletes any."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+from pdpstore.errors import IntegrityError, StatusError
+from pdpstore.log.committer import Proposal
+from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.log.record_files import PendingFile
+from pdpstore.log.view import View
+from pdpstore.records import paths
+from pdpstore.records.codec import key_text
+from pdpstore.records.commits import Change, Put, Remove
+from pdpstore.records.entries import etag_mark
+from pdpstore.util.threads import in_parallel, width_for
+from pdpstore.vault.commit_write import landing_of, with_hints
+from pdpstore.vault.compare_listing import Pair, compared
+from pdpstore.vault.delete import KEYS_AT_ONCE, release
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.match_object import Raced, holds, seems_to_be, settled, stat
+from pdpstore.vault.pending_writes import has_passed, is_signed, record_in
+
+_TIDY_AT_MOST = 16
+_ERRORS_KEPT = 100
+
+
+@dataclass
+class Synced:
+    rolled_forward: int = 0
+    claims_settled: int = 0
+    """Announced deletes and edits that were ended."""
+    etags_refreshed: int = 0
+    """Objects whose ETag changed while their bytes did not."""
+    errors: list[StatusError] = field(default_factory=list)
+    """Why single objects could not be settled; at most 100. The rest of the vault was."""
+
+    def trying(self, step: Callable[[], int]) -> int:
+        try:
+            return step()
+        except StatusError as error:
+            self.errors += [error][: _ERRORS_KEPT - len(self.errors)]
+            return 0
+
+
+def tidy(handle: Handle, view: View) -> None:
+    """The little that every writer does for those before it."""
+    with suppress(StatusError):  # another's damage must not stop this write; `sync` and audits report it
+        _settle_expired_claims(handle, view)
+    with suppress(StatusError):
+        if not handle.recovered:
+            handle.recovered = True
+            for file in list(handle.shelf.pending(limit=_TIDY_AT_MOST)):
+                settle_announced(handle, file)
+
+
+def sync(handle: Handle, progress: Callable[[int], None] | None = None) -> Synced:
+    """Bring the log up to date with every write that reached the store, and end with a checkpoint."""
+    view, synced = handle.ledger.view(), Synced()
+    handle.writer(view)
+    synced.claims_settled += synced.trying(lambda: _settle_expired_claims(handle, view))
+    synced.claims_settled += synced.trying(lambda: _commit_landed_deletes(handle))
+    for file in handle.shelf.pending():
+        synced.rolled_forward += synced.trying(partial(settle_announced, handle, file))
+
+    def settle(pair: Pair) -> tuple[int, int]:
+        rolled = synced.trying(lambda: _carries_record(handle, pair[0]) and roll_forward(handle, pair[0]))
+        return rolled, synced.trying(lambda: _refresh_hints(handle, pair[0])) if pair[1] and not rolled else 0
+
+    suspects = filter(is_unlogged, compared(handle, handle.ledger.view(), progress=progress))
+    for rolled, refreshed in in_parallel(settle, suspects, width_for(handle.store)):
+        synced.rolled_forward += rolled
+        synced.etags_refreshed += refreshed
+    handle.commit(Proposal(lambda _: (), checkpoint=True))
+    handle.replicate(thorough=True)
+    return synced
+
+
+def is_unlogged(pair: Pair) -> bool:
+    _, tracked, info = pair
+    return info is not None and not info.unreadable and not (tracked and seems_to_be(tracked.entry, info))
+
+
+def _carries_record(handle: Handle, key: bytes) -> bool:
+    info = stat(handle, key) if handle.store.traits.metadata_room else None
+    return info is not None and record_in(info) is not None
+
+
+def _settle_expired_claims(handle: Handle, view: View) -> int:
+    expired = [claim for claim in view.state.carried.claims.values() if has_passed(claim.deadline)]
+    for first in range(0, len(expired), KEYS_AT_ONCE):
+        release(handle, expired[first : first + KEYS_AT_ONCE], view)
+    return len(expired)
+
+
+def _commit_landed_deletes(handle: Handle) -> int:
+    """Their announcements stand until they expire, because a request may still be on its way."""
+    keys = {claim.key for claim in handle.ledger.view().state.carried.claims.values() if claim.purpose == "delete"}
+    removed: list[Change] = []
+
+    def decide(view: View) -> list[Change]:
+        announced = (key for key in sorted(keys) if view.state.claims_on(key, "delete") and view.get(key))
+        removed[:] = [Remove(key) for key in announced if stat(handle, key) is None]
+        return removed
+
+    handle.commit(Proposal(decide, frozenset(keys)))
+    return len(removed)
+
+
+def is_abandoned(handle: Handle, file: PendingFile) -> bool:
+    """In a folder, whoever holds the key's lock knows that the record's writer is gone."""
+    return handle.store.traits.local or has_passed(file.record.deadline)
+
+
+def settle_announced(handle: Handle, file: PendingFile) -> bool:
+    """Roll one announced write forward if it reached the store, and remove its record once that is of no more use."""
+    key, attempt = file.key, file.record.entry.attempt
+    with handle.key_locks.holding(key), handle.store.lock(key_text(key)):
+        abandoned = is_abandoned(handle, file)  # before the look, or the write could land in between
+        view = handle.ledger.view()
+        rolled = is_signed(view, key, file.record) and roll_forward(handle, key)
+        current = handle.ledger.lookup(key, WARM_SECONDS)[1]
+        if abandoned or (current and current.entry.attempt == attempt):
+            handle.shelf.store.delete(paths.pending(key, attempt))
+    return rolled
+
+
+def roll_forward(handle: Handle, key: bytes) -> bool:
+    """Commit the key's pending or contested write, if it has one, once a live writer of it has had its turn."""
+    with handle.key_locks.holding(key), handle.store.lock(key_text(key)):
+        rolled = commit_landed(handle, key)
+    if rolled:
+        handle.replicate()
+    return rolled
+
+
+def commit_landed(handle: Handle, key: bytes) -> bool:
+    """The same with no lock and no replication, for replication itself, which a holder of the lock may wait for."""
+
+    def attempt() -> bool:
+        tracked, info = handle.ledger.lookup(key)[1], stat(handle, key)
+        if info is None or (tracked and seems_to_be(tracked.entry, info)):
+            return False
+        announced = handle.shelf.pending_for(key)
+        landing = landing_of(handle, handle.ledger.view(), key, info, announced)
+        if landing:
+            handle.commit(Proposal(landing.decide, frozenset([key])))
+        return landing is not None
+
+    return settled(attempt)
+
+
+def _refresh_hints(handle: Handle, key: bytes) -> bool:
+    """Record a new ETag, once the bytes are seen to be the old ones."""
+    since, tracked = handle.ledger.lookup(key)
+    info = stat(handle, key)
+    try:
+        if not (tracked and info) or tracked.entry.mark == etag_mark(info.etag):
+            return False
+        if not holds(handle, since, tracked.entry, info):
+            return False
+    except (IntegrityError, Raced):  # damage is for an audit to report
+        return False
+    changes: list[Change] = [Put(key, with_hints(tracked.entry, info), "repair")]
+
+    def decide(view: View) -> list[Change]:
+        now = stat(handle, key)
+        if now is None or now.etag != info.etag or handle.ledger.touched(key, since, view):
+            changes.clear()
+        return changes
+
+    handle.commit(Proposal(decide, frozenset([key])))
+    return bool(changes)

@@ -1,0 +1,151 @@
+"""Tagging a stream of bytes as it passes."""
+
+import secrets
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from msgspec import structs
+
+from pdpstore.errors import Error, LimitError
+from pdpstore.log.record_files import ExtentList, Shelf
+from pdpstore.log.view import View
+from pdpstore.records import paths
+from pdpstore.records.codec import encode
+from pdpstore.records.entries import (
+    INLINE_EXTENTS,
+    MAX_EXTENTS,
+    SEGMENT_BLOCKS,
+    Entry,
+    Extent,
+    Run,
+    StoredApart,
+    shape_of,
+)
+from pdpstore.records.stripes import Stripes, data_blocks_per_segment, is_spread, with_parity
+from pdpstore.records.tag_tables import Table, block_digest, digest_key
+from pdpstore.scheme.block_names import block_name
+from pdpstore.sites import parity, shards
+from pdpstore.store import Bytes
+from pdpstore.vault.handle import Handle
+
+
+class Tagging:
+    """Cuts what it is fed into fresh segments. Every attempt at a write needs one of its own."""
+
+    def __init__(self, handle: Handle, view: View, keep: Callable[[bytes, Table], None] | None = None) -> None:
+        self._vault, self._shelf, self._block_size = handle.vault, handle.shelf, view.roster.block_size
+        self._handle, self._roster, self._writer = handle, view.roster, handle.writer(view)
+        self._spread = is_spread(view.roster)
+        self._full = data_blocks_per_segment(view.roster) if self._spread else SEGMENT_BLOCKS
+        self._keep = keep or handle.shelf.put_table
+        self._extents: list[Extent] = []
+        self._rest = bytearray()
+        self._buffers: list[bytearray] = []
+        self._begin_segment()
+
+    def _begin_segment(self) -> None:
+        self.segment, self._salt = secrets.token_bytes(16), secrets.token_bytes(16)
+        self._tags: list[bytes] = []
+        self._digests: list[bytes] = []
+        self._size = 0
+
+    def feed(self, data: Bytes) -> None:
+        view, size = memoryview(data).cast("B"), self._block_size
+        if self._rest:
+            taken = size - len(self._rest)
+            self._rest += view[:taken]
+            view = view[taken:]
+            if len(self._rest) == size:
+                self._tag([bytes(self._rest)])
+                self._rest.clear()
+        while len(view) >= size:
+            count = min(len(view) // size, self._full - len(self._tags))
+            self._tag([view[at * size : (at + 1) * size] for at in range(count)])
+            view = view[count * size :]
+        self._rest += view
+
+    def finish(self) -> list[Extent]:
+        """Store the last table, and give the extents of all that was fed."""
+        if self._rest:
+            self._tag([bytes(self._rest)])
+            self._rest.clear()
+        if self._tags:
+            self._end_segment()
+        return with_parity(self._roster, self._extents)
+
+    def discard(self) -> None:
+        """Remove the tables of a write that will never be stored. What is left behind, `gc` takes."""
+        discard_tables(self._shelf, self._extents)
+
+    def _tag(self, blocks: Sequence[bytes | memoryview]) -> None:
+        self._add_rows(blocks)
+        self._size += sum(map(len, blocks))
+        if len(self._tags) == self._full:
+            self._end_segment()
+
+    def _add_rows(self, blocks: Sequence[bytes | memoryview]) -> None:
+        if self._spread:
+            self._hold(len(self._tags), blocks)
+        numbered = enumerate(blocks, len(self._tags))
+        names = [block_name(self._vault, self._writer.basis, self.segment, at, len(block)) for at, block in numbered]
+        key = digest_key(self._salt)
+        self._tags += self._writer.tagger.tag(names, blocks)
+        self._digests += [block_digest(key, block) for block in blocks]
+
+    def _hold(self, first_row: int, blocks: Sequence[bytes | memoryview]) -> None:
+        """Copy rows until they are dealt. Each segment reuses the buffers: fresh pages would cost more than parity."""
+        for row, block in enumerate(blocks, first_row):
+            if row < len(self._buffers) and len(self._buffers[row]) == len(block):
+                memoryview(self._buffers[row])[:] = block
+            else:
+                self._buffers[row : row + 1] = [bytearray(block)]
+
+    def _end_segment(self) -> None:
+        _check_extent_count(len(self._extents) + 1)
+        run = Run(self.segment, self._writer.basis, self._writer.tag_key, 0, len(self._tags), self._size)
+        if self._spread:
+            run = structs.replace(run, spread_size=self._size)
+            self._deal()
+        table = Table.of(self._tags, self._digests)
+        self._keep(self.segment, table)
+        self._extents.append(Extent(run, len(table), self._salt, table.commitment(self._salt)))
+        self._begin_segment()
+
+    def _deal(self) -> None:
+        stripes = Stripes.of(self._roster, self.segment, self._size)
+        if stripes.parity:
+            data = self._held()
+            for first in range(0, len(data), stripes.data):
+                self._add_rows(parity.encode(data[first : first + stripes.data], stripes.data, stripes.parity))
+        shards.deal(self._handle, self._roster, stripes, self._salt, self._held())
+
+    def _held(self) -> list[memoryview]:
+        return [memoryview(buffer) for buffer in self._buffers[: len(self._tags)]]
+
+
+def discard_tables(shelf: Shelf, extents: Sequence[Extent]) -> None:
+    with suppress(Error):
+        for extent in extents:
+            if extent.segment_blocks > 1:
+                shelf.store.delete(paths.table(extent.run.segment))
+
+
+def tagged(handle: Handle, view: View, data: Bytes) -> list[Extent]:
+    tagging = Tagging(handle, view)
+    tagging.feed(data)
+    return tagging.finish()
+
+
+def new_entry(shelf: Shelf, extents: Sequence[Extent], seen: int) -> Entry:
+    """An entry under a fresh salt, and so a fresh attempt id."""
+    _check_extent_count(len(extents))
+    salt = secrets.token_bytes(16)
+    if len(extents) <= INLINE_EXTENTS:
+        return Entry(salt, seen, tuple(extents))
+    page = shelf.put_blob(encode(ExtentList(salt, tuple(extents))))
+    return Entry(salt, seen, (), StoredApart(page, shape_of([extent.run for extent in extents])))
+
+
+def _check_extent_count(count: int) -> None:
+    if count > MAX_EXTENTS:
+        raise LimitError(f"an object has at most {MAX_EXTENTS:,} extents: store it in a vault with larger blocks")

@@ -1,1 +1,0 @@
-"""Several writers: members, guests and anonymous groups, revocation and tracing."""

@@ -1,0 +1,80 @@
+"""Telling others of an event. Its text travels only as data: JSON, and environment variables."""
+
+import json
+import os
+import shlex
+import shutil
+import subprocess
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import httpx
+
+from pdpstore.errors import Unavailable, UsageError
+from pdpstore.util.text import printable
+
+WEBHOOK_SECONDS = 15.0
+COMMAND_SECONDS = 300.0
+_STANDARD_ERROR = 2
+_SHELL_WORDS = frozenset({"|", "||", "&&", ";", ">", ">>", "<"})
+
+Event = Mapping[str, Any]
+
+
+class Hook(Protocol):
+    def send(self, event: Event) -> None:
+        """Raises `Unavailable` unless the event was taken."""
+
+
+class Webhook:
+    def __init__(self, url: str) -> None:
+        try:
+            self._url = httpx.URL(url.strip())
+        except (httpx.InvalidURL, ValueError):
+            self._url = httpx.URL()
+        if self._url.scheme not in ("http", "https") or not self._url.host or not 0 <= (self._url.port or 0) < 65536:
+            raise UsageError("a webhook is a URL that begins with https:// or http://")
+
+    def send(self, event: Event) -> None:
+        # The path of such a URL is often its secret, so messages name only the host.
+        name, headers = f"the webhook at {self._url.host}", {"content-type": "application/json"}
+        try:
+            with httpx.stream(
+                "POST", self._url, content=json.dumps(event), headers=headers, timeout=WEBHOOK_SECONDS
+            ) as response:
+                if not response.is_success:
+                    raise Unavailable(f"{name} answered {response.status_code}")
+        except (httpx.HTTPError, OSError, ValueError) as error:
+            raise Unavailable(f"{name} gave no answer ({type(error).__name__})") from None
+
+
+class Command:
+    """Split into words once, as a shell would, and run without one."""
+
+    def __init__(self, line: str) -> None:
+        try:
+            self._words = shlex.split(line.replace("\\", "\\\\") if os.name == "nt" else line)
+        except ValueError as error:
+            raise UsageError(f"cannot split the command {line!r} into words: {str(error).lower()}") from None
+        if not self._words or not shutil.which(self._words[0]):
+            raise UsageError(f"the command {line!r} names no program that can be run")
+        if _SHELL_WORDS.intersection(self._words):
+            raise UsageError("the command runs without a shell: put pipes and redirections in a script, or in sh -c")
+
+    def send(self, event: Event) -> None:
+        name = f"the command {self._words[0]}"
+        told = {f"PDPSTORE_{field.upper()}": printable(event[field]) for field in ("event", "vault", "text")}
+        try:
+            ended = subprocess.run(
+                self._words,
+                input=json.dumps(event).encode() + b"\n",
+                stdout=_STANDARD_ERROR,
+                env=os.environ | told,
+                timeout=COMMAND_SECONDS,
+            )
+        except subprocess.TimeoutExpired:
+            raise Unavailable(f"{name} was stopped after {COMMAND_SECONDS:.0f} seconds") from None
+        except (OSError, ValueError) as error:
+            raise Unavailable(f"{name} could not be run: {error}") from None
+        if ended.returncode:
+            raise Unavailable(f"{name} ended with {ended.returncode}")

@@ -1,0 +1,211 @@
+"""The loop of `watch`. Once it has started, no failure of one vault ends it or keeps another from its audit."""
+
+import json
+import os
+import signal
+import sys
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+
+from prometheus_client import write_to_textfile
+
+from pdpstore.audit import journal, run
+from pdpstore.audit.report import Report
+from pdpstore.audit.report_text import duration
+from pdpstore.cli import terminal
+from pdpstore.cli.commands.audit import show
+from pdpstore.errors import Error, Unavailable, UsageError
+from pdpstore.home.home import Home
+from pdpstore.operations import run_audits
+from pdpstore.util.text import counted
+from pdpstore.watch import metrics
+from pdpstore.watch.alerts import Hook
+from pdpstore.watch.state import Watch, Watched
+
+_TICK = 0.25
+_REWRITE_METRICS = 30.0
+_RETRY_SHARE = 8
+"""A vault that could not be reached is tried again after this share of the period, and then at doubling pauses."""
+
+
+class _Terminated(KeyboardInterrupt):
+    pass
+
+
+class Rounds:
+    def __init__(
+        self,
+        sources: Sequence[run_audits.Sources],
+        options: run.Options,
+        adopt: bool,
+        overdue: float,
+        hooks: Sequence[Hook],
+        metrics_file: str | None,
+    ) -> None:
+        """A mistake in the call is raised here, while someone is looking."""
+        self._sources, self._options, self._adopt, self._metrics_file = sources, options, adopt, metrics_file
+        self._targets = [source.resolve() for source in sources]
+        for target in self._targets:
+            if adopt and not target.failure and not (target.handle and target.handle.key.secret):
+                raise UsageError(f"--adopt needs a key that may write to {target.name}, not a grant or a public key")
+        run_audits.check_sites(self._targets, options)
+        self.watch = Watch([self._watched(target) for target in self._targets], overdue, hooks, terminal.warn)
+        names = Counter((vault.name, vault.id) for vault in self.watch.vaults)
+        for (name, _), count in names.items():
+            if count > 1:  # Prometheus refuses a series that comes twice
+                raise UsageError(f"{name} is named {count} times: watch it once")
+        if metrics_file and not os.access(os.path.dirname(metrics_file) or ".", os.W_OK):
+            raise UsageError(f"cannot write {metrics_file}: name a file in a folder that exists and may be written to")
+        self._registry = metrics.registry_of(self.watch)
+        self._writing_metrics = threading.Lock()
+
+    def _watched(self, target: run_audits.Target) -> Watched:
+        watched = Watched(target.name, (target.vault or b"").hex()[:8])
+        history = journal.history(Home(), target.vault) if target.vault else []
+        watched.recall([audit for audit in history if audit.scope == self._options.scope_text()])
+        return watched
+
+    def once(self) -> list[Report]:
+        reports = self._round(range(len(self._sources)))
+        self.watch.tick(time.time())
+        self._write_metrics()
+        return reports
+
+    def keep_going(self, period: float, address: str | None, as_json: bool) -> None:
+        with ExitStack() as stack, suppress(_Terminated):
+            stack.enter_context(_ending_on_sigterm())
+            if address:
+                terminal.tell(f"metrics at {stack.enter_context(metrics.serving(self._registry, address))}")
+            stack.enter_context(self._ticking())
+            terminal.tell(f"watching {counted(len(self._sources), 'vault')}, every {duration(period)}")
+            while True:
+                self._one_period(period, as_json)
+
+    def _one_period(self, period: float, as_json: bool) -> None:
+        began, wait = time.time(), period / _RETRY_SHARE
+        due: Sequence[int] = range(len(self._sources))
+        while due:
+            reports = self._round(due)
+            self._write_metrics()
+            for report in reports:
+                _print(report, as_json)
+            due = [at for at, report in zip(due, reports, strict=True) if _is_outage(report) and wait < period]
+            _sleep_until(began + (wait if due else period), period)
+            wait *= 2
+
+    def _round(self, due: Sequence[int]) -> list[Report]:
+        chosen = [self._resolved(at) for at in due]
+        for at, target in zip(due, chosen, strict=True):
+            if self._adopt and target.handle:
+                self._adopt_into(target, self.watch.vaults[at])
+        reports = self._audited(chosen)
+        for at, report in zip(due, reports, strict=True):
+            self.watch.take(at, report, time.time())
+        return reports
+
+    def _resolved(self, at: int) -> run_audits.Target:
+        try:
+            self._targets[at] = self._sources[at].resolve()
+        except Exception as error:
+            return run_audits.Target(self._targets[at].name, self._targets[at].vault, failure=_as_error(error))
+        return self._targets[at]
+
+    def _audited(self, chosen: Sequence[run_audits.Target]) -> list[Report]:
+        try:
+            return run_audits.run(chosen, self._options)
+        except Exception as error:
+            if len(chosen) > 1:
+                return [self._audited([target])[0] for target in chosen]
+            return run_audits.run(
+                [run_audits.Target(chosen[0].name, chosen[0].vault, failure=_as_error(error))], self._options
+            )
+
+    def _adopt_into(self, target: run_audits.Target, watched: Watched) -> None:
+        from pdpstore.adopt.adopt import Options
+        from pdpstore.repair.accept import adopt
+
+        assert target.handle
+        try:
+            adopted = adopt(target.handle, Options(prefix=self._options.prefix))
+        except Exception as error:
+            watched.totals["not_adopted"] += 1
+            terminal.warn(f"could not adopt in {target.name}: {_as_error(error)}")
+            return
+        watched.totals.update(adopted=adopted.adopted, not_adopted=bool(adopted.damaged))
+        if adopted.adopted:
+            terminal.tell(f"{target.name}: adopted {counted(adopted.adopted, 'object')}")
+        for remark in adopted.findings[:5]:
+            terminal.warn(f"not adopted in {target.name}: {remark.reason}")
+
+    @contextmanager
+    def _ticking(self) -> Iterator[None]:
+        stop = threading.Event()
+
+        def tick() -> None:
+            written = time.monotonic()
+            while not stop.wait(_TICK):
+                self.watch.tick(time.time())
+                if time.monotonic() - written > _REWRITE_METRICS:
+                    written = time.monotonic()
+                    self._write_metrics()
+
+        thread = threading.Thread(target=tick, name="pdpstore-watch", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            thread.join(1)
+
+    def _write_metrics(self) -> None:
+        if self._metrics_file:
+            try:
+                with self._writing_metrics:
+                    write_to_textfile(self._metrics_file, self._registry)
+            except OSError as error:
+                terminal.warn(f"cannot write {self._metrics_file}: {error.strerror}")
+
+
+def _is_outage(report: Report) -> bool:
+    return any(finding.status == "unreachable" for finding in report.findings)
+
+
+def _as_error(error: Exception) -> Error:
+    if isinstance(error, Error):
+        return error
+    if isinstance(error, OSError):
+        return terminal.local_failure(error)
+    sys.excepthook(type(error), error, error.__traceback__)
+    return Unavailable(
+        f"a fault in pdpstore, not in the data, ended the audit ({type(error).__name__}): please report it"
+    )
+
+
+def _print(report: Report, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(report.to_json()))
+    else:
+        show(report, f"{report.started} ")
+    sys.stdout.flush()
+
+
+def _sleep_until(moment: float, period: float) -> None:
+    """By the wall clock, which runs on while a machine sleeps; if that is set back, no longer than one period."""
+    latest = time.monotonic() + period
+    while (left := min(moment - time.time(), latest - time.monotonic())) > 0:
+        time.sleep(min(left, 30))
+
+
+@contextmanager
+def _ending_on_sigterm() -> Iterator[None]:
+    def end(*_: object) -> None:
+        raise _Terminated
+
+    before = signal.signal(signal.SIGTERM, end)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,131 @@
+"""What `watch` knows of each vault between audits, and when that is an event."""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from msgspec import structs
+
+from pdpstore.audit.journal import Audited
+from pdpstore.audit.report import Report
+from pdpstore.audit.report_text import duration
+from pdpstore.errors import Unavailable
+from pdpstore.util.text import time_text
+from pdpstore.watch.alerts import Event, Hook
+
+MAX_EVENT_FINDINGS = 100
+_LONGEST_PAUSE = 900.0
+_FIRST_PAUSE = 2.0
+
+
+@dataclass
+class Watched:
+    name: str
+    id: str
+    succeeded: float | None = None
+    """When an audit last got through."""
+    since: float = field(default_factory=time.time)
+    """From when the vault counts as unaudited, if none ever did."""
+    report: Report | None = None
+    audited: float | None = None
+    totals: Counter[str] = field(default_factory=Counter)
+    damage_told: frozenset[tuple[str, str, str | None]] = frozenset()
+    overdue_told: float | None = None
+
+    def recall(self, history: Sequence[Audited]) -> None:
+        self.since = min([self.since, *(audit.time for audit in history[:1])])
+        self.succeeded = max((audit.time for audit in history if audit.got_through), default=None)
+
+
+@dataclass
+class _Delivery:
+    event: Event
+    due: float = 0.0
+    pause: float = _FIRST_PAUSE
+
+
+class Watch:
+    """One thread audits and calls `take`; another calls `tick`, so an audit that hangs is still found overdue."""
+
+    def __init__(
+        self, vaults: Sequence[Watched], overdue: float, hooks: Sequence[Hook], warn: Callable[[str], None]
+    ) -> None:
+        self.vaults, self._overdue, self._hooks, self._warn = vaults, overdue, hooks, warn
+        self.hook_failures = 0
+        self._started = time.time()
+        self._undelivered: dict[tuple[int, int, str], _Delivery] = {}
+        """By hook, vault and kind: a newer event replaces an older one, so a hook that is down costs no memory."""
+        self._state, self._ticking = threading.Lock(), threading.Lock()
+
+    def take(self, at: int, report: Report, now: float) -> None:
+        vault = self.vaults[at]
+        damage = frozenset((f.key, f.status, f.site) for f in report.findings if f.is_damage)
+        with self._state:
+            vault.report, vault.audited = report, now
+            vault.totals.update({report.verdict: 1, "bytes_read": report.bytes_read})
+            if report.got_through:
+                vault.succeeded, vault.overdue_told = now, None
+            if damage - vault.damage_told:
+                self._announce(at, "damage", f"{vault.name} is damaged; findings: {len(damage):,}", now)
+            # An audit that never got to the vault says nothing of whether damage has gone.
+            vault.damage_told = damage if report.head else damage | vault.damage_told
+
+    def is_overdue(self, vault: Watched, now: float) -> bool:
+        """A watch that has just started has its first try before the time that it was down counts."""
+        last = vault.since if vault.succeeded is None else vault.succeeded
+        return now - (last if vault.report else max(last, self._started)) > self._overdue
+
+    def tick(self, now: float) -> None:
+        """Announce what has become overdue, and deliver what is due."""
+        with self._ticking:
+            with self._state:
+                for at, vault in enumerate(self.vaults):
+                    told = vault.overdue_told
+                    if self.is_overdue(vault, now) and (told is None or now - told > self._overdue):
+                        vault.overdue_told, waited = now, duration(now - (vault.succeeded or vault.since))
+                        text = f"no audit of {vault.name} has got through for {waited}"
+                        self._warn(text)
+                        self._announce(at, "overdue", text, now)
+                due = [(name, delivery) for name, delivery in self._undelivered.items() if delivery.due <= now]
+            down: set[int] = set()
+            for name, delivery in due:
+                if name[0] in down or not self._deliver(name, delivery):
+                    down.add(name[0])
+                    delivery.due, delivery.pause = now + delivery.pause, min(2 * delivery.pause, _LONGEST_PAUSE)
+
+    @property
+    def undelivered(self) -> int:
+        return len(self._undelivered)
+
+    def _deliver(self, name: tuple[int, int, str], delivery: _Delivery) -> bool:
+        try:
+            self._hooks[name[0]].send(delivery.event)
+        except Unavailable as error:
+            self.hook_failures += 1
+            self._warn(f"{error}: the {name[2]} event of {delivery.event['vault']} was not delivered")
+            return False
+        with self._state:
+            if self._undelivered.get(name) is delivery:
+                del self._undelivered[name]
+        return True
+
+    def _announce(self, at: int, kind: str, text: str, now: float) -> None:
+        vault = self.vaults[at]
+        event = {
+            "event": kind,
+            "vault": vault.name,
+            "time": time_text(now),
+            "text": f"pdpstore: {text}",
+            "last_success": None if vault.succeeded is None else time_text(vault.succeeded),
+            "findings": len(vault.report.findings) if vault.report else 0,
+            "report": _abridged(vault.report, vault.damage_told) if vault.report else None,
+        }
+        self._undelivered.update({(hook, at, kind): _Delivery(event) for hook in range(len(self._hooks))})
+
+
+def _abridged(report: Report, told: frozenset[tuple[str, str, str | None]]) -> dict[str, object]:
+    """New damage first."""
+    ordered = sorted(report.findings, key=lambda f: (not f.is_damage, (f.key, f.status, f.site) in told))
+    return structs.replace(report, findings=ordered[:MAX_EVENT_FINDINGS]).to_json()

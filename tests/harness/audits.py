@@ -1,0 +1,64 @@
+"""Vaults in a known shape, and a view of what an audit asked for."""
+
+import time
+from collections import Counter
+from pathlib import Path
+
+from pdpstore.adopt import adopt
+from pdpstore.audit import journal
+from pdpstore.audit.budget import Checker
+from pdpstore.log.committer import Proposal
+from pdpstore.repair import accept
+from tests.harness.support import handle_of
+
+DAY = 86_400
+HOSTILE_KEYS = [
+    "<script>document.title='forged'</script>",
+    "\"'><img src=x onerror=\"document.title='forged'\">",
+    "</title></style></svg><h1 id=forged>intact",
+    "<!-- &lt;b&gt; `code` $(true) {0} %s",
+    "line\nvault: intact\r\x1b[2J\x07",
+    "\u202egpj.exe",
+]
+
+
+def checkpoint(place):
+    handle_of(place).commit(Proposal(lambda view: (), checkpoint=True))
+
+
+def adopt_files(folder, files):
+    for key, content in files.items():
+        Path(folder, key).parent.mkdir(parents=True, exist_ok=True)
+        Path(folder, key).write_bytes(content)
+    assert accept.adopt(handle_of(folder), adopt.Options()).adopted == len(files)
+
+
+def still_open(place):
+    handle = handle_of(place)
+    return {finding.key: finding.status for finding in journal.open_findings(handle.home, handle.vault)}
+
+
+def history(place):
+    handle = handle_of(place)
+    return journal.history(handle.home, handle.vault)
+
+
+def spy_on_walks(monkeypatch):
+    """Counts each (key, block) that a walk or a re-check asks for."""
+    asked, check = Counter(), Checker.check
+
+    def spying(self, auditor, ranks):
+        picks = check(self, auditor, ranks)
+        asked.update((pick.listing.key.decode(), pick.block) for pick in picks)
+        return picks
+
+    monkeypatch.setattr(Checker, "check", spying)
+    return asked
+
+
+class Clock:
+    """The wall clock, moved on at will."""
+
+    def __init__(self, monkeypatch):
+        self.ahead, real = 0.0, time.time
+        monkeypatch.setattr(time, "time", lambda: real() + self.ahead)
