@@ -22,7 +22,7 @@ from pdpstore.vault import write
 from pdpstore.vault.connection import Connection, join
 from pdpstore.vault.delete import delete
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import settled, stat
+from pdpstore.vault.match_object import retry_if_raced, stat
 
 Details = dict[str, Any]
 
@@ -48,7 +48,9 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        self.strict, self._home, self._connection = strict, Home(home), Connection(client, endpoint_url, profile)
+        self.strict = strict
+        self._home = Home(home)
+        self._connection = Connection(client, endpoint_url, profile)
         self._base = os.fspath(vault) if vault else ""
         self._handles: dict[str, Handle] = {}
 
@@ -79,7 +81,7 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
             handle, key = self.locate(path)
         except NoVault as error:
             raise FileNotFoundError(str(error)) from None
-        view, tracked = handle.ledger.lookup(key_bytes(key))
+        view, tracked = handle.log.lookup(key_bytes(key))
         if tracked:
             return _file(path, tracked.entry.size, tracked.time, tracked.entry.attempt.hex())
         if not key or next(_children(view, key, path), None):
@@ -110,7 +112,7 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def ls(self, path: str, detail: bool = True, **_: Any) -> list[Any]:
         path = self._strip_protocol(path)
         handle, key = self.locate(path)
-        found = list(_children(handle.ledger.view(), key, path))
+        found = list(_children(handle.log.view(), key, path))
         if not found and key and (own := self.info(path))["type"] == "file":
             found = [own]
         return found if detail else [details["name"] for details in found]
@@ -146,7 +148,7 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
         keys: dict[Handle, list[str]] = {}
         for one in paths:
             handle, key = self.locate(one)
-            view, tracked = handle.ledger.lookup(key_bytes(key), WARM_SECONDS if recursive else 0)
+            view, tracked = handle.log.lookup(key_bytes(key), WARM_SECONDS if recursive else 0)
             if tracked or self.info(one)["type"] == "file":
                 keys.setdefault(handle, []).append(key)
             elif not recursive:
@@ -168,10 +170,12 @@ def _folder(name: str) -> Details:
 def _children(view: View, key: str, path: str) -> Iterator[Details]:
     """What lies just below a folder. The keys deeper down are leapt over."""
     prefix = key_bytes(f"{key}/" if key else "")
-    items, end = view.items(prefix + b"\0", prefix_end(prefix)), prefix_end(prefix)
+    items = view.items(prefix + b"\0", prefix_end(prefix))
+    end = prefix_end(prefix)
     while item := next(items, None):
         name, slash, _ = item[0][len(prefix) :].partition(b"/")
-        shown, tracked = join(path, key_text(name)) if path else key_text(name), item[1]
+        shown = join(path, key_text(name)) if path else key_text(name)
+        tracked = item[1]
         if not slash:
             yield _file(shown, tracked.entry.size, tracked.time, tracked.entry.attempt.hex())
             continue
@@ -205,7 +209,7 @@ class VaultFile(AbstractBufferedFile):  # type: ignore[misc]
                 return b"".join(download)
 
         try:
-            return settled(read)
+            return retry_if_raced(read)
         except NotFound:
             raise FileNotFoundError(self.path) from None
 

@@ -44,7 +44,8 @@ def main() -> None:
     kept = ROOT / "build" / "benchmarks"
     kept.mkdir(parents=True, exist_ok=True)
     for name in options.only:
-        began, figures = time.monotonic(), measured(name, options.quick)
+        began = time.monotonic()
+        figures = measured(name, options.quick)
         print(f"{name}, in {time.monotonic() - began:.0f} s: {figures}", flush=True)
         if not options.quick:
             (kept / f"{name}.json").write_text(figures)

@@ -13,8 +13,8 @@ from unittest import mock
 
 import pdpstore
 from benchmarks.measuring import GIB, MIB, PDPSTORE, command, cpu_seconds, random_file, show
-from pdpstore.audit.options import Options
-from pdpstore.util.threads import in_parallel
+from pdpstore.audit.options import AuditOptions
+from pdpstore.util.threads import parallel_map
 from tests.harness.endpoints import Visitor, serving_process, tapped
 from tests.harness.servers import seaweedfs
 from tests.harness.support import handle_of, host
@@ -53,7 +53,7 @@ def _record_bytes(place: Path) -> int:
 
 
 def _require_objects(place: Path | str, count: int) -> None:
-    if handle_of(place).ledger.view().totals()[0] != count:
+    if handle_of(place).log.view().totals()[0] != count:
         raise RuntimeError(f"{place} does not track its {count} objects")
 
 
@@ -86,7 +86,9 @@ def _local_audits(place: Path, runs: int) -> dict[str, float]:
 
 def _remote_audits(place: Path, runs: int) -> dict[str, float]:
     """Through `pdpstore serve` in another process, so this one's CPU time is the auditor's alone."""
-    visitor, options, sizes = Visitor(place.parent / "auditor"), Options(blocks=SAMPLE, sweep=False), []
+    visitor = Visitor(place.parent / "auditor")
+    options = AuditOptions(blocks=SAMPLE, sweep=False)
+    sizes = []
     grant = visitor.granted(place)
     with serving_process(place, environment={"PDPSTORE_HOME": str(place.parent / "prover")}) as (_, url):
         for _ in range(runs):
@@ -99,7 +101,8 @@ def _remote_audits(place: Path, runs: int) -> dict[str, float]:
 
 
 def _passes_over_all(place: Path, count: int) -> dict[str, float]:
-    again, swept = command(PDPSTORE, "adopt", place), command(PDPSTORE, "audit", place)
+    again = command(PDPSTORE, "adopt", place)
+    swept = command(PDPSTORE, "audit", place)
     return {
         "second_adopt_cpu_us_per_file": again.cpu_seconds / count * 1e6,
         "audit_with_sweep_cpu_us_per_file": swept.cpu_seconds / count * 1e6,
@@ -109,7 +112,8 @@ def _passes_over_all(place: Path, count: int) -> dict[str, float]:
 def small_files(count: int, runs: int, passes: bool = False) -> dict[str, float]:
     with _new_vault() as place:
         _plant(place, count)
-        before, cost = _record_bytes(place), command(PDPSTORE, "adopt", place)
+        before = _record_bytes(place)
+        cost = command(PDPSTORE, "adopt", place)
         _require_objects(place, count)
         return {
             "adopt_seconds": cost.seconds,
@@ -130,8 +134,9 @@ def small_objects(count: int) -> dict[str, float]:
         place = f"s3://{server.new_bucket()}"
         with mock.patch.dict(os.environ, server.environment):
             store = host(place)
-            list(in_parallel(lambda number: store.write(_key(number), random.randbytes(SMALL)), range(count), 8))
-            vault, before = pdpstore.init(place), os.times()
+            list(parallel_map(lambda number: store.write(_key(number), random.randbytes(SMALL)), range(count), 8))
+            vault = pdpstore.init(place)
+            before = os.times()
             vault.adopt(workers=2)
             user, system, *of_workers, _ = (now - then for now, then in zip(os.times(), before, strict=True))
             _require_objects(place, count)
@@ -154,7 +159,8 @@ def large_file(size: int, runs: int) -> dict[str, float]:
             if run:
                 _start_afresh(place)
             costs.append(command(PDPSTORE, "adopt", place))
-        cost, full = sorted(costs)[runs // 2], command(PDPSTORE, "audit", place, "--full")
+        cost = sorted(costs)[runs // 2]
+        full = command(PDPSTORE, "audit", place, "--full")
         _require_objects(place, 1)
         return {
             "large_gib": size / GIB,

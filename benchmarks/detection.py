@@ -7,22 +7,25 @@ from pathlib import Path
 
 import pdpstore
 from benchmarks.measuring import show
-from pdpstore.audit.run import Audit, Options
+from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.home.home import Home
 from pdpstore.operations import open_vault
 from pdpstore.prover.prover import Prover
 from pdpstore.scheme.sampling import confidence_of
 from pdpstore.vault.connection import Connection
 
-BLOCK, BLOCKS = 4096, 10_000
+BLOCK = 4096
+BLOCKS = 10_000
 SAMPLES = (25, 50, 100, 200, 300, 460)
 
 
 def measure(quick: bool = False) -> dict[str, float]:
     """The audits keep no history, so that none is helped by what an earlier one found."""
-    audits, figures = 3 if quick else 100, {}
+    audits = 3 if quick else 100
+    figures = {}
     with tempfile.TemporaryDirectory() as folder:
-        place, home = Path(folder, "vault"), Path(folder, "home")
+        place = Path(folder, "vault")
+        home = Path(folder, "home")
         content = bytearray(os.urandom(BLOCK * BLOCKS))
         pdpstore.init(place, block_size=BLOCK, home=home).put("object", content)
         for block in random.sample(range(BLOCKS), BLOCKS // 100):
@@ -30,7 +33,7 @@ def measure(quick: bool = False) -> dict[str, float]:
         (place / "object").write_bytes(content)
         handle = open_vault.open_root(place, Home(home), Connection())
         for sample in SAMPLES:
-            options = Options(blocks=sample, sweep=False)
+            options = AuditOptions(blocks=sample, sweep=False)
             reports = (Audit("", Prover(handle), handle.key.owner, handle.home, options).run() for _ in range(audits))
             figures[f"caught_share_{sample}_blocks"] = sum(report.verdict == "damaged" for report in reports) / audits
             figures[f"predicted_share_{sample}_blocks"] = confidence_of(BLOCKS, sample, 0.01)

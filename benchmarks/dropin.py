@@ -53,7 +53,8 @@ def _transfers(server: Server, home: Path, large: Path, runs: int) -> dict[str, 
     clients = {"plain": server.client(), "wrapped": pdpstore.wrap(server.client(), home=home)}
     buckets = {name: server.new_bucket() for name in clients}
     vault = pdpstore.init(f"s3://{buckets['wrapped']}", client=clients["plain"], home=home)
-    out, spent = large.with_name("out"), {}
+    out = large.with_name("out")
+    spent = {}
     for _ in range(runs):
         for name, client in clients.items():
             reader = pdpstore.wrap(server.client(), home=home) if name == "wrapped" else server.client()
@@ -74,8 +75,12 @@ def _transfers(server: Server, home: Path, large: Path, runs: int) -> dict[str, 
 
 def _small_objects(server: Server, home: Path, count: int) -> dict[str, float]:
     """Requests are counted as they are sent, catalogue pages aside."""
-    plain, client, bucket = server.client(), pdpstore.wrap(server.client(), home=home), server.new_bucket()
-    vault, content, sent = pdpstore.init(f"s3://{bucket}", client=plain, home=home), os.urandom(SMALL), []
+    plain = server.client()
+    client = pdpstore.wrap(server.client(), home=home)
+    bucket = server.new_bucket()
+    vault = pdpstore.init(f"s3://{bucket}", client=plain, home=home)
+    content = os.urandom(SMALL)
+    sent = []
     client.meta.events.register("before-send.s3", lambda request, **_: sent.append(request.url))
 
     def put(key: str) -> None:

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pdpstore
 from benchmarks.measuring import GIB, MIB, cpu_seconds, random_file, show
-from pdpstore.audit.options import Options
+from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.run import Audit
 from pdpstore.edit.edit import edit
 from pdpstore.log.reader import NoPins
@@ -43,7 +43,7 @@ class Traffic:
 
 
 def _block_names(handle, key: str) -> list[tuple[bytes, int]]:
-    extents = handle.shelf.extents(handle.ledger.lookup(key.encode())[1].entry)
+    extents = handle.record_files.extents(handle.log.lookup(key.encode())[1].entry)
     return [(extent.run.segment, extent.run.first + at) for extent in extents for at in range(extent.run.blocks)]
 
 
@@ -58,14 +58,20 @@ def _digest_with_insert(path: Path, at: int, inserted: bytes) -> bytes:
 
 def insert_on_s3(server: Server, scratch: Path, size: int) -> dict[str, float]:
     """1 KiB inside a block in the middle, through a vault that has only just been opened."""
-    bucket, home, plain = server.new_bucket(), scratch / "home", server.client(read_timeout=600)
-    place, source = f"s3://{bucket}", random_file(scratch / "large", size)
-    at, inserted = size // 2 + 255 * KIB + 512, random.Random(0).randbytes(KIB)
+    bucket = server.new_bucket()
+    home = scratch / "home"
+    plain = server.client(read_timeout=600)
+    place = f"s3://{bucket}"
+    source = random_file(scratch / "large", size)
+    at = size // 2 + 255 * KIB + 512
+    inserted = random.Random(0).randbytes(KIB)
     vault = pdpstore.init(place, client=plain, home=home)
     with source.open("rb") as file:
         vault.put("large", file)
-    before, client = set(_block_names(vault._handle, "large")), server.client(read_timeout=600)
-    traffic, began = Traffic(client), time.perf_counter()
+    before = set(_block_names(vault._handle, "large"))
+    client = server.client(read_timeout=600)
+    traffic = Traffic(client)
+    began = time.perf_counter()
     pdpstore.open(place, client=client, home=home).insert("large", at, inserted)
     seconds = time.perf_counter() - began
     stored = hashlib.sha256()
@@ -92,8 +98,9 @@ class RemoteProver(Prover):
 
 def _audit(place: Path, home: Path, key: str) -> dict[str, float]:
     """By a prover and an auditor that remember nothing."""
-    handle, reports = handle_of(place, home), []
-    options = Options(blocks=SAMPLE, keys=[key])
+    handle = handle_of(place, home)
+    reports = []
+    options = AuditOptions(blocks=SAMPLE, keys=[key])
     cpu = cpu_seconds(
         lambda: reports.append(Audit("", RemoteProver(handle), handle.key.owner, NoPins(), options).run())
     )
@@ -108,7 +115,8 @@ def _audit(place: Path, home: Path, key: str) -> dict[str, float]:
 
 def _edit_at_random(handle, model: bytearray, chance: random.Random, block_size: int) -> int:
     """An insert, replace, remove or append of 1 byte to a block, most of them small. Gives the blocks tagged."""
-    length, at = int(block_size ** chance.random()), chance.randrange(len(model) - block_size)
+    length = int(block_size ** chance.random())
+    at = chance.randrange(len(model) - block_size)
     kinds = [(at, 0, length), (at, length, length), (at, length, 0), (len(model), 0, length)]
     at, removed, added = chance.choices(kinds, weights=(3, 3, 3, 1))[0]
     new = chance.randbytes(added)
@@ -118,9 +126,12 @@ def _edit_at_random(handle, model: bytearray, chance: random.Random, block_size:
 
 def wear(scratch: Path, name: str, blocks: int, block_size: int, edits: int, audits: int) -> dict[str, float]:
     """Audits of the edited object and of a fresh copy take turns, and their medians are compared."""
-    place, home, chance = scratch / name, scratch / "home", random.Random(blocks)
+    place = scratch / name
+    home = scratch / "home"
+    chance = random.Random(blocks)
     vault = pdpstore.init(place, block_size=block_size, home=home)
-    model, handle = bytearray(chance.randbytes(blocks * block_size)), handle_of(place, home)
+    model = bytearray(chance.randbytes(blocks * block_size))
+    handle = handle_of(place, home)
     vault.put("edited", bytes(model))
     tagged = [_edit_at_random(handle, model, chance, block_size) for _ in range(edits)]
     equal = vault.get("edited") == (place / "edited").read_bytes() == model
@@ -137,7 +148,7 @@ def wear(scratch: Path, name: str, blocks: int, block_size: int, edits: int, aud
         "equals_model": int(equal),
         "most_blocks_tagged_by_one_edit": max(tagged),
         "mean_blocks_tagged_by_one_edit": statistics.mean(tagged),
-        "extents": len(handle.shelf.extents(handle.ledger.lookup(b"edited")[1].entry)),
+        "extents": len(handle.record_files.extents(handle.log.lookup(b"edited")[1].entry)),
         "blocks_over_fresh_copy": len(_block_names(handle, "edited")) / len(_block_names(handle, "fresh")),
     }
     for cost in rows[0]["fresh"]:
@@ -149,7 +160,10 @@ def wear(scratch: Path, name: str, blocks: int, block_size: int, edits: int, aud
 
 def old_bytes_served(scratch: Path, trials: int) -> dict[str, float]:
     """After an edit that keeps the size, the host puts back the object and every record file that it had before."""
-    place, home, chance, caught = scratch / "stale", scratch / "home", random.Random(0), 0
+    place = scratch / "stale"
+    home = scratch / "home"
+    chance = random.Random(0)
+    caught = 0
     vault = pdpstore.init(place, block_size=4 * KIB, home=home)
     for trial in range(trials):
         key = f"object-{trial}"

@@ -18,11 +18,11 @@ import psutil
 import pdpstore
 from benchmarks.measuring import MIB, PDPSTORE, command, cpu_seconds, random_file, show
 from pdpstore.audit.batch import AUDITS_AT_ONCE, run_together
-from pdpstore.audit.run import Audit, Options
+from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.scheme import curve, verify
 from pdpstore.server.app import create_app
 from pdpstore.server.listener import Listener
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 from tests.harness.endpoints import Brazen, Visitor, make_vault, serving_process, tapped
 from tests.harness.servers import seaweedfs
 from tests.harness.support import BLOCK, data, findings, flip
@@ -38,7 +38,8 @@ class Stage:
     """Only the owner and the endpoint ever have the store's credentials in their environment."""
 
     def __init__(self, scratch, server):
-        self.scratch, self.bucket = scratch, server.new_bucket()
+        self.scratch = scratch
+        self.bucket = server.new_bucket()
         self.environment = server.environment | {"PDPSTORE_HOME": str(scratch / "owner")}
 
     def as_owner(self):
@@ -75,7 +76,8 @@ def _require(holds, complaint):
 
 
 def _large_object(stage, mebibytes, quick):
-    place, source = f"s3://{stage.bucket}/large", random_file(stage.scratch / "source", mebibytes * MIB)
+    place = f"s3://{stage.bucket}/large"
+    source = random_file(stage.scratch / "source", mebibytes * MIB)
     visitors = [Visitor(stage.scratch / f"auditor{number}") for number in range(CROWD)]
     with stage.as_owner(), source.open("rb") as file:
         pdpstore.init(place, block_size=BLOCK if quick else None).put("object", file)
@@ -91,7 +93,7 @@ def _one_audit(visitor, grant, url, runs):
     received = []
 
     def audit(at):
-        report = visitor.audit(grant, at, Options(blocks=460))
+        report = visitor.audit(grant, at, AuditOptions(blocks=460))
         _require((report.verdict, report.blocks_checked) == ("intact", 460), report)
 
     with tapped(url, received) as tap:
@@ -107,12 +109,13 @@ def _one_audit(visitor, grant, url, runs):
 
 
 def _crowd(auditors, url, endpoint, seconds):
-    end, memory = time.monotonic() + seconds, []
+    end = time.monotonic() + seconds
+    memory = []
 
     def keep_auditing(visitor, grant, blocks):
         verdicts = []
         while time.monotonic() < end:
-            verdicts.append(visitor.audit(grant, url, Options(blocks=blocks)).verdict)
+            verdicts.append(visitor.audit(grant, url, AuditOptions(blocks=blocks)).verdict)
         return verdicts
 
     with ThreadPoolExecutor(CROWD) as pool:
@@ -122,7 +125,8 @@ def _crowd(auditors, url, endpoint, seconds):
         while time.monotonic() < end:
             memory.append(endpoint.memory_info().rss / MIB)
             wait(running, timeout=0.1)
-    verdicts, quarter = [verdict for one in running for verdict in one.result()], max(1, len(memory) // 4)
+    verdicts = [verdict for one in running for verdict in one.result()]
+    quarter = max(1, len(memory) // 4)
     _require(set(verdicts) == {"intact"}, f"the crowd's audits ended as {set(verdicts)}")
     return {
         "crowd_auditors": CROWD,
@@ -136,8 +140,10 @@ def _crowd(auditors, url, endpoint, seconds):
 
 
 def _batch(stage, count):
-    places, visitor = [f"s3://{stage.bucket}/v{number}" for number in range(count)], Visitor(stage.scratch / "batch")
-    order, bad_count = random.Random(1).sample(range(count), count), round(count * 0.15)
+    places = [f"s3://{stage.bucket}/v{number}" for number in range(count)]
+    visitor = Visitor(stage.scratch / "batch")
+    order = random.Random(1).sample(range(count), count)
+    bad_count = round(count * 0.15)
 
     def make(number):
         make_vault(places[number], {"object": data(BATCH_BLOCKS * BLOCK, number)})
@@ -145,14 +151,16 @@ def _batch(stage, count):
             flip(places[number], "object", BLOCK)
 
     with stage.as_owner():
-        list(in_parallel(make, range(count), 4))
+        list(parallel_map(make, range(count), 4))
         grants = [visitor.granted(place) for place in places]
     damage = [("object", "corrupt", [(BLOCK, 2 * BLOCK)])]
     truth = [("damaged", damage) if number in order[:bad_count] else ("intact", []) for number in range(count)]
     figures = {"batch_vaults": count, "batch_bad_vaults": bad_count, "batch_blocks_a_vault": BATCH_BLOCKS}
 
     def run(name, work, url):
-        audits, reports, began = visitor.audits(grants, [url], Options(sweep=False)), [], time.perf_counter()
+        audits = visitor.audits(grants, [url], AuditOptions(sweep=False))
+        reports = []
+        began = time.perf_counter()
         figures[f"{name}_auditor_cpu_ms_a_vault"] = 1000 * cpu_seconds(lambda: reports.extend(work(audits))) / count
         figures[f"{name}_seconds"] = time.perf_counter() - began
         right = sum((one.verdict, findings(one)) == told for one, told in zip(reports, truth, strict=True))
@@ -160,10 +168,12 @@ def _batch(stage, count):
         figures[f"{name}_named_rightly"] = right
 
     with stage.serve(*places) as (_, url):
-        good = _equations(visitor.audits([grants[number] for number in order[bad_count:]], [url], Options(blocks=1)))
+        good = _equations(
+            visitor.audits([grants[number] for number in order[bad_count:]], [url], AuditOptions(blocks=1))
+        )
         run("batch", run_together, url)
         run("singles", lambda audits: [audit.run() for audit in audits], url)
-        run("singles_8_at_once", lambda audits: in_parallel(Audit.run, audits, AUDITS_AT_ONCE), url)
+        run("singles_8_at_once", lambda audits: parallel_map(Audit.run, audits, AUDITS_AT_ONCE), url)
     with stage.serve_lies(places) as url:
         run("batch_at_a_lying_prover", run_together, url)
         bad = _equations(visitor.audits([grants[number] for number in order[:bad_count]], [url]))
@@ -171,7 +181,7 @@ def _batch(stage, count):
 
 
 def _equations(audits):
-    list(in_parallel(Audit.begin, audits, AUDITS_AT_ONCE))
+    list(parallel_map(Audit.begin, audits, AUDITS_AT_ONCE))
     return [audit.auditor.claimed[0].equation for audit in audits]
 
 
@@ -189,7 +199,8 @@ def _pairings(good, bad, order):
     def name_them(search, equations, wrong):
         _require(search(equations) == wrong, "the wrong proofs were named")
 
-    figures, count = {}, len(order)
+    figures = {}
+    count = len(order)
     for percent in BAD_PERCENTS:
         wrong = sorted(order[: round(count * percent / 100)])
         equations = [bad[at % len(bad)] if at in wrong else good[at % len(good)] for at in range(count)]

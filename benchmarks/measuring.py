@@ -11,7 +11,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-MIB, GIB = 1 << 20, 1 << 30
+MIB = 1 << 20
+GIB = 1 << 30
 PDPSTORE = str(Path(sysconfig.get_path("scripts"), "pdpstore"))
 
 # A child's peak memory starts from its parent's, so a small process does the waiting.

@@ -8,7 +8,8 @@ from benchmarks.measuring import GIB, MIB, PDPSTORE, command, random_file, show
 
 
 def _one_size(scratch: Path, files: int, each: int) -> dict[str, float]:
-    data, environment = scratch / "data", {"PDPSTORE_HOME": str(scratch / "home"), "RESTIC_PASSWORD": "benchmark"}
+    data = scratch / "data"
+    environment = {"PDPSTORE_HOME": str(scratch / "home"), "RESTIC_PASSWORD": "benchmark"}
     environment |= {"RESTIC_REPOSITORY": str(scratch / "restic"), "RCLONE_CONFIG": str(scratch / "rclone.conf")}
 
     def seconds(*words, runs=1):

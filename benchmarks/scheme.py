@@ -23,9 +23,11 @@ BATCH = 16  # blocks in one call to the tagger
 class Bench:
     def __init__(self, runs: int) -> None:
         self.runs = runs
-        self.basis, self.x = Basis(curve.random_scalar(), BLOCK_SIZE), curve.random_scalar()
+        self.basis = Basis(curve.random_scalar(), BLOCK_SIZE)
+        self.x = curve.random_scalar()
         (self.basis_seconds,) = fastest(1, self.make_powers)
-        self.tagger, self.key = Tagger(self.basis, self.x), tag_key_public(self.x)
+        self.tagger = Tagger(self.basis, self.x)
+        self.key = tag_key_public(self.x)
         self.blocks = [os.urandom(BLOCK_SIZE) for _ in range(SAMPLE)]
         self.names = [block_name(bytes(32), 0, bytes(16), i, BLOCK_SIZE) for i in range(SAMPLE)]
         self.tags = self.tagger.tag(self.names, self.blocks)
@@ -56,7 +58,8 @@ class Bench:
             hashlib.new(algorithm, block).digest()
 
     def tagging(self) -> dict[str, float]:
-        small, guest = [block[:100] for block in self.blocks], Tagger(self.powers, self.x)
+        small = [block[:100] for block in self.blocks]
+        guest = Tagger(self.powers, self.x)
         md5, ours, short, as_guest = fastest(
             self.runs,
             lambda: self.hash_all("md5"),
@@ -124,7 +127,8 @@ class Bench:
 
     def many_writers(self) -> dict[str, float]:
         """Short blocks, since a verifier's work does not depend on their length."""
-        xs, blocks = [curve.random_scalar() for _ in range(SAMPLE)], [block[:100] for block in self.blocks]
+        xs = [curve.random_scalar() for _ in range(SAMPLE)]
+        blocks = [block[:100] for block in self.blocks]
         keys = [tag_key_public(x) for x in xs]
         tags = [Tagger(self.basis, x).tag([self.names[i]], [blocks[i]])[0] for i, x in enumerate(xs)]
         proof = self.prove(keys, tags, blocks)
@@ -142,7 +146,8 @@ class Bench:
 
     def revoking(self) -> dict[str, float]:
         new_x = curve.random_scalar()
-        factor, new_key = retag_shares.retag_factor(self.x, new_x), tag_key_public(new_x)
+        factor = retag_shares.retag_factor(self.x, new_x)
+        new_key = tag_key_public(new_x)
         moved = retag_shares.move_tags(self.tags, factor)
         moving, checking = fastest(
             self.runs,
@@ -156,10 +161,8 @@ class Bench:
 
     def group_signing(self) -> dict[str, float]:
         gamma, opener, m = (curve.random_scalar() for _ in range(3))
-        public, credential = (
-            group_signatures.group_public(gamma, opener),
-            group_signatures.issue(gamma, group_signatures.member_of(m).commitment),
-        )
+        public = group_signatures.group_public(gamma, opener)
+        credential = group_signatures.issue(gamma, group_signatures.member_of(m).commitment)
         signature = group_signatures.sign(public, credential, m, b"commit")
         signing, verifying = fastest(
             self.runs,

@@ -46,7 +46,7 @@ def _in_process(place: Path, home: Path) -> dict[str, float]:
     handle = open_vault.open_root(place, Home(home), Connection())
     with (place / "large").open("rb") as file:
         content = file.read(256 * MIB)
-    tagging = cpu_seconds(lambda: tagged(handle, handle.ledger.view(), content), runs=3)
+    tagging = cpu_seconds(lambda: tagged(handle, handle.log.view(), content), runs=3)
     md5 = cpu_seconds(lambda: hashlib.md5(content), runs=3)
     return {"audit_460_blocks_cpu_seconds": audit, "vault_tagging_speed_over_md5": md5 / tagging}
 
@@ -63,7 +63,8 @@ def _start_up(scratch: Path) -> dict[str, float]:
 def measure(quick: bool = False) -> dict[str, float]:
     """The tree is Python's own library, without installed packages and byte code."""
     with tempfile.TemporaryDirectory() as folder, seaweedfs(Path(folder, "server")) as server:
-        scratch, library = Path(folder), Path(sysconfig.get_path("stdlib"))
+        scratch = Path(folder)
+        library = Path(sysconfig.get_path("stdlib"))
         large = random_file(scratch / "large", 32 * MIB if quick else GIB)
         unwanted = shutil.ignore_patterns("site-packages", "__pycache__")
         tree = Path(shutil.copytree(library / "email" if quick else library, scratch / "tree", ignore=unwanted))

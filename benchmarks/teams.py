@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from benchmarks.measuring import cpu_seconds, show
-from pdpstore.audit.options import Options
+from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.run import Audit
 from pdpstore.home.home import Home
 from pdpstore.home.keys import Secret
@@ -31,7 +31,8 @@ from pdpstore.teams.revoke import resume, revoke
 from pdpstore.vault import key_export
 from tests.harness.teams import Team, watched
 
-MB, GB = 10**6, 10**9
+MB = 10**6
+GB = 10**9
 OBJECT_MB = 100
 
 
@@ -41,7 +42,8 @@ class MeteredProver:
     remote = True
 
     def __init__(self, team: Team) -> None:
-        self._prover, self.cpu = Prover(team.handle()), 0.0
+        self._prover = Prover(team.handle())
+        self.cpu = 0.0
         self.proof_arrived = 0.0
 
     def exchange(self, route, request: bytes) -> bytes:
@@ -55,11 +57,13 @@ class MeteredProver:
 
 def audited(team: Team, blocks: int, runs: int) -> dict[str, float]:
     """Medians of whole audits by an auditor that remembers nothing. `auditor` includes the roster and the log."""
-    owner, rows = team.handle().key.owner, []
+    owner = team.handle().key.owner
+    rows = []
     for _ in range(runs):
         prover = MeteredProver(team)
-        began, cpu = time.perf_counter(), time.process_time()
-        report = Audit("", prover, owner, NoPins(), Options(blocks=blocks, sweep=False)).run()
+        began = time.perf_counter()
+        cpu = time.process_time()
+        report = Audit("", prover, owner, NoPins(), AuditOptions(blocks=blocks, sweep=False)).run()
         ended = time.process_time()
         assert (report.verdict, report.blocks_checked) == ("intact", blocks)
         rows.append(
@@ -86,22 +90,26 @@ def named(prefix: str, figures: dict[str, float]) -> dict[str, float]:
 
 
 def fill(team: Team, writers: list[str], megabytes: int) -> None:
-    content, vaults = os.urandom(min(OBJECT_MB, megabytes) * MB), [team[name] for name in writers]
+    content = os.urandom(min(OBJECT_MB, megabytes) * MB)
+    vaults = [team[name] for name in writers]
     for at, done in enumerate(range(0, megabytes, OBJECT_MB)):
         vaults[at % len(vaults)].put(f"data/{at}", content[: (megabytes - done) * MB])
 
 
 def require_moved(team: Team) -> None:
-    state = team.handle().ledger.view().state
+    state = team.handle().log.view().state
     assert state.carried.moved and not retag.unmoved(state)
     team["owner"].verify(blocks=50)
 
 
 def many_writers(counts: list[int], runs: int) -> dict[str, float]:
     """The vault is one sample of blocks, of which each new writer overwrites one."""
-    figures, blocks, content = {}, counts[-1], os.urandom(BLOCK)
+    figures = {}
+    blocks = counts[-1]
+    content = os.urandom(BLOCK)
     with fresh_team() as team:
-        owner, writers = team["owner"], 1
+        owner = team["owner"]
+        writers = 1
         for at in range(blocks):
             owner.put(str(at), content)
         for count in counts:
@@ -116,7 +124,8 @@ def many_writers(counts: list[int], runs: int) -> dict[str, float]:
 
 
 def revocation(sizes: list[int]) -> dict[str, float]:
-    figures, touched = {}, []
+    figures = {}
+    touched = []
     for megabytes in sizes:
         with fresh_team("leaver") as team:
             fill(team, ["leaver"], megabytes)

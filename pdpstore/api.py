@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from importlib.metadata import entry_points
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
-from pdpstore.adopt.adopt import Options, Progress
+from pdpstore.adopt.adopt import AdoptOptions, Progress
 from pdpstore.adopt.result import Adopted
 from pdpstore.audit import run
 from pdpstore.audit.findings import Finding
@@ -23,7 +23,7 @@ from pdpstore.log.view import prefix_end
 from pdpstore.operations import confirm_edit, create_vault, open_vault
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.repair import accept as accepting
-from pdpstore.sites.leader import acting
+from pdpstore.sites.leader import via_leader
 from pdpstore.teams import invitations
 from pdpstore.teams import members as membership
 from pdpstore.teams import revoke as revoking
@@ -34,7 +34,7 @@ from pdpstore.vault import read, recover, write
 from pdpstore.vault.commit_write import SHORTEST_GRACE
 from pdpstore.vault.connection import Connection, Place
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import settled
+from pdpstore.vault.match_object import retry_if_raced
 from pdpstore.vault.write import Source
 
 if TYPE_CHECKING:
@@ -57,7 +57,8 @@ class Vault:
     """A bucket, prefix or folder under protection. Safe under threads."""
 
     def __init__(self, handle: Handle, strict: bool = False) -> None:
-        self._handle, self._strict = handle, strict
+        self._handle = handle
+        self._strict = strict
 
     def __repr__(self) -> str:
         return f"Vault({self.place!r})"
@@ -77,7 +78,7 @@ class Vault:
             with read.download(self._handle, key, start, end, strict=self._strict) as download:
                 return b"".join(download)
 
-        return settled(whole)
+        return retry_if_raced(whole)
 
     def download(self, key: str, file: IO[bytes]) -> None:
         """Write an object to a file, each block only once it is verified."""
@@ -91,7 +92,7 @@ class Vault:
     def list(self, prefix: str = "") -> Iterator[TrackedObject]:
         """The tracked objects under a prefix, in key order, as the signed records have them."""
         start = key_bytes(prefix)
-        for key, tracked in self._handle.ledger.view().items(start, prefix_end(start)):
+        for key, tracked in self._handle.log.view().items(start, prefix_end(start)):
             yield TrackedObject(key_text(key), tracked.entry.size, tracked.time)
 
     def insert(self, key: str, at: int, data: Source, *, confirm: bool = False) -> None:
@@ -115,7 +116,7 @@ class Vault:
 
     def adopt(self, *, progress: Progress | None = None, **options: Any) -> Adopted:
         """Tag what is already there. The options are those of `pdpstore adopt`, such as `exclude=["*.tmp"]`."""
-        return accepting.adopt(self._handle, Options(**options), progress)
+        return accepting.adopt(self._handle, AdoptOptions(**options), progress)
 
     def accept(self, key: str = "", *, dry_run: bool = False) -> Adopted:
         """Take a known loss, change or restore as the new truth; with no key, all of them."""
@@ -187,7 +188,7 @@ class Vault:
         """Make another site order the log."""
         from pdpstore.sites import admin
 
-        self._handle = admin.lead(acting(self._handle.fresh()), os.fspath(place))
+        self._handle = admin.lead(via_leader(self._handle.fresh()), os.fspath(place))
 
     def repair(
         self, key: str = "", *, source: Place | None = None, dry_run: bool = False, full: bool = False
@@ -196,12 +197,12 @@ class Vault:
         from pdpstore.repair.repair import repair
 
         done = repair(self._handle, key=key, source=source, dry_run=dry_run, full=full)
-        self._handle = acting(self._handle.fresh())
+        self._handle = via_leader(self._handle.fresh())
         return done
 
     def audit(self, **options: Any) -> Report:
         """Check a fresh random sample. The options are those of `pdpstore audit`, such as `confidence=0.999`."""
-        return run.audit(self._handle, run.Options(**options))
+        return run.audit(self._handle, run.AuditOptions(**options))
 
     def verify(self, **options: Any) -> Report:
         """Audit, and raise unless the vault is intact."""
@@ -228,7 +229,8 @@ def init(
 
     `forget=True` first drops what this home knew of the place, as for a mocked bucket that comes back empty.
     """
-    connection, keeper = Connection(client, endpoint_url, profile), Home(home)
+    connection = Connection(client, endpoint_url, profile)
+    keeper = Home(home)
     if forget:
         keeper.forget(connection.open(place).address)
     plan = create_vault.Plan(block_size, records, anonymous, sites, spread)

@@ -4,7 +4,13 @@ from collections.abc import Sequence
 
 
 class Error(Exception):
-    """The base of all errors. The message gives the cause and the next step."""
+    """The base of all errors. The message gives the `cause`, and then the next step, which is also in `advice`."""
+
+    def __init__(self, message: object = "", *, advice: str = "") -> None:
+        self.cause = str(message)
+        self.advice = advice
+        separator = " " if self.cause.endswith(".") else ": "
+        super().__init__(f"{self.cause}{separator}{advice}" if advice else message)
 
 
 class UsageError(Error):
@@ -40,8 +46,10 @@ class StatusError(Error):
 
     status: str
 
-    def __init__(self, message: str, key: str = "", ranges: Sequence[tuple[int, int]] = ()) -> None:
-        super().__init__(message)
+    def __init__(
+        self, message: str, key: str = "", ranges: Sequence[tuple[int, int]] = (), *, advice: str = ""
+    ) -> None:
+        super().__init__(message, advice=advice)
         self.key = key
         self.ranges = list(ranges)
 

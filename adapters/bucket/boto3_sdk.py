@@ -132,7 +132,8 @@ def _wrong_set_up(error: Exception) -> UsageError:
 
 def fault_of(error: Exception, *, sdk_retries: bool = False) -> Fault | Error:
     if isinstance(error, boto_errors.ClientError):
-        said, about = error.response.get("Error", {}), error.response.get("ResponseMetadata", {})
+        said = error.response.get("Error", {})
+        about = error.response.get("ResponseMetadata", {})
         return Fault(
             said.get("Message") or "",
             about.get("HTTPStatusCode", 0),

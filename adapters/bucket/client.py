@@ -116,7 +116,8 @@ class PerProcess:
 
     def __init__(self, make: Callable[[], Any]) -> None:
         self._make = make
-        self._client, self._process = make(), os.getpid()
+        self._client = make()
+        self._process = os.getpid()
 
     def __call__(self) -> Any:
         if self._process != os.getpid():
@@ -125,7 +126,7 @@ class PerProcess:
         return self._client
 
 
-class Patience:
+class Backoff:
     """Pauses between attempts, for a bounded number of them and a bounded time."""
 
     def __init__(self) -> None:
@@ -160,7 +161,7 @@ class Bucket:
         parameters["Bucket"] = self.name
         if key is not None:
             parameters["Key"] = self.root + key
-        patience = Patience()
+        patience = Backoff()
         while True:
             try:
                 response = self._attempt(operation, parameters)

@@ -4,7 +4,7 @@ from typing import Self
 
 from pdpstore.store import ObjectInfo
 
-from .client import Body, Bucket, Fault, Patience, Response
+from .client import Backoff, Body, Bucket, Fault, Response
 from .responses import etag_of, info_of, range_of
 
 _CHUNK = 8 << 20
@@ -46,7 +46,7 @@ class BucketReading:
         self._position = self._checkpoint = start
         self._body: Body | None = None
         self._body_position = self._body_end = 0
-        self._patience = Patience()
+        self._patience = Backoff()
         with bucket.translating(key):
             self.info = self._begin(end)
         self._etag = self.info.etag
@@ -125,7 +125,8 @@ class BucketReading:
                 except Fault as fault:
                     self._close()
                     if self._position - self._checkpoint >= _REAL_PROGRESS:
-                        self._checkpoint, self._patience = self._position, Patience()
+                        self._checkpoint = self._position
+                        self._patience = Backoff()
                     self._patience.pause_or_raise(fault)
         return b"".join(pieces)
 
@@ -160,6 +161,7 @@ class BucketReading:
         return piece
 
     def _close(self) -> None:
-        body, self._body = self._body, None
+        body = self._body
+        self._body = None
         if body:
             body.close()

@@ -92,7 +92,8 @@ def _pages(
 ) -> Iterator[Response]:
     markers: Mapping[str, str] = {}
     size = min(first_size or PAGE, PAGE)
-    marker_loop, content_loop = _LoopGuard(), _LoopGuard()
+    marker_loop = _LoopGuard()
+    content_loop = _LoopGuard()
     empty_pages = 0
     while True:
         page = bucket.request(operation, Prefix=bucket.root + prefix, MaxKeys=size, **options, **markers)

@@ -37,7 +37,8 @@ def open_store(place: str, *, client: Any = None, endpoint_url: str | None = Non
         raise UsageError('The minio SDK is not installed. Run: pip install "pdpstore[minio]"') from error
 
     scheme, _, path = place.partition("://")
-    scheme, host = scheme.lower(), ""
+    scheme = scheme.lower()
+    host = ""
     if scheme in ("minio", "minio+http"):
         host, _, path = path.partition("/")
         if not host or "@" in host:
@@ -67,7 +68,8 @@ def _new_client(host: str, *, secure: bool) -> "Minio":
     import urllib3
     from minio import Minio
 
-    access_key, secret_key = os.environ.get("MINIO_ACCESS_KEY"), os.environ.get("MINIO_SECRET_KEY")
+    access_key = os.environ.get("MINIO_ACCESS_KEY")
+    secret_key = os.environ.get("MINIO_SECRET_KEY")
     if not access_key or not secret_key:
         raise UsageError("No MinIO credentials were found. Set MINIO_ACCESS_KEY and MINIO_SECRET_KEY.")
     connections = urllib3.PoolManager(

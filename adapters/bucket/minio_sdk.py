@@ -152,7 +152,8 @@ class MinioSdk:
 
     def _send_part_from_file(self, parameters: Mapping[str, Any]) -> Response:
         """`_execute` takes only bytes, so a part too large for memory goes to a presigned URL."""
-        file, query = parameters["Body"], _query_of(parameters)
+        file = parameters["Body"]
+        query = _query_of(parameters)
         url = self.client.get_presigned_url("PUT", parameters["Bucket"], parameters["Key"], extra_query_params=query)
         headers = _headers_of(parameters) | {"Content-Length": str(os.fstat(file.fileno()).st_size)}
         answer = self.client._http.urlopen("PUT", url, body=file, headers=headers, redirect=False, retries=False)

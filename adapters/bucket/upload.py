@@ -224,7 +224,8 @@ class BucketUpload:
             return self._bucket.request(operation, self._key, **conditions, **parameters)
         except Fault as fault:
             if fault.unsupported and (self._replaces or self._if_absent):
-                self._replaces, self._if_absent = "", False
+                self._replaces = ""
+                self._if_absent = False
                 return self._publish(operation, is_ours, **parameters)
             if fault.repeated or fault.status == 0 or fault.status >= 500:
                 with suppress(Fault, Error):
@@ -241,7 +242,8 @@ class BucketUpload:
         if self._filling:
             with suppress(OSError):
                 self._filling.close()
-        upload_id, self._upload_id = self._upload_id, ""
+        upload_id = self._upload_id
+        self._upload_id = ""
         if upload_id:
             with suppress(Fault, Error):
                 self._bucket.request("abort_multipart_upload", self._key, UploadId=upload_id)

@@ -22,7 +22,8 @@ def site_of(endpoint: str) -> str:
     """One name for all the spellings of an endpoint."""
     try:
         url = urlsplit(endpoint)
-        host, port = (url.hostname or "").rstrip("."), url.port
+        host = (url.hostname or "").rstrip(".")
+        port = url.port
     except ValueError as error:
         raise UsageError(f"The endpoint is not a valid URL: {error}. Write https://host[:port].") from error
     if url.scheme not in ("http", "https") or not host:

@@ -184,7 +184,8 @@ class FileUpload:
                 folder.rmdir(self._name)
             except OSError as error:
                 raise cannot_hold(self._key, FOLDER_IN_THE_WAY) from error
-        source, target = temporary.at(self._temporary), folder.at(self._name)
+        source = temporary.at(self._temporary)
+        target = folder.at(self._name)
         if not self._if_absent:
             os.replace(source, target, src_dir_fd=temporary.descriptor, dst_dir_fd=folder.descriptor)
             return

@@ -39,7 +39,8 @@ def _names_in_order(folder: Folder, stem: str, batch: int) -> Iterator[str]:
     last = ""
     while names := heapq.nsmallest(batch, filter(last.__lt__, _names(folder, stem))):
         yield from names
-        last, batch = names[-1], batch * 2
+        last = names[-1]
+        batch = batch * 2
 
 
 def _walk(folder: Folder, above: str, names: Iterator[str]) -> Iterator[ObjectInfo]:

@@ -44,7 +44,8 @@ _guard = threading.Lock()
 
 def _start_afresh() -> None:
     global _files, _guard
-    _files, _guard = {}, threading.Lock()
+    _files = {}
+    _guard = threading.Lock()
 
 
 if sys.platform == "win32":
@@ -80,7 +81,8 @@ def _lock_file(root: str) -> Iterator[_LockFile]:
     parent, name = LOCK_FILE.split("/")
     with Folder.reach(root, [parent], create=True) as folder, _guard:
         status = folder.status(".")
-        files, identity = _files, (status.st_dev, status.st_ino)
+        files = _files
+        identity = (status.st_dev, status.st_ino)
         if identity not in files:
             files[identity] = _LockFile(folder.open(name, os.O_RDWR | os.O_CREAT))
         file = files[identity]

@@ -109,14 +109,17 @@ def _is_valid(client: Any, operation: str, parameters: Mapping[str, Any]) -> boo
     shape = client.meta.service_model.operation_model(operation).input_shape
     if not parameters.keys() >= set(shape.required_members):
         return False
-    validator, used = ParamValidator(), _USED & parameters.keys() & shape.members.keys()
+    validator = ParamValidator()
+    used = _USED & parameters.keys() & shape.members.keys()
     return not any(validator.validate(parameters[name], shape.members[name]).has_errors() for name in used)
 
 
 class _BotoCall(Call):
     def __init__(self, client: Any, plain: Callable[..., Answer], operation: str, parameters: Answer) -> None:
         super().__init__("AppendObject" if "WriteOffsetBytes" in parameters else operation, parameters)
-        self._client, self._plain, self._name = client, plain, operation
+        self._client = client
+        self._plain = plain
+        self._name = operation
 
     def send(self, **changes: Any) -> Answer:
         merged = {**self.parameters, **changes}  # always a copy: botocore encodes some parameters in place

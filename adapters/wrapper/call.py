@@ -31,7 +31,8 @@ class Origin(NamedTuple):
 
 class Call(ABC):
     def __init__(self, operation: str, parameters: Mapping[str, Any]) -> None:
-        self.operation, self.parameters = operation, parameters
+        self.operation = operation
+        self.parameters = parameters
         self.bucket: str = parameters.get("Bucket", "")
         self.key: str = parameters.get("Key", "")
 
@@ -130,7 +131,8 @@ def without_record(answer: Answer) -> Answer:
 
 def answer_for(info: ObjectInfo) -> Answer:
     """In place of an answer that never came."""
-    etag, version = f'"{info.etag}"', {"VersionId": info.version} if info.version else {}
+    etag = f'"{info.etag}"'
+    version = {"VersionId": info.version} if info.version else {}
     headers = {"etag": etag} | ({"x-amz-version-id": info.version} if info.version else {})
     return {"ETag": etag, **version, "ResponseMetadata": {"HTTPStatusCode": 200, "HTTPHeaders": headers}}
 

@@ -5,7 +5,7 @@ from typing import Any
 from pdpstore.dropin import server_copy
 from pdpstore.dropin.server_copy import Copy, Source
 from pdpstore.dropin.vault_finder import Located
-from pdpstore.vault.match_object import Raced, raced, settled, stat
+from pdpstore.vault.match_object import Raced, raced, retry_if_raced, stat
 from pdpstore.vault.write import Write
 
 from ..bucket.responses import etag_of
@@ -39,7 +39,7 @@ def copy_object(call: Call, target: Located, source: Source) -> Answer:
         publication.gave_up = lambda error: isinstance(error, Raced)
         return publication.publish_or_discard()
 
-    return settled(attempt)
+    return retry_if_raced(attempt)
 
 
 def upload_part_copy(call: Call, target: Located, source: Source) -> Answer:
@@ -61,7 +61,7 @@ def upload_part_copy(call: Call, target: Located, source: Source) -> Answer:
             return call.send()  # should the store take it, the part is read back
         return send_part(call, target, copy.tagged, lambda: send(copy))
 
-    return settled(attempt)
+    return retry_if_raced(attempt)
 
 
 def _send_if_unchanged(call: Call, copy: Copy, changes: dict[str, Any]) -> Answer:

@@ -6,11 +6,11 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, cast
 
-from pdpstore.dropin.vault_finder import Directory
+from pdpstore.dropin.vault_finder import VaultFinder
 from pdpstore.errors import Error, UsageError
 from pdpstore.records.stripes import is_spread
 from pdpstore.store import RECORDS
-from pdpstore.util.threads import REQUESTS_AT_ONCE, in_parallel
+from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map
 from pdpstore.vault.delete import KEYS_AT_ONCE, Deletion
 from pdpstore.vault.handle import Handle
 
@@ -19,7 +19,7 @@ from ..bucket.store import BucketStore
 from .call import Answer, Call, refuse_records
 
 
-def delete_objects(call: Call, directory: Directory, objects: Sequence[Mapping[str, Any]]) -> Answer:
+def delete_objects(call: Call, directory: VaultFinder, objects: Sequence[Mapping[str, Any]]) -> Answer:
     names: dict[Handle, dict[str, str]] = defaultdict(dict)
     for name in {entry["Key"] for entry in objects}:
         refuse_records(name)
@@ -54,14 +54,15 @@ def _batches(names: Mapping[Handle, Mapping[str, str]]) -> Iterator[tuple[Handle
 
 def _surely_gone(objects: Sequence[Mapping[str, Any]], answer: Answer) -> set[str]:
     """The store is asked about the others: versions, failures, and keys that XML may not carry as they are."""
-    names, failed = {entry["Key"] for entry in objects}, {failure.get("Key") for failure in answer.get("Errors", [])}
+    names = {entry["Key"] for entry in objects}
+    failed = {failure.get("Key") for failure in answer.get("Errors", [])}
     if not failed <= names:
         return set()
     names -= failed | {entry["Key"] for entry in objects if entry.get("VersionId")}
     return {name for name in names if name.isprintable() and name == name.strip()}
 
 
-def delete_bucket(call: Call, directory: Directory) -> Answer:
+def delete_bucket(call: Call, directory: VaultFinder) -> Answer:
     vaults = directory.vaults_in(call.bucket)
     try:
         answer = call.send()  # first, so that no record goes unless the caller may delete the bucket
@@ -74,14 +75,14 @@ def delete_bucket(call: Call, directory: Directory) -> Answer:
     return answer
 
 
-def _remove_records(call: Call, directory: Directory, vaults: Mapping[str, Handle]) -> bool:
+def _remove_records(call: Call, directory: VaultFinder, vaults: Mapping[str, Handle]) -> bool:
     """Only if the bucket holds nothing else, and the vaults miss nothing."""
     bucket = cast(BucketStore, directory.store(call.bucket)).bucket
     folders = tuple(prefix + RECORDS for prefix in vaults)
     if not all(key.startswith(folders) for key, _ in every_version(bucket)):
         return False
     for handle in vaults.values():
-        view = handle.ledger.view()
+        view = handle.log.view()
         handle.writer(view)
         if next(view.items(), None):
             if is_spread(view.roster):
@@ -100,11 +101,11 @@ def _remove_records(call: Call, directory: Directory, vaults: Mapping[str, Handl
     while page := list(islice((v for v in every_version(bucket) if v[0].startswith(folders)), KEYS_AT_ONCE)):
         if page == removed:
             break  # the store keeps them, and will say that the bucket is not empty
-        list(in_parallel(remove, removed := page, REQUESTS_AT_ONCE))
+        list(parallel_map(remove, removed := page, REQUESTS_AT_ONCE))
     return True
 
 
-def _forget(directory: Directory, vaults: Mapping[str, Handle]) -> None:
+def _forget(directory: VaultFinder, vaults: Mapping[str, Handle]) -> None:
     for handle in vaults.values():
         directory.home.forget(handle.store.address)
     directory.start_afresh()

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from pdpstore.dropin.server_copy import Source
-from pdpstore.dropin.vault_finder import Directory, Located, is_too_long
+from pdpstore.dropin.vault_finder import Located, VaultFinder, is_too_long
 from pdpstore.errors import Error, IntegrityError, NoVault, StoreWarning, UntrackedWarning, UsageError
 from pdpstore.home.home import Home
 from pdpstore.vault.connection import Connection
@@ -50,7 +50,8 @@ OPERATIONS |= {"DeleteObject", "DeleteObjects", "CreateBucket", "DeleteBucket"}
 
 class Wrapper:
     def __init__(self, client: object, strict: bool, home: Home) -> None:
-        self._directory, self._strict = Directory(home, Connection(client)), strict
+        self._directory = VaultFinder(home, Connection(client))
+        self._strict = strict
         self._said: set[tuple[str, str]] = set()
         self._process = os.getpid()
 

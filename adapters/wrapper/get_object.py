@@ -9,7 +9,7 @@ from pdpstore.errors import NotFound, Unavailable
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.records.codec import key_bytes
 from pdpstore.vault import read as reading
-from pdpstore.vault.match_object import raced, settled, stat
+from pdpstore.vault.match_object import raced, retry_if_raced, stat
 
 from ..bucket.responses import info_of, range_of
 from . import mirror_replies
@@ -26,14 +26,17 @@ def get_object(call: Call, target: Readable, strict: bool) -> Answer:
     if target.elsewhere:
         mirror_replies.refuse_particular(call, target)
     looks = count()
-    return without_record(settled(lambda: _Get(call, target).verified(strict, guess_size=not next(looks))))
+    return without_record(retry_if_raced(lambda: _Get(call, target).verified(strict, guess_size=not next(looks))))
 
 
 class _Get:
     def __init__(self, call: Call, target: Readable) -> None:
-        self._call, self._handle, self._key = call, target.handle, target.key
+        self._call = call
+        self._handle = target.handle
+        self._key = target.key
         self._version: str | None = call.parameters.get("VersionId") or None
-        self._elsewhere, self._write_wanted = target.elsewhere, mirror_replies.made_up_condition(call)
+        self._elsewhere = target.elsewhere
+        self._write_wanted = mirror_replies.made_up_condition(call)
         self._wanted: Span = (0, None)
         self._own: Answer | None = None
         """The answer to the request as the caller wrote it."""
@@ -68,7 +71,8 @@ class _Get:
 
     def _choose_range(self, guess_size: bool) -> tuple[Span, int | None]:
         """The bytes asked for, and the object's size if they depend on it."""
-        header, part = self._call.parameters.get("Range"), self._call.parameters.get("PartNumber")
+        header = self._call.parameters.get("Range")
+        part = self._call.parameters.get("PartNumber")
         if part is None and (span := simple_range(header) if header else (0, None)):
             return span, None
         if (
@@ -77,7 +81,7 @@ class _Get:
             and not self._version
             and (suffix := _SUFFIX.fullmatch(str(header)))
         ):
-            tracked = self._handle.ledger.lookup(key_bytes(self._key), WARM_SECONDS)[1]
+            tracked = self._handle.log.lookup(key_bytes(self._key), WARM_SECONDS)[1]
             if tracked and (size := tracked.entry.size):
                 return (max(size - int(suffix[1]), 0), size), size
         if self._elsewhere:
@@ -92,7 +96,8 @@ class _Get:
         return (sent[:2] if sent and sent[0] < sent[1] else (0, None)), info_of(self._key, self._own).size
 
     def _fetch(self, start: int, end: int | None) -> "_Reading":
-        answer, self._unread = self._unread, None
+        answer = self._unread
+        self._unread = None
         if answer and (start, end) != self._wanted:
             answer["Body"].close()
             answer = None
@@ -127,7 +132,8 @@ class _Get:
             raise raced(self._key)
 
     def _answer(self, download: reading.Download) -> Answer:
-        info, (start, end) = download.info, self._wanted
+        info = download.info
+        (start, end) = self._wanted
         end = info.size if end is None else min(end, info.size)
         received = [a for a in (self._own, self._last) if a and info_of(self._key, a).etag == info.etag]
         if not received and start >= info.size and self._call.parameters.get("Range"):
@@ -159,9 +165,11 @@ class _Reading:
     """The body of the SDK's answer. What its reads raise passes through, since transfer managers retry on that."""
 
     def __init__(self, key: str, answer: Answer, start: int, end: int | None) -> None:
-        self._body, self.info = answer["Body"], info_of(key, answer)
+        self._body = answer["Body"]
+        self.info = info_of(key, answer)
         self._position = (range_of(answer) or (0,))[0]
-        self._start, self._end = start, self.info.size if end is None else min(end, self.info.size)
+        self._start = start
+        self._end = self.info.size if end is None else min(end, self.info.size)
 
     def __enter__(self) -> Self:
         return self
@@ -174,7 +182,8 @@ class _Reading:
             raise self._no_answer("another range than the one asked for")
         while self._position < min(self._start, self._end):  # the store ignored the range
             self._take(min(self._start - self._position, _SKIP))
-        goal, pieces = min(self._position + size, self._end), []
+        goal = min(self._position + size, self._end)
+        pieces = []
         if self._position == self.info.size:
             self._body.read(1)  # the SDK checks its own checksum here, which is all that an untracked object has
         while self._position < goal:

@@ -2,19 +2,19 @@
 
 from contextlib import suppress
 
-from pdpstore.dropin.vault_finder import Directory, Readable
+from pdpstore.dropin.vault_finder import Readable, VaultFinder
 from pdpstore.errors import Error, IntegrityError, NotFound, UsageError
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.records.codec import key_bytes
 from pdpstore.vault import read
-from pdpstore.vault.match_object import settled
+from pdpstore.vault.match_object import retry_if_raced
 
 from ..bucket.responses import info_of, range_of
 from . import mirror_replies
 from .call import Answer, Call
 
 
-def head_object(call: Call, directory: Directory) -> Answer:
+def head_object(call: Call, directory: VaultFinder) -> Answer:
     try:
         target = directory.locate_to_read(call.bucket, call.key)
     except UsageError as error:
@@ -29,7 +29,7 @@ def head_object(call: Call, directory: Directory) -> Answer:
         except NotFound:
             raise call.refusal(404, "NoSuchKey", "Not Found") from None
     try:
-        return settled(lambda: _confirmed(call, target))
+        return retry_if_raced(lambda: _confirmed(call, target))
     except Exception as error:
         failed = isinstance(error, IntegrityError) or mirror_replies.is_outage(call.fault(error))
         if failed and target.handle.key.sites and not call.parameters.get("VersionId"):
@@ -51,7 +51,7 @@ def _confirmed(call: Call, target: Readable) -> Answer:
 
 def _confirm(call: Call, target: Readable, answer: Answer | None) -> None:
     version = call.parameters.get("VersionId") or None
-    if not version and target.handle.ledger.lookup(key_bytes(target.key), WARM_SECONDS)[1] is None:
+    if not version and target.handle.log.lookup(key_bytes(target.key), WARM_SECONDS)[1] is None:
         return
     if answer is None or range_of(answer) or call.parameters.keys().isdisjoint({"PartNumber", "Range"}):
         read.confirm(target.handle, target.key, info_of(target.key, answer) if answer else None, version)

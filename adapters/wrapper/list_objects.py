@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 from urllib.parse import unquote_plus
 
-from pdpstore.dropin.vault_finder import Directory
+from pdpstore.dropin.vault_finder import VaultFinder
 from pdpstore.records.paths import MARKER
 from pdpstore.store import RECORDS
 
@@ -23,8 +23,9 @@ Position = dict[str, Any]
 
 
 class Listing:
-    def __init__(self, call: Call, directory: Directory) -> None:
-        self._call, self._directory = call, directory
+    def __init__(self, call: Call, directory: VaultFinder) -> None:
+        self._call = call
+        self._directory = directory
         # Where the caller asks for encoded names, the SDK leaves them so.
         self._decoded: Callable[[str], str] = unquote_plus if call.parameters.get("EncodingType") else str
 
@@ -45,7 +46,9 @@ class Listing:
 
     def _fill(self, answer: Answer, wanted: int, scope: Position) -> Position | None:
         """Drop the records, and make up for them from later pages. Gives where the listing goes on, if it does."""
-        page, skipped, shown = dict(answer), set[str](), dict[str, list[Any]]()
+        page = dict(answer)
+        skipped = set[str]()
+        shown = dict[str, list[Any]]()
         for _ in range(_MAX_FRUITLESS_PAGES):
             before = _count(shown)
             for kind in _KINDS:

@@ -63,7 +63,9 @@ class _Wrapped:
         **options: Any,
     ) -> Any:
         self._pdpstore.leave_parents_connections(lambda: [self._http])
-        execute, query, named = super()._execute, dict(query_params or {}), dict(headers or {})  # type: ignore[misc]
+        execute = super()._execute  # type: ignore[misc]
+        query = dict(query_params or {})
+        named = dict(headers or {})
 
         def plain(body: bytes | None, headers: Mapping[str, Any], query: Mapping[str, Any]) -> Any:
             return execute(method, bucket_name, object_name, body, dict(headers), dict(query), **options)
@@ -139,7 +141,9 @@ class _MinioCall(Call):
         headers: Mapping[str, Any],
         query: Mapping[str, Any],
     ) -> None:
-        self._plain, self._body, self._query = plain, body, query
+        self._plain = plain
+        self._body = body
+        self._query = query
         self._headers = {
             name: ",".join(text) if isinstance(text, list | tuple) else text for name, text in headers.items()
         }
@@ -152,7 +156,8 @@ class _MinioCall(Call):
         super().__init__(operation, {**names, **parameters, **_from_body(operation, body or b"")})
 
     def send(self, **changes: Any) -> Answer:
-        headers, query = dict(self._headers), dict(self._query)
+        headers = dict(self._headers)
+        query = dict(self._query)
         for name, value in changes.items():
             if name == "Metadata":
                 headers = {header: text for header, text in headers.items() if not _is_metadata(header)}

@@ -38,7 +38,8 @@ def made_up_condition(call: Call) -> str | None:
 
 
 def answer_from(call: Call, download: Download) -> Answer:
-    info, etag = download.info, etag_of_write(download)
+    info = download.info
+    etag = etag_of_write(download)
     modified = formatdate(info.modified, usegmt=True)
     headers = {"etag": etag, "content-length": str(info.size), "last-modified": modified}
     return {

@@ -39,18 +39,19 @@ def send_part(call: Call, target: Located, tagged: Tagged, send: Callable[[], An
         raise
     part = Part(etag_of(answer.get("CopyPartResult", answer)), tuple(tagged.extents), tuple(tagged.fresh), time.time())
     replaced = open_uploads.add(_upload(call, target), {call.parameters["PartNumber"]: part})
-    discard_tables(target.handle.shelf, multipart.fresh_in(replaced))
+    discard_tables(target.handle.record_files, multipart.fresh_in(replaced))
     return answer
 
 
 def abort(call: Call, target: Located) -> Answer:
     answer = call.send()
-    discard_tables(target.handle.shelf, multipart.fresh_in(open_uploads.take(_upload(call, target)).values()))
+    discard_tables(target.handle.record_files, multipart.fresh_in(open_uploads.take(_upload(call, target)).values()))
     return answer
 
 
 def complete(call: Call, target: Located) -> Answer:
-    write, upload = Write(*target), _upload(call, target)
+    write = Write(*target)
+    upload = _upload(call, target)
     named = call.parameters.get("MultipartUpload", {}).get("Parts", [])
     listed = [(part.get("PartNumber", 0), etag_of(part)) for part in named]
     seen = open_uploads.take(upload)
@@ -66,7 +67,7 @@ def complete(call: Call, target: Located) -> Answer:
         open_uploads.add(upload, seen if surely_open else {n: part._replace(fresh=()) for n, part in seen.items()})
         raise
     kept = {number for (number, _), part in zip(listed, used, strict=True) if part}
-    discard_tables(target.handle.shelf, multipart.fresh_in(seen[number] for number in seen.keys() - kept))
+    discard_tables(target.handle.record_files, multipart.fresh_in(seen[number] for number in seen.keys() - kept))
     if all_seen:
         check_framing(tagged)
     return answer

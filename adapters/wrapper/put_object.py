@@ -26,7 +26,9 @@ class Publication:
     """`send` gets the metadata that holds the record, which is empty where there is no room for it."""
 
     def __init__(self, call: Call, tagged: Tagged, send: Callable[[Mapping[str, str]], Answer]) -> None:
-        self._call, self._tagged, self._send = call, tagged, send
+        self._call = call
+        self._tagged = tagged
+        self._send = send
         self._answer: Answer = {}
         self.may_have_landed = False
         self.gave_up: Callable[[Exception], bool] = lambda _: False
@@ -60,7 +62,8 @@ class Publication:
 
     def _first_attempt(self, error: Exception, metadata: Mapping[str, str]) -> ObjectInfo | None:
         """The object, if the request failed only because the SDK sent it again after the first reply was lost."""
-        fault, write = self._call.fault(error), self._tagged.write
+        fault = self._call.fault(error)
+        write = self._tagged.write
         repeated = fault is not None and fault.repeated and fault.status in (404, 412)
         if not (repeated or (metadata and (self._call.status(error) == 412 or self.gave_up(error)))):
             return None
@@ -68,7 +71,7 @@ class Publication:
             info = stat(write.handle, write.raw_key)
             if info is None or metadata:
                 return info if info and info.metadata.get(METADATA_NAME) == metadata[METADATA_NAME] else None
-            current = write.handle.ledger.lookup(write.raw_key)[1]
+            current = write.handle.log.lookup(write.raw_key)[1]
             if not (current and seems_to_be(current.entry, info)) and self._tagged.are_in(info):
                 return info
         return None

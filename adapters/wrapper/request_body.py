@@ -21,10 +21,12 @@ class Replay(io.RawIOBase):
     """A second pass over a large file. No piece is handed on unless it is what the first pass read."""
 
     def __init__(self, source: Any, start: int) -> None:
-        self._source, self._start = source, start
+        self._source = source
+        self._start = start
         self._hashes: list[bytes] = []
         self._size = self._position = 0
-        self._number, self._piece = -1, b""
+        self._number = -1
+        self._piece = b""
         self.failure: Exception | None = None
         """The SDK may wrap what a body raises in an error of its own."""
 
@@ -67,7 +69,8 @@ class Replay(io.RawIOBase):
             except Exception as error:
                 self.failure = error
                 raise
-            self._number, self._piece = number, piece
+            self._number = number
+            self._piece = piece
         return self._piece
 
     def signal_transferring(self) -> None:
@@ -139,12 +142,14 @@ def _passing(body: Any, closing: ExitStack) -> tuple[Iterator[bytes], Any]:
         return iter([data]), data
     if not hasattr(body, "read"):
         raise UsageError(f"a body is bytes, a str or a binary file, not {type(body).__name__}")
-    rest, chunks = _rest_of(body), _pieces_of(body)
+    rest = _rest_of(body)
+    chunks = _pieces_of(body)
     if rest is not None and len(rest) > _PIECE:
         replay = Replay(body, rest.start)
         return _teed(chunks, replay.note), replay
     _signal(body, "signal_transferring")
-    first, second = next(chunks, b""), next(chunks, b"")
+    first = next(chunks, b"")
+    second = next(chunks, b"")
     if not second:
         return iter([first]), first
     spool = closing.enter_context(tempfile.SpooledTemporaryFile(CHUNK))  # noqa: SIM115

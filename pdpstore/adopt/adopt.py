@@ -32,7 +32,7 @@ from pdpstore.records.commits import Put, Remove
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.store import ObjectInfo
 from pdpstore.util import process_pool as workers
-from pdpstore.util.threads import in_parallel, width_for
+from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.commit_write import with_hints
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.handle import Handle
@@ -48,7 +48,7 @@ Progress = Callable[[int, int], None]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class AdoptOptions:
     prefix: str = ""
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
@@ -83,14 +83,16 @@ class Mandate:
     """The user named the object or its folder, and so gives up even what could be saved or was not yet known."""
 
 
-def adopt(handle: Handle, options: Options, mandate: Mandate, tally: Adopted, progress: Progress | None) -> Adopted:
+def adopt(
+    handle: Handle, options: AdoptOptions, mandate: Mandate, tally: Adopted, progress: Progress | None
+) -> Adopted:
     refuse_spread(handle)
     with ExitStack() as closing:
         return _Adoption(handle, options, mandate, tally, progress, closing).run()
 
 
 def refuse_spread(handle: Handle) -> None:
-    sites = handle.ledger.view().roster.sites
+    sites = handle.log.view().roster.sites
     if sites and sites.data:
         raise UsageError(
             "a spread vault keeps no plain objects, so none can be taken as it lies: "
@@ -102,22 +104,29 @@ class _Adoption:
     def __init__(
         self,
         handle: Handle,
-        options: Options,
+        options: AdoptOptions,
         mandate: Mandate,
         tally: Adopted,
         progress: Progress | None,
         closing: ExitStack,
     ) -> None:
-        self._handle, self._options, self._mandate, self._closing = handle, options, mandate, closing
-        self._view = view = handle.ledger.view()
+        self._handle = handle
+        self._options = options
+        self._mandate = mandate
+        self._closing = closing
+        self._view = view = handle.log.view()
         if not options.dry_run:
             handle.writer(view)
         self._reads, self._doubts = (closing.enter_context(backlog(view.roster.block_size)) for _ in range(2))
         self._batches = closing.enter_context(batches(handle, view))
-        self._reader, self._tally = Reader(handle, view), tally
+        self._reader = Reader(handle, view)
+        self._tally = tally
         self._run_jobs: Callable[[Iterable[list[Read]]], Iterator[list[Outcome]]] | None = None
         self._pieces: dict[bytes, list[Outcome]] = {}
-        self._progress, self._done, self._failures, self._last_round = progress, 0, 0, False
+        self._progress = progress
+        self._done = 0
+        self._failures = 0
+        self._last_round = False
 
     def run(self) -> Adopted:
         listed = self._survey()
@@ -130,7 +139,7 @@ class _Adoption:
                 self._examine_doubts()
                 self._read()
         self._batches.finish()
-        self._handle.ledger.view()
+        self._handle.log.view()
         self._handle.replicate()
         return self._tally
 
@@ -161,9 +170,11 @@ class _Adoption:
 
     def _survey(self) -> int:
         """Sort every key into the backlogs and the tally. Gives how many were listed."""
-        handle, key = self._handle, self._mandate.key
-        selected, home = selector(self._options.include, self._options.exclude), _home_inside(handle)
-        announced = {info.key.rpartition("-")[0] + "-" for info in handle.shelf.store.list(paths.PENDING)}
+        handle = self._handle
+        key = self._mandate.key
+        selected = selector(self._options.include, self._options.exclude)
+        home = _home_inside(handle)
+        announced = {info.key.rpartition("-")[0] + "-" for info in handle.record_files.store.list(paths.PENDING)}
         pairs: Iterable[Pair] = compared(handle, self._view, key_bytes(self._options.prefix))
         listed = 0
         for name, tracked, info in [(key, self._view.get(key), stat(handle, key))] if key else pairs:
@@ -179,7 +190,8 @@ class _Adoption:
     def _step_for(
         self, key: bytes, tracked: Tracked | None, info: ObjectInfo | None, announced: set[str]
     ) -> Step | None:
-        mandate, tally = self._mandate, self._tally
+        mandate = self._mandate
+        tally = self._tally
         if key in mandate.suspects and (tracked or info):
             return "retag" if mandate.suspects[key] == "records-damaged" else "suspect"
         if tracked:
@@ -204,12 +216,14 @@ class _Adoption:
 
     def _examine_doubts(self) -> None:
         look = partial(examine, self._handle, self._view, may_commit=not self._options.dry_run)
-        for examined in in_parallel(look, self._doubts.draw(), width_for(self._handle.store)):
+        for examined in parallel_map(look, self._doubts.draw(), width_for(self._handle.store)):
             self._judge(examined)
             self._advance(examined.task.size)
 
     def _judge(self, examined: Examined) -> None:
-        (task, info, result), tally, mandate = examined, self._tally, self._mandate
+        (task, info, result) = examined
+        tally = self._tally
+        mandate = self._mandate
         if isinstance(result, StatusError):
             self._judge_fault(task, info, result)
         elif isinstance(result, Entry):
@@ -265,7 +279,8 @@ class _Adoption:
 
     def _seconds(self) -> float:
         """Roughly, of one core."""
-        reads, each = self._reads, 0.0002 if self._handle.store.traits.local else 0.002
+        reads = self._reads
+        each = 0.0002 if self._handle.store.traits.local else 0.002
         return reads.count * each + reads.blocks * 0.0002 + reads.bytes / _BYTES_A_SECOND
 
     def _read(self) -> None:
@@ -280,13 +295,14 @@ class _Adoption:
             self._advance(sum(outcome.read.size for outcome in outcomes))
 
     def _hire(self) -> Callable[[Iterable[list[Read]]], Iterator[list[Outcome]]]:
-        handle, options = self._handle, self._options
+        handle = self._handle
+        options = self._options
         key = structs.replace(handle.key, secret=handle.key.unlocked())  # a worker cannot ask for a passphrase
-        elsewhere = partial(run_elsewhere, dask_workers.Directions.to(handle, key, self._view.state.pin))
+        elsewhere = partial(run_elsewhere, dask_workers.WorkerVault.to(handle, key, self._view.state.pin))
         if options.scheduler is not None:
             hired = self._closing.enter_context(dask_workers.on_dask(handle, options.scheduler, forget_readers))
             return partial(hired.results, elsewhere)
-        threads = 1 if handle.store.traits.local and handle.shelf.store.traits.local else 4
+        threads = 1 if handle.store.traits.local and handle.record_files.store.traits.local else 4
         processes = options.workers or min(workers.cores(), int(self._seconds() / _SECONDS_WORTH_PROCESSES) + 1)
         if processes > 1 and workers.can_start_processes() and dask_workers.reachable_by_others(handle):
             return partial(self._closing.enter_context(workers.in_processes(processes, threads)).results, elsewhere)
@@ -307,7 +323,8 @@ class _Adoption:
         return Outcome(Read(task), self._reader.entry(extents, piece.info))
 
     def _take(self, outcome: Outcome) -> None:
-        task, result = outcome.read.task, outcome.result
+        task = outcome.read.task
+        result = outcome.result
         if isinstance(result, Entry):
             self._failures = 0
             if task.step in ("accept", "retag"):

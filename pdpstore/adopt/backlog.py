@@ -41,7 +41,8 @@ class Backlog:
     """Tasks in the order that they came, on disk once they are many."""
 
     def __init__(self, database: sqlite3.Connection, block_size: int) -> None:
-        self._database, self._block_size = database, block_size
+        self._database = database
+        self._block_size = block_size
         self._unwritten: list[Task] = []
         self._drawn = 0
         self.count = self.bytes = self.blocks = self.segments = self.tables = self.key_bytes = 0
@@ -98,7 +99,8 @@ def selector(include: Sequence[str], exclude: Sequence[str]) -> Callable[[bytes]
 
 def estimate(reads: Backlog, doubts: Backlog, listed: int, commits: int, priced: bool) -> Estimate:
     """Objects in doubt count as if each had to be read."""
-    size, objects = reads.bytes + doubts.bytes, reads.count + doubts.count
+    size = reads.bytes + doubts.bytes
+    objects = reads.count + doubts.count
     gets = max(reads.count, reads.segments) + 3 * doubts.count
     pages = -(-reads.count // LEAF_ROWS) + 3 * commits
     puts_and_lists = reads.tables + pages + commits + listed // 1000 + 1 + 2 * doubts.count
@@ -106,5 +108,6 @@ def estimate(reads: Backlog, doubts: Backlog, listed: int, commits: int, priced:
     found = Estimate(objects, size, gets + puts_and_lists, kept)
     if priced:
         found.dollars = (gets * 0.0004 + puts_and_lists * 0.005) / 1000
-        found.egress_dollars, found.monthly_dollars = size / 2**30 * 0.09, kept / 2**30 * 0.023
+        found.egress_dollars = size / 2**30 * 0.09
+        found.monthly_dollars = kept / 2**30 * 0.023
     return found

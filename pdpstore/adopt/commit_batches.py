@@ -25,7 +25,9 @@ Done = Callable[[bool], None]
 class Batches:
     def __init__(self, handle: Handle, since: View, touched: sqlite3.Connection) -> None:
         # A handle of its own shares no commit with another thread, so every other commit is someone else's.
-        self._handle, self._followed, self._touched = handle.fresh(), since.number, touched
+        self._handle = handle.fresh()
+        self._followed = since.number
+        self._touched = touched
         self._note_touched({claim.key for claim in since.state.carried.claims.values()})
         self._waiting: dict[bytes, tuple[Put | Remove, Done]] = {}
         self._flushed_at = time.monotonic()
@@ -41,7 +43,8 @@ class Batches:
             self.flush()
 
     def flush(self) -> None:
-        batch, self._waiting = self._waiting, {}
+        batch = self._waiting
+        self._waiting = {}
         kept: list[Change] = []
 
         def decide(view: View) -> list[Change]:
@@ -67,7 +70,7 @@ class Batches:
             self._handle.commit(Proposal(lambda _: (), checkpoint=True))
 
     def _follow(self, view: View) -> None:
-        for _, changes in self._handle.ledger.backwards(view, self._followed + 1):
+        for _, changes in self._handle.log.backwards(view, self._followed + 1):
             self._note_touched(keys_of(changes))
             self._collected |= any(isinstance(change, Collect) for change in changes)
         self._followed = view.number
@@ -84,8 +87,8 @@ class Batches:
         if not self._collected:
             return True
         # The reading of a huge object can outlast the grace that `gc` gives to tables which no commit names yet.
-        tables = (paths.table(e.run.segment) for e in handle.shelf.extents(put.entry) if e.segment_blocks > 1)
-        return all(any(handle.shelf.store.list(table, 1)) for table in tables)
+        tables = (paths.table(e.run.segment) for e in handle.record_files.extents(put.entry) if e.segment_blocks > 1)
+        return all(any(handle.record_files.store.list(table, 1)) for table in tables)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from pdpstore.records.entries import Entry, etag_mark
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import corruption
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import Found, Raced, bad_ranges, identify, replaced, settled, stat, unless_raced
+from pdpstore.vault.match_object import Found, Raced, bad_ranges, identify, replaced, retry_if_raced, stat, unless_raced
 from pdpstore.vault.pending_writes import record_in
 from pdpstore.vault.recover import roll_forward
 
@@ -44,7 +44,7 @@ def examine(handle: Handle, view: View, task: Task, may_commit: bool) -> Examine
         return Examined(task, info, "pending")
 
     try:
-        return settled(look)
+        return retry_if_raced(look)
     except StatusError as error:
         return Examined(task, None, error)
 

@@ -9,14 +9,14 @@ from typing import Literal, NamedTuple
 
 from pdpstore.adopt.backlog import Task
 from pdpstore.adopt.checksums import Checksum, check_size, signed_blocks
-from pdpstore.cluster.dask_workers import Directions
+from pdpstore.cluster.dask_workers import WorkerVault
 from pdpstore.errors import Contested, Error, IntegrityError, NotFound, StatusError, UsageError
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
 from pdpstore.records.entries import SEGMENT_BLOCKS, Entry, Extent
 from pdpstore.records.tag_tables import Table
 from pdpstore.store import ObjectInfo, Reading
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 from pdpstore.vault.commit_write import with_hints
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.pending_writes import is_signed, record_in
@@ -67,21 +67,26 @@ class _RecordsFailed(Exception):
 
 class Reader:
     def __init__(self, handle: Handle, view: View) -> None:
-        self._handle, self._view, self._store = handle, view, handle.store
-        self._local, self._block_size = handle.store.traits.local, view.roster.block_size
+        self._handle = handle
+        self._view = view
+        self._store = handle.store
+        self._local = handle.store.traits.local
+        self._block_size = view.roster.block_size
         self.stopped = False
 
     def jobs(self, tasks: Iterable[Task]) -> Iterator[list[Read]]:
         """Small objects by the handful, and huge ones in pieces."""
         job: list[Read] = []
-        size, most = 0, 256 if self._local else 64
+        size = 0
+        most = 256 if self._local else 64
         for task in tasks:
             for read in self._reads_of(task):
                 job.append(read)
                 size += read.size
                 if size >= JOB_BYTES or len(job) == most:
                     yield job
-                    job, size = [], 0
+                    job = []
+                    size = 0
         if job:
             yield job
 
@@ -102,7 +107,7 @@ class Reader:
 
     def run(self, job: Sequence[Read]) -> list[Outcome]:
         try:
-            return list(in_parallel(self._outcome, job, 1 if self._local else _READS_AT_ONCE))
+            return list(parallel_map(self._outcome, job, 1 if self._local else _READS_AT_ONCE))
         except _RecordsFailed as failure:
             raise failure.args[0] from None
 
@@ -121,9 +126,11 @@ class Reader:
         return "signed" if record and is_signed(self._view, task.key, record) else None
 
     def _whole(self, read: Read) -> Outcome:
-        tagging, task = Tagging(self._handle, self._view, self._keep), read.task
+        tagging = Tagging(self._handle, self._view, self._keep)
+        task = read.task
         with self._store.read(key_text(task.key)) as reading:
-            info, checksum = reading.info, Checksum(reading.info)
+            info = reading.info
+            checksum = Checksum(reading.info)
             if objection := self._objection(task, info):
                 return Outcome(read, objection)
             try:
@@ -141,14 +148,15 @@ class Reader:
     def _checked(self, task: Task, reading: Reading, checksum: Checksum) -> Iterator[bytes]:
         """The very bytes that are tagged are checked, since a host could answer a second read otherwise."""
         if task.step == "retag" and (tracked := self._view.get(task.key)):
-            return signed_blocks(self._handle.shelf, tracked.entry, reading, self._block_size)
+            return signed_blocks(self._handle.record_files, tracked.entry, reading, self._block_size)
         if (task.step, task.status) == ("accept", IntegrityError.status):
             return self._chunks(reading)
         check_size(reading.info, task.etag, task.size)
         return checksum.checked(self._chunks(reading))
 
     def _piece(self, read: Read, piece: Piece) -> Outcome:
-        tagging, info = Tagging(self._handle, self._view, self._keep), piece.info
+        tagging = Tagging(self._handle, self._view, self._keep)
+        info = piece.info
         with self._store.read(info.key, piece.start, piece.end) as reading:
             if (reading.info.etag, reading.info.size, reading.info.version) != (info.etag, info.size, info.version):
                 return Outcome(read, "raced")
@@ -156,7 +164,7 @@ class Reader:
         return Outcome(read, "raced" if self._has_changed(info) else tagging.finish())
 
     def entry(self, extents: Sequence[Extent], info: ObjectInfo) -> Entry:
-        return with_hints(new_entry(self._handle.shelf, extents, self._view.number), info)
+        return with_hints(new_entry(self._handle.record_files, extents, self._view.number), info)
 
     def _chunks(self, reading: Reading) -> Iterator[bytes]:
         return iter(partial(reading.read, max(_CHUNK // self._block_size, 1) * self._block_size), b"")
@@ -179,7 +187,7 @@ class Reader:
 
     def _keep(self, segment: bytes, table: Table) -> None:
         try:
-            self._handle.shelf.put_table(segment, table)
+            self._handle.record_files.put_table(segment, table)
         except Error as error:
             raise _RecordsFailed(error) from None
 
@@ -188,11 +196,11 @@ _arriving = threading.Lock()
 
 
 @lru_cache(maxsize=4)
-def _reader_at(directions: Directions) -> Reader:
+def _reader_at(directions: WorkerVault) -> Reader:
     return Reader(*directions.follow())
 
 
-def run_elsewhere(directions: Directions, job: Sequence[Read]) -> list[Outcome]:
+def run_elsewhere(directions: WorkerVault, job: Sequence[Read]) -> list[Outcome]:
     """`Reader.run`, in another process."""
     with _arriving:
         reader = _reader_at(directions)

@@ -10,13 +10,13 @@ from msgspec import structs
 from pdpstore.audit.concurrent_writes import Following
 from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.findings import Findings
-from pdpstore.audit.seeds import Chance
+from pdpstore.audit.seeds import Seeds
 from pdpstore.errors import RecordsDamaged, Unavailable, UsageError
 from pdpstore.log.reader import Pins
 from pdpstore.protocol import messages, sampled_blocks
 from pdpstore.protocol.block_ranks import Population
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Challenge, Channel, Response, Route, Scope, Status
-from pdpstore.protocol.sampled_blocks import Pick, Target
+from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
 from pdpstore.records import signatures, trust
 from pdpstore.records.codec import from_file, refuse_newer_format, to_file
 from pdpstore.records.commits import Pin
@@ -40,7 +40,7 @@ class Doubt(NamedTuple):
     """A block that the prover left out."""
 
     pick: Pick
-    target: Target | None
+    target: SampledBlock | None
     status: Status
     replaces: bytes | None = None
     """For a pending write, the committed attempt that it stands in for."""
@@ -51,7 +51,7 @@ class Claimed(NamedTuple):
     """A proof, all but its pairings checked. Without an equation, it has failed already."""
 
     state: State
-    targets: list[Target]
+    targets: list[SampledBlock]
     equation: Equation | None
 
 
@@ -83,16 +83,20 @@ class Auditor:
     def __init__(
         self, channel: Channel, owner: bytes, pins: Pins, also_pinned: Sequence[Pin | ExpectedHead] = ()
     ) -> None:
-        self.channel, self.owner, self.vault = channel, owner, signatures.vault_id(owner)
-        self._pins, self._also_pinned = pins, also_pinned
-        self.findings, self.tally = Findings(), Tally()
+        self.channel = channel
+        self.owner = owner
+        self.vault = signatures.vault_id(owner)
+        self._pins = pins
+        self._also_pinned = also_pinned
+        self.findings = Findings()
+        self.tally = Tally()
         self.claimed: list[Claimed] = []
         self._doubts: list[Doubt] = []
         self._stands_in: dict[bytes, bytes] = {}
         self._halvings = 0
         self._passed: set[Pin] = set()
         """Heads that this audit's is known to descend from."""
-        self.chance = Chance()
+        self.chance = Seeds()
         self.pinned: list[Pin | ExpectedHead] = []
         self.site: str | None = None
         """The site that answers for itself, where the vault has several."""
@@ -118,7 +122,8 @@ class Auditor:
             if not (behind := self._take_head(opening, pins)) or not pause:
                 break
             time.sleep(pause)
-        self.scope, self.following = scope, Following(self.state)
+        self.scope = scope
+        self.following = Following(self.state)
         if behind:
             self.findings.add(b"", "contested", advice=_BEHIND, site=self.site_name(opening.site))
         elif self.state.pin not in pins:
@@ -139,7 +144,9 @@ class Auditor:
             heads.append(state.pin)
         if len(opening.pin_paths) != len(pins):
             raise RecordsDamaged("the prover did not show that its head descends from the pin")
-        self.state, self._passed, sites = state, set(heads), state.roster.sites
+        self.state = state
+        self._passed = set(heads)
+        sites = state.roster.sites
         self._answering = opening.site if sites else None
         if sites and not is_spread(self.state.roster):
             self.site = self.site_name(opening.site)
@@ -159,14 +166,15 @@ class Auditor:
         listed = self.state.roster.sites.sites if self.state.roster.sites else ()
         return listed[number].name if number is not None and number < len(listed) else self.site
 
-    def answers_for(self, target: Target) -> bool:
+    def answers_for(self, target: SampledBlock) -> bool:
         """Whether the prover is to hold this block. Only one site of a spread vault, audited alone, may not be."""
         return True
 
     def _challenge(self, challenge: Challenge) -> tuple[Challenge, Response]:
         """The challenge as it was sent, and the answer, shown to come from the site that opened the audit."""
         challenge = structs.replace(challenge, alone=self.alone)
-        response, sites = self._ask("challenge", challenge, Response), self.state.roster.sites
+        response = self._ask("challenge", challenge, Response)
+        sites = self.state.roster.sites
         if sites is not None:
             if self._answering is None or self._answering >= len(sites.sites):
                 raise RecordsDamaged("the prover does not say which of the vault's sites it is")
@@ -186,10 +194,11 @@ class Auditor:
         self._take(self.state, challenge, picks, response)
         return dict(zip(drawn, picks, strict=True))
 
-    def _challenge_picks(self, state: State, picks: Sequence[Pick], known: Sequence[Target | None] = ()) -> None:
+    def _challenge_picks(self, state: State, picks: Sequence[Pick], known: Sequence[SampledBlock | None] = ()) -> None:
         for first in range(0, len(picks), MAX_CHALLENGE_BLOCKS):
             some = slice(first, first + MAX_CHALLENGE_BLOCKS)
-            spots, seed = tuple(pick.spot() for pick in picks[some]), self.chance.seed()
+            spots = tuple(pick.spot() for pick in picks[some])
+            seed = self.chance.seed()
             challenge = Challenge(self.vault, state.pin.number, state.pin.hash, WHOLE, seed, spots=spots)
             challenge, response = self._challenge(challenge)
             self._take(state, challenge, picks[some], response, known[some])
@@ -200,14 +209,15 @@ class Auditor:
         challenge: Challenge,
         picks: Sequence[Pick],
         response: Response,
-        known: Sequence[Target | None] = (),
+        known: Sequence[SampledBlock | None] = (),
     ) -> None:
-        declared, writes = dict(response.declared), sampled_blocks.by_write(pick.spot() for pick in picks)
+        declared = dict(response.declared)
+        writes = sampled_blocks.by_write(pick.spot() for pick in picks)
         if len(response.shapes) != len(writes) or any(position >= len(picks) for position in declared):
             raise RecordsDamaged("the prover's answer does not fit the challenge")
         if None in response.shapes and not challenge.spots:  # a block without a name could not be followed
             raise RecordsDamaged("the prover did not show the extent of a sampled block")
-        targets: dict[int, Target] = {}
+        targets: dict[int, SampledBlock] = {}
         for positions, shape in zip(writes.values(), response.shapes, strict=True):
             if shape is not None:
                 found = sampled_blocks.targets_of(state, {position: picks[position] for position in positions}, shape)
@@ -217,7 +227,8 @@ class Auditor:
             raise RecordsDamaged("the prover's answer does not fit the challenge")
         blame = dict(response.blame)
         for position, status in declared.items():
-            pick, target = picks[position], targets.get(position) or (known[position] if known else None)
+            pick = picks[position]
+            target = targets.get(position) or (known[position] if known else None)
             if target is None or self.answers_for(target):
                 said: Status = "missing" if status == "elsewhere" else status
                 self._doubts.append(
@@ -250,7 +261,8 @@ class Auditor:
                 return
             time.sleep(0.01 * (2**attempt - 1))  # a writer that has stored its object is about to commit
             self.follow(sorted({doubt.pick.listing.key for doubt in self._doubts})[:MAX_CHALLENGE_BLOCKS])
-            doubts, self._doubts = self._doubts, []
+            doubts = self._doubts
+            self._doubts = []
             again = [found for doubt in doubts if (found := self._judge(doubt, attempt + 1 == MAX_FOLLOW_UPS))]
             self._challenge_picks(self.following.state, [pick for pick, _ in again], [target for _, target in again])
             self._verify()
@@ -270,9 +282,10 @@ class Auditor:
                 return
         raise Unavailable("the log grows faster than it can be followed: audit again")
 
-    def _judge(self, doubt: Doubt, last: bool) -> tuple[Pick, Target | None] | None:
+    def _judge(self, doubt: Doubt, last: bool) -> tuple[Pick, SampledBlock | None] | None:
         """Excuse a doubt, or make it a finding, or give the block to ask for in its place."""
-        listing, following = doubt.pick.listing, self.following
+        listing = doubt.pick.listing
+        following = self.following
         now = following.written.get(listing.key, listing)
         if now is None or now.attempt not in (listing.attempt, doubt.replaces):
             if doubt.target and (kept := following.alive(doubt.target)):
@@ -304,7 +317,8 @@ class Auditor:
         return Pick(listing, self.chance.below(listing.shape.blocks))
 
     def _find(self, doubt: Doubt) -> None:
-        listing, target = doubt.pick.listing, doubt.target
+        listing = doubt.pick.listing
+        target = doubt.target
         status = "contested" if doubt.status == "leaving" else doubt.status
         whole = status in ("missing", "changed", "rolled-back", "archived", "expired")
         where = (target.start, target.end) if target and not whole else (0, listing.shape.size)

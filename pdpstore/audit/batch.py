@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pdpstore.audit.report import Report
 from pdpstore.audit.run import Audit
 from pdpstore.scheme import verify
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 
 AUDITS_AT_ONCE = 8
 
@@ -14,9 +14,9 @@ def run_together(audits: Sequence[Audit]) -> list[Report]:
     """The reports, in order. Each is what that audit would have given alone."""
     if len(audits) == 1:
         return [audits[0].run()]
-    list(in_parallel(lambda audit: audit.begin(), audits, AUDITS_AT_ONCE))
+    list(parallel_map(lambda audit: audit.begin(), audits, AUDITS_AT_ONCE))
     credit_together(audits)
-    return list(in_parallel(lambda audit: audit.finish(), audits, AUDITS_AT_ONCE))
+    return list(parallel_map(lambda audit: audit.finish(), audits, AUDITS_AT_ONCE))
 
 
 def credit_together(audits: Sequence[Audit]) -> None:

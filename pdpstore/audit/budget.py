@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 
 from pdpstore.audit.auditor import Auditor, Tally
-from pdpstore.audit.options import Options
+from pdpstore.audit.options import AuditOptions
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS
 from pdpstore.protocol.sampled_blocks import Pick
 from pdpstore.records.entries import Listing
@@ -14,14 +14,16 @@ _FIRST_TIMED_BLOCKS = 32
 _UNLIMITED = 2**62
 
 
-class Checker:
-    def __init__(self, options: Options, first: Auditor, progress: Callable[[int, int], None], lanes: int) -> None:
+class Budget:
+    def __init__(self, options: AuditOptions, first: Auditor, progress: Callable[[int, int], None], lanes: int) -> None:
         self.auditors = [first]
         self.listings: dict[bytes, Listing] = {}
         """The writes that findings are about, by key."""
         self.asked = self.planned = 0
         self.started = time.monotonic()
-        self._options, self._progress, self._lanes = options, progress, lanes
+        self._options = options
+        self._progress = progress
+        self._lanes = lanes
         self._unsettled: list[Listing] = []
 
     def total(self, count: Callable[[Tally], int]) -> int:

@@ -6,13 +6,13 @@ from contextlib import suppress
 from pdpstore.errors import RecordsDamaged, StatusError
 from pdpstore.log.view import View
 from pdpstore.protocol.messages import FOLLOW_COMMITS, FollowRequest, Updates
-from pdpstore.protocol.sampled_blocks import Pick, Target
+from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
 from pdpstore.records import trust
 from pdpstore.records.commits import FRESH, Listed, PublicCommit, Put, Remove, made_public
-from pdpstore.records.entries import Entry, Intent, Listing, Record, Run, shape_of
+from pdpstore.records.entries import Entry, Intent, Listing, Run, SignedWrite, shape_of
 from pdpstore.records.signatures import Signature
 from pdpstore.records.trust import State
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import identify, stat
 from pdpstore.vault.pending_writes import is_signed, record_in
@@ -22,14 +22,16 @@ _FOLLOW_CHANGES = 32_768
 
 def updates(handle: Handle, request: FollowRequest) -> Updates:
     # Pending records are sought before the head is loaded, so one that is committed meanwhile shows there.
-    before = handle.ledger.view()
-    found = in_parallel(lambda key: _pending_record(handle, before, key), list(request.keys), handle.shelf.width)
+    before = handle.log.view()
+    found = parallel_map(
+        lambda key: _pending_record(handle, before, key), list(request.keys), handle.record_files.width
+    )
     records = {key: record for key, record in zip(request.keys, found, strict=True) if record}
-    view = handle.ledger.view()
+    view = handle.log.view()
     commits: list[PublicCommit] = []
     sharing: dict[bytes, Entry] = {}
     changes = 0
-    for commit, body in handle.ledger.forwards(view, request.since + 1, request.since + FOLLOW_COMMITS):
+    for commit, body in handle.log.forwards(view, request.since + 1, request.since + FOLLOW_COMMITS):
         commits.append(PublicCommit(commit.header, commit.signature, made_public(body)))
         sharing.update((c.key, c.entry) for c in body if isinstance(c, Put) and c.how not in FRESH)
         changes += len(body)
@@ -38,14 +40,14 @@ def updates(handle: Handle, request: FollowRequest) -> Updates:
     entries = (*sharing.values(), *(record.entry for record in records.values()))
     return Updates(
         tuple(commits),
-        tuple(handle.shelf.roster(c.header.roster) for c in commits if c.header.roster.since == c.header.number),
+        tuple(handle.record_files.roster(c.header.roster) for c in commits if c.header.roster.since == c.header.number),
         request.since + len(commits) < view.number,
         tuple((record.intent(key), record.signature) for key, record in records.items()),
-        {entry.attempt: tuple(extent.run for extent in handle.shelf.extents(entry)) for entry in entries},
+        {entry.attempt: tuple(extent.run for extent in handle.record_files.extents(entry)) for entry in entries},
     )
 
 
-def _pending_record(handle: Handle, view: View, key: bytes) -> Record | None:
+def _pending_record(handle: Handle, view: View, key: bytes) -> SignedWrite | None:
     with suppress(StatusError):
         return identify(handle, view, key, stat(handle, key)).record
     return None
@@ -58,7 +60,7 @@ def entry_of_attempt(handle: Handle, view: View, key: bytes, attempt: bytes) -> 
         return tracked.entry
     with suppress(StatusError):
         info = stat(handle, key)
-        for record in (record_in(info) if info else None, *handle.shelf.pending_for(key)):
+        for record in (record_in(info) if info else None, *handle.record_files.pending_for(key)):
             if record and record.entry.attempt == attempt and is_signed(view, key, record):
                 return record.entry
     return None
@@ -102,15 +104,16 @@ class Following:
             return False  # the roster may have changed since; the record then excuses nothing
         return True
 
-    def alive(self, target: Target) -> Pick | None:
+    def alive(self, target: SampledBlock) -> Pick | None:
         """Where a block whose key has been written now lies, if a write since has kept its name."""
         for key in sorted(self._kept, key=lambda key: key != target.key):
-            listing, index = self.written[key], _index_of(target, self._kept[key])
+            listing = self.written[key]
+            index = _index_of(target, self._kept[key])
             if listing is not None and index is not None:
                 return Pick(listing, index)
         return None
 
-    def pending_over(self, listing: Listing, target: Target | None) -> tuple[Listing, int | None] | None:
+    def pending_over(self, listing: Listing, target: SampledBlock | None) -> tuple[Listing, int | None] | None:
         """The signed write that is replacing this one, and where it keeps the block; None for that if it does not."""
         intent, runs = self._pending.get(listing.key, (None, ()))
         if intent is None or intent.replaces != listing.attempt:
@@ -125,8 +128,9 @@ def _runs_of(listing: Listing, shown: Mapping[bytes, Sequence[Run]]) -> Sequence
     return runs
 
 
-def _index_of(target: Target, runs: Iterable[Run]) -> int | None:
-    row, before = target.row, 0
+def _index_of(target: SampledBlock, runs: Iterable[Run]) -> int | None:
+    row = target.row
+    before = 0
     for run in runs:
         if run.segment == target.run.segment and run.first <= row < run.first + run.blocks:
             return before + row - run.first

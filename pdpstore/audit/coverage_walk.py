@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterator
 
 from pdpstore.audit.auditor import Auditor
-from pdpstore.audit.budget import Checker
+from pdpstore.audit.budget import Budget
 from pdpstore.audit.open_findings import Lap
 from pdpstore.records.codec import key_bytes, key_text
 
@@ -27,9 +27,12 @@ class Walk:
     the two lags, and its position is that of the one behind.
     """
 
-    def __init__(self, checker: Checker, auditor: Auditor, lap: Lap) -> None:
-        self._checker, self.auditor, self._lap = checker, auditor, lap
-        population, start = auditor.population, key_bytes(lap.key)
+    def __init__(self, checker: Budget, auditor: Auditor, lap: Lap) -> None:
+        self._checker = checker
+        self.auditor = auditor
+        self._lap = lap
+        population = auditor.population
+        start = key_bytes(lap.key)
         self._catalogue = range(population.catalogued)
         self._reached = (start, lap.block)
         """The catalogue's blocks before this are checked."""
@@ -59,14 +62,16 @@ class Walk:
 
     def steps(self, blocks: int) -> Iterator[Lap]:
         """Move on by so many blocks, or as far as the budget and the store allow, giving each position reached."""
-        goal, tally = max(0, self.left - blocks), self.auditor.tally
+        goal = max(0, self.left - blocks)
+        tally = self.auditor.tally
         self._checker.plan(self.left - goal)
         while self.left > goal:
             room = self._checker.room()
             if not room:
                 self.over_budget = True
                 return
-            before, count = self._checker.asked - tally.undecided, self.left - goal
+            before = self._checker.asked - tally.undecided
+            count = self.left - goal
             keys = self._check_newer(min(room, count)) if self._newer_lags() else self._check_catalogue(room, count)
             if self._checker.asked - tally.undecided == before and self._is_outage(keys):
                 self.cut_off = True
@@ -103,7 +108,9 @@ class Walk:
         key, block = (self._newer[0][0], self._newer[0][2]) if self._newer_lags() else self._reached
         while self._ahead and self._ahead[0] < (key, block):
             self._ahead.popleft()
-        lap, tally, left = self._lap, self.auditor.tally, self.left
+        lap = self._lap
+        tally = self.auditor.tally
+        left = self.left
         unchecked = lap.unchecked + tally.undecided + tally.set_aside
         done = lap.done + self._left_at_first - left
         covered_since = lap.covered_since if left or unchecked else lap.began

@@ -44,7 +44,8 @@ class Finding(msgspec.Struct, omit_defaults=True):
 
 def finding_of(error: Error) -> Finding:
     """For an error that ends a whole audit."""
-    cause, status = str(error).rstrip("."), error.status if isinstance(error, StatusError) else "unreachable"
+    cause = str(error).rstrip(".")
+    status = error.status if isinstance(error, StatusError) else "unreachable"
     # A bare cause of damage gets its status's next step.
     step = " " + ADVICE[status].partition(". ")[2] if isinstance(error, IntegrityError) and "`" not in cause else ""
     return Finding("", status, [], f"{cause[:1].upper()}{cause[1:]}.{step}")
@@ -70,7 +71,8 @@ class Findings:
             sites[new.site] = structs.replace(new, ranges=list(new.ranges))
         elif new.is_damage == old.is_damage:
             if _weight(new) > _weight(old):
-                old.status, old.advice = new.status, new.advice
+                old.status = new.status
+                old.advice = new.advice
             for start, end in new.ranges:  # blocks mostly come in order, and a large object has millions
                 if old.ranges and old.ranges[-1][0] <= start <= old.ranges[-1][1]:
                     old.ranges[-1] = (old.ranges[-1][0], max(end, old.ranges[-1][1]))

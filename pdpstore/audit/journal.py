@@ -19,7 +19,8 @@ from pdpstore.records.roster import Sites
 MAX_HISTORY_BYTES = 4 << 20
 """Past this, the older half of the audits is dropped."""
 MAX_LAPS = 64
-_MEMORY, _HISTORY = "audit-memory.json", "audit-history.jsonl"
+_MEMORY = "audit-memory.json"
+_HISTORY = "audit-history.jsonl"
 _FORMAT = 1
 
 
@@ -57,7 +58,9 @@ class Journal:
     """What one audit of one site reads and changes. Other processes' changes meanwhile are kept."""
 
     def __init__(self, home: Home, vault: bytes, site: str = "") -> None:
-        self._home, self._vault, self._site = home, vault, site
+        self._home = home
+        self._vault = vault
+        self._site = site
         self.memory = _read(home, vault).get(site, Memory())
 
     def keep(self, memory: Memory) -> None:
@@ -87,7 +90,8 @@ def _rehomed(saved: dict[str, Memory], listed: Sites) -> dict[str, Memory]:
     """Without the sites that have left. What was found before there were mirrors goes to their leader."""
     sites = {name: saved[name] for name in ("", *(site.name for site in listed.sites)) if name in saved}
     if "" in sites and not listed.data:
-        leader, unnamed = listed.sites[listed.leader].name, sites[""]
+        leader = listed.sites[listed.leader].name
+        unnamed = sites[""]
         strays = [one for one in unnamed.findings.values() if one.finding.site is None]
         sites[""] = Memory({name: one for name, one in unnamed.findings.items() if one.finding.site}, unnamed.laps)
         # Of those without a key, only an overflow outlasts an audit of every site.

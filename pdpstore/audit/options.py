@@ -16,7 +16,7 @@ ANY_SIZE = 10**15
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class AuditOptions:
     confidence: float = 0.99
     damage: float = 0.01
     blocks: int | None = None

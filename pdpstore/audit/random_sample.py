@@ -1,8 +1,8 @@
 """The fresh random sample: drawing it, drawing again for blocks that left it, and the confidence that it earns."""
 
 from pdpstore.audit.auditor import Auditor
-from pdpstore.audit.budget import Checker
-from pdpstore.audit.options import ANY_SIZE, MAX_SAMPLE, Options
+from pdpstore.audit.budget import Budget
+from pdpstore.audit.options import ANY_SIZE, MAX_SAMPLE, AuditOptions
 from pdpstore.errors import LimitError
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS
 from pdpstore.protocol.sampled_blocks import Pick
@@ -14,8 +14,10 @@ MAX_REDRAWS = 8
 
 
 class Sample:
-    def __init__(self, checker: Checker, auditor: Auditor, options: Options) -> None:
-        self._checker, self._auditor, self._options = checker, auditor, options
+    def __init__(self, checker: Budget, auditor: Auditor, options: AuditOptions) -> None:
+        self._checker = checker
+        self._auditor = auditor
+        self._options = options
         self._blocks = auditor.population.blocks
         self._drawn: dict[int, bytes] = {}
         self._objects: dict[bytes, range] = {}
@@ -55,7 +57,8 @@ class Sample:
 
     def confidence(self) -> float:
         """A host may refuse just the blocks that it lost, so with any undecided there is none."""
-        options, tally = self._options, self._auditor.tally
+        options = self._options
+        tally = self._auditor.tally
         if tally.undecided or not tally.proven + tally.failed:
             return 0.0
         if options.blocks is None and self.is_complete():
@@ -105,7 +108,8 @@ class Sample:
     def _fresh_ranks(self, count: int) -> list[int]:
         holes = self._taken()[::-1]
         left = self._blocks - sum(end - start for start, end in holes)
-        ranks, skipped = [], 0
+        ranks = []
+        skipped = 0
         for rank in draw(self._auditor.chance.seed(), left, count):
             while holes and holes[-1][0] <= rank + skipped:
                 start, end = holes.pop()

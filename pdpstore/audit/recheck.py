@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from msgspec import structs
 
 from pdpstore.audit.auditor import Auditor
-from pdpstore.audit.budget import Checker
+from pdpstore.audit.budget import Budget
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, Finding, Findings
 from pdpstore.audit.open_findings import OpenFinding, bounded, within
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, Scope
@@ -21,18 +21,22 @@ _KEYS_AT_ONCE = 1024
 _FEW = 64
 
 
-class Docket:
+class Rechecker:
     """The findings that earlier audits left open, beside those of this one."""
 
-    def __init__(self, earlier: Mapping[str, OpenFinding], checker: Checker, now: float, site: str | None) -> None:
-        self._earlier, self._open = earlier, dict(earlier)
-        self._checker, self._now, self._site = checker, now, site
+    def __init__(self, earlier: Mapping[str, OpenFinding], checker: Budget, now: float, site: str | None) -> None:
+        self._earlier = earlier
+        self._open = dict(earlier)
+        self._checker = checker
+        self._now = now
+        self._site = site
         self._rechecking: list[Auditor] = []
         self._elsewhere: dict[str, OpenFinding] = {}
 
     def narrow(self, site: str | None, others: Collection[str | None]) -> None:
         """Put other mirrors' findings aside, for one mirror's blocks say nothing of another's."""
-        everything, self._site = self._elsewhere | self._open, site
+        everything = self._elsewhere | self._open
+        self._site = site
         self._elsewhere = {name: one for name, one in everything.items() if one.finding.site in others}
         self._open = {name: one for name, one in everything.items() if name not in self._elsewhere}
 
@@ -54,7 +58,9 @@ class Docket:
                 self._recheck(opened(Scope(keys=tuple(some))), [old for key in some for old in by_key[key]])
 
     def _is_decided(self, old: OpenFinding, checked_all: bool, swept_all: bool) -> bool:
-        auditor, key, status = self._checker.auditors[0], key_bytes(old.finding.key), old.finding.status
+        auditor = self._checker.auditors[0]
+        key = key_bytes(old.finding.key)
+        status = old.finding.status
         if not key:  # the pin is checked whenever a head is opened; only the sweep sees all the records
             return swept_all and checked_all if old.overflow else swept_all or status == "rolled-back"
         fresh = auditor.findings.get(key, old.finding.site)
@@ -68,7 +74,8 @@ class Docket:
         self._rechecking.append(auditor)
         if auditor.findings.get(b"") or auditor.site != self._checker.auditors[0].site:
             return  # a head that lags, or another mirror, closes nothing
-        cases, blockless = [], []
+        cases = []
+        blockless = []
         for old in olds:
             found = auditor.population.find(key_bytes(old.finding.key))
             if found and found[1]:
@@ -138,14 +145,15 @@ def _join(found: dict[str, OpenFinding], more: Iterable[OpenFinding]) -> None:
         found[one.name] = found[one.name].joined(one) if one.name in found else one
 
 
-def _ask(checker: Checker, auditor: Auditor, cases: Sequence["_Case"]) -> None:
+def _ask(checker: Budget, auditor: Auditor, cases: Sequence["_Case"]) -> None:
     """One block of each first, so that damage which is still there costs little."""
     for each in itertools.chain((1, _FEW), itertools.repeat(MAX_CHALLENGE_BLOCKS)):
         waiting = deque(case for case in cases if case.goes_on())
         if not waiting:
             return
         while waiting:
-            room, taken = checker.room(), list[tuple[_Case, int]]()
+            room = checker.room()
+            taken = list[tuple[_Case, int]]()
             if not room:
                 return
             ranks: list[int] = []
@@ -160,7 +168,10 @@ def _ask(checker: Checker, auditor: Auditor, cases: Sequence["_Case"]) -> None:
 
 class _Case:
     def __init__(self, auditor: Auditor, old: OpenFinding, listing: Listing, ranks: range) -> None:
-        self.old, self._auditor, self._listing, self._ranks = old, auditor, listing, ranks
+        self.old = old
+        self._auditor = auditor
+        self._listing = listing
+        self._ranks = ranks
         self._rewritten = old.attempt != listing.attempt.hex()
         """Or perhaps so: the sweep does not say which write it saw."""
         self._asked = False
@@ -174,7 +185,8 @@ class _Case:
 
     def _blocks_of(self, ranges: Spans) -> Spans:
         """Every block that can hold these bytes. Short blocks inside an object make that a bound, not a division."""
-        shape, block_size = self._listing.shape, self._auditor.state.roster.block_size
+        shape = self._listing.shape
+        block_size = self._auditor.state.roster.block_size
         slack = shape.blocks - shape.size // block_size if shape.leaves > 1 else 0
         inside = [(start, end) for start, end in ranges if start < shape.size]
         spans = [(start // block_size, min(shape.blocks, (end - 1) // block_size + slack + 1)) for start, end in inside]
@@ -201,7 +213,9 @@ class _Case:
         self._asked = True
 
     def outcome(self, now: float) -> OpenFinding | None:
-        old, found, listing = self.old, self._found(), self._listing
+        old = self.old
+        found = self._found()
+        listing = self._listing
         if not self._asked or (old.finding.is_damage and found and not found.is_damage):
             return old
         tally = self._auditor.tally

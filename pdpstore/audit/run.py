@@ -8,14 +8,14 @@ from dataclasses import replace
 
 from pdpstore.audit import journal
 from pdpstore.audit.auditor import Auditor
-from pdpstore.audit.budget import Checker
+from pdpstore.audit.budget import Budget
 from pdpstore.audit.coverage_walk import Walk, quota
 from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.findings import Finding, finding_of
 from pdpstore.audit.open_findings import Lap, Memory, OpenFinding, within
-from pdpstore.audit.options import Options
+from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.random_sample import Sample
-from pdpstore.audit.recheck import Docket
+from pdpstore.audit.recheck import Rechecker
 from pdpstore.audit.report import Report, Verdict, coverage_of
 from pdpstore.audit.subject import Subject
 from pdpstore.errors import Error, NoVault, RecordsDamaged, StatusError
@@ -31,7 +31,7 @@ from pdpstore.sites.leader import learn_sites
 from pdpstore.util.text import time_text
 from pdpstore.vault.handle import Handle
 
-__all__ = ["Audit", "Options", "Progress", "audit", "failed", "local_subject", "prepare"]
+__all__ = ["Audit", "AuditOptions", "Progress", "audit", "failed", "local_subject", "prepare"]
 
 RESUME_WITHIN = 3 * 86_400
 """Seconds after its last step in which a full audit is resumed, not begun afresh."""
@@ -56,7 +56,7 @@ class Audit:
         channel: Channel,
         owner: bytes,
         pins: Pins,
-        options: Options,
+        options: AuditOptions,
         *,
         also_pinned: Sequence[Pin | ExpectedHead] = (),
         check_head: Callable[[State], None] | None = None,
@@ -68,20 +68,25 @@ class Audit:
         beside: Sequence[str] = (),
         lanes: int = 1,
     ) -> None:
-        self.options, self.check_head, self._keep = options, check_head, keep
+        self.options = options
+        self.check_head = check_head
+        self._keep = keep
         self.auditor = auditor(channel, owner, pins, also_pinned)
         self._another: Callable[[], Auditor] = lambda: auditor(channel, owner, pins, [self.auditor.state.pin])
-        self._now, memory = time.time(), memory or Memory()
+        self._now = time.time()
+        memory = memory or Memory()
         self.report = Report(
             vault=name, damage_rate=options.damage, scope=options.scope_text(), started=time_text(self._now)
         )
-        self._checker = Checker(options, self.auditor, progress or (lambda done, total: None), lanes)
-        self._docket, self._laps = Docket(memory.findings, self._checker, self._now, site), dict(memory.laps)
-        self.site, self._beside = site, beside
+        self._checker = Budget(options, self.auditor, progress or (lambda done, total: None), lanes)
+        self._rechecker = Rechecker(memory.findings, self._checker, self._now, site)
+        self._laps = dict(memory.laps)
+        self.site = site
+        self._beside = beside
         self.mirrors: list[str] = []
         """The names of all of them, where the prover answers for one mirror and nobody chose which."""
         if beside:
-            self._docket.narrow(site, {one.finding.site for one in memory.findings.values()} - {site})
+            self._rechecker.narrow(site, {one.finding.site for one in memory.findings.values()} - {site})
         self._sample: Sample | None = None
         self._doubts: list[str] = []
         """Why the audit cannot say "intact", beside its findings."""
@@ -94,11 +99,14 @@ class Audit:
     def begin(self) -> None:
         self._checker.started = time.monotonic()
         with self._stopping_on_error():
-            population, report = self.auditor.open(self.options.scope()), self.report
+            population = self.auditor.open(self.options.scope())
+            report = self.report
             self._learn_site()
             if self.check_head:
                 self.check_head(self.auditor.state)
-            report.objects, report.blocks, report.bytes = population.objects, population.blocks, population.size
+            report.objects = population.objects
+            report.blocks = population.blocks
+            report.bytes = population.size
             report.head = str(self.auditor.state.pin)
             if not self._walks_all():
                 self._sample = Sample(self._checker, self.auditor, self.options)
@@ -118,17 +126,19 @@ class Audit:
 
     def open_elsewhere(self) -> list[Finding]:
         """What earlier audits found at other mirrors."""
-        return self._docket.elsewhere(self.options.scope())
+        return self._rechecker.elsewhere(self.options.scope())
 
     def _learn_site(self) -> None:
-        auditor, sites = self.auditor, self.auditor.state.roster.sites
+        auditor = self.auditor
+        sites = self.auditor.state.roster.sites
         if self.options.sites:
             return
         # Its word on which site it is has yet to be verified, so a failure of the whole goes by its URL.
         label = self.site or auditor.site
         if sites and auditor.site:
-            self.site, self.mirrors = auditor.site, [site.name for site in sites.sites]
-        self._docket.narrow(label, {*self.mirrors, *self._beside} - {self.site})
+            self.site = auditor.site
+            self.mirrors = [site.name for site in sites.sites]
+        self._rechecker.narrow(label, {*self.mirrors, *self._beside} - {self.site})
 
     def _walks_all(self) -> bool:
         blocks = self.report.blocks
@@ -139,7 +149,8 @@ class Audit:
     def _finish_sampled(self, sample: Sample) -> None:
         sample.finish()
         report = self.report
-        report.confidence, self._checked_all = sample.confidence(), sample.is_whole()
+        report.confidence = sample.confidence()
+        self._checked_all = sample.is_whole()
         if sample.over_budget:
             self._doubts.append("The budget ran out before the sample did. Raise it, or ask for fewer with --blocks.")
         elif not sample.is_complete():
@@ -154,7 +165,8 @@ class Audit:
 
     def _finish_full(self) -> None:
         self._sweep(self._checker.bytes_left() // 2)
-        resumed, report = self._lap_to_resume(), self.report
+        resumed = self._lap_to_resume()
+        report = self.report
         auditor = self._opened_at(resumed) if resumed else self.auditor
         walk = Walk(self._checker, auditor, resumed or Lap(self._now, self._now))
         lap = self._walk("full", walk, walk.left)
@@ -194,7 +206,8 @@ class Audit:
             self.report.notes.append("The budget cut the coverage walk short. If it keeps doing so, the walk is late.")
 
     def _walk(self, kind: str, walk: Walk, blocks: int) -> Lap:
-        lap, next_save = walk.position(), 0.0
+        lap = walk.position()
+        next_save = 0.0
         self._note_lap(kind, lap)
         try:
             for lap in walk.steps(blocks):
@@ -251,10 +264,13 @@ class Audit:
         if self._checker.out_of_time():
             self._doubts.append("The time ran out before the sweep. Allow more, or audit with --no-sweep.")
             return
-        swept, report, findings = self.auditor.sweep(read_limit), self.report, self.auditor.findings
+        swept = self.auditor.sweep(read_limit)
+        report = self.report
+        findings = self.auditor.findings
         for sighting in swept.sightings:
             findings.add(sighting.key, sighting.status, sighting.ranges, site=self.auditor.site_name(sighting.site))
-        report.untracked, report.swept = swept.untracked, True
+        report.untracked = swept.untracked
+        report.swept = True
         if swept.unexamined:
             advice = f"{swept.unexamined:,} more objects seem missing or resized. Audit by prefix to name them."
             findings.add(b"", "contested", advice=advice)
@@ -264,22 +280,29 @@ class Audit:
             )
 
     def _recheck(self) -> None:
-        asked, scope, swept = self._checker.asked, self.auditor.scope, self.report.swept
+        asked = self._checker.asked
+        scope = self.auditor.scope
+        swept = self.report.swept
         try:
-            self._docket.review(scope, self._opened, self._checked_all and swept, swept and scope == WHOLE)
+            self._rechecker.review(scope, self._opened, self._checked_all and swept, swept and scope == WHOLE)
         finally:
             self.report.blocks_rechecked = self._checker.asked - asked
 
     def _remember(self) -> None:
         if self._keep:
-            self._keep(Memory(self._docket.to_keep(), dict(self._laps)))
+            self._keep(Memory(self._rechecker.to_keep(), dict(self._laps)))
 
     def _conclude(self) -> Report:
-        report, total, tally = self.report, self._checker.total, self.auditor.tally
-        report.findings, notes = self._docket.to_report(self.options.scope())
-        report.blocks_checked, report.blocks_excused = tally.proven + tally.failed, tally.excused
-        report.blocks_set_aside, report.pending = tally.set_aside, len(tally.pending)
-        report.proof_bytes, report.bytes_read = total(lambda t: t.proof_bytes), total(lambda t: t.bytes_read)
+        report = self.report
+        total = self._checker.total
+        tally = self.auditor.tally
+        report.findings, notes = self._rechecker.to_report(self.options.scope())
+        report.blocks_checked = tally.proven + tally.failed
+        report.blocks_excused = tally.excused
+        report.blocks_set_aside = tally.set_aside
+        report.pending = len(tally.pending)
+        report.proof_bytes = total(lambda t: t.proof_bytes)
+        report.bytes_read = total(lambda t: t.bytes_read)
         report.bytes_received = total(lambda t: t.reply_bytes) if self.auditor.channel.remote else report.bytes_read
         report.seconds = round(time.monotonic() - self._checker.started, 3)
         doubts = self._doubts if self._stopped else self._nothing_shown() + self._doubts
@@ -291,7 +314,9 @@ class Audit:
         return report
 
     def _nothing_shown(self) -> list[str]:
-        report, options, tally = self.report, self.options, self.auditor.tally
+        report = self.report
+        options = self.options
+        tally = self.auditor.tally
         if not report.objects:
             hint = " `pdpstore adopt` tracks what is already there." if report.untracked else ""
             where = "has a listed key" if options.keys else "has this prefix" if options.prefix else "is in the vault"
@@ -320,7 +345,7 @@ class Audit:
 def prepare(
     subject: Subject,
     home: Home | None,
-    options: Options,
+    options: AuditOptions,
     progress: Progress | None = None,
     *,
     site: str = "",
@@ -354,11 +379,12 @@ def prepare(
     )
 
 
-def failed(name: str, error: Error, options: Options, earlier: Sequence[OpenFinding] = ()) -> Report:
+def failed(name: str, error: Error, options: AuditOptions, earlier: Sequence[OpenFinding] = ()) -> Report:
     """The report of an audit that could not begin. What `earlier` ones found stays open."""
     found = [finding_of(error), *(one.dated() for one in within(options.scope(), earlier))]
     verdict: Verdict = "damaged" if any(finding.is_damage for finding in found) else "inconclusive"
-    started, scope = time_text(time.time()), options.scope_text()
+    started = time_text(time.time())
+    scope = options.scope_text()
     return Report(vault=name, verdict=verdict, damage_rate=options.damage, findings=found, started=started, scope=scope)
 
 
@@ -368,7 +394,7 @@ def local_subject(handle: Handle) -> Subject:
 
 
 def audit(
-    handle: Handle, options: Options, progress: Progress | None = None, provers: Sequence[Subject] = ()
+    handle: Handle, options: AuditOptions, progress: Progress | None = None, provers: Sequence[Subject] = ()
 ) -> Report:
     """Audit a vault on all its sites, and add the result to the home's history."""
     if not provers:

@@ -6,7 +6,7 @@ from pdpstore.records.codec import hashed
 from pdpstore.scheme.sampling import draw
 
 
-class Chance:
+class Seeds:
     """No seed tells anything of the next. A receipt gives the secret away, but only once the audit is over."""
 
     def __init__(self, secret: bytes | None = None) -> None:

@@ -17,7 +17,11 @@ if TYPE_CHECKING:
     from pdpstore.vault.connection import Connection
     from pdpstore.vault.handle import Handle
 
-DONE, DAMAGED, WRONG, UNSURE, INTERRUPTED = 0, 1, 2, 3, 130
+DONE = 0
+DAMAGED = 1
+WRONG = 2
+UNSURE = 3
+INTERRUPTED = 130
 EXIT_CODES = {"intact": DONE, "damaged": DAMAGED, "inconclusive": UNSURE}
 
 VaultPlace = Annotated[

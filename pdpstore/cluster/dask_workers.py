@@ -26,7 +26,7 @@ _RECOUNT_SECONDS = 5
 
 
 @dataclass(frozen=True)
-class Directions:
+class WorkerVault:
     """A vault and one head of it. Storage credentials are the worker's own."""
 
     key: VaultKey
@@ -37,15 +37,17 @@ class Directions:
     head: Pin
 
     @classmethod
-    def to(cls, handle: Handle, key: VaultKey, head: Pin) -> "Directions":
-        return cls(key, handle.place, handle.shelf.store.place, _endpoint(handle), handle.connection.profile, head)
+    def to(cls, handle: Handle, key: VaultKey, head: Pin) -> "WorkerVault":
+        return cls(
+            key, handle.place, handle.record_files.store.place, _endpoint(handle), handle.connection.profile, head
+        )
 
     def follow(self) -> tuple[Handle, View]:
         """A worker that sees something else is set up wrongly: that is no evidence against the host."""
         connection = Connection(None, self.endpoint_url, self.profile)
         handle = Handle(connection.open(self.place), connection.open(self.records), self.key, None, connection)
         with suppress(IntegrityError):
-            view = handle.ledger.view_at(self.head.number)
+            view = handle.log.view_at(self.head.number)
             if view.state.pin == self.head and _has_root(handle):
                 return handle, view
         raise UsageError(f"a worker does not see the vault at {self.place}: give each the same mounts and endpoint")
@@ -57,7 +59,7 @@ def _has_root(handle: Handle) -> bool:
 
 def reachable_by_others(handle: Handle) -> bool:
     """A caller's own client, or moto's mock of S3, exists only in this process."""
-    if handle.store.traits.local and handle.shelf.store.traits.local:
+    if handle.store.traits.local and handle.record_files.store.traits.local:
         return True
     mocked = "moto" in sys.modules and "://127.0.0.1:" not in (_endpoint(handle) or "")
     return handle.connection.client is None and not mocked

@@ -8,10 +8,10 @@ from functools import cached_property, lru_cache, partial
 
 from pdpstore.audit import journal, run
 from pdpstore.audit.auditor import Auditor
-from pdpstore.audit.options import Options
+from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.audit.subject import Subject
-from pdpstore.cluster.dask_workers import Directions, on_dask
+from pdpstore.cluster.dask_workers import WorkerVault, on_dask
 from pdpstore.errors import UsageError
 from pdpstore.log.reader import Pins
 from pdpstore.protocol.messages import Channel, Response, Route
@@ -20,7 +20,7 @@ from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import from_file
 from pdpstore.records.commits import Pin
 from pdpstore.util.process_pool import Workers
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle
 
 MAX_LANES = 64
@@ -28,7 +28,7 @@ MAX_LANES = 64
 _FEWEST_BLOCKS = 64
 
 
-def audit_full(handle: Handle, options: Options, scheduler: str, progress: run.Progress | None = None) -> Report:
+def audit_full(handle: Handle, options: AuditOptions, scheduler: str, progress: run.Progress | None = None) -> Report:
     """The same walk as a local `--full`, so either can resume the other."""
     if not options.full:
         raise UsageError("only a full audit runs on a cluster: add --full")
@@ -36,7 +36,8 @@ def audit_full(handle: Handle, options: Options, scheduler: str, progress: run.P
         raise UsageError("a vault on several sites cannot be audited on a cluster: leave out --scheduler")
     with on_dask(handle, scheduler, _forget_provers) as workers:
         channel = _ClusterChannel(handle, workers)
-        subject, auditor = Subject(handle.place, handle.key.owner, lambda: channel), partial(_WideAuditor, channel)
+        subject = Subject(handle.place, handle.key.owner, lambda: channel)
+        auditor = partial(_WideAuditor, channel)
         report = run.prepare(subject, handle.home, options, progress, auditor=auditor, lanes=channel.lanes).run()
     if handle.home:
         journal.record(handle.home, handle.vault, report, time.time())
@@ -49,7 +50,9 @@ class _ClusterChannel:
     remote = False
 
     def __init__(self, handle: Handle, workers: Workers) -> None:
-        self._handle, self._workers, self._here = handle, workers, Prover(handle)
+        self._handle = handle
+        self._workers = workers
+        self._here = Prover(handle)
         self._audit = secrets.token_bytes(16)
         self.lanes = min(2 * workers.slots() + 2, MAX_LANES)
         self.turn = threading.Lock()
@@ -57,8 +60,8 @@ class _ClusterChannel:
         self.shared = False
 
     @cached_property
-    def _directions(self) -> Directions:
-        return Directions.to(self._handle, self._here.handle.key, self._here.handle.ledger.view().state.pin)
+    def _directions(self) -> WorkerVault:
+        return WorkerVault.to(self._handle, self._here.handle.key, self._here.handle.log.view().state.pin)
 
     def exchange(self, route: Route, request: bytes) -> bytes:
         if not self.shared:
@@ -85,7 +88,8 @@ class _WideAuditor(Auditor):
     def challenge(self, count: int = 0, ranks: Sequence[int] = ()) -> dict[int, Pick]:
         if not ranks:
             return super().challenge(count)
-        cluster, ask = self._cluster, super().challenge
+        cluster = self._cluster
+        ask = super().challenge
         step = max(-(-len(ranks) // cluster.lanes), _FEWEST_BLOCKS)
 
         def ask_for(first: int) -> dict[int, Pick]:
@@ -94,19 +98,19 @@ class _WideAuditor(Auditor):
 
         cluster.shared = True
         try:
-            parts = in_parallel(ask_for, range(0, len(ranks), step), cluster.lanes)
+            parts = parallel_map(ask_for, range(0, len(ranks), step), cluster.lanes)
             return {rank: pick for part in parts for rank, pick in part.items()}
         finally:
             cluster.shared = False
 
 
 @lru_cache(maxsize=4)
-def _prover_at(directions: Directions, audit: bytes) -> Prover:
+def _prover_at(directions: WorkerVault, audit: bytes) -> Prover:
     """One for each audit, so that no earlier one's records answer for the host."""
     return Prover(directions.follow()[0])
 
 
-def _answer(directions: Directions, audit: bytes, challenge: bytes) -> bytes:
+def _answer(directions: WorkerVault, audit: bytes, challenge: bytes) -> bytes:
     return _prover_at(directions, audit).exchange("challenge", challenge)
 
 

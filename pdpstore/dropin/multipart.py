@@ -18,7 +18,7 @@ from pdpstore.records.entries import Entry, Extent
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.util.threads import ForkSafe
 from pdpstore.vault import delete
-from pdpstore.vault.match_object import Raced, holds, identify, raced, seems_to_be, settled, stat
+from pdpstore.vault.match_object import Raced, bytes_match, identify, raced, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import LONGEST_DEADLINE, deadline_for
 from pdpstore.vault.tag_stream import Tagging, discard_tables
 from pdpstore.vault.write import CHUNK, Write
@@ -68,10 +68,10 @@ class Tagged:
 
     def are_in(self, info: ObjectInfo) -> bool:
         """Read an object to see whether it holds just these bytes."""
-        return holds(self.write.handle, self.write.view, Entry(b"", 0, tuple(self.extents)), info)
+        return bytes_match(self.write.handle, self.write.view, Entry(b"", 0, tuple(self.extents)), info)
 
     def discard(self) -> None:
-        discard_tables(self.write.handle.shelf, self.fresh)
+        discard_tables(self.write.handle.record_files, self.fresh)
         self.fresh = []
 
 
@@ -160,7 +160,8 @@ def claimed(write: Write, part_count: int, refused: Callable[[Exception], bool])
 
 def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None], sizes: Sequence[int] | None) -> None:
     """Tag the parts of a completed object that nobody tagged here, and commit it."""
-    handle, tagged = write.handle, Tagged(write)
+    handle = write.handle
+    tagged = Tagged(write)
 
     def still_there(_: object = None) -> ObjectInfo:
         info = stat(handle, write.raw_key)
@@ -169,7 +170,8 @@ def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None],
         return replace(info, expires=completed.expires)
 
     try:
-        info, current = still_there(), handle.ledger.lookup(write.raw_key)[1]
+        info = still_there()
+        current = handle.log.lookup(write.raw_key)[1]
         completed = replace(completed, etag=info.etag)  # some stores complete an upload without giving one
         if current and seems_to_be(current.entry, info) and current.entry.version == info.version:
             return  # the same bytes as before, or a completion sent twice
@@ -181,7 +183,7 @@ def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None],
         write.publish(tagged.extents, still_there, refused=lambda error: isinstance(error, Raced))
     except Raced:
         tagged.discard()
-        if not settled(lambda: _was_overtaken(write)):
+        if not retry_if_raced(lambda: _was_overtaken(write)):
             raise Contested(
                 f"{write.key!r} changed before its parts could be tagged, and has no tags now: write it again",
                 write.key,
@@ -193,8 +195,8 @@ def _was_overtaken(write: Write) -> bool:
     info = stat(write.handle, write.raw_key)
     if info is None:
         return True
-    found = identify(write.handle, write.handle.ledger.view(), write.raw_key, info)
-    return found.entry is not None and (not found.rewritten or holds(write.handle, found.view, found.entry, info))
+    found = identify(write.handle, write.handle.log.view(), write.raw_key, info)
+    return found.entry is not None and (not found.rewritten or bytes_match(write.handle, found.view, found.entry, info))
 
 
 def _pieces(parts: Sequence[Part | None], sizes: Sequence[int] | None, total: int) -> list[Part | int]:

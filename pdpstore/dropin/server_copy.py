@@ -44,7 +44,8 @@ class Copy:
     tagged: Tagged
 
     def source_is_unchanged(self) -> bool:
-        now, then = self.source.stat(), self.info
+        now = self.source.stat()
+        then = self.info
         return now is not None and _identity(now) == _identity(then)
 
     def was_made_from_source(self, etag: str, source_version: str) -> bool:
@@ -54,10 +55,11 @@ class Copy:
         if etag and etag == self.info.etag:
             return True
         write = self.tagged.write
-        handle, ledger = write.handle, write.handle.ledger
+        handle = write.handle
+        log = write.handle.log
         # A copy onto itself has changed its own source, so only the log can tell of another writer.
         onto_itself = self.source.handle is handle and self.source.key == write.key
-        if onto_itself and not ledger.touched(write.raw_key, write.view, ledger.view()):
+        if onto_itself and not log.touched(write.raw_key, write.view, log.view()):
             return True
         return self.source_is_unchanged()
 

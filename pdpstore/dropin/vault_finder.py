@@ -9,9 +9,9 @@ from pdpstore.home.home import Home
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.operations import open_vault
 from pdpstore.records.stripes import is_spread
-from pdpstore.sites.leader import acting, note_sites
+from pdpstore.sites.leader import note_sites, via_leader
 from pdpstore.store import Store
-from pdpstore.util.threads import KeyLocks, Recent
+from pdpstore.util.threads import KeyLocks, LruCache
 from pdpstore.vault.connection import Connection, splits
 from pdpstore.vault.handle import Handle
 
@@ -39,16 +39,17 @@ class _Probe(NamedTuple):
     handle: Handle | None
 
 
-class Directory:
+class VaultFinder:
     def __init__(self, home: Home, connection: Connection) -> None:
-        self.home, self._connection = home, connection
+        self.home = home
+        self._connection = connection
         self._opening = KeyLocks()
         self.start_afresh()
 
     def start_afresh(self) -> None:
         self._handles: dict[str, Handle] = {}
-        self._probes: Recent[str, _Probe] = Recent(4096)
-        self._stand_ins: Recent[Handle, _Probe] = Recent(64)
+        self._probes: LruCache[str, _Probe] = LruCache(4096)
+        self._stand_ins: LruCache[Handle, _Probe] = LruCache(64)
 
     def store(self, bucket: str) -> Store:
         return self._connection.open(f"s3://{bucket}")
@@ -71,7 +72,7 @@ class Directory:
         try:
             return Readable(self._catch_up(found.handle), found.key, elsewhere=False)
         except Error:
-            other = acting(found.handle)
+            other = via_leader(found.handle)
         self._catch_up(other)
         if other is not found.handle:
             self._stand_ins.put(found.handle, _Probe(time.monotonic(), other))
@@ -85,9 +86,9 @@ class Directory:
 
     def _catch_up(self, handle: Handle) -> Handle:
         pins = self.home.pins(handle.vault)
-        view = handle.ledger.view(WARM_SECONDS)
+        view = handle.log.view(WARM_SECONDS)
         if any(pin.number > view.number for pin in pins):
-            view = handle.ledger.view()
+            view = handle.log.view()
         if is_spread(view.roster):
             raise _spread(handle)
         if view.roster.sites:

@@ -19,7 +19,7 @@ from pdpstore.records.stripes import is_spread
 from pdpstore.store import ObjectInfo, Upload
 from pdpstore.vault.block_map import BlockMap, corruption, verified
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import bad_ranges, block_map, identify, raced, settled, stat, unless_raced
+from pdpstore.vault.match_object import bad_ranges, block_map, identify, raced, retry_if_raced, stat, unless_raced
 from pdpstore.vault.pending_writes import outcomes, spends
 from pdpstore.vault.recover import roll_forward
 from pdpstore.vault.tag_stream import Tagging
@@ -82,15 +82,21 @@ class _Edit:
     def __init__(
         self, write: Write, at: int | None, removed: int | None, source: IO[bytes], progress: Progress | None
     ) -> None:
-        self._write, self._handle, self._key, self._name = write, write.handle, write.raw_key, write.key
-        self._source, self._progress, self._source_start = source, progress, source.tell()
+        self._write = write
+        self._handle = write.handle
+        self._key = write.raw_key
+        self._name = write.key
+        self._source = source
+        self._progress = progress
+        self._source_start = source.tell()
         self._added = max(source.seek(0, io.SEEK_END) - self._source_start, 0)
-        self._at, self._removed = at, self._added if removed is None else removed
+        self._at = at
+        self._removed = self._added if removed is None else removed
         self._lease = Lease(self._handle, self._key)
         self._read_whole: tuple[str, Entry] | None = None
 
     def carry_out(self) -> Edited:
-        size = settled(self._base).info.size
+        size = retry_if_raced(self._base).info.size
         span = self._span(size)  # before the claim, so that a wrong call leaves no trace
         if not span.removed and not span.added:
             return Edited(span, size, range(0))
@@ -104,11 +110,13 @@ class _Edit:
         raise Contested(f"others kept writing {self._name!r}, so it was not edited: try again", self._name)
 
     def _base(self) -> _Base:
-        handle, key, name = self._handle, self._key, self._name
+        handle = self._handle
+        key = self._key
+        name = self._name
         roll_forward(handle, key)
         info = stat(handle, key)
         try:
-            found = identify(handle, handle.ledger.view(WARM_SECONDS), key, info)
+            found = identify(handle, handle.log.view(WARM_SECONDS), key, info)
         except Contested:
             if roll_forward(handle, key):
                 raise raced(name) from None
@@ -138,8 +146,9 @@ class _Edit:
         """None if another write got in between."""
         with ExitStack() as ending:
             try:
-                base = settled(self._base)
-                span, self._write.view = self._span(base.info.size), base.view
+                base = retry_if_raced(self._base)
+                span = self._span(base.info.size)
+                self._write.view = base.view
                 size = base.info.size - span.removed + span.added
                 upload = self._handle.store.upload(self._name, size, like=base.info)
                 ending.callback(upload.abort)
@@ -160,7 +169,8 @@ class _Edit:
             self._lease.keep()
         self._copy(upload, base.info, end, blocks.size)
         upload.flush()
-        before, fresh = list(extents_within(blocks, 0, start)), [e for e in tagging.finish() if not e.run.parity]
+        before = list(extents_within(blocks, 0, start))
+        fresh = [e for e in tagging.finish() if not e.run.parity]
         first = sum(extent.run.blocks for extent in before)
         tagged = range(first, first + sum(extent.run.blocks for extent in fresh))
         return [*before, *fresh, *extents_within(blocks, end, blocks.size)], tagged
@@ -179,7 +189,8 @@ class _Edit:
         return both[: before[1] - before[0]], both[after[0] - start :]
 
     def _read(self, base: _Base, start: int, end: int) -> bytes:
-        handle, (first, last) = self._handle, base.blocks.cover(start, end)
+        handle = self._handle
+        (first, last) = base.blocks.cover(start, end)
         if not last:
             return b""
         try:
@@ -187,7 +198,7 @@ class _Edit:
                 unless_raced(handle, base.view, self._key, base.info),
                 handle.store.read(self._name, first, last, base.info.version) as reading,
             ):
-                sound = verified(handle.shelf, self._name, base.blocks.blocks(start, end), reading.read)
+                sound = verified(handle.record_files, self._name, base.blocks.blocks(start, end), reading.read)
                 return b"".join(data for _, data in sound)[start - first : end - first]
         except NotFound:
             raise raced(self._name) from None
@@ -220,7 +231,8 @@ class _Edit:
             nonlocal sent, stored
             self._lease.keep()
             sent = True
-            info, stored = upload.complete(), True
+            info = upload.complete()
+            stored = True
             return info
 
         try:
@@ -254,11 +266,12 @@ class _Edit:
 
     def _is_logged(self, base: _Base, extents: Sequence[Extent]) -> bool:
         """Whoever committed it, and whatever has been written since."""
-        handle, view = self._handle, self._handle.ledger.view()
+        handle = self._handle
+        view = self._handle.log.view()
         if is_spread(view.roster):  # it signs no record, so it is known by its new segments
             fresh = _segments(extents) - _segments(base.blocks.extents)
             now = view.get(self._key)
-            return now is not None and not fresh.isdisjoint(_segments(handle.shelf.extents(now.entry)))
+            return now is not None and not fresh.isdisjoint(_segments(handle.record_files.extents(now.entry)))
         since = outcomes(handle, view, self._key, base.view.number, view.number)
         return any(spends(outcome, self._write.attempt) for _, outcome in since)
 
@@ -274,7 +287,9 @@ class _BlockByBlock:
     """Makes each block a segment, whose tag then lies in the list of extents: audits have no table to fetch for it."""
 
     def __init__(self, write: Write, block_size: int) -> None:
-        self._write, self._block_size, self._data = write, block_size, b""
+        self._write = write
+        self._block_size = block_size
+        self._data = b""
 
     def feed(self, data: bytes) -> None:
         self._data += data

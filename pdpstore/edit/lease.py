@@ -25,21 +25,23 @@ class Lease:
     """In a folder the key's lock does this job, and dies with its holder, so nothing is committed there."""
 
     def __init__(self, handle: Handle, key: bytes) -> None:
-        self._handle, self._key = handle, key
+        self._handle = handle
+        self._key = key
         self._claim: Claim | None = None
         self._first_seen: dict[bytes, float] = {}
 
     def take(self) -> None:
         if self._handle.store.traits.local:
             return
-        began, pause = time.monotonic(), 0.02
+        began = time.monotonic()
+        pause = 0.02
         while not self._commit_claim(renewing=False):
             if time.monotonic() - began > MAX_WAIT_SECONDS:
                 name = key_text(self._key)
                 raise Contested(f"others have been editing {name!r} for an hour: try again later", name)
             time.sleep(random.uniform(pause, 2 * pause))
             pause = min(2 * pause, 0.5)
-            self._handle.ledger.view()
+            self._handle.log.view()
 
     def keep(self) -> None:
         """Return only while half of the lease is left. Raises `Raced` if it has gone to another editor."""
@@ -55,7 +57,8 @@ class Lease:
         self._claim = None
 
     def release(self) -> None:
-        claim, self._claim = self._claim, None
+        claim = self._claim
+        self._claim = None
         if claim:
             with suppress(StatusError):  # it lapses by itself
                 self._handle.commit(Proposal(lambda _: [Release(claim.key, claim.id)], frozenset([claim.key])))

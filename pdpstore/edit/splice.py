@@ -17,7 +17,8 @@ def window(blocks: BlockMap, span: Span) -> tuple[int, int]:
 
     This is what keeps short blocks from piling up. An edit that adds no more than a block tags at most three.
     """
-    starts, ends = _edges_before(blocks, span.at), _edges_after(blocks, span.at + span.removed)
+    starts = _edges_before(blocks, span.at)
+    ends = _edges_after(blocks, span.at + span.removed)
 
     def tagged(left: int, right: int) -> int:
         return -(-(ends[right] - starts[left] - span.removed + span.added) // blocks.block_size)
@@ -46,10 +47,12 @@ def extents_within(blocks: BlockMap, start: int, end: int) -> Iterator[Extent]:
     """The extents that hold a range which begins and ends at the edges of blocks."""
     for extent, offset in zip(blocks.extents, blocks.starts, strict=False):
         run = extent.run
-        first, last = max(start - offset, 0), min(end - offset, run.size)
+        first = max(start - offset, 0)
+        last = min(end - offset, run.size)
         if last - first == run.size:
             yield extent
         elif first < last:
-            skipped, count = first // blocks.block_size, -(-(last - first) // blocks.block_size)
+            skipped = first // blocks.block_size
+            count = -(-(last - first) // blocks.block_size)
             kept = structs.replace(run, first=run.first + skipped, blocks=count, size=last - first)
             yield structs.replace(extent, run=kept)

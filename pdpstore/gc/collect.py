@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 
 from pdpstore.errors import NoKey, RecordsDamaged, UsageError
-from pdpstore.gc.mark import Marking
+from pdpstore.gc.mark import LiveRecords
 from pdpstore.log.committer import Proposal
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import encode
 from pdpstore.records.commits import Change, Collect, Condemn
 from pdpstore.store import RECORDS, ObjectInfo, Store
-from pdpstore.util.threads import in_parallel, width_for
+from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault import recover
 from pdpstore.vault.commit_write import SHORTEST_GRACE, Condemned, condemned_paths
 from pdpstore.vault.compare_listing import large_set
@@ -73,11 +73,11 @@ def gc(
             "a grace period lasts from 1d to 10y, so that it outlasts every write: "
             "use --now when nothing else is using the vault"
         )
-    if not dry_run and not handle.writer(handle.ledger.view()).signer.may_checkpoint:
+    if not dry_run and not handle.writer(handle.log.view()).signer.may_checkpoint:
         raise NoKey("a guest cannot run gc: ask the owner or a member")
     if not dry_run:
         handle.replicate(thorough=True)  # a site that is behind needs what its own head names
-    run = _Run(handle, [handle.shelf.store, *handle.other_sites()], 0 if now else grace, dry_run, progress)
+    run = _Run(handle, [handle.record_files.store, *handle.other_sites()], 0 if now else grace, dry_run, progress)
     run.clear_leftovers()
     run.mark_and_sweep(condemning=True)
     if now and dry_run:
@@ -86,7 +86,8 @@ def gc(
     elif now and run.result.condemned.files:
         run.mark_and_sweep(condemning=False)
     if now:
-        run.result.condemned, run.result.due = Amount(), None
+        run.result.condemned = Amount()
+        run.result.due = None
     return run.result
 
 
@@ -94,17 +95,20 @@ class _Run:
     def __init__(
         self, handle: Handle, stores: list[Store], grace: float, dry_run: bool, progress: Callable[[int], None] | None
     ) -> None:
-        self._handle, self._stores, self._grace, self._dry_run = handle, stores, grace, dry_run
+        self._handle = handle
+        self._stores = stores
+        self._grace = grace
+        self._dry_run = dry_run
         self._progress = progress
         self.result = Collected()
 
     def clear_leftovers(self) -> None:
         """Intents and temporary files, which no commit can name and so need no condemning."""
         handle = self._handle
-        for info in handle.shelf.store.list(paths.PENDING):
-            file = next(handle.shelf.pending(info.key, 1), None)
+        for info in handle.record_files.store.list(paths.PENDING):
+            file = next(handle.record_files.pending(info.key, 1), None)
             if file is None or paths.pending(file.key, file.record.entry.attempt) != info.key:
-                self._delete(handle.shelf.store, filter(self._is_old, [info]))
+                self._delete(handle.record_files.store, filter(self._is_old, [info]))
             elif recover.is_abandoned(handle, file):
                 self.result.deleted.add(info)
                 if not self._dry_run:
@@ -113,7 +117,7 @@ class _Run:
             self._delete(store, filter(self._is_old, store.list(_TEMPORARY)))
 
     def mark_and_sweep(self, condemning: bool) -> None:
-        marking = Marking(self._handle, self._progress)
+        marking = LiveRecords(self._handle, self._progress)
         # Only what was due before the marking began: by then every write that might use it had landed.
         due = [c for c in marking.view.state.carried.condemned if c.after <= time.time() or not self._grace]
         with large_set(marking.names()) as is_needed:
@@ -146,7 +150,7 @@ class _Run:
                 store.delete(info.key)
             return info
 
-        for info in in_parallel(delete, infos, width_for(store)):
+        for info in parallel_map(delete, infos, width_for(store)):
             self.result.deleted.add(info)
 
     def _close(self, lists: Sequence[Condemn]) -> None:
@@ -173,9 +177,9 @@ class _Run:
             else:
                 self.result.left.add(info)
 
-    def _condemn(self, marking: Marking, unneeded: Iterator[ObjectInfo]) -> None:
+    def _condemn(self, marking: LiveRecords, unneeded: Iterator[ObjectInfo]) -> None:
         used_meanwhile: set[str] = set()
-        for _ in range(LISTS_AT_ONCE - len(self._handle.ledger.view().state.carried.condemned)):
+        for _ in range(LISTS_AT_ONCE - len(self._handle.log.view().state.carried.condemned)):
             infos = list(islice(unneeded, NAMES_IN_A_LIST))
             if infos and not self._dry_run:
                 self._commit_list(marking, infos, used_meanwhile)
@@ -186,8 +190,10 @@ class _Run:
             if _name_of(info.key) not in used_meanwhile:  # the listing may show this run's own lists
                 self.result.left.add(info)
 
-    def _commit_list(self, marking: Marking, infos: list[ObjectInfo], used_meanwhile: set[str]) -> None:
-        handle, seen, stored = self._handle, marking.view.number, dict[frozenset[str], bytes]()
+    def _commit_list(self, marking: LiveRecords, infos: list[ObjectInfo], used_meanwhile: set[str]) -> None:
+        handle = self._handle
+        seen = marking.view.number
+        stored = dict[frozenset[str], bytes]()
 
         def decide(view: View) -> list[Change]:
             used_meanwhile.update(marking.names_since(view))
@@ -195,7 +201,7 @@ class _Run:
             if doomed and doomed not in stored:
                 content = encode(Condemned(doomed, seen))
                 for store in self._stores:  # any site may come to lead, and its writers read the list
-                    stored[doomed] = Shelf(store).put_blob(content)
+                    stored[doomed] = RecordFiles(store).put_blob(content)
             return [Condemn(stored[doomed], int(time.time() + self._grace))] if doomed else []
 
         # With a signer it has a commit to itself, so no write beside it can use what it condemns.

@@ -13,7 +13,7 @@ from pdpstore.records.entries import Entry
 from pdpstore.repair.accept_log import LOST
 from pdpstore.store import ObjectInfo
 from pdpstore.teams import retag
-from pdpstore.util.threads import Recent, in_parallel, width_for
+from pdpstore.util.threads import LruCache, parallel_map, width_for
 from pdpstore.vault.compare_listing import compared, large_set
 from pdpstore.vault.delete import is_version
 from pdpstore.vault.handle import Handle
@@ -22,21 +22,22 @@ from pdpstore.vault.pending_writes import record_in
 from pdpstore.vault.recover import is_unlogged
 
 
-class Marking:
+class LiveRecords:
     """A write goes from announced to stored to committed. It is looked for in that order, and so cannot slip by."""
 
     def __init__(self, handle: Handle, progress: Callable[[int], None] | None = None) -> None:
-        self._handle, self._progress = handle, progress
-        self._versions: Recent[bytes, list[ObjectInfo]] = Recent(1024)
-        self.view = handle.ledger.view()
+        self._handle = handle
+        self._progress = progress
+        self._versions: LruCache[bytes, list[ObjectInfo]] = LruCache(1024)
+        self.view = handle.log.view()
         """The head up to which names have been given."""
 
     def names(self) -> Iterator[str]:
         """Raises if the records of a tracked object cannot be read, for then nothing is known to be unneeded."""
         handle = self._handle
-        for file in handle.shelf.pending():
+        for file in handle.record_files.pending():
             yield from self._if_readable(file.record.entry)
-        self.view = view = handle.ledger.view()
+        self.view = view = handle.log.view()
         yield from (name.hex() for name in view.catalogue.page_hashes())
         yield from (condemned.names.hex() for condemned in view.state.carried.condemned)
         for _, tracked in view.items():
@@ -44,14 +45,14 @@ class Marking:
         yield from self._of_unlogged_objects(view)
         yield from self._of_roster(view.state.head.roster)
         if retag.unmoved(view.state):  # a move is checked against the lists of extents from when its key was retired
-            yield from (info.key.removeprefix(paths.BLOBS) for info in handle.shelf.store.list(paths.BLOBS))
+            yield from (info.key.removeprefix(paths.BLOBS) for info in handle.record_files.store.list(paths.BLOBS))
         if not handle.store.traits.local:
             yield from self._of_older_versions(view)
-        yield from self.names_since(handle.ledger.view())
+        yield from self.names_since(handle.log.view())
 
     def names_since(self, later: View) -> Iterator[str]:
         """What the commits after `view` have brought."""
-        for commit, changes in self._handle.ledger.backwards(later, self.view.number + 1):
+        for commit, changes in self._handle.log.backwards(later, self.view.number + 1):
             if commit.header.roster.since == commit.header.number:
                 yield from self._of_roster(commit.header.roster)
             for change in changes:
@@ -66,22 +67,22 @@ class Marking:
     def _of_entry(self, entry: Entry) -> Iterator[str]:
         if entry.apart:
             yield entry.apart.page.hex()
-        yield from (extent.run.segment.hex() for extent in self._handle.shelf.extents(entry))
+        yield from (extent.run.segment.hex() for extent in self._handle.record_files.extents(entry))
 
     def _if_readable(self, entry: Entry) -> Iterator[str]:
         with suppress(RecordsDamaged):
             yield from self._of_entry(entry)
 
     def _of_roster(self, name: RosterName) -> Iterator[str]:
-        roster = trust.open_roster(self._handle.key.owner, self._handle.shelf.roster(name), name)
+        roster = trust.open_roster(self._handle.key.owner, self._handle.record_files.roster(name), name)
         yield from (basis.powers.hex() for basis in roster.bases)
-        yield from (blob.hex() for blob in member_secrets.blob_names(self._handle.shelf, roster))
+        yield from (blob.hex() for blob in member_secrets.blob_names(self._handle.record_files, roster))
 
     def _of_unlogged_objects(self, view: View) -> Iterator[str]:
         handle = self._handle
         if handle.store.traits.metadata_room:
             keys = (pair[0] for pair in compared(handle, view, progress=self._progress) if is_unlogged(pair))
-            for info in in_parallel(lambda key: stat(handle, key), keys, width_for(handle.store)):
+            for info in parallel_map(lambda key: stat(handle, key), keys, width_for(handle.store)):
                 yield from self._of_carried(info)
 
     def _of_carried(self, info: ObjectInfo | None) -> Iterator[str]:
@@ -90,7 +91,9 @@ class Marking:
 
     def _of_older_versions(self, view: View) -> Iterator[str]:
         """Deleting a version brings an older one back. Only the log says which keys may have any."""
-        files = (info.key for prefix in (paths.TABLES, paths.BLOBS) for info in self._handle.shelf.store.list(prefix))
+        files = (
+            info.key for prefix in (paths.TABLES, paths.BLOBS) for info in self._handle.record_files.store.list(prefix)
+        )
         versioned = False
         with large_set(files) as is_stored:
             for change in self._changes_newest_first(view):
@@ -103,26 +106,28 @@ class Marking:
                         yield from self._of_versions(change)
 
     def _changes_newest_first(self, view: View) -> Iterator[Change]:
-        shelf, unread = self._handle.shelf, view.number
+        record_files = self._handle.record_files
+        unread = view.number
         try:
-            for commit, changes in self._handle.ledger.backwards(view):
+            for commit, changes in self._handle.log.backwards(view):
                 unread = commit.header.number - 1
                 yield from changes
         except RecordsDamaged:
-            if shelf.commit_file(unread) != LOST:
+            if record_files.commit_file(unread) != LOST:
                 raise
             # The chain is broken at an accepted loss. What lies before it can only spare files, so it needs no proof.
             for number in range(unread - 1, -1, -1):
-                if shelf.commit_file(number) != LOST:
-                    yield from changes_of(shelf.commit(number))
+                if record_files.commit_file(number) != LOST:
+                    yield from changes_of(record_files.commit(number))
 
     def _of_versions(self, change: Put | Supersede) -> Iterator[str]:
-        handle, key = self._handle, change.key
+        handle = self._handle
+        key = change.key
         stored = self._versions.peek(key)
         if stored is None:
             stored = self._versions.put(key, list(handle.store.versions(key_text(key))))
             # A version whose write lost a race, or died, has only the record that it carries.
-            for info in in_parallel(lambda old: stat(handle, key, old.version), stored, width_for(handle.store)):
+            for info in parallel_map(lambda old: stat(handle, key, old.version), stored, width_for(handle.store)):
                 yield from self._of_carried(info)
         if isinstance(change, Put) and any(is_version(change.entry, info) for info in stored):
             yield from self._if_readable(change.entry)
@@ -130,5 +135,6 @@ class Marking:
 
 def _named_by(put: Put) -> list[str]:
     """Those that an entry names itself, with no list of extents to load."""
-    apart, extents = put.entry.apart, put.entry.extents
+    apart = put.entry.apart
+    extents = put.entry.extents
     return [paths.blob(apart.page)] if apart else [paths.table(extent.run.segment) for extent in extents]

@@ -8,7 +8,7 @@ from pdpstore.records import trust
 from pdpstore.records.commits import Change, Commit, PublicCommit, Put, RosterName, made_public
 from pdpstore.records.roster import Roster
 from pdpstore.records.signatures import GROUP, NODES, Signature
-from pdpstore.util.threads import Recent
+from pdpstore.util.threads import LruCache
 from pdpstore.vault.handle import Handle
 
 
@@ -30,8 +30,8 @@ class Authors:
 
     def __init__(self, handle: Handle) -> None:
         self._handle = handle
-        self._rosters: Recent[RosterName, Roster] = Recent(8)
-        self._commits: Recent[tuple[int, Signature], Signed] = Recent(8)
+        self._rosters: LruCache[RosterName, Roster] = LruCache(8)
+        self._commits: LruCache[tuple[int, Signature], Signed] = LruCache(8)
 
     def name(self, commit: Commit, change: Change | None = None) -> str:
         return self.signed(commit, change).name
@@ -51,11 +51,14 @@ class Authors:
         return Signed(committed.roster, message, record.signature)
 
     def _verified(self, commit: Commit) -> Signed:
-        header, owner, shelf = commit.header, self._handle.key.owner, self._handle.shelf
+        header = commit.header
+        owner = self._handle.key.owner
+        record_files = self._handle.record_files
         roster = self._rosters.get(
-            header.roster, lambda: trust.open_roster(owner, shelf.roster(header.roster), header.roster)
+            header.roster, lambda: trust.open_roster(owner, record_files.roster(header.roster), header.roster)
         )
-        message, what = trust.commit_message(owner, header), f"commit {header.number}"
+        message = trust.commit_message(owner, header)
+        what = f"commit {header.number}"
         if commit.signature.signer == NODES:
             trust.check_quorum(roster, PublicCommit(header, commit.signature, made_public(changes_of(commit))), what)
         else:

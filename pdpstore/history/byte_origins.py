@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pdpstore.errors import NotFound, RecordsDamaged
 from pdpstore.history.authors import Authors, Signed
-from pdpstore.log.reader import Ledger
+from pdpstore.log.reader import LogReader
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Commit, Put, Remove
@@ -43,7 +43,8 @@ class _Piece(NamedTuple):
 
 def origins(handle: Handle, view: View, key: bytes, number: int) -> list[Origin]:
     """For the version that commit `number` wrote. A block belongs to whoever tagged it, so an edit owns its edges."""
-    authors, history = Authors(handle), versions(handle.ledger, view, key, number)
+    authors = Authors(handle)
+    history = versions(handle.log, view, key, number)
     version = next(history, None)
     if version is None or version.commit.header.number != number:
         raise NotFound(f"commit {number} of {handle.place} does not write {key_text(key)!r}")
@@ -54,20 +55,24 @@ def origins(handle: Handle, view: View, key: bytes, number: int) -> list[Origin]
             f"the catalogue gives {key_text(key)!r} other bytes than commit {number} wrote: a writer has altered it",
             key_text(key),
         )
-    pieces, exact, found = [_Piece(0, version.put.entry.size, 0)], True, list[Origin]()
+    pieces = [_Piece(0, version.put.entry.size, 0)]
+    exact = True
+    found = list[Origin]()
     while version and pieces:
-        signed, put = authors.signed(version.commit, version.put), version.put
+        signed = authors.signed(version.commit, version.put)
+        put = version.put
         builds = put.how in _BUILD_ON_THE_LAST or (put.rolled_forward and put.rolled_forward.replaces)
         earlier = next(history, None) if builds and put.entry.size else None
         kept, checked = _kept(handle, view, put, earlier.put.entry, signed) if earlier else ([], True)
         fresh, pieces = _split(pieces, kept)
         found += [Origin(start, end, version, signed, exact) for start, end in fresh]
-        version, exact = earlier, exact and checked  # what a writer owns up to needs no check
+        version = earlier
+        exact = exact and checked  # what a writer owns up to needs no check
     return _joined(sorted(found, key=lambda origin: origin.start))
 
 
-def versions(ledger: Ledger, view: View, key: bytes, last: int) -> Iterator[Version]:
-    for commit, changes in ledger.backwards(view, 0, last):
+def versions(log: LogReader, view: View, key: bytes, last: int) -> Iterator[Version]:
+    for commit, changes in log.backwards(view, 0, last):
         for change in reversed(changes):
             if isinstance(change, Remove) and change.key == key:
                 return
@@ -78,7 +83,8 @@ def versions(ledger: Ledger, view: View, key: bytes, last: int) -> Iterator[Vers
 
 def _kept(handle: Handle, view: View, put: Put, earlier: Entry, signed: Signed) -> tuple[list[_Piece], bool]:
     """The bytes that a write took over from the version before, and whether the extents bear that out."""
-    size, span = put.entry.size, put.span
+    size = put.entry.size
+    span = put.span
     if _same_blocks(put.entry, earlier):
         return [_Piece(0, size, 0)], True
     if size == earlier.size and put.how == "retag" and signed.signature.signer == OWNER:
@@ -116,7 +122,8 @@ def _shared(later: Sequence[tuple[object, _Piece]], earlier: Sequence[tuple[obje
     for segment, piece in later:
         done = piece.at
         for old in before.get(segment, ()):
-            low, high = max(done, old.at), min(piece.at + piece.end - piece.start, old.at + old.end - old.start)
+            low = max(done, old.at)
+            high = min(piece.at + piece.end - piece.start, old.at + old.end - old.start)
             if low < high:
                 yield _Piece(piece.start + low - piece.at, piece.start + high - piece.at, old.start + low - old.at)
                 done = high
@@ -124,14 +131,19 @@ def _shared(later: Sequence[tuple[object, _Piece]], earlier: Sequence[tuple[obje
 
 def _split(pieces: Sequence[_Piece], kept: Sequence[_Piece]) -> tuple[list[tuple[int, int]], list[_Piece]]:
     """The ranges that this version brought, and the rest as pieces of the version before."""
-    fresh, older, ends = [], [], [piece.end for piece in kept]
+    fresh = []
+    older = []
+    ends = [piece.end for piece in kept]
     for start, end, at in pieces:
-        shift, index = start - at, bisect_right(ends, at)
+        shift = start - at
+        index = bisect_right(ends, at)
         while index < len(kept) and kept[index].start + shift < end:
-            low, high = max(start, kept[index].start + shift), min(end, kept[index].end + shift)
+            low = max(start, kept[index].start + shift)
+            high = min(end, kept[index].end + shift)
             fresh += [(start, low)] if start < low else []
             older += [_Piece(low, high, kept[index].at + low - shift - kept[index].start)] if low < high else []
-            start, index = high, index + 1
+            start = high
+            index = index + 1
         fresh += [(start, end)] if start < end or not end else []
     return fresh, older
 

@@ -84,7 +84,7 @@ class Filter:
 def events(handle: Handle, wanted: Filter) -> Iterator[Event]:
     """Newest first. Each is in the history of the pin, and its signature is checked, before it is given."""
     authors = Authors(handle)
-    for commit, changes in handle.ledger.backwards(handle.ledger.view()):
+    for commit, changes in handle.log.backwards(handle.log.view()):
         concerned = [c for c in changes if not wanted.key or (not isinstance(c, VaultChange) and wanted.covers(c.key))]
         found = [] if wanted.key else list(_events_of_header(authors, commit))
         found += (_event_of(authors, commit, change) for change in concerned)
@@ -96,7 +96,8 @@ def _blank(authors: Authors, commit: Commit) -> Event:
 
 
 def _events_of_header(authors: Authors, commit: Commit) -> Iterator[Event]:
-    header, blank = commit.header, _blank(authors, commit)
+    header = commit.header
+    blank = _blank(authors, commit)
     if header.number == 0:
         yield replace(blank, action="init")
     elif header.roster.since == header.number:
@@ -121,10 +122,12 @@ def _members_text(roster: Roster) -> str:
 
 
 def _put_event(blank: Event, put: Put) -> Event:
-    size, span = put.entry.size, put.span
+    size = put.entry.size
+    span = put.span
     event = replace(blank, action=put.how, key=key_text(put.key), size=size)
     if span:
-        ranges, removed = _range(span.at, span.added), _range(span.at, span.removed)
+        ranges = _range(span.at, span.added)
+        removed = _range(span.at, span.removed)
         return replace(event, action="edit" if put.rolled_forward else _kind_of(span), ranges=ranges, removed=removed)
     return event if put.how in ("retag", "repair") else replace(event, ranges=_range(0, size))
 

@@ -26,12 +26,15 @@ class Replayed:
 def replay(handle: Handle, progress: Callable[[int, int], None] | None = None) -> Replayed:
     """Raises an `IntegrityError` at the first commit that is missing, wrongly signed, or does not follow."""
     handle = handle.fresh()
-    head = handle.ledger.view()
-    view, replayed = _at_start(handle, handle.shelf.commit(0)), Replayed(str(head.state.pin))
+    head = handle.log.view()
+    view = _at_start(handle, handle.record_files.commit(0))
+    replayed = Replayed(str(head.state.pin))
     with tempfile.TemporaryDirectory(prefix="pdpstore-") as folder:
         catalogue = _RebuiltCatalogue(Path(folder))
-        for commit in handle.shelf.commits(range(1, head.number + 1)):
-            header, changes, before = commit.header, changes_of(commit), view
+        for commit in handle.record_files.commits(range(1, head.number + 1)):
+            header = commit.header
+            changes = changes_of(commit)
+            before = view
             view = view.advanced(commit, changes)
             for change in changes:
                 if isinstance(change, Put) and (record := change.rolled_forward):
@@ -50,7 +53,7 @@ def replay(handle: Handle, progress: Callable[[int, int], None] | None = None) -
 
 
 def _at_start(handle: Handle, first: Commit) -> View:
-    view = View.at_checkpoint(handle.shelf, handle.key.owner, first)
+    view = View.at_checkpoint(handle.record_files, handle.key.owner, first)
     if changes_of(first) or view.state.checkpoint != Checkpoint(EMPTY, None):
         raise RecordsDamaged("commit 0 does not begin an empty vault")
     return view

@@ -16,7 +16,7 @@ from pdpstore.records.commits import Pin
 from pdpstore.records.roster import MAX_SITES
 from pdpstore.records.signatures import Ed25519Signature, PublicKey, SigningKey
 from pdpstore.util.text import read_text
-from pdpstore.util.threads import KeyLocks, Recent
+from pdpstore.util.threads import KeyLocks, LruCache
 
 # Bytes, because a folder's name need not be UTF-8.
 Place = Annotated[bytes, Meta(max_length=8192)]
@@ -116,7 +116,8 @@ class Secret(Fields, frozen=True, tag=0):
     def identity(self) -> PublicIdentity:
         from pdpstore.scheme import group_signatures
 
-        key, exchange = self.signing_key(), self.exchange_key().public_key().public_bytes_raw()
+        key = self.signing_key()
+        exchange = self.exchange_key().public_key().public_bytes_raw()
         request = group_signatures.join_request(self.group_secret(), key.public + exchange)
         signature = key.sign(labelled(b"identity", key.public + exchange + request))
         return PublicIdentity(key.public, exchange, request, signature)
@@ -127,7 +128,8 @@ class Secret(Fields, frozen=True, tag=0):
     def under(self, passphrase: str | None) -> "Secret | Locked":
         if passphrase is None:
             return self
-        salt, cost = secrets.token_bytes(16), passphrases.COST
+        salt = secrets.token_bytes(16)
+        cost = passphrases.COST
         box = sealed_boxes.encrypt(passphrases.stretched(passphrase, salt, cost), b"locked key", self.public, self)
         return Locked(self.public, salt, cost, box)
 
@@ -153,7 +155,7 @@ class Locked(Fields, frozen=True, tag=1):
 
 
 _asking = KeyLocks()
-_unlocked: Recent[tuple[Locked, str | None], Secret] = Recent(256)
+_unlocked: LruCache[tuple[Locked, str | None], Secret] = LruCache(256)
 
 
 class VaultKey(Fields, frozen=True):

@@ -9,7 +9,8 @@ from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
 
 from pdpstore.errors import NoKey, UsageError
 
-PRESENT, NEW = "PDPSTORE_PASSPHRASE", "PDPSTORE_NEW_PASSPHRASE"
+PRESENT = "PDPSTORE_PASSPHRASE"
+NEW = "PDPSTORE_NEW_PASSPHRASE"
 
 COST = 17
 """scrypt's N is 2 to this power: 128 MiB."""

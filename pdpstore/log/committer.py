@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from pdpstore.errors import AlreadyExists, Contested, Denied, LimitError, NoCreateIfAbsent, RecordsDamaged, StoreWarning
 from pdpstore.log.drafts import Draft, draft_commit
-from pdpstore.log.reader import WARM_SECONDS, Ledger
+from pdpstore.log.reader import WARM_SECONDS, LogReader
 from pdpstore.log.signers import Signer
 from pdpstore.log.view import View
 from pdpstore.records import paths, trust
@@ -52,13 +52,15 @@ def honours_create_if_absent(store: Store) -> bool:
 class Committer(ForkSafe):
     def __init__(
         self,
-        ledger: Ledger,
+        log: LogReader,
         signer_for: Callable[[View], Signer],
         exclusive: Callable[[], AbstractContextManager[None]],
     ) -> None:
         super().__init__()
-        self._ledger, self._signer_for, self._exclusive = ledger, signer_for, exclusive
-        self._store = ledger.shelf.store
+        self._log = log
+        self._signer_for = signer_for
+        self._exclusive = exclusive
+        self._store = log.record_files.store
         self._saw_version = self._unsafe = False
         self._knows_store = self._store.traits.local
 
@@ -101,7 +103,8 @@ class Committer(ForkSafe):
             if proposal._outcome is not None:
                 return []
             self._busy = True
-            batch, keys = [self._queue[0]], set(self._queue[0].keys)
+            batch = [self._queue[0]]
+            keys = set(self._queue[0].keys)
             for other in self._queue[1:] if batch[0].signer is None else ():
                 fits = len(batch) < _SHARED_BY_AT_MOST and len(keys) + len(other.keys) <= MAX_CHANGES // 4
                 if fits and other.signer is None and keys.isdisjoint(other.keys):
@@ -127,7 +130,7 @@ class Committer(ForkSafe):
                 self._turn.notify_all()
 
     def _commit_batch(self, batch: list[Proposal]) -> None:
-        view = self._ledger.view(0 if self._store.traits.local else WARM_SECONDS)
+        view = self._log.view(0 if self._store.traits.local else WARM_SECONDS)
         if not (self._knows_store or view.roster.single_writer):
             # No reply has shown whether versions are kept, and the commit's own would come too late.
             with suppress(Denied):  # the commit is refused too, or its reply tells
@@ -136,7 +139,7 @@ class Committer(ForkSafe):
         for race in range(MAX_RACES):
             careful = self._unsafe or view.roster.single_writer
             with self._exclusive() if careful else nullcontext():
-                view = self._ledger.view() if careful else view
+                view = self._log.view() if careful else view
                 try:
                     draft = self._draft(view, batch)
                     if draft is None or self._append(draft, careful):
@@ -146,7 +149,7 @@ class Committer(ForkSafe):
                     if not self._is_behind(view):
                         raise
             time.sleep(random.uniform(0, min(0.002 * race, 0.05)))
-            view = self._ledger.view()
+            view = self._log.view()
         raise Contested(f"other writers won {MAX_RACES} races for the log: try again, then run `pdpstore sync`")
 
     def _draft(self, view: View, batch: list[Proposal]) -> Draft | None:
@@ -163,7 +166,8 @@ class Committer(ForkSafe):
         live = [proposal for proposal in batch if proposal._outcome is None]
         if not live:
             return None
-        signer, amend = live[0].signer or self._signer_for(view), live[0].amend
+        signer = live[0].signer or self._signer_for(view)
+        amend = live[0].amend
         checkpoint = signer.may_checkpoint and any(proposal.checkpoint for proposal in live)
         if not changes and amend is None and not (checkpoint and view.tail):
             return None
@@ -175,18 +179,20 @@ class Committer(ForkSafe):
 
     def _is_behind(self, view: View) -> bool:
         """Then a record that is missed may be one that `gc` has rightly taken."""
-        return self._ledger.view().number > view.number
+        return self._log.view().number > view.number
 
     def _append(self, draft: Draft, careful: bool) -> bool:
-        shelf, number, file = self._ledger.shelf, draft.view.number, draft.file
-        draft.store_dependencies(shelf)
+        record_files = self._log.record_files
+        number = draft.view.number
+        file = draft.file
+        draft.store_dependencies(record_files)
         try:
             self.saw_reply(self._store.write(paths.commit(number), file, if_absent=not careful))
-            won = not careful or shelf.commit_file(number) == file
+            won = not careful or record_files.commit_file(number) == file
         except AlreadyExists:
-            won = shelf.commit_file(number) == file  # a retry may have met its own first attempt
+            won = record_files.commit_file(number) == file  # a retry may have met its own first attempt
         if won:
-            self._ledger.committed(draft.view, draft.changes)
+            self._log.committed(draft.view, draft.changes)
         return won
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from msgspec import structs
 
 from pdpstore.errors import LimitError, RecordsDamaged
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.signers import Signer
 from pdpstore.log.view import View, changes_of, entries_set_by
 from pdpstore.records import mountain_range, paths, signatures, trust
@@ -45,26 +45,31 @@ class Draft:
     pages: dict[bytes, bytes]
     roster: SignedRoster | None
 
-    def store_dependencies(self, shelf: Shelf) -> None:
-        shelf.put_pages(self.pages)
+    def store_dependencies(self, record_files: RecordFiles) -> None:
+        record_files.put_pages(self.pages)
         if self.roster is not None:
-            shelf.store.write(paths.roster(self.commit.header.roster), to_file(self.roster))
+            record_files.store.write(paths.roster(self.commit.header.roster), to_file(self.roster))
 
 
 def draft_commit(
     view: View, changes: Sequence[Change], signer: Signer, checkpoint: bool, roster: Roster | None, decided: float = 0
 ) -> Draft:
-    state, number, now = view.state, view.number + 1, int(decided or time.time())
-    public, body = made_public(changes), encode(Body(tuple(changes)))
+    state = view.state
+    number = view.number + 1
+    now = int(decided or time.time())
+    public = made_public(changes)
+    body = encode(Body(tuple(changes)))
     carried = state.carried.after(public)
     if len(carried.claims) > MAX_CLAIMS:
         raise LimitError(_TOO_MUCH)
-    signed, roster_name = None, state.head.roster
+    signed = None
+    roster_name = state.head.roster
     if roster is not None:
         roster = structs.replace(roster, serial=state.roster.serial + 1, since=number, peaks=state.peaks)
         signed, roster_name = sign_roster(state.owner, roster, signer)
     due = len(view.tail) + 1 >= CHECKPOINT_COMMITS or state.tail_changes + len(changes) >= CHECKPOINT_CHANGES
-    new_root, pages = None, dict[bytes, bytes]()
+    new_root = None
+    pages = dict[bytes, bytes]()
     if signer.may_checkpoint and (checkpoint or due or signed):
         top, pages = view.catalogue.updated({**view.recent, **entries_set_by(changes, number, now, signer.id)}, number)
         new_root = carried.checkpoint(top.summary, top.value) if top else carried.checkpoint(EMPTY, None)

@@ -9,10 +9,10 @@ from msgspec import Meta, structs
 from pdpstore.errors import NoKey
 from pdpstore.home import sealed_boxes
 from pdpstore.home.keys import Badge, PublicIdentity, Scalar, Secret
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.records.codec import Count, Fields, Hash, Id, Index, Text, decode, encode
 from pdpstore.records.roster import MAX_MEMBERS, MAX_TAG_KEYS, Roster
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 
 PAGE_SEATS = 128
 
@@ -78,18 +78,20 @@ def make_seat(owner: Secret, holder: Holder, allowance: Allowance | None) -> Sea
     )
 
 
-def holders(shelf: Shelf, roster: Roster, owner: Secret) -> dict[int, Holder]:
+def holders(record_files: RecordFiles, roster: Roster, owner: Secret) -> dict[int, Holder]:
     """By seat, from 1: in a vault that is not anonymous, that is the position in the roster."""
-    pages = in_parallel(lambda name: _page(shelf, name), _annex(shelf, roster).pages, shelf.width)
-    seats, key = (seat for page in pages for seat in page), owner.derive(b"annex key")
+    pages = parallel_map(lambda name: _page(record_files, name), _annex(record_files, roster).pages, record_files.width)
+    seats = (seat for page in pages for seat in page)
+    key = owner.derive(b"annex key")
     return {
         number: sealed_boxes.decrypt(key, b"holder", b"", seat.holder, Holder) for number, seat in enumerate(seats, 1)
     }
 
 
-def allowance(shelf: Shelf, roster: Roster, badge: Badge) -> Allowance:
-    names, (page, row) = _annex(shelf, roster).pages, divmod(badge.seat - 1, PAGE_SEATS)
-    for seat in _page(shelf, names[page])[row : row + 1] if 0 <= page < len(names) else ():
+def allowance(record_files: RecordFiles, roster: Roster, badge: Badge) -> Allowance:
+    names = _annex(record_files, roster).pages
+    (page, row) = divmod(badge.seat - 1, PAGE_SEATS)
+    for seat in _page(record_files, names[page])[row : row + 1] if 0 <= page < len(names) else ():
         if not seat.allowance:
             raise NoKey("the owner has revoked this member, which can now only read and audit: ask to be added again")
         try:
@@ -99,46 +101,49 @@ def allowance(shelf: Shelf, roster: Roster, badge: Badge) -> Allowance:
     raise NoKey("the vault's roster does not have this member: ask the owner to run `pdpstore member add`")
 
 
-def with_seats(shelf: Shelf, roster: Roster, seats: Mapping[int, Seat]) -> bytes | None:
+def with_seats(record_files: RecordFiles, roster: Roster, seats: Mapping[int, Seat]) -> bytes | None:
     """Store the annex with these seats replaced or added, and give its name."""
-    before = _annex(shelf, roster)
-    names, changed = list(before.pages), dict[int, dict[int, Seat]]()
+    before = _annex(record_files, roster)
+    names = list(before.pages)
+    changed = dict[int, dict[int, Seat]]()
     for number, seat in sorted(seats.items()):
         page, row = divmod(number - 1, PAGE_SEATS)
         changed.setdefault(page, {})[row] = seat
     for page, rows in changed.items():
-        kept = dict(enumerate(_page(shelf, names[page]))) if page < len(names) else {}
-        names[page : page + 1] = [shelf.put_blob(encode(Page(secrets.token_bytes(16), tuple((kept | rows).values()))))]
-    return shelf.put_blob(encode(Annex(tuple(names), before.retired))) if changed else roster.annex
+        kept = dict(enumerate(_page(record_files, names[page]))) if page < len(names) else {}
+        names[page : page + 1] = [
+            record_files.put_blob(encode(Page(secrets.token_bytes(16), tuple((kept | rows).values()))))
+        ]
+    return record_files.put_blob(encode(Annex(tuple(names), before.retired))) if changed else roster.annex
 
 
-def retirements(shelf: Shelf, roster: Roster) -> dict[int, int]:
-    return dict(_annex(shelf, roster).retired)
+def retirements(record_files: RecordFiles, roster: Roster) -> dict[int, int]:
+    return dict(_annex(record_files, roster).retired)
 
 
-def with_retirements(shelf: Shelf, before: Roster, roster: Roster, number: int) -> Roster:
+def with_retirements(record_files: RecordFiles, before: Roster, roster: Roster, number: int) -> Roster:
     """The roster that is to follow `before` at this commit, with the keys that it retires noted in its annex."""
     retired = _retired_keys(roster) - _retired_keys(before)
     if not retired:
         return roster
-    annex = _annex(shelf, roster)
+    annex = _annex(record_files, roster)
     noted = Annex(annex.pages, (*annex.retired, *((tag_key, number) for tag_key in sorted(retired))))
-    return structs.replace(roster, annex=shelf.put_blob(encode(noted)))
+    return structs.replace(roster, annex=record_files.put_blob(encode(noted)))
 
 
 def _retired_keys(roster: Roster) -> set[int]:
     return {index for index, key in enumerate(roster.tag_keys) if key.heir is not None}
 
 
-def blob_names(shelf: Shelf, roster: Roster) -> list[bytes]:
+def blob_names(record_files: RecordFiles, roster: Roster) -> list[bytes]:
     """The blobs that a roster's writers and nodes need, besides the bases' powers."""
     mandates = [key.delegation.mandate for key in roster.tag_keys if key.delegation]
-    return [*filter(None, [roster.annex]), *_annex(shelf, roster).pages, *mandates]
+    return [*filter(None, [roster.annex]), *_annex(record_files, roster).pages, *mandates]
 
 
-def _annex(shelf: Shelf, roster: Roster) -> Annex:
-    return decode(shelf.blob(roster.annex), Annex, "the roster's annex") if roster.annex else Annex()
+def _annex(record_files: RecordFiles, roster: Roster) -> Annex:
+    return decode(record_files.blob(roster.annex), Annex, "the roster's annex") if roster.annex else Annex()
 
 
-def _page(shelf: Shelf, name: bytes) -> tuple[Seat, ...]:
-    return decode(shelf.blob(name), Page, "a page of the roster's annex").seats
+def _page(record_files: RecordFiles, name: bytes) -> tuple[Seat, ...]:
+    return decode(record_files.blob(name), Page, "a page of the roster's annex").seats

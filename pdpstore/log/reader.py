@@ -8,7 +8,7 @@ from itertools import chain
 from typing import NamedTuple, Protocol
 
 from pdpstore.errors import Denied, IntegrityError, NotFound, RecordsDamaged, RolledBack
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.view import View, changes_of
 from pdpstore.records import mountain_range, paths, trust
 from pdpstore.records.catalogue import Tracked
@@ -47,10 +47,13 @@ class _Seen(NamedTuple):
     keys: frozenset[bytes] | None
 
 
-class Ledger(ForkSafe):
-    def __init__(self, shelf: Shelf, owner: bytes, pins: Pins) -> None:
+class LogReader(ForkSafe):
+    def __init__(self, record_files: RecordFiles, owner: bytes, pins: Pins) -> None:
         super().__init__()
-        self.shelf, self.owner, self.vault, self._pins = shelf, owner, vault_id(owner), pins
+        self.record_files = record_files
+        self.owner = owner
+        self.vault = vault_id(owner)
+        self._pins = pins
         self._view: View | None = None
         self._seen: dict[int, _Seen] = {}
         self._pins_met: Sequence[Pin] = ()
@@ -111,23 +114,23 @@ class Ledger(ForkSafe):
 
     def _newest(self) -> int:
         view = self._view
-        if view is not None and self.shelf.store.traits.local and self._has(view.number):
+        if view is not None and self.record_files.store.traits.local and self._has(view.number):
             # A folder would have to list its whole log to find the first name.
             number = view.number
             while self._has(number + 1):
                 number += 1
             return number
-        newest = self.shelf.newest_commit()
+        newest = self.record_files.newest_commit()
         if newest is None:
             raise RecordsDamaged(
-                f"the records of the vault at {self.shelf.store.place} are gone: restore .pdpstore/, "
+                f"the records of the vault at {self.record_files.store.place} are gone: restore .pdpstore/, "
                 "or run `pdpstore forget` if the place was emptied on purpose"
             )
         return newest
 
     def _has(self, number: int) -> bool:
         try:
-            self.shelf.store.stat(paths.commit(number))
+            self.record_files.store.stat(paths.commit(number))
         except NotFound:
             return False
         return True
@@ -138,7 +141,7 @@ class Ledger(ForkSafe):
         if view is None or not 0 <= newest - view.number <= _WALK_AT_MOST:
             return None
         try:
-            for commit in self.shelf.commits(range(view.number + 1, newest + 1)):
+            for commit in self.record_files.commits(range(view.number + 1, newest + 1)):
                 view = self._step(view, commit)
         except RolledBack:
             return None  # the pin decides: the user may have accepted this history in another process
@@ -149,10 +152,13 @@ class Ledger(ForkSafe):
         return pin.number <= view.number and (pin in self._pins_met or (seen is not None and seen.pin == pin))
 
     def _loaded(self, newest: int, pins: Sequence[Pin]) -> View:
-        self._seen, self._pins_met, self._view = {}, (), None
+        self._seen = {}
+        self._pins_met = ()
+        self._view = None
         base, tail = self._from_checkpoint(newest)
         self._remember(base, None)
-        view, heads = base, [base.state.pin]
+        view = base
+        heads = [base.state.pin]
         for commit in tail:
             view = self._step(view, commit)
             heads.append(view.state.pin)
@@ -164,15 +170,15 @@ class Ledger(ForkSafe):
 
     def _from_checkpoint(self, number: int) -> tuple[View, Iterator[Commit]]:
         """A commit's checkpoint, and the commits from there to it. Those are read only as fast as they are verified."""
-        head = self.shelf.commit(number)
+        head = self.record_files.commit(number)
         first = head.header.base
         if not 0 <= number - first <= trust.MAX_TAIL_COMMITS:
             raise RecordsDamaged(f"commit {number} lies too far past its checkpoint")
-        commits = chain(self.shelf.commits(range(first, number)), [head])
+        commits = chain(self.record_files.commits(range(first, number)), [head])
         base = next(commits)
         if body_hash(base.body) != base.header.body:
             raise RecordsDamaged(f"commit {first} does not hold the changes that were signed")
-        return View.at_checkpoint(self.shelf, self.owner, base), commits
+        return View.at_checkpoint(self.record_files, self.owner, base), commits
 
     def _step(self, view: View, commit: Commit) -> View:
         changes = changes_of(commit)
@@ -186,20 +192,20 @@ class Ledger(ForkSafe):
 
     def _check_no_newer_roster(self, view: View) -> None:
         """A leaver could append a checkpoint under the roster that still had it. The newer one gives that away."""
-        for since in self.shelf.newest_rosters():
+        for since in self.record_files.newest_rosters():
             if view.roster.since < since <= view.number:
-                header = self.shelf.commit(since).header
+                header = self.record_files.commit(since).header
                 if header.roster.since == since:
                     raise RecordsDamaged(f"commit {view.number} was made under a roster that is not in force")
 
     def _name_foreign_vault(self) -> None:
         try:
-            marker = self.shelf.marker()
+            marker = self.record_files.marker()
         except (IntegrityError, Denied):
             return
         if marker is not None and marker.owner != self.owner:
             raise RecordsDamaged(
-                f"{self.shelf.store.place} now holds another owner's vault, not the one that this home knows: "
+                f"{self.record_files.store.place} now holds another owner's vault, not the one that this home knows: "
                 "restore the records, or run `pdpstore forget` if it was replaced on purpose"
             )
 
@@ -216,7 +222,7 @@ class Ledger(ForkSafe):
 
         @cache
         def lookup(at: int) -> tuple[bytes, Sequence[bytes]]:
-            commit = base if at == base.header.number else self.shelf.commit(at)
+            commit = base if at == base.header.number else self.record_files.commit(at)
             return commit.header.hash, commit.peaks
 
         return mountain_range.path(number, base.header.number + 1, lookup) if number < base.header.number else []
@@ -226,7 +232,7 @@ class Ledger(ForkSafe):
         base = view.base.header
         if number >= base.number:
             return view.tail[number - base.number - 1].header.hash if number > base.number else base.hash
-        found = self.shelf.commit(number).header.hash
+        found = self.record_files.commit(number).header.hash
         peaks = mountain_range.extend(view.base.peaks, base.number, base.hash)
         if not mountain_range.includes(peaks, base.number + 1, number, found, self.path_to(number, view)):
             raise RecordsDamaged(f"commit {number} is not the one that the log's head descends from")
@@ -238,7 +244,7 @@ class Ledger(ForkSafe):
         """Commits from `last` down to `first`, each authenticated by the hash chain."""
         last = view.number if last is None else min(last, view.number)
         expected = self.hash_at(view, last) if first <= last else b""
-        for commit in self.shelf.commits(range(last, first - 1, -1)):
+        for commit in self.record_files.commits(range(last, first - 1, -1)):
             if commit.header.hash != expected:
                 raise RecordsDamaged(f"commit {commit.header.number} is not the one that the log's head descends from")
             expected = commit.header.previous

@@ -7,12 +7,12 @@ from pdpstore.records import paths
 from pdpstore.records.catalogue import MAX_PAGE_BYTES, Page, page_hash
 from pdpstore.records.codec import MAGIC, Fields, Hash, Id, Key, from_file, hashed, refuse_newer_format, to_file
 from pdpstore.records.commits import MAX_COMMIT_BYTES, Commit, RosterName
-from pdpstore.records.entries import Entry, Extent, Extents, Record, StoredApart, shape_of
+from pdpstore.records.entries import Entry, Extent, Extents, SignedWrite, StoredApart, shape_of
 from pdpstore.records.roster import MAX_ROSTER_BYTES, SignedRoster
 from pdpstore.records.signatures import PublicKey
 from pdpstore.records.tag_tables import ROW, Table
 from pdpstore.store import ObjectInfo, Store
-from pdpstore.util.threads import Recent, in_parallel, width_for
+from pdpstore.util.threads import LruCache, parallel_map, width_for
 
 MAX_BLOB_BYTES = 32 << 20
 MAX_PENDING_BYTES = 32 << 10
@@ -36,7 +36,7 @@ class SiteKey(Fields, frozen=True):
 
 class PendingFile(Fields, frozen=True):
     key: Key
-    record: Record
+    record: SignedWrite
 
 
 class ExtentList(Fields, frozen=True):
@@ -45,13 +45,13 @@ class ExtentList(Fields, frozen=True):
     extents: Extents
 
 
-class Shelf:
+class RecordFiles:
     def __init__(self, store: Store) -> None:
         self.store = store
         self.width = width_for(store)
-        self._pages: Recent[bytes, Page] = Recent(1024)
-        self._tables: Recent[tuple[bytes, bytes], Table] = Recent(128)
-        self._extents: Recent[StoredApart, tuple[Extent, ...]] = Recent(8)
+        self._pages: LruCache[bytes, Page] = LruCache(1024)
+        self._tables: LruCache[tuple[bytes, bytes], Table] = LruCache(128)
+        self._extents: LruCache[StoredApart, tuple[Extent, ...]] = LruCache(8)
 
     def find(self, path: str, limit: int) -> bytes | None:
         try:
@@ -101,7 +101,7 @@ class Shelf:
         """Large ones are read one at a time, so that a host cannot fill memory before the first is checked."""
         if self.width == 1:
             return map(self.commit, numbers)
-        early = zip(numbers, in_parallel(self._small_commit, numbers, self.width), strict=True)
+        early = zip(numbers, parallel_map(self._small_commit, numbers, self.width), strict=True)
         return (commit or self.commit(number) for number, commit in early)
 
     def _small_commit(self, number: int) -> Commit | None:
@@ -121,7 +121,7 @@ class Shelf:
     def pages(self, names: Sequence[bytes], level: int | None) -> list[Page]:
         known = {name: self._pages.peek(name) for name in names}
         absent = [name for name, page in known.items() if page is None]
-        known.update(zip(absent, in_parallel(self._page, absent, self.width), strict=True))
+        known.update(zip(absent, parallel_map(self._page, absent, self.width), strict=True))
         pages = [page for name in names if (page := known[name]) and level in (None, page.level)]
         if len(pages) != len(names):
             raise RecordsDamaged("a catalogue page stands at the wrong level")
@@ -139,7 +139,7 @@ class Shelf:
             self._pages.put(name, from_file(files[name], Page, "a new page"))
 
         # Even a folder gains from threads here: each write waits for the disk.
-        list(in_parallel(put, list(files), max(self.width, 4)))
+        list(parallel_map(put, list(files), max(self.width, 4)))
 
     def blob(self, name: bytes) -> bytes:
         data = self.fetch(paths.blob(name), MAX_BLOB_BYTES)
@@ -194,8 +194,8 @@ class Shelf:
             except RecordsDamaged:
                 continue
 
-    def pending_for(self, key: bytes) -> list[Record]:
+    def pending_for(self, key: bytes) -> list[SignedWrite]:
         return [p.record for p in self.pending(paths.pending_prefix(key), MAX_PENDING_PER_KEY) if p.key == key]
 
-    def put_pending(self, key: bytes, record: Record) -> None:
+    def put_pending(self, key: bytes, record: SignedWrite) -> None:
         self.store.write(paths.pending(key, record.entry.attempt), to_file(PendingFile(key, record)))

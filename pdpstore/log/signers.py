@@ -9,7 +9,7 @@ from pdpstore.errors import NoKey
 from pdpstore.home.keys import Badge, Secret, VaultKey
 from pdpstore.log import member_secrets
 from pdpstore.log.member_secrets import Allowance
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.records import trust
 from pdpstore.records.commits import Header
 from pdpstore.records.roster import Group, Roster
@@ -75,14 +75,18 @@ def credential_for(owner: Secret, epoch: Group, commitment: bytes) -> bytes:
     return group_signatures.issue(owner.scalar(b"group issuer", epoch.nonce), commitment)
 
 
-def writer_for(key: VaultKey, roster: Roster, shelf: Shelf) -> Writer:
+def writer_for(key: VaultKey, roster: Roster, record_files: RecordFiles) -> Writer:
     secret = key.unlocked()
     if secret.badge is None:
-        seat, (allowance, signer) = OWNER, _as_owner(key, roster)
+        seat = OWNER
+        (allowance, signer) = _as_owner(key, roster)
     else:
-        seat, allowance = secret.badge.seat, member_secrets.allowance(shelf, roster, secret.badge)
+        seat = secret.badge.seat
+        allowance = member_secrets.allowance(record_files, roster, secret.badge)
         signer = _member_signer(secret, secret.badge, roster, allowance)
-    return Writer(signer, roster.basis, tag_key_at(roster, seat), partial(_make_tagger, roster, shelf, allowance))
+    return Writer(
+        signer, roster.basis, tag_key_at(roster, seat), partial(_make_tagger, roster, record_files, allowance)
+    )
 
 
 def _as_owner(key: VaultKey, roster: Roster) -> tuple[Allowance, Signer]:
@@ -100,7 +104,8 @@ def _as_owner(key: VaultKey, roster: Roster) -> tuple[Allowance, Signer]:
 def _member_signer(secret: Secret, badge: Badge, roster: Roster, allowance: Allowance) -> Signer:
     if roster.group is not None:
         return _group_signer(roster.group, allowance.credential, int.from_bytes(badge.group_secret))
-    key, guest = secret.signing_key(), roster.members[badge.seat].guest
+    key = secret.signing_key()
+    guest = roster.members[badge.seat].guest
     return Signer(badge.seat, lambda message: key.public + badge.endorsement + key.sign(message), not guest)
 
 
@@ -110,14 +115,14 @@ def _group_signer(epoch: Group, credential: bytes, group_secret: int) -> Signer:
     return Signer(GROUP, lambda message: group_signatures.sign(epoch.public, credential, group_secret, message))
 
 
-def _make_tagger(roster: Roster, shelf: Shelf, allowance: Allowance) -> "Tagger":
+def _make_tagger(roster: Roster, record_files: RecordFiles, allowance: Allowance) -> "Tagger":
     from pdpstore.scheme.basis import Powers
     from pdpstore.scheme.tags import Tagger
 
     secret = int.from_bytes(allowance.tag_secret)
     if allowance.basis_secret:
         return _fast_tagger(int.from_bytes(allowance.basis_secret), roster.block_size, secret)
-    return Tagger(Powers(shelf.blob(roster.bases[-1].powers)), secret)
+    return Tagger(Powers(record_files.blob(roster.bases[-1].powers)), secret)
 
 
 @lru_cache(maxsize=8)

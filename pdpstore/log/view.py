@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from pdpstore.errors import RecordsDamaged
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.records import trust
 from pdpstore.records.catalogue import Catalogue, Tracked
 from pdpstore.records.codec import decode
@@ -16,7 +16,7 @@ from pdpstore.records.trust import State
 
 @dataclass(frozen=True)
 class View:
-    shelf: Shelf
+    record_files: RecordFiles
     state: State
     signed_roster: SignedRoster
     base: Commit
@@ -25,24 +25,29 @@ class View:
     recent: Mapping[bytes, Tracked | None]
 
     @classmethod
-    def at_checkpoint(cls, shelf: Shelf, owner: bytes, commit: Commit) -> "View":
-        signed = shelf.roster(commit.header.roster)
+    def at_checkpoint(cls, record_files: RecordFiles, owner: bytes, commit: Commit) -> "View":
+        signed = record_files.roster(commit.header.roster)
         return cls(
-            shelf, trust.begin(owner, commit.header, commit.signature, commit.peaks, signed), signed, commit, (), {}
+            record_files,
+            trust.begin(owner, commit.header, commit.signature, commit.peaks, signed),
+            signed,
+            commit,
+            (),
+            {},
         )
 
     def advanced(self, commit: Commit, changes: Sequence[Change], roster: SignedRoster | None = None) -> "View":
         header = commit.header
         if roster is None and header.roster != self.state.head.roster:
-            roster = self.shelf.roster(header.roster)
+            roster = self.record_files.roster(header.roster)
         public = PublicCommit(header, commit.signature, made_public(changes))
         state = trust.advance(self.state, public, roster)
         if commit.peaks != self.state.peaks:
             raise RecordsDamaged(f"commit {header.number} does not match its own history")
         if header.checkpoint is not None:
-            return View(self.shelf, state, roster or self.signed_roster, commit, (), {})
+            return View(self.record_files, state, roster or self.signed_roster, commit, (), {})
         recent = {**self.recent, **entries_set_by(changes, header.number, header.time, commit.signature.signer)}
-        return View(self.shelf, state, self.signed_roster, self.base, (*self.tail, public), recent)
+        return View(self.record_files, state, self.signed_roster, self.base, (*self.tail, public), recent)
 
     @property
     def number(self) -> int:
@@ -54,7 +59,7 @@ class View:
 
     @property
     def catalogue(self) -> Catalogue:
-        return Catalogue(self.state.checkpoint.page, self.shelf.pages)
+        return Catalogue(self.state.checkpoint.page, self.record_files.pages)
 
     def get(self, key: bytes) -> Tracked | None:
         if key in self.recent:

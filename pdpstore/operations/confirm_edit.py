@@ -2,7 +2,7 @@
 
 from pdpstore.audit import run
 from pdpstore.audit.auditor import Auditor
-from pdpstore.audit.options import Options
+from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.errors import StatusError
 from pdpstore.log.reader import NoPins
@@ -18,7 +18,7 @@ def confirm(handle: Handle, key: str, tagged: range) -> None:
     """Raise unless the store proves these blocks, and the one on either side, which shows that they lie right."""
     try:
         if handle.key.sites:
-            run.audit(handle, Options(keys=[key], full=True)).raise_unless_intact()
+            run.audit(handle, AuditOptions(keys=[key], full=True)).raise_unless_intact()
         else:
             _audit_blocks(handle, key, tagged)
     except StatusError as error:  # the caller must not take it for an edit that failed, and make it again

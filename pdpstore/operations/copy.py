@@ -19,7 +19,7 @@ from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.operations import open_vault
 from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 from pdpstore.vault import read, write
 from pdpstore.vault.compare_listing import compared
 from pdpstore.vault.connection import Connection, local_path, scheme_of
@@ -60,7 +60,7 @@ def plan(source: str, dest: str, recursive: bool, strict: bool, connection: Conn
     if recursive and "-" in (source, dest):
         raise UsageError("- stands for one object, so it does not go with -r")
     if target:
-        target[0].writer(target[0].ledger.view())
+        target[0].writer(target[0].log.view())
     if origin:
         items = partial(_objects, *origin, recursive, strict)
     elif source == "-":
@@ -74,7 +74,8 @@ def plan(source: str, dest: str, recursive: bool, strict: bool, connection: Conn
 
 def carry_out(plan: Plan, bar: terminal.Bar) -> Done:
     """Small objects go many at a time and share commits; large ones go alone, so that memory stays bounded."""
-    done, large = Done(), list[Item]()
+    done = Done()
+    large = list[Item]()
     total = 0
 
     def small() -> Iterator[Item]:
@@ -108,9 +109,10 @@ def carry_out(plan: Plan, bar: terminal.Bar) -> Done:
     first = small()
     head = list(islice(first, 2))  # a lone object stays on this thread, where an interrupt reaches it
     for items, width in ((chain(head, first), _SMALL_AT_ONCE if len(head) > 1 else 1), (large, 1)):
-        for outcome in in_parallel(copy, items, width):
+        for outcome in parallel_map(copy, items, width):
             if isinstance(outcome, int):
-                done.objects, done.size = done.objects + 1, done.size + outcome
+                done.objects = done.objects + 1
+                done.size = done.size + outcome
             else:
                 done.errors.append(outcome)
             if len(done.errors) >= _FAILURES_AT_MOST:
@@ -152,17 +154,19 @@ def _objects(handle: Handle, key: str, recursive: bool, strict: bool) -> Iterato
     def item(name: str, key: str, size: int) -> Item:
         return Item(name, size, lambda: read.download(handle, key, strict=strict, max_age=WARM_SECONDS).as_file())
 
-    view = handle.ledger.view()
+    view = handle.log.view()
     tracked = view.get(key_bytes(key)) if key else None
     if not recursive or (tracked and not key.endswith("/")):
         if not key:
             raise UsageError("name an object, or use -r to copy the whole vault")
         yield item(key.rpartition("/")[2], key, tracked.entry.size if tracked else 0)
         return
-    prefix, found = key if key.endswith("/") or not key else key + "/", False
+    prefix = key if key.endswith("/") or not key else key + "/"
+    found = False
     for raw, tracked, info in compared(handle, view, key_bytes(prefix)):
         if tracked or (info and not info.unreadable):
-            found, name = True, key_text(raw)
+            found = True
+            name = key_text(raw)
             yield item(name[len(prefix) :], name, tracked.entry.size if tracked else info.size if info else 0)
     if not found:
         raise NotFound(f"no object lies under {prefix!r} in {handle.place}")

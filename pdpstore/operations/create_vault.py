@@ -14,7 +14,7 @@ from pdpstore.home.home import Home
 from pdpstore.home.keys import Secret, VaultKey
 from pdpstore.log.committer import honours_create_if_absent
 from pdpstore.log.drafts import first_commit, sign_roster
-from pdpstore.log.record_files import Marker, Shelf
+from pdpstore.log.record_files import Marker, RecordFiles
 from pdpstore.log.signers import owner_secret, owner_signer
 from pdpstore.operations import open_vault
 from pdpstore.records import paths
@@ -68,10 +68,10 @@ def create(place: Place, home: Home, connection: Connection, plan: Plan) -> tupl
     """The vault at a place, and whether it is new. One that is there already is left as it is."""
     store = connection.open(place)
     handle = _existing(place, store, home, connection)
-    if handle is not None and (home.pins(handle.vault) or handle.shelf.newest_commit() is not None):
-        if not plan.fits(handle, handle.ledger.view().roster):
+    if handle is not None and (home.pins(handle.vault) or handle.record_files.newest_commit() is not None):
+        if not plan.fits(handle, handle.log.view().roster):
             raise AlreadyExists(f"{store.place} is already a vault, with other settings; nothing was changed")
-        if handle.ledger.view().number == 0 and handle.key.is_owner:
+        if handle.log.view().number == 0 and handle.key.is_owner:
             admin.seed_all(handle)  # in case its making was cut short
         return handle, False
     # A vault with a marker but no log is one whose making was cut short.
@@ -100,8 +100,8 @@ def _claim(store: Store, plan: Plan, home: Home, connection: Connection) -> Hand
         if (records.address + "/").startswith(store.address + "/"):
             raise UsageError("the place for the records must lie outside the vault")
         next(iter(store.list("", 1)), None)  # fails now if the data cannot be reached
-    shelf = Shelf(records)
-    if shelf.marker() is not None or shelf.newest_commit() is not None:
+    record_files = RecordFiles(records)
+    if record_files.marker() is not None or record_files.newest_commit() is not None:
         raise AlreadyExists(f"{records.place} already holds a vault's records; nothing was changed")
     secret = Secret.generate()
     elsewhere = os.fsencode(records.place) if records is not store else b""
@@ -117,19 +117,22 @@ def _claim(store: Store, plan: Plan, home: Home, connection: Connection) -> Hand
     marker = Marker(key.owner)
     with suppress(AlreadyExists):
         records.write(paths.MARKER, to_file(marker), if_absent=honours_create_if_absent(records))
-    if shelf.marker() != marker:
+    if record_files.marker() != marker:
         raise AlreadyExists(f"another vault was made at {records.place} just now; nothing was changed")
     return handle
 
 
 def _write_first_commit(handle: Handle, plan: Plan, place: str) -> None:
     block_size = plan.block_size or DEFAULT_BLOCK_SIZE
-    secret, signer, records = owner_secret(handle.key), owner_signer(handle.key), handle.shelf.store
+    secret = owner_secret(handle.key)
+    signer = owner_signer(handle.key)
+    records = handle.record_files.store
     atomic = honours_create_if_absent(records)
     if not atomic:
         message = f"{records.place} does not honour create-if-absent, so this vault allows one writing home at a time"
         warnings.warn(message, StoreWarning, stacklevel=2)
-    basis, owner = new_basis(secret, block_size, handle.shelf), Member("owner", handle.key.owner, 0)
+    basis = new_basis(secret, block_size, handle.record_files)
+    owner = Member("owner", handle.key.owner, 0)
     roster = Roster(0, 0, block_size, (basis,), (new_tag_key(secret),), (owner,), single_writer=not atomic)
     if plan.sites:
         roster = admin.first_sites(handle, roster, [place, *(os.fspath(site) for site in plan.sites)], plan.spread)
@@ -143,12 +146,12 @@ def _write_first_commit(handle: Handle, plan: Plan, place: str) -> None:
         records.write(paths.commit(0), to_file(first_commit(handle.key.owner, name, signer)), if_absent=atomic)
 
 
-def new_basis(secret: Secret, block_size: int, shelf: Shelf) -> PublicBasis:
+def new_basis(secret: Secret, block_size: int, record_files: RecordFiles) -> PublicBasis:
     from pdpstore.scheme.basis import Basis
 
     nonce = secrets.token_bytes(16)
     basis = Basis(secret.scalar(b"basis", nonce), block_size)
-    return PublicBasis(nonce, basis.public, shelf.put_blob(basis.powers()))
+    return PublicBasis(nonce, basis.public, record_files.put_blob(basis.powers()))
 
 
 def new_tag_key(secret: Secret) -> TagKey:

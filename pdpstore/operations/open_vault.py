@@ -6,9 +6,9 @@ from contextlib import suppress
 from pdpstore.errors import Denied, NoKey, NoVault, UsageError
 from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.records.signatures import vault_id
-from pdpstore.sites.leader import acting
+from pdpstore.sites.leader import via_leader
 from pdpstore.store import Store
 from pdpstore.vault.connection import Connection, Place, splits
 from pdpstore.vault.handle import Handle
@@ -27,7 +27,7 @@ def known_at(store: Store, home: Home, connection: Connection) -> Handle | None:
 
 def found_at(store: Store, home: Home, connection: Connection) -> Handle | None:
     """The vault that the store says is at exactly this root, if this home has its key."""
-    marker = Shelf(store).marker()
+    marker = RecordFiles(store).marker()
     if marker is None:
         return _with_records_elsewhere(store, home, connection)
     key = home.key(vault_id(marker.owner))
@@ -45,7 +45,7 @@ def _with_records_elsewhere(store: Store, home: Home, connection: Connection) ->
     for key in home.all_keys():
         if key.records and key.place == os.fsencode(store.place):
             handle = _handle(store, key, home, connection)
-            marker = handle.shelf.marker()
+            marker = handle.record_files.marker()
             if marker is not None and marker.owner == key.owner:
                 with suppress(UsageError):
                     home.bind(store.address, key.vault)
@@ -70,12 +70,12 @@ def find(place: Place, home: Home, connection: Connection) -> tuple[Handle, str]
     # What the home knows comes first, so that the host cannot slip a nearer vault in between.
     for store, key in roots:
         if handle := known_at(store, home, connection):
-            return acting(handle), key
+            return via_leader(handle), key
     denied: Denied | None = None
     for store, key in roots:
         try:
             if handle := found_at(store, home, connection):
-                return acting(handle), key
+                return via_leader(handle), key
         except Denied as error:
             denied = denied or (None if store.traits.local else error)
     if denied:
@@ -100,9 +100,9 @@ def open_root(place: Place, home: Home, connection: Connection) -> Handle:
 def open_as_prover(place: Place, connection: Connection, records: Place | None = None) -> Handle:
     """A prover decides nothing, so it takes the owner's public key from the vault."""
     store = connection.open(place)
-    shelf = Shelf(connection.open(records) if records else store)
-    marker = shelf.marker()
+    record_files = RecordFiles(connection.open(records) if records else store)
+    marker = record_files.marker()
     if marker is None:
-        raise NoVault(f"there is no vault at {shelf.store.place}; for records kept apart, name their place too")
+        raise NoVault(f"there is no vault at {record_files.store.place}; for records kept apart, name their place too")
     key = VaultKey(marker.owner, os.fsencode(store.place), os.fsencode(store.address))
-    return Handle(store, shelf.store, key, None, connection)
+    return Handle(store, record_files.store, key, None, connection)

@@ -16,7 +16,7 @@ from pdpstore.util.text import read_text
 
 if TYPE_CHECKING:
     from pdpstore.audit.report import Report
-    from pdpstore.audit.run import Audit, Options, Progress
+    from pdpstore.audit.run import Audit, AuditOptions, Progress
     from pdpstore.audit.subject import Subject
     from pdpstore.vault.handle import Handle
 
@@ -51,11 +51,11 @@ def seconds(text: str | None) -> float | None:
     return None if text is None else terminal.parse_duration(text)
 
 
-def options(key_list: str | None, max_bytes: str | None, max_time: str | None, cover: str | None) -> "Options":
+def options(key_list: str | None, max_bytes: str | None, max_time: str | None, cover: str | None) -> "AuditOptions":
     """The options that are typed as text."""
-    from pdpstore.audit.run import Options
+    from pdpstore.audit.run import AuditOptions
 
-    return Options(
+    return AuditOptions(
         keys=None if key_list is None else _keys_in(key_list),
         trim_keys=True,
         max_bytes=None if max_bytes is None else terminal.parse_size(max_bytes),
@@ -102,7 +102,8 @@ class Sources:
         """Vaults and grants. Of `--grant a b c`, the parser takes only the first for the option's."""
         words = list(dict.fromkeys(self.vaults or ()))
         files = [word for word in words if self.grants and "://" not in word and not os.path.isdir(word)]
-        vaults, grants = [word for word in words if word not in files], [*(self.grants or ()), *files]
+        vaults = [word for word in words if word not in files]
+        grants = [*(self.grants or ()), *files]
         if not vaults and not grants:
             raise UsageError("name a vault, or a grant with --grant FILE")
         return vaults, grants
@@ -110,7 +111,8 @@ class Sources:
     def each(self) -> list["Sources"]:
         """One for each vault or grant, with its provers."""
         vaults, grants = self.split()
-        count, provers = len(vaults) + len(grants), list(self.provers or ())
+        count = len(vaults) + len(grants)
+        provers = list(self.provers or ())
         if count > 1 and len(provers) not in (0, 1, count):
             raise UsageError(f"{len(provers)} provers do not fit {count} vaults: give one for all, or one for each")
         if count > 1 and self.expect_head is not None:
@@ -148,7 +150,9 @@ class Sources:
         from pdpstore.remote import client
         from pdpstore.sites.leader import learn_sites
 
-        max_age, timeout, provers = seconds(self.max_age), seconds(self.timeout), self.provers or ()
+        max_age = seconds(self.max_age)
+        timeout = seconds(self.timeout)
+        provers = self.provers or ()
         also_pinned, check_head = expected_head.head_checks(self.expect_head, max_age)
         try:
             handle = terminal.open_vault(place, self.endpoint_url, self.profile)
@@ -170,7 +174,7 @@ class Sources:
 
 def run(
     targets: Sequence[Target],
-    options: "Options",
+    options: "AuditOptions",
     progress: "Progress | None" = None,
     before: Callable[[Sequence["Audit"]], None] | None = None,
 ) -> list["Report"]:
@@ -184,7 +188,8 @@ def run(
     from pdpstore.home.home import Home
     from pdpstore.sites import mirror_audit
 
-    home, counts = Home(), list[tuple[int, int]]()
+    home = Home()
+    counts = list[tuple[int, int]]()
 
     def share() -> "Progress":
         at = len(counts)
@@ -218,7 +223,7 @@ def run(
     return [report_of(target, its) for target, its in zip(targets, audits, strict=True)]
 
 
-def _failed(target: Target, error: Error, options: "Options") -> "Report":
+def _failed(target: Target, error: Error, options: "AuditOptions") -> "Report":
     from pdpstore.audit import journal
     from pdpstore.audit import run as running
     from pdpstore.home.home import Home
@@ -229,6 +234,6 @@ def _failed(target: Target, error: Error, options: "Options") -> "Report":
     return running.failed(target.name, error, options, earlier)
 
 
-def check_sites(targets: Sequence[Target], options: "Options") -> None:
+def check_sites(targets: Sequence[Target], options: "AuditOptions") -> None:
     if options.sites and any(target.subjects for target in targets):
         raise UsageError("--site is for the owner of a vault on several sites")

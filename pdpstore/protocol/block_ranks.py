@@ -12,14 +12,15 @@ from pdpstore.records.catalogue import Wanted
 from pdpstore.records.entries import Listing, parse_listing
 from pdpstore.records.merkle_tree import Placed, Step
 from pdpstore.records.trust import State
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 
 
 class Population:
     """The catalogue's live blocks come first, in key order; then those written since, in key order."""
 
     def __init__(self, state: State, scope: Scope, evidence: Sequence[Step]) -> None:
-        self._root, self._overridden = state.checkpoint.catalogue, state.recent
+        self._root = state.checkpoint.catalogue
+        self._overridden = state.recent
         self._opened = merkle_tree.verify(self._root, evidence, parse_listing)
         self._keys = [placed.leaf.key for placed in self._opened]
         self.objects = self.size = 0
@@ -39,7 +40,8 @@ class Population:
         self.blocks = self._starts[-1]
 
     def _add_range(self, state: State, start: bytes, end: bytes | None) -> None:
-        first, last = self._before(start), self._before(end)
+        first = self._before(start)
+        last = self._before(end)
         self.objects += last.leaves - first.leaves
         self.size += last.size - first.size
         at = first.blocks
@@ -88,12 +90,13 @@ class Population:
 
 def evidence_for(view: View, scope: Scope) -> list[Step]:
     """The multi-proof from which an auditor builds the population."""
-    catalogue, ranges = view.catalogue, scope.ranges()
+    catalogue = view.catalogue
+    ranges = scope.ranges()
     leaves: set[int] = set()
     bounds = [bound for span in ranges for bound in span if bound]
-    for position, _ in in_parallel(catalogue.seek, bounds, view.shelf.width):
+    for position, _ in parallel_map(catalogue.seek, bounds, view.record_files.width):
         leaves |= {position - 1, position}
     starts = [start for start, _ in ranges]
     inside = [k for k in view.recent if (at := bisect_right(starts, k)) and k < (ranges[at - 1][1] or k + b"\0")]
-    leaves |= {position for position, row in in_parallel(catalogue.seek, inside, view.shelf.width) if row}
+    leaves |= {position for position, row in parallel_map(catalogue.seek, inside, view.record_files.width) if row}
     return catalogue.prove(Wanted(leaves=sorted(leaves)))[0]

@@ -58,7 +58,8 @@ class Scope(Fields, frozen=True):
 
     def ranges(self) -> list[tuple[bytes, bytes | None]]:
         """In order and apart, each with its end excluded."""
-        start, end = max(self.prefix, self.start), prefix_end(self.prefix)
+        start = max(self.prefix, self.start)
+        end = prefix_end(self.prefix)
         if self.keys:
             return [
                 (key, key + b"\0") for key in sorted(set(self.keys)) if key >= start and key.startswith(self.prefix)

@@ -29,7 +29,7 @@ class Pick(NamedTuple):
         return Spot(self.listing.key, self.listing.attempt, self.block)
 
 
-class Target(NamedTuple):
+class SampledBlock(NamedTuple):
     """A pick whose path in the SMHT has been verified."""
 
     position: int
@@ -82,7 +82,7 @@ def by_write(spots: Iterable[Spot]) -> dict[tuple[bytes, bytes], list[int]]:
     return writes
 
 
-def targets_of(state: State, picks: Mapping[int, Pick], shape: Sequence[Step]) -> list[Target]:
+def targets_of(state: State, picks: Mapping[int, Pick], shape: Sequence[Step]) -> list[SampledBlock]:
     """The blocks that picks of one write lead to."""
     opened = merkle_tree.verify(next(iter(picks.values())).listing.shape, shape, parse_run)
     starts = [placed.blocks for placed in opened]
@@ -95,23 +95,27 @@ def targets_of(state: State, picks: Mapping[int, Pick], shape: Sequence[Step]) -
     return targets
 
 
-def _target(state: State, position: int, pick: Pick, placed: Placed[Run]) -> Target:
-    run, number, block_size = placed.leaf, pick.block - placed.blocks, state.roster.block_size
+def _target(state: State, position: int, pick: Pick, placed: Placed[Run]) -> SampledBlock:
+    run = placed.leaf
+    number = pick.block - placed.blocks
+    block_size = state.roster.block_size
     start = placed.size if run.parity else placed.size + number * block_size
     end = start if run.parity else start + run.block_length(number, block_size)
-    return Target(
+    return SampledBlock(
         position, pick, placed.leaves, run, number, run.block_name(state.vault, number, block_size), start, end
     )
 
 
-def by_basis(targets: Iterable[Target]) -> list[list[Target]]:
-    groups: dict[int, list[Target]] = {}
+def by_basis(targets: Iterable[SampledBlock]) -> list[list[SampledBlock]]:
+    groups: dict[int, list[SampledBlock]] = {}
     for target in sorted(targets, key=lambda target: target.position):
         groups.setdefault(target.run.basis, []).append(target)
     return [groups[basis] for basis in sorted(groups)]
 
 
-def statement_for(state: State, challenge: Challenge, declared: Declarations, targets: Sequence[Target]) -> Statement:
+def statement_for(
+    state: State, challenge: Challenge, declared: Declarations, targets: Sequence[SampledBlock]
+) -> Statement:
     """What one basis's proof is of. It binds the vault, the head, the challenge and the blocks left out."""
     keys = state.roster.tag_keys
     items = [Item(t.position, t.name, keys[state.tag_key_of(t.run)].public) for t in targets]

@@ -8,13 +8,13 @@ from typing import cast
 from pdpstore.errors import NotFound, StatusError
 from pdpstore.log.view import View
 from pdpstore.protocol.messages import Status
-from pdpstore.protocol.sampled_blocks import Target
+from pdpstore.protocol.sampled_blocks import SampledBlock
 from pdpstore.records import moved_tags, paths
 from pdpstore.records.codec import key_text
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.tag_tables import block_digest, digest_key
 from pdpstore.store import ObjectInfo
-from pdpstore.util.threads import in_parallel, width_for
+from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.block_map import corruption
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import identify, replaced, unless_raced
@@ -29,7 +29,7 @@ def status_of(error: StatusError) -> Status:
 
 
 @dataclass
-class Holdings:
+class BlockReader:
     """Lives for one challenge, so no block is ever answered from an earlier one."""
 
     handle: Handle
@@ -43,19 +43,21 @@ class Holdings:
     _kept: dict[int, bytes] = field(default_factory=dict)
     _kept_bytes: int = 0
 
-    def extent(self, target: Target) -> Extent:
-        return self.handle.shelf.extents(self.entries[target.pick.listing.attempt])[target.extent]
+    def extent(self, target: SampledBlock) -> Extent:
+        return self.handle.record_files.extents(self.entries[target.pick.listing.attempt])[target.extent]
 
-    def load_tags(self, targets: Sequence[Target]) -> None:
-        segments: dict[tuple[bytes, bytes], list[Target]] = {}
+    def load_tags(self, targets: Sequence[SampledBlock]) -> None:
+        segments: dict[tuple[bytes, bytes], list[SampledBlock]] = {}
         for target in targets:
             segments.setdefault((target.pick.listing.attempt, target.run.segment), []).append(target)
-        list(in_parallel(self._load_segment, list(segments.values()), self.handle.shelf.width))
+        list(parallel_map(self._load_segment, list(segments.values()), self.handle.record_files.width))
 
-    def _load_segment(self, targets: Sequence[Target]) -> None:
+    def _load_segment(self, targets: Sequence[SampledBlock]) -> None:
         try:
             extent = self.extent(targets[0])
-            table, key, heirs = self.handle.shelf.table(extent), digest_key(extent.salt), self._moved_tags(extent)
+            table = self.handle.record_files.table(extent)
+            key = digest_key(extent.salt)
+            heirs = self._moved_tags(extent)
             for target in targets:
                 self.tags[target.position] = heirs[target.row] if heirs else table.tag(target.row)
                 self._digests[target.position] = key, table.digest(target.row)
@@ -65,26 +67,26 @@ class Holdings:
     def _moved_tags(self, extent: Extent) -> list[bytes]:
         if self.view.state.tag_key_of(extent.run) == extent.run.tag_key:
             return []
-        file = self.handle.shelf.fetch(
+        file = self.handle.record_files.fetch(
             paths.moved_tags(extent.run.segment), moved_tags.file_size(extent.segment_blocks)
         )
         return moved_tags.from_file(file, extent.segment_blocks)
 
-    def is_sound(self, target: Target, data: bytes) -> bool:
+    def is_sound(self, target: SampledBlock, data: bytes) -> bool:
         key, digest = self._digests[target.position]
         return block_digest(key, data) == digest
 
-    def read(self, targets: Sequence[Target], take: Callable[[int, bytes], None]) -> bool:
+    def read(self, targets: Sequence[SampledBlock], take: Callable[[int, bytes], None]) -> bool:
         """Hand each sound block to `take`, and declare the others. Says whether all were sound."""
         before = len(self.declared)
         for target in targets:
             if target.position in self._kept:
                 take(target.position, self._kept[target.position])
         batches = self.batches([target for target in targets if target.position not in self._kept])
-        failures: dict[tuple[bytes, ObjectState], list[Target]] = {}
+        failures: dict[tuple[bytes, ObjectState], list[SampledBlock]] = {}
         largest = max(map(len, batches), default=1) * self.view.roster.block_size
         width = min(width_for(self.handle.store), max(2, _BYTES_IN_FLIGHT // largest))
-        for batch, (state, blocks) in zip(batches, in_parallel(self.fetch, batches, width), strict=True):
+        for batch, (state, blocks) in zip(batches, parallel_map(self.fetch, batches, width), strict=True):
             self.bytes_read += state.bytes_read
             for target in batch:
                 data = blocks.get(target.position)
@@ -93,18 +95,20 @@ class Holdings:
                     continue
                 take(target.position, data)
                 if self._kept_bytes + len(data) <= _KEPT_BYTES:  # for the second pass that any damage brings
-                    self._kept[target.position], self._kept_bytes = data, self._kept_bytes + len(data)
-        list(in_parallel(self._explain, list(failures.items()), self.handle.shelf.width))
+                    self._kept[target.position] = data
+                    self._kept_bytes = self._kept_bytes + len(data)
+        list(parallel_map(self._explain, list(failures.items()), self.handle.record_files.width))
         return len(self.declared) == before
 
-    def batches(self, targets: Sequence[Target]) -> list[list[Target]]:
+    def batches(self, targets: Sequence[SampledBlock]) -> list[list[SampledBlock]]:
         return list(_adjacent(targets))
 
-    def fetch(self, batch: Sequence[Target]) -> tuple["ObjectState", dict[int, bytes]]:
+    def fetch(self, batch: Sequence[SampledBlock]) -> tuple["ObjectState", dict[int, bytes]]:
         """One request for adjacent blocks of one object: how it stood, and those blocks that are sound."""
         try:
             with self.handle.store.read(key_text(batch[0].key), batch[0].start, batch[-1].end) as reading:
-                info, blocks = reading.info, [reading.read(target.end - target.start) for target in batch]
+                info = reading.info
+                blocks = [reading.read(target.end - target.start) for target in batch]
         except NotFound:
             return ObjectState(), {}
         except StatusError as error:
@@ -113,11 +117,11 @@ class Holdings:
         resized = info.size != batch[0].pick.listing.shape.size and len(sound) == len(batch)
         return ObjectState(info.etag, resized, None, info, sum(map(len, blocks))), {} if resized else sound
 
-    def _explain(self, failure: tuple[tuple[bytes, "ObjectState"], list[Target]]) -> None:
+    def _explain(self, failure: tuple[tuple[bytes, "ObjectState"], list[SampledBlock]]) -> None:
         (attempt, state), targets = failure
         self._declare(targets, state.status or self._diagnosis(targets[0], self.entries[attempt], state))
 
-    def _diagnosis(self, target: Target, entry: Entry, state: "ObjectState") -> Status:
+    def _diagnosis(self, target: SampledBlock, entry: Entry, state: "ObjectState") -> Status:
         """Whatever a writer may have caused is "contested": the auditor then asks for the commits that excuse it."""
         name = key_text(target.key)
         try:
@@ -131,7 +135,7 @@ class Holdings:
         except StatusError as error:
             return status_of(replaced(name) if state.resized and error.status == "corrupt" else error)
 
-    def _declare(self, targets: Sequence[Target], status: Status) -> None:
+    def _declare(self, targets: Sequence[SampledBlock], status: Status) -> None:
         self.declared.update((target.position, status) for target in targets)
 
 
@@ -146,10 +150,10 @@ class ObjectState:
     bytes_read: int = field(default=0, compare=False)
 
 
-def _adjacent(targets: Sequence[Target]) -> Iterator[list[Target]]:
+def _adjacent(targets: Sequence[SampledBlock]) -> Iterator[list[SampledBlock]]:
     ordered = sorted(targets, key=lambda target: (target.key, target.pick.listing.attempt, target.pick.block))
     for _, blocks in groupby(ordered, lambda target: target.pick.listing.attempt):
-        batch: list[Target] = []
+        batch: list[SampledBlock] = []
         for target in blocks:
             if batch and (target.pick.block != batch[-1].pick.block + 1 or target.end - batch[0].start > _READ_AT_ONCE):
                 yield batch

@@ -21,8 +21,8 @@ from pdpstore.protocol.messages import (
     SweepRequest,
     Swept,
 )
-from pdpstore.protocol.sampled_blocks import Pick, Target
-from pdpstore.prover.block_reader import Holdings
+from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
+from pdpstore.prover.block_reader import BlockReader
 from pdpstore.prover.sweep import sweep
 from pdpstore.records import merkle_tree
 from pdpstore.records.catalogue import Wanted, deal
@@ -34,9 +34,9 @@ from pdpstore.records.stripes import is_spread
 from pdpstore.scheme.basis import Powers
 from pdpstore.scheme.curve import Invalid
 from pdpstore.scheme.prove import Proving
-from pdpstore.sites.shard_reader import ShardHoldings, sweep_shards
+from pdpstore.sites.shard_reader import ShardReader, sweep_shards
 from pdpstore.sites.site_prover import SiteRole
-from pdpstore.util.threads import Recent
+from pdpstore.util.threads import LruCache
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import seems_to_be
 
@@ -45,7 +45,7 @@ MAX_HALVINGS = 64
 
 Request = TypeVar("Request", OpenRequest, Challenge, FollowRequest, SweepRequest)
 
-_powers: Recent[bytes, Powers] = Recent(8)
+_powers: LruCache[bytes, Powers] = LruCache(8)
 
 
 @dataclass
@@ -56,18 +56,18 @@ class Prepared:
     challenge: Challenge
     catalogue: list[Step]
     shapes: list[list[Step] | None]
-    targets: list[Target]
-    holdings: Holdings
+    targets: list[SampledBlock]
+    block_reader: BlockReader
 
     def declarations(self) -> Declarations:
-        return tuple(sorted(self.holdings.declared.items()))
+        return tuple(sorted(self.block_reader.declared.items()))
 
-    def undeclared(self) -> list[Target]:
-        return [target for target in self.targets if target.position not in self.holdings.declared]
+    def undeclared(self) -> list[SampledBlock]:
+        return [target for target in self.targets if target.position not in self.block_reader.declared]
 
     def response(self, proofs: Sequence[bytes]) -> Response:
         return Response(
-            self.catalogue, tuple(self.shapes), self.declarations(), tuple(proofs), self.holdings.bytes_read
+            self.catalogue, tuple(self.shapes), self.declarations(), tuple(proofs), self.block_reader.bytes_read
         )
 
 
@@ -78,7 +78,7 @@ class Prover:
 
     def __init__(self, handle: Handle) -> None:
         self.handle = handle.as_prover()
-        self._views: Recent[int, View] = Recent(4)
+        self._views: LruCache[int, View] = LruCache(4)
         self._roles: dict[Sites | None, SiteRole | None] = {}
 
     def exchange(self, route: Route, request: bytes) -> bytes:
@@ -87,7 +87,8 @@ class Prover:
                 return to_file(self.open(self.parse(request, OpenRequest)))
             case "challenge":
                 challenge = self.parse(request, Challenge)
-                response, role = self.answer(challenge), self.role(self.view_of(challenge))
+                response = self.answer(challenge)
+                role = self.role(self.view_of(challenge))
                 return to_file(role.signed(challenge, response) if role else response)
             case "follow":
                 return to_file(concurrent_writes.updates(self.handle, self.parse(request, FollowRequest)))
@@ -104,12 +105,14 @@ class Prover:
         return request
 
     def open(self, request: OpenRequest) -> Opening:
-        view = self.handle.ledger.view()
+        view = self.handle.log.view()
         self._views.put(view.number, view)
-        pin_paths = tuple(tuple(self.handle.ledger.path_to(pin, view)) for pin in request.pins)
-        base, role = view.base, self.role(view)
-        evidence, site = evidence_for(view, request.scope), role.number if role else None
-        headers = tuple(self.handle.shelf.commit(at).header for at in request.headers if at <= view.number)
+        pin_paths = tuple(tuple(self.handle.log.path_to(pin, view)) for pin in request.pins)
+        base = view.base
+        role = self.role(view)
+        evidence = evidence_for(view, request.scope)
+        site = role.number if role else None
+        headers = tuple(self.handle.record_files.commit(at).header for at in request.headers if at <= view.number)
         return Opening(
             view.signed_roster, base.header, base.signature, base.peaks, view.tail, pin_paths, evidence, site, headers
         )
@@ -127,21 +130,21 @@ class Prover:
 
     def _view_at(self, number: int) -> View:
         try:
-            return self.handle.ledger.view_at(number)
+            return self.handle.log.view_at(number)
         except RecordsDamaged:
-            newest = self.handle.ledger.view()
+            newest = self.handle.log.view()
             if newest.number >= number:
-                return self.handle.ledger.view_at(number)
+                return self.handle.log.view_at(number)
             if (role := self.role(newest)) and not role.leads:
                 raise Contested("a site is owed changes that another has committed: run `pdpstore sync`") from None
             raise
 
     def sweep(self, request: SweepRequest) -> Swept:
-        _refuse_unless_alone(self.handle.ledger.view(WARM_SECONDS), request.alone)
+        _refuse_unless_alone(self.handle.log.view(WARM_SECONDS), request.alone)
         return self.sweep_here(request)
 
     def sweep_here(self, request: SweepRequest) -> Swept:
-        view = self.handle.ledger.view()
+        view = self.handle.log.view()
         role = self.role(view)
         if role is None:
             return sweep(self.handle, request.scope, request.read_limit)
@@ -153,8 +156,9 @@ class Prover:
     def answer(self, challenge: Challenge) -> Response:
         prepared = self.prepare(challenge)
         _refuse_unless_alone(prepared.view, challenge.alone)
-        prepared.holdings.load_tags(prepared.targets)
-        role, declared = self.role(prepared.view), prepared.holdings.declared
+        prepared.block_reader.load_tags(prepared.targets)
+        role = self.role(prepared.view)
+        declared = prepared.block_reader.declared
         # A proof binds the blocks left out, so a pass that meets a bad one is made again without it.
         for _ in range(MAX_PASSES):
             if role is not None:
@@ -174,16 +178,16 @@ class Prover:
         view = self.view_of(challenge)
         catalogue, picks, entries = self._spotted(view, challenge) if challenge.spots else self._ranked(view, challenge)
         role = self.role(view) if is_spread(view.roster) else None
-        holdings = (
-            ShardHoldings(self.handle, view, entries, site=role.number)
+        block_reader = (
+            ShardReader(self.handle, view, entries, site=role.number)
             if role
-            else Holdings(self.handle, view, entries)
+            else BlockReader(self.handle, view, entries)
         )
-        prepared = Prepared(view, challenge, catalogue, [], [], holdings)
+        prepared = Prepared(view, challenge, catalogue, [], [], block_reader)
         for positions in sampled_blocks.by_write(challenge.spots or [pick.spot() for pick in picks.values()]).values():
             if positions[0] not in picks:
                 prepared.shapes.append(None)
-                prepared.holdings.declared.update(dict.fromkeys(positions, "contested"))
+                prepared.block_reader.declared.update(dict.fromkeys(positions, "contested"))
                 continue
             mine = {position: picks[position] for position in positions}
             shape = self._shape(entries[mine[positions[0]].listing.attempt], [pick.block for pick in mine.values()])
@@ -205,23 +209,24 @@ class Prover:
         for (key, attempt), positions in sampled_blocks.by_write(challenge.spots).items():
             entry = concurrent_writes.entry_of_attempt(self.handle, view, key, attempt)
             if entry is not None:
-                entries[attempt], listing = entry, entry.listing(key)
+                entries[attempt] = entry
+                listing = entry.listing(key)
                 picks.update((position, Pick(listing, challenge.spots[position].block)) for position in positions)
         if any(pick.block >= pick.listing.shape.blocks for pick in picks.values()):
             raise UsageError("the challenge asks for blocks that the vault does not have")
         return [], picks, entries
 
     def _shape(self, entry: Entry, blocks: Sequence[int]) -> list[Step]:
-        runs = [extent.run for extent in self.handle.shelf.extents(entry)]
+        runs = [extent.run for extent in self.handle.record_files.extents(entry)]
         opened = deal(blocks, [run.blocks for run in runs])
         return merkle_tree.prune([run.summary() for run in runs], {at: [encode(runs[at])] for at in opened})
 
     def powers(self, view: View, basis: int) -> Powers:
         name = view.roster.bases[basis].powers
-        raw = self.handle.shelf.blob(name)  # read every time, so that its loss is noticed
+        raw = self.handle.record_files.blob(name)  # read every time, so that its loss is noticed
         return _powers.get(name, lambda: Powers(raw))
 
-    def _proof(self, prepared: Prepared, targets: list[Target]) -> bytes | None:
+    def _proof(self, prepared: Prepared, targets: list[SampledBlock]) -> bytes | None:
         """None if blocks had to be declared on the way."""
         try:
             return self._try_proof(prepared, targets)
@@ -229,20 +234,22 @@ class Prover:
             self._declare_bad_tags(prepared, targets)
             return None
 
-    def _try_proof(self, prepared: Prepared, targets: list[Target]) -> bytes | None:
-        view, holdings = prepared.view, prepared.holdings
+    def _try_proof(self, prepared: Prepared, targets: list[SampledBlock]) -> bytes | None:
+        view = prepared.view
+        block_reader = prepared.block_reader
         statement = sampled_blocks.statement_for(view.state, prepared.challenge, prepared.declarations(), targets)
-        tags = {target.position: holdings.tags[target.position] for target in targets}
+        tags = {target.position: block_reader.tags[target.position] for target in targets}
         proving = Proving(statement, self.powers(view, targets[0].run.basis), tags)
-        return proving.finish() if holdings.read(targets, proving.add) else None
+        return proving.finish() if block_reader.read(targets, proving.add) else None
 
-    def _declare_bad_tags(self, prepared: Prepared, failed: list[Target]) -> None:
+    def _declare_bad_tags(self, prepared: Prepared, failed: list[SampledBlock]) -> None:
         """The blocks match their digests, so it is tags that are wrong: halve to find which."""
-        suspects, halvings = [failed], 0
+        suspects = [failed]
+        halvings = 0
         while suspects:
             group = suspects.pop()
             if len(group) == 1 or halvings >= MAX_HALVINGS:
-                prepared.holdings.declared.update((target.position, "records-damaged") for target in group)
+                prepared.block_reader.declared.update((target.position, "records-damaged") for target in group)
                 continue
             halvings += 1
             for half in (group[: len(group) // 2], group[len(group) // 2 :]):

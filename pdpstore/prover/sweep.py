@@ -16,11 +16,20 @@ from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
 from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo
-from pdpstore.util.threads import in_parallel, width_for
+from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.block_map import corruption, merged
 from pdpstore.vault.compare_listing import Pair, compared, large_set
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import Found, bad_ranges, identify, replaced, seems_to_be, settled, stat, unless_raced
+from pdpstore.vault.match_object import (
+    Found,
+    bad_ranges,
+    identify,
+    replaced,
+    retry_if_raced,
+    seems_to_be,
+    stat,
+    unless_raced,
+)
 
 READ_BUDGET = 2 << 30
 """Bytes read to decide on objects whose ETag changed while their size did not, and to check pending ones."""
@@ -35,9 +44,9 @@ Ordered = TypeVar("Ordered", tuple[float, bytes], tuple[int, bytes, int])
 def sweep(
     handle: Handle, scope: Scope, read_limit: int = READ_BUDGET, seems_unchanged: SeemsUnchanged = seems_to_be
 ) -> Swept:
-    view = handle.ledger.view()
+    view = handle.log.view()
     sweeper = _Sweep(handle, view, seems_unchanged)
-    tables = handle.shelf.store.list(paths.TABLES) if scope == WHOLE else ()
+    tables = handle.record_files.store.list(paths.TABLES) if scope == WHOLE else ()
     with large_set(info.key for info in tables) as has_table:
         for key, tracked, info in _pairs(handle, view, scope):
             sweeper.sort(key, tracked, info)
@@ -51,7 +60,7 @@ def sweep(
 def _pairs(handle: Handle, view: View, scope: Scope) -> Iterator[Pair]:
     if scope.keys:
         keys = [key for key, _ in scope.ranges() if not paths.is_reserved(key_text(key))]
-        return in_parallel(lambda key: _pair(handle, view, key), keys, width_for(handle.store))
+        return parallel_map(lambda key: _pair(handle, view, key), keys, width_for(handle.store))
     return (pair for pair in compared(handle, view, scope.prefix) if pair[0] >= scope.start)
 
 
@@ -67,7 +76,9 @@ def _pair(handle: Handle, view: View, key: bytes) -> Pair:
 
 class _Sweep:
     def __init__(self, handle: Handle, view: View, seems_unchanged: SeemsUnchanged) -> None:
-        self._handle, self._view, self._seems_unchanged = handle, view, seems_unchanged
+        self._handle = handle
+        self._view = view
+        self._seems_unchanged = seems_unchanged
         self._sightings: list[Sighting] = []
         self._odd: list[bytes] = []
         self._rewritten: list[tuple[int, bytes, int]] = []
@@ -94,18 +105,18 @@ class _Sweep:
 
     def check_tables(self, key: bytes, entry: Entry, has_table: Callable[[str], bool]) -> None:
         try:
-            for extent in self._handle.shelf.extents(entry):
+            for extent in self._handle.record_files.extents(entry):
                 if extent.segment_blocks > 1 and not has_table(paths.table(extent.run.segment)):
-                    self._handle.shelf.table(extent)  # the listing may have been wrong; the read decides
+                    self._handle.record_files.table(extent)  # the listing may have been wrong; the read decides
         except StatusError as error:
             if len(self._sightings) < _EXAMINED_AT_MOST // 2:
                 self._sightings.append(Sighting(key, status_of(error)))
 
     def check_log(self) -> None:
-        numbers = (paths.commit_number(info.key) for info in self._handle.shelf.store.list(paths.LOG))
+        numbers = (paths.commit_number(info.key) for info in self._handle.record_files.store.list(paths.LOG))
         present = sum(number is not None and number <= self._view.number for number in numbers)
         try:
-            marker = self._handle.shelf.marker()
+            marker = self._handle.record_files.marker()
         except RecordsDamaged:
             marker = None
         if present <= self._view.number or marker is None or marker.owner != self._handle.key.owner:
@@ -115,13 +126,14 @@ class _Sweep:
         reads = dict.fromkeys(self._odd, 0)
         for _, key, size in sorted(self._rewritten):
             if budget > 0:
-                reads[key], budget = min(size, budget), budget - size
+                reads[key] = min(size, budget)
+                budget = budget - size
                 self._unconfirmed -= reads[key] == size
         reads.update((key, 0) for _, key in self._newest)
         self._spare_bytes = max(budget, 0)
-        announced = self._handle.shelf.store.list(paths.PENDING, 1000) if self._newest else ()
+        announced = self._handle.record_files.store.list(paths.PENDING, 1000) if self._newest else ()
         self._announced = {info.key.rpartition("-")[0] + "-" for info in announced}
-        looks = in_parallel(lambda key: self._look(key, reads[key]), reads, width_for(self._handle.store))
+        looks = parallel_map(lambda key: self._look(key, reads[key]), reads, width_for(self._handle.store))
         self._sightings += filter(None, looks)
         untracked = self._untracked - len({key for _, key in self._newest}.intersection(self._pending))
         counts = self._unexamined, self._unconfirmed, sum(self._read)
@@ -132,7 +144,7 @@ class _Sweep:
         try:
             if tracked is None and not self._may_be_pending(key):
                 return None
-            found = settled(lambda: self._confirm(key, read_limit))
+            found = retry_if_raced(lambda: self._confirm(key, read_limit))
         except StatusError as error:
             if tracked is None and error.status not in ("contested", "rolled-back", "corrupt"):
                 return None

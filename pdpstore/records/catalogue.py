@@ -70,7 +70,8 @@ def page_hash(file: bytes) -> bytes:
 
 class Catalogue:
     def __init__(self, root: bytes | None, load: LoadPages) -> None:
-        self._root, self._load = root, load
+        self._root = root
+        self._load = load
 
     def _top(self) -> Page | None:
         return self._load([self._root], None)[0] if self._root else None
@@ -80,7 +81,8 @@ class Catalogue:
 
     def seek(self, key: bytes) -> tuple[int, Row | None]:
         """How many keys come before this one, and its row if it has one."""
-        page, before = self._top(), 0
+        page = self._top()
+        before = 0
         while page is not None and page.level:
             position = _child_for(page, key)
             before += sum(row.summary.leaves for row in page.rows[:position])
@@ -142,13 +144,15 @@ class Catalogue:
 
     def updated(self, changes: Mapping[bytes, Tracked | None], number: int) -> tuple[Row | None, dict[bytes, bytes]]:
         """The row for the new root (None when empty), and the new pages' files by hash."""
-        builder, top = _Builder(number), self._top()
+        builder = _Builder(number)
+        top = self._top()
         level = top.level if top else 0
         rows = self._merge(top, sorted(changes.items()), builder)
         if level and len(rows) == 1:
             return rows[0], builder.files
         while rows:
-            rows, level = builder.paginate(rows, level), level + 1
+            rows = builder.paginate(rows, level)
+            level = level + 1
             if len(rows) == 1:
                 return rows[0], builder.files
         return None, builder.files

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from pdpstore.records.codec import Count, Fields, Hash, Id, Index, Key, Peaks, Seconds, Text, encode, hashed
-from pdpstore.records.entries import Entry, Listing, Record
+from pdpstore.records.entries import Entry, Listing, SignedWrite
 from pdpstore.records.merkle_tree import Summary
 from pdpstore.records.signatures import Signature
 
@@ -33,7 +33,7 @@ class Put(Fields, frozen=True, tag=0):
     entry: Entry
     how: How = "put"
     span: Span | None = None
-    rolled_forward: Record | None = None
+    rolled_forward: SignedWrite | None = None
     """The writer's own signed record, when another commits it."""
 
 

@@ -114,7 +114,7 @@ class Intent(Fields, frozen=True):
     deadline: Seconds
 
 
-class Record(Fields, frozen=True):
+class SignedWrite(Fields, frozen=True):
     """A signed write, as it lies in the object's metadata or under `pending/`. The signature covers the key."""
 
     entry: Entry

@@ -105,7 +105,9 @@ def verify(root: Summary, steps: Sequence[Step], parse: Callable[[bytes], tuple[
         if isinstance(step, bytes):
             leaf, step = parse(step)
             opened.append(Placed(leaf, leaves, blocks, size))
-        leaves, blocks, size = leaves + step.leaves, blocks + step.blocks, size + step.size
+        leaves = leaves + step.leaves
+        blocks = blocks + step.blocks
+        size = size + step.size
         stack.append(step)
         if len(stack) > MAX_DEPTH or leaves > root.leaves or blocks > root.blocks or size > root.size:
             raise RecordsDamaged("a Merkle proof is larger than its tree")

@@ -21,9 +21,11 @@ def root(peaks: Sequence[bytes]) -> bytes:
 
 def extend(peaks: Sequence[bytes], number: int, commit: bytes) -> tuple[bytes, ...]:
     """The peaks after commit `number`."""
-    kept, node = list(peaks), commit
+    kept = list(peaks)
+    node = commit
     while number & 1 and kept:
-        node, number = _parent(kept.pop(), node), number >> 1
+        node = _parent(kept.pop(), node)
+        number = number >> 1
     return (*kept, node)
 
 

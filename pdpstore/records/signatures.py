@@ -52,7 +52,9 @@ def endorsement_message(vault: bytes, seat: int, key: bytes) -> bytes:
 
 def verify_endorsed(identity: bytes, vault: bytes, signed: bytes, signature: Signature, what: str) -> None:
     """A member's signature is a key, its identity's endorsement of that key, and that key's signature."""
-    key, endorsement, proper = signature.value[:32], signature.value[32:96], signature.value[96:]
+    key = signature.value[:32]
+    endorsement = signature.value[32:96]
+    proper = signature.value[96:]
     verify(identity, endorsement_message(vault, signature.signer, key), endorsement, what)
     verify(key, signed, proper, what)
 

@@ -59,7 +59,9 @@ class Carried:
         return cls({(c.key, c.id): c for c in checkpoint.claims}, frozenset(checkpoint.moved), checkpoint.condemned)
 
     def after(self, changes: Sequence[PublicChange]) -> "Carried":
-        claims, moved, condemned = dict(self.claims), self.moved, self.condemned
+        claims = dict(self.claims)
+        moved = self.moved
+        condemned = self.condemned
         for change in changes:
             if isinstance(change, Claim):
                 claims[change.key, change.id] = change
@@ -147,7 +149,8 @@ def begin(owner: bytes, header: Header, signature: Signature, peaks: Sequence[by
 
 def advance(state: State, commit: PublicCommit, new_roster: SignedRoster | None = None) -> State:
     """The state one commit later. `new_roster` is needed only where the commit names another."""
-    header, what = commit.header, f"commit {commit.header.number}"
+    header = commit.header
+    what = f"commit {commit.header.number}"
     if header.number != state.head.number + 1:
         raise RecordsDamaged(f"{what} stands where commit {state.head.number + 1} should")
     changed_roster = header.roster != state.head.roster
@@ -168,7 +171,8 @@ def advance(state: State, commit: PublicCommit, new_roster: SignedRoster | None 
 
 
 def _apply(state: State, commit: PublicCommit, what: str) -> State:
-    header, carried = commit.header, state.carried.after(commit.changes)
+    header = commit.header
+    carried = state.carried.after(commit.changes)
     later = replace(
         state, head=header, peaks=mountain_range.extend(state.peaks, header.number, header.hash), carried=carried
     )
@@ -201,7 +205,8 @@ def _check_descent(pin: Pin, base: State, siblings: Sequence[bytes]) -> None:
 
 def check_pin(pin: Pin, base: State, heads: Sequence[Pin], siblings: Sequence[bytes]) -> None:
     """Refuse the verified `heads`, from the checkpoint `base` on, unless they descend from the pin."""
-    first, last = base.head.number, heads[-1].number
+    first = base.head.number
+    last = heads[-1].number
     if pin.number > last:
         raise RolledBack(f"the log ends at commit {last}, but commit {pin.number} was seen before")
     if pin.number < first:
@@ -239,7 +244,8 @@ def _check_commit_signer(state: State, commit: PublicCommit, what: str) -> None:
 
 def check_writer(roster: Roster, message: bytes, signature: Signature, what: str) -> None:
     """Refuse a signature unless it is by someone who may write under this roster."""
-    signer, owner = signature.signer, roster.members[OWNER].signing_key
+    signer = signature.signer
+    owner = roster.members[OWNER].signing_key
     if signer == GROUP and roster.group is not None:
         from pdpstore.scheme import group_signatures
 

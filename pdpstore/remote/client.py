@@ -45,7 +45,8 @@ class RemoteProver:
         return self
 
     def exchange(self, route: Route, request: bytes) -> bytes:
-        allowance, key = ALLOWANCES[route], ReplyKey()
+        allowance = ALLOWANCES[route]
+        key = ReplyKey()
         reply = self.peer.post(
             f"/v1/{route}",
             request,
@@ -73,7 +74,8 @@ def subjects(
     grants = list(grants) * len(provers) if len(grants) == 1 and provers else grants
     if len(provers) not in (0, 1, len(grants)):
         raise UsageError(f"{len(provers)} provers do not fit {len(grants)} grants: give one for all, or one for each")
-    loaded, key = [Grant.load(path) for path in grants], home.identity().signing_key()
+    loaded = [Grant.load(path) for path in grants]
+    key = home.identity().signing_key()
     if expect_head is not None and len({grant.terms.owner for grant in loaded}) > 1:
         raise UsageError("--expect-head names a commit of one vault: audit that vault by itself")
     expected, check_head = head_checks(expect_head, max_age)

@@ -150,7 +150,8 @@ class Credentials:
         return self.grant.terms.owner if self.grant else self.key.public
 
     def sign(self, route: str, body: bytes, reply_key: bytes) -> Envelope:
-        nonce, now = secrets.token_bytes(16), int(time.time())
+        nonce = secrets.token_bytes(16)
+        now = int(time.time())
         call = Call(self.owner, self.key.public, self.grant, route, now, nonce, _body_hash(body), reply_key)
         return Envelope(call, self.key.sign(call.message()))
 
@@ -160,7 +161,8 @@ def authenticate(envelope: Envelope, now: float) -> None:
 
     Only the envelope is consulted, so neither the answer nor its timing tells which vaults an endpoint has.
     """
-    call, grant = envelope.call, envelope.call.grant
+    call = envelope.call
+    grant = envelope.call.grant
     try:
         signatures.verify(call.auditor, call.message(), envelope.signature, "the request")
         if grant:

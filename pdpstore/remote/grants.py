@@ -87,8 +87,9 @@ def issue(handle: Handle, auditor: bytes | None, lifetime: float, name: str | No
         raise LimitError(f"a grant's name and prover have from 1 to {MAX_NAME_LENGTH} characters each")
     if lifetime > MAX_LIFETIME_SECONDS:
         raise LimitError("a grant lasts at most 100 years")
-    view = _opened(handle) if auditor is None else handle.ledger.view()
-    expires, withdrawal = int(time.time() + lifetime), _withdrawal(view.roster, auditor)
+    view = _opened(handle) if auditor is None else handle.log.view()
+    expires = int(time.time() + lifetime)
+    withdrawal = _withdrawal(view.roster, auditor)
     terms = Terms(key.public, name, view.state.pin, auditor, expires, prover, withdrawal)
     return Grant(terms, key.sign(_message(terms)))
 
@@ -98,7 +99,8 @@ def withdraw(handle: Handle, auditor: bytes | None) -> View:
     who = auditor or _ANYONE
 
     def without(view: View) -> Roster:
-        roster, others = view.roster, tuple(entry for entry in view.roster.withdrawn if entry[0] != who)
+        roster = view.roster
+        others = tuple(entry for entry in view.roster.withdrawn if entry[0] != who)
         if len(others) >= MAX_MEMBERS - bool(auditor):  # closing the vault always has room
             raise LimitError(f"a vault remembers at most {MAX_MEMBERS:,} withdrawals: let this grant expire")
         # By the clock, not by commit: after an accepted rollback, numbers that older grants have seen come again.
@@ -110,7 +112,7 @@ def withdraw(handle: Handle, auditor: bytes | None) -> View:
 
 
 def _opened(handle: Handle) -> View:
-    view = handle.ledger.view()
+    view = handle.log.view()
     if not view.roster.open_to_auditors:
         view = handle.amend(lambda view: structs.replace(view.roster, open_to_auditors=True))
     return view

@@ -15,10 +15,10 @@ import msgspec
 from msgspec import Meta
 
 from pdpstore.audit.expected_head import ExpectedHead
-from pdpstore.audit.options import Options
+from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report, Verdict, worst
 from pdpstore.audit.run import Audit
-from pdpstore.audit.seeds import Chance
+from pdpstore.audit.seeds import Seeds
 from pdpstore.errors import BY_STATUS, LimitError, RecordsDamaged, StatusError, Unavailable, UsageError
 from pdpstore.home.home import Home, write_private
 from pdpstore.log.reader import NoPins
@@ -91,16 +91,19 @@ def _request_hash(request: bytes) -> bytes:
     return hashed(b"receipt request", request)
 
 
-def _chance(secret: bytes, began: int) -> Chance:
+def _chance(secret: bytes, began: int) -> Seeds:
     """The challenges follow from the time, so that the proofs of one day cannot be signed again for another."""
-    return Chance(hashed(b"receipt chance", secret + began.to_bytes(8)))
+    return Seeds(hashed(b"receipt chance", secret + began.to_bytes(8)))
 
 
 class _Recording:
     def __init__(self, channel: Channel, recorder: "Recorder") -> None:
-        self._channel, self._recorder, self.remote = channel, recorder, channel.remote
+        self._channel = channel
+        self._recorder = recorder
+        self.remote = channel.remote
         self.exchanges: list[Exchange] = []
-        self.size, self.secret = 0, secrets.token_bytes(32)
+        self.size = 0
+        self.secret = secrets.token_bytes(32)
 
     def exchange(self, route: Route, request: bytes) -> bytes:
         try:
@@ -189,7 +192,8 @@ def verify(text: str, source: str) -> Verified:
 
 class _Replay:
     def __init__(self, transcript: Transcript) -> None:
-        self.left, self.remote = deque(transcript.exchanges), transcript.remote
+        self.left = deque(transcript.exchanges)
+        self.remote = transcript.remote
 
     def exchange(self, route: Route, request: bytes) -> bytes:
         if not self.left:
@@ -210,7 +214,9 @@ def _replayed(transcript: Transcript, began: int) -> Report:
     report = audit.run()
     if replay.left or (transcript.verdict == "intact" and report.verdict != "intact"):
         raise UsageError(f"what it records of {transcript.name} does not bear out its verdict")
-    report.started, report.seconds, report.coverage = "", 0.0, None  # those would be the replay's own
+    report.started = ""
+    report.seconds = 0.0
+    report.coverage = None  # those would be the replay's own
     if (stated := worst([transcript.verdict, report.verdict])) != report.verdict:
         report.notes.append(
             f'The transcript alone gives "{report.verdict}". "{stated}" is the auditor\'s word, from its history.'
@@ -219,9 +225,9 @@ def _replayed(transcript: Transcript, began: int) -> Report:
     return report
 
 
-def _options(text: str) -> Options:
+def _options(text: str) -> AuditOptions:
     try:
-        options = msgspec.convert(json.loads(text), Options)  # `json` keeps keys that are not UTF-8
+        options = msgspec.convert(json.loads(text), AuditOptions)  # `json` keeps keys that are not UTF-8
     except (ValueError, OverflowError, RecursionError, msgspec.ValidationError):
         raise UsageError("its options are malformed") from None
     if options.max_seconds is not None:

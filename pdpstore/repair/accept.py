@@ -1,7 +1,7 @@
 """Taking what audits have found as the new truth."""
 
 from pdpstore.adopt import adopt as adopting
-from pdpstore.adopt.adopt import Mandate, Options, Progress
+from pdpstore.adopt.adopt import AdoptOptions, Mandate, Progress
 from pdpstore.adopt.result import Adopted, Estimate
 from pdpstore.audit import journal
 from pdpstore.errors import IntegrityError, NotFound
@@ -13,7 +13,7 @@ from pdpstore.repair.rebuild_catalogue import mend_pages
 from pdpstore.vault.handle import Handle
 
 
-def adopt(handle: Handle, options: Options, progress: Progress | None = None) -> Adopted:
+def adopt(handle: Handle, options: AdoptOptions, progress: Progress | None = None) -> Adopted:
     """No listing shows damage that kept size and ETag, so `accept_changes` goes by the open findings too."""
     mandate = Mandate(_open_findings(handle) if options.accept_changes else {})
     return adopting.adopt(handle, options, mandate, Adopted(handle.place), progress)
@@ -21,7 +21,8 @@ def adopt(handle: Handle, options: Options, progress: Progress | None = None) ->
 
 def accept(handle: Handle, key: str = "", dry_run: bool = False, progress: Progress | None = None) -> Adopted:
     """One object; or those under a key that ends in a slash; or, with no key, the whole vault and its records."""
-    handle, tally = handle.fresh(), Adopted(handle.place)
+    handle = handle.fresh()
+    tally = Adopted(handle.place)
     suspects = _open_findings(handle)
     if key:
         return _accept_key(handle, key, suspects, dry_run, progress)
@@ -35,7 +36,7 @@ def accept(handle: Handle, key: str = "", dry_run: bool = False, progress: Progr
     adopting.refuse_spread(handle)
     lost_tags = (seen for seen in sweep(handle, WHOLE, 0).sightings if seen.status == "records-damaged")
     suspects |= {seen.key: seen.status for seen in lost_tags}
-    options = Options(accept_changes=True, dry_run=dry_run)
+    options = AdoptOptions(accept_changes=True, dry_run=dry_run)
     return adopting.adopt(handle, options, Mandate(suspects, accepting=True), tally, progress)
 
 
@@ -43,10 +44,11 @@ def _accept_key(
     handle: Handle, key: str, suspects: dict[bytes, str], dry_run: bool, progress: Progress | None
 ) -> Adopted:
     try:
-        view, tracked = handle.ledger.lookup(key_bytes(key))
+        view, tracked = handle.log.lookup(key_bytes(key))
     except IntegrityError as error:
         raise type(error)(f"{error}; the records come first: run `pdpstore accept` with no key") from None
-    tally, options = Adopted(handle.place), Options(prefix=key, accept_changes=True, dry_run=dry_run)
+    tally = Adopted(handle.place)
+    options = AdoptOptions(prefix=key, accept_changes=True, dry_run=dry_run)
     if key.endswith("/"):
         if next(view.items(key_bytes(key)), (b"",))[0].startswith(key_bytes(key)):
             return adopting.adopt(handle, options, Mandate(suspects, accepting=True, named=True), tally, progress)

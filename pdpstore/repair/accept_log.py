@@ -11,8 +11,8 @@ from itertools import islice
 from pdpstore.adopt.result import Adopted
 from pdpstore.errors import AlreadyExists, IntegrityError, RecordsDamaged
 from pdpstore.log.committer import Proposal
-from pdpstore.log.reader import Ledger, NoPins
-from pdpstore.log.record_files import Marker, Shelf
+from pdpstore.log.reader import LogReader, NoPins
+from pdpstore.log.record_files import Marker, RecordFiles
 from pdpstore.log.signers import owner_secret, owner_signer
 from pdpstore.log.view import View
 from pdpstore.records import paths, trust
@@ -34,7 +34,7 @@ START_AFRESH = (
 )
 
 
-class _ShelfUpTo(Shelf):
+class _ShelfUpTo(RecordFiles):
     """The log as it would be without its last commits."""
 
     def __init__(self, store: Store) -> None:
@@ -60,16 +60,16 @@ class _HeldPins(NoPins):
 def mend_head(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
     """Make the newest valid commit the head again. Says whether the log needed it."""
     try:
-        handle.ledger.view()
+        handle.log.view()
     except IntegrityError as error:
         cause = str(error).partition(": ")[0]
     else:
         return False
     owner_secret(handle.key)
     with suppress(RecordsDamaged):
-        handle.shelf.marker()  # refuses a newer format, whose commits would only seem invalid
+        handle.record_files.marker()  # refuses a newer format, whose commits would only seem invalid
     pins = handle.home.pins(handle.vault) if handle.home else []
-    listed = (paths.commit_number(info.key) for info in handle.shelf.store.list(paths.LOG))
+    listed = (paths.commit_number(info.key) for info in handle.record_files.store.list(paths.LOG))
     numbers = heapq.nlargest(MAX_REFUSED + 1, (number for number in listed if number is not None))
     view, descends = _last_sound(handle, numbers, pins, cause)
     refused = [number for number in numbers if number > view.number]
@@ -89,12 +89,12 @@ def mend_head(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
 
 def _last_sound(handle: Handle, numbers: Sequence[int], pins: Sequence[Pin], cause: str) -> tuple[View, bool]:
     """The head to go on from, and whether it descends from the pins."""
-    shelf = _ShelfUpTo(handle.shelf.store)
+    record_files = _ShelfUpTo(handle.record_files.store)
 
     def load(number: int, held: Sequence[Pin]) -> View | None:
-        shelf.end = number
+        record_files.end = number
         with suppress(IntegrityError):
-            return Ledger(shelf, handle.key.owner, _HeldPins(held)).view()
+            return LogReader(record_files, handle.key.owner, _HeldPins(held)).view()
         return None
 
     valid = (view for number in numbers if (view := load(number, ())))
@@ -126,7 +126,7 @@ def _rollback_warnings(handle: Handle, view: View, seen: Pin) -> list[str]:
         return warnings
     writers = [member.name for member in view.roster.members[1:] if not member.revoked]
     with suppress(IntegrityError):
-        lost = trust.open_roster(handle.key.owner, handle.shelf.roster(seen.roster), seen.roster)
+        lost = trust.open_roster(handle.key.owner, handle.record_files.roster(seen.roster), seen.roster)
         if again := [member.name for member in lost.members if member.revoked and member.name in writers]:
             warnings.insert(0, f"THE ROLLBACK UNDID THE REVOCATION OF {', '.join(again)}: revoke again now")
     who = f" ({', '.join(writers)})" if writers else ""
@@ -139,7 +139,7 @@ def _rollback_warnings(handle: Handle, view: View, seen: Pin) -> list[str]:
 
 def _go_on_from(handle: Handle, refused: Sequence[int], notes: Sequence[str], descends: bool) -> None:
     """The pin moves last, so that a crash on the way leaves the rollback still to be accepted."""
-    store = handle.shelf.store
+    store = handle.record_files.store
     for number in refused:
         _move(store, paths.commit(number), f"{REFUSED}{number}-{secrets.token_hex(4)}")
     unpinned = handle.fresh() if descends else Handle(handle.site, store, handle.key, None, handle.connection)
@@ -161,18 +161,20 @@ def _move(store: Store, source: str, target: str) -> None:
 
 
 def log_notes(handle: Handle, notes: Sequence[str]) -> View:
-    handle.ledger.view()
+    handle.log.view()
     return handle.commit(Proposal(lambda _: [Note(note) for note in notes], signer=owner_signer(handle.key)))
 
 
 def mend_history(handle: Handle, tally: Adopted, dry_run: bool) -> None:
     """Write the vault's marker again, and give up old commits that are lost. The head needs neither."""
-    view, store, marker = handle.ledger.view(), handle.shelf.store, None
+    view = handle.log.view()
+    store = handle.record_files.store
+    marker = None
     with suppress(RecordsDamaged):
-        marker = handle.shelf.marker()
+        marker = handle.record_files.marker()
     with large_set(info.key for info in store.list(paths.LOG)) as present:
         holes = list(islice((n for n in range(view.base.header.number) if not present(paths.commit(n))), MAX_HOLES))
-    holes = [number for number in holes if handle.shelf.commit_file(number) is None]
+    holes = [number for number in holes if handle.record_files.commit_file(number) is None]
     notes = [] if marker == Marker(handle.key.owner) else ["the vault's marker was lost, and was written again"]
     if holes:
         notes.append(f"{len(holes):,} of commits {holes[0]} to {holes[-1]} are lost, and the history before them too")

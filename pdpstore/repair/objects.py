@@ -34,8 +34,12 @@ class Candidate:
     """An object that may hold right bytes at their right offsets. Reads in order share one request."""
 
     def __init__(self, label: str, store: Store, key: str, version: str = "") -> None:
-        self.label, self._store, self._key, self._version = label, store, key, version
-        self._closing, self._at = ExitStack(), -1
+        self.label = label
+        self._store = store
+        self._key = key
+        self._version = version
+        self._closing = ExitStack()
+        self._at = -1
         self._reading: Reading | None = None
         self._failed = False
 
@@ -47,7 +51,8 @@ class Candidate:
                 self._reading = self._closing.enter_context(self._store.read(self._key, start, None, self._version))
             data = self._reading.read(end - start) if self._reading and not self._failed else b""
         except Error:
-            self._failed, data = True, b""
+            self._failed = True
+            data = b""
         self._at = start + len(data)
         return data
 
@@ -60,7 +65,8 @@ class Candidate:
     def close(self) -> None:
         """The next read starts afresh."""
         self._closing.close()
-        self._reading, self._failed = None, False
+        self._reading = None
+        self._failed = False
 
 
 @dataclass
@@ -95,7 +101,7 @@ class Job(NamedTuple):
         return key_text(self.key)
 
     def blocks(self) -> BlockMap:
-        return BlockMap(self.handle.shelf.extents(self.entry), self.view.roster.block_size)
+        return BlockMap(self.handle.record_files.extents(self.entry), self.view.roster.block_size)
 
     def is_sound(self, block: Block, data: bytes) -> bool:
         digest = table_anywhere(self.sites, self.handle, block.extent).digest(block.row)
@@ -133,7 +139,8 @@ def _candidates(job: Job) -> Iterator[Candidate]:
 
 def _rebuild_tables(job: Job, candidates: Sequence[Candidate]) -> Mend:
     """Only a segment that is still there whole can be verified without its table."""
-    result, blocks = Mend(job.name, job.handle.place, of_tags=True), job.blocks()
+    result = Mend(job.name, job.handle.place, of_tags=True)
+    blocks = job.blocks()
     for extent, start in zip(blocks.extents, blocks.starts, strict=False):
         span = (start, start + extent.run.size)
         try:
@@ -147,7 +154,7 @@ def _rebuild_tables(job: Job, candidates: Sequence[Candidate]) -> Mend:
             if table is not None:
                 result.sources.add("tags made again from verified data")
                 for site in () if job.dry_run else job.sites:
-                    site.handle.shelf.put_table(extent.run.segment, table)
+                    site.handle.record_files.put_table(extent.run.segment, table)
     return result
 
 
@@ -157,7 +164,8 @@ def _read_all(candidate: Candidate, blocks: BlockMap, span: tuple[int, int]) -> 
 
 def _dealt_rows(job: Job, extent: Extent) -> Iterator[bytes]:
     """A spread segment's rows as the sites hold them; not yet verified."""
-    stripes, rows = Stripes.under(job.view.roster, extent), dict[int, bytes]()
+    stripes = Stripes.under(job.view.roster, extent)
+    rows = dict[int, bytes]()
     placed = stripes.placed(placement_of(job.handle))
     for site in job.sites:
         rows |= _rows_in(_shard_at(site, stripes, placed[site.number]), stripes, placed[site.number])
@@ -182,7 +190,8 @@ def _first_sound(job: Job, block: Block, candidates: Sequence[Candidate]) -> tup
 
 
 def _mend_plain(job: Job, site: SiteAccess, candidates: Sequence[Candidate]) -> Mend:
-    result, info = Mend(job.name, site.name), job.seen[site.number]
+    result = Mend(job.name, site.name)
+    info = job.seen[site.number]
     ordered = sorted(candidates, key=lambda candidate: candidate.label != site.name)
     for candidate in ordered:
         candidate.close()  # another site's copy may have just been mended
@@ -192,12 +201,14 @@ def _mend_plain(job: Job, site: SiteAccess, candidates: Sequence[Candidate]) -> 
         givers |= {found[0]: None} if found else {}
         if found is None or found[0] is not ordered[0]:
             (result.mended if found else result.lost).append((block.start, block.end))
-    result.mended, result.lost = merged(result.mended), merged(result.lost)
+    result.mended = merged(result.mended)
+    result.lost = merged(result.lost)
     same_size = info is not None and info.size == job.entry.size
     if result.lost and not (result.mended and same_size and ordered[0] in givers):
         result.mended = []  # with no sound whole to write, what is there stays: it may be someone's only copy
     elif result.mended or not same_size:
-        result.written, result.sources = True, {giver.label for giver in givers if giver is not ordered[0]}
+        result.written = True
+        result.sources = {giver.label for giver in givers if giver is not ordered[0]}
         if not job.dry_run:
             _rewrite(job, site, ordered, whole=not result.lost)
     return result
@@ -208,17 +219,19 @@ def _rewrite(job: Job, site: SiteAccess, candidates: Sequence[Candidate], whole:
 
     Only a whole object at the leader is committed. A new ETag in the log would hide what is left from every sweep.
     """
-    handle, info = job.handle, job.seen[site.number]
+    handle = job.handle
+    info = job.seen[site.number]
     logged = whole and site.handle is handle and not handle.stands_in
     write = Write(handle, job.name, "repair", max_age=0) if logged else None
     upload = _upload(job, site, candidates)
 
     def is_current() -> bool:
-        tracked = handle.ledger.lookup(job.key)[1]
+        tracked = handle.log.lookup(job.key)[1]
         return tracked is not None and tracked.entry.salt == job.entry.salt
 
     def complete(_: object = None) -> ObjectInfo:
-        current, now = is_current(), stat(site.handle, job.key)
+        current = is_current()
+        now = stat(site.handle, job.key)
         if not current or (now and now.etag) != (info and info.etag):
             raise Contested(f"{job.name!r} was written during its repair, and is left as it is", job.name)
         return upload.complete()
@@ -232,7 +245,7 @@ def _rewrite(job: Job, site: SiteAccess, candidates: Sequence[Candidate], whole:
             upload.write(data)
         upload.flush()
         if write:  # whether they landed or not, these bytes need no record but the one in the log
-            write.publish(handle.shelf.extents(job.entry), complete, refused=lambda _: True)
+            write.publish(handle.record_files.extents(job.entry), complete, refused=lambda _: True)
             return
         with site.store.lock(job.name):
             complete()
@@ -253,7 +266,7 @@ def _upload(job: Job, site: SiteAccess, candidates: Sequence[Candidate]) -> Uplo
 def _mend_shards(job: Job, damaged: Sequence[SiteAccess], candidates: Sequence[Candidate]) -> list[Mend]:
     results = [Mend(job.name, site.name) for site in damaged]
     segments: dict[bytes, list[Extent]] = {}
-    for extent in job.handle.shelf.extents(job.entry):
+    for extent in job.handle.record_files.extents(job.entry):
         segments.setdefault(extent.run.segment, []).append(extent)
     placed: dict[bytes, dict[int, Block]] = {segment: {} for segment in segments}
     for block in job.blocks().blocks():
@@ -266,7 +279,8 @@ def _mend_shards(job: Job, damaged: Sequence[SiteAccess], candidates: Sequence[C
         for site, result in zip(damaged, results, strict=True):
             _mend_shard(job, reader, extents[0], site, live, placed[segment], result)
     for result in results:
-        result.mended, result.lost = merged(result.mended), merged(result.lost)
+        result.mended = merged(result.mended)
+        result.lost = merged(result.lost)
     return results
 
 
@@ -284,7 +298,8 @@ def _mend_shard(
     blocks: dict[int, Block],
     result: Mend,
 ) -> None:
-    held, stripes = reader.placed[site.number], reader.stripes
+    held = reader.placed[site.number]
+    stripes = reader.stripes
     old = _shard_at(site, stripes, held)
     rows = _rows_in(old, stripes, held)
     bad = {row for row in held if not reader.is_sound(row, rows[row])}

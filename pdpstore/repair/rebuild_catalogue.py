@@ -17,7 +17,7 @@ from pdpstore.vault.handle import Handle
 
 def mend_pages(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
     """Says whether any page was lost or altered."""
-    view = handle.ledger.view()
+    view = handle.log.view()
     try:
         deque(view.catalogue.rows(), maxlen=0)
     except RecordsDamaged as error:
@@ -34,11 +34,11 @@ def mend_pages(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
         mended = 0
         for name in catalogue.page_hashes():
             try:
-                handle.shelf.pages([name], None)
+                handle.record_files.pages([name], None)
             except RecordsDamaged:
                 mended += 1
                 if not dry_run:
-                    handle.shelf.store.write(paths.page(name), pages.file(name))
+                    handle.record_files.store.write(paths.page(name), pages.file(name))
     tally.notes.append(f"{'Would make' if dry_run else 'Made'} {mended:,} of the catalogue's pages again from the log")
     return True
 
@@ -58,8 +58,9 @@ class _Pages:
 
 
 def _replayed(handle: Handle, view: View, pages: _Pages) -> Catalogue:
-    catalogue, recent = Catalogue(None, pages.load), dict[bytes, Tracked | None]()
-    for commit, changes in handle.ledger.forwards(view, 0, view.base.header.number):
+    catalogue = Catalogue(None, pages.load)
+    recent = dict[bytes, Tracked | None]()
+    for commit, changes in handle.log.forwards(view, 0, view.base.header.number):
         header = commit.header
         recent |= entries_set_by(changes, header.number, header.time, commit.signature.signer)
         if header.checkpoint is not None:
@@ -67,5 +68,6 @@ def _replayed(handle: Handle, view: View, pages: _Pages) -> Catalogue:
             if (top.value if top else None) != header.checkpoint.page:
                 raise RecordsDamaged(f"the catalogue of commit {header.number} does not follow from the changes")
             pages.add(files)
-            catalogue, recent = Catalogue(header.checkpoint.page, pages.load), {}
+            catalogue = Catalogue(header.checkpoint.page, pages.load)
+            recent = {}
     return catalogue

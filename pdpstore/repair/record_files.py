@@ -7,7 +7,7 @@ from itertools import chain
 from typing import TypeVar
 
 from pdpstore.errors import IntegrityError, RecordsDamaged
-from pdpstore.log.record_files import Marker, Shelf
+from pdpstore.log.record_files import Marker, RecordFiles
 from pdpstore.log.signers import owner_secret
 from pdpstore.log.view import View
 from pdpstore.records import mountain_range, moved_tags, paths, trust
@@ -25,7 +25,7 @@ from pdpstore.sites.admin import site_key_file
 from pdpstore.sites.leader import SiteAccess
 from pdpstore.sites.replicate import copy_absent
 from pdpstore.teams import retag
-from pdpstore.teams.retired_key_guard import Legacy
+from pdpstore.teams.retired_key_guard import RetiredKeyGuard
 from pdpstore.vault.handle import Handle
 
 T = TypeVar("T")
@@ -35,8 +35,12 @@ class RecordMender:
     """Checks each record that the head needs at every site, and replaces the unsound with a sound one."""
 
     def __init__(self, handle: Handle, view: View, sites: Sequence[SiteAccess], dry_run: bool) -> None:
-        self._handle, self._view, self._dry_run = handle, view, dry_run
-        self._shelves = {site.number: Shelf(site.handle.shelf.store) for site in sites}  # fresh, so no cache answers
+        self._handle = handle
+        self._view = view
+        self._dry_run = dry_run
+        self._shelves = {
+            site.number: RecordFiles(site.handle.record_files.store) for site in sites
+        }  # fresh, so no cache answers
         self._sites = {site.number: site for site in sites}
         self.mended: dict[str, int] = {}
         """Files, by site."""
@@ -59,14 +63,16 @@ class RecordMender:
         name = self._sites[site].name
         self.mended[name] = self.mended.get(name, 0) + 1
 
-    def _sound(self, path: str, read: Callable[[Shelf], T], remake: Callable[[], bytes] | None = None) -> T | None:
+    def _sound(
+        self, path: str, read: Callable[[RecordFiles], T], remake: Callable[[], bytes] | None = None
+    ) -> T | None:
         """A record as a site with a sound copy has it, once every other site has been given that copy."""
-        found: tuple[Shelf, T] | None = None
+        found: tuple[RecordFiles, T] | None = None
         unsound = []
-        for site, shelf in self._shelves.items():
+        for site, record_files in self._shelves.items():
             try:
-                value = read(shelf)
-                found = found or (shelf, value)
+                value = read(record_files)
+                found = found or (record_files, value)
             except IntegrityError:
                 unsound.append(site)
         if unsound and (found or remake):
@@ -82,13 +88,14 @@ class RecordMender:
         self._write(site, path, content)
 
     def _rosters_and_keys(self) -> None:
-        handle, roster = self._handle, self._view.roster
+        handle = self._handle
+        roster = self._view.roster
         for site in self._shelves:
             self._expect(site, paths.MARKER, to_file(Marker(handle.key.owner)))
             if roster.sites and handle.key.is_owner:
                 self._expect(site, paths.SITE_KEY, site_key_file(handle, roster.sites.sites[site]))
             if not self._dry_run and self._sites[site].handle is not handle:
-                copy_absent(handle.shelf, self._shelves[site], (paths.BLOBS, paths.ROSTERS))
+                copy_absent(handle.record_files, self._shelves[site], (paths.BLOBS, paths.ROSTERS))
         for number, basis in enumerate(roster.bases):
             self._blob(basis.powers, partial(self._powers, number) if handle.key.is_owner else None)
         if roster.annex:
@@ -97,7 +104,7 @@ class RecordMender:
             self._blob(condemned.names)
 
     def _blob(self, name: bytes, remake: Callable[[], bytes] | None = None) -> None:
-        self._sound(paths.blob(name), lambda shelf: shelf.blob(name), remake)
+        self._sound(paths.blob(name), lambda record_files: record_files.blob(name), remake)
 
     def _powers(self, basis: int) -> bytes:
         roster = self._view.roster
@@ -109,7 +116,7 @@ class RecordMender:
         )
 
     def _objects_below(self, name: bytes | None) -> Iterator[tuple[bytes, Tracked]]:
-        page = self._sound(paths.page(name), lambda shelf: shelf.pages([name], None)[0]) if name else None
+        page = self._sound(paths.page(name), lambda record_files: record_files.pages([name], None)[0]) if name else None
         for row in page.rows if page else ():
             if page and page.level:
                 yield from self._objects_below(row.value)
@@ -117,26 +124,34 @@ class RecordMender:
                 yield row.key, row.tracked()
 
     def _object(self, key: bytes, tracked: Tracked) -> None:
-        entry, apart = tracked.entry, tracked.entry.apart
-        extents = self._sound(paths.blob(apart.page), lambda shelf: shelf.extents(entry)) if apart else entry.extents
+        entry = tracked.entry
+        apart = tracked.entry.apart
+        extents = (
+            self._sound(paths.blob(apart.page), lambda record_files: record_files.extents(entry))
+            if apart
+            else entry.extents
+        )
         for extent in {extent.run.segment: extent for extent in extents or ()}.values():
-            table = self._sound(paths.table(extent.run.segment), partial(Shelf.table, extent=extent))
+            table = self._sound(paths.table(extent.run.segment), partial(RecordFiles.table, extent=extent))
             if table is not None and self._view.state.tag_key_of(extent.run) != extent.run.tag_key:
                 with suppress(RecordsDamaged):  # tags that were slipped in stay unmoved, and audits name them
                     self._moved_tags(key, tracked, extent, table)
 
     @cached_property
-    def _legacy(self) -> Legacy:
-        return Legacy(self._handle.ledger, self._view)
+    def _legacy(self) -> RetiredKeyGuard:
+        return RetiredKeyGuard(self._handle.log, self._view)
 
     def _moved_tags(self, key: bytes, tracked: Tracked, extent: Extent, table: Table) -> None:
-        path, rows, roster = paths.moved_tags(extent.run.segment), len(table), self._view.roster
-        old, retired = retag.as_points(map(table.tag, range(rows))), extent.run.tag_key
+        path = paths.moved_tags(extent.run.segment)
+        rows = len(table)
+        roster = self._view.roster
+        old = retag.as_points(map(table.tag, range(rows)))
+        retired = extent.run.tag_key
         publics = (roster.tag_keys[retired].public, roster.tag_keys[retag.heir_of(roster, retired)].public)
 
-        def read(shelf: Shelf) -> None:
+        def read(record_files: RecordFiles) -> None:
             retag_shares.check_moved(
-                *publics, old, moved_tags.from_file(shelf.fetch(path, moved_tags.file_size(rows)), rows)
+                *publics, old, moved_tags.from_file(record_files.fetch(path, moved_tags.file_size(rows)), rows)
             )
 
         def remake() -> bytes:
@@ -148,7 +163,8 @@ class RecordMender:
 
     def _log(self) -> None:
         """From the head down, so that no writer takes a half-restored log for a whole one."""
-        view, rosters = self._view, set[RosterName]()
+        view = self._view
+        rosters = set[RosterName]()
         known = {view.base.header.number: view.base.signature, **{c.header.number: c.signature for c in view.tail}}
         expected = view.state.pin.hash
         for number in range(view.number, -1, -1):
@@ -162,12 +178,13 @@ class RecordMender:
 
     def _roster(self, name: RosterName) -> None:
         self._sound(
-            paths.roster(name), lambda shelf: trust.open_roster(self._handle.key.owner, shelf.roster(name), name)
+            paths.roster(name),
+            lambda record_files: trust.open_roster(self._handle.key.owner, record_files.roster(name), name),
         )
 
 
-def _commit(number: int, expected: bytes, signature: Signature | None, shelf: Shelf) -> Commit:
-    commit = shelf.commit(number)
+def _commit(number: int, expected: bytes, signature: Signature | None, record_files: RecordFiles) -> Commit:
+    commit = record_files.commit(number)
     header = commit.header
     whole = (header.hash, header.body, header.history) == (
         expected,
@@ -181,14 +198,17 @@ def _commit(number: int, expected: bytes, signature: Signature | None, shelf: Sh
 
 def rebuilt_table(handle: Handle, view: View, extent: Extent, blocks: Iterable[bytes]) -> Table | None:
     """A lost table, from all of its segment's blocks. Tags are deterministic, so it must come out as it was signed."""
-    run, roster, key = extent.run, view.roster, digest_key(extent.salt)
+    run = extent.run
+    roster = view.roster
+    key = digest_key(extent.salt)
     if handle.key.is_owner:
         secret = owner_secret(handle.key)
         basis = Basis(secret.scalar(b"basis", roster.bases[run.basis].nonce), roster.block_size)
         tagger = Tagger(basis, secret.scalar(b"tag key", roster.tag_keys[run.tag_key].nonce))
     else:
         tagger = handle.writer(view).tagger
-    tags, digests = [], []
+    tags = []
+    digests = []
     for row, block in enumerate(blocks):
         tags += (
             tagger.tag([block_name(handle.vault, run.basis, run.segment, row, len(block))], [block])

@@ -9,7 +9,7 @@ from typing import Any
 
 from pdpstore.audit.findings import Finding
 from pdpstore.audit.report import Report
-from pdpstore.audit.run import Options, audit
+from pdpstore.audit.run import AuditOptions, audit
 from pdpstore.errors import (
     Contested,
     Error,
@@ -28,7 +28,7 @@ from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.stripes import is_spread
 from pdpstore.repair.objects import Job, Mend, Ranges, mend
 from pdpstore.repair.record_files import RecordMender
-from pdpstore.sites.leader import SiteAccess, acting, has_strayed, leader_of, learn_sites, sites_of
+from pdpstore.sites.leader import SiteAccess, has_strayed, leader_of, learn_sites, sites_of, via_leader
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.vault import recover
 from pdpstore.vault.compare_listing import compared, large_set
@@ -79,7 +79,7 @@ def repair(
 ) -> Repaired:
     """Mend a vault, one key, or a folder of keys. `source` has copies under the same keys, or is one key's file."""
     if not dry_run and handle.key.secret is None:
-        handle.writer(handle.ledger.view())
+        handle.writer(handle.log.view())
     learn_sites(handle)
     copies = _Copies(handle, source)
     options = _options_for(handle, key, full)
@@ -101,19 +101,19 @@ def repair(
     return done
 
 
-def _options_for(handle: Handle, key: str, full: bool) -> Options:
+def _options_for(handle: Handle, key: str, full: bool) -> AuditOptions:
     if not key:
-        return Options(full=full)
+        return AuditOptions(full=full)
     prefix = key.removesuffix("/") + "/"
     try:
-        view = acting(handle).ledger.view()
+        view = via_leader(handle).log.view()
         if view.get(key_bytes(key)) is None:
             if next(view.items(key_bytes(prefix), prefix_end(key_bytes(prefix))), None) is None:
                 raise NotFound(f"{handle.place} tracks no object at or under {key!r}")
-            return Options(full=full, prefix=prefix)
+            return AuditOptions(full=full, prefix=prefix)
     except StatusError:
         pass  # the audit meets it too
-    return Options(full=True, keys=(key,))
+    return AuditOptions(full=True, keys=(key,))
 
 
 class _Copies:
@@ -126,7 +126,8 @@ class _Copies:
         if path is not None and not path.exists():
             raise UsageError(f"there is no copy at {path}")
         if path is not None and not path.is_dir():
-            source, self._name = path.resolve().parent, path.resolve().name
+            source = path.resolve().parent
+            self._name = path.resolve().name
         self._store = handle.connection.open(source)
 
     def of(self, key: str) -> tuple[Store, str] | None:
@@ -137,14 +138,17 @@ class _Round:
     """Mends what one audit found."""
 
     def __init__(self, handle: Handle, scope: Scope, copies: _Copies, dry_run: bool, done: Repaired) -> None:
-        self._scope, self._copies, self._dry_run, self._done = scope, copies, dry_run, done
+        self._scope = scope
+        self._copies = copies
+        self._dry_run = dry_run
+        self._done = done
         self._left_out: set[str] = set()
         self._made_tables = False
         self._open(handle)
 
     def _open(self, handle: Handle) -> None:
-        self.handle = acting(handle.fresh())
-        self._sites = list(filter(self._may_mend, sites_of(self.handle, self.handle.ledger.view().roster)))
+        self.handle = via_leader(handle.fresh())
+        self._sites = list(filter(self._may_mend, sites_of(self.handle, self.handle.log.view().roster)))
 
     def _may_mend(self, site: SiteAccess) -> bool:
         if site.name in self._left_out:
@@ -193,10 +197,8 @@ class _Round:
                 self.handle.replicate(thorough=True)
 
     def _mend_records(self) -> set[int]:
-        mender, counts = (
-            RecordMender(self.handle, self.handle.ledger.view(), self._sites, self._dry_run),
-            self._done.records,
-        )
+        mender = RecordMender(self.handle, self.handle.log.view(), self._sites, self._dry_run)
+        counts = self._done.records
         mender.run()
         counts |= {site: counts.get(site, 0) + count for site, count in mender.mended.items()}
         return mender.new_heads
@@ -212,15 +214,17 @@ class _Round:
         return damaged
 
     def _mend_object(self, key: bytes, numbers: set[int]) -> None:
-        handle, sites = self.handle, [site for site in self._sites if site.number in numbers]
-        plain, leads = not handle.key.placement, not handle.stands_in
+        handle = self.handle
+        sites = [site for site in self._sites if site.number in numbers]
+        plain = not handle.key.placement
+        leads = not handle.stands_in
         try:
             if plain and leads and not self._dry_run:
                 with suppress(IntegrityError):
                     recover.roll_forward(handle, key)
             looked_at = [site for site in self._sites if plain and (site in sites or site.handle is handle)]
             seen = {site.number: stat(site.handle, key) for site in looked_at}
-            view, tracked = handle.ledger.lookup(key)
+            view, tracked = handle.log.lookup(key)
             if tracked is None or view.state.claims_on(key, "delete"):
                 return
             if plain and leads and _is_newer_write(handle, view, key, seen[leader_of(handle, view.roster).number]):
@@ -239,7 +243,7 @@ class _Round:
 
 def _suspects(handle: Handle, site: SiteAccess, restored: bool) -> Iterator[bytes]:
     """All that a lost site may lack, which is more than one audit would name."""
-    view = handle.ledger.view()
+    view = handle.log.view()
     if not is_spread(view.roster):
         # A mirror's sweep goes by the time of its newest commit, which says nothing once that has been restored.
         every = restored and site is not leader_of(handle, view.roster)
@@ -250,7 +254,9 @@ def _suspects(handle: Handle, site: SiteAccess, restored: bool) -> Iterator[byte
     with large_set(info.key for info in site.store.list(paths.SHARDS)) as present:
         for key, tracked in view.items():
             with suppress(RecordsDamaged):  # the audit names it
-                if not all(present(paths.shard(extent.run.segment)) for extent in handle.shelf.extents(tracked.entry)):
+                if not all(
+                    present(paths.shard(extent.run.segment)) for extent in handle.record_files.extents(tracked.entry)
+                ):
                     yield key
 
 

@@ -46,7 +46,8 @@ class Point(Protocol):
 
 
 _T = TypeVar("_T")
-_BLST_G1, _BLST_G2 = pyblst.BlstP1Element(), pyblst.BlstP2Element()
+_BLST_G1 = pyblst.BlstP1Element()
+_BLST_G2 = pyblst.BlstP2Element()
 ZERO_G1: Point = _BLST_G1
 ZERO_G2: Point = _BLST_G2
 G: Point = _BLST_G1.uncompress(ark.G1Point().to_compressed_bytes())
@@ -116,7 +117,9 @@ class Reader:
         size = g1 * G1_SIZE + g2 * G2_SIZE + scalars * SCALAR_SIZE
         if len(raw) != size:
             raise Invalid(f"{what} has {len(raw)} bytes, not {size}")
-        g2_at, scalars_at, part = g1 * G1_SIZE, size - scalars * SCALAR_SIZE, f"a part of {what}"
+        g2_at = g1 * G1_SIZE
+        scalars_at = size - scalars * SCALAR_SIZE
+        part = f"a part of {what}"
         self.g1 = [parse_g1(raw[at : at + G1_SIZE], part) for at in range(0, g2_at, G1_SIZE)]
         self.g2 = [parse_g2(raw[at : at + G2_SIZE], part) for at in range(g2_at, scalars_at, G2_SIZE)]
         self.scalars = [int.from_bytes(raw[at : at + SCALAR_SIZE]) for at in range(scalars_at, size, SCALAR_SIZE)]
@@ -248,7 +251,8 @@ class AffinePoints:
 
     def weighted_sum(self, scalars: Sequence[bytes]) -> Point:
         """Σ scalar·point over the first points, for scalars of 32 little-endian bytes. Not in constant time."""
-        points, weights = self._first(len(scalars)), list(map(ark.Scalar.from_le_bytes, scalars))
+        points = self._first(len(scalars))
+        weights = list(map(ark.Scalar.from_le_bytes, scalars))
         parts = max(1, min(os.cpu_count() or 1, len(points) // _TERMS_A_THREAD))
 
         def part(at: int) -> ark.G1Point:
@@ -259,7 +263,9 @@ class AffinePoints:
         return parse_g1(result.to_compressed_bytes(), "a sum of the basis's powers")
 
     def _first(self, count: int) -> list[ark.G1Point]:
-        points, raw, parse = self._parsed, self._raw, ark.G1Point.from_xy_bytes_unchecked_le
+        points = self._parsed
+        raw = self._raw
+        parse = ark.G1Point.from_xy_bytes_unchecked_le
         if len(points) < count:
             starts = range(len(points) * AFFINE_SIZE, count * AFFINE_SIZE, AFFINE_SIZE)
             try:

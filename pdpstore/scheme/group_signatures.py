@@ -40,7 +40,8 @@ def _prove_equal_logarithms(label: str, context: bytes, bases: Sequence[Point], 
     The nonce is a hash of the secret and of all that the challenge depends on, so one claim has one proof.
     """
     nonce = curve.hash_scalar(f"{label}-nonce", encode(secret), context, encode(*bases))
-    multiples, commitments = [mul(base, secret) for base in bases], [mul(base, nonce) for base in bases]
+    multiples = [mul(base, secret) for base in bases]
+    commitments = [mul(base, nonce) for base in bases]
     e = curve.hash_scalar(label, context, encode(*bases, *multiples, *commitments))
     return encode(e, nonce + e * secret)
 
@@ -81,7 +82,8 @@ def _parse_credential(credential: bytes) -> tuple[Point, int]:
 
 
 def check_credential(group: bytes, credential: bytes, m: int) -> None:
-    (issuer_key, _), (a, s) = _parse_group(group), _parse_credential(credential)
+    (issuer_key, _) = _parse_group(group)
+    (a, s) = _parse_credential(credential)
     terms = [(1, a, issuer_key + mul(G2, s)), (1, -(G + mul(_H1, m)), G2)]
     curve.require_cancelling(terms, "the credential was not issued to this member of this group")
 
@@ -90,7 +92,8 @@ def _relations(
     points: Sequence[Point], opener_key: Point, scalars: Sequence[int], add_up: Callable[..., Point]
 ) -> list[Point]:
     """The three linear maps that take a signer's secrets (1/r, s/r, m, t) to G, C1 and C2."""
-    (a_bar, b_bar, _, _), (u, v, m, t) = points, scalars
+    (a_bar, b_bar, _, _) = points
+    (u, v, m, t) = scalars
     return [add_up([b_bar, a_bar, _H1], [u, v, -m]), add_up([G], [t]), add_up([_H2, opener_key], [m, t])]
 
 
@@ -99,7 +102,8 @@ def _challenge(group: bytes, message: bytes, points: Sequence[Point], commitment
 
 
 def sign(group: bytes, credential: bytes, m: int, message: bytes) -> bytes:
-    (_, opener_key), (a, s) = _parse_group(group), _parse_credential(credential)
+    (_, opener_key) = _parse_group(group)
+    (a, s) = _parse_credential(credential)
     r, t, *nonces = (curve.random_scalar() for _ in range(6))
     a_bar = mul(a, r)
     b_bar = curve.secret_sum([G + mul(_H1, m), a_bar], [r, -s])  # γ·a_bar, made without γ
@@ -113,7 +117,8 @@ def sign(group: bytes, credential: bytes, m: int, message: bytes) -> bytes:
 def _verified_ciphertext(group: bytes, message: bytes, signature: bytes) -> tuple[Point, Point]:
     issuer_key, opener_key = _parse_group(group)
     parts = Reader(signature, "the group signature", g1=4, scalars=5)
-    (a_bar, b_bar, c1, c2), (e, *responses) = parts.g1, parts.scalars
+    (a_bar, b_bar, c1, c2) = parts.g1
+    (e, *responses) = parts.scalars
     images = _relations(parts.g1, opener_key, responses, curve.public_sum)
     commitments = [image + mul(target, -e) for image, target in zip(images, (G, c1, c2), strict=True)]
     if a_bar == ZERO_G1 or e != _challenge(group, message, parts.g1, commitments):
@@ -141,9 +146,11 @@ def open_signature(group: bytes, opener: int, message: bytes, signature: bytes) 
 
 def check_opening(group: bytes, message: bytes, signature: bytes, opening: bytes) -> bytes:
     """The `Member.trace` of whoever signed. Needs no secret."""
-    (c1, c2), (_, opener_key) = _verified_ciphertext(group, message, signature), _parse_group(group)
+    (c1, c2) = _verified_ciphertext(group, message, signature)
+    (_, opener_key) = _parse_group(group)
     parts = Reader(opening, "the opening", g1=1, scalars=2)
-    (trace,), context = parts.g1, _opening_context(group, signature)
+    (trace,) = parts.g1
+    context = _opening_context(group, signature)
     if not _equal_logarithms("group-opening", context, [G, c1], [opener_key, c2 + -trace], parts.scalars):
         raise Invalid("the opening does not belong to this signature")
     return encode(trace)

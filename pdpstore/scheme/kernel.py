@@ -34,7 +34,8 @@ class Evaluator:
     _PLACE = _BYTE % 8 * 8 + _BYTE // 8
 
     def __init__(self, weights: Sequence[int]) -> None:
-        size, spans = 3 * self._WEIGHT_LIMBS, -(-len(weights) // self._SPAN)
+        size = 3 * self._WEIGHT_LIMBS
+        spans = -(-len(weights) // self._SPAN)
         raw = b"".join(weight.to_bytes(size, "little") for weight in weights).ljust(spans * self._SPAN * size, b"\0")
         octets = np.frombuffer(raw, np.uint8).reshape(spans, self._SPAN, self._WEIGHT_LIMBS, 3).T.astype(np.uint32)
         limbs = octets[0] | octets[1] << 8 | octets[2] << 16
@@ -52,8 +53,10 @@ class Evaluator:
 
     def _as_spans(self, block: Block) -> NDArray[np.float64]:
         """The block's limbs by span and sector, padded with zeros, in this thread's buffer."""
-        count, (words, odd) = sector_count(len(block)), divmod(len(block), 2)
-        spans, width = -(-count // self._SPAN), min(count, self._SPAN)
+        count = sector_count(len(block))
+        (words, odd) = divmod(len(block), 2)
+        spans = -(-count // self._SPAN)
+        width = min(count, self._SPAN)
         size = spans * width * _LIMBS
         if len(getattr(self._scratch, "limbs", ())) <= size:
             self._scratch.limbs = np.empty(size + 1)
@@ -99,7 +102,8 @@ class Combination:
 
     def _multiply(self) -> None:
         weights, lengths = zip(*self._waiting, strict=True)
-        sectors, limbs = sector_count(max(lengths)), max(1, -(-max(weights).bit_length() // 32))
+        sectors = sector_count(max(lengths))
+        limbs = max(1, -(-max(weights).bit_length() // 32))
         for row, length in zip(self._rows, lengths, strict=False):
             row[length : sectors * SECTOR] = 0
         raw = b"".join(weight.to_bytes(4 * limbs, "little") for weight in weights)
@@ -114,7 +118,8 @@ class Combination:
             self._sums[:limbs, at : at + part.shape[1]] += (left @ floats).astype(np.int64)
         self._waiting.clear()
         self._batches += 1
-        self._sectors, self._limbs = max(self._sectors, sectors), max(self._limbs, limbs)
+        self._sectors = max(self._sectors, sectors)
+        self._limbs = max(self._limbs, limbs)
 
     def _carry(self) -> None:
         """Moves the sums of limbs into whole numbers."""
@@ -125,7 +130,8 @@ class Combination:
         values = _whole_numbers(digits)
         for j, earlier in enumerate(self._coefficients):
             values[j] += earlier
-        self._coefficients, self._batches = values, 0
+        self._coefficients = values
+        self._batches = 0
         sums[:] = 0
 
 
@@ -133,7 +139,8 @@ def _whole_numbers(digits: NDArray[np.int64]) -> list[int]:
     """Σ digits[i] · 2^(16i) for each column. The top rows must leave room for the carries."""
     for i in range(len(digits) - 1):
         digits[i + 1] += digits[i] >> 16
-    raw, size = digits.astype("<u2").T.tobytes(), 2 * len(digits)
+    raw = digits.astype("<u2").T.tobytes()
+    size = 2 * len(digits)
     return [int.from_bytes(raw[at : at + size], "little") for at in range(0, len(raw), size)]
 
 

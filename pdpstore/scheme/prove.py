@@ -27,7 +27,8 @@ def _read_second(raw: bytes) -> Reader:
 
 def _divide(coefficients: Sequence[int], z: int) -> tuple[list[int], int]:
     """(F − y)/(X − z) and y = F(z), by Horner's rule."""
-    steps, value = [], 0
+    steps = []
+    value = 0
     for coefficient in reversed(coefficients):
         value = (value * z + coefficient) % ORDER
         steps.append(value)
@@ -48,7 +49,9 @@ class Share:
         if not tags.keys() <= statement.items.keys():
             raise Invalid("a tag was given for a block that is not in the sample")
         kernel.check_arithmetic()
-        self._statement, self._powers, self._labels = statement, powers, list(tags)
+        self._statement = statement
+        self._powers = powers
+        self._labels = list(tags)
         self._blinds = [curve.random_scalar() for _ in statement.keys]
         self._sigmas = self._blinded_sums(tags)
         self._combination = kernel.Combination(powers.count)
@@ -97,10 +100,12 @@ class Share:
                 raise Invalid("the second round needs the first round's total and every held block")
             if self._opening is None:
                 quotient, y = _divide(self._combination.coefficients(), self._statement.z)
-                b, bases = curve.random_scalar(), self._statement.bases
+                b = curve.random_scalar()
+                bases = self._statement.bases
                 psi = self._powers.commit_polynomial(quotient) + curve.mul(G, b)
                 witness = [y, b, *(rho * a for rho, a in zip(self._rhos, self._blinds, strict=True))]
-                d, commitment = curve.secret_sum(bases, witness), curve.secret_sum(bases, self._nonces)
+                d = curve.secret_sum(bases, witness)
+                commitment = curve.secret_sum(bases, self._nonces)
                 self._opening = _Opening(psi, d, commitment, witness)
             return self._opening
 
@@ -121,7 +126,9 @@ class Share:
         with self._lock:
             if self._opening is None or not self._nonces:
                 raise Invalid("the third round is answered once, after the second")
-            witness, nonces, self._nonces = self._opening.witness, self._nonces, []
+            witness = self._opening.witness
+            nonces = self._nonces
+            self._nonces = []
         e = self._statement.challenge(self._first_total, second_total)
         return curve.encode(*(nonce + e * secret for nonce, secret in zip(nonces, witness, strict=True)))
 
@@ -168,7 +175,8 @@ class Proving:
     def __init__(self, statement: Statement, powers: Powers, tags: Mapping[int, bytes]) -> None:
         if tags.keys() != statement.items.keys():
             raise Invalid("a proof needs exactly one tag for each sampled block")
-        self._statement, self._share = statement, Share(statement, powers, tags)
+        self._statement = statement
+        self._share = Share(statement, powers, tags)
         self._first = self._share.first()
         self._share.weigh(self._first)
 

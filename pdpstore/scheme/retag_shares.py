@@ -50,7 +50,8 @@ def split(factor: int, new_key: bytes, threshold: int, nodes: int) -> list[NodeS
     if not 1 <= threshold <= nodes <= MAX_NODES:
         raise UsageError(f"cannot share among {threshold} of {nodes} nodes; choose 1 ≤ U ≤ N ≤ {MAX_NODES}")
     polynomial = [factor, *(curve.random_scalar() for _ in range(threshold - 1))]
-    key, shares = curve.parse_key(new_key), []
+    key = curve.parse_key(new_key)
+    shares = []
     for node in range(1, nodes + 1):
         secret = sum(coefficient * node**power for power, coefficient in enumerate(polynomial)) % ORDER
         shares.append(NodeShare(node, secret, curve.mul(key, secret).compress()))
@@ -64,7 +65,8 @@ def _lagrange(nodes: Collection[int]) -> list[int]:
     weights = []
     for node in nodes:
         others = [other for other in nodes if other != node]
-        above, below = math.prod(others), math.prod(other - node for other in others)
+        above = math.prod(others)
+        below = math.prod(other - node for other in others)
         weights.append(above * pow(below, -1, ORDER) % ORDER)
     return weights
 

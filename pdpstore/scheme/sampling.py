@@ -38,7 +38,8 @@ def _log_ratio(part: int, whole: int) -> float:
 
 def sample_size(blocks: int, confidence: float, damage_rate: float) -> int:
     """The fewest blocks that meet damage of this rate with this confidence, when drawn without replacement."""
-    risk, damaged = 1 - _fraction(confidence, "confidence"), _damaged(blocks, damage_rate)
+    risk = 1 - _fraction(confidence, "confidence")
+    damaged = _damaged(blocks, damage_rate)
     if blocks <= 0:
         return 0
     certain = blocks - damaged + 1
@@ -81,7 +82,8 @@ def draw(seed: bytes, population: int, count: int) -> list[int]:
         raise UsageError(f"cannot draw {count} of {population} blocks")
     if count >= population:
         return list(range(population))
-    words, chosen = _words(seed), set[int]()
+    words = _words(seed)
+    chosen = set[int]()
     for bound in range(population - count + 1, population + 1):  # Floyd's algorithm
         unbiased = (1 << 64) - (1 << 64) % bound
         rank = next(word for word in words if word < unbiased) % bound

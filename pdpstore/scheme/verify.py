@@ -28,7 +28,10 @@ class Statement:
     """The claim that the prover holds the sampled blocks. Each side builds it from records that it has verified."""
 
     def __init__(self, context: bytes, seed: bytes, basis: bytes, sample: Sequence[Item]) -> None:
-        self.context, self.seed, self.basis, self.sample = context, seed, basis, tuple(sample)
+        self.context = context
+        self.seed = seed
+        self.basis = basis
+        self.sample = tuple(sample)
         self.items = {item.label: item for item in self.sample}
         if not self.sample:
             raise Invalid("an empty sample proves nothing")
@@ -68,7 +71,8 @@ class Statement:
 
     def weighted_names(self, labels: Iterable[int], rhos: Sequence[int]) -> Point:
         """Σ ρ·ν·H(name)"""
-        points, weights = [], []
+        points = []
+        weights = []
         for label in labels:
             name = self.items[label].name
             if name not in self._name_points:
@@ -99,7 +103,8 @@ def equation(statement: Statement, proof: bytes) -> Equation:
     """Parses a proof and verifies its Schnorr part. The proof holds only once `check` has passed the result."""
     count = len(statement.keys)
     parts = curve.Reader(proof, "the proof", g1=count + 1, g2=1, scalars=count + 3)
-    (d,), (e, *responses) = parts.g2, parts.scalars
+    (d,) = parts.g2
+    (e, *responses) = parts.scalars
     sigmas = proof[: count * G1_SIZE]
     commitment = curve.public_sum([*statement.bases, d], [*responses, -e], ZERO_G2)
     if e != statement.challenge(sigmas, curve.encode(parts.g1[-1], d, commitment)):

@@ -42,16 +42,17 @@ class _Served:
         self._reload()
 
     def _reload(self) -> None:
-        self._ledger, self._loaded = self.handle.fresh().ledger, time.monotonic()
+        self._log = self.handle.fresh().log
+        self._loaded = time.monotonic()
 
     def view(self) -> View:
         if time.monotonic() - self._loaded > _RELOAD_SECONDS:
             self._reload()
         try:
-            view = self._ledger.view()
+            view = self._log.view()
         except IntegrityError:
             self._reload()  # the log may have been restored to another history
-            view = self._ledger.view()
+            view = self._log.view()
         self.roster = view.roster
         return view
 
@@ -67,7 +68,8 @@ class Gate:
 
     async def receive(self, request: Request, route: str, forwarded: bool = False) -> SignedRequest:
         """An auditor's request, or one that another site passes on. Unless it raises, `limiter.leave` must follow."""
-        envelope, now = Envelope.from_header(request.headers.get(HEADER, "")), time.time()
+        envelope = Envelope.from_header(request.headers.get(HEADER, ""))
+        now = time.time()
         call = envelope.call
         if call.route != route:
             raise Denied("the request was signed for another route")
@@ -87,7 +89,8 @@ class Gate:
 
     def vault_for(self, request: SignedRequest) -> Handle:
         """For a request that was received. It asks the store for the head, so a withdrawal counts at once."""
-        call, served = request.call, self._served[request.call.vault]
+        call = request.call
+        served = self._served[request.call.vault]
         try:
             view = served.view()
         except (StatusError, UsageError) as error:  # a bucket that is gone is a `UsageError`

@@ -41,9 +41,12 @@ def create_app(
     handles = [
         vault if isinstance(vault, Handle) else served_vaults.open_vault(vault, Connection()) for vault in vaults
     ]
-    gate, prover = Gate(handles, limits or Limits()), prover or organizing(peers, ca_file)
-    metrics, description = Metrics(lambda: gate.limiter.working), openapi.description()
-    sites, turns = SiteRoutes(), {handle.vault: threading.Semaphore(PROOFS_AT_ONCE) for handle in handles}
+    gate = Gate(handles, limits or Limits())
+    prover = prover or organizing(peers, ca_file)
+    metrics = Metrics(lambda: gate.limiter.working)
+    description = openapi.description()
+    sites = SiteRoutes()
+    turns = {handle.vault: threading.Semaphore(PROOFS_AT_ONCE) for handle in handles}
 
     def prove(route: Route, handle: Handle, request: SignedRequest) -> bytes:
         with turns[handle.vault] if route == "challenge" else nullcontext():

@@ -37,7 +37,8 @@ class StoreFailure(Error):
 
     def __init__(self, status: str, detail: str) -> None:
         super().__init__(_STORE_CAUSES.get(status, f"the vault is {status}") + "; the endpoint's log has the details")
-        self.status, self.detail = status, detail
+        self.status = status
+        self.detail = detail
 
 
 _STORE_CAUSES = {
@@ -87,7 +88,8 @@ class Worked(Response):
 
     def __init__(self, work: Callable[[], bytes], done: Callable[[int], None] = lambda code: None) -> None:
         super().__init__()
-        self._work, self._done = work, done
+        self._work = work
+        self._done = done
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         outcome: Future[Response] = Future()

@@ -41,7 +41,8 @@ class Limiter:
     """Only calls under an owner's signature get here, so what it keeps is bounded by the grants and their rate."""
 
     def __init__(self, limits: Limits) -> None:
-        self._limits, self._lock = limits, threading.Lock()
+        self._limits = limits
+        self._lock = threading.Lock()
         self._working: Counter[Hashable] = Counter()
         self._credit: dict[Hashable, tuple[float, float]] = {}
         self._answered: dict[int, Counter[bytes]] = {}
@@ -54,7 +55,9 @@ class Limiter:
 
     def enter(self, call: Call, now: float, forwarded: bool = False) -> None:
         """A replay is refused before it is counted, so that it cannot use up the grant's rate."""
-        limits, holder, mark = self._limits, call.holder, bytes([bool(forwarded)]) + call.nonce + call.auditor[:8]
+        limits = self._limits
+        holder = call.holder
+        mark = bytes([bool(forwarded)]) + call.nonce + call.auditor[:8]
         with self._lock:
             self._forget_stale(now)
             answered = self._answered.setdefault(call.time // 60, Counter())

@@ -80,7 +80,8 @@ class Listener:
             ssl_certfile=tls_cert,
             ssl_keyfile=tls_key,
         )
-        self._server, self._socket = uvicorn.Server(config), _bound(host, port)
+        self._server = uvicorn.Server(config)
+        self._socket = _bound(host, port)
         name = f"[{host}]" if ":" in host else host
         self.url = f"{'https' if tls_cert else 'http'}://{name}:{self._socket.getsockname()[1]}"
 

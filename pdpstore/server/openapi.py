@@ -69,7 +69,8 @@ def _header(name: str, holds: str) -> dict[str, str]:
 def _exchange(route: str, summary: str, request: type, reply: type) -> dict[str, Any]:
     refused = _content("application/json", Refusal)
     if reply is Round:
-        headers, about = ["proof"], "The reply."
+        headers = ["proof"]
+        about = "The reply."
     else:
         headers = ["envelope", "forwarding"] if route.startswith("site/") else ["envelope"]
         about = f"The record `{reply.__name__}`, sealed to the request's reply key."

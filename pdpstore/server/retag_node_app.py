@@ -21,7 +21,8 @@ MAX_CONCURRENT = 8
 
 def create_app(nodes: Sequence[Node]) -> Starlette:
     """One `Node` for each vault served."""
-    by_vault, slots = {node.handle.vault: node for node in nodes}, threading.BoundedSemaphore(MAX_CONCURRENT)
+    by_vault = {node.handle.vault: node for node in nodes}
+    slots = threading.BoundedSemaphore(MAX_CONCURRENT)
 
     def answer(body: bytes) -> bytes:
         call = parse_call(body)
@@ -29,7 +30,7 @@ def create_app(nodes: Sequence[Node]) -> Starlette:
             raise Denied("this node does not serve that vault")
         node = by_vault[call.vault]
         try:
-            view = node.handle.ledger.view()
+            view = node.handle.log.view()
         except Error as error:  # the caller is not yet known to be a reader of the records
             raise StoreFailure(Unavailable.status, str(error)) from None
         return node.answer(view, call)
@@ -70,7 +71,7 @@ def watching(
 
 
 def _take_in_hand(node: Node, every: float, tell: Callable[[str], None], ca_file: str | None) -> None:
-    view = node.handle.ledger.view()
+    view = node.handle.log.view()
     for duty in node.duties(view):
         delegation = view.roster.tag_keys[duty.tag_key].delegation
         if delegation and duty.is_own_turn(every):  # two coordinators at once would only repeat each other
@@ -80,4 +81,4 @@ def _take_in_hand(node: Node, every: float, tell: Callable[[str], None], ca_file
                 tell(f"{node.handle.place}: passed over {url}, which {why}")
             for key, why in work.damaged.items():
                 tell(f"{node.handle.place}: {key!r} keeps its old tags: {why}")
-            tell(f"{node.handle.place}: moved tag key {duty.tag_key}; head {node.handle.ledger.view().state.pin}")
+            tell(f"{node.handle.place}: moved tag key {duty.tag_key}; head {node.handle.log.view().state.pin}")

@@ -21,7 +21,8 @@ def open_vault(place: Place, connection: Connection, records: Place | None = Non
 
     That is the host's word, and is kept apart from the keys that the home trusts.
     """
-    home, store = Home(), connection.open(place)
+    home = Home()
+    store = connection.open(place)
     memory = home.path / "served" / hashed(b"address", os.fsencode(store.address)).hex()[:32]
     try:
         handle = open_as_prover(place, connection, records)

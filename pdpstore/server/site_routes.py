@@ -70,8 +70,11 @@ class SiteRoutes:
         return [Route(f"/v1/site/{name}", self._round(name), methods=["POST"]) for name in names]
 
     def join(self, handle: Handle, signed: SignedRequest) -> bytes:
-        prover, holder = Prover(handle), signed.call.holder
-        part, token, now = Part(prover, prover.parse(signed.body, Challenge)), secrets.token_bytes(16), time.monotonic()
+        prover = Prover(handle)
+        holder = signed.call.holder
+        part = Part(prover, prover.parse(signed.body, Challenge))
+        token = secrets.token_bytes(16)
+        now = time.monotonic()
         with self._lock:
             self._open = {name: held for name, held in self._open.items() if held.expires > now}
             if len(self._open) >= MAX_OPEN_PROOFS:

@@ -11,7 +11,7 @@ from msgspec import structs
 from pdpstore.errors import AlreadyExists, Error, LimitError, StoreWarning, UsageError
 from pdpstore.home.keys import Secret
 from pdpstore.log.committer import Proposal, honours_create_if_absent
-from pdpstore.log.record_files import Marker, Shelf, SiteKey
+from pdpstore.log.record_files import Marker, RecordFiles, SiteKey
 from pdpstore.log.signers import owner_secret, owner_signer
 from pdpstore.log.view import View
 from pdpstore.records import paths
@@ -22,7 +22,7 @@ from pdpstore.records.stripes import is_spread
 from pdpstore.sites import parity, replicate
 from pdpstore.sites.leader import SiteAccess, followers_of, note_sites, open_site, require_leader, sites_of, through
 from pdpstore.store import Store
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 from pdpstore.vault.connection import scheme_of
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import stat
@@ -37,7 +37,8 @@ def stripe_widths(spread: str | None, sites: int) -> tuple[int, int]:
     match = _SPREAD.fullmatch(spread)
     if match is None or not int(match[1]):
         raise UsageError(f"{spread!r} is not DATA+PARITY: write it as 2+1, or 2+0 for no parity")
-    data, spare = int(match[1]), int(match[2] or 0)
+    data = int(match[1])
+    spare = int(match[2] or 0)
     if sites < max(2, data + spare):
         raise UsageError(
             f"a {data}+{spare} vault needs {max(2, data + spare)} sites or more, counting the vault's own place"
@@ -72,7 +73,7 @@ def check_free(store: Store, others: Sequence[Store], owner: bytes) -> None:
             raise UsageError(f"{store.place} is, holds or lies inside {other.place}, which is a site already")
     if len(others) >= MAX_SITES:
         raise LimitError(f"a vault has at most {MAX_SITES} sites")
-    marker = Shelf(store).marker()
+    marker = RecordFiles(store).marker()
     if marker is not None and marker.owner != owner:
         raise AlreadyExists(f"{store.place} holds another vault; nothing was changed")
 
@@ -95,12 +96,12 @@ def first_sites(handle: Handle, roster: Roster, given: Sequence[str], spread: st
 
 def seed_all(handle: Handle) -> None:
     """Give each site of a new vault its key and its copy of the records. Doing it again does no harm."""
-    view = handle.ledger.view()
+    view = handle.log.view()
     note_sites(handle, view.roster)
     if view.roster.sites is not None:
         give_key(handle, handle.site, view.roster.sites.sites[view.roster.sites.leader])
         for site in followers_of(handle, view.roster):
-            if site.handle.shelf.newest_commit() is None:
+            if site.handle.record_files.newest_commit() is None:
                 _seed(handle, view, site, view.roster.sites.sites[site.number], None)
 
 
@@ -110,15 +111,17 @@ def give_key(handle: Handle, store: Store, site: Site) -> None:
 
 
 def _seed(handle: Handle, view: View, site: SiteAccess, listed: Site, progress: Callable[[int], None] | None) -> None:
-    shelf = site.handle.shelf
+    record_files = site.handle.record_files
     site.store.write(paths.MARKER, to_file(Marker(handle.key.owner)))
     give_key(handle, site.store, listed)
-    replicate.copy_absent(handle.shelf, shelf, (paths.ROSTERS, paths.BLOBS, paths.PAGES, paths.TABLES, paths.MOVED))
+    replicate.copy_absent(
+        handle.record_files, record_files, (paths.ROSTERS, paths.BLOBS, paths.PAGES, paths.TABLES, paths.MOVED)
+    )
     if not is_spread(view.roster):
-        for size in in_parallel(lambda item: _seed_object(handle, view, site, *item), view.items(), 4):
+        for size in parallel_map(lambda item: _seed_object(handle, view, site, *item), view.items(), 4):
             if progress:
                 progress(size)
-    for commit, _ in handle.ledger.forwards(view):
+    for commit, _ in handle.log.forwards(view):
         site.store.write(paths.commit(commit.header.number), to_file(commit))
 
 
@@ -130,7 +133,7 @@ def _seed_object(handle: Handle, view: View, site: SiteAccess, key: bytes, track
         try:
             replicate.copy_object(handle, view, site, key, tracked.entry, may_hold=False)
         except Error:
-            if handle.ledger.lookup(key)[1] == tracked:  # otherwise a later commit brings it
+            if handle.log.lookup(key)[1] == tracked:  # otherwise a later commit brings it
                 raise
     return tracked.entry.size
 
@@ -143,7 +146,7 @@ def add_site(
     handle: Handle, given: str, replacing: str | None = None, progress: Callable[[int], None] | None = None
 ) -> View:
     """Copy and verify everything first; only then does the roster name the site. `repair` rebuilds what is left."""
-    view = handle.ledger.view()
+    view = handle.log.view()
     owner_secret(handle.key)
     require_leader(handle, view.roster)
     old = named(handle, view.roster, replacing) if replacing else None
@@ -153,24 +156,26 @@ def add_site(
         raise UsageError("a spread vault keeps its number of sites: use --replacing to move one")
     if old and old.handle is handle:
         raise UsageError(f"{old.name} orders the log: give that role to another with `pdpstore site lead` first")
-    store, before = open_site(given, handle), _sites_in(handle, view.roster)
+    store = open_site(given, handle)
+    before = _sites_in(handle, view.roster)
     check_free(store, [site.store for site in sites_of(handle, view.roster)], handle.key.owner)
-    new, at = _new_site(handle, given, store), old.number if old else len(before.sites)
+    new = _new_site(handle, given, store)
+    at = old.number if old else len(before.sites)
     give_key(handle, handle.site, before.sites[before.leader])
     site = SiteAccess(at, given, through(handle, new.place))
     _seed(handle, view, site, new, progress)
     inherits = old if old and is_spread(view.roster) and _answers(old) else None
     if inherits:
-        replicate.copy_absent(inherits.handle.shelf, site.handle.shelf, (paths.SHARDS,))
+        replicate.copy_absent(inherits.handle.record_files, site.handle.record_files, (paths.SHARDS,))
     after = _change(handle, view, structs.replace(before, sites=(*before.sites[:at], new, *before.sites[at + 1 :])))
     if inherits:  # those that were dealt meanwhile
-        replicate.copy_absent(inherits.handle.shelf, site.handle.shelf, (paths.SHARDS,))
+        replicate.copy_absent(inherits.handle.record_files, site.handle.record_files, (paths.SHARDS,))
     return after
 
 
 def _answers(old: SiteAccess) -> bool:
     try:
-        old.handle.shelf.newest_commit()
+        old.handle.record_files.newest_commit()
     except Error as error:
         warnings.warn(f"only parity can stand in for {old.name}, because {error}", StoreWarning, stacklevel=2)
         return False
@@ -178,7 +183,7 @@ def _answers(old: SiteAccess) -> bool:
 
 
 def removable(handle: Handle, given: str) -> SiteAccess:
-    roster = handle.ledger.view().roster
+    roster = handle.log.view().roster
     owner_secret(handle.key)
     require_leader(handle, roster)
     site = named(handle, roster, given)
@@ -191,7 +196,8 @@ def removable(handle: Handle, given: str) -> SiteAccess:
 
 def remove_site(handle: Handle, given: str) -> View:
     """The site's objects stay where they are, as plain files."""
-    site, view = removable(handle, given), handle.ledger.view()
+    site = removable(handle, given)
+    view = handle.log.view()
     before = _sites_in(handle, view.roster)
     kept = tuple(listed for at, listed in enumerate(before.sites) if at != site.number)
     return _change(
@@ -204,8 +210,9 @@ def lead(handle: Handle, given: str) -> Handle:
 
     If the old leader is lost, the change is committed at the new one.
     """
-    view = handle.ledger.view()
-    signer, heir = owner_signer(handle.key), named(handle, view.roster, given)
+    view = handle.log.view()
+    signer = owner_signer(handle.key)
+    heir = named(handle, view.roster, given)
     sites = structs.replace(_sites_in(handle, view.roster), leader=heir.number)
     if heir.handle is not handle:
         replicate.ship(handle, heir)  # refuses one with another history, and finishes a move that was cut short
@@ -217,12 +224,12 @@ def lead(handle: Handle, given: str) -> Handle:
     def amended(now: View) -> Roster:
         return structs.replace(_unless_changed(now, view), sites=sites, single_writer=unsafe)
 
-    orders.ledger.view()
+    orders.log.view()
     after = orders.committer.commit(Proposal(lambda _: (), amend=amended, signer=signer))
     if orders is not heir.handle:
         replicate.ship(orders, heir)
     note_sites(heir.handle, after.roster)
-    heir.handle.ledger.view()
+    heir.handle.log.view()
     heir.handle.stands_in = False
     heir.handle.replicate()
     return heir.handle

@@ -11,7 +11,7 @@ from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.entries import Entry
 from pdpstore.records.stripes import is_spread
-from pdpstore.sites.leader import acting, sites_of
+from pdpstore.sites.leader import sites_of, via_leader
 from pdpstore.sites.shards import gathered
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import Block, BlockMap, verified
@@ -40,10 +40,11 @@ def download_anywhere(
 
 def _entry_anywhere(handle: Handle, key: str, failure: Error) -> tuple[Handle, View, Tracked]:
     try:
-        source, (view, tracked) = handle, handle.ledger.lookup(key_bytes(key))
+        source = handle
+        (view, tracked) = handle.log.lookup(key_bytes(key))
     except Error:
-        source = acting(handle)
-        view, tracked = source.ledger.lookup(key_bytes(key))
+        source = via_leader(handle)
+        view, tracked = source.log.lookup(key_bytes(key))
         if tracked is None:
             raise NotFound(f"there is no object {key!r} in {source.place}") from None
     if tracked is None:
@@ -60,10 +61,10 @@ def _resumed(handle: Handle, key: str, download: Download, start: int, end: int 
         if download.entry is None:
             raise
         try:
-            view = handle.ledger.view(WARM_SECONDS)
+            view = handle.log.view(WARM_SECONDS)
         except Error:
-            handle = acting(handle)
-            view = handle.ledger.view(WARM_SECONDS)
+            handle = via_leader(handle)
+            view = handle.log.view(WARM_SECONDS)
         yield from _elsewhere(handle, view, key, download.entry, start, end, error)
 
 
@@ -71,15 +72,20 @@ def _elsewhere(
     handle: Handle, view: View, key: str, entry: Entry, start: int, end: int | None, failure: Error
 ) -> Iterator[bytes]:
     """The same write's bytes from each site in turn, until all have failed at one offset."""
-    sites, failed, turn = sites_of(handle, view.roster), 0, 0
+    sites = sites_of(handle, view.roster)
+    failed = 0
+    turn = 0
     while failed < len(sites):
-        site, turn, failed = sites[turn % len(sites)], turn + 1, failed + 1
+        site = sites[turn % len(sites)]
+        turn = turn + 1
+        failed = failed + 1
         try:
             for block, data in blocks_at(site.handle, view, key, entry, start, end):
                 if failed:
                     warnings.warn(f"{key!r} is read from {site.name}, because {failure}", StoreWarning, stacklevel=2)
                 yield block.cut(data, start, end)
-                start, failed = block.end, 0
+                start = block.end
+                failed = 0
         except Error:
             failed = failed or 1
         else:
@@ -91,11 +97,11 @@ def blocks_at(
     site: Handle, view: View, key: str, entry: Entry, start: int = 0, end: int | None = None
 ) -> Iterator[tuple[Block, bytes]]:
     """An entry's verified blocks through one site, whatever that site's own log says."""
-    blocks = BlockMap(site.shelf.extents(entry), view.roster.block_size)
+    blocks = BlockMap(site.record_files.extents(entry), view.roster.block_size)
     if is_spread(view.roster):
         yield from gathered(site, view.roster, key, blocks.blocks(start, end))
         return
     first, last = blocks.cover(start, end)
     if last:
         with site.store.read(key, first, last) as reading:
-            yield from verified(site.shelf, key, blocks.blocks(start, end), reading.read)
+            yield from verified(site.record_files, key, blocks.blocks(start, end), reading.read)

@@ -13,7 +13,7 @@ from msgspec import Meta
 from pdpstore.errors import Unavailable, UsageError
 from pdpstore.protocol import sampled_blocks
 from pdpstore.protocol.messages import Challenge, Declarations, SweepRequest, Swept
-from pdpstore.protocol.sampled_blocks import Target
+from pdpstore.protocol.sampled_blocks import SampledBlock
 from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import Fields, Hash, Index, encode, hashed
 from pdpstore.records.roster import MAX_SITES
@@ -72,17 +72,18 @@ class Part:
     """Derives the ranks itself, answers each round once, and checks its share before it sends it."""
 
     def __init__(self, prover: Prover, challenge: Challenge) -> None:
-        self._prover, self._challenge = prover, challenge
+        self._prover = prover
+        self._challenge = challenge
         self.prepared = prepared = prover.prepare(challenge)
         role = prover.role(prepared.view)
         if role is None or not is_spread(prepared.view.roster) or challenge.alone:
             raise UsageError("only the sites of a spread vault make a proof together")
         self._role = role
-        prepared.holdings.load_tags(prepared.targets)
-        prepared.holdings.read(prepared.undeclared(), lambda position, block: None)
+        prepared.block_reader.load_tags(prepared.targets)
+        prepared.block_reader.read(prepared.undeclared(), lambda position, block: None)
         declared = tuple(pair for pair in prepared.declarations() if pair[1] != "elsewhere")
         self.joined = Joined(role.number, secrets.token_bytes(32), declared)
-        self._shares: list[tuple[Share, list[Target]]] = []
+        self._shares: list[tuple[Share, list[SampledBlock]]] = []
         self._round = 0
 
     def _enter(self, number: int, messages: int) -> None:
@@ -92,7 +93,9 @@ class Part:
 
     def first(self, agreed: Agreed) -> Parts:
         self._enter(1, 0)
-        view, holdings, left_out = self.prepared.view, self.prepared.holdings, dict(agreed.declared)
+        view = self.prepared.view
+        block_reader = self.prepared.block_reader
+        left_out = dict(agreed.declared)
         pair_keys = self._pair_keys()
         mine = agreed.nonces[self.joined.site : self.joined.site + 1]
         if len(agreed.nonces) != len(pair_keys) or mine != (self.joined.nonce,):
@@ -101,13 +104,11 @@ class Part:
             raise UsageError("the organizer has dropped a block that this site declared")
         answers = []
         for group in sampled_blocks.by_basis(t for t in self.prepared.targets if t.position not in left_out):
-            statement, basis = (
-                sampled_blocks.statement_for(view.state, self._challenge, agreed.declared, group),
-                group[0].run.basis,
-            )
-            held = [target for target in group if target.position not in holdings.declared]
+            statement = sampled_blocks.statement_for(view.state, self._challenge, agreed.declared, group)
+            basis = group[0].run.basis
+            held = [target for target in group if target.position not in block_reader.declared]
             share = Share(
-                statement, self._prover.powers(view, basis), {t.position: holdings.tags[t.position] for t in held}
+                statement, self._prover.powers(view, basis), {t.position: block_reader.tags[t.position] for t in held}
             )
             context = hashed(b"masks", encode((self._challenge, agreed, basis)))
             answers.append(share.first(zero_sum_masks(self.joined.site, pair_keys, context, len(statement.keys))))
@@ -115,7 +116,8 @@ class Part:
         return tuple(answers)
 
     def _pair_keys(self) -> dict[int, bytes]:
-        sites, own = self.prepared.view.roster.sites, self._role.secret.exchange_key()
+        sites = self.prepared.view.roster.sites
+        own = self._role.secret.exchange_key()
         shared = (
             own.exchange(X25519PublicKey.from_public_bytes(site.exchange_key))
             for site in (sites.sites if sites else ())
@@ -126,7 +128,7 @@ class Part:
         self._enter(2, len(totals))
         for (share, held), total in zip(self._shares, totals, strict=True):
             share.weigh(total)
-            if not self.prepared.holdings.read(held, share.add):
+            if not self.prepared.block_reader.read(held, share.add):
                 raise Unavailable("a site could not read its blocks a second time: audit again")
             share.check()
         return tuple(share.second() for share, _ in self._shares)

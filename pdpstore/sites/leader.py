@@ -12,12 +12,12 @@ from urllib.parse import parse_qsl
 from msgspec import structs
 
 from pdpstore.errors import Error, IntegrityError, RolledBack, StoreWarning, Unavailable, UsageError
-from pdpstore.log.reader import WARM_SECONDS, Ledger, NoPins
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.reader import WARM_SECONDS, LogReader, NoPins
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.view import View
 from pdpstore.records.roster import Roster
 from pdpstore.store import Store
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 from pdpstore.vault.connection import Connection, scheme_of
 from pdpstore.vault.handle import Handle
 
@@ -93,27 +93,27 @@ def require_leader(handle: Handle, roster: Roster) -> None:
 
 def _refuse_if_outrun(handle: Handle) -> None:
     """A leader that lost its role while it was down, or came back from a backup, cannot know that by itself."""
-    known = handle.ledger.view(math.inf)
+    known = handle.log.view(math.inf)
 
     def if_ahead(site: SiteAccess) -> View | None:
         with suppress(Error):  # a follower that is down or damaged stops no write
-            have = site.handle.shelf.newest_commit() or 0
-            if have > known.number or site.handle.shelf.commit(have).header.roster.serial > known.roster.serial:
+            have = site.handle.record_files.newest_commit() or 0
+            if have > known.number or site.handle.record_files.commit(have).header.roster.serial > known.roster.serial:
                 return _own_head(site)
         return None
 
     followers = followers_of(handle, known.roster)
-    for site, theirs in zip(followers, list(in_parallel(if_ahead, followers, len(followers))), strict=True):
+    for site, theirs in zip(followers, list(parallel_map(if_ahead, followers, len(followers))), strict=True):
         if theirs is None:
             continue
-        ours = handle.ledger.view()  # after theirs, which it then holds if all is well
+        ours = handle.log.view()  # after theirs, which it then holds if all is well
         if theirs.roster.serial > ours.roster.serial and places_in(theirs.roster)[:1] != places_in(ours.roster)[:1]:
             note_sites(handle, theirs.roster)
             heir = leader_of(handle, theirs.roster).name
             raise Unavailable(f"nothing was written, because {heir} now orders the log: run the command again")
         if theirs.number > ours.number and not _differ(handle, ours, theirs):
             with suppress(Error):
-                site.handle.ledger.view()  # advances the pin, so that `repair` starts from there
+                site.handle.log.view()  # advances the pin, so that `repair` starts from there
             raise RolledBack(
                 f"nothing was written, because {handle.place} has lost commits that {site.name} has: "
                 "run `pdpstore repair`"
@@ -122,19 +122,20 @@ def _refuse_if_outrun(handle: Handle) -> None:
 
 def _own_head(site: SiteAccess) -> View:
     """Checked for its signatures, but against no pin."""
-    return Ledger(Shelf(site.handle.shelf.store), site.handle.key.owner, NoPins()).view()
+    return LogReader(RecordFiles(site.handle.record_files.store), site.handle.key.owner, NoPins()).view()
 
 
 def _differ(handle: Handle, ours: View, theirs: View) -> bool:
-    shared, ledger = min(ours.number, theirs.number), Ledger(theirs.shelf, handle.key.owner, NoPins())
-    return handle.ledger.hash_at(ours, shared) != ledger.hash_at(theirs, shared)
+    shared = min(ours.number, theirs.number)
+    log = LogReader(theirs.record_files, handle.key.owner, NoPins())
+    return handle.log.hash_at(ours, shared) != log.hash_at(theirs, shared)
 
 
 def has_strayed(handle: Handle, site: SiteAccess) -> bool:
     """Whether a site holds signed commits of another history, as a leader may that was replaced while it was down."""
     try:
         theirs = _own_head(site)
-        return _differ(handle, handle.ledger.view(), theirs)
+        return _differ(handle, handle.log.view(), theirs)
     except IntegrityError:
         return False
 
@@ -169,22 +170,24 @@ def learn_sites(handle: Handle) -> None:
     """For a home that has not looked at the log since the vault's second site was added."""
     if not handle.key.sites:
         with suppress(Error):  # whatever is done next meets the failure and reports it
-            if any(handle.shelf.newest_rosters()):  # most vaults still have their first, and one request tells
-                note_sites(handle, handle.ledger.view().roster)
+            if any(handle.record_files.newest_rosters()):  # most vaults still have their first, and one request tells
+                note_sites(handle, handle.log.view().roster)
 
 
-def acting(handle: Handle) -> Handle:
+def via_leader(handle: Handle) -> Handle:
     """The vault through its leader; failing that, through the site with the newest log, to read, audit and repair."""
     if not handle.key.sites:
         return handle
-    stood_in, failures = handle.stands_in, list[tuple[bytes, Error]]()
+    stood_in = handle.stands_in
+    failures = list[tuple[bytes, Error]]()
     newest: tuple[Handle, View] | None = None
-    places, tried = handle.key.sites, set[bytes]()
+    places = handle.key.sites
+    tried = set[bytes]()
     while place := next((place for place in places if place not in tried), None):
         tried.add(place)
         try:
             candidate = through(handle, os.fsdecode(place))
-            view = candidate.ledger.view()
+            view = candidate.log.view()
         except Error as error:
             failures.append((place, error))
             continue
@@ -200,7 +203,8 @@ def acting(handle: Handle) -> Handle:
         if leader_of(candidate, view.roster).handle is candidate:
             return candidate
         if newest is None or view.number > newest[1].number:
-            newest, places = (candidate, view), places_in(view.roster)
+            newest = (candidate, view)
+            places = places_in(view.roster)
     if newest is None:
         return handle  # whatever is done next meets the failure and reports it
     if not stood_in:
@@ -229,7 +233,7 @@ def standings(handle: Handle, view: View) -> list[Standing]:
     def standing(site: SiteAccess) -> Standing:
         leads = site is leader_of(handle, view.roster)
         try:
-            have = site.handle.shelf.newest_commit()
+            have = site.handle.record_files.newest_commit()
         except Error as error:
             return Standing(site.name, leads, 0, str(error))
         if have is None:

@@ -21,7 +21,8 @@ def report_of(audits: Sequence[Audit]) -> Report:
     """Of audits that have run. Damage at a mirror that did not answer this time stays in it."""
     if len(audits) == 1:
         return audits[0].report
-    answered, elsewhere = {audit.site for audit in audits}, [audit.open_elsewhere() for audit in audits]
+    answered = {audit.site for audit in audits}
+    elsewhere = [audit.open_elsewhere() for audit in audits]
     # A finding that some audit took for its own is that one's to report or close.
     nobodys = set.intersection(*({(finding.key, finding.site) for finding in some} for some in elsewhere))
     left_open = [finding for finding in elsewhere[0] if (finding.key, finding.site) in nobodys]

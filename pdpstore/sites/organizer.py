@@ -17,7 +17,7 @@ from pdpstore.scheme.curve import Invalid
 from pdpstore.scheme.prove import add_first, add_second, assemble
 from pdpstore.scheme.verify import verify
 from pdpstore.sites.joint_proof import Agreed, LocalPeer, Parts, Peer, Rounds
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle
 
 _LAG_PAUSES = (0.1, 0.5, 2)
@@ -27,7 +27,7 @@ R = TypeVar("R")
 
 
 def _all_at_once(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    return list(in_parallel(work, list(items), len(items)))
+    return list(parallel_map(work, list(items), len(items)))
 
 
 class Organizer(Prover):
@@ -40,7 +40,7 @@ class Organizer(Prover):
 
     def site_key(self) -> SigningKey:
         """What other sites know the organizer by."""
-        role = self.role(self.handle.ledger.view(WARM_SECONDS))
+        role = self.role(self.handle.log.view(WARM_SECONDS))
         if role is None:
             raise Denied("only the sites of a spread vault pass requests on")
         return role.secret.signing_key()
@@ -56,12 +56,13 @@ class Organizer(Prover):
         prepared = self.prepare(challenge)
         parts = self._joined(challenge, prepared)
         blame: dict[int, int] = {}
-        declared: dict[int, Status] = prepared.holdings.declared
+        declared: dict[int, Status] = prepared.block_reader.declared
         sampled_at = {target.position for target in prepared.targets}
         for part in parts:
             for position, status in part.joined.declared:
                 if position not in declared and position in sampled_at:
-                    declared[position], blame[position] = status, part.joined.site
+                    declared[position] = status
+                    blame[position] = part.joined.site
         response = prepared.response(self._proofs(prepared, parts))
         # What each site read would tell what it holds.
         sampled = sum(t.run.block_length(t.number, prepared.view.roster.block_size) for t in prepared.targets)
@@ -109,7 +110,7 @@ class Organizer(Prover):
 
     def sweep(self, request: SweepRequest) -> Swept:
         self._check_alone(request.alone)
-        if request.alone or not is_spread(self.handle.ledger.view().roster):
+        if request.alone or not is_spread(self.handle.log.view().roster):
             return super().sweep(request)
         swept = _all_at_once(lambda site: site.sweep(request), self.sites)
         sightings = [sighting for part in swept for sighting in part.sightings]

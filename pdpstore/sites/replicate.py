@@ -24,7 +24,7 @@ from pdpstore.errors import (
     Unavailable,
 )
 from pdpstore.log.reader import WARM_SECONDS
-from pdpstore.log.record_files import MAX_BLOB_BYTES, Shelf
+from pdpstore.log.record_files import MAX_BLOB_BYTES, RecordFiles
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import Fields, Key, Seconds, from_file, key_text, to_file
@@ -35,11 +35,11 @@ from pdpstore.sites.failover import blocks_at
 from pdpstore.sites.leader import SiteAccess, followers_of, sites_of
 from pdpstore.sites.object_metadata import description_for, upload_as
 from pdpstore.store import Upload
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 from pdpstore.vault import recover
 from pdpstore.vault.compare_listing import large_set
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import holds, stat
+from pdpstore.vault.match_object import bytes_match, stat
 from pdpstore.vault.pending_writes import deadline_for, has_passed
 
 _STRETCH = 16
@@ -57,7 +57,7 @@ class Owed(Fields, frozen=True):
 
 def replicate(handle: Handle, thorough: bool) -> None:
     """Pay every follower. One that is down stays owed: a writer only warns, and a thorough run raises."""
-    followers = followers_of(handle, handle.ledger.view(WARM_SECONDS).roster)
+    followers = followers_of(handle, handle.log.view(WARM_SECONDS).roster)
 
     def pay(site: SiteAccess) -> str:
         try:
@@ -70,7 +70,7 @@ def replicate(handle: Handle, thorough: bool) -> None:
             return f"{site.name} is owed changes, which `pdpstore {remedy}` pays, because {error}"
         return ""
 
-    debts = [debt for debt in in_parallel(pay, followers, len(followers)) if debt]
+    debts = [debt for debt in parallel_map(pay, followers, len(followers)) if debt]
     if debts and thorough:
         raise Unavailable("; ".join(debts))
     for debt in debts:
@@ -78,10 +78,11 @@ def replicate(handle: Handle, thorough: bool) -> None:
 
 
 def ship(source: Handle, site: SiteAccess, lag_at_most: int | None = None) -> None:
-    shelf, have = site.handle.shelf, site.handle.shelf.newest_commit()
-    view = source.ledger.view(WARM_SECONDS)
-    view = view if have is None or have <= view.number else source.ledger.view()
-    if have is None or have > view.number or shelf.commit(have).header.hash != source.ledger.hash_at(view, have):
+    record_files = site.handle.record_files
+    have = site.handle.record_files.newest_commit()
+    view = source.log.view(WARM_SECONDS)
+    view = view if have is None or have <= view.number else source.log.view()
+    if have is None or have > view.number or record_files.commit(have).header.hash != source.log.hash_at(view, have):
         raise RecordsDamaged("its log is lost or is not the leader's")
     if lag_at_most is not None and view.number - have > lag_at_most:
         raise Unavailable(f"it is {view.number - have:,} commits behind")
@@ -93,14 +94,14 @@ def ship(source: Handle, site: SiteAccess, lag_at_most: int | None = None) -> No
             notes = _without_settled(site, notes, have)
         if not notes:
             return
-        view = source.ledger.view()  # objects were copied in a newer state than the commits that were
+        view = source.log.view()  # objects were copied in a newer state than the commits that were
     raise Contested("its objects keep changing while they are copied")
 
 
 def _ship_stretch(source: Handle, view: View, site: SiteAccess, first: int, last: int) -> dict[str, int]:
-    commits = list(source.ledger.forwards(view, first, last))
+    commits = list(source.log.forwards(view, first, last))
     for commit, changes in commits:
-        _copy_records_of(source, site.handle.shelf, commit, changes)
+        _copy_records_of(source, site.handle.record_files, commit, changes)
     final = {c.key: c for _, changes in commits for c in changes if isinstance(c, Put | Remove)}
     copies = {key: change.how not in ("put", "edit") for key, change in final.items() if isinstance(change, Put)}
     # A loss that was accepted at the leader is no reason to destroy a mirror's good copy.
@@ -119,28 +120,36 @@ def _without_settled(site: SiteAccess, notes: Mapping[str, int], have: int) -> d
     return {note: needed for note, needed in notes.items() if needed > have}
 
 
-def _copy_records_of(source: Handle, shelf: Shelf, commit: Commit, changes: Sequence[Change]) -> None:
+def _copy_records_of(source: Handle, record_files: RecordFiles, commit: Commit, changes: Sequence[Change]) -> None:
     header = commit.header
     if header.roster.since == header.number:
-        copy_absent(source.shelf, shelf, (paths.BLOBS, paths.ROSTERS))
+        copy_absent(source.record_files, record_files, (paths.BLOBS, paths.ROSTERS))
     if any(isinstance(change, Move) for change in changes):
-        copy_absent(source.shelf, shelf, (paths.MOVED,))
-    _copy_files(source.shelf, shelf, (paths.blob(change.names) for change in changes if isinstance(change, Condemn)))
+        copy_absent(source.record_files, record_files, (paths.MOVED,))
+    _copy_files(
+        source.record_files,
+        record_files,
+        (paths.blob(change.names) for change in changes if isinstance(change, Condemn)),
+    )
     needed = [header.checkpoint.page] if header.checkpoint and header.checkpoint.page else []
     with suppress(RecordsDamaged):  # gc has taken it, or the leader lost it; an audit tells which
         while needed:
             pages = [
                 (n, p)
-                for n, p in zip(needed, source.shelf.pages(needed, None), strict=True)
+                for n, p in zip(needed, source.record_files.pages(needed, None), strict=True)
                 if p.number == header.number
             ]
-            _copy_files(source.shelf, shelf, (paths.page(name) for name, _ in pages))
+            _copy_files(source.record_files, record_files, (paths.page(name) for name, _ in pages))
             needed = [row.value for _, page in pages if page.level for row in page.rows]
     puts = [change for change in changes if isinstance(change, Put)]
-    _copy_files(source.shelf, shelf, (path for put in puts for path in _files_of(source.shelf, shelf, put)))
+    _copy_files(
+        source.record_files,
+        record_files,
+        (path for put in puts for path in _files_of(source.record_files, record_files, put)),
+    )
 
 
-def _files_of(source: Shelf, target: Shelf, put: Put) -> Iterator[str]:
+def _files_of(source: RecordFiles, target: RecordFiles, put: Put) -> Iterator[str]:
     if put.entry.apart:
         yield paths.blob(put.entry.apart.page)
     with suppress(RecordsDamaged):
@@ -149,25 +158,25 @@ def _files_of(source: Shelf, target: Shelf, put: Put) -> Iterator[str]:
                 yield paths.table(segment)
 
 
-def _exists(shelf: Shelf, path: str) -> bool:
+def _exists(record_files: RecordFiles, path: str) -> bool:
     try:
-        shelf.store.stat(path)
+        record_files.store.stat(path)
     except NotFound:
         return False
     return True
 
 
-def _copy_files(source: Shelf, target: Shelf, names: Iterable[str]) -> None:
+def _copy_files(source: RecordFiles, target: RecordFiles, names: Iterable[str]) -> None:
     def copy(path: str) -> None:
         data = source.find(path, max(MAX_BLOB_BYTES, 2 * MAX_COMMIT_BYTES))
         if data is not None:
             target.store.write(path, data)
 
-    for _ in in_parallel(copy, names, max(source.width, target.width)):
+    for _ in parallel_map(copy, names, max(source.width, target.width)):
         pass
 
 
-def copy_absent(source: Shelf, target: Shelf, prefixes: Iterable[str]) -> None:
+def copy_absent(source: RecordFiles, target: RecordFiles, prefixes: Iterable[str]) -> None:
     for prefix in prefixes:
         with large_set(info.key for info in target.store.list(prefix)) as present:
             _copy_files(source, target, (info.key for info in source.store.list(prefix) if not present(info.key)))
@@ -180,7 +189,7 @@ def _deliver_under_note(
 
     Gives the note, with the commit that the mirror must have before it goes; none if it is to stay.
     """
-    view = source.ledger.view(WARM_SECONDS)
+    view = source.log.view(WARM_SECONDS)
     size = sum(tracked.entry.size for key in copies if (tracked := view.get(key)))
     note = paths.OWED + secrets.token_hex(16)
     site.store.write(note, to_file(Owed(deadline_for(size), tuple(copies), tuple(deletes))))
@@ -195,7 +204,7 @@ def recopy(source: Handle, site: SiteAccess, key: bytes) -> None:
     """Bring one object at a mirror to the leader's present state."""
     notes = _deliver_under_note(source, site, {key: False}, ())
     ship(source, site)
-    _without_settled(site, notes, site.handle.shelf.newest_commit() or 0)
+    _without_settled(site, notes, site.handle.record_files.newest_commit() or 0)
 
 
 def _deliver_all(
@@ -208,12 +217,12 @@ def _deliver_all(
             return error
 
     # Deletes first: in a folder, a file may stand where a new key needs a folder.
-    return [outcome for keys in (deletes, copies) for outcome in in_parallel(deliver, list(keys), _WIDTH)]
+    return [outcome for keys in (deletes, copies) for outcome in parallel_map(deliver, list(keys), _WIDTH)]
 
 
 def _deliver(source: Handle, site: SiteAccess, key: bytes, may_hold: bool, deleted: bool) -> int:
     """Gives the commit whose state was delivered. It looks again afterwards: a slow copy may land on a newer one."""
-    view, tracked = source.ledger.lookup(key)
+    view, tracked = source.log.lookup(key)
     for attempt in range(_TRIES):
         failure = None
         try:
@@ -225,7 +234,8 @@ def _deliver(source: Handle, site: SiteAccess, key: bytes, may_hold: bool, delet
             failure = error
             if not source.stands_in:
                 recover.commit_landed(source, key)  # the leader's object may be a newer write than its log knows
-        before, (view, tracked) = tracked, source.ledger.lookup(key)
+        before = tracked
+        (view, tracked) = source.log.lookup(key)
         if before == tracked:
             if failure:
                 raise failure
@@ -236,14 +246,15 @@ def _deliver(source: Handle, site: SiteAccess, key: bytes, may_hold: bool, delet
 def has_object(site: SiteAccess, view: View, key: bytes, entry: Entry) -> bool:
     info = stat(site.handle, key)
     try:
-        return info is not None and holds(site.handle, view, entry, info)
+        return info is not None and bytes_match(site.handle, view, entry, info)
     except IntegrityError:
         return False
 
 
 def copy_object(source: Handle, view: View, site: SiteAccess, key: bytes, entry: Entry, may_hold: bool) -> None:
     """Verified bytes only, from the leader or, where that is damaged, from another mirror."""
-    name, failures = key_text(key), list[Error]()
+    name = key_text(key)
+    failures = list[Error]()
     description = description_for(site.store, source.store, name)
     held = may_hold and has_object(site, view, key, entry)
     if held and (not description or description.items() <= description_for(site.store, site.store, name).items()):
@@ -278,17 +289,17 @@ def _poured(origin: Handle, view: View, name: str, entry: Entry, upload: Upload)
         upload.write(block[1])
 
 
-def notes_at(shelf: Shelf) -> Iterator[tuple[str, Owed]]:
-    for info in shelf.store.list(paths.OWED, _NOTES_AT_MOST):
+def notes_at(record_files: RecordFiles) -> Iterator[tuple[str, Owed]]:
+    for info in record_files.store.list(paths.OWED, _NOTES_AT_MOST):
         with suppress(RecordsDamaged):
-            data = shelf.find(info.key, MAX_BLOB_BYTES)
+            data = record_files.find(info.key, MAX_BLOB_BYTES)
             if data is not None:
                 yield info.key, from_file(data, Owed, info.key)
 
 
 def _finish_notes(source: Handle, site: SiteAccess) -> None:
     """A note goes only once its writer can no longer land a copy. Anyone may write one, so none orders a delete."""
-    for path, note in list(notes_at(site.handle.shelf)):
+    for path, note in list(notes_at(site.handle.record_files)):
         keys = [key for key in (*note.copies, *note.deletes) if not paths.is_reserved(key_text(key))]
         for outcome in _deliver_all(source, site, dict.fromkeys(keys, True), ()):
             if isinstance(outcome, Error):

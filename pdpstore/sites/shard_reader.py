@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from pdpstore.errors import NotFound, StatusError
 from pdpstore.protocol.messages import MAX_SWEEP_FINDINGS, Scope, Sighting, Status, Swept
-from pdpstore.protocol.sampled_blocks import Target
-from pdpstore.prover.block_reader import Holdings, ObjectState, status_of
+from pdpstore.protocol.sampled_blocks import SampledBlock
+from pdpstore.prover.block_reader import BlockReader, ObjectState, status_of
 from pdpstore.records import paths
 from pdpstore.records.entries import Extent
 from pdpstore.records.stripes import SHARD_HEADER, Stripes, rows_in
@@ -15,13 +15,13 @@ from pdpstore.vault.handle import Handle
 
 
 @dataclass
-class ShardHoldings(Holdings):
+class ShardReader(BlockReader):
     site: int = 0
 
     def __post_init__(self) -> None:
         self._spans: dict[int, tuple[int, int]] = {}
 
-    def _load_segment(self, targets: Sequence[Target]) -> None:
+    def _load_segment(self, targets: Sequence[SampledBlock]) -> None:
         """Without its shard's header a site cannot tell which blocks were its own, so it declares them all."""
         try:
             extent = self.extent(targets[0])
@@ -37,10 +37,10 @@ class ShardHoldings(Holdings):
         if held:
             super()._load_segment(held)
 
-    def batches(self, targets: Sequence[Target]) -> list[list[Target]]:
+    def batches(self, targets: Sequence[SampledBlock]) -> list[list[SampledBlock]]:
         return [[target] for target in targets]
 
-    def fetch(self, batch: Sequence[Target]) -> tuple[ObjectState, dict[int, bytes]]:
+    def fetch(self, batch: Sequence[SampledBlock]) -> tuple[ObjectState, dict[int, bytes]]:
         (target,) = batch
         start, end = self._spans[target.position]
         try:
@@ -58,7 +58,8 @@ def _status(error: NotFound | StatusError) -> Status:
 
 def sweep_shards(handle: Handle, scope: Scope) -> Swept:
     """Every site has a shard of every segment, so what is missing says nothing of placement."""
-    view, store = handle.ledger.view(), handle.site
+    view = handle.log.view()
+    store = handle.site
     sightings: list[Sighting] = []
     unexamined = 0
     with large_set(info.key for prefix in (paths.SHARDS, paths.TABLES) for info in store.list(prefix)) as listed:
@@ -72,7 +73,7 @@ def sweep_shards(handle: Handle, scope: Scope) -> Swept:
 
         for key, tracked in (item for start, end in scope.ranges() for item in view.items(start, end)):
             try:
-                status = next(filter(None, map(lost, handle.shelf.extents(tracked.entry))), None)
+                status = next(filter(None, map(lost, handle.record_files.extents(tracked.entry))), None)
             except StatusError as error:
                 status = status_of(error)
             if status and len(sightings) < MAX_SWEEP_FINDINGS // 2:

@@ -13,7 +13,7 @@ from pdpstore.records.stripes import Stripes, shard_header
 from pdpstore.records.tag_tables import Table, block_digest, digest_key
 from pdpstore.sites import parity
 from pdpstore.sites.leader import SiteAccess, sites_of
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 from pdpstore.vault.block_map import Block
 from pdpstore.vault.handle import Handle
 
@@ -55,14 +55,14 @@ def deal(handle: Handle, roster: Roster, stripes: Stripes, salt: bytes, blocks: 
             raise Unavailable(f"nothing was written, because a spread vault needs all its sites, and {error}") from None
 
     sites = sites_of(handle, roster)
-    list(in_parallel(send, sites, min(len(sites), 8)))
+    list(parallel_map(send, sites, min(len(sites), 8)))
 
 
 def table_anywhere(sites: Sequence[SiteAccess], first: Handle, extent: Extent) -> Table:
     failure: Error | None = None
     for handle in (first, *(site.handle for site in sites if site.handle is not first)):
         try:
-            return handle.shelf.table(extent)
+            return handle.record_files.table(extent)
         except Error as error:
             failure = failure or error
     raise failure or AssertionError("a vault has a site")
@@ -72,11 +72,13 @@ class SegmentReader:
     """Verified rows of one segment."""
 
     def __init__(self, handle: Handle, roster: Roster, extent: Extent, spare: Spare | None = None) -> None:
-        self._handle, self._spare = handle, spare or (lambda row: None)
+        self._handle = handle
+        self._spare = spare or (lambda row: None)
         self.sites = sites_of(handle, roster)
         self.stripes = Stripes.under(roster, extent)
         self.placed = self.stripes.placed(placement_of(handle))
-        self._table, self._key = table_anywhere(self.sites, handle, extent), digest_key(extent.salt)
+        self._table = table_anywhere(self.sites, handle, extent)
+        self._key = digest_key(extent.salt)
         self.failures: dict[str, Error] = {}
         """By site, why a row could not be had from it."""
 
@@ -97,7 +99,7 @@ class SegmentReader:
 
     def _stored(self, rows: set[int]) -> dict[int, bytes]:
         busy = [site for site in self.sites if not rows.isdisjoint(self.placed[site.number])]
-        parts = in_parallel(lambda site: self.at_site(site, rows), busy, min(len(busy), 8))
+        parts = parallel_map(lambda site: self.at_site(site, rows), busy, min(len(busy), 8))
         return {row: data for part in parts for row, data in part.items()}
 
     def at_site(self, site: SiteAccess, rows: set[int]) -> dict[int, bytes]:
@@ -124,7 +126,8 @@ class SegmentReader:
         return sound
 
     def _rebuilt(self, stripe: int, found: Mapping[int, bytes]) -> dict[int, bytes]:
-        stripes, slots = self.stripes, self.stripes.slots(stripe)
+        stripes = self.stripes
+        slots = self.stripes.slots(stripe)
         known = {at: b"" if row is None else found[row] for at, row in enumerate(slots) if row is None or row in found}
         if not stripes.parity or not stripes.data <= len(known) < len(slots):
             return {}
@@ -136,7 +139,8 @@ class SegmentReader:
 def gathered(handle: Handle, roster: Roster, key: str, blocks: Iterable[Block]) -> Iterator[tuple[Block, bytes]]:
     """An object's blocks, verified, from wherever they can be had."""
     for extent, group in groupby(blocks, lambda block: block.extent):
-        reader, some = SegmentReader(handle, roster, extent), list(group)
+        reader = SegmentReader(handle, roster, extent)
+        some = list(group)
         found = reader.rows(block.row for block in some)
         # Before the blocks, since a caller that has its last byte does not come back for more.
         for name, error in reader.failures.items() if len(found) == len(some) else ():

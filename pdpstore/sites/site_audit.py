@@ -11,14 +11,14 @@ from pdpstore.audit import journal
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.findings import Finding
-from pdpstore.audit.options import Options
+from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report, of_sites, worst
 from pdpstore.audit.run import Progress, prepare
 from pdpstore.audit.subject import Subject
 from pdpstore.errors import Error, RecordsDamaged, StatusError, Unavailable, UsageError
 from pdpstore.log.reader import Pins
 from pdpstore.protocol.messages import Channel, Opening, OpenRequest, Route, Scope
-from pdpstore.protocol.sampled_blocks import Target
+from pdpstore.protocol.sampled_blocks import SampledBlock
 from pdpstore.prover.prover import Prover
 from pdpstore.records import trust
 from pdpstore.records.codec import from_file, key_text, to_file
@@ -27,10 +27,10 @@ from pdpstore.records.roster import Roster
 from pdpstore.records.stripes import Stripes, is_spread
 from pdpstore.sites.admin import named
 from pdpstore.sites.joint_proof import LocalPeer
-from pdpstore.sites.leader import acting, sites_of
+from pdpstore.sites.leader import sites_of, via_leader
 from pdpstore.sites.organizer import Organizer
 from pdpstore.sites.shards import placement_of
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle
 
 _AT_ONCE = 4
@@ -55,13 +55,16 @@ class SiteAuditor(Auditor):
         also: Sequence[Pin | ExpectedHead],
     ) -> None:
         super().__init__(channel, owner, pins, also)
-        self._handle, self._roster, self._site = handle, roster, site
+        self._handle = handle
+        self._roster = roster
+        self._site = site
         self.alone = is_spread(roster)
 
     def _take_head(self, opening: Opening, pins: Sequence[Pin | ExpectedHead]) -> bool:
         behind = super()._take_head(opening, pins)
         # By key, not by number: a site that is behind may have an older list.
-        theirs, ours = self.state.roster.sites, self._roster.sites
+        theirs = self.state.roster.sites
+        ours = self._roster.sites
         claimed = theirs.sites[opening.site : opening.site + 1] if theirs and opening.site is not None else ()
         if ours is None or (claimed != (ours.sites[self._site],) and not behind):
             raise RecordsDamaged("another site answers in this one's place")
@@ -74,7 +77,7 @@ class SiteAuditor(Auditor):
     def site_name(self, number: int | None) -> str | None:
         return self._roster.sites.sites[self._site].name if self._roster.sites else None
 
-    def answers_for(self, target: Target) -> bool:
+    def answers_for(self, target: SampledBlock) -> bool:
         if not self.alone:
             return True
         stripes = Stripes.of(self._roster, target.run.segment, target.run.spread_size)
@@ -97,7 +100,7 @@ class _Lost:
 
 
 def audit_sites(
-    handle: Handle, options: Options, progress: Progress | None = None, provers: Sequence[Subject] = ()
+    handle: Handle, options: AuditOptions, progress: Progress | None = None, provers: Sequence[Subject] = ()
 ) -> Report:
     """Through the sites' own `provers` if any are given, and otherwise through their stores."""
     name = os.fsdecode(handle.key.place)
@@ -136,7 +139,7 @@ def _newest_roster(handle: Handle, openings: Sequence[Opening | None]) -> Roster
             rosters.append(trust.open_roster(handle.key.owner, opening.roster, opening.checkpoint.roster))
     if not openings:
         with suppress(Error):
-            rosters.append(acting(handle.fresh()).ledger.view().roster)
+            rosters.append(via_leader(handle.fresh()).log.view().roster)
     return max(rosters, key=lambda roster: roster.serial, default=None)
 
 
@@ -175,14 +178,16 @@ def _organizer(handle: Handle, roster: Roster, subjects: dict[int, Subject], rem
 
 def _open_at_sites(handle: Handle, roster: Roster) -> bool:
     """Whether an audit of the sites apart has left findings, which only another such can close."""
-    home, listed = handle.home, roster.sites.sites if roster.sites else ()
+    home = handle.home
+    listed = roster.sites.sites if roster.sites else ()
     return home is not None and any(journal.Journal(home, handle.vault, site.name).memory.findings for site in listed)
 
 
 def _each_site(
-    handle: Handle, roster: Roster, subjects: dict[int, Subject], options: Options, progress: Progress | None
+    handle: Handle, roster: Roster, subjects: dict[int, Subject], options: AuditOptions, progress: Progress | None
 ) -> dict[int, Report]:
-    listed, counts = roster.sites.sites if roster.sites else (), dict[int, tuple[int, int]]()
+    listed = roster.sites.sites if roster.sites else ()
+    counts = dict[int, tuple[int, int]]()
     options = replace(options, sites=tuple(listed[number].name for number in subjects))
     if is_spread(roster) and options.blocks is None and not options.full and options.confidence < 1:
         # Each site draws for itself, which is sampling with replacement across sites; this many make up for it.
@@ -203,7 +208,7 @@ def _each_site(
             report.verdict = worst([report.verdict, "inconclusive"])
         return report
 
-    return dict(zip(subjects, in_parallel(run, list(subjects), _AT_ONCE), strict=True))
+    return dict(zip(subjects, parallel_map(run, list(subjects), _AT_ONCE), strict=True))
 
 
 def _never_to_land(auditor: Auditor, site: str, report: Report) -> list[Finding]:
@@ -214,7 +219,8 @@ def _never_to_land(auditor: Auditor, site: str, report: Report) -> list[Finding]
 
 
 def _merged(name: str, roster: Roster, apart: dict[int, Report], joint: Report | None) -> Report:
-    reports, listed = list(apart.values()), roster.sites.sites if roster.sites else ()
+    reports = list(apart.values())
+    listed = roster.sites.sites if roster.sites else ()
     found = [finding for report in reports for finding in report.findings]
     if any(report.head for report in reports):  # the advice for a vault with one site would give up too much
         for finding in (f for f in found if not f.key and f.status == "records-damaged"):

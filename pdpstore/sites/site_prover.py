@@ -33,7 +33,7 @@ class SiteRole:
         sites = view.roster.sites
         if sites is None:
             return None
-        secret = Secret(from_file(handle.shelf.fetch(paths.SITE_KEY, _KEY_BYTES), SiteKey, paths.SITE_KEY).seed)
+        secret = Secret(from_file(handle.record_files.fetch(paths.SITE_KEY, _KEY_BYTES), SiteKey, paths.SITE_KEY).seed)
         keys = [site.signing_key for site in sites.sites]
         if secret.signing_key().public not in keys:
             raise RecordsDamaged(f"the key at {handle.place} is not that of any of the vault's sites")
@@ -47,8 +47,8 @@ class SiteRole:
         """Keys whose objects may be ahead of this mirror's log. Notes go once it catches up, so they come first."""
         if self.leads:
             return set()
-        keys = {key for _, note in notes_at(self.handle.shelf) for key in (*note.copies, *note.deletes)}
-        newer = self.handle.ledger.backwards(self.handle.ledger.view(), since.number + 1)
+        keys = {key for _, note in notes_at(self.handle.record_files) for key in (*note.copies, *note.deletes)}
+        newer = self.handle.log.backwards(self.handle.log.view(), since.number + 1)
         return keys.union(*(keys_of(changes) for _, changes in newer))
 
     def softened(self, since: View, declared: Iterable[tuple[int, bytes, Status]]) -> dict[int, Status]:

@@ -29,7 +29,8 @@ def publish(
     handle: Handle, since: View, key: bytes, extents: Sequence[Extent], how: How, span: Span | None
 ) -> ObjectInfo:
     """Commit an object whose shards are stored. Until then nothing refers to them, so a write fails whole."""
-    name, entry = key_text(key), new_entry(handle.shelf, with_parity(since.roster, extents), since.number)
+    name = key_text(key)
+    entry = new_entry(handle.record_files, with_parity(since.roster, extents), since.number)
     info = _info(name, entry)
     put = Put(key, with_hints(entry, info), how, span)
 
@@ -53,13 +54,14 @@ class SpreadStore:
 
     def __init__(self, handle: Handle) -> None:
         self._handle = handle
-        self.place, self.address = handle.site.place, handle.site.address
+        self.place = handle.site.place
+        self.address = handle.site.address
 
     def check_key(self, key: str) -> None:
         """Keys never reach a site, so any will do."""
 
     def _lookup(self, key: str) -> tuple[View, Tracked]:
-        view, tracked = self._handle.ledger.lookup(key_bytes(key))
+        view, tracked = self._handle.log.lookup(key_bytes(key))
         if tracked is None:
             raise NotFound(f"there is no object {key!r} in {self.place}")
         return view, tracked
@@ -70,7 +72,7 @@ class SpreadStore:
 
     def read(self, key: str, start: int = 0, end: int | None = None, version: str = "") -> "_Reading":
         view, tracked = self._lookup(key)
-        blocks = BlockMap(self._handle.shelf.extents(tracked.entry), view.roster.block_size).blocks(start, end)
+        blocks = BlockMap(self._handle.record_files.extents(tracked.entry), view.roster.block_size).blocks(start, end)
         chunks = (block.cut(data, start, end) for block, data in gathered(self._handle, view.roster, key, blocks))
         return _Reading(_info(key, tracked.entry, tracked.time), chunks)
 
@@ -88,7 +90,7 @@ class SpreadStore:
 
     def list(self, prefix: str = "", limit: int | None = None) -> Iterator[ObjectInfo]:
         start = key_bytes(prefix)
-        items = islice(self._handle.ledger.view().items(start, prefix_end(start)), limit)
+        items = islice(self._handle.log.view().items(start, prefix_end(start)), limit)
         return (_info(key_text(key), tracked.entry, tracked.time) for key, tracked in items)
 
     def versions(self, key: str) -> Iterator[ObjectInfo]:
@@ -104,10 +106,13 @@ def _only_tagged() -> UsageError:
 
 class _Reading:
     def __init__(self, info: ObjectInfo, chunks: Iterator[bytes]) -> None:
-        self.info, self._chunks, self._rest = info, chunks, b""
+        self.info = info
+        self._chunks = chunks
+        self._rest = b""
 
     def read(self, size: int, /) -> bytes:
-        pieces, have = [self._rest] if self._rest else [], len(self._rest)
+        pieces = [self._rest] if self._rest else []
+        have = len(self._rest)
         while have < size and (piece := next(self._chunks, b"")):
             pieces.append(piece)
             have += len(piece)

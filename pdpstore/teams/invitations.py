@@ -10,8 +10,8 @@ from pdpstore.home import sealed_boxes
 from pdpstore.home.home import Home
 from pdpstore.home.keys import Badge, Secret, VaultKey, fingerprint
 from pdpstore.log import member_secrets
-from pdpstore.log.reader import Ledger, NoPins
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.reader import LogReader, NoPins
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.signers import owner_secret
 from pdpstore.log.view import View
 from pdpstore.records import armor, signatures
@@ -41,11 +41,14 @@ class Invitation(Fields, frozen=True):
 
 def invite(handle: Handle, *names: str) -> list[str]:
     """An invitation for each of these members."""
-    owner, key = owner_secret(handle.key), key_export.exported(handle).public()
-    holders, texts = member_secrets.holders(handle.shelf, handle.ledger.view().roster, owner), []
+    owner = owner_secret(handle.key)
+    key = key_export.exported(handle).public()
+    holders = member_secrets.holders(handle.record_files, handle.log.view().roster, owner)
+    texts = []
     for name in names:
         seat = seat_named(holders, name)
-        holder, identity = holders[seat], holders[seat].identity
+        holder = holders[seat]
+        identity = holders[seat].identity
         if holder.revoked:
             raise UsageError(f"{holder.name!r} has been revoked: add it again with `pdpstore member add`")
         welcome = Welcome(key, holder.name, seat, member_secrets.seat_key(owner, holder))
@@ -57,14 +60,15 @@ def invite(handle: Handle, *names: str) -> list[str]:
 def join(home: Home, text: str, source: str, connection: Connection, place: Place | None = None) -> tuple[Handle, str]:
     """The vault, and this member's name in it. Nothing is kept unless the vault itself bears the invitation out."""
     welcome = _opened(home, armor.from_text("invitation", text, Invitation, source), source)
-    key, store = welcome.key, connection.open(place or os.fsdecode(welcome.key.place))
+    key = welcome.key
+    store = connection.open(place or os.fsdecode(welcome.key.place))
     records = connection.open(os.fsdecode(key.records)) if key.records else store
-    shelf = Shelf(records)
-    marker = shelf.marker()
+    record_files = RecordFiles(records)
+    marker = record_files.marker()
     if marker is None or marker.owner != key.owner:
         raise NoVault(f"the vault that {source} is for is not at {store.place}: check the endpoint, or give --place")
     checked = [*home.pins(key.vault), *filter(None, [key.pin])]
-    view = Ledger(shelf, key.owner, _Held(checked)).view()
+    view = LogReader(record_files, key.owner, _Held(checked)).view()
     secret = _member_secret(home.identity(), welcome, view, source)
     key = structs.replace(
         key, place=os.fsencode(store.place), address=os.fsencode(store.address), pin=view.state.pin, secret=secret
@@ -103,7 +107,7 @@ def _member_secret(identity: Secret, welcome: Welcome, view: View, source: str) 
     group_secret = identity.group_secret().to_bytes(32) if view.roster.group else b""
     badge = Badge(welcome.seat, welcome.seat_key, endorsement, group_secret)
     try:
-        allowance = member_secrets.allowance(view.shelf, view.roster, badge)
+        allowance = member_secrets.allowance(view.record_files, view.roster, badge)
     except NoKey as error:
         raise NoKey(f"{source} is no longer good: {error}") from None
     if not _is_seated(identity, view.roster, welcome.seat, allowance):

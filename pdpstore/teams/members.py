@@ -52,12 +52,12 @@ def add(handle: Handle, newcomers: Sequence[Newcomer]) -> None:
 
 def members(handle: Handle) -> list[MemberInfo]:
     """The owner first, then everyone who was ever added, in that order."""
-    roster = handle.ledger.view().roster
+    roster = handle.log.view().roster
     people = [(m.name, m.signing_key, m.guest, m.revoked) for m in roster.members]
     if roster.group is not None:
         if not handle.key.is_owner:
             raise NoKey(f"{handle.place} is an anonymous vault: only its owner can list the members")
-        holders = member_secrets.holders(handle.shelf, roster, owner_secret(handle.key)).values()
+        holders = member_secrets.holders(handle.record_files, roster, owner_secret(handle.key)).values()
         people += [(h.name, h.identity.signing_key, h.guest, h.revoked) for h in holders]
     return [
         MemberInfo(name, "owner" if seat == OWNER else "guest" if guest else "member", revoked, fingerprint(key))
@@ -85,7 +85,7 @@ def amend(handle: Handle, change: Callable[[Roster], Roster]) -> View:
             made[name] = change(view.roster)
         if len(made[name].tag_keys) > MAX_TAG_KEYS:
             raise LimitError(f"a vault has at most {MAX_TAG_KEYS:,} tag keys in its life: move the data to a new one")
-        return member_secrets.with_retirements(handle.shelf, view.roster, made[name], view.number + 1)
+        return member_secrets.with_retirements(handle.record_files, view.roster, made[name], view.number + 1)
 
     return handle.amend(next_roster)
 
@@ -100,13 +100,13 @@ def reseated(handle: Handle, owner: Secret, roster: Roster, holders: Mapping[int
             credential = credential_for(owner, roster.group, commitment) if roster.group else b""
             allowance = allowance_for(owner, roster, seat, holder.guest, credential)
         seats[seat] = member_secrets.make_seat(owner, holder, allowance)
-    return structs.replace(roster, annex=member_secrets.with_seats(handle.shelf, roster, seats))
+    return structs.replace(roster, annex=member_secrets.with_seats(handle.record_files, roster, seats))
 
 
 def _needs_condemned(handle: Handle, view: View, roster: Roster) -> bool:
     """Until the roster is committed, its new blobs look like litter to `gc`."""
     condemned = view.state.carried.condemned
-    names = [roster.bases[-1].powers, *member_secrets.blob_names(handle.shelf, roster)] if condemned else []
+    names = [roster.bases[-1].powers, *member_secrets.blob_names(handle.record_files, roster)] if condemned else []
     return any(paths.blob(name) in condemned_paths(handle, c.names) for c in condemned for name in names)
 
 
@@ -127,7 +127,7 @@ def _check_newcomer(newcomer: Newcomer) -> None:
 
 
 def _with_newcomers(handle: Handle, owner: Secret, roster: Roster, newcomers: Sequence[Newcomer]) -> Roster:
-    holders = member_secrets.holders(handle.shelf, roster, owner)
+    holders = member_secrets.holders(handle.record_files, roster, owner)
     if 1 + len(holders) + len(newcomers) > MAX_MEMBERS:
         raise LimitError(f"a vault has at most {MAX_MEMBERS:,} members, counting those revoked")
     if roster.group is not None and any(newcomer.guest for newcomer in newcomers):

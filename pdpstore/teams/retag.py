@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pdpstore.errors import IntegrityError, RecordsDamaged, UsageError
 from pdpstore.home.keys import Secret
 from pdpstore.log.committer import Proposal
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.signers import owner_secret, owner_signer, tag_secret
 from pdpstore.log.view import View
 from pdpstore.records import armor, moved_tags, paths
@@ -19,9 +19,9 @@ from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.roster import Roster
 from pdpstore.records.trust import State
 from pdpstore.scheme import curve, retag_shares
-from pdpstore.teams.retired_key_guard import Legacy
+from pdpstore.teams.retired_key_guard import RetiredKeyGuard
 from pdpstore.util.text import read_text
-from pdpstore.util.threads import Recent, in_parallel
+from pdpstore.util.threads import LruCache, parallel_map
 from pdpstore.vault.handle import Handle
 
 BATCH_TAGS = 2048
@@ -82,12 +82,14 @@ def factor_of(owner: Secret, roster: Roster, tag_key: int) -> int:
 
 def move(handle: Handle, tag_keys: Collection[int], work: Work, progress: Progress | None = None) -> None:
     """As the owner. No segment enters under a retired key, so the head at the start has all that will need moving."""
-    view = handle.ledger.view()
+    view = handle.log.view()
     factors = {tag_key: factor_of(owner_secret(handle.key), view.roster, tag_key) for tag_key in tag_keys}
     heirs = hashed(b"bookmark", encode([view.roster.tag_keys[heir_of(view.roster, k)] for k in sorted(tag_keys)]))
     again = not view.state.carried.moved.isdisjoint(tag_keys)  # then any file may have been lost since the bookmark
-    for batch in batches(Legacy(handle.ledger, view), tag_keys, work, b"" if again else _bookmark(handle, heirs)):
-        store_moved(view.shelf, batch, [_moved(one.tags, factors[one.extent.run.tag_key]) for one in batch], work)
+    for batch in batches(RetiredKeyGuard(handle.log, view), tag_keys, work, b"" if again else _bookmark(handle, heirs)):
+        store_moved(
+            view.record_files, batch, [_moved(one.tags, factors[one.extent.run.tag_key]) for one in batch], work
+        )
         if not work.damaged:  # or a resumed run would not report them
             _keep_bookmark(handle, Bookmark(heirs, batch[-1].key))
         if progress:
@@ -101,39 +103,42 @@ def move(handle: Handle, tag_keys: Collection[int], work: Work, progress: Progre
     handle.replicate()
 
 
-def batches(legacy: Legacy, tag_keys: Collection[int], work: Work, start: bytes = b"") -> Iterator[list[Segment]]:
+def batches(
+    legacy: RetiredKeyGuard, tag_keys: Collection[int], work: Work, start: bytes = b""
+) -> Iterator[list[Segment]]:
     """The live segments under these keys. One whose records are damaged is noted, and holds nothing else up."""
     view = legacy.view
 
     def load(found: tuple[bytes, Extent]) -> Segment | None:
         try:
-            return Segment(*found, signed_tags(view.shelf, found[1]))
+            return Segment(*found, signed_tags(view.record_files, found[1]))
         except RecordsDamaged as error:
             work.damaged[key_text(found[0])] = str(error)
             return None
 
     batch: list[Segment] = []
     tags = 0
-    for segment in filter(None, in_parallel(load, _live(legacy, tag_keys, work, start), view.shelf.width)):
+    for segment in filter(None, parallel_map(load, _live(legacy, tag_keys, work, start), view.record_files.width)):
         batch.append(segment)
         tags += len(segment.tags)
         if tags >= BATCH_TAGS or len(batch) == BATCH_SEGMENTS:
             yield batch
-            batch, tags = [], 0
+            batch = []
+            tags = 0
     if batch:
         yield batch
 
 
-def extents_or_note(shelf: Shelf, key: bytes, entry: Entry, work: Work) -> Sequence[Extent]:
+def extents_or_note(record_files: RecordFiles, key: bytes, entry: Entry, work: Work) -> Sequence[Extent]:
     try:
-        return shelf.extents(entry)
+        return record_files.extents(entry)
     except RecordsDamaged as error:
         work.damaged[key_text(key)] = str(error)
         return ()
 
 
-def signed_tags(shelf: Shelf, extent: Extent) -> list[bytes]:
-    table = shelf.table(extent)
+def signed_tags(record_files: RecordFiles, extent: Extent) -> list[bytes]:
+    table = record_files.table(extent)
     return [table.tag(row) for row in range(len(table))]
 
 
@@ -150,11 +155,15 @@ def as_points(tags: Iterable[bytes]) -> list[bytes]:
     return list(map(point, tags))
 
 
-def store_moved(shelf: Shelf, batch: Sequence[Segment], tags: Sequence[Sequence[bytes]], work: Work) -> None:
+def store_moved(
+    record_files: RecordFiles, batch: Sequence[Segment], tags: Sequence[Sequence[bytes]], work: Work
+) -> None:
     def store(at: int) -> None:
-        shelf.store.write(paths.moved_tags(batch[at].extent.run.segment), moved_tags.to_file(tags[at]))
+        record_files.store.write(paths.moved_tags(batch[at].extent.run.segment), moved_tags.to_file(tags[at]))
 
-    list(in_parallel(store, range(len(batch)), max(shelf.width, 4)))  # even a folder's writes wait, for the disk
+    list(
+        parallel_map(store, range(len(batch)), max(record_files.width, 4))
+    )  # even a folder's writes wait, for the disk
     work.tags_moved += sum(map(len, tags))
 
 
@@ -163,12 +172,12 @@ def is_moved(view: View, tag_key: int, batch: Sequence[Segment]) -> bool:
 
     def stored(segment: Segment) -> list[bytes]:
         blocks = len(segment.tags)
-        file = view.shelf.fetch(paths.moved_tags(segment.extent.run.segment), moved_tags.file_size(blocks))
+        file = view.record_files.fetch(paths.moved_tags(segment.extent.run.segment), moved_tags.file_size(blocks))
         return moved_tags.from_file(file, blocks)
 
     keys = view.roster.tag_keys
     try:
-        new = [tag for tags in in_parallel(stored, batch, view.shelf.width) for tag in tags]
+        new = [tag for tags in parallel_map(stored, batch, view.record_files.width) for tag in tags]
         old = as_points(tag for segment in batch for tag in segment.tags)
         retag_shares.check_moved(keys[tag_key].public, keys[heir_of(view.roster, tag_key)].public, old, new)
     except IntegrityError:
@@ -183,10 +192,12 @@ def _moved(tags: Sequence[bytes], factor: int) -> list[bytes]:
         return retag_shares.move_tags(as_points(tags), factor)
 
 
-def _live(legacy: Legacy, tag_keys: Collection[int], work: Work, start: bytes) -> Iterator[tuple[bytes, Extent]]:
-    met: Recent[bytes, bool] = Recent(_REMEMBERED_SEGMENTS)  # edits and copies share segments
+def _live(
+    legacy: RetiredKeyGuard, tag_keys: Collection[int], work: Work, start: bytes
+) -> Iterator[tuple[bytes, Extent]]:
+    met: LruCache[bytes, bool] = LruCache(_REMEMBERED_SEGMENTS)  # edits and copies share segments
     for key, tracked in legacy.view.items(start):
-        for extent in extents_or_note(legacy.view.shelf, key, tracked.entry, work):
+        for extent in extents_or_note(legacy.view.record_files, key, tracked.entry, work):
             if extent.run.tag_key not in tag_keys or met.peek(extent.run.segment):
                 continue
             try:

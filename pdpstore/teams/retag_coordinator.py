@@ -20,9 +20,9 @@ from pdpstore.teams import retag
 from pdpstore.teams.retag import Progress, Segment, Work
 from pdpstore.teams.retag_delegation import mandate_of
 from pdpstore.teams.retag_messages import MAX_MESSAGE_BYTES, PATH, Asked, Call, Check, Multiply, Request, Tags, Vote
-from pdpstore.teams.retired_key_guard import Legacy
+from pdpstore.teams.retired_key_guard import RetiredKeyGuard
 from pdpstore.util.http_client import Peer
-from pdpstore.util.threads import in_parallel
+from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle
 
 REPLY_SECONDS = 60.0
@@ -33,7 +33,7 @@ T = TypeVar("T")
 
 def move_delegated(handle: Handle, work: Work, progress: Progress | None = None, ca_file: str | None = None) -> None:
     """Have the nodes move every key that is waiting for them."""
-    view = handle.ledger.view()
+    view = handle.log.view()
     waiting = {tag_key: view.roster.tag_keys[tag_key].delegation for tag_key in retag.unmoved(view.state)}
     for tag_key, delegation in waiting.items():
         if delegation:
@@ -58,24 +58,29 @@ class Coordinator:
     def __init__(
         self, handle: Handle, view: View, tag_key: int, delegation: Delegation, work: Work, ca_file: str | None = None
     ) -> None:
-        self._handle, self._view, self._tag_key, self._delegation, self._work = handle, view, tag_key, delegation, work
-        self._mandate, self._ca_file = mandate_of(view.shelf, delegation), ca_file
+        self._handle = handle
+        self._view = view
+        self._tag_key = tag_key
+        self._delegation = delegation
+        self._work = work
+        self._mandate = mandate_of(view.record_files, delegation)
+        self._ca_file = ca_file
         self._working = list(range(len(delegation.nodes)))
 
     def run(self, progress: Progress | None = None) -> None:
         try:
             self._coordinate(progress)
         except Unavailable:
-            if self._tag_key in retag.unmoved(self._handle.ledger.view().state):
+            if self._tag_key in retag.unmoved(self._handle.log.view().state):
                 raise
             self._work.nodes_passed_over.clear()  # another has finished, and so the nodes rightly answer no more
         self._handle.replicate()
 
     def _coordinate(self, progress: Progress | None) -> None:
         count = 0
-        for batch in retag.batches(Legacy(self._handle.ledger, self._view), {self._tag_key}, self._work):
+        for batch in retag.batches(RetiredKeyGuard(self._handle.log, self._view), {self._tag_key}, self._work):
             if not retag.is_moved(self._view, self._tag_key, batch):  # an earlier coordinator may have got this far
-                retag.store_moved(self._view.shelf, batch, self._moved(batch), self._work)
+                retag.store_moved(self._view.record_files, batch, self._moved(batch), self._work)
             count += 1
             if progress:
                 progress(sum(segment.extent.run.size for segment in batch))
@@ -83,7 +88,8 @@ class Coordinator:
         self._handle.commit(Proposal(self._decide, signer=_Quorum(NODES, bytes, False, self._votes)))
 
     def ask(self, node: int, request: Request, kind: type[T]) -> T:
-        key, url = self._mandate.channel_key, self._mandate.posts[node].url
+        key = self._mandate.channel_key
+        url = self._mandate.posts[node].url
         call = Call(
             self._handle.vault, self._tag_key, sealed_boxes.encrypt(key, b"node request", b"%d" % node, Asked(request))
         )
@@ -136,8 +142,9 @@ class Coordinator:
             except Error as error:
                 return error
 
-        answers, passed_over = {}, self._work.nodes_passed_over
-        for node, outcome in zip(self._working, in_parallel(attempt, self._working, len(self._working)), strict=True):
+        answers = {}
+        passed_over = self._work.nodes_passed_over
+        for node, outcome in zip(self._working, parallel_map(attempt, self._working, len(self._working)), strict=True):
             if isinstance(outcome, Error):
                 why = "answered wrongly" if isinstance(outcome, IntegrityError) else "gave no answer"
                 passed_over[self._mandate.posts[node].url] = f"{why} ({outcome})"

@@ -11,7 +11,7 @@ from msgspec import Meta, structs
 from pdpstore.errors import LimitError, UsageError
 from pdpstore.home import sealed_boxes
 from pdpstore.home.keys import PublicIdentity, Secret
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.signers import owner_secret
 from pdpstore.records import armor
 from pdpstore.records.codec import Fields, Hash, Text, decode, encode
@@ -85,7 +85,9 @@ class Mandate(Fields, frozen=True):
 
 def delegated(handle: Handle, roster: Roster, nodes: Nodes) -> Roster:
     """The roster in which these nodes may move every retired key that has not moved yet."""
-    owner, keys, done = owner_secret(handle.key), list(roster.tag_keys), handle.ledger.view().state.carried.moved
+    owner = owner_secret(handle.key)
+    keys = list(roster.tag_keys)
+    done = handle.log.view().state.carried.moved
     for index, key in enumerate(keys):
         if key.heir is None or index in done:
             continue
@@ -100,14 +102,14 @@ def delegated(handle: Handle, roster: Roster, nodes: Nodes) -> Roster:
             )
             for (url, who), share in zip(nodes.nodes, shares, strict=True)
         )
-        mandate = handle.shelf.put_blob(encode(Mandate(secrets.token_bytes(32), posts)))
+        mandate = handle.record_files.put_blob(encode(Mandate(secrets.token_bytes(32), posts)))
         signing_keys = tuple(who.signing_key for _, who in nodes.nodes)
         keys[index] = structs.replace(key, delegation=Delegation(nodes.threshold, signing_keys, mandate))
     return structs.replace(roster, tag_keys=tuple(keys))
 
 
-def mandate_of(shelf: Shelf, delegation: Delegation) -> Mandate:
-    return decode(shelf.blob(delegation.mandate), Mandate, "the nodes' mandate")
+def mandate_of(record_files: RecordFiles, delegation: Delegation) -> Mandate:
+    return decode(record_files.blob(delegation.mandate), Mandate, "the nodes' mandate")
 
 
 def open_share(node: Secret, vault: bytes, post: Post) -> int:

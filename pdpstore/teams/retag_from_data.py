@@ -12,7 +12,7 @@ from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Put
 from pdpstore.records.entries import Entry
 from pdpstore.teams.retag import Progress, Work, extents_or_note
-from pdpstore.util.threads import in_parallel, width_for
+from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault import recover
 from pdpstore.vault.commit_write import may_enter, retagged
 from pdpstore.vault.handle import Handle
@@ -32,34 +32,38 @@ class _Fresh(NamedTuple):
 def reread(handle: Handle, work: Work, progress: Progress | None = None) -> None:
     """An object that a writer changes meanwhile is left to the next pass. The log itself says what remains."""
     for _ in range(MAX_PASSES):
-        met, ready, since = False, list[_Fresh](), time.monotonic()
-        keys = outdated(handle.ledger.view(), work)
-        for fresh in in_parallel(lambda key: _tag_afresh(handle, key, work), keys, width_for(handle.store)):
+        met = False
+        ready = list[_Fresh]()
+        since = time.monotonic()
+        keys = outdated(handle.log.view(), work)
+        for fresh in parallel_map(lambda key: _tag_afresh(handle, key, work), keys, width_for(handle.store)):
             met = True
             ready += [fresh] if fresh else []
             if len(ready) == _COMMIT_OBJECTS or time.monotonic() - since > _COMMIT_SECONDS:
                 _commit(handle, ready, work)
-                ready, since = [], time.monotonic()
+                ready = []
+                since = time.monotonic()
             if fresh and progress:
                 progress(fresh.entry.size)
         _commit(handle, ready, work)
         if not met:
             return
-    for key in outdated(handle.ledger.view(), work):  # they must not hold up the move
+    for key in outdated(handle.log.view(), work):  # they must not hold up the move
         work.unread[key_text(key)] = "it kept changing while it was read, or a writer has not finished with it"
 
 
 def outdated(view: View, work: Work) -> Iterator[bytes]:
     for key, tracked in view.items() if view.roster.basis else ():
         given_up = key_text(key) in work.damaged or key_text(key) in work.unread
-        extents = () if given_up else extents_or_note(view.shelf, key, tracked.entry, work)
+        extents = () if given_up else extents_or_note(view.record_files, key, tracked.entry, work)
         if any(extent.run.basis != view.roster.basis for extent in extents):
             yield key
 
 
 def _tag_afresh(handle: Handle, key: bytes, work: Work) -> _Fresh | None:
     try:
-        view, info = handle.ledger.view(), stat(handle, key)
+        view = handle.log.view()
+        info = stat(handle, key)
         found = identify(handle, view, key, info)
         if found.record is not None:
             recover.roll_forward(handle, key)

@@ -18,8 +18,8 @@ from pdpstore.teams import retag
 from pdpstore.teams.retag import Segment
 from pdpstore.teams.retag_delegation import mandate_of, open_share
 from pdpstore.teams.retag_messages import Asked, Call, Check, Multiply, Vote
-from pdpstore.teams.retired_key_guard import Legacy, earlier_view
-from pdpstore.util.threads import Recent, in_parallel
+from pdpstore.teams.retired_key_guard import RetiredKeyGuard, earlier_view
+from pdpstore.util.threads import LruCache, parallel_map
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.pending_writes import CLOCK_SKEW
 
@@ -49,9 +49,10 @@ class Duty:
 
 class Node:
     def __init__(self, handle: Handle, identity: Secret) -> None:
-        self.handle, self._identity = handle, identity
-        self._duties: Recent[bytes, Duty] = Recent(64)
-        self._legacies: Recent[int, Legacy] = Recent(4)
+        self.handle = handle
+        self._identity = identity
+        self._duties: LruCache[bytes, Duty] = LruCache(64)
+        self._legacies: LruCache[int, RetiredKeyGuard] = LruCache(4)
 
     def duties(self, view: View) -> list[Duty]:
         """The moves that are delegated to this node, and not yet made."""
@@ -82,12 +83,14 @@ class Node:
         return to_file(sealed_boxes.encrypt(duty.channel_key, b"node reply", hashed(b"node call", call.box), reply))
 
     def _duty(self, view: View, tag_key: int) -> Duty | None:
-        delegation, own = view.roster.tag_keys[tag_key].delegation, self._identity.public
+        delegation = view.roster.tag_keys[tag_key].delegation
+        own = self._identity.public
         if delegation is None or own not in delegation.nodes:
             return None
 
         def take_up() -> Duty:
-            mandate, position = mandate_of(view.shelf, delegation), delegation.nodes.index(own)
+            mandate = mandate_of(view.record_files, delegation)
+            position = delegation.nodes.index(own)
             share = open_share(self._identity, self.handle.vault, mandate.posts[position])
             return Duty(tag_key, position, mandate.channel_key, share)
 
@@ -101,7 +104,7 @@ class Node:
         extents = []
         for key, segment in request.segments:
             tracked = view.get(key)
-            held = view.shelf.extents(tracked.entry) if tracked else ()
+            held = view.record_files.extents(tracked.entry) if tracked else ()
             extent = next((e for e in held if (e.run.segment, e.run.tag_key) == (segment, duty.tag_key)), None)
             if tracked is None or extent is None:
                 raise UsageError(f"{key_text(key)!r} has no segment {segment.hex()} under the retired key")
@@ -109,17 +112,20 @@ class Node:
             extents.append(extent)
         if sum(extent.segment_blocks for extent in extents) > retag.BATCH_TAGS + SEGMENT_BLOCKS:
             raise LimitError(f"a request names at most {retag.BATCH_TAGS + SEGMENT_BLOCKS:,} blocks")
-        tables = in_parallel(lambda extent: retag.signed_tags(view.shelf, extent), extents, view.shelf.width)
+        tables = parallel_map(
+            lambda extent: retag.signed_tags(view.record_files, extent), extents, view.record_files.width
+        )
         return retag.as_points(tag for tags in tables for tag in tags)
 
-    def _legacy_at(self, latest: View, number: int) -> Legacy:
+    def _legacy_at(self, latest: View, number: int) -> RetiredKeyGuard:
         if number > latest.number:
             raise UsageError(f"the log that this node sees ends at commit {latest.number}, before commit {number}")
-        return Legacy(self.handle.ledger, earlier_view(self.handle.ledger, latest, number))
+        return RetiredKeyGuard(self.handle.log, earlier_view(self.handle.log, latest, number))
 
     def _check_more(self, view: View, duty: Duty) -> bool:
         with duty.lock:
-            legacy, started = Legacy(self.handle.ledger, view), time.monotonic()
+            legacy = RetiredKeyGuard(self.handle.log, view)
+            started = time.monotonic()
             unchecked = duty.unchecked or retag.batches(legacy, {duty.tag_key}, retag.Work())
             duty.unchecked = None  # after a failure, the check starts over
             while not duty.checked and time.monotonic() - started < CHECK_SECONDS:

@@ -7,21 +7,22 @@ points as such a segment's tags, and with the leaver's key their multiples would
 from pdpstore.errors import RecordsDamaged
 from pdpstore.history.byte_origins import segment_identity, versions
 from pdpstore.log import member_secrets
-from pdpstore.log.reader import Ledger
+from pdpstore.log.reader import LogReader
 from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.entries import Entry, Extent
-from pdpstore.util.threads import Recent
+from pdpstore.util.threads import LruCache
 
 
-class Legacy:
-    def __init__(self, ledger: Ledger, view: View) -> None:
-        self._ledger, self.view = ledger, view
+class RetiredKeyGuard:
+    def __init__(self, log: LogReader, view: View) -> None:
+        self._log = log
+        self.view = view
         # Without guests there is nobody to guard against: members know the basis, and could forge proofs anyway.
         has_guests = any(member.guest for member in view.roster.members)
-        self._retirements = member_secrets.retirements(view.shelf, view.roster) if has_guests else {}
-        self._views: Recent[int, View] = Recent(4)
-        self._segments: Recent[tuple[bytes, int], frozenset[object]] = Recent(4)
+        self._retirements = member_secrets.retirements(view.record_files, view.roster) if has_guests else {}
+        self._views: LruCache[int, View] = LruCache(4)
+        self._segments: LruCache[tuple[bytes, int], frozenset[object]] = LruCache(4)
 
     def check(self, key: bytes, tracked: Tracked, extent: Extent) -> None:
         """Raises unless the object had this segment when the segment's key was retired."""
@@ -33,19 +34,19 @@ class Legacy:
 
     def _segments_at(self, key: bytes, number: int) -> frozenset[object]:
         entry = self._entry_at(key, number)
-        return frozenset(map(segment_identity, self.view.shelf.extents(entry) if entry else ()))
+        return frozenset(map(segment_identity, self.view.record_files.extents(entry) if entry else ()))
 
     def _entry_at(self, key: bytes, number: int) -> Entry | None:
         try:
-            tracked = self._views.get(number, lambda: earlier_view(self._ledger, self.view, number)).get(key)
+            tracked = self._views.get(number, lambda: earlier_view(self._log, self.view, number)).get(key)
         except RecordsDamaged:  # `gc` takes old pages, but never commits
-            version = next(versions(self._ledger, self.view, key, number), None)
+            version = next(versions(self._log, self.view, key, number), None)
             return version.put.entry if version else None
         return tracked.entry if tracked else None
 
 
-def earlier_view(ledger: Ledger, latest: View, number: int) -> View:
-    view = ledger.view_at(number)
-    if view.state.pin.hash != ledger.hash_at(latest, number):
+def earlier_view(log: LogReader, latest: View, number: int) -> View:
+    view = log.view_at(number)
+    if view.state.pin.hash != log.hash_at(latest, number):
         raise RecordsDamaged(f"commit {number} is not the one that the log's head descends from")
     return view

@@ -38,12 +38,13 @@ def revoke(
     handle: Handle, name: str, reread: bool = False, nodes: Nodes | None = None, progress: Progress | None = None
 ) -> Revoked:
     """Called again for the same member, it goes on where it was cut short."""
-    owner, roster = owner_secret(handle.key), handle.ledger.view().roster
-    holders = member_secrets.holders(handle.shelf, roster, owner)
+    owner = owner_secret(handle.key)
+    roster = handle.log.view().roster
+    holders = member_secrets.holders(handle.record_files, roster, owner)
     seat = seat_named(holders, name)
     knows_basis = holders[seat].last_basis in (None, roster.basis)
     _check_options(reread, nodes)
-    if not holders[seat].revoked or (reread and knows_basis) or (nodes and retag.unmoved(handle.ledger.view().state)):
+    if not holders[seat].revoked or (reread and knows_basis) or (nodes and retag.unmoved(handle.log.view().state)):
         _retire(handle, seat, reread and knows_basis, nodes)
     return _finish(handle, reread, nodes, progress)
 
@@ -70,7 +71,7 @@ def resume(
 
     result = Revoked()
     move_delegated(handle, result, progress, ca_file)
-    result.head = str(handle.ledger.view().state.pin)
+    result.head = str(handle.log.view().state.pin)
     return result
 
 
@@ -84,12 +85,14 @@ def _retire(handle: Handle, seat: int, with_basis: bool, nodes: Nodes | None) ->
     _log_last_writes(handle)
 
     def change(roster: Roster) -> Roster:
-        holders = member_secrets.holders(handle.shelf, roster, owner)
-        later, touched = roster, dict[int, Holder]()
+        holders = member_secrets.holders(handle.record_files, roster, owner)
+        later = roster
+        touched = dict[int, Holder]()
         if seat == OWNER or not holders[seat].revoked:
             later, touched = _without(owner, roster, holders, seat)
         if with_basis:
-            later, touched = _rekeyed(handle, owner, later), holders | touched
+            later = _rekeyed(handle, owner, later)
+            touched = holders | touched
         later = reseated(handle, owner, later, touched)
         return delegated(handle, later, nodes) if nodes else later
 
@@ -112,7 +115,8 @@ def _without(
 ) -> tuple[Roster, dict[int, Holder]]:
     """The roster in which a seat's tag key has an heir, and the seats whose secrets change with that."""
     touched = dict(holders) if roster.group else {}
-    keys, old = list(roster.tag_keys), tag_key_at(roster, seat)
+    keys = list(roster.tag_keys)
+    old = tag_key_at(roster, seat)
     keys[old] = structs.replace(keys[old], in_use=False, heir=len(keys))
     keys.append(structs.replace(new_tag_key(owner), in_use=False))
     roster = structs.replace(roster, tag_keys=tuple(keys))
@@ -126,7 +130,7 @@ def _without(
 
 
 def _rekeyed(handle: Handle, owner: Secret, roster: Roster) -> Roster:
-    roster = structs.replace(roster, bases=(*roster.bases, new_basis(owner, roster.block_size, handle.shelf)))
+    roster = structs.replace(roster, bases=(*roster.bases, new_basis(owner, roster.block_size, handle.record_files)))
     return _with_fresh_keys(owner, roster, [seat for seat, member in enumerate(roster.members) if not member.revoked])
 
 
@@ -145,10 +149,11 @@ def _with_fresh_keys(owner: Secret, roster: Roster, seats: Collection[int]) -> R
 def _finish(
     handle: Handle, reread: bool, nodes: Nodes | None, progress: Progress | None, again: bool = False
 ) -> Revoked:
-    result, signer = Revoked(), owner_signer(handle.key)
+    result = Revoked()
+    signer = owner_signer(handle.key)
     if reread:
         retag_from_data.reread(handle, result, progress)
-    state = handle.ledger.view().state
+    state = handle.log.view().state
     tag_keys = {*retag.unmoved(state), *(state.carried.moved if again else ())}
     result.delegated = bool(nodes and tag_keys)
     if tag_keys and not nodes:

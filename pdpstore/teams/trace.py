@@ -71,10 +71,11 @@ def trace(handle: Handle, key: str) -> Trace:
     raw = key_bytes(key)
     if not raw:
         raise UsageError(f"name an object in {handle.place}, as VAULT/key")
-    view, tracked = handle.ledger.lookup(raw)
+    view, tracked = handle.log.lookup(raw)
     if tracked is None:
         raise NotFound(f"{key!r} is not tracked by the vault at {handle.place}")
-    found, opener = origins(handle, view, raw, tracked.number), _opener(handle, view)
+    found = origins(handle, view, raw, tracked.number)
+    opener = _opener(handle, view)
     hidden = {origin.version.commit.header.number: origin.signed for origin in found if _is_hidden(origin)}
     opened = {number: opener(signed) for number, signed in hidden.items()}
     return _trace(TraceProof(handle.vault, raw, tracked.number, opened), found, current=True)
@@ -82,7 +83,8 @@ def trace(handle: Handle, key: str) -> Trace:
 
 def check(handle: Handle, key: str, text: str, source: str) -> Trace:
     """What a proof shows, worked out again from the log. Needs no secret."""
-    proof, view = armor.from_text("trace", text, TraceProof, source), handle.ledger.view()
+    proof = armor.from_text("trace", text, TraceProof, source)
+    view = handle.log.view()
     if (proof.vault, proof.key) != (handle.vault, key_bytes(key)):
         raise UsageError(f"{source} traces {key_text(proof.key)!r} of vault {proof.vault.hex()[:32]}, not this object")
     found = origins(handle, view, proof.key, proof.commit)
@@ -112,8 +114,9 @@ def _is_right(signed: Signed, opened: Opened) -> bool:
 def _opener(handle: Handle, view: View) -> Callable[[Signed], Opened]:
     @cache
     def people() -> Mapping[bytes, list[tuple[int, str, PublicIdentity]]]:
-        owner, by_trace = owner_secret(handle.key), dict[bytes, list[tuple[int, str, PublicIdentity]]]()
-        holders = member_secrets.holders(handle.shelf, view.roster, owner).values()
+        owner = owner_secret(handle.key)
+        by_trace = dict[bytes, list[tuple[int, str, PublicIdentity]]]()
+        holders = member_secrets.holders(handle.record_files, view.roster, owner).values()
         for person in [(0, "owner", owner.identity()), *((h.joined, h.name, h.identity) for h in holders)]:
             by_trace.setdefault(anonymous.member_of(person[2]).trace, []).append(person)
         return by_trace
@@ -140,12 +143,16 @@ def _opener(handle: Handle, view: View) -> Callable[[Signed], Opened]:
 def _trace(proof: TraceProof, found: list[Origin], current: bool) -> Trace:
     ranges = []
     for origin in found:
-        (commit, put), signed = origin.version, origin.signed
-        number, time = commit.header.number, commit.header.time
+        (commit, put) = origin.version
+        signed = origin.signed
+        number = commit.header.number
+        time = commit.header.time
         if _is_hidden(origin):
-            name, key = proof.opened[number].name, proof.opened[number].identity.signing_key
+            name = proof.opened[number].name
+            key = proof.opened[number].identity.signing_key
         else:
-            name, key = signed.name, signed.roster.members[signed.signature.signer].signing_key
+            name = signed.name
+            key = signed.roster.members[signed.signature.signer].signing_key
         ranges.append(
             Written(origin.start, origin.end, name, fingerprint(key), number, time, put.how, put.span, origin.exact)
         )

@@ -76,7 +76,9 @@ class Peer:
 
         A request may arrive more than once. `headers` is called for each attempt, so that each is signed afresh.
         """
-        started, drops, pause = time.monotonic(), 0, 0.05
+        started = time.monotonic()
+        drops = 0
+        pause = 0.05
         while True:
             try:
                 return self._attempt(path, body, headers(), limit, started + seconds - time.monotonic())

@@ -102,16 +102,19 @@ class _Process:
         except OSError as error:
             raise Unavailable(f"cannot start a worker process: {error.strerror}; try fewer workers") from None
         assert self._child.stdin and self._child.stdout
-        self._jobs, self._results = self._child.stdin, self._child.stdout
+        self._jobs = self._child.stdin
+        self._results = self._child.stdout
         self.running: dict[int, Future[Any]] = {}
-        self._numbers, self._dead = count(), False
+        self._numbers = count()
+        self._dead = False
         with suppress(OSError):  # the first job reports it
             _send(self._jobs, sys.path)
         self._listener = threading.Thread(target=self._listen, name="pdpstore", daemon=True)
         self._listener.start()
 
     def submit(self, work: Callable[[T], R], job: T) -> "Future[R]":
-        number, future = next(self._numbers), Future[R]()
+        number = next(self._numbers)
+        future = Future[R]()
         future.set_running_or_notify_cancel()
         self.running[number] = future
         try:
@@ -152,7 +155,8 @@ def _send(pipe: IO[bytes], message: object) -> None:
 
 def serve(threads: int) -> None:
     """A worker process's whole life."""
-    results, sending = os.fdopen(os.dup(1), "wb"), threading.Lock()
+    results = os.fdopen(os.dup(1), "wb")
+    sending = threading.Lock()
     os.dup2(2, 1)  # a stray print must not land among the results
 
     def run(number: int, work: Callable[[T], object], job: T) -> None:

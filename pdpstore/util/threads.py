@@ -44,7 +44,7 @@ def width_for(store: Store) -> int:
     return 1 if store.traits.local else REQUESTS_AT_ONCE
 
 
-def in_parallel(work: Callable[[T], R], items: Iterable[T], width: int) -> Iterator[R]:
+def parallel_map(work: Callable[[T], R], items: Iterable[T], width: int) -> Iterator[R]:
     """Like `map`, in order, with at most twice `width` results held at a time."""
     if width <= 1 or (isinstance(items, list | tuple | range) and len(items) <= 1):
         yield from map(work, items)
@@ -62,7 +62,7 @@ def in_parallel(work: Callable[[T], R], items: Iterable[T], width: int) -> Itera
         pool.shutdown(cancel_futures=True)
 
 
-class Recent(ForkSafe, Generic[T, R]):
+class LruCache(ForkSafe, Generic[T, R]):
     """The values used last, up to a count."""
 
     def __init__(self, capacity: int) -> None:

@@ -6,7 +6,7 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from pdpstore.errors import IntegrityError
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.records.entries import Extent
 from pdpstore.records.tag_tables import block_digest, digest_key
 
@@ -42,7 +42,8 @@ class BlockMap:
         return self._block(at, (offset - self.starts[at]) // self.block_size)
 
     def _block(self, at: int, number: int) -> Block:
-        extent, start = self.extents[at], self.starts[at] + number * self.block_size
+        extent = self.extents[at]
+        start = self.starts[at] + number * self.block_size
         return Block(extent, number, start, start + extent.run.block_length(number, self.block_size))
 
     def cover(self, start: int, end: int | None) -> tuple[int, int]:
@@ -58,17 +59,17 @@ class BlockMap:
             yield block
 
 
-def is_sound(shelf: Shelf, block: Block, data: bytes | memoryview) -> bool:
-    return block_digest(digest_key(block.extent.salt), data) == shelf.table(block.extent).digest(block.row)
+def is_sound(record_files: RecordFiles, block: Block, data: bytes | memoryview) -> bool:
+    return block_digest(digest_key(block.extent.salt), data) == record_files.table(block.extent).digest(block.row)
 
 
 def verified(
-    shelf: Shelf, key: str, blocks: Iterator[Block], read: Callable[[int], bytes]
+    record_files: RecordFiles, key: str, blocks: Iterator[Block], read: Callable[[int], bytes]
 ) -> Iterator[tuple[Block, bytes]]:
     """Blocks from a stream, each handed on only once it matches its signed digest."""
     for block in blocks:
         data = read(block.end - block.start)
-        if not is_sound(shelf, block, data):
+        if not is_sound(record_files, block, data):
             raise corruption(key, [(block.start, block.end)])
         yield block, data
 

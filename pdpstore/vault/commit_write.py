@@ -12,11 +12,20 @@ from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import Count, Fields, decode, key_text
 from pdpstore.records.commits import Change, Claim, How, Listed, Put, Remove, Span, Supersede
-from pdpstore.records.entries import Entry, Extent, Record, etag_mark
+from pdpstore.records.entries import Entry, Extent, SignedWrite, etag_mark
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import BlockMap, verified
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import Raced, block_map, holds, own_records, raced, seems_to_be, settled, stat
+from pdpstore.vault.match_object import (
+    Raced,
+    block_map,
+    bytes_match,
+    own_records,
+    raced,
+    retry_if_raced,
+    seems_to_be,
+    stat,
+)
 from pdpstore.vault.pending_writes import (
     LONGEST_DEADLINE,
     Outcome,
@@ -54,12 +63,12 @@ def with_hints(entry: Entry, info: ObjectInfo) -> Entry:
     return structs.replace(entry, mark=etag_mark(info.etag), version=version, expires=expires)
 
 
-class Landing:
+class WriteCommit:
     def __init__(
         self,
         handle: Handle,
         key: bytes,
-        record: Record,
+        record: SignedWrite,
         info: ObjectInfo,
         view: View,
         how: How = "put",
@@ -67,17 +76,27 @@ class Landing:
         rolled_forward: bool = False,
     ) -> None:
         """`view` was loaded before the store gave `info`."""
-        self._handle, self._key, self._record, self._info, self._looked = handle, key, record, info, view
+        self._handle = handle
+        self._key = key
+        self._record = record
+        self._info = info
+        self._looked = view
         self._put = Put(key, with_hints(record.entry, info), how, span, record if rolled_forward else None)
-        self._own, self._began, self._warned = not rolled_forward, view, False
+        self._own = not rolled_forward
+        self._began = view
+        self._warned = False
 
     def decide(self, view: View) -> Sequence[Change]:
-        handle, key, attempt = self._handle, self._key, self._record.entry.attempt
+        handle = self._handle
+        key = self._key
+        attempt = self._record.entry.attempt
         if not self._own and not is_signed(view, key, self._record):
             return []  # its writer has been revoked meanwhile
-        if handle.ledger.touched(key, self._looked, view) or not (self._own and signed_just_now(self._record)):
+        if handle.log.touched(key, self._looked, view) or not (self._own and signed_just_now(self._record)):
             current = view.get(key)
-            instead = [] if current and current.entry.attempt == attempt else settled(lambda: self._if_gone(view))
+            instead = (
+                [] if current and current.entry.attempt == attempt else retry_if_raced(lambda: self._if_gone(view))
+            )
             if self._own and self._put.how in _FROM_OLD_BYTES and not instead:
                 self._warn_of_lost_writes(view)
             if instead is not None:
@@ -93,8 +112,11 @@ class Landing:
 
     def _if_gone(self, view: View) -> list[Change] | None:
         """What to commit in this write's place, or None if the store has kept it."""
-        handle, key, attempt = self._handle, self._key, self._record.entry.attempt
-        now, current = stat(handle, key), view.get(key)
+        handle = self._handle
+        key = self._key
+        attempt = self._record.entry.attempt
+        now = stat(handle, key)
+        current = view.get(key)
         if now and self._is_ours(view, now):
             return None
         logged = self._logged(view)
@@ -102,22 +124,23 @@ class Landing:
             return []
         if now and not (current and seems_to_be(current.entry, now)):
             # The winner goes into the log with the loser, or the host could drop both and go unnoticed.
-            winner = landing_of(handle, view, key, now, handle.shelf.pending_for(key))
+            winner = landing_of(handle, view, key, now, handle.record_files.pending_for(key))
             if winner:
                 return [Supersede(key, attempt), *winner.decide(view)]
         # Behind the head, this commit is sure to lose its race, and the cause may lie in those that are not yet read.
-        if (cause := self._unfair_loss(view, logged, now)) and handle.ledger.view().number == view.number:
+        if (cause := self._unfair_loss(view, logged, now)) and handle.log.view().number == view.number:
             raise Contested(f"{cause}: write it again", key_text(key))
         return [Supersede(key, attempt)]
 
     def _unfair_loss(self, view: View, logged: Sequence[Outcome], now: ObjectInfo | None) -> str:
         """A write that is gone is acknowledged only if a signed write or delete may have come after it."""
-        name, writes = key_text(self._key), [outcome for outcome in logged if not isinstance(outcome, Supersede)]
+        name = key_text(self._key)
+        writes = [outcome for outcome in logged if not isinstance(outcome, Supersede)]
         if any(isinstance(write, Remove) or write.how not in _FROM_OLD_BYTES for write in writes):
             return ""
         if now and writes:
             return f"an edit or a repair of the older {name!r} overwrote this write"
-        since = (c for _, changes in self._handle.ledger.backwards(view, self._began.number + 1) for c in changes)
+        since = (c for _, changes in self._handle.log.backwards(view, self._began.number + 1) for c in changes)
         deletes = (c for c in since if isinstance(c, Claim) and (c.key, c.purpose) == (self._key, "delete"))
         if self._began.state.claims_on(self._key, "delete") or any(deletes):
             return ""
@@ -129,9 +152,10 @@ class Landing:
             return False
         if seems_to_be(entry, now):
             return True
-        if record_in(now) is not None or not holds(self._handle, view, entry, now):
+        if record_in(now) is not None or not bytes_match(self._handle, view, entry, now):
             return False
-        self._info, self._put = now, structs.replace(self._put, entry=with_hints(entry, now))
+        self._info = now
+        self._put = structs.replace(self._put, entry=with_hints(entry, now))
         return True
 
     def _logged(self, view: View) -> list[Outcome]:
@@ -149,7 +173,9 @@ class Landing:
             warnings.warn(f"{message}: see `pdpstore log`", StoreWarning, stacklevel=2)
 
 
-def landing_of(handle: Handle, view: View, key: bytes, info: ObjectInfo, announced: list[Record]) -> Landing | None:
+def landing_of(
+    handle: Handle, view: View, key: bytes, info: ObjectInfo, announced: list[SignedWrite]
+) -> WriteCommit | None:
     """For an object that comes from a signed write which the log does not have yet."""
     current = view.get(key)
     for record in own_records(handle, view, key, info, announced):
@@ -157,13 +183,14 @@ def landing_of(handle: Handle, view: View, key: bytes, info: ObjectInfo, announc
             return None
         if standing(handle, view, key, record, scan_at_most=None) is not Standing.STALE:
             span = _span_between(handle, view, current.entry, record.entry) if current else None
-            return Landing(handle, key, record, info, view, "edit" if span else "put", span, rolled_forward=True)
+            return WriteCommit(handle, key, record, info, view, "edit" if span else "put", span, rolled_forward=True)
     return None
 
 
 def _span_between(handle: Handle, view: View, old: Entry, new: Entry) -> Span | None:
     """The blocks in which two entries differ, if they have any in common. A record does not give an edit's bytes."""
-    before, after = block_map(handle, view, old), block_map(handle, view, new)
+    before = block_map(handle, view, old)
+    after = block_map(handle, view, new)
     if {e.run.segment for e in before.extents}.isdisjoint(e.run.segment for e in after.extents):
         return None
     head = _common_bytes(before, after, from_end=False)
@@ -183,11 +210,11 @@ def _common_bytes(one: BlockMap, other: BlockMap, from_end: bool) -> int:
 
 def may_enter(handle: Handle, view: View, key: bytes, entry: Entry) -> bool:
     """Whether every segment is under a present key and basis, or is the object's already; and none is condemned."""
-    extents = handle.shelf.extents(entry)
+    extents = handle.record_files.extents(entry)
     retired = {e.run.segment for e in extents if not view.roster.accepts(e.run.basis, e.run.tag_key)}
     if retired:
         current = view.get(key)
-        if current is None or retired - {extent.run.segment for extent in handle.shelf.extents(current.entry)}:
+        if current is None or retired - {extent.run.segment for extent in handle.record_files.extents(current.entry)}:
             return False
     condemned = view.state.carried.condemned
     needed = _files_of(extents) | ({paths.blob(entry.apart.page)} if entry.apart else set()) if condemned else ()
@@ -203,14 +230,15 @@ def refuse_if_collected(handle: Handle, key: str, extents: Sequence[Extent], beg
     """Before an object is stored: `gc` takes the records of a write that has lasted days for a dead one's."""
     if time.time() < began + _LONG_WRITE:
         return
-    view = handle.ledger.view()
-    needed, landed_by = _files_of(extents), time.time() + LONGEST_DEADLINE + _LONG_WRITE
+    view = handle.log.view()
+    needed = _files_of(extents)
+    landed_by = time.time() + LONGEST_DEADLINE + _LONG_WRITE
     doomed = (condemned_paths(handle, c.names) for c in view.state.carried.condemned if c.after < landed_by)
     try:
         if all(needed.isdisjoint(names) for names in doomed):
             for path in needed:
                 if path.startswith(paths.TABLES):
-                    handle.shelf.store.stat(path)
+                    handle.record_files.store.stat(path)
             return
     except NotFound:
         pass
@@ -223,7 +251,7 @@ def refuse_if_collected(handle: Handle, key: str, extents: Sequence[Extent], beg
 
 def condemned_paths(handle: Handle, blob: bytes) -> frozenset[str]:
     def load() -> frozenset[str]:
-        return decode(handle.shelf.blob(blob), Condemned, "a list of condemned records").paths
+        return decode(handle.record_files.blob(blob), Condemned, "a list of condemned records").paths
 
     return handle.condemned.get(blob, load)
 
@@ -235,8 +263,10 @@ def retagged(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> Entr
         with handle.store.read(info.key, version=info.version) as reading:
             if reading.info.etag != info.etag:
                 raise raced(info.key)
-            for _, data in verified(handle.shelf, info.key, block_map(handle, view, entry).blocks(), reading.read):
+            for _, data in verified(
+                handle.record_files, info.key, block_map(handle, view, entry).blocks(), reading.read
+            ):
                 tagging.feed(data)
     except NotFound:
         raise raced(info.key) from None
-    return with_hints(new_entry(handle.shelf, tagging.finish(), view.number), info)
+    return with_hints(new_entry(handle.record_files, tagging.finish(), view.number), info)

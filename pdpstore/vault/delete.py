@@ -12,10 +12,10 @@ from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Claim, Put, Release, Remove
 from pdpstore.records.entries import Entry, etag_mark
 from pdpstore.store import ObjectInfo
-from pdpstore.util.threads import in_parallel, width_for
+from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.commit_write import may_enter, retagged, with_hints
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import own_records, seems_to_be, settled, stat
+from pdpstore.vault.match_object import own_records, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import PROMPT, record_in
 from pdpstore.vault.tag_stream import new_entry
 
@@ -30,8 +30,9 @@ class Deletion:
     def __init__(self, handle: Handle, keys: Sequence[str]) -> None:
         self._handle = handle
         raw_keys = frozenset(map(handle.checked_key, keys))
-        handle.writer(handle.ledger.view())
-        self.deadline, name = int(time.time()) + DELETE_SECONDS, secrets.token_bytes(16)
+        handle.writer(handle.log.view())
+        self.deadline = int(time.time()) + DELETE_SECONDS
+        name = secrets.token_bytes(16)
         self._claims = [Claim(key, name, "delete", self.deadline) for key in sorted(raw_keys)]
         self._announced = handle.commit(Proposal(lambda _: self._claims, raw_keys))
 
@@ -54,7 +55,7 @@ def delete(handle: Handle, keys: Sequence[str]) -> None:
     for first in range(0, len(keys), KEYS_AT_ONCE):
         batch = keys[first : first + KEYS_AT_ONCE]
         deletion = Deletion(handle, batch)
-        tried = in_parallel(partial(_try_delete, handle, deletion), batch, width_for(handle.store))
+        tried = parallel_map(partial(_try_delete, handle, deletion), batch, width_for(handle.store))
         errors = {key: error for key, error in zip(batch, tried, strict=True) if error}
         unsure = {key for key, error in errors.items() if not isinstance(error, Denied | UsageError)}
         deletion.finish(set(batch) - set(errors), unsure)
@@ -80,13 +81,13 @@ def release(handle: Handle, claims: Sequence[Claim], since: View, gone: Collecti
         if claim.purpose != "delete":
             return []
         just_now = time.time() <= claim.deadline - DELETE_SECONDS + PROMPT
-        if key in gone and just_now and not handle.ledger.touched(key, since, view):
+        if key in gone and just_now and not handle.log.touched(key, since, view):
             return _observed(handle, view, key, None)
-        return settled(lambda: _observed(handle, view, key, stat(handle, key)))
+        return retry_if_raced(lambda: _observed(handle, view, key, stat(handle, key)))
 
     def decide(view: View) -> list[Change]:
         # A claim that another has released is observed again: that one may have looked before the delete landed.
-        outcomes = in_parallel(partial(outcome, view), claims, width_for(handle.store))
+        outcomes = parallel_map(partial(outcome, view), claims, width_for(handle.store))
         changes = {claim.key: found for claim, found in zip(claims, outcomes, strict=True)}
         standing = [Release(c.key, c.id) for c in claims if (c.key, c.id) in view.state.carried.claims]
         return [*(change for found in changes.values() for change in found), *standing]
@@ -106,13 +107,13 @@ def _observed(handle: Handle, view: View, key: bytes, info: ObjectInfo | None) -
     if older is None:
         # A newer write will commit itself; a version from before the vault is simply untracked.
         return [Remove(key)] if current and uncovered else []
-    entry = with_hints(new_entry(handle.shelf, handle.shelf.extents(older), view.number), info)
+    entry = with_hints(new_entry(handle.record_files, handle.record_files.extents(older), view.number), info)
     return [Put(key, entry if may_enter(handle, view, key, entry) else retagged(handle, view, entry, info), "restore")]
 
 
 def _uncovered_entry(handle: Handle, view: View, key: bytes, info: ObjectInfo) -> Entry | None:
     """A version whose write lost a race, or died, has no entry in the log. Its own signed record stands in."""
-    announced = handle.shelf.pending_for(key)
+    announced = handle.record_files.pending_for(key)
     signed = (record.entry for record in own_records(handle, view, key, info, announced))
     return entry_of_version(handle, view, key, info) or next(signed, None)
 
@@ -122,7 +123,7 @@ def entry_of_version(handle: Handle, view: View, key: bytes, info: ObjectInfo) -
     record = record_in(info)
     hinted = [(record.entry.seen + 1, record.entry.seen + _HINTED_COMMITS)] if record else []
     for first, last in (*hinted, (0, view.number)):
-        for _, changes in handle.ledger.backwards(view, first, last):
+        for _, changes in handle.log.backwards(view, first, last):
             for change in reversed(changes):
                 if isinstance(change, Put) and change.key == key and is_version(change.entry, info):
                     return change.entry

@@ -9,8 +9,8 @@ from pdpstore.errors import Error, UsageError
 from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey
 from pdpstore.log.committer import Committer, Proposal
-from pdpstore.log.reader import WARM_SECONDS, Ledger, NoPins
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.reader import WARM_SECONDS, LogReader, NoPins
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.signers import Writer, owner_signer, writer_for
 from pdpstore.log.view import View
 from pdpstore.records import paths
@@ -18,7 +18,7 @@ from pdpstore.records.codec import key_bytes
 from pdpstore.records.commits import Change
 from pdpstore.records.roster import Roster
 from pdpstore.store import Store
-from pdpstore.util.threads import KeyLocks, Recent
+from pdpstore.util.threads import KeyLocks, LruCache
 from pdpstore.vault.connection import Connection
 from pdpstore.vault.key_spelling import check_spelling
 
@@ -32,26 +32,27 @@ class Handle:
     def __init__(
         self, store: Store, records: Store, key: VaultKey, home: Home | None, connection: Connection | None = None
     ) -> None:
-        self.key, self.home = key, home
+        self.key = key
+        self.home = home
         self.site = store
         """The store itself. `store` is the same, except in a spread vault, whose objects lie at no one site."""
         self.store = _spread_store(self) if key.placement else store
         self.connection = connection or Connection()
         self.vault = key.vault
-        self.shelf = Shelf(records)
-        self.ledger = Ledger(self.shelf, key.owner, home or NoPins())
-        self.committer = Committer(self.ledger, lambda view: self.writer(view).signer, self._one_writer)
+        self.record_files = RecordFiles(records)
+        self.log = LogReader(self.record_files, key.owner, home or NoPins())
+        self.committer = Committer(self.log, lambda view: self.writer(view).signer, self._one_writer)
         self.key_locks = KeyLocks()
         self.recovered = False
         """Whether this handle has looked for writes that died before their commit."""
         self.warned_of_untracked = False
-        self.condemned: Recent[bytes, frozenset[str]] = Recent(16)
-        self.known_sites: Recent[Hashable, list[SiteAccess]] = Recent(2)
+        self.condemned: LruCache[bytes, frozenset[str]] = LruCache(16)
+        self.known_sites: LruCache[Hashable, list[SiteAccess]] = LruCache(2)
         self.stands_in = False
         """Whether this site's records are used because the leader's cannot be."""
         self.lead_confirmed_at = -math.inf
         self.failed_at: tuple[float, Error] | None = None
-        self._writers: Recent[bytes, Writer] = Recent(2)
+        self._writers: LruCache[bytes, Writer] = LruCache(2)
 
     @property
     def place(self) -> str:
@@ -59,19 +60,21 @@ class Handle:
 
     def fresh(self) -> "Handle":
         """The same vault with nothing remembered, so that no cache answers for the host."""
-        fresh = Handle(self.site, self.shelf.store, self.key, self.home, self.connection)
+        fresh = Handle(self.site, self.record_files.store, self.key, self.home, self.connection)
         fresh.stands_in = self.stands_in
         return fresh
 
     def as_prover(self) -> "Handle":
         """The same stores with no secret, no pin and no way to other sites."""
         key = VaultKey(self.key.owner, self.key.place, self.key.address)
-        return Handle(self.site, self.shelf.store, key, None, self.connection)
+        return Handle(self.site, self.record_files.store, key, None, self.connection)
 
     def writer(self, view: View) -> Writer:
         """Raises `NoKey` unless this home may write under the view's roster."""
         self._require_leader(view)
-        return self._writers.get(view.state.head.roster.hash, lambda: writer_for(self.key, view.roster, self.shelf))
+        return self._writers.get(
+            view.state.head.roster.hash, lambda: writer_for(self.key, view.roster, self.record_files)
+        )
 
     def checked_key(self, key: str) -> bytes:
         """A key that a user may write or delete."""
@@ -88,12 +91,12 @@ class Handle:
 
     def commit(self, proposal: Proposal) -> View:
         if proposal.signer is not None:  # otherwise `writer` sees to it
-            self._require_leader(self.ledger.view(WARM_SECONDS))
+            self._require_leader(self.log.view(WARM_SECONDS))
         return self.committer.commit(proposal)
 
     def amend(self, roster: Callable[[View], Roster], changes: Sequence[Change] = ()) -> View:
         """As the owner, commit a new roster made from the one in force."""
-        self.ledger.view()
+        self.log.view()
         view = self.commit(Proposal(lambda _: changes, amend=roster, signer=owner_signer(self.key)))
         self.replicate()
         return view
@@ -102,7 +105,7 @@ class Handle:
 
     def replicate(self, thorough: bool = False) -> None:
         """Pass what has been committed on to the vault's other sites. Only a thorough run raises if one stays owed."""
-        if self.ledger.view(math.inf).roster.sites:
+        if self.log.view(math.inf).roster.sites:
             from pdpstore.sites import replicate as shipping
 
             shipping.replicate(self, thorough)
@@ -112,9 +115,7 @@ class Handle:
             return []
         from pdpstore.sites import leader
 
-        return [
-            site.store for site in leader.sites_of(self, self.ledger.view(math.inf).roster) if site.handle is not self
-        ]
+        return [site.store for site in leader.sites_of(self, self.log.view(math.inf).roster) if site.handle is not self]
 
     def _require_leader(self, view: View) -> None:
         if view.roster.sites:

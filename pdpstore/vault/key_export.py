@@ -16,16 +16,18 @@ from pdpstore.vault.handle import Handle
 def exported(handle: Handle) -> VaultKey:
     """The key with the vault's present place and newest known head. A store that is down does not stop a backup."""
     try:
-        handle.ledger.view()
+        handle.log.view()
     except StatusError as error:
         warnings.warn(f"the key carries the last head seen, because {error}", StoreWarning, stacklevel=2)
     pin = max(handle.home.pins(handle.vault) if handle.home else (), key=lambda pin: pin.number, default=None)
-    place, address = os.fsencode(handle.place), os.fsencode(handle.site.address)
+    place = os.fsencode(handle.place)
+    address = os.fsencode(handle.site.address)
     return structs.replace(handle.key, place=place, address=address, pin=pin)
 
 
 def take_in(home: Home, key: VaultKey) -> None:
-    address, place = os.fsdecode(key.address), os.fsdecode(key.place)
+    address = os.fsdecode(key.address)
+    place = os.fsdecode(key.place)
     if home.bound(address) not in (None, key.vault):
         raise AlreadyExists(f"this home knows another vault at {place}: run `pdpstore forget` there, then import again")
     if key.pin and any(pin.number == key.pin.number and pin != key.pin for pin in home.saved_pins(key.vault)):
@@ -38,7 +40,7 @@ def take_in(home: Home, key: VaultKey) -> None:
 
 def export_to(path: Path, handle: Handle, key: VaultKey) -> None:
     """Never where the host would get a secret, nor over what may be the only backup of another."""
-    stores = (handle.site, handle.shelf.store, *handle.other_sites()) if key.secret else ()
+    stores = (handle.site, handle.record_files.store, *handle.other_sites()) if key.secret else ()
     for store in stores:
         if store.traits.local and path.resolve().is_relative_to(os.path.realpath(store.place)):
             raise UsageError(f"{path} lies inside {store.place}, where the host could read it: keep the key elsewhere")

@@ -13,7 +13,7 @@ from typing import TypeVar
 from pdpstore.errors import Changed, Contested, Expired, IntegrityError, Missing, NotFound, RolledBack
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
-from pdpstore.records.entries import Entry, Record, etag_mark
+from pdpstore.records.entries import Entry, SignedWrite, etag_mark
 from pdpstore.records.signatures import GROUP
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import BlockMap, corruption, is_sound
@@ -35,7 +35,7 @@ class Found:
     view: View
     entry: Entry | None
     """What the bytes must match; None for an object that is untracked or rightly absent."""
-    record: Record | None = None
+    record: SignedWrite | None = None
     """Set when the entry is pending."""
     rewritten: bool = False
     """The ETag is not the recorded one, so only the bytes can tell."""
@@ -58,7 +58,7 @@ def seems_to_be(entry: Entry, info: ObjectInfo) -> bool:
 
 
 def block_map(handle: Handle, view: View, entry: Entry) -> BlockMap:
-    return BlockMap(handle.shelf.extents(entry), view.roster.block_size)
+    return BlockMap(handle.record_files.extents(entry), view.roster.block_size)
 
 
 def bad_ranges(
@@ -74,13 +74,13 @@ def bad_ranges(
             if reading.info.etag != info.etag:
                 raise raced(info.key)
             for block in blocks.blocks(0, stop):
-                if not is_sound(handle.shelf, block, reading.read(block.end - block.start)):
+                if not is_sound(handle.record_files, block, reading.read(block.end - block.start)):
                     yield block.start, block.end
     except NotFound:
         raise raced(info.key) from None
 
 
-def holds(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> bool:
+def bytes_match(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> bool:
     """Whether the object's bytes are the entry's."""
     return info.size == entry.size and next(bad_ranges(handle, view, entry, info), None) is None
 
@@ -93,8 +93,8 @@ def identify(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, tr
     tracked = view.get(key) if trust_hints else None
     if tracked and info and seems_to_be(tracked.entry, info):
         return Found(view, tracked.entry)
-    announced = handle.shelf.pending_for(key) if info else []
-    view = handle.ledger.view()
+    announced = handle.record_files.pending_for(key) if info else []
+    view = handle.log.view()
     with unless_raced(handle, view, key, info):
         return _judge(handle, view, key, info, announced)
 
@@ -107,8 +107,8 @@ def unless_raced(handle: Handle, view: View, key: bytes, info: ObjectInfo | None
     except IntegrityError as error:
         now = stat(handle, key)
         same = (now.etag, now.version) == (info.etag, info.version) if now and info else now is info
-        later = handle.ledger.view()
-        if not same or handle.ledger.touched(key, view, later):
+        later = handle.log.view()
+        if not same or handle.log.touched(key, view, later):
             raise raced(key_text(key)) from None
         error.key = key_text(key)
         raise
@@ -118,7 +118,7 @@ def raced(key: str) -> Raced:
     return Raced(f"{key!r} kept changing while it was read: try again", key)
 
 
-def settled(look: Callable[[], T]) -> T:
+def retry_if_raced(look: Callable[[], T]) -> T:
     """Look until no writer gets in between."""
     for _ in range(MAX_LOOKS - 1):
         try:
@@ -128,9 +128,11 @@ def settled(look: Callable[[], T]) -> T:
     return look()
 
 
-def _judge(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, announced: list[Record]) -> Found:
-    tracked, name = view.get(key), key_text(key)
-    entry, leaving = tracked.entry if tracked else None, bool(view.state.claims_on(key, "delete"))
+def _judge(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, announced: list[SignedWrite]) -> Found:
+    tracked = view.get(key)
+    name = key_text(key)
+    entry = tracked.entry if tracked else None
+    leaving = bool(view.state.claims_on(key, "delete"))
     if info is None:
         if entry is None or leaving:
             return Found(view, None)
@@ -142,7 +144,7 @@ def _judge(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, anno
     try:
         pending = _pending(handle, view, key, info, announced)
     except (IntegrityError, Contested) as error:
-        if entry and holds(handle, view, entry, info):
+        if entry and bytes_match(handle, view, entry, info):
             return Found(view, entry, rewritten=True)
         if not (leaving and isinstance(error, RolledBack)):
             raise
@@ -152,28 +154,36 @@ def _judge(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, anno
     if leaving and info.version:
         raise Contested(f"a version of {name!r} is being deleted: try again, then run `pdpstore sync`", name)
     assembling = any(not has_passed(claim.deadline) for claim in view.state.claims_on(key, "edit"))
-    if entry and assembling and not holds(handle, view, entry, info):  # parts sent by others are tagged afterwards
+    if (
+        entry and assembling and not bytes_match(handle, view, entry, info)
+    ):  # parts sent by others are tagged afterwards
         raise Contested(f"{name!r} is being put together by a writer: try again, then run `pdpstore sync`", name)
     if entry is None or info.size == entry.size:
         return Found(view, entry, rewritten=entry is not None)
     raise _resized(handle, view, entry, info)
 
 
-def own_records(handle: Handle, view: View, key: bytes, info: ObjectInfo, announced: list[Record]) -> Iterator[Record]:
+def own_records(
+    handle: Handle, view: View, key: bytes, info: ObjectInfo, announced: list[SignedWrite]
+) -> Iterator[SignedWrite]:
     """The validly signed records that describe this very object."""
     carried = record_in(info)
     if carried and carried.entry.size == info.size and is_signed(view, key, carried):
         yield carried
     for record in announced:
         try:
-            if is_signed(view, key, record) and holds(handle, view, record.entry, info):
+            if is_signed(view, key, record) and bytes_match(handle, view, record.entry, info):
                 yield record
         except IntegrityError:
             continue  # without its tables, the record describes nothing
 
 
-def _pending(handle: Handle, view: View, key: bytes, info: ObjectInfo, announced: list[Record]) -> Record | None:
-    tracked, name, worst = view.get(key), info.key, None
+def _pending(
+    handle: Handle, view: View, key: bytes, info: ObjectInfo, announced: list[SignedWrite]
+) -> SignedWrite | None:
+    tracked = view.get(key)
+    name = info.key
+    worst = None
     for record in own_records(handle, view, key, info, announced):
         if tracked and record.entry.salt == tracked.entry.salt:
             return None
@@ -188,13 +198,13 @@ def _pending(handle: Handle, view: View, key: bytes, info: ObjectInfo, announced
     return None
 
 
-def _under_present_keys(handle: Handle, view: View, record: Record, current: Entry | None) -> bool:
-    kept = {extent.run.segment for extent in handle.shelf.extents(current)} if current else set()
-    runs = (extent.run for extent in handle.shelf.extents(record.entry))
+def _under_present_keys(handle: Handle, view: View, record: SignedWrite, current: Entry | None) -> bool:
+    kept = {extent.run.segment for extent in handle.record_files.extents(current)} if current else set()
+    runs = (extent.run for extent in handle.record_files.extents(record.entry))
     return all(run.segment in kept or view.roster.accepts(run.basis, run.tag_key) for run in runs)
 
 
-def _of_last_epoch(view: View, key: bytes, record: Record) -> bool:
+def _of_last_epoch(view: View, key: bytes, record: SignedWrite) -> bool:
     """A member's write that a new epoch overtook: its writer may still be tagging it afresh."""
     overtaken = record.signature.signer == GROUP and record.entry.seen < view.roster.since
     return overtaken and not has_passed(record.deadline) and not is_signed(view, key, record)
@@ -203,7 +213,8 @@ def _of_last_epoch(view: View, key: bytes, record: Record) -> bool:
 def _resized(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> IntegrityError:
     if framed := kept_framing(handle.store, info, entry.size):
         return framed
-    name, first = info.key, view.roster.block_size
+    name = info.key
+    first = view.roster.block_size
     if first <= info.size < entry.size and next(bad_ranges(handle, view, entry, info, first), None) is None:
         return corruption(name, [(info.size, entry.size)])
     if entry.mark == etag_mark(info.etag):

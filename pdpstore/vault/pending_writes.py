@@ -11,7 +11,7 @@ from pdpstore.log.view import View
 from pdpstore.records import paths, trust
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.records.commits import Listed, Remove, Supersede, made_public
-from pdpstore.records.entries import Entry, Intent, Record
+from pdpstore.records.entries import Entry, Intent, SignedWrite
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.handle import Handle
 
@@ -45,7 +45,7 @@ def deadline_for(size: int) -> int:
     return int(time.time()) + _allowance(size)
 
 
-def signed_just_now(record: Record) -> bool:
+def signed_just_now(record: SignedWrite) -> bool:
     return time.time() <= record.deadline - _allowance(record.entry.size) + PROMPT
 
 
@@ -54,14 +54,14 @@ def has_passed(deadline: int) -> bool:
     return time.time() > deadline + CLOCK_SKEW + IN_FLIGHT
 
 
-def sign_record(handle: Handle, view: View, key: bytes, entry: Entry, deadline: int) -> Record:
+def sign_record(handle: Handle, view: View, key: bytes, entry: Entry, deadline: int) -> SignedWrite:
     current = view.get(key)
     replaces = current.entry.attempt if current else None
     message = trust.intent_message(handle.vault, Intent(entry.listing(key), replaces, deadline))
-    return Record(entry, replaces, deadline, handle.writer(view).signer.sign(message))
+    return SignedWrite(entry, replaces, deadline, handle.writer(view).signer.sign(message))
 
 
-def is_signed(view: View, key: bytes, record: Record) -> bool:
+def is_signed(view: View, key: bytes, record: SignedWrite) -> bool:
     try:
         trust.check_intent(view.state, record.intent(key), record.signature)
     except RecordsDamaged:
@@ -69,17 +69,17 @@ def is_signed(view: View, key: bytes, record: Record) -> bool:
     return True
 
 
-def as_metadata(record: Record) -> dict[str, str]:
+def as_metadata(record: SignedWrite) -> dict[str, str]:
     return {paths.METADATA_NAME: base64.urlsafe_b64encode(to_file(record)).decode().rstrip("=")}
 
 
-def record_in(info: ObjectInfo) -> Record | None:
+def record_in(info: ObjectInfo) -> SignedWrite | None:
     """The record that an object carries; not yet verified."""
     text = info.metadata.get(paths.METADATA_NAME)
     if not text or len(text) > _MAX_METADATA_CHARACTERS:
         return None
     try:
-        return from_file(base64.urlsafe_b64decode(text + "=="), Record, "an object's record")
+        return from_file(base64.urlsafe_b64decode(text + "=="), SignedWrite, "an object's record")
     except (binascii.Error, ValueError, RecordsDamaged):
         return None
 
@@ -96,16 +96,17 @@ def outcomes(handle: Handle, view: View, key: bytes, after: int, last: int) -> I
     for public in reversed(view.tail[max(after - base, 0) : max(last - base, 0)]):
         mine = (c for c in reversed(public.changes) if isinstance(c, Outcome) and c.key == key)
         yield from ((public.header.time, change) for change in mine)
-    for commit, changes in handle.ledger.backwards(view, after + 1, min(last, base)):
+    for commit, changes in handle.log.backwards(view, after + 1, min(last, base)):
         mine = (c for c in reversed(made_public(changes)) if isinstance(c, Outcome) and c.key == key)
         yield from ((commit.header.time, change) for change in mine)
 
 
 def standing(
-    handle: Handle, view: View, key: bytes, record: Record, scan_at_most: int | None = _SCAN_AT_MOST
+    handle: Handle, view: View, key: bytes, record: SignedWrite, scan_at_most: int | None = _SCAN_AT_MOST
 ) -> Standing:
     """How a signed record that is not the key's present entry stands to the log."""
-    current, seen = view.get(key), record.entry.seen
+    current = view.get(key)
+    seen = record.entry.seen
     too_late = record.deadline + CLOCK_SKEW + IN_FLIGHT + PROMPT
     if seen > view.number:
         return Standing.STALE  # its writer saw commits that the log no longer has

@@ -19,7 +19,7 @@ from pdpstore.store import ObjectInfo, Reading
 from pdpstore.vault.block_map import verified
 from pdpstore.vault.delete import entry_of_version
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import Found, block_map, identify, raced, settled, unless_raced
+from pdpstore.vault.match_object import Found, block_map, identify, raced, retry_if_raced, unless_raced
 
 Fetch = Callable[[int, int | None], Reading]
 """Opens a range of the object, as `Store.read` does, and raises `NotFound` where there is none."""
@@ -32,7 +32,8 @@ class Download:
     """An object's bytes, block by block. The first block is verified before this exists."""
 
     def __init__(self, info: ObjectInfo, entry: Entry | None, chunks: Iterator[bytes], closing: ExitStack) -> None:
-        self.info, self.entry = info, entry
+        self.info = info
+        self.entry = entry
         """`entry` is None for an untracked object."""
         self._chunks = chain(list(islice(chunks, 1)), chunks)
         self.close = closing.pop_all().close
@@ -55,8 +56,11 @@ class _Stream(io.BufferedIOBase):
     """Hands blocks on without copying them where a read takes a whole one."""
 
     def __init__(self, download: Download) -> None:
-        self._download, self._chunks = download, iter(download)
-        self._chunk, self._used, self._position = b"", 0, 0
+        self._download = download
+        self._chunks = iter(download)
+        self._chunk = b""
+        self._used = 0
+        self._position = 0
         self._failure: BaseException | None = None
 
     def readable(self) -> bool:
@@ -72,7 +76,8 @@ class _Stream(io.BufferedIOBase):
             raise ValueError("read of a closed download")
         if self._used == len(self._chunk):
             try:
-                self._chunk, self._used = next(self._chunks, b""), 0
+                self._chunk = next(self._chunks, b"")
+                self._used = 0
             except BaseException as error:
                 self._failure = error
                 raise
@@ -89,7 +94,8 @@ class _Stream(io.BufferedIOBase):
         return piece
 
     def read(self, size: int | None = -1, /) -> bytes:
-        pieces, wanted = [], sys.maxsize if size is None or size < 0 else size
+        pieces = []
+        wanted = sys.maxsize if size is None or size < 0 else size
         while wanted and (piece := self.read1(wanted)):
             pieces.append(piece)
             wanted -= len(piece)
@@ -136,13 +142,13 @@ def download_here(
     if not key:
         raise UsageError(f"name an object in {handle.place}: a key cannot be empty")
     source = fetch or (lambda first, last: handle.store.read(key, first, last, version or ""))
-    return settled(_Read(handle, key_bytes(key), start, end, strict, max_age, version, source).attempt)
+    return retry_if_raced(_Read(handle, key_bytes(key), start, end, strict, max_age, version, source).attempt)
 
 
 def confirm(handle: Handle, key: str, info: ObjectInfo | None, version: str | None = None) -> Found:
     """Hold the host's word on an object's size, or on its absence, against the records. May raise `Raced`."""
     raw_key = key_bytes(key)
-    found = _identify(handle, handle.ledger.lookup(raw_key, WARM_SECONDS)[0], raw_key, info, version)
+    found = _identify(handle, handle.log.lookup(raw_key, WARM_SECONDS)[0], raw_key, info, version)
     if found.entry and info and found.entry.size != info.size:
         raise _resized(key)
     return found
@@ -158,7 +164,7 @@ def _identify(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, v
         raise Changed(f"the store answered with another version of {name!r} than the one asked for", name)
     tracked = view.get(key)
     if not (tracked and info.version and tracked.entry.version == info.version):
-        view, tracked = handle.ledger.lookup(key)
+        view, tracked = handle.log.lookup(key)
     if tracked and tracked.entry.version == info.version:
         return Found(view, tracked.entry) if info.version else identify(handle, view, key, info)
     return Found(view, entry_of_version(handle, view, key, info) if info.version else _null_version(handle, view, key))
@@ -166,7 +172,7 @@ def _identify(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, v
 
 def _null_version(handle: Handle, view: View, key: bytes) -> Entry | None:
     """A key's last write without a version id. The ETag cannot choose it: a host would give one that matches none."""
-    changes = (change for _, body in handle.ledger.backwards(view) for change in reversed(body))
+    changes = (change for _, body in handle.log.backwards(view) for change in reversed(body))
     return next((c.entry for c in changes if isinstance(c, Put) and c.key == key and not c.entry.version), None)
 
 
@@ -186,11 +192,18 @@ class _Read:
         version: str | None,
         fetch: Fetch,
     ) -> None:
-        self.handle, self.key, self.name, self.start, self.end = handle, key, key_text(key), start, end
-        self.strict, self.max_age, self.version, self.fetch = strict, max_age, version, fetch
+        self.handle = handle
+        self.key = key
+        self.name = key_text(key)
+        self.start = start
+        self.end = end
+        self.strict = strict
+        self.max_age = max_age
+        self.version = version
+        self.fetch = fetch
 
     def attempt(self) -> Download:
-        view, tracked = self.handle.ledger.lookup(self.key, self.max_age)
+        view, tracked = self.handle.log.lookup(self.key, self.max_age)
         self.max_age = 0
         with ExitStack() as closing:
             opened = self._range_for(view, tracked.entry if tracked else None)
@@ -198,7 +211,8 @@ class _Read:
             found = _identify(self.handle, view, self.key, reading.info if reading else None, self.version)
             if reading is None:
                 raise NotFound(f"there is no object {self.name!r} in {self.handle.place}")
-            info, needed = reading.info, self._range_for(found.view, found.entry)
+            info = reading.info
+            needed = self._range_for(found.view, found.entry)
             if needed != opened:
                 closing.close()
                 reading = self._open(needed, closing)
@@ -226,7 +240,7 @@ class _Read:
             if reading.info.size != entry.size:
                 raise _resized(self.name)
             blocks = block_map(self.handle, view, entry).blocks(self.start, self.end)
-            for block, data in verified(self.handle.shelf, self.name, blocks, reading.read):
+            for block, data in verified(self.handle.record_files, self.name, blocks, reading.read):
                 yield block.cut(data, self.start, self.end)
 
     def _untracked(self, reading: Reading) -> Iterator[bytes]:

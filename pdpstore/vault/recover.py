@@ -14,12 +14,12 @@ from pdpstore.records import paths
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Put, Remove
 from pdpstore.records.entries import etag_mark
-from pdpstore.util.threads import in_parallel, width_for
+from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.commit_write import landing_of, with_hints
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.delete import KEYS_AT_ONCE, release
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import Raced, holds, seems_to_be, settled, stat
+from pdpstore.vault.match_object import Raced, bytes_match, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import has_passed, is_signed, record_in
 
 _TIDY_AT_MOST = 16
@@ -51,25 +51,26 @@ def tidy(handle: Handle, view: View) -> None:
     with suppress(StatusError):
         if not handle.recovered:
             handle.recovered = True
-            for file in list(handle.shelf.pending(limit=_TIDY_AT_MOST)):
+            for file in list(handle.record_files.pending(limit=_TIDY_AT_MOST)):
                 settle_announced(handle, file)
 
 
 def sync(handle: Handle, progress: Callable[[int], None] | None = None) -> Synced:
     """Bring the log up to date with every write that reached the store, and end with a checkpoint."""
-    view, synced = handle.ledger.view(), Synced()
+    view = handle.log.view()
+    synced = Synced()
     handle.writer(view)
     synced.claims_settled += synced.trying(lambda: _settle_expired_claims(handle, view))
     synced.claims_settled += synced.trying(lambda: _commit_landed_deletes(handle))
-    for file in handle.shelf.pending():
+    for file in handle.record_files.pending():
         synced.rolled_forward += synced.trying(partial(settle_announced, handle, file))
 
     def settle(pair: Pair) -> tuple[int, int]:
         rolled = synced.trying(lambda: _carries_record(handle, pair[0]) and roll_forward(handle, pair[0]))
         return rolled, synced.trying(lambda: _refresh_hints(handle, pair[0])) if pair[1] and not rolled else 0
 
-    suspects = filter(is_unlogged, compared(handle, handle.ledger.view(), progress=progress))
-    for rolled, refreshed in in_parallel(settle, suspects, width_for(handle.store)):
+    suspects = filter(is_unlogged, compared(handle, handle.log.view(), progress=progress))
+    for rolled, refreshed in parallel_map(settle, suspects, width_for(handle.store)):
         synced.rolled_forward += rolled
         synced.etags_refreshed += refreshed
     handle.commit(Proposal(lambda _: (), checkpoint=True))
@@ -96,7 +97,7 @@ def _settle_expired_claims(handle: Handle, view: View) -> int:
 
 def _commit_landed_deletes(handle: Handle) -> int:
     """Their announcements stand until they expire, because a request may still be on its way."""
-    keys = {claim.key for claim in handle.ledger.view().state.carried.claims.values() if claim.purpose == "delete"}
+    keys = {claim.key for claim in handle.log.view().state.carried.claims.values() if claim.purpose == "delete"}
     removed: list[Change] = []
 
     def decide(view: View) -> list[Change]:
@@ -115,14 +116,15 @@ def is_abandoned(handle: Handle, file: PendingFile) -> bool:
 
 def settle_announced(handle: Handle, file: PendingFile) -> bool:
     """Roll one announced write forward if it reached the store, and remove its record once that is of no more use."""
-    key, attempt = file.key, file.record.entry.attempt
+    key = file.key
+    attempt = file.record.entry.attempt
     with handle.key_locks.holding(key), handle.store.lock(key_text(key)):
         abandoned = is_abandoned(handle, file)  # before the look, or the write could land in between
-        view = handle.ledger.view()
+        view = handle.log.view()
         rolled = is_signed(view, key, file.record) and roll_forward(handle, key)
-        current = handle.ledger.lookup(key, WARM_SECONDS)[1]
+        current = handle.log.lookup(key, WARM_SECONDS)[1]
         if abandoned or (current and current.entry.attempt == attempt):
-            handle.shelf.store.delete(paths.pending(key, attempt))
+            handle.record_files.store.delete(paths.pending(key, attempt))
     return rolled
 
 
@@ -139,26 +141,27 @@ def commit_landed(handle: Handle, key: bytes) -> bool:
     """The same with no lock and no replication, for replication itself, which a holder of the lock may wait for."""
 
     def attempt() -> bool:
-        tracked, info = handle.ledger.lookup(key)[1], stat(handle, key)
+        tracked = handle.log.lookup(key)[1]
+        info = stat(handle, key)
         if info is None or (tracked and seems_to_be(tracked.entry, info)):
             return False
-        announced = handle.shelf.pending_for(key)
-        landing = landing_of(handle, handle.ledger.view(), key, info, announced)
+        announced = handle.record_files.pending_for(key)
+        landing = landing_of(handle, handle.log.view(), key, info, announced)
         if landing:
             handle.commit(Proposal(landing.decide, frozenset([key])))
         return landing is not None
 
-    return settled(attempt)
+    return retry_if_raced(attempt)
 
 
 def _refresh_hints(handle: Handle, key: bytes) -> bool:
     """Record a new ETag, once the bytes are seen to be the old ones."""
-    since, tracked = handle.ledger.lookup(key)
+    since, tracked = handle.log.lookup(key)
     info = stat(handle, key)
     try:
         if not (tracked and info) or tracked.entry.mark == etag_mark(info.etag):
             return False
-        if not holds(handle, since, tracked.entry, info):
+        if not bytes_match(handle, since, tracked.entry, info):
             return False
     except (IntegrityError, Raced):  # damage is for an audit to report
         return False
@@ -166,7 +169,7 @@ def _refresh_hints(handle: Handle, key: bytes) -> bool:
 
     def decide(view: View) -> list[Change]:
         now = stat(handle, key)
-        if now is None or now.etag != info.etag or handle.ledger.touched(key, since, view):
+        if now is None or now.etag != info.etag or handle.log.touched(key, since, view):
             changes.clear()
         return changes
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from msgspec import structs
 
 from pdpstore.errors import Error, LimitError
-from pdpstore.log.record_files import ExtentList, Shelf
+from pdpstore.log.record_files import ExtentList, RecordFiles
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import encode
@@ -33,24 +33,30 @@ class Tagging:
     """Cuts what it is fed into fresh segments. Every attempt at a write needs one of its own."""
 
     def __init__(self, handle: Handle, view: View, keep: Callable[[bytes, Table], None] | None = None) -> None:
-        self._vault, self._shelf, self._block_size = handle.vault, handle.shelf, view.roster.block_size
-        self._handle, self._roster, self._writer = handle, view.roster, handle.writer(view)
+        self._vault = handle.vault
+        self._record_files = handle.record_files
+        self._block_size = view.roster.block_size
+        self._handle = handle
+        self._roster = view.roster
+        self._writer = handle.writer(view)
         self._spread = is_spread(view.roster)
         self._full = data_blocks_per_segment(view.roster) if self._spread else SEGMENT_BLOCKS
-        self._keep = keep or handle.shelf.put_table
+        self._keep = keep or handle.record_files.put_table
         self._extents: list[Extent] = []
         self._rest = bytearray()
         self._buffers: list[bytearray] = []
         self._begin_segment()
 
     def _begin_segment(self) -> None:
-        self.segment, self._salt = secrets.token_bytes(16), secrets.token_bytes(16)
+        self.segment = secrets.token_bytes(16)
+        self._salt = secrets.token_bytes(16)
         self._tags: list[bytes] = []
         self._digests: list[bytes] = []
         self._size = 0
 
     def feed(self, data: Bytes) -> None:
-        view, size = memoryview(data).cast("B"), self._block_size
+        view = memoryview(data).cast("B")
+        size = self._block_size
         if self._rest:
             taken = size - len(self._rest)
             self._rest += view[:taken]
@@ -75,7 +81,7 @@ class Tagging:
 
     def discard(self) -> None:
         """Remove the tables of a write that will never be stored. What is left behind, `gc` takes."""
-        discard_tables(self._shelf, self._extents)
+        discard_tables(self._record_files, self._extents)
 
     def _tag(self, blocks: Sequence[bytes | memoryview]) -> None:
         self._add_rows(blocks)
@@ -123,11 +129,11 @@ class Tagging:
         return [memoryview(buffer) for buffer in self._buffers[: len(self._tags)]]
 
 
-def discard_tables(shelf: Shelf, extents: Sequence[Extent]) -> None:
+def discard_tables(record_files: RecordFiles, extents: Sequence[Extent]) -> None:
     with suppress(Error):
         for extent in extents:
             if extent.segment_blocks > 1:
-                shelf.store.delete(paths.table(extent.run.segment))
+                record_files.store.delete(paths.table(extent.run.segment))
 
 
 def tagged(handle: Handle, view: View, data: Bytes) -> list[Extent]:
@@ -136,13 +142,13 @@ def tagged(handle: Handle, view: View, data: Bytes) -> list[Extent]:
     return tagging.finish()
 
 
-def new_entry(shelf: Shelf, extents: Sequence[Extent], seen: int) -> Entry:
+def new_entry(record_files: RecordFiles, extents: Sequence[Extent], seen: int) -> Entry:
     """An entry under a fresh salt, and so a fresh attempt id."""
     _check_extent_count(len(extents))
     salt = secrets.token_bytes(16)
     if len(extents) <= INLINE_EXTENTS:
         return Entry(salt, seen, tuple(extents))
-    page = shelf.put_blob(encode(ExtentList(salt, tuple(extents))))
+    page = record_files.put_blob(encode(ExtentList(salt, tuple(extents))))
     return Entry(salt, seen, (), StoredApart(page, shape_of([extent.run for extent in extents])))
 
 

@@ -12,12 +12,12 @@ from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.commits import How, Span
-from pdpstore.records.entries import Extent, Record
+from pdpstore.records.entries import Extent, SignedWrite
 from pdpstore.records.stripes import is_spread
 from pdpstore.sites import spread_layout
 from pdpstore.store import Bytes, ObjectInfo, metadata_size
 from pdpstore.vault import pending_writes, recover
-from pdpstore.vault.commit_write import Landing, refuse_if_collected
+from pdpstore.vault.commit_write import WriteCommit, refuse_if_collected
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.key_spelling import check_spelling
 from pdpstore.vault.tag_stream import Tagging, new_entry
@@ -33,12 +33,15 @@ class Write:
     """One attempt to write one key. It fails here, before any byte moves, if this home may not write."""
 
     def __init__(self, handle: Handle, key: str, how: How = "put", max_age: float = WARM_SECONDS) -> None:
-        self.handle, self.key, self.how = handle, key, how
-        self.raw_key, self._began = handle.checked_key(key), time.time()
+        self.handle = handle
+        self.key = key
+        self.how = how
+        self.raw_key = handle.checked_key(key)
+        self._began = time.time()
         self.attempt = b""
         """The attempt that `publish` last signed."""
         # A spread write cannot be tagged or dealt afresh, so it begins under the newest roster.
-        self.view = handle.ledger.view(0 if handle.key.placement else max_age)
+        self.view = handle.log.view(0 if handle.key.placement else max_age)
         handle.writer(self.view)
         recover.tidy(handle, self.view)
 
@@ -58,15 +61,16 @@ class Write:
         Once this returns, the write is acknowledged. An error from `store` passes through as it is; `refused` says
         whether it shows that nothing was stored.
         """
-        handle, key = self.handle, self.raw_key
+        handle = self.handle
+        key = self.raw_key
         if is_spread(self.view.roster):
             refuse_if_collected(handle, self.key, extents, self._began)
             info = spread_layout.publish(handle, self.view, key, extents, self.how, span)
         else:
             check_spelling(handle.store, self.key, sum(extent.run.size for extent in extents))
             with handle.key_locks.holding(key), handle.store.lock(self.key):
-                view, _ = handle.ledger.lookup(key, 0 if handle.shelf.store.traits.local else WARM_SECONDS)
-                entry = new_entry(handle.shelf, extents, view.number)
+                view, _ = handle.log.lookup(key, 0 if handle.record_files.store.traits.local else WARM_SECONDS)
+                entry = new_entry(handle.record_files, extents, view.number)
                 self.attempt = entry.attempt
                 record = pending_writes.sign_record(handle, view, key, entry, pending_writes.deadline_for(entry.size))
                 metadata = self._announce(record, metadata_room)
@@ -82,32 +86,34 @@ class Write:
         handle.replicate()
         return info
 
-    def _announce(self, record: Record, metadata_room: int) -> Mapping[str, str]:
+    def _announce(self, record: SignedWrite, metadata_room: int) -> Mapping[str, str]:
         """The metadata that carries the record; where there is no room for it, the record is stored first."""
         metadata = pending_writes.as_metadata(record)
         if metadata_size(metadata) > metadata_room:
             metadata = {}
-            self.handle.shelf.put_pending(self.raw_key, record)
-        refuse_if_collected(self.handle, self.key, self.handle.shelf.extents(record.entry), self._began)
+            self.handle.record_files.put_pending(self.raw_key, record)
+        refuse_if_collected(self.handle, self.key, self.handle.record_files.extents(record.entry), self._began)
         if time.time() > record.deadline:
             raise Unavailable(f"the write of {self.key!r} stalled past its deadline: write it again", self.key)
         return metadata
 
-    def _commit(self, record: Record, info: ObjectInfo, view: View, span: Span | None) -> None:
-        if info.version or self.handle.shelf.store is self.handle.store:
+    def _commit(self, record: SignedWrite, info: ObjectInfo, view: View, span: Span | None) -> None:
+        if info.version or self.handle.record_files.store is self.handle.store:
             self.handle.committer.saw_reply(info)
-        landing = Landing(self.handle, self.raw_key, record, info, view, self.how, span)
+        landing = WriteCommit(self.handle, self.raw_key, record, info, view, self.how, span)
         self.handle.commit(Proposal(landing.decide, frozenset([self.raw_key])))
 
-    def _withdraw(self, record: Record) -> None:
+    def _withdraw(self, record: SignedWrite) -> None:
         with suppress(Error):  # it is spent or void, and `sync` sweeps it up
-            self.handle.shelf.store.delete(paths.pending(self.raw_key, record.entry.attempt))
+            self.handle.record_files.store.delete(paths.pending(self.raw_key, record.entry.attempt))
 
 
 def put(handle: Handle, key: str, source: Source, size_hint: int = 0, progress: Progress | None = None) -> ObjectInfo:
     """Store bytes or a binary file in one pass, so that what is tagged is what is stored."""
-    write, chunks = Write(handle, key), Chunks(source, progress)
-    tagging, chunk = write.tagging(), chunks.read()
+    write = Write(handle, key)
+    chunks = Chunks(source, progress)
+    tagging = write.tagging()
+    chunk = chunks.read()
     if len(chunk) < CHUNK:
         tagging.feed(chunk)
         room = handle.store.traits.metadata_room
@@ -132,16 +138,19 @@ class Chunks:
     """A source read in pieces of `CHUNK` bytes, whatever sizes its own reads come in."""
 
     def __init__(self, source: Source, progress: Progress | None = None) -> None:
-        self.known_size, self._progress = 0, progress
+        self.known_size = 0
+        self._progress = progress
         if isinstance(source, bytes | bytearray | memoryview):
-            self.known_size, source = memoryview(source).nbytes, io.BytesIO(source)
+            self.known_size = memoryview(source).nbytes
+            source = io.BytesIO(source)
         elif not hasattr(source, "read"):
             raise UsageError(f"data is bytes or a binary file, not {type(source).__name__}")
         self._source: IO[bytes] = source
         self._ended = False
 
     def read(self) -> bytes:
-        pieces, wanted = [], CHUNK
+        pieces = []
+        wanted = CHUNK
         while wanted > 0 and not self._ended:
             piece = self._source.read(wanted)
             if not isinstance(piece, bytes | bytearray):

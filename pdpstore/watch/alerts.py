@@ -37,7 +37,8 @@ class Webhook:
 
     def send(self, event: Event) -> None:
         # The path of such a URL is often its secret, so messages name only the host.
-        name, headers = f"the webhook at {self._url.host}", {"content-type": "application/json"}
+        name = f"the webhook at {self._url.host}"
+        headers = {"content-type": "application/json"}
         try:
             with httpx.stream(
                 "POST", self._url, content=json.dumps(event), headers=headers, timeout=WEBHOOK_SECONDS

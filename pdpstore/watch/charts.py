@@ -26,7 +26,8 @@ class Axis:
     """From the first audit to now, in slots as wide as the usual pause between audits. So a gap shows as one."""
 
     def __init__(self, history: Sequence[Audited], now: float) -> None:
-        self.start, self.end = history[0].time, max(now, history[-1].time)
+        self.start = history[0].time
+        self.end = max(now, history[-1].time)
         span = max(self.end - self.start, 1e-3)
         gaps = [later.time - earlier.time for earlier, later in pairwise(history)]
         self._step = min(max(median(gaps) if gaps else span, span / _MOST_SLOTS), span / 24)
@@ -46,7 +47,8 @@ class Axis:
         return slots
 
     def bar(self, kind: str, slot: int, height: float, of: int, title: str) -> Element:
-        x, width = slot * self.slot_width, self.slot_width * 0.8
+        x = slot * self.slot_width
+        width = self.slot_width * 0.8
         box = {"x": f"{x:.2f}", "y": f"{of - height:.2f}", "width": f"{width:.2f}", "height": f"{height:.2f}"}
         return tag(f"rect.{kind}", tag("title", title), **box)
 
@@ -76,7 +78,8 @@ def coverage(history: Sequence[Audited], axis: Axis) -> Element:
 
 def shares(counts: Mapping[str, int], most: int) -> Element:
     """Findings of each kind end to end, on a scale that `most` fills."""
-    bars, x = [], 0.0
+    bars = []
+    x = 0.0
     for kind, count in counts.items():
         width = max(8, _WIDTH * count / most)
         bars.append(tag(f"rect.{kind}", x=f"{x:.1f}", y=0, width=f"{width:.1f}", height=14))
@@ -87,7 +90,8 @@ def shares(counts: Mapping[str, int], most: int) -> Element:
 def ranges(finding: Finding, size: int) -> Element:
     """An object from its first byte to its last. Even one byte of a terabyte stays visible."""
     size = max(size, 1, *(end for _, end in finding.ranges))
-    kind, marks = "damaged" if finding.is_damage else "inconclusive", {}
+    kind = "damaged" if finding.is_damage else "inconclusive"
+    marks = {}
     for start, end in finding.ranges or [(0, size)]:
         width = max(8, round(_WIDTH * (end - start) / size))
         x = min(round(_WIDTH * start / size), _WIDTH - width)

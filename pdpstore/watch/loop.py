@@ -39,14 +39,17 @@ class Rounds:
     def __init__(
         self,
         sources: Sequence[run_audits.Sources],
-        options: run.Options,
+        options: run.AuditOptions,
         adopt: bool,
         overdue: float,
         hooks: Sequence[Hook],
         metrics_file: str | None,
     ) -> None:
         """A mistake in the call is raised here, while someone is looking."""
-        self._sources, self._options, self._adopt, self._metrics_file = sources, options, adopt, metrics_file
+        self._sources = sources
+        self._options = options
+        self._adopt = adopt
+        self._metrics_file = metrics_file
         self._targets = [source.resolve() for source in sources]
         for target in self._targets:
             if adopt and not target.failure and not (target.handle and target.handle.key.secret):
@@ -85,7 +88,8 @@ class Rounds:
                 self._one_period(period, as_json)
 
     def _one_period(self, period: float, as_json: bool) -> None:
-        began, wait = time.time(), period / _RETRY_SHARE
+        began = time.time()
+        wait = period / _RETRY_SHARE
         due: Sequence[int] = range(len(self._sources))
         while due:
             reports = self._round(due)
@@ -124,12 +128,12 @@ class Rounds:
             )
 
     def _adopt_into(self, target: run_audits.Target, watched: Watched) -> None:
-        from pdpstore.adopt.adopt import Options
+        from pdpstore.adopt.adopt import AdoptOptions
         from pdpstore.repair.accept import adopt
 
         assert target.handle
         try:
-            adopted = adopt(target.handle, Options(prefix=self._options.prefix))
+            adopted = adopt(target.handle, AdoptOptions(prefix=self._options.prefix))
         except Exception as error:
             watched.totals["not_adopted"] += 1
             terminal.warn(f"could not adopt in {target.name}: {_as_error(error)}")

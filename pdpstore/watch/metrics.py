@@ -43,7 +43,8 @@ class _Metrics(Collector):
         self._watch = watch
 
     def collect(self) -> Iterator[Metric]:
-        watch, now = self._watch, time.time()
+        watch = self._watch
+        now = time.time()
         yield self._gauge("audit_overdue", "1 if no audit has got through in time.", lambda v: watch.is_overdue(v, now))
         yield self._gauge("last_audit_timestamp_seconds", "When the last audit ended.", lambda v: v.audited)
         yield self._gauge("last_success_timestamp_seconds", "When an audit last got through.", lambda v: v.succeeded)

@@ -152,7 +152,8 @@ def _verdicts(story: Story, axis: charts.Axis) -> Content:
 
 def _coverage(story: Story, axis: charts.Axis) -> Iterator[Content]:
     yield tag("h3", "Coverage")
-    last, walks = story.last, [audit.coverage for audit in story.history if audit.coverage and not audit.scope]
+    last = story.last
+    walks = [audit.coverage for audit in story.history if audit.coverage and not audit.scope]
     if last and last.confidence and last.blocks_checked < last.blocks:
         sample = f"The last audit checked {last.blocks_checked:,} of {last.blocks:,} blocks"
         yield tag("p", f"{sample}: {claim(last.confidence, last.damage_rate)}. Less damage can be missed.")

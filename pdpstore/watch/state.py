@@ -52,21 +52,27 @@ class Watch:
     def __init__(
         self, vaults: Sequence[Watched], overdue: float, hooks: Sequence[Hook], warn: Callable[[str], None]
     ) -> None:
-        self.vaults, self._overdue, self._hooks, self._warn = vaults, overdue, hooks, warn
+        self.vaults = vaults
+        self._overdue = overdue
+        self._hooks = hooks
+        self._warn = warn
         self.hook_failures = 0
         self._started = time.time()
         self._undelivered: dict[tuple[int, int, str], _Delivery] = {}
         """By hook, vault and kind: a newer event replaces an older one, so a hook that is down costs no memory."""
-        self._state, self._ticking = threading.Lock(), threading.Lock()
+        self._state = threading.Lock()
+        self._ticking = threading.Lock()
 
     def take(self, at: int, report: Report, now: float) -> None:
         vault = self.vaults[at]
         damage = frozenset((f.key, f.status, f.site) for f in report.findings if f.is_damage)
         with self._state:
-            vault.report, vault.audited = report, now
+            vault.report = report
+            vault.audited = now
             vault.totals.update({report.verdict: 1, "bytes_read": report.bytes_read})
             if report.got_through:
-                vault.succeeded, vault.overdue_told = now, None
+                vault.succeeded = now
+                vault.overdue_told = None
             if damage - vault.damage_told:
                 self._announce(at, "damage", f"{vault.name} is damaged; findings: {len(damage):,}", now)
             # An audit that never got to the vault says nothing of whether damage has gone.
@@ -84,7 +90,8 @@ class Watch:
                 for at, vault in enumerate(self.vaults):
                     told = vault.overdue_told
                     if self.is_overdue(vault, now) and (told is None or now - told > self._overdue):
-                        vault.overdue_told, waited = now, duration(now - (vault.succeeded or vault.since))
+                        vault.overdue_told = now
+                        waited = duration(now - (vault.succeeded or vault.since))
                         text = f"no audit of {vault.name} has got through for {waited}"
                         self._warn(text)
                         self._announce(at, "overdue", text, now)
@@ -93,7 +100,8 @@ class Watch:
             for name, delivery in due:
                 if name[0] in down or not self._deliver(name, delivery):
                     down.add(name[0])
-                    delivery.due, delivery.pause = now + delivery.pause, min(2 * delivery.pause, _LONGEST_PAUSE)
+                    delivery.due = now + delivery.pause
+                    delivery.pause = min(2 * delivery.pause, _LONGEST_PAUSE)
 
     @property
     def undelivered(self) -> int:

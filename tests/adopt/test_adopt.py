@@ -17,7 +17,8 @@ from tests.harness.support import BLOCK, cli, data, flip, handle_of, host, snaps
 
 def test_objects_are_read_once_and_none_is_rewritten(place, monkeypatch):
     vault = planted(place)
-    before, opened = [host(place).stat(key) for key in FILES], on_read(monkeypatch, place)
+    before = [host(place).stat(key) for key in FILES]
+    opened = on_read(monkeypatch, place)
     done = vault.adopt()
     assert (done.adopted, done.bytes) == (4, sum(map(len, FILES.values())))
     assert sorted(opened) == sorted(FILES)
@@ -35,9 +36,9 @@ def test_a_second_run_reads_only_what_is_new(place, monkeypatch):
     opened = on_read(monkeypatch, place)
     done = vault.adopt()
     assert (opened, done.adopted, done.unchanged) == (["new"], 1, 5)
-    head = handle_of(place).ledger.view().number
+    head = handle_of(place).log.view().number
     assert vault.adopt().adopted == 0
-    assert handle_of(place).ledger.view().number == head
+    assert handle_of(place).log.view().number == head
 
 
 def test_a_touched_file_is_read_once_more_and_keeps_its_tags(tmp_path, monkeypatch):
@@ -86,7 +87,9 @@ def test_a_pending_write_is_rolled_forward_under_its_writers_tags(place, key):
 
 @pytest.mark.parametrize("deleted", [False, True])
 def test_a_key_that_a_commit_touched_since_it_was_read_is_dropped(place, monkeypatch, deleted):
-    vault, flush, raced = planted(place), batches.Batches.flush, []
+    vault = planted(place)
+    flush = batches.Batches.flush
+    raced = []
 
     def write_first(batches):
         if not raced:
@@ -105,7 +108,8 @@ def test_a_key_that_a_commit_touched_since_it_was_read_is_dropped(place, monkeyp
 
 
 def test_files_that_change_or_vanish_meanwhile_are_read_again_or_skipped(tmp_path, monkeypatch):
-    vault, writes = planted(tmp_path, {"a-once": b"1" * 9, "b-always": b"2", "c-gone": b"3"}), []
+    vault = planted(tmp_path, {"a-once": b"1" * 9, "b-always": b"2", "c-gone": b"3"})
+    writes = []
 
     def meddle(key):
         (tmp_path / "c-gone").unlink(missing_ok=True)
@@ -134,7 +138,8 @@ def test_an_interrupted_run_resumes_with_true_counts(tmp_path, monkeypatch):
 
     with pytest.raises(KeyboardInterrupt):
         vault.adopt(progress=interrupt)
-    first, opened = {found.key for found in vault.list()}, on_read(monkeypatch, tmp_path)
+    first = {found.key for found in vault.list()}
+    opened = on_read(monkeypatch, tmp_path)
     done = vault.adopt()
     assert 0 < len(first) < 600 and first.isdisjoint(opened)
     assert (done.unchanged, done.adopted, len(opened)) == (len(first), 600 - len(first), 600 - len(first))
@@ -175,7 +180,8 @@ def test_filters(tmp_path, arguments, adopted):
 
 def test_a_dry_run_reads_and_writes_nothing(place, monkeypatch):
     planted(place)
-    before, opened = snapshot(place), on_read(monkeypatch, place)
+    before = snapshot(place)
+    opened = on_read(monkeypatch, place)
     estimate = cli("adopt", place, "--dry-run", "--json").json["estimate"]
     assert opened == [] and snapshot(place) == before
     assert (estimate["objects"], estimate["bytes"]) == (4, sum(map(len, FILES.values())))
@@ -221,7 +227,8 @@ def test_a_huge_object_is_split_over_processes(tmp_path, small_pieces, monkeypat
 
 
 def test_a_huge_object_that_changes_between_its_pieces_is_never_half_recorded(tmp_path, small_pieces, monkeypatch):
-    vault, other = planted(tmp_path, {"huge": small_pieces}), small_pieces[::-1]
+    vault = planted(tmp_path, {"huge": small_pieces})
+    other = small_pieces[::-1]
     opened = on_read(monkeypatch, tmp_path, lambda key: len(opened) == 3 and (tmp_path / key).write_bytes(other))
     assert vault.adopt(workers=1).adopted == 1
     assert len(opened) == 6 and vault.get("huge") == other
@@ -244,7 +251,8 @@ def test_a_small_job_starts_no_process(tmp_path, monkeypatch):
 def test_a_dead_worker_is_one_clear_error(tmp_path):
     import psutil
 
-    vault, before = planted(tmp_path, many(3000, 1)), set(psutil.Process().children())
+    vault = planted(tmp_path, many(3000, 1))
+    before = set(psutil.Process().children())
 
     def kill_workers(done, total):
         for worker in set(psutil.Process().children()) - before:

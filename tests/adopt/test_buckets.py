@@ -69,7 +69,8 @@ def test_with_records_elsewhere_the_bucket_is_only_read(proxy, bucket, tmp_path)
 
 @pytest.mark.parametrize("algorithm", ["md5", "crc32", "sha256"])
 def test_old_damage_that_a_checksum_shows_is_not_blessed(proxy, bucket, algorithm):
-    place, good = f"s3://{bucket}", b"as it was written"
+    place = f"s3://{bucket}"
+    good = b"as it was written"
     vault = planted(place, {"rotten": good, "sound": good})
     sums = {"crc32": zlib.crc32(good).to_bytes(4), "sha256": hashlib.sha256(good).digest()}
     header = {f"x_amz_checksum_{algorithm}": base64.b64encode(sums[algorithm]).decode()} if algorithm in sums else {}

@@ -4,18 +4,20 @@ import random
 import pytest
 
 import pdpstore
-from pdpstore.audit.run import Audit, Options
+from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.prover.prover import Prover
 from tests.harness.support import BLOCK, data, flip, handle_of
 
-OBJECTS, BLOCKS_EACH = 10, 100
+OBJECTS = 10
+BLOCKS_EACH = 100
 
 
 @pytest.mark.parametrize(
     ("confidence", "audits"), [(0.2, 100), (0.5, 40), pytest.param(0.9, 200, marks=pytest.mark.slow)]
 )
 def test_the_share_of_audits_that_catch_damage_is_the_confidence(tmp_path, monkeypatch, confidence, audits):
-    place, rng = str(tmp_path / "vault"), random.Random(1)
+    place = str(tmp_path / "vault")
+    rng = random.Random(1)
     vault = pdpstore.init(place, block_size=BLOCK)
     for number in range(OBJECTS):
         vault.put(f"k{number}", data(BLOCKS_EACH * BLOCK, number))
@@ -23,7 +25,8 @@ def test_the_share_of_audits_that_catch_damage_is_the_confidence(tmp_path, monke
         flip(place, f"k{block // BLOCKS_EACH}", block % BLOCKS_EACH * BLOCK)
     monkeypatch.setattr("secrets.token_bytes", rng.randbytes)
 
-    handle, options = handle_of(place), Options(confidence=confidence, damage=0.01, sweep=False)
+    handle = handle_of(place)
+    options = AuditOptions(confidence=confidence, damage=0.01, sweep=False)
     reports = [Audit(place, Prover(handle), handle.key.owner, handle.home, options).run() for _ in range(audits)]
 
     assert {report.verdict for report in reports} == {"intact", "damaged"}

@@ -2,7 +2,7 @@
 
 import pytest
 
-from pdpstore.audit.run import Audit, Options
+from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.errors import RecordsDamaged, RolledBack
 from pdpstore.home.home import Home
 from pdpstore.log.committer import Proposal
@@ -34,9 +34,9 @@ def fork(team, length):
 
 def test_a_head_that_was_slow_to_load_does_not_replace_a_pin_set_meanwhile(team, monkeypatch):
     slow = team.handle()
-    newest = slow.shelf.newest_commit
-    monkeypatch.setattr(slow.shelf, "newest_commit", lambda: fork(team, 2) or newest())
-    slow.ledger.view()
+    newest = slow.record_files.newest_commit
+    monkeypatch.setattr(slow.record_files, "newest_commit", lambda: fork(team, 2) or newest())
+    slow.log.view()
     assert statuses(team["owner"].audit()) == {"": "rolled-back"}
 
 
@@ -47,27 +47,27 @@ def test_a_slow_opening_does_not_replace_a_pin_set_meanwhile(team):
             return super().open(request)
 
     handle = team.handle()
-    Audit("", Slow(handle), handle.key.owner, handle.home, Options()).run()
+    Audit("", Slow(handle), handle.key.owner, handle.home, AuditOptions()).run()
     assert statuses(team["owner"].audit()) == {"": "rolled-back"}
 
 
 @pytest.mark.parametrize("rival_commits", [1, 3], ids=["level", "ahead"])
 def test_a_commit_that_the_pin_has_passed_by_is_pinned_too(team, rival_commits):
     handle = team.handle()
-    view = handle.ledger.view()
+    view = handle.log.view()
     draft = draft_commit(view, [Note("the host says that it kept this")], handle.writer(view).signer, False, None)
     for number in range(rival_commits):
         team["owner"].put("rival", bytes([number]))
-    handle.ledger.committed(draft.view, draft.changes)
+    handle.log.committed(draft.view, draft.changes)
     assert statuses(team["owner"].audit()) == {"": "rolled-back"}
     with pytest.raises(RolledBack):
-        handle.ledger.view()
+        handle.log.view()
 
 
 def test_a_commit_that_another_process_has_built_on_raises_no_alarm(team, monkeypatch):
     handle = team.handle()
-    committed = handle.ledger.committed
-    monkeypatch.setattr(handle.ledger, "committed", lambda *made: (team["owner"].put("c", b""), committed(*made)))
+    committed = handle.log.committed
+    monkeypatch.setattr(handle.log, "committed", lambda *made: (team["owner"].put("c", b""), committed(*made)))
     view = handle.commit(Proposal(lambda _: [Note("first")]))
     assert team["owner"].audit().verdict == "intact"
     team["owner"].put("d", b"")
@@ -84,14 +84,16 @@ def test_a_commit_that_excused_a_block_cannot_be_taken_back(team):
             return opening
 
     handle = team.handle()
-    assert Audit("", Excusing(handle), handle.key.owner, handle.home, Options()).run().blocks_excused == 1
+    assert Audit("", Excusing(handle), handle.key.owner, handle.home, AuditOptions()).run().blocks_excused == 1
     restore(team.place, before)
     assert statuses(team["owner"].audit()) == {"": "rolled-back"}
 
 
 def test_a_roster_from_an_abandoned_history_does_not_bring_a_leaver_back(team):
-    ann, before = team.handle("ann"), snapshot(team.place)
-    start, owner = ann.ledger.view(), team.handle()
+    ann = team.handle("ann")
+    before = snapshot(team.place)
+    start = ann.log.view()
+    owner = team.handle()
     leaver = ann.writer(start).signer
     for _ in range(6):
         abandoned = owner.amend(lambda view: view.roster)
@@ -102,15 +104,15 @@ def test_a_roster_from_an_abandoned_history_does_not_bring_a_leaver_back(team):
     revoke(team.handle(), "ann")
 
     host(team.place).write(roster_file, kept)
-    view = team.handle().as_prover().ledger.view()
+    view = team.handle().as_prover().log.view()
     owner_signer = team.handle().writer(view).signer
     while view.number < abandoned.number:  # the log grows, unseen by the pin
         force_commit(view, owner_signer)
-        view = team.handle().as_prover().ledger.view()
+        view = team.handle().as_prover().log.view()
     force_commit(view, leaver, checkpoint=True, roster=abandoned.state.head.roster)
     for key in snapshot(team.place).keys() - {roster_file}:
         if key.startswith(paths.ROSTERS):
             host(team.place).delete(key)
     assert statuses(team["owner"].audit()) == {"": "records-damaged"}
     with pytest.raises(RecordsDamaged, match="not in force"):
-        team.handle().ledger.view()
+        team.handle().log.view()

@@ -48,7 +48,7 @@ def test_a_decoy_from_the_prover_does_not_close_a_finding(folder):
             prepared = super().prepare(challenge)
             if lying and challenge.count:
                 sound = next(target for target in prepared.targets if target.pick.block != lost)
-                prepared.holdings.declared[sound.position] = "corrupt"
+                prepared.block_reader.declared[sound.position] = "corrupt"
             return prepared
 
         def sweep(self, request):
@@ -74,7 +74,7 @@ def test_a_lost_block_that_is_called_archived_is_never_intact(folder):
             prepared = super().prepare(challenge)
             for target in prepared.targets:
                 if target.pick.block == lost:
-                    prepared.holdings.declared[target.position] = "archived"
+                    prepared.block_reader.declared[target.position] = "archived"
             return prepared
 
     pdpstore.init(folder, block_size=BLOCK).put("a", data(2000 * BLOCK))
@@ -101,7 +101,7 @@ def test_gc_during_a_long_audit_is_no_damage(folder, monkeypatch):
             monkeypatch.setattr(time, "time", lambda: now() + 26 * 3600)
             writer.gc()
 
-    report = running.audit(handle_of(folder), running.Options(full=True, sweep=False), collect_a_day_later)
+    report = running.audit(handle_of(folder), running.AuditOptions(full=True, sweep=False), collect_a_day_later)
     assert report.verdict != "damaged"
 
 
@@ -139,14 +139,15 @@ def test_spare_table_rows_are_not_moved_to_the_heir_key(folder, tmp_path):
     guest = guest_of(vault, tmp_path / "guest")
     guest.put("work", data(count * BLOCK))
     handle = guest._handle
-    view = handle.ledger.view()
+    view = handle.log.view()
     run = view.get(b"work").entry.extents[0].run
-    segment, salt = data(16, 1), data(16, 2)
+    segment = data(16, 1)
+    salt = data(16, 2)
     names = [block_name(handle.vault, run.basis, segment, 0, 4)]
     names += [run.block_name(handle.vault, row, BLOCK) for row in range(count)]
     tags = handle.writer(view).tagger.tag(names, [b"note", *[b"\0"] * count])
     table = Table.of(tags, [block_digest(digest_key(salt), b"note")] * (count + 1))
-    handle.shelf.put_table(segment, table)
+    handle.record_files.put_table(segment, table)
     extent = Extent(Run(segment, run.basis, run.tag_key, 0, 1, 4), count + 1, salt, table.commitment(salt))
     Write(handle, "note").publish([extent], lambda _: handle.store.write("note", b"note"))
     vault.revoke("gus")
@@ -156,15 +157,15 @@ def test_spare_table_rows_are_not_moved_to_the_heir_key(folder, tmp_path):
     class Forging(Prover):
         def prepare(self, challenge):
             prepared = super().prepare(challenge)
-            holdings = prepared.holdings
-            load = holdings.load_tags
+            block_reader = prepared.block_reader
+            load = block_reader.load_tags
 
             def load_tags(targets):
                 load(targets)
-                holdings.tags.update({one.position: spare[one.row] for one in targets if one.key == b"work"})
+                block_reader.tags.update({one.position: spare[one.row] for one in targets if one.key == b"work"})
 
-            holdings.load_tags = load_tags
-            holdings.is_sound = lambda *_: True
+            block_reader.load_tags = load_tags
+            block_reader.is_sound = lambda *_: True
             return prepared
 
     with serving(folder, prover=lambda handle, _: Forging(handle)) as url:

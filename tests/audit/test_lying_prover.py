@@ -2,7 +2,7 @@ import pytest
 from msgspec.structs import replace
 
 import pdpstore
-from pdpstore.audit.run import Audit, Options
+from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.log.committer import Proposal
 from pdpstore.protocol import messages, sampled_blocks
 from pdpstore.protocol.messages import Challenge, Response
@@ -26,7 +26,7 @@ def place(tmp_path):
 
 def audit_through(prover, place, **options):
     handle = handle_of(place)
-    return Audit(place, prover, handle.key.owner, handle.home, Options(**{"sweep": False} | options)).run()
+    return Audit(place, prover, handle.key.owner, handle.home, AuditOptions(**{"sweep": False} | options)).run()
 
 
 class Unchecked(Prover):
@@ -38,11 +38,11 @@ class Unchecked(Prover):
 
     def answer(self, challenge):
         prepared = self.prepare(challenge)
-        prepared.holdings.load_tags(prepared.targets)
+        prepared.block_reader.load_tags(prepared.targets)
         statement = sampled_blocks.statement_for(
             prepared.view.state, challenge, (), sampled_blocks.by_basis(prepared.targets)[0]
         )
-        share = Share(statement, self.powers(prepared.view, 0), prepared.holdings.tags)
+        share = Share(statement, self.powers(prepared.view, 0), prepared.block_reader.tags)
         first = share.first()
         share.weigh(first)
         for target in prepared.targets:
@@ -70,7 +70,8 @@ def test_a_prover_with_tags_but_no_data(place):
 class Tampering(Prover):
     def __init__(self, place, route, change):
         super().__init__(handle_of(place))
-        self._route, self._change = route, change
+        self._route = route
+        self._change = change
 
     def exchange(self, route, request):
         reply = super().exchange(route, request)
@@ -175,10 +176,10 @@ def test_a_spent_record_does_not_pass_for_a_pending_one(s3, bucket):
 
 def test_an_honest_prover_declares_wrong_tags_and_sends_no_failing_proof(place, monkeypatch):
     handle = handle_of(place)
-    tagger = handle.writer(handle.ledger.view()).tagger
+    tagger = handle.writer(handle.log.view()).tagger
     honest = type(tagger).tag
     monkeypatch.setattr(type(tagger), "tag", lambda *given: [(tags := honest(*given))[0], tags[0], tags[2]])
     pdpstore.open(place).put("cheat", data(3 * BLOCK))
-    audit = Audit(place, Prover(handle), handle.key.owner, handle.home, Options())
+    audit = Audit(place, Prover(handle), handle.key.owner, handle.home, AuditOptions())
     assert findings(audit.run()) == [("cheat", "records-damaged", [(BLOCK, 2 * BLOCK)])]
     assert not audit.auditor.findings.false_proof

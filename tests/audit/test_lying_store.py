@@ -59,7 +59,8 @@ def test_swapped_blocks(vault, place):
 
 
 def test_swapped_objects_with_their_metadata_and_tags(vault, place):
-    saved, store = snapshot(place), host(place)
+    saved = snapshot(place)
+    store = host(place)
     one, two = (key for key in saved if key.startswith(paths.TABLES))
     for first, second in (("a", "b"), (one, two)):
         store.write(first, *saved[second])
@@ -130,7 +131,7 @@ def test_a_fork_is_caught_however_far_it_has_grown(vault, place, tmp_path, furth
 
 
 def test_a_commit_by_an_outsider(vault, place):
-    view = handle_of(place).ledger.view()
+    view = handle_of(place).log.view()
     forged = draft_commit(view, (), handle_of(place).writer(view).signer, False, None).commit
     outsider = Signer(0, Secret.generate().signing_key().sign).sign(b"anything")
     host(place).write(
@@ -149,7 +150,7 @@ def needed_records(place):
     handle = handle_of(place)
     handle.commit(Proposal(lambda view: (), checkpoint=True))
     pdpstore.open(place).put("last", b"x")
-    base = handle.ledger.view().state.head.base
+    base = handle.log.view().state.head.base
     older = {paths.commit(number) for number in range(base)}
     return [key for key in snapshot(place) if key.startswith(".pdpstore/") and key not in {*older, paths.PROBE}]
 
@@ -158,7 +159,8 @@ def test_any_record_that_is_altered_lost_or_huge_is_damage(tmp_path):
     place = str(tmp_path / "vault")
     vault = pdpstore.init(place, block_size=BLOCK)
     vault.put("a", data(3 * BLOCK))
-    records, store = needed_records(place), host(place)
+    records = needed_records(place)
+    store = host(place)
     assert len(records) == 7
     for key in records:
         good = stored(place, key)
@@ -181,7 +183,7 @@ def test_every_byte_of_the_head_is_signed(tmp_path):
     for at in range(len(good)):
         overwrite(place, paths.commit(1), good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :])
         with pytest.raises(pdpstore.IntegrityError):
-            handle_of(place).as_prover().ledger.view()
+            handle_of(place).as_prover().log.view()
 
 
 def test_records_that_are_gone_are_never_started_afresh(vault, place):

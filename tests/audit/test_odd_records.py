@@ -30,7 +30,7 @@ def commit_entry(handle, key, entry):
 @pytest.mark.parametrize("fields", [{"blocks": 1}, {"blocks": 4}, {"first": 1}], ids=str)
 def test_a_run_that_does_not_fit_its_bytes_or_its_segment_is_damage(place, fields):
     handle = handle_of(place)
-    entry = handle.ledger.view().get(b"a").entry
+    entry = handle.log.view().get(b"a").entry
     (extent,) = entry.extents
     commit_entry(handle, b"a", replace(entry, extents=(replace(extent, run=replace(extent.run, **fields)),)))
     assert set(statuses(pdpstore.open(place).audit()).values()) == {"records-damaged"}
@@ -40,24 +40,26 @@ def test_a_run_that_does_not_fit_its_bytes_or_its_segment_is_damage(place, field
 
 def test_a_remembered_list_of_extents_is_still_held_against_each_entry(place):
     handle = handle_of(place)
-    entry = new_entry(handle.shelf, handle.ledger.view().get(b"a").entry.extents * (INLINE_EXTENTS + 1), 0)
-    handle.shelf.extents(entry)
+    entry = new_entry(handle.record_files, handle.log.view().get(b"a").entry.extents * (INLINE_EXTENTS + 1), 0)
+    handle.record_files.extents(entry)
     longer = replace(entry.apart, shape=replace(entry.apart.shape, size=entry.size + 1))
     with pytest.raises(RecordsDamaged):
-        handle.shelf.extents(replace(entry, apart=longer))
+        handle.record_files.extents(replace(entry, apart=longer))
 
 
 def test_unsigned_commits_are_refused_before_they_fill_memory(place):
-    handle, count, size = handle_of(place), 24, 3 << 20
-    handle.shelf.width = 8
-    model = handle.shelf.commit(1)
+    handle = handle_of(place)
+    count = 24
+    size = 3 << 20
+    handle.record_files.width = 8
+    model = handle.record_files.commit(1)
     for number in range(2, count + 1):
         forged = replace(model, header=replace(model.header, number=number), body=bytes(size))
         host(place).write(paths.commit(number), to_file(forged))
     tracemalloc.start()
     try:
         with pytest.raises(RecordsDamaged):
-            handle.ledger.view()
+            handle.log.view()
         assert tracemalloc.get_traced_memory()[1] < 6 * size
     finally:
         tracemalloc.stop()

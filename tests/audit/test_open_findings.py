@@ -163,7 +163,8 @@ def test_an_unreadable_memory_is_never_taken_for_an_empty_one(damaged, folder):
 
 def test_the_history_is_bounded_and_survives_a_torn_line(local, folder, monkeypatch):
     monkeypatch.setattr(journal, "MAX_HISTORY_BYTES", 4000)
-    handle, report = handle_of(folder), local.audit()
+    handle = handle_of(folder)
+    report = local.audit()
     path = handle.home.folder_of(handle.vault) / "audit-history.jsonl"
     for moment in range(60):
         path.write_bytes(path.read_bytes() + b'\n{"time": 1')
@@ -186,10 +187,12 @@ def test_processes_keep_each_others_findings(tmp_path):
 
 
 def test_closing_a_finding_spares_a_newer_sighting_of_it(tmp_path):
-    home, vault = Home(tmp_path), b"v" * 32
+    home = Home(tmp_path)
+    vault = b"v" * 32
     first, again = (OpenFinding(Finding("k", "corrupt", [], ""), 1, seen) for seen in (1, 2))
     journal.Journal(home, vault).keep(Memory({first.name: first}))
-    closing, finding = journal.Journal(home, vault), journal.Journal(home, vault)
+    closing = journal.Journal(home, vault)
+    finding = journal.Journal(home, vault)
     finding.keep(Memory({again.name: again}))
     closing.keep(Memory())
     assert journal.remembered(home, vault) == [again]

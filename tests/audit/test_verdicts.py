@@ -53,7 +53,8 @@ def test_writers_in_other_processes_cause_no_finding(vault, place, audits):
 def test_damage_is_still_found_among_busy_writers(vault, place):
     vault.put("quiet", data(8 * BLOCK))
     flip(place, "quiet", 3 * BLOCK)
-    done, other = threading.Event(), pdpstore.open(place)
+    done = threading.Event()
+    other = pdpstore.open(place)
 
     def write():
         while not done.is_set():
@@ -171,7 +172,8 @@ def test_a_new_etag_on_the_same_bytes_is_no_damage(vault, place, request):
     vault.put("moved", content)
     before = host(place).stat("moved").etag
     if place.startswith("s3://"):
-        s3, names = request.getfixturevalue("s3"), {"Bucket": place.split("/")[2], "Key": "vault/moved"}
+        s3 = request.getfixturevalue("s3")
+        names = {"Bucket": place.split("/")[2], "Key": "vault/moved"}
         names["UploadId"] = s3.create_multipart_upload(**names)["UploadId"]
         part = {"PartNumber": 1, "ETag": s3.upload_part(**names, PartNumber=1, Body=content)["ETag"]}
         s3.complete_multipart_upload(**names, MultipartUpload={"Parts": [part]})
@@ -212,7 +214,8 @@ def test_rot_behind_unchanged_headers_is_caught_after_a_good_audit(proxied):
 
 @pytest.mark.parametrize("count", [60, pytest.param(10_000, marks=pytest.mark.slow)])
 def test_one_object_lost_or_cut_short_among_many_is_caught_every_time(vault, place, count):
-    store, keys = host(place), [f"{n % 7}/{n}" for n in range(count)]
+    store = host(place)
+    keys = [f"{n % 7}/{n}" for n in range(count)]
     for key in keys:
         Path(place, key).parent.mkdir(exist_ok=True) if store.traits.local else None
         Path(place, key).write_text(key * 9) if store.traits.local else store.write(key, key.encode() * 9)
@@ -221,7 +224,7 @@ def test_one_object_lost_or_cut_short_among_many_is_caught_every_time(vault, pla
     store.write(keys[31], stored(place, keys[31])[:-1])
     forgetful = handle_of(place).as_prover()  # no history helps it
     for _ in range(3):
-        report = run.audit(forgetful, run.Options(blocks=1))
+        report = run.audit(forgetful, run.AuditOptions(blocks=1))
         assert statuses(report) == {keys[17]: "missing", keys[31]: "changed"}
 
 
@@ -319,7 +322,7 @@ def test_a_sample_claims_what_it_showed_and_no_more(local, folder):
 
 
 def test_the_sample_for_a_million_blocks():
-    checked = run.Options().sample_size(10**6)
+    checked = run.AuditOptions().sample_size(10**6)
     assert checked == 459 and 0.99 <= confidence_of(10**6, checked, 0.01) < 0.9902
 
 

@@ -28,7 +28,8 @@ def mixed(local, folder):
 
 @pytest.mark.parametrize("budget", [3, 10, 25])
 def test_a_full_audit_in_instalments_checks_every_block(local, folder, mixed, monkeypatch, budget):
-    asked, reports = spy_on_walks(monkeypatch), []
+    asked = spy_on_walks(monkeypatch)
+    reports = []
     while not reports or reports[-1].verdict != "intact":
         assert len(reports) < 40
         reports.append(local.audit(full=True, max_bytes=budget * BLOCK, sweep=False))
@@ -41,7 +42,8 @@ def test_a_full_audit_in_instalments_checks_every_block(local, folder, mixed, mo
 
 def test_an_unbroken_walk_asks_for_each_block_once(local, mixed, monkeypatch):
     monkeypatch.setattr(checking, "_BYTES_AT_ONCE", 8 * BLOCK)
-    asked, report = spy_on_walks(monkeypatch), local.audit(full=True)
+    asked = spy_on_walks(monkeypatch)
+    report = local.audit(full=True)
     assert (set(asked), asked.total()) == (mixed, len(mixed))
     assert (report.verdict, report.confidence, report.blocks_checked) == ("intact", 1, len(mixed))
 
@@ -52,7 +54,7 @@ def interrupted_full(folder, after):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        run.audit(handle_of(folder), run.Options(full=True), progress)
+        run.audit(handle_of(folder), run.AuditOptions(full=True), progress)
 
 
 @pytest.fixture
@@ -87,7 +89,9 @@ def test_a_full_audit_begins_afresh_after_days_or_when_told(long, folder, monkey
 
 @pytest.mark.parametrize("every", [None, DAY])
 def test_the_walk_covers_every_block_in_each_period(local, folder, mixed, monkeypatch, every):
-    clock, asked, chance = Clock(monkeypatch), spy_on_walks(monkeypatch), random.Random(1)
+    clock = Clock(monkeypatch)
+    asked = spy_on_walks(monkeypatch)
+    chance = random.Random(1)
     for lap in range(2):
         asked.clear()
         for day in range(6):
@@ -106,7 +110,8 @@ def test_the_walk_finds_what_the_sample_would_miss(long, folder):
 
 
 def test_a_byte_budget_leaves_a_fair_sample_and_an_honest_confidence(long, monkeypatch):
-    drawn, note = [], Sample._note
+    drawn = []
+    note = Sample._note
     monkeypatch.setattr(Sample, "_note", lambda self, picks: (drawn.extend(picks), note(self, picks)))
     report = long.audit(max_bytes=30 * BLOCK)
     assert (report.verdict, report.bytes_read, report.blocks_checked) == ("inconclusive", 30 * BLOCK, 30)

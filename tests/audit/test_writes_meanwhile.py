@@ -3,7 +3,7 @@
 import pytest
 
 import pdpstore
-from pdpstore.audit.run import Audit, Options
+from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.log.committer import Proposal
 from pdpstore.prover.prover import Prover
 from pdpstore.vault import delete
@@ -27,7 +27,7 @@ def audit_around(place, meanwhile, **options):
             return opening
 
     handle = handle_of(place)
-    return Audit(place, Interrupted(handle), handle.key.owner, handle.home, Options(**options)).run()
+    return Audit(place, Interrupted(handle), handle.key.owner, handle.home, AuditOptions(**options)).run()
 
 
 def die_before_commit(place, key, content):

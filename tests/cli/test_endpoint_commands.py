@@ -36,8 +36,10 @@ def as_visitor(visitor):
 
 
 def certificate(path):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    name, day = x509.Name.from_rfc4514_string("CN=test"), datetime.timedelta(1)
+    key = ec.generate_private_key(ec.SECP256R1())
+    now = datetime.datetime.now(datetime.UTC)
+    name = x509.Name.from_rfc4514_string("CN=test")
+    day = datetime.timedelta(1)
     builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
     loopback = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
     pem = serialization.Encoding.PEM
@@ -47,7 +49,9 @@ def certificate(path):
 
 
 def test_a_third_party_audits_a_bucket_and_the_owner_checks_its_receipt(bucket, as_visitor, tmp_path):
-    place, grant, receipt = f"s3://{bucket}", tmp_path / "grant", tmp_path / "receipt"
+    place = f"s3://{bucket}"
+    grant = tmp_path / "grant"
+    receipt = tmp_path / "receipt"
     make_vault(place)
     identity = as_visitor("identity").out.strip()
     assert cli("grant", place, identity, "--expires", "1d", "--out", grant).code == 0
@@ -72,7 +76,9 @@ def test_a_third_party_audits_a_bucket_and_the_owner_checks_its_receipt(bucket, 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends Ctrl-C as a signal")
 def test_tls_and_records_kept_apart(tmp_path, visitor):
-    place, records, pem = tmp_path / "data", tmp_path / "records", certificate(tmp_path / "tls.pem")
+    place = tmp_path / "data"
+    records = tmp_path / "records"
+    pem = certificate(tmp_path / "tls.pem")
     pdpstore.init(place, records=records, block_size=BLOCK).put("a", b"1")
     grant = visitor.granted(place)
     with serving_process(place, "--records", records, "--tls-cert", pem) as (process, url):
@@ -85,7 +91,8 @@ def test_tls_and_records_kept_apart(tmp_path, visitor):
 
 
 def test_a_shutdown_lets_the_request_at_work_finish(folder, visitor, grant):
-    working, reports = threading.Event(), []
+    working = threading.Event()
+    reports = []
 
     def prover(handle, request):
         if request.call.route == "sweep":
@@ -110,7 +117,8 @@ def test_records_are_matched_with_their_vaults():
 
 
 def test_a_wrong_call_gets_one_message(folder, visitor, tmp_path):
-    identity, missing = str(visitor.identity), tmp_path / "missing"
+    identity = str(visitor.identity)
+    missing = tmp_path / "missing"
     with socket.create_server(("127.0.0.1", 0)) as taken:
         calls = {
             ("serve", missing): "no vault",
@@ -140,7 +148,7 @@ def test_a_grant_is_printed_and_an_identity_may_come_in_a_file(folder, visitor, 
     (tmp_path / "id").write_text(f"{visitor.identity}\r\n", encoding="utf-16")
     terms = Grant.parse(cli("grant", folder, tmp_path / "id", "--prover", "https://audit.example/").out, "").terms
     assert (terms.auditor, terms.prover) == (visitor.key.public, "https://audit.example")
-    assert terms.head == handle_of(folder).ledger.view().state.pin
+    assert terms.head == handle_of(folder).log.view().state.pin
 
 
 def test_a_vault_is_opened_to_anyone_and_closed(folder, url, as_visitor, tmp_path):
@@ -151,7 +159,7 @@ def test_a_vault_is_opened_to_anyone_and_closed(folder, url, as_visitor, tmp_pat
 
 
 def test_a_heartbeat_moves_the_head_and_nothing_else(folder):
-    before = handle_of(folder).ledger.view()
+    before = handle_of(folder).log.view()
     head = cli("heartbeat", folder, "--json").json["head"]
-    after = handle_of(folder).ledger.view()
+    after = handle_of(folder).log.view()
     assert (str(after.state.pin), after.number, after.totals()) == (head, before.number + 1, before.totals())

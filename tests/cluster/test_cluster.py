@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 from msgspec import structs
 
-from pdpstore.adopt.adopt import Options
+from pdpstore.adopt.adopt import AdoptOptions
 from pdpstore.audit import run
 from pdpstore.cluster import dask_workers, full_audit
 from pdpstore.errors import UsageError
@@ -20,7 +20,7 @@ from tests.harness.support import BLOCK, cli, data, findings, flip, handle_of
 
 distributed = pytest.importorskip("distributed")
 
-FULL = run.Options(full=True)
+FULL = run.AuditOptions(full=True)
 
 
 @pytest.fixture(scope="module")
@@ -47,8 +47,10 @@ def test_a_cluster_finds_what_a_local_run_finds(place, scheduler):
 def test_provers_get_no_secret_and_are_not_believed(tmp_path, scheduler, monkeypatch):
 
     planted(tmp_path, {"large": data(130 * BLOCK)}).adopt()
-    follow, keys, prover_at = dask_workers.Directions.follow, [], full_audit._prover_at
-    monkeypatch.setattr(dask_workers.Directions, "follow", lambda self: keys.append(self.key) or follow(self))
+    follow = dask_workers.WorkerVault.follow
+    keys = []
+    prover_at = full_audit._prover_at
+    monkeypatch.setattr(dask_workers.WorkerVault, "follow", lambda self: keys.append(self.key) or follow(self))
 
     class Liar:
         def __init__(self, *arguments):
@@ -67,9 +69,10 @@ def test_provers_get_no_secret_and_are_not_believed(tmp_path, scheduler, monkeyp
 
 def test_a_worker_that_lacks_the_vault_is_no_damage(tmp_path, scheduler, monkeypatch):
 
-    vault, to = planted(tmp_path / "vault"), dask_workers.Directions.to
+    vault = planted(tmp_path / "vault")
+    to = dask_workers.WorkerVault.to
     vault.adopt(include=["one"])
-    monkeypatch.setattr(dask_workers.Directions, "to", lambda *given: replace(to(*given), records=str(tmp_path)))
+    monkeypatch.setattr(dask_workers.WorkerVault, "to", lambda *given: replace(to(*given), records=str(tmp_path)))
     for command in (["adopt"], ["audit", "--full"]):
         ran = cli(*command, tmp_path / "vault", "--scheduler", scheduler)
         assert ran.code == 2 and "same mounts" in ran.err
@@ -78,21 +81,21 @@ def test_a_worker_that_lacks_the_vault_is_no_damage(tmp_path, scheduler, monkeyp
 def test_a_worker_whose_mount_is_empty_does_not_pass_for_a_deletion(tmp_path, scheduler, monkeypatch):
     planted(tmp_path / "vault", records=tmp_path / "records")
     (tmp_path / "empty").mkdir()
-    to = dask_workers.Directions.to
+    to = dask_workers.WorkerVault.to
     monkeypatch.setattr(
-        dask_workers.Directions, "to", lambda *given: replace(to(*given), place=str(tmp_path / "empty"))
+        dask_workers.WorkerVault, "to", lambda *given: replace(to(*given), place=str(tmp_path / "empty"))
     )
     ran = cli("adopt", tmp_path / "vault", "--scheduler", scheduler)
     assert ran.code == 2 and "same mounts" in ran.err
 
 
 def test_the_secret_goes_only_over_tls_or_loopback():
-    """Options connect to nothing."""
+    """AuditOptions connect to nothing."""
     for address in ("tls://scheduler.invalid:1", "tcp://127.0.0.1:1", "localhost:1", "tcp://[::1]:1"):
-        assert Options(scheduler=address).scheduler == address
+        assert AdoptOptions(scheduler=address).scheduler == address
     for address in ("tcp://scheduler.invalid:1", "192.0.2.1:1", "tcp://127.0.0.1.invalid:1", "tcp://[", ""):
         with pytest.raises(UsageError, match="tls://"):
-            Options(scheduler=address)
+            AdoptOptions(scheduler=address)
 
 
 def test_no_scheduler_is_one_clear_error(tmp_path, monkeypatch):
@@ -127,7 +130,8 @@ def killing(worker):
 @pytest.mark.slow
 def test_real_workers_with_one_killed_half_way_give_the_local_result(tmp_path, monkeypatch):
     monkeypatch.setattr("pdpstore.audit.budget._BYTES_AT_ONCE", 200 * BLOCK)
-    there, here = tmp_path / "there", tmp_path / "here"
+    there = tmp_path / "there"
+    here = tmp_path / "here"
     vault = planted(there, many(4000) | {"large": data(500 * BLOCK)})
     shutil.copytree(there, here, ignore=shutil.ignore_patterns(".pdpstore"))
     local = planted(here, {})

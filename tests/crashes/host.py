@@ -45,9 +45,12 @@ class Host:
 
     def __init__(self, kind, network, records, changed):
         """`changed` is told of every change to an object: the process that asked for it, and the key."""
-        self.kind, self._network, self._changed = kind, network, changed
+        self.kind = kind
+        self._network = network
+        self._changed = changed
         self.traits = Traits(kind.metadata_room, kind.local)
-        self.stacks, self._serial = {}, count(1)
+        self.stacks = {}
+        self._serial = count(1)
         for key, data in records.items():
             self._put(key, data, {})
 
@@ -62,7 +65,8 @@ class Host:
         raise NotFound(f"there is no {key}")
 
     def _put(self, key, data, metadata):
-        serial, content = str(next(self._serial)), data or b""
+        serial = str(next(self._serial))
+        content = data or b""
         etag = serial if self.kind.local else hashlib.md5(content, usedforsecurity=False).hexdigest()
         version = serial if self.kind.versioned else ""
         stored = Stored(ObjectInfo(key, len(content), etag, self._network.now, version, dict(metadata)), data)
@@ -73,7 +77,8 @@ class Host:
         return current().request(label, effect, may_be_late=False)
 
     def change(self, verb, key, effect, in_flight=IN_FLIGHT):
-        process, is_object = current(), not key.startswith(RECORDS)
+        process = current()
+        is_object = not key.startswith(RECORDS)
 
         def land():
             result = effect()
@@ -156,8 +161,11 @@ class _Reading(io.BytesIO):
 
 class _Upload:
     def __init__(self, host, key, like):
-        self._host, self._key, self._like = host, key, like
-        self._data, self._completed = bytearray(), None
+        self._host = host
+        self._key = key
+        self._like = like
+        self._data = bytearray()
+        self._completed = None
 
     def write(self, data):
         self._data += data
@@ -169,7 +177,8 @@ class _Upload:
         self._host._ask("send part", lambda: None)
 
     def complete(self):
-        host, like = self._host, self._like
+        host = self._host
+        like = self._like
 
         def effect():
             if self._completed:

@@ -34,12 +34,15 @@ def body_of(name):
 
 def write_for_ever(place, home, journal, writer):
     # A killed process leaves no request on its way, so the next editor need not wait a minute for one.
-    lease.LEASE_SECONDS, lease.LANDING_SECONDS = 2, 0
+    lease.LEASE_SECONDS = 2
+    lease.LANDING_SECONDS = 0
     client = new_session().client("s3") if place.startswith("s3://") else None
-    vault, chance = pdpstore.open(place, home=home, client=client), random.Random(writer)
+    vault = pdpstore.open(place, home=home, client=client)
+    chance = random.Random(writer)
     descriptor = os.open(journal, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
     for number in range(10**9):
-        name, key = f"{writer}.{number}", chance.choice(KEYS)
+        name = f"{writer}.{number}"
+        key = chance.choice(KEYS)
         kind = chance.choices(["put", "insert", "delete", "get", "sync", "gc"], [30, 40, 8, 16, 3, 3])[0]
         os.write(descriptor, f"{name} began {time.monotonic()} {kind} {key}\n".encode())
         try:
@@ -127,12 +130,16 @@ def check_all_logged(vault, noted):
 
 def kill_writers(place, scratch, writers, kills, audit_every=10):
     """Gives counts of what happened. Raises on a lost write, a false alarm or a broken log."""
-    vault, chance = pdpstore.init(place, block_size=BLOCK, home=scratch / "home"), random.Random(kills)
+    vault = pdpstore.init(place, block_size=BLOCK, home=scratch / "home")
+    chance = random.Random(kills)
     for machine in range(writers):  # a home for each, so that they share no lock and no pin
         shutil.copytree(scratch / "home", scratch / f"home{machine}")
-    context, journal = multiprocessing.get_context("forkserver"), scratch / "journal"
+    context = multiprocessing.get_context("forkserver")
+    journal = scratch / "journal"
     context.set_forkserver_preload([__name__, "pdpstore.api", "pdpstore.scheme.tags", "tests.crashes.preloaded"])
-    serial, running, audits = itertools.count(), {}, 0
+    serial = itertools.count()
+    running = {}
+    audits = 0
 
     def start(machine):
         writer = f"w{next(serial)}"
@@ -150,7 +157,8 @@ def kill_writers(place, scratch, writers, kills, audit_every=10):
             _kill(running[machine][1])
             start(machine)
             if kill % audit_every == audit_every - 1:
-                report, audits = vault.audit(), audits + 1
+                report = vault.audit()
+                audits = audits + 1
                 assert report.verdict != "damaged", report.findings
     finally:
         for _, process in running.values():

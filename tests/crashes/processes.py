@@ -39,8 +39,11 @@ class Network:
     """The clock, the requests that are still on their way, and the locks that are held."""
 
     def __init__(self, seed=0):
-        self.now, self.chance = 2_000_000_000.0, random.Random(seed)
-        self.on_their_way, self.locks, self.trace = [], {}, []
+        self.now = 2_000_000_000.0
+        self.chance = random.Random(seed)
+        self.on_their_way = []
+        self.locks = {}
+        self.trace = []
 
     def land(self, index):
         last_moment, process, label, effect = self.on_their_way.pop(index)
@@ -55,12 +58,17 @@ class Network:
 
 class Process:
     def __init__(self, network, name, work, skew=0):
-        self.network, self.name, self.skew = network, name, skew
+        self.network = network
+        self.name = name
+        self.skew = skew
         self.result = self.error = None
         self.done = self.dead = self.blocked = False
-        self.requests, self.warnings = 0, []
-        self._budget, self._fate = 0, None
-        self._turn, self._paused = threading.Semaphore(0), threading.Semaphore(0)
+        self.requests = 0
+        self.warnings = []
+        self._budget = 0
+        self._fate = None
+        self._turn = threading.Semaphore(0)
+        self._paused = threading.Semaphore(0)
         threading.Thread(target=self._main, args=(work,), daemon=True).start()
 
     def _main(self, work):
@@ -78,7 +86,8 @@ class Process:
     def run(self, requests=math.inf, then=None):
         """Let so many requests through, and deal the next its fate. Returns once the process waits or has ended."""
         if not self.done:
-            self._budget, self._fate = requests, then
+            self._budget = requests
+            self._fate = then
             self._turn.release()
             assert self._paused.acquire(timeout=120), f"{self.name} hangs"
 
@@ -98,14 +107,16 @@ class Process:
         if self._budget:
             self._budget -= 1
             return Fate.OK
-        fate, self._fate = self._fate, None
+        fate = self._fate
+        self._fate = None
         return fate
 
     def request(self, label, effect, in_flight=math.inf, may_be_late=True):
         """A request takes effect within `in_flight` seconds of being made, or never."""
         if self.dead:
             raise Killed
-        network, last_moment = self.network, self.network.now + in_flight
+        network = self.network
+        last_moment = self.network.now + in_flight
         fate = self._next_fate()
         fate = Fate.FAILS if network.now > last_moment else fate
         self.requests += 1
@@ -138,7 +149,8 @@ class Process:
         while name in locks:
             self.blocked = True
             self._pause()
-        self.blocked, locks[name] = False, self
+        self.blocked = False
+        locks[name] = self
         try:
             yield
         finally:

@@ -8,7 +8,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
-from pdpstore.log.record_files import Shelf
+from pdpstore.log.record_files import RecordFiles
 from tests.crashes.host import KINDS
 from tests.crashes.processes import FAULTS, Fate
 from tests.crashes.world import DAYS, KEYS, SIZES, SKEWS, Operation, World, world_of
@@ -163,7 +163,7 @@ def test_a_write_survives_a_crash_at_every_request(kind, operation):
 def test_the_simulation_catches_a_writer_that_does_not_store_its_record_first(monkeypatch):
     with world_of("folder") as world:
         fill(world)
-        monkeypatch.setattr(Shelf, "put_pending", lambda *_: None)
+        monkeypatch.setattr(RecordFiles, "put_pending", lambda *_: None)
         die_before_commit(world, Operation("put"))
         with pytest.raises(AssertionError, match="changed"):
             world.inspect()

@@ -14,7 +14,7 @@ from unittest import mock
 from msgspec import structs
 
 import pdpstore
-from pdpstore.audit.options import Options
+from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.run import Audit
 from pdpstore.dropin import server_copy
 from pdpstore.edit import edit as editing
@@ -30,7 +30,7 @@ from pdpstore.vault import write as writing
 from pdpstore.vault.commit_write import SHORTEST_GRACE
 from pdpstore.vault.delete import Deletion, delete
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import settled
+from pdpstore.vault.match_object import retry_if_raced
 from pdpstore.vault.pending_writes import CLOCK_SKEW
 from tests.crashes.host import KINDS, Host
 from tests.crashes.processes import Network, Process, current, simulated
@@ -114,14 +114,20 @@ class Operation:
 
 class World:
     def __init__(self, kind="bucket", seed=0):
-        self.network, (self._key, records) = Network(seed), _new_vault()
+        self.network = Network(seed)
+        (self._key, records) = _new_vault()
         self.host = Host(KINDS[kind], self.network, records, self._changed)
-        self.model, self.history = {}, {key: [] for key in KEYS}
+        self.model = {}
+        self.history = {key: [] for key in KEYS}
         self.crossed = []
         """The edits that overwrote a plain write, as only a store that ignores If-Match lets them."""
-        self.running, self._operations, self._by_version, self._uncovered = {}, {}, {}, set()
+        self.running = {}
+        self._operations = {}
+        self._by_version = {}
+        self._uncovered = set()
         shared = None if self.host.kind.creates_if_absent else MemoryHome()
-        self._homes, self._handles = [shared or MemoryHome() for _ in SKEWS], {}
+        self._homes = [shared or MemoryHome() for _ in SKEWS]
+        self._handles = {}
         if shared:
             self.alone(lambda: self._handle(0).amend(lambda view: _single_writer(view.roster)))
 
@@ -135,10 +141,12 @@ class World:
         if operation.seed is None:
             operation.seed = 1000 + len(self._operations)
         operation.seen.append(self.model.get(operation.key))
-        work, handle = getattr(self, "_" + operation.kind), self._handle(machine)
+        work = getattr(self, "_" + operation.kind)
+        handle = self._handle(machine)
         name = f"{operation.kind} {operation.key} on {machine}"
         process = Process(self.network, name, lambda: work(handle, operation), SKEWS[machine])
-        self.running[machine], self._operations[process] = process, operation
+        self.running[machine] = process
+        self._operations[process] = operation
         return process
 
     def run(self, machine, *arguments):
@@ -189,7 +197,9 @@ class World:
 
     def _copy(self, handle, operation):
         write = writing.Write(handle, operation.key, "copy")
-        copy = settled(lambda: server_copy.plan(write, server_copy.Source(self.host, operation.source, None, handle)))
+        copy = retry_if_raced(
+            lambda: server_copy.plan(write, server_copy.Source(self.host, operation.source, None, handle))
+        )
         if copy is None:
             raise Unavailable("there is nothing to copy")
         room = self.host.traits.metadata_room
@@ -218,12 +228,14 @@ class World:
         return gc(handle)
 
     def _audit(self, handle, operation):
-        return Audit("vault", Prover(handle), self._key.owner, handle.home, Options(full=True)).run()
+        return Audit("vault", Prover(handle), self._key.owner, handle.home, AuditOptions(full=True)).run()
 
     # The model, and what must hold.
 
     def _changed(self, process, key):
-        operation, before, top = self._operations[process], self.model.get(key), self.host.top(key)
+        operation = self._operations[process]
+        before = self.model.get(key)
+        top = self.host.top(key)
         stored = top.data if top else None
         if operation.kind == "edit":
             expected = operation.applied_to(before) if operation.fits(before) else None
@@ -259,7 +271,8 @@ class World:
         return top and top.info.version in self._uncovered and paths.METADATA_NAME not in top.info.metadata
 
     def _judge(self, process, operation):
-        error, result = process.error, process.result
+        error = process.error
+        result = process.result
         if isinstance(error, UsageError) and operation.kind == "edit":
             assert not self._still_holds(operation.key, operation)
             assert not all(map(operation.fits, operation.seen)) or self._uncovered, error
@@ -293,11 +306,12 @@ class World:
 
     def verdict_after(self, damage, key):
         """The verdict on a store that betrays the key's last acknowledged write; None if it has none to betray."""
-        history, top = self.history[key], self.host.top(key)
+        history = self.history[key]
+        top = self.host.top(key)
         last = max((at for at, (operation, _) in enumerate(history) if operation.acknowledged), default=None)
         if last is None or any(stored is None or op.kind == "delete_version" for op, stored in history[last:]):
             return None
-        if self.alone(lambda: self.stranger().ledger.view().state.claims_on(key.encode(), "delete")):
+        if self.alone(lambda: self.stranger().log.view().state.claims_on(key.encode(), "delete")):
             return None
         since = [stored.data for _, stored in history[last:]]
         older = [stored for _, stored in history[:last] if stored and stored.data not in since]
@@ -308,7 +322,8 @@ class World:
         }
         if stacks[damage] is None or (damage == "flipped" and self._is_empty_in_the_log(key)):
             return None
-        kept, self.host.stacks[key] = self.host.stacks[key], stacks[damage]
+        kept = self.host.stacks[key]
+        self.host.stacks[key] = stacks[damage]
         try:
             return self.audit().verdict
         finally:
@@ -316,7 +331,7 @@ class World:
 
     def _is_empty_in_the_log(self, key):
         """An audit meets a pending write through the blocks that it replaces, so not where there are none."""
-        tracked = self.alone(lambda: self.stranger().ledger.lookup(key.encode())[1])
+        tracked = self.alone(lambda: self.stranger().log.lookup(key.encode())[1])
         return tracked is not None and not tracked.entry.size
 
     def finish_all(self):
@@ -334,7 +349,7 @@ class World:
         for step in ("gc", "gc", "sync") if collect else ("sync",):  # gc first: it must spare what is pending
             self.do(0, Operation(step))
             self.wait(DAYS)
-        view = self.alone(lambda: self.stranger().ledger.view())
+        view = self.alone(lambda: self.stranger().log.view())
         tracked = self.alone(lambda: {key.decode(): found.entry.size for key, found in view.items()})
         present = {k: len(v) for k, v in self.model.items() if v is not None}
         assert tracked == {k: size for k, size in present.items() if k in tracked or not self._may_be_untracked(k)}

@@ -21,7 +21,8 @@ LINK = re.compile(r"\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)")
 
 def script_of(page, folder):
     """One shell, so that variables and the working folder carry over. Python blocks build on those before them."""
-    lines, python = [], []
+    lines = []
+    python = []
     for kind, body in BLOCK.findall(page.read_text(encoding="utf-8")):
         if kind == "python":
             if not python:

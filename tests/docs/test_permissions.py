@@ -48,8 +48,10 @@ def refused(call, **parameters):
 
 
 def test_a_writer_does_its_work_and_cannot_delete_the_log(become, server, tmp_path):
-    plain, large = become("writer"), data(12 << 20)
-    vault, s3 = pdpstore.init("s3://photos"), pdpstore.wrap(become("writer"))
+    plain = become("writer")
+    large = data(12 << 20)
+    vault = pdpstore.init("s3://photos")
+    s3 = pdpstore.wrap(become("writer"))
     (tmp_path / "large").write_bytes(large)
     s3.upload_file(str(tmp_path / "large"), "photos", "large")
     s3.copy_object(Bucket="photos", Key="copy", CopySource="photos/large")

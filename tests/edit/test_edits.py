@@ -34,12 +34,13 @@ def folder(tmp_path):
 
 def block_names(place):
     handle = handle_of(place)
-    extents = handle.shelf.extents(handle.ledger.lookup(b"a")[1].entry)
+    extents = handle.record_files.extents(handle.log.lookup(b"a")[1].entry)
     return [(e.run.segment, e.run.first + number) for e in extents for number in range(e.run.blocks)]
 
 
 def test_each_kind_of_edit_leaves_plain_bytes_that_audit_intact(vault, place):
-    model, large = bytearray(OLD), data(5 * BLOCK, 1)
+    model = bytearray(OLD)
+    large = data(5 * BLOCK, 1)
     vault.insert("a", 5000, b"inserted", confirm=True)
     model[5000:5000] = b"inserted"
     vault.replace("a", BLOCK - 3, io.BytesIO(large))
@@ -91,7 +92,8 @@ def test_a_removal_that_cuts_two_blocks_merges_no_fourth():
 
 
 def test_a_thousand_tiny_inserts_leave_under_half_as_many_blocks_again():
-    lengths, chance = [BLOCK] * 200, random.Random(0)
+    lengths = [BLOCK] * 200
+    chance = random.Random(0)
     for _ in range(1000):
         blocks = blocks_of(lengths)
         start, end = splice.window(blocks, Span(chance.randint(0, blocks.size), 0, 1))
@@ -101,7 +103,9 @@ def test_a_thousand_tiny_inserts_leave_under_half_as_many_blocks_again():
 
 
 def test_random_edits_agree_with_a_model(folder):
-    handle, model, chance = handle_of(folder), bytearray(OLD), random.Random(1)
+    handle = handle_of(folder)
+    model = bytearray(OLD)
+    chance = random.Random(1)
     for number in range(60):
         at = chance.choice(
             [0, len(model), chance.randint(0, len(model)), chance.randint(0, len(model) // BLOCK) * BLOCK]
@@ -215,7 +219,9 @@ def test_editors_with_separate_handles_all_take_effect(vault, place):
 
 
 def test_s3_copies_the_untouched_bytes_itself_and_keeps_the_users_metadata(s3, bucket):
-    vault, content, sent = pdpstore.init(f"s3://{bucket}", client=s3), data(17 << 20), []
+    vault = pdpstore.init(f"s3://{bucket}", client=s3)
+    content = data(17 << 20)
+    sent = []
     s3.put_object(Bucket=bucket, Key="a", Body=content, Metadata={"camera": "x100"}, ContentType="image/raw")
     assert cli("adopt", f"s3://{bucket}").code == 0
     s3.meta.events.register(
@@ -258,7 +264,8 @@ def test_an_edit_in_a_folder_keeps_the_files_permissions(folder):
 
 def test_the_command_edits_in_all_four_ways(folder, tmp_path):
     (patch := tmp_path / "patch").write_bytes(b"\xef\xbb\xbfpatch\r\n")
-    key, new = f"{folder}/a", patch.read_bytes()
+    key = f"{folder}/a"
+    new = patch.read_bytes()
     assert cli("edit", key, "--insert", "4KiB", patch).out.startswith("Inserted 10 bytes at 4,096")
     assert cli("edit", key, "--replace", 0, patch, "--confirm", "--json").json["confirmed"]
     assert cli("edit", key, "--delete", 20, 5).code == cli("edit", key, "--append", patch).code == 0

@@ -117,7 +117,7 @@ def test_gc_spares_pending_writes_and_files_that_are_not_its_own(vault, place):
 
 
 def test_gc_deletes_nothing_when_the_catalogue_cannot_be_read(vault, place):
-    host(place).delete(paths.page(handle_of(place).ledger.view().state.checkpoint.page))
+    host(place).delete(paths.page(handle_of(place).log.view().state.checkpoint.page))
     before = snapshot(place)
     assert cli("gc", place, "--now").code == 1
     assert snapshot(place) == before
@@ -125,7 +125,7 @@ def test_gc_deletes_nothing_when_the_catalogue_cannot_be_read(vault, place):
 
 def test_gc_ends_a_list_that_was_lost(vault, place):
     vault.gc()
-    host(place).delete(paths.blob(handle_of(place).ledger.view().state.carried.condemned[0].names))
+    host(place).delete(paths.blob(handle_of(place).log.view().state.carried.condemned[0].names))
     assert cli("gc", place).code == 0
     pdpstore.open(place).put("new", LARGE)
     vault.verify()
@@ -192,7 +192,7 @@ def test_gc_keeps_old_lists_of_extents_until_a_retired_keys_tags_have_moved(tmp_
     vault = pdpstore.init(tmp_path, block_size=BLOCK)
     vault.put("a", LARGE)
     vault.append("a", b"so that its extents are listed apart")
-    listed = tmp_path / paths.blob(handle_of(tmp_path).ledger.lookup(b"a")[1].entry.apart.page)
+    listed = tmp_path / paths.blob(handle_of(tmp_path).log.lookup(b"a")[1].entry.apart.page)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("pdpstore.teams.retag.move", die)
         vault.rotate_key()
@@ -206,7 +206,9 @@ def test_gc_keeps_old_lists_of_extents_until_a_retired_keys_tags_have_moved(tmp_
 
 
 def test_gc_keeps_what_members_need_and_the_log_names_them(tmp_path, monkeypatch):
-    place, owner, invitation = tmp_path / "vault", os.environ["PDPSTORE_HOME"], tmp_path / "invitation"
+    place = tmp_path / "vault"
+    owner = os.environ["PDPSTORE_HOME"]
+    invitation = tmp_path / "invitation"
 
     def as_home(home, *arguments):
         monkeypatch.setenv("PDPSTORE_HOME", str(home))

@@ -31,7 +31,7 @@ def many(count, size=20):
 def logged(place):
     """(how, key) for every change to an object, and ("note", text), oldest first."""
     handle = handle_of(place)
-    changes = [change for _, body in handle.ledger.forwards(handle.ledger.view()) for change in body]
+    changes = [change for _, body in handle.log.forwards(handle.log.view()) for change in body]
     return [
         ("note", change.text) if isinstance(change, Note) else (change.how, os.fsdecode(change.key))
         for change in changes
@@ -41,7 +41,8 @@ def logged(place):
 
 def on_read(monkeypatch, place, after=lambda key: None):
     """Gives the list of the objects opened from now on. `after` runs once each has been opened."""
-    kind, opened = type(host(place)), []
+    kind = type(host(place))
+    opened = []
     read = kind.read
 
     def spy(self, key, *arguments, **options):
@@ -78,7 +79,8 @@ def tls_settings(folder):
     """Dask's settings for TLS, as docs/scale.md gives them, with one throw-away certificate for every role."""
     from distributed.security import Security
 
-    made, files = Security.temporary(), {"cert": folder / "dask.crt", "key": folder / "dask.key"}
+    made = Security.temporary()
+    files = {"cert": folder / "dask.crt", "key": folder / "dask.key"}
     files["cert"].write_text(made.tls_client_cert)
     files["key"].write_text(made.tls_client_key)
     roles = {f"{role}.{kind}": path for role in ("scheduler", "worker", "client") for kind, path in files.items()}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pdpstore.adopt import adopt
 from pdpstore.audit import journal
-from pdpstore.audit.budget import Checker
+from pdpstore.audit.budget import Budget
 from pdpstore.log.committer import Proposal
 from pdpstore.repair import accept
 from tests.harness.support import handle_of
@@ -30,7 +30,7 @@ def adopt_files(folder, files):
     for key, content in files.items():
         Path(folder, key).parent.mkdir(parents=True, exist_ok=True)
         Path(folder, key).write_bytes(content)
-    assert accept.adopt(handle_of(folder), adopt.Options()).adopted == len(files)
+    assert accept.adopt(handle_of(folder), adopt.AdoptOptions()).adopted == len(files)
 
 
 def still_open(place):
@@ -45,14 +45,15 @@ def history(place):
 
 def spy_on_walks(monkeypatch):
     """Counts each (key, block) that a walk or a re-check asks for."""
-    asked, check = Counter(), Checker.check
+    asked = Counter()
+    check = Budget.check
 
     def spying(self, auditor, ranks):
         picks = check(self, auditor, ranks)
         asked.update((pick.listing.key.decode(), pick.block) for pick in picks)
         return picks
 
-    monkeypatch.setattr(Checker, "check", spying)
+    monkeypatch.setattr(Budget, "check", spying)
     return asked
 
 
@@ -60,5 +61,6 @@ class Clock:
     """The wall clock, moved on at will."""
 
     def __init__(self, monkeypatch):
-        self.ahead, real = 0.0, time.time
+        self.ahead = 0.0
+        real = time.time
         monkeypatch.setattr(time, "time", lambda: real() + self.ahead)

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import pdpstore
-from pdpstore.audit.run import Audit, Options
+from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.home.home import Home
 from pdpstore.log.committer import Proposal
 from pdpstore.protocol.messages import WHOLE, OpenRequest
@@ -36,7 +36,7 @@ def make_vault(place, objects=OBJECTS):
 
 def checkpoint(place):
     handle = handle_of(place)
-    handle.ledger.view()
+    handle.log.view()
     return handle.commit(Proposal(lambda _: [], checkpoint=True))
 
 
@@ -44,16 +44,16 @@ class Brazen(Prover):
     """Proves from zeros whatever it has lost, hides that, and does not check its own proof."""
 
     def _try_proof(self, prepared, targets):
-        holdings = prepared.holdings
+        block_reader = prepared.block_reader
 
         def read(targets, take):
-            for batch in holdings.batches(targets):
-                sound = holdings.fetch(batch)[1]
+            for batch in block_reader.batches(targets):
+                sound = block_reader.fetch(batch)[1]
                 for target in batch:
                     take(target.position, sound.get(target.position, bytes(target.end - target.start)))
             return True
 
-        holdings.read = read
+        block_reader.read = read
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(curve, "require_cancelling", lambda *_: None)
             return super()._try_proof(prepared, targets)
@@ -100,7 +100,7 @@ class Visitor:
 
     def audit_of(self, subject, options=None):
         checks = {"also_pinned": subject.also_pinned, "check_head": subject.check_head}
-        return Audit(subject.name, subject.channel(), subject.owner, self.home, options or Options(), **checks)
+        return Audit(subject.name, subject.channel(), subject.owner, self.home, options or AuditOptions(), **checks)
 
     def audit(self, grant, url, options=None, **checks):
         return self.audits([grant], [url], options, **checks)[0].run()
@@ -135,7 +135,8 @@ def raw_server(behave):
 
     stopping = threading.Event()
     with socket.create_server(("127.0.0.1", 0)) as listening:
-        url, thread = f"http://127.0.0.1:{listening.getsockname()[1]}", threading.Thread(target=accept, daemon=True)
+        url = f"http://127.0.0.1:{listening.getsockname()[1]}"
+        thread = threading.Thread(target=accept, daemon=True)
         thread.start()
         try:
             yield url

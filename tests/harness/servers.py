@@ -195,7 +195,8 @@ def ceph(directory, packages=None):
         "CEPH_CONF": str(directory / "ceph.conf"),
     }
     port, monitor_port = _free_ports(2)
-    cluster, monitor = str(uuid.uuid4()), f"v2:127.0.0.1:{monitor_port}"
+    cluster = str(uuid.uuid4())
+    monitor = f"v2:127.0.0.1:{monitor_port}"
     _configure_ceph(directory, libraries, cluster, monitor, port)
 
     def run(command):

@@ -92,7 +92,8 @@ class Ran(NamedTuple):
 
 
 def cli(*arguments):
-    out, err = io.StringIO(), io.StringIO()
+    out = io.StringIO()
+    err = io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         code = app.run([str(argument) for argument in arguments])
     assert "Traceback" not in err.getvalue(), err.getvalue()

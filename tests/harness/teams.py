@@ -63,7 +63,8 @@ class Team:
 
 def force_commit(view, signer, changes=(), *, checkpoint=False, number=None, **fields):
     """Append a commit as a client that ignores the rules would. `fields` replace those of its header."""
-    state, body = view.state, encode(Body(tuple(changes)))
+    state = view.state
+    body = encode(Body(tuple(changes)))
     number = view.number + 1 if number is None else number
     root = state.carried.checkpoint(state.checkpoint.catalogue, state.checkpoint.page) if checkpoint else None
     header = Header(
@@ -79,17 +80,18 @@ def force_commit(view, signer, changes=(), *, checkpoint=False, number=None, **f
     )
     header = structs.replace(header, **fields)
     commit = Commit(header, signer.sign_commit(state.owner, header), state.peaks, body)
-    view.shelf.store.write(paths.commit(number), to_file(commit))
+    view.record_files.store.write(paths.commit(number), to_file(commit))
     return commit
 
 
 def plant(team, name, key, tag_key):
     """Commit a point of a writer's own choice as the tag of a segment under any key."""
     handle = team.handle(name)
-    view = handle.ledger.view()
+    view = handle.log.view()
     (extent,) = tagged(handle, view, b"planted")
-    run, table = structs.replace(extent.run, tag_key=tag_key), curve.encode(curve.G) + extent.table[48:]
-    entry = new_entry(handle.shelf, [structs.replace(extent, run=run, table=table)], view.number)
+    run = structs.replace(extent.run, tag_key=tag_key)
+    table = curve.encode(curve.G) + extent.table[48:]
+    entry = new_entry(handle.record_files, [structs.replace(extent, run=run, table=table)], view.number)
     handle.store.write(key, b"planted")
     force_commit(view, handle.writer(view).signer, [Put(key.encode(), entry)])
     return run.segment
@@ -103,7 +105,8 @@ class Watched:
     """A store that calls `before(method, key)` ahead of every read and write."""
 
     def __init__(self, store, before):
-        self._store, self._before = store, before
+        self._store = store
+        self._before = before
 
     def __getattr__(self, name):
         return getattr(self._store, name)

@@ -83,7 +83,7 @@ def test_an_edit_that_another_rolled_forward_shows_its_blocks(folder, monkeypatc
 def test_verify_needs_none_of_the_old_pages(folder):
     assert cli("gc", folder, "--now", "--json").json["deleted"]["files"] > 0
     verified = cli("log", folder, "--verify", "--json").json
-    assert verified["commits"] == handle_of(folder).ledger.view().number + 1
+    assert verified["commits"] == handle_of(folder).log.view().number + 1
     assert verified["catalogue_roots"] == 3
 
 
@@ -101,7 +101,8 @@ def test_verify_rebuilds_a_catalogue_of_several_levels(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("number", [0, 1, 4, 5])
 def test_verify_finds_any_old_commit_altered_or_gone(folder, number):
-    path, commit = Path(folder, paths.commit(number)), handle_of(folder).shelf.commit(number)
+    path = Path(folder, paths.commit(number))
+    commit = handle_of(folder).record_files.commit(number)
     forgeries = [
         structs.replace(commit, signature=Signature(commit.signature.signer, bytes(64))),
         structs.replace(commit, header=structs.replace(commit.header, time=1)),
@@ -118,10 +119,10 @@ def test_verify_finds_any_old_commit_altered_or_gone(folder, number):
 def test_verify_finds_a_signed_catalogue_that_quietly_drops_an_object(folder):
     pdpstore.open(folder).put("dropped", b"x")
     handle = handle_of(folder)
-    view = handle.ledger.view()
-    forgetful = type(view)(view.shelf, view.state, view.signed_roster, view.base, view.tail, {})
+    view = handle.log.view()
+    forgetful = type(view)(view.record_files, view.state, view.signed_roster, view.base, view.tail, {})
     draft = drafts.draft_commit(forgetful, (), handle.writer(view).signer, True, None)
-    draft.store_dependencies(handle.shelf)
+    draft.store_dependencies(handle.record_files)
     host(folder).write(paths.commit(draft.view.number), to_file(draft.commit))
     assert "dropped" not in cli("ls", folder).out
     ran = cli("log", folder, "--verify")

@@ -179,7 +179,7 @@ def test_pins_on_one_history_become_one_again(team, run, tmp_path):
     run("ann", "key", "import", tmp_path / "public")
     team["ann"].put("a", b"a")
     handle = team.handle("ann")
-    assert handle.home.pins(handle.vault) == [handle.ledger.view().state.pin]
+    assert handle.home.pins(handle.vault) == [handle.log.view().state.pin]
 
 
 def test_a_spoilt_pin_stops_the_home_until_it_is_forgotten(team, run):
@@ -216,7 +216,8 @@ def test_a_secret_is_exported_neither_into_the_vault_nor_over_another(team, run,
 
 @pytest.mark.skipif(sys.platform == "win32", reason="has no named pipes")
 def test_an_export_goes_through_a_pipe_or_a_link_and_leaves_it_in_place(team, run, tmp_path):
-    pipe, link = tmp_path / "pipe", tmp_path / "link"
+    pipe = tmp_path / "pipe"
+    link = tmp_path / "link"
     os.mkfifo(pipe)
     link.symlink_to(tmp_path / "target")
     with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)) as reader:

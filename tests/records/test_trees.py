@@ -69,7 +69,8 @@ def test_blocks_cannot_be_shifted_from_one_sibling_to_the_other():
 
 
 def log_of(size):
-    commits, peaks = [hashed(b"test", bytes([n])) for n in range(size)], [()]
+    commits = [hashed(b"test", bytes([n])) for n in range(size)]
+    peaks = [()]
     for number, commit in enumerate(commits):
         peaks.append(mountain_range.extend(peaks[-1], number, commit))
     return commits, peaks
@@ -98,7 +99,8 @@ def test_every_commit_is_in_the_history_and_nothing_else_is(size):
 
 class Pages:
     def __init__(self):
-        self.files, self.top = {}, None
+        self.files = {}
+        self.top = None
 
     def load(self, names, level):
         pages = [from_file(self.files[name], Page, "page") for name in names]
@@ -127,7 +129,9 @@ def tracked(rng):
 def test_the_catalogue_behaves_as_a_sorted_dictionary(seed, monkeypatch):
     monkeypatch.setattr(catalogue, "LEAF_ROWS", 3)
     monkeypatch.setattr(catalogue, "BRANCH_ROWS", 3)
-    rng, pages, model = random.Random(seed), Pages(), {}
+    rng = random.Random(seed)
+    pages = Pages()
+    model = {}
     keys = [bytes([n]) + b"k" * (n % 3) for n in range(1, 90)]
     for number in range(25):
         removing = 0.2 if number < 15 else 0.95

@@ -14,7 +14,7 @@ import pytest
 
 import pdpstore
 from pdpstore.audit.expected_head import ExpectedHead
-from pdpstore.audit.run import Audit, Options
+from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.cli import terminal
 from pdpstore.errors import Error
 from pdpstore.home.home import Home
@@ -81,7 +81,8 @@ def folder(tmp_path):
 
 
 def scrambled(rng, raw):
-    at, length = rng.randrange(len(raw) + 1), rng.choice([1, 1, 2, 8, 64])
+    at = rng.randrange(len(raw) + 1)
+    length = rng.choice([1, 1, 2, 8, 64])
     piece = rng.choice(
         [rng.randbytes(length), b"", b"\xff" * length, b"\x91" * 5000, b"\xdd\xff\xff\xff\xff", raw[:at]]
     )
@@ -91,7 +92,8 @@ def scrambled(rng, raw):
 def reshaped(rng, value):
     """One change somewhere inside, so that it stays MessagePack and gets past the decoder."""
     if isinstance(value, list) and value and rng.random() < 0.97:
-        at, roll = rng.randrange(len(value)), rng.random()
+        at = rng.randrange(len(value))
+        roll = rng.random()
         middle = [reshaped(rng, value[at])] if roll < 0.85 else rng.choice([[], [value[at]] * 2, [rng.choice(value)]])
         return [*value[:at], *middle, *value[at + 1 :]]
     if isinstance(value, bytes) and value and rng.random() < 0.9:
@@ -104,7 +106,8 @@ def reshaped(rng, value):
 
 
 def mutated(rng, raw):
-    prefix, roll = MAGIC if raw.startswith(MAGIC) else b"", rng.random()
+    prefix = MAGIC if raw.startswith(MAGIC) else b""
+    roll = rng.random()
     if roll < 0.8:
         with contextlib.suppress(msgspec.DecodeError, UnicodeError, RecursionError, TypeError, ValueError):
             return prefix + encode(reshaped(rng, msgspec.msgpack.decode(raw[len(prefix) :])))
@@ -142,20 +145,23 @@ class Line:
     remote = True
 
     def __init__(self, place, change=lambda number, reply: reply):
-        self.prover, self.change, self.requests = Prover(handle_of(place)), change, []
+        self.prover = Prover(handle_of(place))
+        self.change = change
+        self.requests = []
 
     def exchange(self, route, request):
         self.requests.append((route, request))
         return self.change(len(self.requests), self.prover.exchange(route, request))
 
     def audit(self, options=None, pins=()):
-        return Audit("", self, self.prover.handle.key.owner, NoPins(), options or Options(), also_pinned=pins)
+        return Audit("", self, self.prover.handle.key.owner, NoPins(), options or AuditOptions(), also_pinned=pins)
 
 
 def test_no_altered_reply_hides_damage_or_crashes_the_auditor(folder, rng):
     flip(folder, "a", BLOCK)
-    ledger, seen = handle_of(folder).ledger, set()
-    pins = [ledger.view_at(1).state.pin]
+    log = handle_of(folder).log
+    seen = set()
+    pins = [log.view_at(1).state.pin]
     for _ in range(ROUNDS):
         which = rng.randint(1, 4)
         line = Line(folder, lambda number, reply, which=which: mutated(rng, reply) if number == which else reply)
@@ -165,8 +171,9 @@ def test_no_altered_reply_hides_damage_or_crashes_the_auditor(folder, rng):
 
 def test_no_altered_request_crashes_the_prover(folder, rng):
     flip(folder, "a", BLOCK)
-    line, state = Line(folder), handle_of(folder).ledger.view().state
-    for options in (Options(), Options(blocks=2), Options(keys=["a", "b"]), Options(prefix="a")):
+    line = Line(folder)
+    state = handle_of(folder).log.view().state
+    for options in (AuditOptions(), AuditOptions(blocks=2), AuditOptions(keys=["a", "b"]), AuditOptions(prefix="a")):
         audit = line.audit(options, [state.pin])
         audit.run()
     audit.auditor._challenge_picks(state, list(audit.auditor.challenge(2).values()))
@@ -180,7 +187,9 @@ class Crossed:
     """A site, with one of the seven messages of its first proof changed on the way there or back."""
 
     def __init__(self, handle, rng):
-        self.handle, self.rng, self.to_spare = handle, rng, rng.randrange(7)
+        self.handle = handle
+        self.rng = rng
+        self.to_spare = rng.randrange(7)
 
     def carried(self, message, kind):
         self.to_spare -= 1
@@ -206,18 +215,20 @@ class Crossed:
 
 def test_no_altered_message_between_sites_crashes_them_or_lets_a_false_proof_out(tmp_path, rng):
     pdpstore.init(tmp_path / "a", block_size=BLOCK, sites=[tmp_path / "b"], spread="2+0").put("a", bytes(BLOCK + 1))
-    handle, verdicts = handle_of(str(tmp_path / "a")), set()
-    other = sites_of(handle, handle.ledger.view().roster)[1].handle
+    handle = handle_of(str(tmp_path / "a"))
+    verdicts = set()
+    other = sites_of(handle, handle.log.view().roster)[1].handle
     for _ in range(ROUNDS // 4):
         organizer = Organizer(handle, [Crossed(other, rng)], False)
-        audit = Audit("", organizer, handle.key.owner, NoPins(), Options(sweep=False))
+        audit = Audit("", organizer, handle.key.owner, NoPins(), AuditOptions(sweep=False))
         verdicts.add(getattr(outcome(audit.run), "verdict", None))
         assert not audit.auditor.findings.false_proof
     assert verdicts - {"intact"}
 
 
 def test_no_altered_record_yields_wrong_bytes_or_a_crash(folder, rng):
-    files, seen = sorted(path for path in Path(folder, ".pdpstore").rglob("*") if path.is_file()), set()
+    files = sorted(path for path in Path(folder, ".pdpstore").rglob("*") if path.is_file())
+    seen = set()
     for _ in range(ROUNDS):
         path = rng.choice(files)
         original = path.read_bytes()
@@ -249,7 +260,8 @@ def test_no_altered_envelope_is_authenticated(visitor, grant, rng):
         authenticate(parsed, envelope.call.time)
         return parsed
 
-    envelope, found = envelope_of(visitor.credentials(grant)), set()
+    envelope = envelope_of(visitor.credentials(grant))
+    found = set()
     for _ in range(10 * ROUNDS):
         found.add(outcome(admitted, garbled(rng, envelope.to_header())))
         found.add(outcome(admitted, base64.b64encode(mutated(rng, MAGIC + encode(envelope))).decode()))
@@ -262,7 +274,8 @@ def test_no_altered_forwarding_or_sealed_reply_is_taken(visitor, grant, rng):
         parsed.verify(envelope.call)
         return parsed
 
-    key, envelope = ReplyKey(), envelope_of(visitor.credentials(grant))
+    key = ReplyKey()
+    envelope = envelope_of(visitor.credentials(grant))
     forwarding = Forwarding.signed(visitor.key, envelope.call, key.public)
     reply = SignedRequest(envelope, b"", forwarding).sealed(b"a reply")
     for parse, raw, right in ((verified, MAGIC + encode(forwarding), forwarding), (key.open, reply, b"a reply")):
@@ -277,7 +290,8 @@ def test_no_altered_receipt_turns_damage_into_intact(folder, visitor, rng, tmp_p
     audit.run()
     recorder.save(tmp_path / "receipt", visitor.home)
     receipt = armor.from_text("receipt", (tmp_path / "receipt").read_text(), Receipt, "")
-    claiming, verdicts = receipt.content.removesuffix(encode("damaged")) + encode("intact"), set()
+    claiming = receipt.content.removesuffix(encode("damaged")) + encode("intact")
+    verdicts = set()
     for _ in range(2 * ROUNDS):
         content = mutated(rng, rng.choice([receipt.content, claiming]))
         resigned = Receipt(receipt.auditor, content, visitor.key.sign(receipts._message(content)))
@@ -289,7 +303,8 @@ def test_no_altered_receipt_turns_damage_into_intact(folder, visitor, rng, tmp_p
 
 def test_no_altered_text_crashes_its_parser(folder, rng):
     handle = handle_of(folder)
-    pin, identity = handle.ledger.view().state.pin, Home().identity().identity()
+    pin = handle.log.view().state.pin
+    identity = Home().identity().identity()
     refusal = b'{"status":"denied","error":"no"}'
     peer = Peer("http://127.0.0.1:1")
     attempts = [

@@ -24,9 +24,11 @@ def resigned(key, envelope, **changes):
 
 def refusable(place, visitor, thief):
     """Headers and bodies, by what is wrong with them."""
-    body, owner = open_request(place), handle_of(place).key.owner
+    body = open_request(place)
+    owner = handle_of(place).key.owner
     good = visitor.credentials(visitor.granted(place))
-    grant, envelope = good.grant, envelope_of(good, "open", body)
+    grant = good.grant
+    envelope = envelope_of(good, "open", body)
     expired = visitor.credentials(visitor.granted(place, -1))
     stolen_terms = structs.replace(grant.terms, auditor=thief.key.public)
     own_terms = structs.replace(stolen_terms, owner=thief.key.public)
@@ -66,7 +68,8 @@ def test_a_bad_request_gets_the_same_refusal_whether_or_not_the_vault_is_served(
 
 
 def test_a_request_is_answered_once_and_only_with_its_own_body(folder, visitor, grant, url, http):
-    body, credentials = open_request(folder), visitor.credentials(grant)
+    body = open_request(folder)
+    credentials = visitor.credentials(grant)
     headers = signed(credentials, body)
     first, second = (http.post(f"{url}/v1/open", content=body, headers=headers) for _ in range(2))
     assert (first.status_code, second.status_code) == (200, 403)
@@ -78,7 +81,9 @@ def test_a_request_is_answered_once_and_only_with_its_own_body(folder, visitor, 
 def test_a_request_replayed_to_another_copy_gives_a_reply_that_only_its_signer_can_read(
     folder, visitor, grant, url, http
 ):
-    body, key, thiefs = open_request(folder), ReplyKey(), ReplyKey()
+    body = open_request(folder)
+    key = ReplyKey()
+    thiefs = ReplyKey()
     envelope = visitor.credentials(grant).sign("open", body, key.public)
     redirected = structs.replace(envelope, call=structs.replace(envelope.call, reply_key=thiefs.public))
 
@@ -132,7 +137,8 @@ def test_a_withdrawal_after_an_accepted_rollback_voids_grants_from_the_lost_hist
 
 @pytest.mark.parametrize("named", [True, False])
 def test_a_withdrawn_grant_learns_nothing_of_the_vault_or_its_damage(folder, visitor, url, http, named):
-    who, body = visitor.key.public if named else None, open_request(folder)
+    who = visitor.key.public if named else None
+    body = open_request(folder)
     credentials = Credentials(visitor.key, grants.issue(handle_of(folder), who, 3600))
     grants.withdraw(handle_of(folder), who)
     once = signed(credentials, body)
@@ -166,7 +172,8 @@ def test_a_rollback_to_before_the_vault_was_opened_is_no_mere_refusal(folder, vi
 
 
 def test_a_mirror_that_is_owed_the_opening_raises_no_alarm(tmp_path, visitor):
-    leader, follower = str(tmp_path / "leader"), str(tmp_path / "follower")
+    leader = str(tmp_path / "leader")
+    follower = str(tmp_path / "follower")
     pdpstore.init(leader, block_size=BLOCK, sites=[follower])
     before = snapshot(follower)
     public = visitor.keep(grants.issue(handle_of(leader), None, 3600))
@@ -192,7 +199,8 @@ def test_the_owner_needs_no_grant_and_the_prover_knows_who_asks(folder, visitor,
 
 
 def test_a_forwarded_request_is_taken_only_so_often(visitor, grant):
-    limiter, call = Limiter(Limits()), envelope_of(visitor.credentials(grant), "sweep", b"").call
+    limiter = Limiter(Limits())
+    call = envelope_of(visitor.credentials(grant), "sweep", b"").call
     for _ in range(MAX_FORWARDINGS):
         limiter.enter(call, call.time, forwarded=True)
     with pytest.raises(Denied, match="answered before"):
@@ -200,7 +208,8 @@ def test_a_forwarded_request_is_taken_only_so_often(visitor, grant):
 
 
 def test_the_auditor_refuses_grants_that_cannot_work_before_it_asks(folder, visitor, grant, tmp_path):
-    address, loaded = ["http://127.0.0.1:1"], Grant.load(grant)
+    address = ["http://127.0.0.1:1"]
+    loaded = Grant.load(grant)
     forged = visitor.keep(Grant(structs.replace(loaded.terms, name="another"), loaded.signature))
     with pytest.raises(UsageError, match="not signed by the owner"):
         client.subjects([forged], address, visitor.home)
@@ -232,6 +241,7 @@ def test_a_grant_under_another_name_tells_nothing_of_the_place(folder, visitor):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
 def test_a_grant_survives_editors_and_mail(grant, encoding):
-    text, clean = grant.read_text(), Grant.load(grant)
+    text = grant.read_text()
+    clean = Grant.load(grant)
     grant.write_bytes("".join(text[at : at + 60] + " \r\n" for at in range(0, len(text), 60)).encode(encoding))
     assert Grant.load(grant) == clean

@@ -88,7 +88,8 @@ def test_a_redirect_is_not_followed():
 
 
 def test_a_dropped_connection_is_tried_again_with_fresh_headers():
-    requests, numbers = [], itertools.count()
+    requests = []
+    numbers = itertools.count()
 
     def flaky(connection):
         requests.append(read_request(connection))

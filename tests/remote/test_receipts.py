@@ -7,7 +7,7 @@ from msgspec import structs
 
 import pdpstore
 from pdpstore.audit.batch import run_together
-from pdpstore.audit.run import Options, local_subject, prepare
+from pdpstore.audit.run import AuditOptions, local_subject, prepare
 from pdpstore.errors import LimitError, UsageError
 from pdpstore.home.home import Home
 from pdpstore.records import armor
@@ -48,10 +48,10 @@ def test_a_batchs_receipt_gives_each_report_again_with_vault_and_prover_gone(
     flip(folder, "a", BLOCK)
     with serving(folder) as honest, serving(folder, prover=lambda handle, _: Brazen(handle)) as lying:
         audits = visitor.audits([grant] * 2, [honest, dead_endpoint])
-        audits += visitor.audits([grant], [honest], Options(prefix="dir/", blocks=2))
+        audits += visitor.audits([grant], [honest], AuditOptions(prefix="dir/", blocks=2))
         reports, path = record(audits)
         verified = receipts.load(path)
-        (lied,), path = record(visitor.audits([grant], [lying], Options(sweep=False)))
+        (lied,), path = record(visitor.audits([grant], [lying], AuditOptions(sweep=False)))
     owner = handle_of(folder).key.owner
     shutil.rmtree(folder)
     assert [report.verdict for report in (*reports, lied)] == ["damaged", "inconclusive", "intact", "damaged"]
@@ -63,11 +63,11 @@ def test_a_batchs_receipt_gives_each_report_again_with_vault_and_prover_gone(
 @pytest.mark.parametrize(
     "options",
     [
-        Options(),
-        Options(full=True, restart=True),
-        Options(keys=["a"]),
-        Options(max_bytes=3 * BLOCK),
-        Options(blocks=2, cover=60.0),
+        AuditOptions(),
+        AuditOptions(full=True, restart=True),
+        AuditOptions(keys=["a"]),
+        AuditOptions(max_bytes=3 * BLOCK),
+        AuditOptions(blocks=2, cover=60.0),
     ],
 )
 def test_a_local_audit_has_a_receipt_too(folder, record, options):
@@ -82,16 +82,16 @@ def test_a_write_during_the_audit_replays_with_its_excuses(folder, record):
             written.append(pdpstore.open(folder).put("a", b"new"))
 
     written = []
-    (report,), path = record([local(folder, Options(), progress=overwrite)])
+    (report,), path = record([local(folder, AuditOptions(), progress=overwrite)])
     assert (report.verdict, report.blocks_excused) == ("intact", 6)
     assert essence(receipts.load(path).reports[0][1]) == essence(report)
 
 
 def test_damage_known_from_earlier_audits_is_not_lost_from_a_receipt(folder, record):
     flip(folder, "small")
-    assert local(folder, Options()).run().verdict == "damaged"
+    assert local(folder, AuditOptions()).run().verdict == "damaged"
     for _ in range(20):
-        (report,), path = record([local(folder, Options(blocks=1, sweep=False))])
+        (report,), path = record([local(folder, AuditOptions(blocks=1, sweep=False))])
         again = receipts.load(path).reports[0][1]
         assert report.verdict == again.verdict == "damaged"
         if not again.findings:
@@ -114,11 +114,13 @@ def test_nobody_but_the_auditor_can_alter_or_claim_a_receipt(visitor, grant, url
 
 def test_not_even_the_auditor_can_sign_a_receipt_that_the_prover_did_not_earn(folder, visitor, grant, url, record):
     def content():
-        return opened(record(visitor.audits([grant], [url], Options(blocks=10)))[1])[1]
+        return opened(record(visitor.audits([grant], [url], AuditOptions(blocks=10)))[1])[1]
 
-    earlier, honest = content().transcripts[0], content()
+    earlier = content().transcripts[0]
+    honest = content()
     host(folder).delete("a")
-    (good,), damaged = honest.transcripts, content()
+    (good,) = honest.transcripts
+    damaged = content()
     opening, challenge, sweep = good.exchanges
     old_proof = structs.replace(challenge, reply=earlier.exchanges[1].reply)
     forgeries = [
@@ -142,10 +144,10 @@ def test_not_even_the_auditor_can_sign_a_receipt_that_the_prover_did_not_earn(fo
 
 def test_what_cannot_be_replayed_or_held_is_refused(folder, record, monkeypatch, tmp_path):
     with pytest.raises(UsageError, match="time budget"):
-        Recorder([local(folder, Options(max_seconds=60))])
+        Recorder([local(folder, AuditOptions(max_seconds=60))])
     with pytest.raises(UsageError, match="restart"):
-        Recorder([local(folder, Options(full=True))])
+        Recorder([local(folder, AuditOptions(full=True))])
     monkeypatch.setattr(receipts, "MAX_RECEIPT_BYTES", 100)
     with pytest.raises(LimitError):
-        record([local(folder, Options())])
+        record([local(folder, AuditOptions())])
     assert not (tmp_path / "receipt").exists()

@@ -12,7 +12,7 @@ from blake3 import blake3
 import pdpstore
 from pdpstore.audit import expected_head
 from pdpstore.audit.batch import run_together
-from pdpstore.audit.run import Options
+from pdpstore.audit.run import AuditOptions
 from pdpstore.errors import Denied, NoVault, StoreWarning, Unavailable
 from pdpstore.home.home import Home
 from pdpstore.protocol import sampled_blocks
@@ -71,15 +71,17 @@ def test_each_request_of_an_audit_may_go_to_another_copy(folder, visitor, grant,
 
 def private_values(place):
     """Each way in which content, or something that could confirm a guess at it, is kept or commonly written."""
-    handle, values = handle_of(place), []
-    for key, tracked in handle.ledger.view().items():
-        content, etag = OBJECTS[key.decode()], host(place).stat(key.decode()).etag
+    handle = handle_of(place)
+    values = []
+    for key, tracked in handle.log.view().items():
+        content = OBJECTS[key.decode()]
+        etag = host(place).stat(key.decode()).etag
         blocks = [content[at : at + BLOCK] for at in range(0, len(content), BLOCK)]
         values += [content[at : at + 8] for at in range(0, len(content) - 8, 30)]
         values += [h(part).digest() for h in (hashlib.md5, hashlib.sha256, blake3) for part in (content, *blocks)]
         values += [etag.encode(), etag_mark(etag), tracked.entry.salt]
-        for extent in handle.shelf.extents(tracked.entry):
-            table = handle.shelf.table(extent)
+        for extent in handle.record_files.extents(tracked.entry):
+            table = handle.record_files.table(extent)
             values += [extent.salt, extent.table[:32], extent.table[32:]]
             values += [value for row in range(len(table)) for value in (table.tag(row), table.digest(row))]
     return {form for value in values for form in (value[:12], value[:8].hex().encode(), base64.b64encode(value[:12]))}
@@ -88,18 +90,21 @@ def private_values(place):
 @pytest.mark.parametrize("place", ["folder", pytest.param("s3", marks=pytest.mark.slow)], indirect=True)
 def test_a_hundred_audits_show_no_content_tag_etag_or_digest(place, visitor, monkeypatch):
     """Both what crosses the wire and what the auditor finds in it once it has opened the seal."""
-    received, opened, unseal = [], [], ReplyKey.open
+    received = []
+    opened = []
+    unseal = ReplyKey.open
     monkeypatch.setattr(ReplyKey, "open", lambda key, reply: opened.append(unseal(key, reply)) or opened[-1])
     make_vault(place, {"a": OBJECTS["a"], "small": OBJECTS["small"]})
     checkpoint(place)
     pdpstore.open(place).put("dir/b", OBJECTS["dir/b"])
-    private, grant = private_values(place), visitor.granted(place)
+    private = private_values(place)
+    grant = visitor.granted(place)
     with serving(place) as url, tapped(url, received) as tap:
         for number in range(100):
             if number == 95:
                 flip(place, "a", *range(0, 6 * BLOCK, BLOCK))
                 host(place).delete("small")
-            options = Options(blocks=1 + number % 2, sweep=False) if 5 < number < 95 else Options()
+            options = AuditOptions(blocks=1 + number % 2, sweep=False) if 5 < number < 95 else AuditOptions()
             assert visitor.audit(grant, tap, options).verdict == ("intact" if number < 95 else "damaged")
     everything = b"".join(received + opened)
     assert len(received) == len(opened) > 200
@@ -113,20 +118,23 @@ def test_a_prover_that_kept_only_tags_and_digests_fails_on_every_block(folder, v
     for key in OBJECTS:
         host(folder).delete(key)
     with serving(folder, prover=lambda handle, _: Brazen(handle)) as url:
-        report = visitor.audit(grant, url, Options(sweep=False))
+        report = visitor.audit(grant, url, AuditOptions(sweep=False))
     assert findings(report) == [(key, "corrupt", [(0, len(content))]) for key, content in OBJECTS.items()]
 
 
 def test_the_block_that_a_prover_lies_about_is_named(folder, visitor, grant):
     flip(folder, "a", 2 * BLOCK)
     with serving(folder, prover=lambda handle, _: Brazen(handle)) as url:
-        assert findings(visitor.audit(grant, url, Options(sweep=False))) == [("a", "corrupt", [(2 * BLOCK, 3 * BLOCK)])]
+        assert findings(visitor.audit(grant, url, AuditOptions(sweep=False))) == [
+            ("a", "corrupt", [(2 * BLOCK, 3 * BLOCK)])
+        ]
 
 
 def test_a_rollback_is_caught_by_the_grant_and_then_by_the_pin(folder, visitor, url):
     first = snapshot(folder)
     pdpstore.open(folder).put("later", b"1")
-    grant, second = visitor.granted(folder), snapshot(folder)
+    grant = visitor.granted(folder)
+    second = snapshot(folder)
     pdpstore.open(folder).put("latest", b"2")
     third = snapshot(folder)
     for state, expected in ((first, {"": "rolled-back"}), (third, {}), (second, {"": "rolled-back"})):
@@ -139,12 +147,13 @@ def test_a_higher_head_that_does_not_descend_from_the_pin_is_refused(folder, vis
     before = snapshot(folder)
     pdpstore.open(folder).put("seen", b"1")
     assert visitor.audit(grant, url).verdict == "intact"
-    pinned, fork = visitor.home.pins(handle_of(folder).vault), rewind(folder, before)
+    pinned = visitor.home.pins(handle_of(folder).vault)
+    fork = rewind(folder, before)
     for number in range(3):
         fork.put(f"fork{number}", b"2")
     if past_a_checkpoint:
         checkpoint(folder)
-    assert handle_of(folder).ledger.view().number > pinned[0].number
+    assert handle_of(folder).log.view().number > pinned[0].number
     assert statuses(visitor.audit(grant, url)) == {"": "rolled-back"}
     assert visitor.home.pins(handle_of(folder).vault) == pinned
 
@@ -153,11 +162,12 @@ def test_a_higher_head_that_does_not_descend_from_the_pin_is_refused(folder, vis
 def test_an_expected_head_covers_what_the_auditor_never_saw(folder, visitor, grant, url, past_a_checkpoint):
     before = snapshot(folder)
     pdpstore.open(folder).put("announced", b"1")
-    head = str(handle_of(folder).ledger.view().state.pin)
+    head = str(handle_of(folder).log.view().state.pin)
     pdpstore.open(folder).put("after", b"1")
     if past_a_checkpoint:
         checkpoint(folder)
-    true, fork = snapshot(folder), rewind(folder, before)
+    true = snapshot(folder)
+    fork = rewind(folder, before)
     assert statuses(visitor.audit(grant, url, expect_head=head)) == {"": "rolled-back"}
     for number in range(4):
         fork.put(f"fork{number}", b"2")
@@ -175,7 +185,8 @@ def test_a_head_of_the_wrong_age_is_doubt(visitor, grant, url, monkeypatch, shif
 @pytest.mark.parametrize("prefix", [".pdpstore/", ".pdpstore/log/"])
 def test_lost_records_reach_the_auditor_as_damage(place, visitor, prefix):
     make_vault(place)
-    grant, saved = visitor.granted(place), snapshot(place)
+    grant = visitor.granted(place)
+    saved = snapshot(place)
     with serving(place) as url:
         assert visitor.audit(grant, url).verdict == "intact"
         for info in list(host(place).list(prefix)):
@@ -240,7 +251,9 @@ def test_a_batch_over_several_provers_names_each_bad_vault(tmp_path, visitor, de
 
 
 def test_good_proofs_in_a_batch_share_one_check(folder, visitor, grant, url, monkeypatch):
-    audits, checked, final = visitor.audits([grant] * 5, [url], Options(sweep=False)), [], pyblst.final_verify
+    audits = visitor.audits([grant] * 5, [url], AuditOptions(sweep=False))
+    checked = []
+    final = pyblst.final_verify
     for audit in audits:
         audit.begin()
         audit.begin = lambda: None
@@ -258,7 +271,8 @@ class Skewed(Prover):
 
     def _try_proof(self, prepared, targets):
         statement = sampled_blocks.statement_for(prepared.view.state, prepared.challenge, (), targets)
-        first, tags = targets[0].position, prepared.holdings.tags
+        first = targets[0].position
+        tags = prepared.block_reader.tags
         shift = curve.mul(G, self.sign * pow(statement.nu[first], -1, curve.ORDER) % curve.ORDER)
         tags[first] = curve.encode(curve.Reader(tags[first], "a tag", g1=1).g1[0] + shift)
         with pytest.MonkeyPatch.context() as patch:
@@ -267,10 +281,11 @@ class Skewed(Prover):
 
 
 def test_two_bad_proofs_made_to_cancel_are_both_caught(tmp_path, visitor, monkeypatch):
-    place, signs = str(tmp_path / "vault"), [1, -1]
+    place = str(tmp_path / "vault")
+    signs = [1, -1]
     make_vault(place, {"a": data(BLOCK)})
     with serving(place, prover=lambda h, r: Skewed(h, signs.pop() if r.call.route == "challenge" else 0)) as url:
-        audits = visitor.audits([visitor.granted(place)] * 2, [url], Options(sweep=False))
+        audits = visitor.audits([visitor.granted(place)] * 2, [url], AuditOptions(sweep=False))
         for audit in audits:
             audit.begin()
             audit.begin = lambda: None

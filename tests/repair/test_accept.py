@@ -91,7 +91,8 @@ def test_an_edited_object_that_cannot_be_checked_without_its_tags_must_be_named(
 
 
 def test_a_mirrors_sound_copy_is_given_up_only_by_name(tmp_path):
-    leader, mirror = tmp_path / "leader", tmp_path / "mirror"
+    leader = tmp_path / "leader"
+    mirror = tmp_path / "mirror"
     vault = planted(leader, sites=[mirror])
     vault.adopt()
     flip(leader, "one")
@@ -161,7 +162,8 @@ def cli_in(home, *arguments):
 
 
 def test_a_rollback_that_undoes_a_revocation_is_said_loudly_and_only_the_owner_may_accept(tmp_path):
-    place, home = tmp_path / "vault", tmp_path / "member"
+    place = tmp_path / "vault"
+    home = tmp_path / "member"
     adopted(place)
     joined(place, home)
     backup = snapshot(place)
@@ -178,14 +180,15 @@ def test_a_rollback_that_undoes_a_revocation_is_said_loudly_and_only_the_owner_m
 @pytest.mark.parametrize("forked", [False, True])
 def test_a_leavers_commit_is_refused_and_the_revocation_stands(tmp_path, forked):
 
-    place, home = tmp_path / "vault", tmp_path / "member"
+    place = tmp_path / "vault"
+    home = tmp_path / "member"
     adopted(place)
     joined(place, home)
     leaver = handle_of(place, home)
-    view = leaver.ledger.view()
+    view = leaver.log.view()
     signer = leaver.writer(view).signer
     assert cli("member", "revoke", place, "mallory").code == 0
-    head = handle_of(place).ledger.view().number
+    head = handle_of(place).log.view().number
     while view.number <= head:
         draft = draft_commit(view, [], signer, forked, None)
         view = draft.view
@@ -199,13 +202,13 @@ def test_a_leavers_commit_is_refused_and_the_revocation_stands(tmp_path, forked)
 
 def test_garbage_at_the_logs_end_is_moved_away_and_its_number_is_used(place):
     vault = adopted(place)
-    head = handle_of(place).ledger.view().number
+    head = handle_of(place).log.view().number
     for number in (head + 1, head + 2, 10**12):
         host(place).write(paths.commit(number), b"garbage")
     assert cli("audit", place).code == 1
     done = vault.accept()
     assert done.warnings == [] and "refused" in logged(place)[-1][1]
-    assert handle_of(place).ledger.view().number == head + 1
+    assert handle_of(place).log.view().number == head + 1
     assert [value[0] for key, value in snapshot(place).items() if "/refused/" in key] == [b"garbage"] * 3
     vault.put("after", b"x")
     vault.verify(full=True)
@@ -215,7 +218,7 @@ def test_a_commit_lost_since_the_checkpoint_costs_the_later_ones(tmp_path):
     vault = adopted(tmp_path)
     for key in "xyz":
         vault.put(key, b"x")
-    host(tmp_path).delete(paths.commit(handle_of(tmp_path).ledger.view().number - 1))
+    host(tmp_path).delete(paths.commit(handle_of(tmp_path).log.view().number - 1))
     ran = cli("accept", tmp_path, "--json")
     assert (ran.code, ran.json["untracked"]) == (0, 2)
     assert cli("audit", tmp_path).code == 0
@@ -263,7 +266,8 @@ def test_what_cannot_be_mended_says_how_to_go_on_and_that_works(tmp_path, lost):
 
 def test_forget_drops_the_pin_and_the_findings_but_not_the_key(tmp_path):
     vault = adopted(tmp_path)
-    backup, name = snapshot(tmp_path), handle_of(tmp_path).vault
+    backup = snapshot(tmp_path)
+    name = handle_of(tmp_path).vault
     vault.put("later", b"x")
     restore(tmp_path, backup)
     assert cli("audit", tmp_path).code == 1

@@ -95,7 +95,8 @@ def test_a_write_that_is_stored_but_not_yet_logged_is_not_taken_for_damage(tmp_p
     pdpstore.init(place, block_size=BLOCK).put("a", CONTENT)
     host(tmp_path / "copy").write("a", CONTENT)
     flip(place, "a", 0)
-    mend, newer = repair.mend, data(len(CONTENT), 5)
+    mend = repair.mend
+    newer = data(len(CONTENT), 5)
 
     def overtaken(job, sites):
         job.handle.recovered = True  # as it is from the second object on
@@ -109,7 +110,8 @@ def test_a_write_that_is_stored_but_not_yet_logged_is_not_taken_for_damage(tmp_p
 
 
 def test_a_copy_that_is_partly_sound_is_not_mixed_into_a_strangers_object(tmp_path):
-    place, theirs = tmp_path / "vault", data(len(CONTENT), 9)
+    place = tmp_path / "vault"
+    theirs = data(len(CONTENT), 9)
     pdpstore.init(place, block_size=BLOCK).put("a", CONTENT)
     host(tmp_path / "copy").write("a", CONTENT)
     flip(tmp_path / "copy", "a", 0)
@@ -134,7 +136,8 @@ def test_a_partial_repair_does_not_hide_the_rest_from_the_sweep(tmp_path):
 def test_a_write_that_lands_after_the_last_look_at_a_lost_object_is_kept(s3, bucket, tmp_path, monkeypatch):
     from pdpstore_adapters.bucket.upload import BucketUpload
 
-    place, complete = f"s3://{bucket}", BucketUpload.complete
+    place = f"s3://{bucket}"
+    complete = BucketUpload.complete
     vault = pdpstore.init(place, block_size=BLOCK)
     vault.put("a", CONTENT)
     host(tmp_path).write("a", CONTENT)

@@ -64,7 +64,8 @@ def test_only_ones_own_credential_signs(credential):
 
 
 def test_a_new_epoch_reissues_from_the_stored_commitment():
-    renewed, credential = group_signatures.group_public(5, OPENER), group_signatures.issue(5, MEMBERS[ALICE].commitment)
+    renewed = group_signatures.group_public(5, OPENER)
+    credential = group_signatures.issue(5, MEMBERS[ALICE].commitment)
     group_signatures.verify(renewed, b"commit", group_signatures.sign(renewed, credential, ALICE, b"commit"))
 
 

@@ -34,18 +34,22 @@ def combined(pairs, size):
 
 @pytest.mark.parametrize("size", SIZES)
 def test_evaluation_is_exact_with_every_limb_at_its_largest(size):
-    block, weights = b"\xff" * size, [(1 << 255) - 1] * sector_count(size)
+    block = b"\xff" * size
+    weights = [(1 << 255) - 1] * sector_count(size)
     assert kernel.Evaluator(weights).evaluate(block) == plain_value(block, weights)
 
 
 @pytest.mark.parametrize("size", SIZES)
 def test_combination_is_exact_with_every_limb_at_its_largest(size):
-    block, weight = b"\xff" * size, (1 << 256) - 1
+    block = b"\xff" * size
+    weight = (1 << 256) - 1
     assert combined([(weight, block)] * 33, size) == [33 * weight * sector for sector in sectors(block)]
 
 
 def test_combination_stays_exact_past_what_its_accumulators_hold():
-    block, weight, count = b"\xff" * 61, (1 << 256) - 1, 40_000
+    block = b"\xff" * 61
+    weight = (1 << 256) - 1
+    count = 40_000
     assert combined([(weight, block)] * count, 4096) == [count * weight * sector for sector in sectors(block)]
 
 

@@ -73,7 +73,8 @@ LIES = {
 @pytest.mark.parametrize("lie", LIES.values(), ids=LIES)
 def test_a_wrong_block_or_tag_fails_and_an_honest_prover_sends_nothing(lie, writers):
     world = World(writers, writers + 4)
-    statement, held = world.statement(), {**world.held, 1: lie(world)}
+    statement = world.statement()
+    held = {**world.held, 1: lie(world)}
     with pytest.raises(Invalid, match=MISMATCH):
         verify(statement, Rounds(statement, held).proof)
     with pytest.raises(Invalid, match=MISMATCH):
@@ -132,7 +133,8 @@ def test_a_guests_tags_for_other_writers_names_fail():
 def test_changing_any_field_or_byte_of_a_proof_fails_it():
     world = World(2)
     statement = world.statement()
-    proof, other = prove(statement, world.held), prove(statement, world.held)
+    proof = prove(statement, world.held)
+    other = prove(statement, world.held)
     edges = [0, 48, 96, 144, *range(240, 401, 32)]
     fields = list(pairwise(edges))
     changed = [proof[:start] + other[start:stop] + proof[stop:] for start, stop in fields]
@@ -148,7 +150,8 @@ def test_changing_any_field_or_byte_of_a_proof_fails_it():
 def test_a_proof_answers_one_statement_only():
     world = World(2)
     statement = world.statement()
-    proof, (first, *rest) = prove(statement, world.held), world.sample
+    proof = prove(statement, world.held)
+    (first, *rest) = world.sample
     same = {"context": statement.context, "seed": statement.seed, "basis": BASIS.public, "sample": world.sample}
     changes = [{"context": b"other"}, {"seed": bytes(32)}, {"basis": Basis(99, BLOCK_SIZE).public}]
     items = [first._replace(label=77), first._replace(name=b"other"), first._replace(key=world.keys[1])]
@@ -162,12 +165,15 @@ def test_a_proof_answers_one_statement_only():
 
 def test_an_auditor_who_guesses_the_block_finds_nothing_to_compare():
     world = World()
-    statement, (tag, block) = world.statement(world.sample[1:2]), world.held[1]
+    statement = world.statement(world.sample[1:2])
+    (tag, block) = world.held[1]
     proofs = [prove(statement, {1: world.held[1]}) for _ in range(2)]
     one, two = (curve.Reader(proof, "proof", g1=2, g2=1, scalars=4) for proof in proofs)
     assert all(a != b for a, b in zip(one.g1 + one.g2 + one.scalars, two.g1 + two.g2 + two.scalars, strict=True))
 
-    nu, (sigma, _), (e, response, *_) = statement.nu[1], one.g1, one.scalars
+    nu = statement.nu[1]
+    (sigma, _) = one.g1
+    (e, response, *_) = one.scalars
     y = nu * value_at(block, statement.z) % ORDER
     assert sigma != curve.mul(curve.parse_g1(tag, "tag"), nu)
     assert one.g2[0] != curve.mul(G2, y)
@@ -220,7 +226,8 @@ def test_a_batch_names_exactly_its_bad_proofs(good_and_bad, bad):
 
 
 def test_a_batch_takes_two_pairings_a_proof_and_two_more(good_and_bad, monkeypatch):
-    counts, pairings = [], curve.Pairings
+    counts = []
+    pairings = curve.Pairings
     monkeypatch.setattr(curve, "Pairings", lambda terms: counts.append(len(terms)) or pairings(terms))
     assert find_bad([good for good, _ in good_and_bad[::2]]) == []
     assert sum(counts) == 2 * 9 + 2

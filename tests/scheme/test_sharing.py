@@ -9,8 +9,10 @@ from pdpstore.scheme.tags import tag_key_public
 from pdpstore.scheme.verify import verify
 from tests.scheme.world import BAD_POINTS, Held, Rounds, World, prove
 
-WORLD, NEW_X = World(count=9), curve.hash_scalar("test", b"fresh key")
-OLD_KEY, NEW_KEY = WORLD.keys[0], tag_key_public(NEW_X)
+WORLD = World(count=9)
+NEW_X = curve.hash_scalar("test", b"fresh key")
+OLD_KEY = WORLD.keys[0]
+NEW_KEY = tag_key_public(NEW_X)
 FACTOR = retag_shares.retag_factor(WORLD.xs[0], NEW_X)
 OLD = [one.tag for one in WORLD.held.values()]
 NEW = [WORLD.tagged(label, one.block, NEW_X).tag for label, one in WORLD.held.items()]

@@ -32,7 +32,8 @@ def test_sites_make_one_proof_of_the_usual_size(sites, writers):
 
 
 def test_masks_sum_to_zero_and_differ_by_site_key_and_context():
-    one, two = masks_for(4, 3, b"one"), masks_for(4, 3, b"two")
+    one = masks_for(4, 3, b"one")
+    two = masks_for(4, 3, b"two")
     assert [sum(column) % ORDER for column in zip(*one, strict=True)] == [0, 0, 0]
     assert len({mask for masks in one + two for mask in masks}) == 24
 
@@ -64,9 +65,10 @@ def test_masks_keep_the_organizer_from_testing_what_a_site_holds():
 
 def test_only_the_damaged_site_fails_its_own_check():
     world = World(2)
-    statement, holdings = world.statement(), dealt(world, 3)
-    holdings[1][1] = world.held[1]._replace(block=flipped(world.held[1].block, 5))
-    rounds = Rounds(statement, *holdings, masks=masks_for(3, 2))
+    statement = world.statement()
+    block_reader = dealt(world, 3)
+    block_reader[1][1] = world.held[1]._replace(block=flipped(world.held[1].block, 5))
+    rounds = Rounds(statement, *block_reader, masks=masks_for(3, 2))
     rounds.shares[0].check()
     rounds.shares[2].check()
     for failing in (rounds.shares[1].check, lambda: verify(statement, rounds.proof)):
@@ -77,7 +79,8 @@ def test_only_the_damaged_site_fails_its_own_check():
 def test_rounds_come_in_order_and_nonces_serve_once():
     world = World(count=1)
     statement = world.statement()
-    share, total = prove.Share(statement, POWERS, tags_of(world.held)), Rounds(statement, {}).second_total
+    share = prove.Share(statement, POWERS, tags_of(world.held))
+    total = Rounds(statement, {}).second_total
 
     def refused(*steps):
         for step in steps:

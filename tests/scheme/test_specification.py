@@ -15,12 +15,14 @@ from pdpstore.scheme.verify import Item, Statement, verify
 from tests.scheme.world import value_at
 
 R = 0x73EDA753299D7D483339D80809A1D80553BDA402FFFE5BFEFFFFFFFF00000001
-G, G2 = G1Point(), G2Point()
+G = G1Point()
+G2 = G2Point()
 V = json.loads(
     Path(__file__).with_name("vector.json").read_text(),
     object_hook=lambda fields: {k: bytes.fromhex(v) if isinstance(v, str) else v for k, v in fields.items()},
 )
-ITEMS, GROUP = V["items"], V["group"]
+ITEMS = V["items"]
+GROUP = V["group"]
 
 
 def digest(label, *parts):
@@ -74,8 +76,10 @@ def test_the_proof_follows_the_page():
     sigma_0, sigma_1, psi, d, e, s_y, s_b, s_0, s_1 = cut(V["proof"], 48, 48, 48, 96, *[32] * 5)
     a, w_0, w_1 = cut(V["basis"] + ITEMS[0]["key"] + ITEMS[1]["key"], 96, 96, 96)
     parts = [part for item in ITEMS for part in (item["label"].to_bytes(8), item["name"], item["key"])]
-    statement, sigmas = digest(b"statement", V["context"], V["seed"], V["basis"], *parts), join(sigma_0, sigma_1)
-    z, rho = scalar(b"z", V["seed"]), weight(b"rho", digest(b"sigmas", statement, sigmas), (1).to_bytes(4))
+    statement = digest(b"statement", V["context"], V["seed"], V["basis"], *parts)
+    sigmas = join(sigma_0, sigma_1)
+    z = scalar(b"z", V["seed"])
+    rho = weight(b"rho", digest(b"sigmas", statement, sigmas), (1).to_bytes(4))
     nus = [weight(b"nu", V["seed"], item["label"].to_bytes(8)) for item in ITEMS]
     assert [k.to_be_bytes() for k in (z, rho, *nus)] == [V["z"], bytes.fromhex(V["rho"][1]), *(i["nu"] for i in ITEMS)]
 
@@ -88,7 +92,9 @@ def test_the_proof_follows_the_page():
 
 def test_ranks_follow_the_page():
     stream = b"".join(digest(b"ranks", V["seed"], i.to_bytes(8)) for i in range(2))
-    population, ranks, chosen = V["draw"]["population"], V["draw"]["ranks"], set()
+    population = V["draw"]["population"]
+    ranks = V["draw"]["ranks"]
+    chosen = set()
     for i, bound in enumerate(range(population - len(ranks) + 1, population + 1)):
         rank = int.from_bytes(stream[8 * i : 8 * i + 8]) % bound
         chosen.add(bound - 1 if rank in chosen else rank)
@@ -96,7 +102,8 @@ def test_ranks_follow_the_page():
 
 
 def test_group_messages_follow_the_page():
-    h1, h2 = point(b"group-generator", b"member"), point(b"group-generator", b"trace")
+    h1 = point(b"group-generator", b"member")
+    h2 = point(b"group-generator", b"trace")
     issuer, y = cut(GROUP["key"], 96, 48)
     a, b, c1, c2, c, u, v, m, t = cut(GROUP["signature"], *[48] * 4, *[32] * 5)
     commitments = [b * u + a * v - h1 * m - G * c, G * t - c1 * c, h2 * m + y * t - c2 * c]

@@ -41,7 +41,8 @@ class World:
         self.keys = [tag_key_public(x) for x in self.xs]
         edges = [b"\xff" * BLOCK_SIZE, rng.randbytes(BLOCK_SIZE), b"\1", bytes(BLOCK_SIZE)]
         blocks = (edges + [rng.randbytes(rng.randint(1, BLOCK_SIZE)) for _ in range(count)])[:count]
-        vault, segment = rng.randbytes(32), rng.randbytes(16)
+        vault = rng.randbytes(32)
+        segment = rng.randbytes(16)
         self.names = [block_name(vault, 0, segment, i, len(block)) for i, block in enumerate(blocks)]
         self.sample = [Item(i, name, self.keys[i % writers]) for i, name in enumerate(self.names)]
         self.held = {i: self.tagged(i, block, self.xs[i % writers]) for i, block in enumerate(blocks)}
@@ -67,11 +68,11 @@ def prove(statement, held):
 class Rounds:
     """The three rounds with no site checking its share, as liars would run them."""
 
-    def __init__(self, statement, *holdings, masks=None):
-        self.shares = [Share(statement, POWERS, tags_of(held)) for held in holdings]
+    def __init__(self, statement, *block_reader, masks=None):
+        self.shares = [Share(statement, POWERS, tags_of(held)) for held in block_reader]
         self.firsts = [share.first(masks and masks[site]) for site, share in enumerate(self.shares)]
         self.first_total = add_first(statement, self.firsts)
-        for share, held in zip(self.shares, holdings, strict=True):
+        for share, held in zip(self.shares, block_reader, strict=True):
             share.weigh(self.first_total)
             for label, one in held.items():
                 share.add(label, one.block)

@@ -69,7 +69,8 @@ class Plain:
     """A checkpoint, and after it an overwrite, a delete, an edit and new keys. `pins` has every head on the way."""
 
     def __init__(self, folder):
-        self.place, self.home = folder / "vault", folder / "home"
+        self.place = folder / "vault"
+        self.home = folder / "home"
         vault = pdpstore.init(self.place, block_size=BLOCK, home=self.home)
         self.sizes = {f"k{n:02}": [1, 0, BLOCK, 2 * BLOCK + 31][n % 4] for n in range(40)}
         self.pins = [self.auditor().log.head]
@@ -213,9 +214,12 @@ def test_another_well_formed_value_in_any_field_of_the_proof_is_rejected(pair, f
 
 
 def test_a_sound_schnorr_proof_with_no_data_behind_it_fails_the_pairing():
-    key, name, seed = curve.encode_g2(curve.G2), b"a name", bytes(32)
+    key = curve.encode_g2(curve.G2)
+    name = b"a name"
+    seed = bytes(32)
     statement = curve.digest("statement", b"", seed, key, bytes(8), name, key)
-    nothing, nothing_in_g2 = b"\xc0" + bytes(47), b"\xc0" + bytes(95)
+    nothing = b"\xc0" + bytes(47)
+    nothing_in_g2 = b"\xc0" + bytes(95)
     e = curve.scalar("proof", statement, nothing, nothing + nothing_in_g2 * 2)
     proof = nothing * 2 + nothing_in_g2 + e.binary().rjust(32, b"\0") + bytes(96)
     with pytest.raises(Rejected, match="pairing equation"):

@@ -58,7 +58,7 @@ def test_a_strangers_body_is_never_awaited(url):
 
 @pytest.mark.parametrize(("count", "cause"), [(MAX_CHALLENGE_BLOCKS + 1, "<= 8192"), (11, "does not have")])
 def test_a_challenge_for_too_many_blocks_is_refused_with_the_cause(folder, visitor, grant, url, http, count, cause):
-    state = handle_of(folder).ledger.view().state
+    state = handle_of(folder).log.view().state
     body = to_file(Challenge(state.vault, state.pin.number, state.pin.hash, WHOLE, bytes(32), count))
     reply = http.post(
         f"{url}/v1/challenge", content=body, headers=signed(visitor.credentials(grant), body, "challenge")
@@ -68,7 +68,8 @@ def test_a_challenge_for_too_many_blocks_is_refused_with_the_cause(folder, visit
 
 
 def test_the_rate_is_limited_for_each_grant_apart(folder, visitor, grant, http, tmp_path):
-    body, other = open_request(folder), Visitor(tmp_path / "other")
+    body = open_request(folder)
+    other = Visitor(tmp_path / "other")
     askers = [visitor.credentials(grant)] * 2 + [other.credentials(other.granted(folder))]
     with serving(folder, limits=Limits(rate=1)) as url:
         answers = [http.post(f"{url}/v1/open", content=body, headers=signed(asker, body)) for asker in askers]
@@ -78,7 +79,8 @@ def test_the_rate_is_limited_for_each_grant_apart(folder, visitor, grant, http, 
 
 
 def test_credit_returns_replays_cost_none_and_old_requests_are_forgotten(visitor, grant):
-    limiter, credentials = Limiter(Limits(rate=8)), visitor.credentials(grant)
+    limiter = Limiter(Limits(rate=8))
+    credentials = visitor.credentials(grant)
     calls = [envelope_of(credentials).call for _ in range(4)]
     now = calls[0].time
     limiter.enter(calls[0], now)
@@ -95,7 +97,8 @@ def test_credit_returns_replays_cost_none_and_old_requests_are_forgotten(visitor
 
 
 def test_one_grant_cannot_take_every_place_and_cut_connections_give_theirs_back(folder, visitor, grant, http, tmp_path):
-    body, others = open_request(folder), [Visitor(tmp_path / name) for name in ("second", "third")]
+    body = open_request(folder)
+    others = [Visitor(tmp_path / name) for name in ("second", "third")]
     first, second, third = visitor.credentials(grant), *(one.credentials(one.granted(folder)) for one in others)
     with serving(folder, limits=Limits(concurrent=2)) as url:
 
@@ -127,7 +130,9 @@ def test_an_auditor_waits_while_the_endpoint_is_busy(folder, visitor, grant, htt
 
 def test_a_vaults_challenges_take_turns_and_hold_up_no_other_vault(folder, visitor, grant, http, tmp_path, monkeypatch):
     monkeypatch.setattr("pdpstore.server.app.PROOFS_AT_ONCE", 1)
-    other, stuck, released = make_vault(tmp_path / "other", {"a": b"1"}).place, [], threading.Event()
+    other = make_vault(tmp_path / "other", {"a": b"1"}).place
+    stuck = []
+    released = threading.Event()
 
     def prover(handle, request):
         if request.call.route == "challenge" and handle.place == folder:
@@ -141,7 +146,8 @@ def test_a_vaults_challenges_take_turns_and_hold_up_no_other_vault(folder, visit
             audit.auditor.open()
         asking = [pool.submit(audit.auditor.challenge, 1) for audit in audits]
         await_working(http, url, 2)
-        verdict, proving = visitor.audit(visitor.granted(other), url).verdict, len(stuck)
+        verdict = visitor.audit(visitor.granted(other), url).verdict
+        proving = len(stuck)
         released.set()
         assert [len(one.result()) for one in asking] == [1, 1]
     assert (verdict, proving <= 1, len(stuck)) == ("intact", True, 2)

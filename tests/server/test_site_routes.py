@@ -38,9 +38,10 @@ class Spread(NamedTuple):
 
 @pytest.fixture
 def spread(tmp_path):
-    first, second = str(tmp_path / "first"), str(tmp_path / "second")
+    first = str(tmp_path / "first")
+    second = str(tmp_path / "second")
     pdpstore.init(first, block_size=BLOCK, sites=[second], spread="2+0").put("a", data(4 * BLOCK))
-    state = handle_of(first).ledger.view().state
+    state = handle_of(first).log.view().state
     challenge = Challenge(state.vault, state.pin.number, state.pin.hash, WHOLE, bytes(32), 4)
     with serving(second) as peer, serving(first, peers=[peer]) as organizer:
         yield Spread(first, [organizer, peer], challenge)
@@ -55,7 +56,8 @@ def test_a_third_party_gets_one_proof_through_the_organizer(spread, visitor):
 def test_only_a_site_can_play_the_organizer(spread, visitor, http, path, route):
     """An auditor that could would time each site on single blocks, and see which of them declares what."""
     body = to_file(spread.challenge if path == "join" else SweepRequest(spread.challenge.vault, WHOLE))
-    credentials, key = visitor.credentials(visitor.granted(spread.place)), ReplyKey().public
+    credentials = visitor.credentials(visitor.granted(spread.place))
+    key = ReplyKey().public
     envelope, other = (envelope_of(credentials, route, body) for _ in range(2))
     good = Forwarding.signed(spread.site_key(), envelope.call, key)
 
@@ -75,7 +77,8 @@ def test_only_a_site_can_play_the_organizer(spread, visitor, http, path, route):
 
 
 def test_a_site_that_replays_the_owners_challenge_does_not_learn_anothers_blocks(spread, http):
-    body, key = to_file(structs.replace(spread.challenge, alone=True)), ReplyKey()
+    body = to_file(structs.replace(spread.challenge, alone=True))
+    key = ReplyKey()
     owner = Credentials(owner_secret(handle_of(spread.place).key).signing_key())
     headers = {HEADER: owner.sign("challenge", body, key.public).to_header()}
     replayed = http.post(f"{spread.urls[1]}/v1/challenge", content=body, headers=headers).content
@@ -106,7 +109,8 @@ def test_a_sites_nonces_answer_one_challenge_only(spread, visitor):
 def test_abandoned_proofs_shut_nobody_out(spread, visitor, tmp_path, monkeypatch):
     monkeypatch.setattr(site_routes, "MAX_OPEN_PROOFS", 3)
     modest, greedy = (one.credentials(one.granted(spread.place)) for one in (visitor, Visitor(tmp_path / "greedy")))
-    parts, alive = [spread.join(credentials) for credentials in (modest, *[greedy] * 4)], []
+    parts = [spread.join(credentials) for credentials in (modest, *[greedy] * 4)]
+    alive = []
     for number, part in enumerate(parts):
         with contextlib.suppress(Denied):
             part.first(Agreed((bytes(32), part.joined.nonce), ()))

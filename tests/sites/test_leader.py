@@ -66,7 +66,8 @@ def test_repair_destroys_no_write_that_only_the_old_leader_has(pair, outage, tmp
     outage.symmetric_difference_update(pair.places)
     pair.reopened().lead_from(pair.places[1])
     outage.clear()
-    before, ran = snapshot(pair.places[0]), cli("repair", pair.places[1])
+    before = snapshot(pair.places[0])
+    ran = cli("repair", pair.places[1])
     assert (ran.code, snapshot(pair.places[0])) == (1, before)
     shutil.rmtree(Path(pair.places[0], paths.LOG))
     assert pair.reopened().repair().report.verdict == "intact"
@@ -147,7 +148,8 @@ def test_a_debt_is_paid_where_a_file_has_made_way_for_a_folder(pair, outage, mon
 def test_a_move_of_the_lead_that_was_cut_short_is_finished_by_the_same_command(pair, monkeypatch):
     from pdpstore.sites import replicate
 
-    ship, calls = replicate.ship, []
+    ship = replicate.ship
+    calls = []
 
     def second_fails(*arguments):
         if calls:

@@ -173,7 +173,8 @@ def test_one_site_cannot_answer_for_another(mirror):
 
 @pytest.mark.slow
 def test_a_site_is_added_to_a_plain_vault_and_drained_again(place, tmp_path):
-    vault, second = pdpstore.init(place, block_size=BLOCK), str(tmp_path / "second")
+    vault = pdpstore.init(place, block_size=BLOCK)
+    second = str(tmp_path / "second")
     for key, content in CONTENTS.items():
         vault.put(key, content)
     assert cli("site", "add", place, second).code == 0

@@ -25,11 +25,14 @@ def second_server(tmp_path_factory):
 
 class Clouds:
     def __init__(self, places, spread, folder, stack):
-        self.places, self.spread, self._folder = places, spread, folder
+        self.places = places
+        self.spread = spread
+        self._folder = folder
         vault = pdpstore.init(places[0], block_size=BLOCK, sites=places[1:], spread=spread)
         for key, content in CONTENTS.items():
             vault.put(key, content)
-        self.processes, self.urls = [], []
+        self.processes = []
+        self.urls = []
         for number in (2, 1, 0):
             peers = [option for url in self.urls for option in ("--peer", url)] if number == 0 else []
             environment = {"PDPSTORE_HOME": str(folder / f"prover{number}")}

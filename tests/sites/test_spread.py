@@ -4,7 +4,7 @@ import random
 import pytest
 
 import pdpstore
-from pdpstore.audit.run import Audit, Options
+from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.protocol.messages import WHOLE, Challenge
 from pdpstore.prover.prover import Prover
 from pdpstore.records.stripes import SHARD_HEADER
@@ -38,7 +38,8 @@ def test_no_site_holds_the_object_and_one_proof_covers_parity_too(spread):
 def test_any_parity_sites_can_be_lost_and_no_more(tmp_path, outage, count, layout, monkeypatch):
     pytest.importorskip("pyeclib")
     monkeypatch.setattr("pdpstore.records.stripes._SEGMENT_BYTES", 6 * BLOCK)
-    sites, parity = Sites(tmp_path, count, layout), int(layout[-1])
+    sites = Sites(tmp_path, count, layout)
+    parity = int(layout[-1])
     assert sites.vault.verify().proof_bytes == 320
     for lost in itertools.combinations(sites.places, parity):
         outage.update(lost)
@@ -110,9 +111,11 @@ def test_a_site_is_replaced(spread, tmp_path):
 
 
 def test_edits_keep_their_stripes_whole_and_audited(spread):
-    rng, model = random.Random(3), bytearray(CONTENTS["large"])
+    rng = random.Random(3)
+    model = bytearray(CONTENTS["large"])
     for step in range(8):
-        at, new = rng.randrange(len(model)), data(rng.randrange(1, 2 * BLOCK), step)
+        at = rng.randrange(len(model))
+        new = data(rng.randrange(1, 2 * BLOCK), step)
         if step % 2:
             spread.vault.insert("large", at, new)
             model[at:at] = new
@@ -130,12 +133,12 @@ def test_edits_keep_their_stripes_whole_and_audited(spread):
 
 def provers(sites):
     handle = handle_of(sites.places[0])
-    return [Prover(site.handle) for site in sites_of(handle, handle.ledger.view().roster)]
+    return [Prover(site.handle) for site in sites_of(handle, handle.log.view().roster)]
 
 
 def challenge_for(sites, **asked):
     handle = handle_of(sites.places[0])
-    head = handle.ledger.view().state.pin
+    head = handle.log.view().state.pin
     return Challenge(handle.vault, head.number, head.hash, WHOLE, bytes(32), **asked)
 
 
@@ -148,7 +151,8 @@ def transcript(parts):
 
 
 def test_a_holding_site_and_an_empty_one_answer_alike_and_never_twice_the_same(spread):
-    challenge, seen = challenge_for(spread, ranks=(0,)), []
+    challenge = challenge_for(spread, ranks=(0,))
+    seen = []
     for _ in range(2):
         parts = [Part(prover, challenge) for prover in provers(spread)]
         assert sorted(len(part.prepared.undeclared()) for part in parts) == [0, 0, 1]
@@ -209,7 +213,9 @@ def test_a_site_refuses_rounds_that_would_unmask_it(spread):
 
 def third_party(spread, peers):
     handle = handle_of(spread.places[0])
-    return Audit("vault", Organizer(handle, peers, for_owner=False), handle.key.owner, handle.home, Options()).run()
+    return Audit(
+        "vault", Organizer(handle, peers, for_owner=False), handle.key.owner, handle.home, AuditOptions()
+    ).run()
 
 
 def test_a_third_party_learns_of_damage_but_not_where(spread):

@@ -53,7 +53,8 @@ def test_a_lost_table_and_its_moved_tags_come_back_in_one_repair(tmp_path):
 
 
 def test_a_member_audits_a_site_that_was_added_after_it_joined(tmp_path):
-    sites, second = Sites(tmp_path, 1), tmp_path / "second"
+    sites = Sites(tmp_path, 1)
+    second = tmp_path / "second"
     member_of(sites.vault, tmp_path / "ann")
     sites.vault.add_site(second)
     flip(second, "large", 0)
@@ -88,7 +89,7 @@ def test_a_site_is_replaced_without_parity(tmp_path):
 def test_repair_does_not_move_tags_that_a_guest_planted_under_a_retired_key(tmp_path):
     team = Team.found(tmp_path / "vault", tmp_path / "homes", "bob", guests=["gil"])
     team["bob"].put("his", HERS)
-    retired = team.handle().ledger.view().get(b"his").entry.extents[0].run.tag_key
+    retired = team.handle().log.view().get(b"his").entry.extents[0].run.tag_key
     team["owner"].revoke("bob")
     segment = plant(team, "gil", "planted", retired)
     assert team["owner"].repair().report.verdict == "damaged"

@@ -4,7 +4,7 @@ import msgspec
 import pytest
 from msgspec import structs
 
-from pdpstore.audit.run import Audit, Options
+from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.errors import IntegrityError, NoKey, RecordsDamaged, UsageError
 from pdpstore.home.keys import Secret, fingerprint
 from pdpstore.log.reader import NoPins
@@ -28,7 +28,8 @@ class Recording:
     remote = False
 
     def __init__(self, handle):
-        self.prover, self.replies = Prover(handle), []
+        self.prover = Prover(handle)
+        self.replies = []
 
     def exchange(self, route, request):
         self.replies.append(self.prover.exchange(route, request))
@@ -39,7 +40,7 @@ def transcript(team):
     """All that an auditor can ask for: a whole audit, and the log from its start."""
     handle = team.handle()
     channel = Recording(handle)
-    assert Audit("", channel, handle.key.owner, NoPins(), Options()).run().verdict == "intact"
+    assert Audit("", channel, handle.key.owner, NoPins(), AuditOptions()).run().verdict == "intact"
     channel.exchange("follow", to_file(FollowRequest(handle.vault, 0, ())))
     return channel.replies
 
@@ -110,9 +111,9 @@ def test_only_the_owner_lists_and_traces_and_there_are_no_guests(hidden):
 
 def test_a_member_of_another_group_is_an_outsider(hidden, tmp_path):
     other = Team.found(tmp_path / "other", hidden.homes, "ann", anonymous=True).handle("ann")
-    force_commit(hidden.handle().ledger.view(), other.writer(other.ledger.view()).signer, [Note("hello")])
+    force_commit(hidden.handle().log.view(), other.writer(other.log.view()).signer, [Note("hello")])
     with pytest.raises(RecordsDamaged, match="wrong group signature"):
-        hidden.handle().ledger.view()
+        hidden.handle().log.view()
 
 
 def test_anyone_checks_the_owners_trace_across_epochs_and_later_writes(hidden, run, tmp_path):
@@ -135,7 +136,8 @@ def test_the_owner_cannot_pin_a_write_on_another_member(hidden):
     hidden["ann"].put("a", b"a")
     hidden["bob"].put("b", b"b")
     anns, bobs = (armor.from_text("trace", trace(hidden.handle(), key).proof, TraceProof, "") for key in "ab")
-    true, bob = anns.opened[anns.commit], bobs.opened[bobs.commit]
+    true = anns.opened[anns.commit]
+    bob = bobs.opened[bobs.commit]
     with_anns_secret = structs.replace(bob.identity, join_request=true.identity.join_request)
     for lie in (
         {anns.commit: bob},
@@ -149,19 +151,22 @@ def test_the_owner_cannot_pin_a_write_on_another_member(hidden):
 
 
 def test_the_owner_cannot_sign_in_a_members_name(hidden):
-    owner, view = hidden.handle().key.secret, hidden.handle().ledger.view()
-    epoch, ann = view.roster.group, hidden.identity("ann")
+    owner = hidden.handle().key.secret
+    view = hidden.handle().log.view()
+    epoch = view.roster.group
+    ann = hidden.identity("ann")
     credential = credential_for(owner, epoch, anonymous.member_of(ann).commitment)
     signer = Signer(
         GROUP, lambda message: group_signatures.sign(epoch.public, credential, owner.group_secret(), message)
     )
     force_commit(view, signer, [Note("ann did it")])
     with pytest.raises(RecordsDamaged, match="wrong group signature"):
-        hidden.handle().ledger.view()
+        hidden.handle().log.view()
 
 
 def test_the_owner_cannot_seat_a_members_key_with_a_secret_of_its_own(hidden):
-    puppet, cy = Secret.generate(), hidden.identity("cy")
+    puppet = Secret.generate()
+    cy = hidden.identity("cy")
     request = group_signatures.join_request(puppet.group_secret(), cy.keys)
     signature = puppet.signing_key().sign(labelled(b"identity", cy.keys + request))
     with pytest.raises(UsageError, match="not sound"):

@@ -29,7 +29,7 @@ from tests.harness.teams import Team, force_commit, watched
 
 def signer_of(team, name):
     handle = team.handle(name)
-    return handle.writer(handle.ledger.view()).signer
+    return handle.writer(handle.log.view()).signer
 
 
 def test_one_proof_covers_the_blocks_of_owner_members_and_guests(place, tmp_path):
@@ -88,9 +88,10 @@ def test_a_newcomer_rewrites_only_the_last_page_of_the_annex(hidden, monkeypatch
 def test_a_guest_is_not_given_the_basis_and_no_secret_lies_open_in_the_vault(team):
     def allowance(name):
         handle = team.handle(name)
-        return member_secrets.allowance(handle.shelf, handle.ledger.view().roster, handle.key.secret.badge)
+        return member_secrets.allowance(handle.record_files, handle.log.view().roster, handle.key.secret.badge)
 
-    ann, gil = allowance("ann"), allowance("gil")
+    ann = allowance("ann")
+    gil = allowance("gil")
     assert (len(ann.basis_secret), gil.basis_secret) == (32, b"")
     assert ann.tag_secret != gil.tag_secret
     everything = b"".join(content for content, _ in snapshot(team.place).values())
@@ -116,26 +117,27 @@ def test_only_the_owner_adds_and_revokes(team):
 
 
 def test_a_roster_signed_by_a_member_is_refused(either):
-    view, signer = either.handle("ann").ledger.view(), signer_of(either, "ann")
+    view = either.handle("ann").log.view()
+    signer = signer_of(either, "ann")
     members = (*view.roster.members, Member("eve", Secret.generate().public, 0))
     roster = structs.replace(view.roster, members=members, serial=view.roster.serial + 1, since=view.number + 1)
     signed, name = sign_roster(view.state.owner, roster, Signer(0, either.handle("ann").key.secret.signing_key().sign))
-    view.shelf.store.write(paths.roster(name), to_file(signed))
+    view.record_files.store.write(paths.roster(name), to_file(signed))
     force_commit(view, signer, checkpoint=True, roster=name)
     with pytest.raises(RecordsDamaged, match="roster has a wrong signature"):
-        either.handle().ledger.view()
+        either.handle().log.view()
     assert either.verdict() == "damaged"
 
 
 def test_a_member_cannot_bring_the_owners_unused_roster_into_force(team):
     owner = team.handle()
-    view = owner.ledger.view()
+    view = owner.log.view()
     roster = structs.replace(view.roster, serial=view.roster.serial + 1, since=view.number + 1)
     signed, name = sign_roster(view.state.owner, roster, signer_of(team, "owner"))
-    view.shelf.store.write(paths.roster(name), to_file(signed))
+    view.record_files.store.write(paths.roster(name), to_file(signed))
     force_commit(view, signer_of(team, "ann"), checkpoint=True, roster=name)
     with pytest.raises(RecordsDamaged, match="only the owner may"):
-        owner.ledger.view()
+        owner.log.view()
 
 
 @pytest.mark.parametrize(
@@ -147,16 +149,16 @@ def test_a_member_cannot_bring_the_owners_unused_roster_into_force(team):
     ],
 )
 def test_writers_cannot_sign_beyond_their_role(team, name, changes, checkpoint, why):
-    force_commit(team.handle().ledger.view(), signer_of(team, name), changes, checkpoint=checkpoint)
+    force_commit(team.handle().log.view(), signer_of(team, name), changes, checkpoint=checkpoint)
     with pytest.raises(RecordsDamaged, match=why):
-        team.handle().ledger.view()
+        team.handle().log.view()
 
 
 @pytest.mark.parametrize("seat", [-2, -1, 0, 1, 4, 99])
 def test_an_outsiders_commit_is_refused_whatever_seat_it_claims(either, seat):
     either["ann"].put("a", b"a")
     key = Secret.generate().signing_key()
-    force_commit(either.handle().ledger.view(), Signer(seat, key.sign), [Note("hello")])
+    force_commit(either.handle().log.view(), Signer(seat, key.sign), [Note("hello")])
     assert either.verdict() == "damaged"
 
 
@@ -166,17 +168,17 @@ def test_a_members_key_for_one_vault_signs_nothing_in_another(team, tmp_path):
     exported = other.handle("ann").key
     assert identity.seed not in to_file(exported)
     assert identity.group_secret().to_bytes(32) not in to_file(exported)
-    force_commit(team.handle().ledger.view(), signer_of(other, "ann"), [Note("hello")])
+    force_commit(team.handle().log.view(), signer_of(other, "ann"), [Note("hello")])
     with pytest.raises(RecordsDamaged, match="wrong signature"):
-        team.handle().ledger.view()
+        team.handle().log.view()
 
 
 @pytest.mark.parametrize("name", ["", " ann2", "a\nb", "\x1b[2J", "x" * 65, "owner", "ANN", "a\udcff"])
 def test_a_bad_or_taken_name_changes_nothing(either, name):
-    before = either.handle().ledger.view().number
+    before = either.handle().log.view().number
     with pytest.raises(UsageError, match="name"):
         add(either.handle(), [Newcomer(name, either.identity("eve"))])
-    assert either.handle().ledger.view().number == before
+    assert either.handle().log.view().number == before
 
 
 def test_an_identity_has_one_seat(either):
@@ -185,7 +187,8 @@ def test_an_identity_has_one_seat(either):
 
 
 def test_an_identity_with_anothers_join_request_is_refused(hidden):
-    eve, ann = Secret.generate(), hidden.identity("ann")
+    eve = Secret.generate()
+    ann = hidden.identity("ann")
     spliced = structs.replace(eve.identity(), join_request=ann.join_request)
     with pytest.raises(UsageError, match="not signed by its own key"):
         PublicIdentity.parse(str(spliced))
@@ -226,7 +229,8 @@ def test_a_foreign_invitation_is_refused(team, run, invitation):
 
 
 def test_a_member_cannot_invite_another_into_its_own_seat(either):
-    bob, ann = either.handle("bob").key, either.identity("ann")
+    bob = either.handle("bob").key
+    ann = either.identity("ann")
     welcome = invitations.Welcome(bob.public(), "ann", bob.secret.badge.seat, bob.secret.badge.seat_key)
     sealed = sealed_boxes.seal(ann.exchange_key, b"invitation", ann.signing_key, welcome)
     with pytest.raises(NoKey, match="another member's seat"):
@@ -271,7 +275,7 @@ def test_an_invitation_follows_a_vault_that_is_elsewhere_but_takes_no_other(team
 
 
 def test_a_newcomer_refuses_a_log_older_than_its_invitation(team, run, invitation):
-    Path(team.place, paths.commit(team.handle().ledger.view().number)).unlink()
+    Path(team.place, paths.commit(team.handle().log.view().number)).unlink()
     ran = run("cy", "member", "join", invitation)
     assert (ran.code, "was seen before" in ran.err) == (1, True)
 

@@ -39,7 +39,8 @@ class Fleet:
     """Nodes on threads, to which bob's revocation is left."""
 
     def __init__(self, team, stack, nowhere, up, down, threshold):
-        self.team, self.names = team, [f"node{at}" for at in range(up + down)]
+        self.team = team
+        self.names = [f"node{at}" for at in range(up + down)]
         team["ann"].put("a", data(2 * BLOCK))
         team["bob"].put("b", data(3 * BLOCK))
         team["bob"].put("c", b"c")
@@ -51,14 +52,14 @@ class Fleet:
         self.urls += [stack.enter_context(listener.in_background()) for listener in listeners]
         nodes = Nodes(list(zip(self.urls, map(team.identity, self.names), strict=True)), threshold)
         assert revoke(team.handle(), "bob", nodes=nodes).delegated
-        self.view = team.handle("anyone").ledger.view()
+        self.view = team.handle("anyone").log.view()
         (self.tag_key,) = retag.unmoved(self.view.state)
 
     def finish(self):
         return resume(self.team.handle("anyone"))
 
     def waiting(self):
-        return retag.unmoved(self.team.handle("anyone").ledger.view().state)
+        return retag.unmoved(self.team.handle("anyone").log.view().state)
 
     def coordinator(self):
         delegation = self.view.roster.tag_keys[self.tag_key].delegation
@@ -83,7 +84,7 @@ def test_it_finishes_with_all_but_the_threshold_down(either, fleet):
     nodes = fleet(either, 2, 2, 2)
     assert either.verdict() == "intact"
     assert list(nodes.finish().nodes_passed_over) == nodes.urls[:2]
-    view = either.handle().ledger.view()
+    view = either.handle().log.view()
     assert (view.tail[-1].signature.signer, nodes.waiting(), either.verdict()) == (NODES, [], "intact")
     either["ann"].put("later", b"later")
     assert either.verdict() == "intact"
@@ -104,7 +105,8 @@ def test_too_few_nodes_can_do_nothing_and_the_owner_can_take_over(team, fleet):
     assert nodes.waiting() and not Path(team.place, paths.MOVED).exists()
 
     answer = nodes.coordinator().ask(1, Multiply(nodes.view.number, ((b"b", nodes.segment(b"b")),)), Tags)
-    keys, old = nodes.view.roster.tag_keys, retag.signed_tags(nodes.view.shelf, nodes.view.get(b"b").entry.extents[0])
+    keys = nodes.view.roster.tag_keys
+    old = retag.signed_tags(nodes.view.record_files, nodes.view.get(b"b").entry.extents[0])
     with pytest.raises(retag_shares.Invalid):
         retag_shares.check_moved(keys[nodes.tag_key].public, keys[-1].public, old, retag_shares.combine({2: answer}))
 
@@ -114,7 +116,8 @@ def test_too_few_nodes_can_do_nothing_and_the_owner_can_take_over(team, fleet):
 
 def test_a_commit_by_nodes_needs_the_threshold_and_can_only_make_the_move_once(team, fleet):
     nodes = fleet(team, 0, 3, 2)
-    move, view = Move(nodes.tag_key), nodes.view
+    move = Move(nodes.tag_key)
+    view = nodes.view
     for signer, changes, checkpoint in [
         (nodes.quorum(0), [move], False),
         (nodes.quorum(0, 0), [move], False),
@@ -124,16 +127,17 @@ def test_a_commit_by_nodes_needs_the_threshold_and_can_only_make_the_move_once(t
     ]:
         force_commit(view, signer, changes, checkpoint=checkpoint)
         with pytest.raises(RecordsDamaged):
-            team.handle().ledger.view()
+            team.handle().log.view()
     force_commit(view, nodes.quorum(0, 2), [move])
-    force_commit(team.handle().ledger.view(), nodes.quorum(0, 2), [move])
+    force_commit(team.handle().log.view(), nodes.quorum(0, 2), [move])
     with pytest.raises(RecordsDamaged, match="did not delegate"):
-        team.handle().ledger.view()
+        team.handle().log.view()
 
 
 def test_a_node_multiplies_only_the_retired_keys_signed_tags(team, fleet):
     nodes = fleet(team, 1, 0, 1)
-    ask, head = nodes.coordinator().ask, nodes.view.number
+    ask = nodes.coordinator().ask
+    head = nodes.view.number
     with pytest.raises(Unavailable, match="no segment"):
         ask(0, Multiply(head, ((b"a", nodes.segment(b"a")),)), Tags)
     with pytest.raises(Unavailable, match="before the owner delegated"):
@@ -161,9 +165,9 @@ def test_nodes_answer_no_more_once_the_move_is_made_and_a_late_coordinator_ends_
     nodes.finish()
     with pytest.raises(Denied, match="moved already"):
         nodes.coordinator().ask(0, Multiply(nodes.view.number, ((b"b", nodes.segment(b"b")),)), Tags)
-    head = team.handle().ledger.view().number
+    head = team.handle().log.view().number
     nodes.coordinator().run()
-    assert team.handle().ledger.view().number == head
+    assert team.handle().log.view().number == head
 
 
 def test_a_node_that_keeps_calling_holds_the_others_back_only_for_a_time(team, fleet):
@@ -180,8 +184,8 @@ def test_a_node_votes_only_for_the_move_and_only_after_checking_the_result(team,
     header = force_commit(nodes.view, nodes.quorum(0), [Move(nodes.tag_key)]).header
     Path(team.place, paths.commit(header.number)).unlink()
     for key in (b"b", b"c"):
-        old = retag.signed_tags(nodes.view.shelf, nodes.view.get(key).entry.extents[0])
-        nodes.view.shelf.store.write(paths.moved_tags(nodes.segment(key)), moved_tags.to_file(old))
+        old = retag.signed_tags(nodes.view.record_files, nodes.view.get(key).entry.extents[0])
+        nodes.view.record_files.store.write(paths.moved_tags(nodes.segment(key)), moved_tags.to_file(old))
     for _ in range(2):
         with pytest.raises(Unavailable, match="not the signed ones, moved"):
             ask(0, Check(), bool)
@@ -196,7 +200,8 @@ def test_a_node_votes_only_for_the_move_and_only_after_checking_the_result(team,
 
 def test_a_node_tells_nothing_to_someone_who_cannot_read_the_records(team, fleet):
     nodes = fleet(team, 1, 0, 1)
-    box, vault = sealed_boxes.encrypt(bytes(32), b"node request", b"0", Asked(Check())), nodes.view.state.vault
+    box = sealed_boxes.encrypt(bytes(32), b"node request", b"0", Asked(Check()))
+    vault = nodes.view.state.vault
     for call in (Call(vault, nodes.tag_key, box), Call(vault, 0, box), Call(vault, 999, b""), Call(bytes(32), 0, box)):
         with pytest.raises(Denied):
             Peer(nodes.urls[0]).post(PATH, to_file(call), limit=1000, seconds=30)
@@ -213,7 +218,8 @@ def test_a_node_that_has_lost_its_mandate_names_no_place_to_a_stranger(team, fle
 
 
 def test_lists_of_nodes_are_checked(team):
-    one, two = str(team.identity("ann")), str(team.identity("bob"))
+    one = str(team.identity("ann"))
+    two = str(team.identity("bob"))
     text = f"# nodes\nhttp://127.0.0.1:1 {one[:70]}\n  {one[70:]}  # first\nhttp://127.0.0.1:2\t{two}\n"
     nodes = Nodes.of(parse_nodes(text, "nodes"))
     assert ([str(who) for _, who in nodes.nodes], nodes.threshold) == ([one, two], 2)
@@ -260,5 +266,5 @@ def test_node_processes_finish_by_themselves_once_the_owner_is_gone(s3, bucket, 
         deadline = time.monotonic() + 120
         while run("n1", "member", "list", team.place, "--json").json["unfinished"] and time.monotonic() < deadline:
             time.sleep(0.2)
-    assert team.handle("n1").ledger.view().tail[-1].signature.signer == NODES
+    assert team.handle("n1").log.view().tail[-1].signature.signer == NODES
     assert team["n1"].audit().verdict == "intact"

@@ -27,7 +27,7 @@ def cut_short(team, name, moved_files=0):
 
     with pytest.raises(Crash):
         revoke(watched(team.handle(), crash), name)
-    (tag_key,) = retag.unmoved(team.handle().ledger.view().state)
+    (tag_key,) = retag.unmoved(team.handle().log.view().state)
     return tag_key
 
 

@@ -33,13 +33,13 @@ def fill(team):
 
 
 def extent_of(team, key):
-    (extent,) = team.handle().ledger.view().get(key.encode()).entry.extents
+    (extent,) = team.handle().log.view().get(key.encode()).entry.extents
     return extent
 
 
 def old_writer(team, name):
     handle = team.handle(name)
-    view = handle.ledger.view()
+    view = handle.log.view()
     return handle, view, handle.writer(view)
 
 
@@ -51,7 +51,7 @@ def test_revocation_moves_the_leavers_tags_and_reads_no_data(place, tmp_path, an
     result = revoke(watched(team.handle(), lambda _, key: touched.append(key)), "bob")
     assert touched and all(key.startswith(".pdpstore/") for key in touched)
     assert result.tags_moved == (9 if anonymous else 5)
-    view = team.handle().ledger.view()
+    view = team.handle().log.view()
     assert (result.head, view.tail, len(view.state.carried.moved)) == (str(view.state.pin), (), 1)
     with pytest.raises(NoKey, match="revoked"):
         team["bob"].put("late", b"late")
@@ -66,7 +66,7 @@ def test_the_leavers_old_tags_no_longer_pass(either):
     fill(either)
     revoke(either.handle(), "bob")
     extent = extent_of(either, "b")
-    old = retag.signed_tags(either.handle().shelf, extent)
+    old = retag.signed_tags(either.handle().record_files, extent)
     host(either.place).write(paths.moved_tags(extent.run.segment), moved_tags.to_file(old))
     assert statuses(either["owner"].audit()) == {"b": "records-damaged"}
     resume(either.handle(), again=True)
@@ -84,9 +84,9 @@ def test_the_leavers_old_key_tags_nothing_even_in_a_members_hands(team):
 
 def test_the_factor_and_the_leavers_key_yield_only_a_key_that_tags_nothing_else(team):
     bob, before, _ = old_writer(team, "bob")
-    leavers = int.from_bytes(member_secrets.allowance(bob.shelf, before.roster, bob.key.secret.badge).tag_secret)
+    leavers = int.from_bytes(member_secrets.allowance(bob.record_files, before.roster, bob.key.secret.badge).tag_secret)
     revoke(team.handle(), "bob")
-    roster = team.handle().ledger.view().roster
+    roster = team.handle().log.view().roster
     factor = retag.factor_of(team.handle().key.secret, roster, roster.members[2].tag_key)
     (learnt,) = (at for at, key in enumerate(roster.tag_keys) if key.public == tag_key_public(factor * leavers % ORDER))
     assert not roster.accepts(roster.basis, learnt)
@@ -103,10 +103,10 @@ def test_a_leaver_that_ignores_the_roster_is_refused(either, backdated, old_rost
     warm = either.handle()
     fields = {"time": before.state.head.time - 60} if backdated else {}
     fields |= {"roster": before.state.head.roster} if old_roster else {}
-    force_commit(warm.ledger.view(), bob.signer, [Note("still here")], checkpoint=checkpoint, **fields)
+    force_commit(warm.log.view(), bob.signer, [Note("still here")], checkpoint=checkpoint, **fields)
     for handle in (warm, either.handle(), either.handle("ann"), warm.as_prover()):
         with pytest.raises(RecordsDamaged):
-            handle.ledger.view()
+            handle.log.view()
     assert either["ann"].audit().verdict == "damaged"
 
 
@@ -114,10 +114,10 @@ def test_a_fork_from_before_the_revocation_is_refused_by_whoever_has_the_head(te
     team["bob"].put("b", b"b")
     _, before, bob = old_writer(team, "bob")
     revoke(team.handle(), "bob")
-    for number in range(before.number + 1, team.handle().ledger.view().number + 1):
+    for number in range(before.number + 1, team.handle().log.view().number + 1):
         Path(team.place, paths.commit(number)).unlink()
     for _ in range(5):
-        force_commit(team.handle("bob").ledger.view(), bob.signer, [Note("fork")])
+        force_commit(team.handle("bob").log.view(), bob.signer, [Note("fork")])
     assert statuses(team["owner"].audit()) == {"": "rolled-back"}
 
 
@@ -163,7 +163,7 @@ def test_revocation_resumes_after_a_crash_at_any_write_and_audits_stay_right(tea
             revoke(team.handle(), "bob", reread)
         else:
             break
-        view = team.handle().ledger.view()
+        view = team.handle().log.view()
         assert (view.roster.basis, retag.unmoved(view.state), view.roster.members[2].revoked) == (reread, [], True)
         assert (extent_of(team, "b").run.basis, team.verdict()) == (reread, "intact")
     assert allowed > 6
@@ -189,7 +189,9 @@ def test_a_resumed_move_goes_on_from_its_bookmark_and_overwrites_planted_files(t
 @pytest.mark.parametrize("reread", [False, True])
 def test_writers_and_auditors_go_on_during_a_revocation(either, reread):
     fill(either)
-    stop, verdicts, rounds = threading.Event(), [], []
+    stop = threading.Event()
+    verdicts = []
+    rounds = []
 
     def write():
         ann = either["ann"]
@@ -233,9 +235,11 @@ def test_an_edit_during_the_move_keeps_its_moved_blocks(team):
 
 def test_a_substituted_tag_is_not_moved(team, run):
     fill(team)
-    segment, store = extent_of(team, "b").run.segment, host(team.place)
+    segment = extent_of(team, "b").run.segment
+    store = host(team.place)
     path = Path(team.place, paths.table(segment))
-    sound, other = path.read_bytes(), extent_of(team, "small").table[:48]
+    sound = path.read_bytes()
+    other = extent_of(team, "small").table[:48]
     store.write(paths.table(segment), sound[:4] + other + sound[52:])
     ran = run("owner", "member", "revoke", team.place, "bob", "--json")
     assert (ran.code, list(ran.json["damaged"]), ran.json["tags_moved"]) == (1, ["b"], 1)
@@ -263,20 +267,22 @@ def test_a_cheating_leaver_cannot_block_its_revocation_and_rereading_mends_its_t
 
 def test_rereading_replaces_the_basis_and_every_key_and_keeps_authors(either):
     fill(either)
-    before, old = either.handle().ledger.view().roster, extent_of(either, "a")
-    old_tags = retag.signed_tags(either.handle().shelf, old)
+    before = either.handle().log.view().roster
+    old = extent_of(either, "a")
+    old_tags = retag.signed_tags(either.handle().record_files, old)
     assert revoke(either.handle(), "bob", reread=True).objects_reread == 4
-    roster = either.handle().ledger.view().roster
+    roster = either.handle().log.view().roster
     assert roster.basis == 1 and not any(key.in_use for key in roster.tag_keys[: len(before.tag_keys)])
     either["ann"].put("later", b"later")
     assert {extent_of(either, key).run.basis for key in ("o", "a", "b", "small", "later")} == {1}
     assert (either.writers("b"), either.verdict()) == ([(0, 3 * BLOCK + 7, "bob")], "intact")
 
     # Old tags offered under the new basis, even under a member's signature.
-    write, new = Write(either.handle("ann"), "a"), extent_of(either, "later")
+    write = Write(either.handle("ann"), "a")
+    new = extent_of(either, "later")
     relabelled = structs.replace(old, run=structs.replace(old.run, basis=1, tag_key=new.run.tag_key))
     write.publish([relabelled], lambda _: write.handle.store.write("a", data(2 * BLOCK, 2)))
-    assert retag.signed_tags(write.handle.shelf, extent_of(either, "a")) == old_tags
+    assert retag.signed_tags(write.handle.record_files, extent_of(either, "a")) == old_tags
     assert statuses(either["owner"].audit()) == {"a": "records-damaged"}
 
 
@@ -296,10 +302,13 @@ def test_the_owner_rotates_its_own_key_again_and_again(either):
         either["owner"].put(f"o{turn}", data(2 * BLOCK, turn))
         assert rotate(either.handle()).tags_moved == 2
     either["ann"].put("a", b"a")
-    view, extent = either.handle().ledger.view(), extent_of(either, "o0")
-    keys, file = view.roster.tag_keys, Path(either.place, paths.moved_tags(extent.run.segment)).read_bytes()
-    old, heir = keys[extent.run.tag_key].public, keys[view.state.tag_key_of(extent.run)].public
-    retag_shares.check_moved(old, heir, retag.signed_tags(view.shelf, extent), moved_tags.from_file(file, 2))
+    view = either.handle().log.view()
+    extent = extent_of(either, "o0")
+    keys = view.roster.tag_keys
+    file = Path(either.place, paths.moved_tags(extent.run.segment)).read_bytes()
+    old = keys[extent.run.tag_key].public
+    heir = keys[view.state.tag_key_of(extent.run)].public
+    retag_shares.check_moved(old, heir, retag.signed_tags(view.record_files, extent), moved_tags.from_file(file, 2))
     assert old != heir and either.verdict() == "intact"
 
 
@@ -308,6 +317,6 @@ def test_revoking_needs_a_members_name_and_prints_the_head(team, run):
         revoke(team.handle(), "eve")
     assert run("owner", "member", "revoke", team.place, "owner").code == 2
     ran = run("owner", "member", "revoke", team.place, "gil")
-    assert ran.code == 0 and str(team.handle().ledger.view().state.pin) in ran.out
+    assert ran.code == 0 and str(team.handle().log.view().state.pin) in ran.out
     assert run("owner", "member", "revoke", team.place, "gil").out == ran.out
     assert "revoked  gil" in run("ann", "member", "list", team.place).out

@@ -29,12 +29,14 @@ def test_every_kind_of_writer_edits_and_is_audited_in_one_batch_by_a_third_party
 
     (tmp_path / "whole").write_bytes(data(3 * BLOCK))
     (tmp_path / "part").write_bytes(data(BLOCK, 1))
-    places, auditor = [tmp_path / kind for kind in KINDS], done("auditor", "identity").out
+    places = [tmp_path / kind for kind in KINDS]
+    auditor = done("auditor", "identity").out
     for place, (of_vault, of_member) in zip(places, KINDS.values(), strict=True):
         done("owner", "init", place, "--block-size", "4KiB", *of_vault)
         done("owner", "grant", place, auditor, "--out", f"{place}.grant")
         done("owner", "cp", tmp_path / "whole", place / "a")
-        identity, invitation = done("bob", "identity").out, tmp_path / "invitation"
+        identity = done("bob", "identity").out
+        invitation = tmp_path / "invitation"
         done("owner", "member", "add", place, identity, "--name", "bob", *of_member, "--out", invitation)
         done("bob", "member", "join", invitation)
         done("bob", "edit", place / "a", "--replace", BLOCK, tmp_path / "part")

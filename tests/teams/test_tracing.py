@@ -15,7 +15,7 @@ from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import to_file
 from pdpstore.records.commits import Put, Span
-from pdpstore.records.entries import Record
+from pdpstore.records.entries import SignedWrite
 from pdpstore.records.signatures import Signature
 from pdpstore.teams.trace import trace
 from pdpstore.vault import recover
@@ -41,11 +41,13 @@ def test_each_block_is_traced_to_the_edit_that_brought_it(either):
 
 
 def test_random_edits_of_whole_blocks_are_traced_as_a_model_says(team):
-    chance, vaults = random.Random(7), {name: team[name] for name in ("owner", "ann", "bob")}
+    chance = random.Random(7)
+    vaults = {name: team[name] for name in ("owner", "ann", "bob")}
     model = ["owner"] * 12
     vaults["owner"].put("a", data(12 * BLOCK))
     for _ in range(25):
-        name, at = chance.choice(list(vaults)), chance.randrange(len(model))
+        name = chance.choice(list(vaults))
+        at = chance.randrange(len(model))
         if chance.random() < 0.6:
             vaults[name].insert("a", at * BLOCK, bytes(2 * BLOCK))
             model[at:at] = [name] * 2
@@ -61,8 +63,8 @@ def test_random_edits_of_whole_blocks_are_traced_as_a_model_says(team):
 
     # Once `gc` has taken the earlier lists of extents, the editors' own spans are all there is to go by.
     handle = team.handle()
-    view = handle.ledger.view()
-    for _, changes in handle.ledger.backwards(view, 0, view.get(b"a").number - 1):
+    view = handle.log.view()
+    for _, changes in handle.log.backwards(view, 0, view.get(b"a").number - 1):
         for put in (change for change in changes if isinstance(change, Put) and change.entry.apart):
             Path(team.place, paths.blob(put.entry.apart.page)).unlink()
     assert by_block() == model
@@ -81,8 +83,8 @@ def test_a_writer_cannot_pass_its_bytes_off_as_the_last_writers(team, how):
 def test_no_trace_proves_that_a_member_wrote_what_the_owner_put_in_under_the_name_of_retagging(either, run, tmp_path):
     either["ann"].put("a", data(2 * BLOCK))
     owner = either.handle()
-    view = owner.ledger.view()
-    entry = new_entry(owner.shelf, tagged(owner, view, bytes(2 * BLOCK)), view.number)
+    view = owner.log.view()
+    entry = new_entry(owner.record_files, tagged(owner, view, bytes(2 * BLOCK)), view.number)
     owner.store.write("a", bytes(2 * BLOCK))
     owner.commit(Proposal(lambda _: [Put(b"a", entry, "retag")], signer=owner_signer(owner.key)))
     proof = trace(owner, "a").proof
@@ -94,13 +96,14 @@ def test_no_trace_proves_that_a_member_wrote_what_the_owner_put_in_under_the_nam
 def test_a_catalogue_cannot_date_other_bytes_to_a_members_commit(either):
     either["ann"].put("a", b"ann's")
     owner = either.handle()
-    view, proof = owner.ledger.view(), trace(owner, "a").proof
-    entry = new_entry(owner.shelf, tagged(owner, view, b"forged"), view.number)
+    view = owner.log.view()
+    proof = trace(owner, "a").proof
+    entry = new_entry(owner.record_files, tagged(owner, view, b"forged"), view.number)
     owner.store.write("a", b"forged")
     lying = dataclasses.replace(view, recent={b"a": Tracked(entry, view.number, 0, 1)})
     draft = draft_commit(lying, [], owner_signer(owner.key), True, None)
-    draft.store_dependencies(owner.shelf)
-    owner.shelf.store.write(paths.commit(draft.view.number), to_file(draft.commit))
+    draft.store_dependencies(owner.record_files)
+    owner.record_files.store.write(paths.commit(draft.view.number), to_file(draft.commit))
     for look in (lambda: either["owner"].trace("a"), lambda: either["bob"].trace("a", proof=proof)):
         with pytest.raises(RecordsDamaged, match="catalogue"):
             look()
@@ -109,9 +112,9 @@ def test_a_catalogue_cannot_date_other_bytes_to_a_members_commit(either):
 def test_a_writer_cannot_blame_another_with_a_made_up_record(team):
     team["bob"].put("a", b"bob's")
     bob = team.handle("bob")
-    view = bob.ledger.view()
+    view = bob.log.view()
     entry = view.get(b"a").entry
-    put = Put(b"b", entry, rolled_forward=Record(entry, None, 0, Signature(1, bytes(160))))
+    put = Put(b"b", entry, rolled_forward=SignedWrite(entry, None, 0, Signature(1, bytes(160))))
     force_commit(view, bob.writer(view).signer, [put])
     assert team.writers("b") == [(0, 5, "bob")]
 
@@ -119,10 +122,10 @@ def test_a_writer_cannot_blame_another_with_a_made_up_record(team):
 def test_the_host_cannot_change_who_signed_an_old_commit(team):
     team["bob"].put("a", b"bob's")
     handle = team.handle()
-    commit = handle.shelf.commit(handle.ledger.view().number)
+    commit = handle.record_files.commit(handle.log.view().number)
     handle.commit(Proposal(lambda _: (), checkpoint=True))
     blamed = structs.replace(commit, signature=structs.replace(commit.signature, signer=1))
-    handle.shelf.store.write(paths.commit(commit.header.number), to_file(blamed))
+    handle.record_files.store.write(paths.commit(commit.header.number), to_file(blamed))
     with pytest.raises(RecordsDamaged, match="wrong signature"):
         team.writers("a")
 

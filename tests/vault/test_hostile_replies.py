@@ -73,7 +73,7 @@ def test_a_first_commit_overwrites_none_once_versions_have_ended_create_if_absen
     on_writes(monkeypatch, lambda write, *arguments, **_: replace(write(*arguments), version="1"))
     monkeypatch.setattr(FolderStore, "traits", Traits(metadata_room=0, local=False))
     slow = handle_of(folder)
-    slow.ledger.view()
+    slow.log.view()
     with pytest.warns(pdpstore.StoreWarning, match="one writing home"):
         pdpstore.open(folder).put("new", b"two")
         slow.commit(Proposal(lambda _: [Note("late")]))

@@ -40,7 +40,8 @@ class Trickle(io.RawIOBase):
     """A pipe: short reads, and no way back."""
 
     def __init__(self, content, fails_at=None):
-        self._file, self._fails_at = io.BytesIO(content), fails_at
+        self._file = io.BytesIO(content)
+        self._fails_at = fails_at
 
     def read(self, size=-1):
         if self._fails_at is not None and self._file.tell() >= self._fails_at:
@@ -134,7 +135,7 @@ def test_data_that_is_not_bytes_is_refused(tmp_path, source):
 def test_threads_share_commits_and_checkpoints_follow(vault, place):
     with ThreadPoolExecutor(16) as pool:
         list(pool.map(lambda n: vault.put(f"k{n % 280}", data(9, n % 280)), range(300)))
-    view = handle_of(place).ledger.view()
+    view = handle_of(place).log.view()
     assert view.number < 300
     assert view.state.head.base > 0
     assert view.totals() == (280, 280, 280 * 9)

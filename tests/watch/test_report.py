@@ -36,7 +36,8 @@ FRAME = """<iframe width={width} height=800 srcdoc="{page}" onload="
 class Parsed(HTMLParser):
     def __init__(self, html):
         super().__init__()
-        self.elements, self.texts = [], []
+        self.elements = []
+        self.texts = []
         self.feed(html)
 
     def handle_starttag(self, tag, attributes):

@@ -46,7 +46,9 @@ def webhook():
             pass
 
     with HTTPServer(("127.0.0.1", 0), Receiver) as server:
-        server.events, server.status, server.url = queue.Queue(), 204, f"http://127.0.0.1:{server.server_port}/secret"
+        server.events = queue.Queue()
+        server.status = 204
+        server.url = f"http://127.0.0.1:{server.server_port}/secret"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()
@@ -76,12 +78,14 @@ def test_damage_reaches_the_webhook_the_command_and_the_metrics_as_data(local, f
     keys = [key for key in HOSTILE_KEYS if os.name == "posix" and "/" not in key]
     for key in ["sound", *keys]:
         local.put(key, data(BLOCK))
-    log, metrics = tmp_path / "told", tmp_path / "metrics.prom"
+    log = tmp_path / "told"
+    metrics = tmp_path / "metrics.prom"
     call = ["watch", folder, "--once", "--webhook", webhook.url, "--command", appending_to(log)]
     assert (cli(*call).code, webhook.events.empty(), log.exists()) == (0, True, False)
     for key in keys:
         flip(folder, key)
-    ran, event = cli(*call, "--metrics-file", metrics), webhook.events.get_nowait()
+    ran = cli(*call, "--metrics-file", metrics)
+    event = webhook.events.get_nowait()
     assert (ran.code, event["event"], event["vault"], told(log)) == (1, "damage", folder, [("damage", event)])
     assert {finding["key"] for finding in event["report"]["findings"]} == set(keys)
     assert all(line.isprintable() for line in (ran.out + ran.err).split("\n"))
@@ -103,7 +107,8 @@ def test_a_vaults_name_cannot_forge_a_metric(tmp_path):
 
 def test_under_cron_the_history_tells_when_an_audit_is_overdue(local, folder, webhook, tmp_path, monkeypatch):
     local.put("a", data(4 * BLOCK))
-    clock, log = Clock(monkeypatch), tmp_path / "told"
+    clock = Clock(monkeypatch)
+    log = tmp_path / "told"
     call = ["watch", folder, "--once", "--every", "1d", "--webhook", webhook.url, "--command", appending_to(log)]
     assert cli(*call).code == 0
     for days, events in ((1, 0), (2, 0), (3, 1)):
@@ -117,7 +122,8 @@ def test_under_cron_the_history_tells_when_an_audit_is_overdue(local, folder, we
 def test_a_hook_that_fails_is_named_without_its_secret_and_hides_no_damage(local, folder, webhook):
     local.put("a", b"x")
     flip(folder, "a")
-    webhook.status, failing = 500, shlex.join([sys.executable, "-S", "-c", "raise SystemExit(7)"])
+    webhook.status = 500
+    failing = shlex.join([sys.executable, "-S", "-c", "raise SystemExit(7)"])
     ran = cli("watch", folder, "--once", "--webhook", webhook.url, "--command", failing)
     assert (ran.code, "answered 500" in ran.err, "ended with 7" in ran.err, "secret" in ran.err) == (1, 1, 1, 0)
 
@@ -134,7 +140,8 @@ def test_it_adopts_what_is_new_and_blesses_no_change(local, folder):
 
 def run_for(monkeypatch, *steps):
     """Makes `watch` do one step in place of each pause, and stop at the next. Gives when each would have ended."""
-    pauses, left = [], list(steps)
+    pauses = []
+    left = list(steps)
 
     def pause(moment, period):
         pauses.append(moment)
@@ -166,7 +173,8 @@ def test_an_outage_is_retried_early_and_keeps_no_other_vault_waiting(local, fold
 def test_under_a_grant_it_outlives_the_file_and_keeps_its_findings(local, folder, tmp_path, monkeypatch):
     local.put("a", data(2 * BLOCK))
     monkeypatch.setenv("PDPSTORE_HOME", (owner := os.environ["PDPSTORE_HOME"]) + "-auditor")
-    identity, grant = pdpstore.identity(), tmp_path / "grant"
+    identity = pdpstore.identity()
+    grant = tmp_path / "grant"
     with monkeypatch.context() as as_owner:
         as_owner.setenv("PDPSTORE_HOME", owner)
         assert cli("grant", folder, identity, "--out", grant).code == 0
@@ -206,7 +214,8 @@ def test_a_mistake_stops_it_before_the_first_round(local, folder, monkeypatch, w
 
 class Listener:
     def __init__(self):
-        self.heard, self.down = [], False
+        self.heard = []
+        self.down = False
 
     def send(self, event):
         if self.down:
@@ -229,7 +238,8 @@ def watching(monkeypatch):
 
 def test_damage_is_told_once_and_again_when_there_is_more_or_it_comes_back(watching):
     watch, listener = watching
-    one, two = report("damaged", a="corrupt"), report("damaged", a="corrupt", b="missing")
+    one = report("damaged", a="corrupt")
+    two = report("damaged", a="corrupt", b="missing")
     for now, result in enumerate([one, one, two, one, report("intact"), one]):
         watch.take(0, result, now)
         watch.tick(now)
@@ -293,7 +303,8 @@ def next_report(running, wanted):
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it is ended with a signal")
 def test_a_real_watch_adopts_survives_an_outage_and_tells_of_both(s3_server, bucket, webhook, tmp_path, monkeypatch):
-    place, log = f"s3://{bucket}", tmp_path / "told"
+    place = f"s3://{bucket}"
+    log = tmp_path / "told"
 
     def next_event(kind):
         return next(e for e in iter(lambda: webhook.events.get(timeout=PATIENCE), None) if e["event"] == kind)

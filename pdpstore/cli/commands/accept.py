@@ -45,7 +45,8 @@ def forget(
     from pdpstore.errors import NoVault
     from pdpstore.home.home import Home
 
-    home, store = Home(), terminal.connection(endpoint_url, profile).open(vault)
+    home = Home()
+    store = terminal.connection(endpoint_url, profile).open(vault)
     known = home.forget(store.address)
     if known is None:
         raise NoVault(f"this home knows no vault at exactly {store.place}: check the place and the endpoint")

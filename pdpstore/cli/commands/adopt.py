@@ -44,10 +44,10 @@ def adopt(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Tag what is already there, in place. It resumes, and a second run reads only what is new."""
-    from pdpstore.adopt.adopt import Options
+    from pdpstore.adopt.adopt import AdoptOptions
     from pdpstore.repair import accept
 
-    options = Options(
+    options = AdoptOptions(
         prefix=prefix,
         include=include or (),
         exclude=exclude or (),

@@ -14,7 +14,7 @@ from pdpstore.util.text import counted, size_text
 
 if TYPE_CHECKING:
     from pdpstore.audit.report import Report
-    from pdpstore.audit.run import Options, Progress
+    from pdpstore.audit.run import AuditOptions, Progress
     from pdpstore.remote.receipts import Recorder
 
 FINDINGS_SHOWN = 50
@@ -57,7 +57,8 @@ def audit(
     sources = run_audits.Sources(vaults, grants, provers, expect_head, max_age, ca_file, timeout, endpoint_url, profile)
     if scheduler and (not full or grants or provers or receipt or expect_head or max_age):
         raise UsageError("--scheduler goes with --full on your own vaults: no grant, prover, receipt or head check")
-    chosen, recorders = [source.resolve() for source in sources.each()], list["Recorder"]()
+    chosen = [source.resolve() for source in sources.each()]
+    recorders = list["Recorder"]()
     with terminal.progress("auditing " + (chosen[0].name if len(chosen) == 1 else f"{len(chosen)} vaults")) as bar:
 
         def progress(done: int, total: int) -> None:
@@ -75,7 +76,7 @@ def audit(
     raise typer.Exit(code)
 
 
-def _on_cluster(target: run_audits.Target, options: "Options", scheduler: str, progress: "Progress") -> "Report":
+def _on_cluster(target: run_audits.Target, options: "AuditOptions", scheduler: str, progress: "Progress") -> "Report":
     from pdpstore.cluster.full_audit import audit_full
 
     if target.handle is None:
@@ -84,7 +85,7 @@ def _on_cluster(target: run_audits.Target, options: "Options", scheduler: str, p
 
 
 def _recorded(
-    chosen: Sequence[run_audits.Target], options: "Options", progress: "Progress", recorders: list["Recorder"]
+    chosen: Sequence[run_audits.Target], options: "AuditOptions", progress: "Progress", recorders: list["Recorder"]
 ) -> list["Report"]:
     from pdpstore.remote.receipts import Recorder
 
@@ -146,7 +147,8 @@ def _found(report: "Report") -> Iterator[str]:
     from pdpstore.audit.report_text import minute, ranges_text
 
     for finding in sorted(report.findings, key=lambda finding: not finding.is_damage)[:FINDINGS_SHOWN]:
-        site, since = finding.site and f"at {finding.site}", finding.since and f"open since {minute(finding.since)}"
+        site = finding.site and f"at {finding.site}"
+        since = finding.since and f"open since {minute(finding.since)}"
         details = filter(None, [finding.key or "the vault as a whole", site, ranges_text(finding), since])
         yield f"{finding.status}: {', '.join(details)}"
     if len(report.findings) > FINDINGS_SHOWN:

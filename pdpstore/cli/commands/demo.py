@@ -65,7 +65,8 @@ def _largest_library_files() -> list[Path]:
 
 
 def _flip_one_bit(path: Path) -> int:
-    before, data = path.stat(), bytearray(path.read_bytes())
+    before = path.stat()
+    data = bytearray(path.read_bytes())
     offset = secrets.randbelow(len(data))
     data[offset] ^= 1
     with path.open("r+b") as file:

@@ -46,7 +46,8 @@ def edit(
         edited = editing.edit(handle, key, at, removed, b"" if file is None else _opened(file, closing), bar)
     if confirm:
         confirm_edit.confirm(handle, key, edited.tagged)
-    span, blocks = edited.span, len(edited.tagged)
+    span = edited.span
+    blocks = len(edited.tagged)
     if as_json:
         facts = {"at": span.at, "removed": span.removed, "added": span.added, "size": edited.size}
         terminal.say_json({"vault": handle.place, "key": key, **facts, "blocks_tagged": blocks, "confirmed": confirm})

@@ -56,13 +56,14 @@ def status(
     from pdpstore.records import paths
 
     handle = terminal.open_vault(vault, endpoint_url, profile)
-    view, key = handle.ledger.view(), handle.key
+    view = handle.log.view()
+    key = handle.key
     objects, blocks, size = view.totals()
-    announced = len(view.state.carried.claims) + sum(1 for _ in handle.shelf.store.list(paths.PENDING))
+    announced = len(view.state.carried.claims) + sum(1 for _ in handle.record_files.store.list(paths.PENDING))
     facts = {
         "vault": handle.place,
         "id": handle.vault.hex(),
-        "records": handle.shelf.store.place,
+        "records": handle.record_files.store.place,
         "objects": objects,
         "blocks": blocks,
         "bytes": size,

@@ -60,7 +60,8 @@ def import_(
     from pdpstore.home.keys import VaultKey
     from pdpstore.vault import key_export
 
-    key, home = VaultKey.parse(*read_line(file)), Home()
+    key = VaultKey.parse(*read_line(file))
+    home = Home()
     held = home.saved_key(key.vault)
     key_export.take_in(home, key)
     if held and held.secret and key.secret and held.secret.public != key.secret.public:
@@ -70,7 +71,8 @@ def import_(
             terminal.warn(
                 "that replaces another member's key in this home, which `pdpstore member join` can bring back"
             )
-    place, kind = os.fsdecode(key.place), "secret" if key.secret else "public"
+    place = os.fsdecode(key.place)
+    kind = "secret" if key.secret else "public"
     if as_json:
         terminal.say_json({"vault": place, "id": key.vault.hex(), "key": kind})
     else:

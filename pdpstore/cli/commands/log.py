@@ -110,9 +110,7 @@ def _verify(handle: "Handle", as_json: bool) -> None:
     if as_json:
         terminal.say_json({"vault": handle.place, "verified": True, **asdict(replayed)})
         return
-    commits, roots = (
-        counted(replayed.commits, "commit"),
-        counted(replayed.catalogue_roots, "catalogue root"),
-    )
+    commits = counted(replayed.commits, "commit")
+    roots = counted(replayed.catalogue_roots, "catalogue root")
     terminal.say(f"The log is unbroken: {commits}, every signature and {roots} verified")
     terminal.say(f"head {replayed.head}")

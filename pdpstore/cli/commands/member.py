@@ -115,7 +115,8 @@ def list_(
     from pdpstore.teams import retag
 
     handle = terminal.open_vault(vault, endpoint_url, profile)
-    members, waiting = membership.members(handle), len(retag.unmoved(handle.ledger.view().state))
+    members = membership.members(handle)
+    waiting = len(retag.unmoved(handle.log.view().state))
     if as_json:
         terminal.say_json({"vault": handle.place, "members": list(map(asdict, members)), "unfinished": waiting})
         return
@@ -156,7 +157,8 @@ def trace(
 
 
 def _line(written: "Written") -> str:
-    span, when = written.span, time_text(written.time)
+    span = written.span
+    when = time_text(written.time)
     how = f"{written.how} at {span.at}: -{span.removed} +{span.added}" if span else written.how
     doubt = "" if written.exact else "  (not proved: on the word of a later editor, or of the owner's re-tagging)"
     who = f"{written.writer} ({written.fingerprint})"

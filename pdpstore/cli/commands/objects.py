@@ -64,7 +64,7 @@ def ls(
     from pdpstore.records.codec import key_bytes, key_text
 
     handle, prefix = terminal.locate(place, endpoint_url, profile)
-    items = handle.ledger.view().items(key_bytes(prefix), prefix_end(key_bytes(prefix)))
+    items = handle.log.view().items(key_bytes(prefix), prefix_end(key_bytes(prefix)))
     rows = ((key_text(key), tracked.entry.size, time_text(tracked.time)) for key, tracked in items)
     if not as_json:
         for key, size, committed in rows:
@@ -111,7 +111,7 @@ def _existing(handle: "Handle", key: str) -> str:
     if not key:
         raise UsageError("name an object, or use -r to delete all that the vault tracks")
     raw = handle.checked_key(key)
-    if handle.ledger.lookup(raw)[1] is None and stat(handle, raw) is None:
+    if handle.log.lookup(raw)[1] is None and stat(handle, raw) is None:
         raise NotFound(f"there is no object {key!r} in {handle.place}; use -r for a prefix")
     return key
 
@@ -120,7 +120,8 @@ def _tracked_under(handle: "Handle", key: str) -> Iterator[str]:
     from pdpstore.log.view import prefix_end
     from pdpstore.records.codec import key_bytes, key_text
 
-    view, folder = handle.ledger.view(), key_bytes(key if key.endswith("/") or not key else key + "/")
+    view = handle.log.view()
+    folder = key_bytes(key if key.endswith("/") or not key else key + "/")
     if key and not key.endswith("/") and view.get(key_bytes(key)):
         yield key
     yield from (key_text(found) for found, _ in view.items(folder, prefix_end(folder)))

@@ -37,7 +37,8 @@ def revoke(
     """Shut a member out, and move its tags to a fresh key without reading data. Run it again if it is cut short."""
     from pdpstore.teams import revoke as revoking
 
-    delegates, handle = _nodes(nodes, threshold), terminal.open_vault(vault, endpoint_url, profile)
+    delegates = _nodes(nodes, threshold)
+    handle = terminal.open_vault(vault, endpoint_url, profile)
     with terminal.progress("Re-tagging", in_bytes=True) as bar:
         result = revoking.revoke(handle, name, reread, delegates, bar)
     _report(handle.place, f"Revoked {name}; take away its access to the store too", result, as_json)
@@ -55,7 +56,8 @@ def rotate(
     """Replace the owner's tag key, and move its tags without reading data."""
     from pdpstore.teams import revoke as revoking
 
-    delegates, handle = _nodes(nodes, threshold), terminal.open_vault(vault, endpoint_url, profile)
+    delegates = _nodes(nodes, threshold)
+    handle = terminal.open_vault(vault, endpoint_url, profile)
     with terminal.progress("Re-tagging", in_bytes=True) as bar:
         result = revoking.rotate(handle, reread, delegates, bar)
     _report(handle.place, f"Replaced {'the basis and all tag keys' if reread else 'the tag key'}", result, as_json)
@@ -96,7 +98,8 @@ def node(
     from pdpstore.server.retag_node_app import create_app, watching
     from pdpstore.teams.retag_node import Node
 
-    seconds, identity = terminal.parse_duration(every), Home().identity()
+    seconds = terminal.parse_duration(every)
+    identity = Home().identity()
     nodes = [Node(terminal.open_vault(vault, endpoint_url, profile), identity) for vault in dict.fromkeys(vaults)]
     with watching([] if passive else nodes, seconds, terminal.tell, ca_file):
         serve.listen(create_app(nodes), "a re-tagging node", host, port, tls_cert, tls_key, as_json)

@@ -57,7 +57,8 @@ def serve(
     from pdpstore.server.app import create_app
     from pdpstore.server.limits import Limits
 
-    limits, connection = Limits(concurrent=concurrent, rate=rate), terminal.connection(endpoint_url, profile)
+    limits = Limits(concurrent=concurrent, rate=rate)
+    connection = terminal.connection(endpoint_url, profile)
     apart = _records_by_vault(vaults, records or [])
     handles = [served_vaults.open_vault(vault, connection, apart.get(vault)) for vault in dict.fromkeys(vaults)]
     app = create_app(handles, limits=limits, peers=peers or (), ca_file=ca_file)
@@ -121,10 +122,8 @@ def grant(
         raise UsageError("give either the auditor's identity, as its `pdpstore identity` prints it, or --anyone")
     if withdraw and (out or prover or name):
         raise UsageError("--withdraw makes no grant, so it takes no --out, --prover or --name")
-    auditor, lifetime = (
-        None if identity is None else PublicIdentity.given(identity).signing_key,
-        terminal.parse_duration(expires),
-    )
+    auditor = None if identity is None else PublicIdentity.given(identity).signing_key
+    lifetime = terminal.parse_duration(expires)
     url = "" if prover is None else checked_url(prover)
     handle = terminal.open_vault(vault, endpoint_url, profile)
     if withdraw:
@@ -148,7 +147,8 @@ def _withdraw(handle: "Handle", auditor: bytes | None, as_json: bool) -> None:
 def _hand_over(made: "Grant", out: Path | None, as_json: bool) -> None:
     from pdpstore.home.home import write_private
 
-    terms, until = made.terms, time_text(made.terms.expires)
+    terms = made.terms
+    until = time_text(made.terms.expires)
     if out:
         write_private(out, made.to_text())
     if as_json:
@@ -173,7 +173,7 @@ def heartbeat(
     from pdpstore.records.commits import Note
 
     handle = terminal.open_vault(vault, endpoint_url, profile)
-    handle.ledger.view()
+    handle.log.view()
     head = handle.commit(Proposal(lambda _: [Note("heartbeat")])).state.pin
     handle.replicate()
     if as_json:
@@ -196,10 +196,12 @@ def verify_receipt(
     from pdpstore.records.signatures import vault_id
     from pdpstore.remote import receipts
 
-    verified, home = receipts.load(file), Home()
+    verified = receipts.load(file)
+    home = Home()
     if auditor is not None and PublicIdentity.given(auditor).signing_key != verified.auditor:
         raise UsageError(f"{file} is signed by another identity than the one given")
-    when, ids = time_text(verified.time), [vault_id(owner) for owner, _ in verified.reports]
+    when = time_text(verified.time)
+    ids = [vault_id(owner) for owner, _ in verified.reports]
     vaults = [(report, vault, home.key(vault)) for (_, report), vault in zip(verified.reports, ids, strict=True)]
     if as_json:
         documents = [report.to_json() | {"id": vault.hex(), "known": bool(key)} for report, vault, key in vaults]

@@ -39,7 +39,7 @@ def add(
     from pdpstore.repair import site_moves
 
     handle = terminal.open_vault(vault, endpoint_url, profile)
-    with terminal.progress(f"copying to {place}", handle.ledger.view().totals()[2], in_bytes=True) as bar:
+    with terminal.progress(f"copying to {place}", handle.log.view().totals()[2], in_bytes=True) as bar:
         done = site_moves.add_site(handle, place, replacing, bar)
     _show(done, as_json, f"Added {place}")
 
@@ -57,8 +57,9 @@ def list_(
 def _list(handle: "Handle", as_json: bool) -> None:
     from pdpstore.sites import leader as sites
 
-    view = handle.ledger.view()
-    layout, found = view.roster.sites, sites.standings(handle, view)
+    view = handle.log.view()
+    layout = view.roster.sites
+    found = sites.standings(handle, view)
     kind = (
         f"spread {layout.data}+{layout.parity}" if layout and layout.data else "mirror" if len(found) > 1 else "single"
     )

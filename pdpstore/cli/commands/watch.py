@@ -103,7 +103,7 @@ def report(
     """Write this home's audit history as one HTML page: verdicts, coverage, and where damage lies."""
     from pdpstore.audit import journal
     from pdpstore.audit.report import worst
-    from pdpstore.audit.run import Options
+    from pdpstore.audit.run import AuditOptions
     from pdpstore.home.home import Home
     from pdpstore.watch import report_page
 
@@ -112,9 +112,10 @@ def report(
     if not audit and (expect_head or max_age):
         raise UsageError("--expect-head and --max-age are checked by an audit: add --audit")
     sources = run_audits.Sources(vaults, grants, provers, expect_head, max_age, ca_file, timeout, endpoint_url, profile)
-    home, each = Home(), sources.each()
+    home = Home()
+    each = sources.each()
     named = [_named(source) for source in each]
-    reports = run_audits.run([source.resolve() for source in each], Options()) if audit else []
+    reports = run_audits.run([source.resolve() for source in each], AuditOptions()) if audit else []
     stories = [report_page.Story(name, journal.history(home, id), journal.remembered(home, id)) for name, id in named]
     html = report_page.render(stories, time.time())
     if out == "-":

@@ -135,7 +135,8 @@ def test_an_edit_does_without_if_match_and_tags_where_the_store_has_neither(prox
 
 @pytest.mark.parametrize("data", [b"small", BIG], ids=["whole", "parts"])
 def test_an_edit_keeps_headers_and_tags(proxied, s3_server, shared_bucket, root, data):
-    client, where = s3_server.client(), {"Bucket": shared_bucket, "Key": f"{root}/a"}
+    client = s3_server.client()
+    where = {"Bucket": shared_bucket, "Key": f"{root}/a"}
     headers = {"ContentType": "text/csv", "CacheControl": "no-cache", "ContentDisposition": "inline"}
     client.put_object(**where, **headers, Body=data, Tagging="team=a%20b")
     append(proxied, "a", b"!").complete()

@@ -41,8 +41,10 @@ def test_a_refused_delete_excuses_no_later_loss(app):
 
 def test_deleting_a_marker_or_the_current_version_brings_back_the_older(app):
     keep_versions(app)
-    old, new = data(2 * BLOCK, 1), data(2 * BLOCK, 2)
-    first, second = app.put("a", old)["VersionId"], app.put("a", new)["VersionId"]
+    old = data(2 * BLOCK, 1)
+    new = data(2 * BLOCK, 2)
+    first = app.put("a", old)["VersionId"]
+    second = app.put("a", new)["VersionId"]
     marker = app.s3.delete_object(Bucket=app.bucket, Key="a")["VersionId"]
     assert list(app.vault.list()) == []
     assert app.get("a", VersionId=first, Range="bytes=5-9") == old[5:10]
@@ -66,7 +68,8 @@ def test_an_older_version_is_verified_too(mocked):
 @pytest.mark.parametrize("store", ["app", "mocked"])
 @pytest.mark.parametrize("operation", ["list_objects", "list_objects_v2", "list_object_versions"])
 def test_pages_are_full_and_the_records_are_leapt_over(request, store, operation):
-    app, keys = request.getfixturevalue(store), ["-a", "-b", "-c", ".pdpstore0", "a", "b", "c"]
+    app = request.getfixturevalue(store)
+    keys = ["-a", "-b", "-c", ".pdpstore0", "a", "b", "c"]
     for key in keys:
         app.put(key, b"")
     for number in range(30):
@@ -175,7 +178,8 @@ def test_a_home_without_the_key_is_told_so_and_reads_with_the_public_one(app, s3
     app.put("a", b"content")
     (tmp_path / "key").write_bytes(SAVED_AS[form](cli("key", "export", "--public", app.place).out))
     monkeypatch.setenv("PDPSTORE_HOME", str(tmp_path / "home"))
-    client, where = pdpstore.wrap(s3_server.client()), {"Bucket": app.bucket, "Key": "a"}
+    client = pdpstore.wrap(s3_server.client())
+    where = {"Bucket": app.bucket, "Key": "a"}
     with pytest.raises(pdpstore.NoKey, match="key import"):
         client.get_object(**where)
     assert cli("key", "import", tmp_path / "key").code == 0

@@ -22,8 +22,12 @@ class Side:
     """One client and its bucket. Version ids are numbered in the order in which they first appear."""
 
     def __init__(self, client, bucket, seed, on_moto):
-        self.client, self.bucket, self.on_moto = client, bucket, on_moto
-        self.chance, self.versions, self.log = random.Random(seed), [], []
+        self.client = client
+        self.bucket = bucket
+        self.on_moto = on_moto
+        self.chance = random.Random(seed)
+        self.versions = []
+        self.log = []
 
     def call(self, operation, **parameters):
         try:
@@ -75,7 +79,8 @@ class Side:
         return {"Key": self.key()}
 
     def range(self):
-        first, length = self.chance.choice(SIZES), self.chance.choice(SIZES)
+        first = self.chance.choice(SIZES)
+        length = self.chance.choice(SIZES)
         return "bytes=" + self.chance.choice([f"{first}-{first + length}", f"{first}-", f"-{length + 1}"])
 
     def put(self):
@@ -173,7 +178,8 @@ class Side:
 def compare(app, other_bucket, seed, steps, versioned, on_moto):
     for bucket in (app.bucket, other_bucket) if versioned else ():
         app.plain.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
-    plain, wrapped = Side(app.plain, other_bucket, seed, on_moto), Side(app.s3, app.bucket, seed, on_moto)
+    plain = Side(app.plain, other_bucket, seed, on_moto)
+    wrapped = Side(app.s3, app.bucket, seed, on_moto)
     for _ in range(steps):
         plain.step()
         wrapped.step()

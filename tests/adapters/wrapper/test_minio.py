@@ -37,7 +37,8 @@ def test_a_vault_written_through_one_sdk_reads_through_the_other(app, minio, tmp
 
 
 def test_a_stream_of_unknown_length_goes_in_parts_and_composes(large_app, minio):
-    app, content = large_app, data(11 * MIB)
+    app = large_app
+    content = data(11 * MIB)
     minio.put_object(app.bucket, "a", io.BytesIO(content), -1, part_size=5 * MIB)
     put(minio, app, "b", CONTENT)
     sources = [ComposeSource(app.bucket, "a", offset=3, length=6 * MIB), ComposeSource(app.bucket, "b")]

@@ -14,7 +14,9 @@ WHOLE = b"".join(PIECES.values())
 
 class Upload:
     def __init__(self, app, key="a"):
-        self.app, self.names, self.etags = app, {"Bucket": app.bucket, "Key": key}, {}
+        self.app = app
+        self.names = {"Bucket": app.bucket, "Key": key}
+        self.etags = {}
         self.names["UploadId"] = app.s3.create_multipart_upload(**self.names)["UploadId"]
 
     def send(self, number, body=None, client=None):
@@ -65,7 +67,8 @@ def refuse(**_):
 
 def test_an_object_that_is_still_being_read_back_is_not_called_damaged(mocked):
     mocked.put("a", b"old")
-    upload, verdicts = Upload(mocked), []
+    upload = Upload(mocked)
+    verdicts = []
     upload.send(1, client=mocked.plain)
     audit = lambda **_: verdicts.append(statuses(mocked.vault.audit()))  # noqa: E731
     mocked.s3.meta.events.register("after-call.s3.CompleteMultipartUpload", audit)
@@ -90,7 +93,8 @@ def test_a_write_that_overtakes_the_reading_back_wins(mocked):
 
 def test_memory_for_open_uploads_is_bounded_and_forgotten_parts_are_read_back(mocked, monkeypatch):
     monkeypatch.setattr(multipart, "REMEMBERED_EXTENTS", 3)
-    first, second = Upload(mocked, "a"), Upload(mocked, "b")
+    first = Upload(mocked, "a")
+    second = Upload(mocked, "b")
     for upload in (first, second):
         upload.send(1)
         upload.send(2)
@@ -103,7 +107,8 @@ def test_memory_for_open_uploads_is_bounded_and_forgotten_parts_are_read_back(mo
 
 def test_a_refused_completion_can_be_tried_again_or_aborted(mocked):
     mocked.put("a", b"taken")
-    again, aborted = Upload(mocked), Upload(mocked)
+    again = Upload(mocked)
+    aborted = Upload(mocked)
     for upload in (again, aborted):
         upload.send(1)
         with pytest.raises(ClientError, match="PreconditionFailed"):
@@ -144,7 +149,8 @@ def test_a_copy_inside_a_vault_reads_nothing_and_outlives_its_source(app):
 
 def test_a_copied_range_reads_only_the_blocks_that_it_cuts(mocked):
     mocked.put("source", WHOLE)
-    upload, requests = Upload(mocked), mocked.watch()
+    upload = Upload(mocked)
+    requests = mocked.watch()
     upload.copy(1, "source", CopySourceRange=f"bytes=10-{5 * BLOCK + 9}")
     upload.copy(2, "source", CopySourceRange=f"bytes={BLOCK}-{len(WHOLE) - 1}")
     upload.complete()
@@ -153,7 +159,8 @@ def test_a_copied_range_reads_only_the_blocks_that_it_cuts(mocked):
 
 
 def test_a_managed_copy_in_parts_shares_tags_on_a_real_server(large_app):
-    app, content = large_app, data(11 * MIB)
+    app = large_app
+    content = data(11 * MIB)
     app.put("a", content)
     requests = app.watch()
     app.s3.copy({"Bucket": app.bucket, "Key": "a"}, app.bucket, "b", Config=TransferConfig(multipart_chunksize=5 * MIB))
@@ -187,7 +194,8 @@ def test_a_copy_never_turns_damage_into_truth(mocked, pdpstore_host):
 @pytest.mark.parametrize("moment", ["before-call", "after-call"])
 @pytest.mark.parametrize("store", ["app", "mocked"])
 def test_a_source_that_is_overwritten_during_a_copy_causes_no_false_alarm(request, store, moment, operation):
-    app, overwritten = request.getfixturevalue(store), []
+    app = request.getfixturevalue(store)
+    overwritten = []
     source = Upload(app, "source")  # a copy of a multipart object has another ETag
     source.send(1)
     source.complete()

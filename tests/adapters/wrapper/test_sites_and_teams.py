@@ -89,7 +89,8 @@ def test_while_the_bucket_refuses_everything_reads_go_on_and_writes_do_not(mirro
 
 @pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
 def test_a_mirrors_answer_notices_an_overwrite_and_a_loss_everywhere(mirrored, mirror):
-    app, where = mirrored, {"Bucket": mirrored.bucket, "Key": "a"}
+    app = mirrored
+    where = {"Bucket": mirrored.bucket, "Key": "a"}
     app.put("a", CONTENT)
     host(app.place).delete("a")
     etag = app.s3.head_object(**where)["ETag"]
@@ -104,7 +105,8 @@ def test_a_mirrors_answer_notices_an_overwrite_and_a_loss_everywhere(mirrored, m
 
 
 def test_a_client_of_the_mirror_itself_reads_but_does_not_write(s3, s3_server, bucket):
-    client, mirror = pdpstore.wrap(s3_server.client()), s3_server.new_bucket()
+    client = pdpstore.wrap(s3_server.client())
+    mirror = s3_server.new_bucket()
     pdpstore.init(f"s3://{bucket}", block_size=BLOCK, sites=[f"s3://{mirror}"]).put("a", CONTENT)
     assert client.get_object(Bucket=mirror, Key="a")["Body"].read() == CONTENT
     with pytest.raises(pdpstore.UsageError, match="writes go there"):
@@ -113,7 +115,9 @@ def test_a_client_of_the_mirror_itself_reads_but_does_not_write(s3, s3_server, b
 
 def test_a_spread_vault_is_refused_and_never_looks_empty(s3, s3_server, bucket, mirror):
     pdpstore.init(f"s3://{bucket}", block_size=BLOCK, sites=[mirror], spread="2+0").put("a", CONTENT)
-    client, minio, where = pdpstore.wrap(s3_server.client()), pdpstore.wrap(s3_server.minio()), {"Bucket": bucket}
+    client = pdpstore.wrap(s3_server.client())
+    minio = pdpstore.wrap(s3_server.minio())
+    where = {"Bucket": bucket}
     for call in (client.put_object, client.get_object, client.head_object, client.delete_object):
         with pytest.raises(pdpstore.UsageError, match="spread"):
             call(**where, Key="a")

@@ -17,7 +17,8 @@ MIB = 1 << 20
 def test_smart_open_writes_and_seeks_through_a_wrapped_client(large_app):
     import smart_open
 
-    app, content = large_app, data(6 * MIB)
+    app = large_app
+    content = data(6 * MIB)
     options = {"client": app.s3, "min_part_size": 5 * MIB}
     with smart_open.open(f"{app.place}/a", "wb", transport_params=options) as file:
         file.write(content)
@@ -32,7 +33,8 @@ def test_smart_open_writes_and_seeks_through_a_wrapped_client(large_app):
 
 
 def test_the_aws_cli_tags_uploads_verifies_downloads_and_spares_the_records(large_app, tmp_path):
-    app, tree = large_app, tmp_path / "tree"
+    app = large_app
+    tree = tmp_path / "tree"
     (tmp_path / "config").write_text("[plugins]\npdpstore = pdpstore_adapters.awscli_plugin\n")
     environment = {**os.environ, "AWS_CONFIG_FILE": str(tmp_path / "config")}
 

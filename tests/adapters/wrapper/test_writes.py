@@ -23,7 +23,8 @@ class Pipe(io.RawIOBase):
     """Cannot seek, gives little at a time, and may fail at its end."""
 
     def __init__(self, content, failure=None):
-        self._content, self._failure = io.BytesIO(content), failure
+        self._content = io.BytesIO(content)
+        self._failure = failure
 
     def readable(self):
         return True
@@ -72,7 +73,8 @@ def test_a_file_that_changes_between_two_passes_is_not_stored(large_app):
 
 
 def test_a_source_that_fails_half_way_leaves_nothing(large_app):
-    app, failure = large_app, KeyError("the caller's own")
+    app = large_app
+    failure = KeyError("the caller's own")
     with pytest.raises(KeyError) as raised:
         app.put("a", Pipe(data(3 * BLOCK), failure))
     assert raised.value is failure
@@ -199,10 +201,13 @@ def test_metadata_that_only_minio_would_refuse_is_kept(app):
 
 
 def test_managed_transfers_report_each_byte_once(large_app, tmp_path):
-    app, content = large_app, data(19 * MIB)
+    app = large_app
+    content = data(19 * MIB)
     (tmp_path / "in").write_bytes(content)
     for key, part in (("small-parts", 5 * MIB), ("large-parts", 10 * MIB)):
-        sent, received, config = [], [], TransferConfig(multipart_chunksize=part)
+        sent = []
+        received = []
+        config = TransferConfig(multipart_chunksize=part)
         app.s3.upload_file(tmp_path / "in", app.bucket, key, {"ContentType": "a/b"}, sent.append, config)
         app.s3.download_file(app.bucket, key, tmp_path / "out", Callback=received.append)
         assert sum(sent) == sum(received) == len(content)
@@ -279,7 +284,8 @@ def test_encryption_arguments_reach_the_store(mocked):
 
 @pytest.mark.seaweedfs  # which takes such a key without TLS
 def test_objects_under_a_customers_key_are_verified_and_copied_but_cannot_be_audited(app):
-    key, content = {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32}, data(3 * BLOCK)
+    key = {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32}
+    content = data(3 * BLOCK)
     with pytest.warns(pdpstore.StoreWarning, match="SSE-C"):
         app.put("a", content, **key)
     source = {f"CopySource{name}": value for name, value in key.items()}
