@@ -14,9 +14,10 @@ from pdpstore.api import Vault
 from pdpstore.errors import Contested, NotFound, NoVault
 from pdpstore.home.home import Home
 from pdpstore.log.reader import WARM_SECONDS
-from pdpstore.log.view import View, prefix_end
+from pdpstore.log.view import View
 from pdpstore.operations import open_vault
 from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.util.ranges import prefix_end
 from pdpstore.vault import read as reading
 from pdpstore.vault import write
 from pdpstore.vault.connection import Connection, join

@@ -16,9 +16,9 @@ from benchmarks.measuring import GIB, MIB, cpu_seconds, random_file, show
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.run import Audit
 from pdpstore.edit.edit import edit
-from pdpstore.log.reader import NoPins
 from pdpstore.prover.prover import Prover
 from pdpstore.records import paths
+from pdpstore.records.pins import NoPins
 from tests.harness.servers import Server, seaweedfs
 from tests.harness.support import handle_of
 

@@ -16,8 +16,8 @@ from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.run import Audit
 from pdpstore.home.home import Home
 from pdpstore.home.keys import Secret
-from pdpstore.log.reader import NoPins
 from pdpstore.prover.prover import Prover
+from pdpstore.records.pins import NoPins
 from pdpstore.records.roster import DEFAULT_BLOCK_SIZE as BLOCK
 from pdpstore.scheme import curve
 from pdpstore.server.listener import Listener

@@ -19,7 +19,6 @@ from pdpstore.history import events
 from pdpstore.history.verify_log import Replayed, replay
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity
-from pdpstore.log.view import prefix_end
 from pdpstore.operations import confirm_edit, create_vault, open_vault
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.repair import accept as accepting
@@ -29,6 +28,7 @@ from pdpstore.teams import members as membership
 from pdpstore.teams import revoke as revoking
 from pdpstore.teams import trace as tracing
 from pdpstore.teams.retag_delegation import Nodes
+from pdpstore.util.ranges import prefix_end
 from pdpstore.vault import delete as deleting
 from pdpstore.vault import read, recover, write
 from pdpstore.vault.commit_write import SHORTEST_GRACE

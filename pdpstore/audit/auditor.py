@@ -12,7 +12,6 @@ from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.findings import Findings
 from pdpstore.audit.seeds import Seeds
 from pdpstore.errors import RecordsDamaged, Unavailable, UsageError
-from pdpstore.log.reader import Pins
 from pdpstore.protocol import messages, sampled_blocks
 from pdpstore.protocol.block_ranks import Population
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Challenge, Channel, Response, Route, Scope, Status
@@ -21,6 +20,7 @@ from pdpstore.records import signatures, trust
 from pdpstore.records.codec import from_file, refuse_newer_format, to_file
 from pdpstore.records.commits import Pin
 from pdpstore.records.entries import Listing
+from pdpstore.records.pins import Pins
 from pdpstore.records.stripes import is_spread
 from pdpstore.records.trust import State
 from pdpstore.scheme import verify

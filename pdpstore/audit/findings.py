@@ -8,7 +8,7 @@ from msgspec import structs
 from pdpstore.errors import Error, IntegrityError, StatusError
 from pdpstore.protocol.messages import DAMAGE
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.vault.block_map import merged
+from pdpstore.util.ranges import merged
 
 ADVICE = {
     "corrupt": "These bytes are not what was stored. Write the object again from a copy, or run `pdpstore repair`.",

@@ -8,8 +8,8 @@ from msgspec import structs
 from pdpstore.audit.findings import Finding, at_most
 from pdpstore.protocol.messages import MAX_RANGES, Scope
 from pdpstore.records.codec import key_bytes
+from pdpstore.util.ranges import merged
 from pdpstore.util.text import time_text
-from pdpstore.vault.block_map import merged
 
 MAX_OPEN_DAMAGE = 10_000
 MAX_OPEN_DOUBTS = 1000

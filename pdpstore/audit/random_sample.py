@@ -8,7 +8,7 @@ from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS
 from pdpstore.protocol.sampled_blocks import Pick
 from pdpstore.records.codec import hashed
 from pdpstore.scheme.sampling import confidence_of, draw
-from pdpstore.vault.block_map import merged
+from pdpstore.util.ranges import merged
 
 MAX_REDRAWS = 8
 

@@ -13,7 +13,7 @@ from pdpstore.audit.open_findings import OpenFinding, bounded, within
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, Scope
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.entries import Listing
-from pdpstore.vault.block_map import merged
+from pdpstore.util.ranges import merged
 
 Spans = list[tuple[int, int]]
 

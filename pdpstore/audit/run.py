@@ -20,11 +20,11 @@ from pdpstore.audit.report import Report, Verdict, coverage_of
 from pdpstore.audit.subject import Subject
 from pdpstore.errors import Error, NoVault, RecordsDamaged, StatusError
 from pdpstore.home.home import Home
-from pdpstore.log.reader import NoPins, Pins
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Channel, Scope
 from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import encode, hashed, key_bytes
 from pdpstore.records.commits import Pin
+from pdpstore.records.pins import NoPins, Pins
 from pdpstore.records.signatures import vault_id
 from pdpstore.records.trust import State
 from pdpstore.sites.leader import learn_sites

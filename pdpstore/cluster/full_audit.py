@@ -13,12 +13,12 @@ from pdpstore.audit.report import Report
 from pdpstore.audit.subject import Subject
 from pdpstore.cluster.dask_workers import WorkerVault, on_dask
 from pdpstore.errors import UsageError
-from pdpstore.log.reader import Pins
 from pdpstore.protocol.messages import Channel, Response, Route
 from pdpstore.protocol.sampled_blocks import Pick
 from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import from_file
 from pdpstore.records.commits import Pin
+from pdpstore.records.pins import Pins
 from pdpstore.util.process_pool import Workers
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle

@@ -2,10 +2,10 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import chain
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from pdpstore.errors import Denied, IntegrityError, NotFound, RecordsDamaged, RolledBack
 from pdpstore.log.record_files import RecordFiles
@@ -13,6 +13,7 @@ from pdpstore.log.view import View, changes_of
 from pdpstore.records import mountain_range, paths, trust
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.commits import Change, Commit, Pin, body_hash, keys_of
+from pdpstore.records.pins import Pins
 from pdpstore.records.signatures import vault_id
 from pdpstore.util.threads import ForkSafe
 
@@ -23,23 +24,6 @@ _WALK_AT_MOST = 64
 _STRETCH = 32
 _REMEMBERED_COMMITS = 256
 _REMEMBERED_KEYS = 1024
-
-
-class Pins(Protocol):
-    def pins(self, vault: bytes) -> Sequence[Pin]: ...
-
-    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool], /) -> object:
-        """Drop only the pins that `follows` vouches for: another process may have been shown another history."""
-
-
-class NoPins:
-    """For a prover, which decides nothing."""
-
-    def pins(self, vault: bytes) -> Sequence[Pin]:
-        return ()
-
-    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool], /) -> None:
-        pass
 
 
 class _Seen(NamedTuple):

@@ -89,12 +89,6 @@ def _key(item: tuple[bytes, Tracked]) -> bytes:
     return item[0]
 
 
-def prefix_end(prefix: bytes) -> bytes | None:
-    """The first key after all those with this prefix; None if there is none."""
-    stem = prefix.rstrip(b"\xff")
-    return stem[:-1] + bytes([stem[-1] + 1]) if stem else None
-
-
 def changes_of(commit: Commit) -> tuple[Change, ...]:
     if body_hash(commit.body) != commit.header.body:
         raise RecordsDamaged(f"commit {commit.header.number} does not hold the changes that were signed")

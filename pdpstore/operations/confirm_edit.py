@@ -5,10 +5,10 @@ from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.errors import StatusError
-from pdpstore.log.reader import NoPins
 from pdpstore.protocol.messages import Scope
 from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import key_bytes
+from pdpstore.records.pins import NoPins
 from pdpstore.vault.handle import Handle
 
 _BLOCKS_AT_ONCE = 512

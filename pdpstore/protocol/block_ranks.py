@@ -5,14 +5,11 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 from pdpstore.errors import RecordsDamaged
-from pdpstore.log.view import View
 from pdpstore.protocol.messages import Scope
 from pdpstore.records import merkle_tree
-from pdpstore.records.catalogue import Wanted
 from pdpstore.records.entries import Listing, parse_listing
 from pdpstore.records.merkle_tree import Placed, Step
 from pdpstore.records.trust import State
-from pdpstore.util.threads import parallel_map
 
 
 class Population:
@@ -86,17 +83,3 @@ class Population:
         span = max(0, bisect_right(self._spans, placed.blocks, key=lambda span: span[0]) - 1)
         first = self._starts[span] + placed.blocks - self._spans[span][0]
         return placed.leaf, range(first, first + placed.leaf.shape.blocks)
-
-
-def evidence_for(view: View, scope: Scope) -> list[Step]:
-    """The multi-proof from which an auditor builds the population."""
-    catalogue = view.catalogue
-    ranges = scope.ranges()
-    leaves: set[int] = set()
-    bounds = [bound for span in ranges for bound in span if bound]
-    for position, _ in parallel_map(catalogue.seek, bounds, view.record_files.width):
-        leaves |= {position - 1, position}
-    starts = [start for start, _ in ranges]
-    inside = [k for k in view.recent if (at := bisect_right(starts, k)) and k < (ranges[at - 1][1] or k + b"\0")]
-    leaves |= {position for position, row in parallel_map(catalogue.seek, inside, view.record_files.width) if row}
-    return catalogue.prove(Wanted(leaves=sorted(leaves)))[0]

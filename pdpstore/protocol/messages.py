@@ -4,7 +4,6 @@ from typing import Annotated, Literal, Protocol
 
 from msgspec import Meta
 
-from pdpstore.log.view import prefix_end
 from pdpstore.records.codec import MAX_KEY_BYTES, Count, Fields, Hash, Id, Index, Key, Peaks, encode
 from pdpstore.records.commits import Header, PublicCommit
 from pdpstore.records.entries import MAX_EXTENTS, Intent, Run
@@ -12,6 +11,7 @@ from pdpstore.records.merkle_tree import MultiProof
 from pdpstore.records.roster import SignedRoster
 from pdpstore.records.signatures import Signature, message
 from pdpstore.records.trust import MAX_TAIL_COMMITS
+from pdpstore.util.ranges import prefix_end
 
 MAX_CHALLENGE_BLOCKS = 8192
 MAX_SCOPE_KEYS = 32_768

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from pdpstore.audit import concurrent_writes
 from pdpstore.errors import Contested, RecordsDamaged, RolledBack, UsageError
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.protocol import sampled_blocks
-from pdpstore.protocol.block_ranks import Population, evidence_for
+from pdpstore.protocol.block_ranks import Population
 from pdpstore.protocol.messages import (
     Challenge,
     Declarations,
@@ -22,7 +21,9 @@ from pdpstore.protocol.messages import (
     Swept,
 )
 from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
+from pdpstore.prover import log_updates
 from pdpstore.prover.block_reader import BlockReader
+from pdpstore.prover.scope_evidence import evidence_for
 from pdpstore.prover.sweep import sweep
 from pdpstore.records import merkle_tree
 from pdpstore.records.catalogue import Wanted, deal
@@ -91,7 +92,7 @@ class Prover:
                 role = self.role(self.view_of(challenge))
                 return to_file(role.signed(challenge, response) if role else response)
             case "follow":
-                return to_file(concurrent_writes.updates(self.handle, self.parse(request, FollowRequest)))
+                return to_file(log_updates.updates(self.handle, self.parse(request, FollowRequest)))
             case "sweep":
                 return to_file(self.sweep(self.parse(request, SweepRequest)))
 
@@ -207,7 +208,7 @@ class Prover:
         picks: dict[int, Pick] = {}
         entries: dict[bytes, Entry] = {}
         for (key, attempt), positions in sampled_blocks.by_write(challenge.spots).items():
-            entry = concurrent_writes.entry_of_attempt(self.handle, view, key, attempt)
+            entry = log_updates.entry_of_attempt(self.handle, view, key, attempt)
             if entry is not None:
                 entries[attempt] = entry
                 listing = entry.listing(key)

@@ -16,8 +16,9 @@ from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
 from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo
+from pdpstore.util.ranges import merged
 from pdpstore.util.threads import parallel_map, width_for
-from pdpstore.vault.block_map import corruption, merged
+from pdpstore.vault.block_map import corruption
 from pdpstore.vault.compare_listing import Pair, compared, large_set
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import (

@@ -21,11 +21,11 @@ from pdpstore.audit.run import Audit
 from pdpstore.audit.seeds import Seeds
 from pdpstore.errors import BY_STATUS, LimitError, RecordsDamaged, StatusError, Unavailable, UsageError
 from pdpstore.home.home import Home, write_private
-from pdpstore.log.reader import NoPins
 from pdpstore.protocol.messages import Channel, Route
 from pdpstore.records import armor, signatures
 from pdpstore.records.codec import Fields, Hash, Seconds, Text, decode, encode, hashed, labelled
 from pdpstore.records.commits import Pin
+from pdpstore.records.pins import NoPins
 from pdpstore.records.signatures import Ed25519Signature, PublicKey
 from pdpstore.util.text import printable, read_text
 

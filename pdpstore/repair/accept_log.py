@@ -11,13 +11,14 @@ from itertools import islice
 from pdpstore.adopt.result import Adopted
 from pdpstore.errors import AlreadyExists, IntegrityError, RecordsDamaged
 from pdpstore.log.committer import Proposal
-from pdpstore.log.reader import LogReader, NoPins
+from pdpstore.log.reader import LogReader
 from pdpstore.log.record_files import Marker, RecordFiles
 from pdpstore.log.signers import owner_secret, owner_signer
 from pdpstore.log.view import View
 from pdpstore.records import paths, trust
 from pdpstore.records.codec import MAGIC, to_file
 from pdpstore.records.commits import Commit, Note, Pin
+from pdpstore.records.pins import NoPins
 from pdpstore.store import RECORDS, Store
 from pdpstore.vault.compare_listing import large_set
 from pdpstore.vault.handle import Handle

@@ -20,7 +20,8 @@ from pdpstore.sites.leader import SiteAccess
 from pdpstore.sites.object_metadata import Description, description_for, upload_as
 from pdpstore.sites.shards import SegmentReader, placement_of, put_shard, table_anywhere
 from pdpstore.store import ObjectInfo, Reading, Store, Upload
-from pdpstore.vault.block_map import Block, BlockMap, merged
+from pdpstore.util.ranges import merged
+from pdpstore.vault.block_map import Block, BlockMap
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import stat
 from pdpstore.vault.write import Write

@@ -21,7 +21,7 @@ from pdpstore.errors import (
     StoreWarning,
     UsageError,
 )
-from pdpstore.log.view import View, prefix_end
+from pdpstore.log.view import View
 from pdpstore.protocol.messages import Scope
 from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes, key_text
@@ -30,6 +30,7 @@ from pdpstore.repair.objects import Job, Mend, Ranges, mend
 from pdpstore.repair.record_files import RecordMender
 from pdpstore.sites.leader import SiteAccess, has_strayed, leader_of, learn_sites, sites_of, via_leader
 from pdpstore.store import ObjectInfo, Store
+from pdpstore.util.ranges import prefix_end
 from pdpstore.vault import recover
 from pdpstore.vault.compare_listing import compared, large_set
 from pdpstore.vault.connection import Place, local_path, scheme_of

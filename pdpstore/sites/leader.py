@@ -12,9 +12,10 @@ from urllib.parse import parse_qsl
 from msgspec import structs
 
 from pdpstore.errors import Error, IntegrityError, RolledBack, StoreWarning, Unavailable, UsageError
-from pdpstore.log.reader import WARM_SECONDS, LogReader, NoPins
+from pdpstore.log.reader import WARM_SECONDS, LogReader
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.view import View
+from pdpstore.records.pins import NoPins
 from pdpstore.records.roster import Roster
 from pdpstore.store import Store
 from pdpstore.util.threads import parallel_map

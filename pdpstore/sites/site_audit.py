@@ -16,13 +16,13 @@ from pdpstore.audit.report import Report, of_sites, worst
 from pdpstore.audit.run import Progress, prepare
 from pdpstore.audit.subject import Subject
 from pdpstore.errors import Error, RecordsDamaged, StatusError, Unavailable, UsageError
-from pdpstore.log.reader import Pins
 from pdpstore.protocol.messages import Channel, Opening, OpenRequest, Route, Scope
 from pdpstore.protocol.sampled_blocks import SampledBlock
 from pdpstore.prover.prover import Prover
 from pdpstore.records import trust
 from pdpstore.records.codec import from_file, key_text, to_file
 from pdpstore.records.commits import Pin
+from pdpstore.records.pins import Pins
 from pdpstore.records.roster import Roster
 from pdpstore.records.stripes import Stripes, is_spread
 from pdpstore.sites.admin import named

@@ -7,7 +7,7 @@ from types import TracebackType
 
 from pdpstore.errors import Contested, NotFound, UsageError
 from pdpstore.log.committer import Proposal
-from pdpstore.log.view import View, prefix_end
+from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.commits import Change, How, Put, Remove, Span
@@ -15,6 +15,7 @@ from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.stripes import with_parity
 from pdpstore.sites.shards import gathered
 from pdpstore.store import Bytes, ObjectInfo, Traits
+from pdpstore.util.ranges import prefix_end
 from pdpstore.vault.block_map import BlockMap
 from pdpstore.vault.commit_write import may_enter, with_hints
 from pdpstore.vault.handle import Handle

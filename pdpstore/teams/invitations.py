@@ -10,13 +10,14 @@ from pdpstore.home import sealed_boxes
 from pdpstore.home.home import Home
 from pdpstore.home.keys import Badge, Secret, VaultKey, fingerprint
 from pdpstore.log import member_secrets
-from pdpstore.log.reader import LogReader, NoPins
+from pdpstore.log.reader import LogReader
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.signers import owner_secret
 from pdpstore.log.view import View
 from pdpstore.records import armor, signatures
 from pdpstore.records.codec import Fields, Hash, Index, Text
 from pdpstore.records.commits import Pin
+from pdpstore.records.pins import NoPins
 from pdpstore.records.roster import Roster
 from pdpstore.records.signatures import PublicKey
 from pdpstore.scheme import group_signatures

@@ -79,14 +79,3 @@ def corruption(key: str, ranges: Sequence[tuple[int, int]]) -> IntegrityError:
     return IntegrityError(
         f"bytes {start:,} to {end:,} of {key!r} are not what was stored: restore it from a copy", key, ranges
     )
-
-
-def merged(ranges: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
-    """Sorted, with ranges that touch or overlap joined."""
-    joined: list[tuple[int, int]] = []
-    for start, end in sorted(ranges):
-        if joined and start <= joined[-1][1]:
-            joined[-1] = (joined[-1][0], max(end, joined[-1][1]))
-        else:
-            joined.append((start, end))
-    return joined

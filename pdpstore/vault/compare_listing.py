@@ -8,11 +8,12 @@ from itertools import groupby
 from operator import itemgetter
 
 from pdpstore.errors import Unavailable
-from pdpstore.log.view import View, prefix_end
+from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
 from pdpstore.store import ObjectInfo
+from pdpstore.util.ranges import prefix_end
 from pdpstore.vault.handle import Handle
 
 Pair = tuple[bytes, Tracked | None, ObjectInfo | None]

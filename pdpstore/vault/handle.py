@@ -9,13 +9,14 @@ from pdpstore.errors import Error, UsageError
 from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey
 from pdpstore.log.committer import Committer, Proposal
-from pdpstore.log.reader import WARM_SECONDS, LogReader, NoPins
+from pdpstore.log.reader import WARM_SECONDS, LogReader
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.signers import Writer, owner_signer, writer_for
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.commits import Change
+from pdpstore.records.pins import NoPins
 from pdpstore.records.roster import Roster
 from pdpstore.store import Store
 from pdpstore.util.threads import KeyLocks, LruCache

@@ -19,11 +19,11 @@ from pdpstore.cli import terminal
 from pdpstore.errors import Error
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity, VaultKey
-from pdpstore.log.reader import NoPins
 from pdpstore.prover.prover import Prover
 from pdpstore.records import armor
 from pdpstore.records.codec import MAGIC, decode, encode
 from pdpstore.records.commits import Pin
+from pdpstore.records.pins import NoPins
 from pdpstore.remote import grants, receipts
 from pdpstore.remote.envelopes import Envelope, Forwarding, ReplyKey, SignedRequest, authenticate
 from pdpstore.remote.grants import Grant

@@ -7,13 +7,13 @@ from msgspec import structs
 from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.errors import IntegrityError, NoKey, RecordsDamaged, UsageError
 from pdpstore.home.keys import Secret, fingerprint
-from pdpstore.log.reader import NoPins
 from pdpstore.log.signers import Signer, credential_for
 from pdpstore.protocol.messages import FollowRequest, Opening, Updates
 from pdpstore.prover.prover import Prover
 from pdpstore.records import armor
 from pdpstore.records.codec import encode, from_file, labelled, to_file
 from pdpstore.records.commits import Note
+from pdpstore.records.pins import NoPins
 from pdpstore.records.signatures import GROUP
 from pdpstore.scheme import group_signatures
 from pdpstore.teams import anonymous

@@ -60,8 +60,8 @@ def ls(
     """List the tracked objects whose keys begin so, from the signed records."""
     import json
 
-    from pdpstore.log.view import prefix_end
     from pdpstore.records.codec import key_bytes, key_text
+    from pdpstore.util.ranges import prefix_end
 
     handle, prefix = terminal.locate(place, endpoint_url, profile)
     items = handle.log.view().items(key_bytes(prefix), prefix_end(key_bytes(prefix)))
@@ -117,8 +117,8 @@ def _existing(handle: "Handle", key: str) -> str:
 
 
 def _tracked_under(handle: "Handle", key: str) -> Iterator[str]:
-    from pdpstore.log.view import prefix_end
     from pdpstore.records.codec import key_bytes, key_text
+    from pdpstore.util.ranges import prefix_end
 
     view = handle.log.view()
     folder = key_bytes(key if key.endswith("/") or not key else key + "/")
