@@ -199,7 +199,9 @@ def test_a_full_disk_is_one_message_and_loses_nothing(tree, tmp_path):
     vault = tmp_path / "vault"
     cli("init", vault, "--block-size", "4KiB")
     cli("cp", tree / "dir-c", vault / "a.bin")
-    ran = pdpstore("cp", tree / "a.bin", vault / "a.bin", preexec_fn=little_room)
+    # Under the limit, Python would leave truncated .pyc files in the checkout.
+    no_bytecode = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
+    ran = pdpstore("cp", tree / "a.bin", vault / "a.bin", preexec_fn=little_room, env=no_bytecode)
     assert (ran.returncode, len(ran.stderr.splitlines())) == (3, 1)
     assert (vault / "a.bin").read_bytes() == TREE["dir-c"]
     assert cli("audit", vault).code == 0
