@@ -1,5 +1,6 @@
 """A home's secret, joined with the roster: what it may sign, and how it tags."""
 
+import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
@@ -12,7 +13,7 @@ from pdpstore.log.member_secrets import Allowance
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.records import trust
 from pdpstore.records.commits import Header
-from pdpstore.records.roster import Group, Roster
+from pdpstore.records.roster import Group, PublicBasis, Roster, TagKey
 from pdpstore.records.signatures import GROUP, OWNER, Signature
 
 if TYPE_CHECKING:
@@ -54,6 +55,21 @@ def owner_secret(key: VaultKey) -> Secret:
     if not key.is_owner:
         raise NoKey("only the vault's owner can do that: import the owner's key with `pdpstore key import`")
     return key.unlocked()
+
+
+def new_basis(secret: Secret, block_size: int, record_files: RecordFiles) -> PublicBasis:
+    from pdpstore.scheme.basis import Basis
+
+    nonce = secrets.token_bytes(16)
+    basis = Basis(secret.scalar(b"basis", nonce), block_size)
+    return PublicBasis(nonce, basis.public, record_files.put_blob(basis.powers()))
+
+
+def new_tag_key(secret: Secret) -> TagKey:
+    from pdpstore.scheme.tags import tag_key_public
+
+    nonce = secrets.token_bytes(16)
+    return TagKey(nonce, tag_key_public(secret.scalar(b"tag key", nonce)))
 
 
 def tag_key_at(roster: Roster, seat: int) -> int:

@@ -1,7 +1,6 @@
 """Making a vault."""
 
 import os
-import secrets
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,7 +14,7 @@ from pdpstore.home.keys import Secret, VaultKey
 from pdpstore.log.committer import honours_create_if_absent
 from pdpstore.log.drafts import first_commit, sign_roster
 from pdpstore.log.record_files import Marker, RecordFiles
-from pdpstore.log.signers import owner_secret, owner_signer
+from pdpstore.log.signers import new_basis, new_tag_key, owner_secret, owner_signer
 from pdpstore.operations import open_vault
 from pdpstore.records import paths
 from pdpstore.records.codec import hashed, to_file
@@ -24,9 +23,7 @@ from pdpstore.records.roster import (
     MAX_BLOCK_SIZE,
     MIN_BLOCK_SIZE,
     Member,
-    PublicBasis,
     Roster,
-    TagKey,
 )
 from pdpstore.sites import admin
 from pdpstore.sites.leader import open_site, sites_of
@@ -144,18 +141,3 @@ def _write_first_commit(handle: Handle, plan: Plan, place: str) -> None:
     records.write(paths.roster(name), to_file(signed))
     with suppress(AlreadyExists):  # only this home has the key, so a retry or its twin came first
         records.write(paths.commit(0), to_file(first_commit(handle.key.owner, name, signer)), if_absent=atomic)
-
-
-def new_basis(secret: Secret, block_size: int, record_files: RecordFiles) -> PublicBasis:
-    from pdpstore.scheme.basis import Basis
-
-    nonce = secrets.token_bytes(16)
-    basis = Basis(secret.scalar(b"basis", nonce), block_size)
-    return PublicBasis(nonce, basis.public, record_files.put_blob(basis.powers()))
-
-
-def new_tag_key(secret: Secret) -> TagKey:
-    from pdpstore.scheme.tags import tag_key_public
-
-    nonce = secrets.token_bytes(16)
-    return TagKey(nonce, tag_key_public(secret.scalar(b"tag key", nonce)))

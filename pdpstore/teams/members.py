@@ -12,9 +12,8 @@ from pdpstore.errors import AlreadyExists, IntegrityError, LimitError, NoKey, No
 from pdpstore.home.keys import PublicIdentity, Secret, fingerprint
 from pdpstore.log import member_secrets
 from pdpstore.log.member_secrets import Holder
-from pdpstore.log.signers import allowance_for, credential_for, owner_secret
+from pdpstore.log.signers import allowance_for, credential_for, new_tag_key, owner_secret
 from pdpstore.log.view import View
-from pdpstore.operations.create_vault import new_tag_key
 from pdpstore.records import paths
 from pdpstore.records.commits import RosterName
 from pdpstore.records.roster import MAX_MEMBERS, MAX_TAG_KEYS, Member, Roster

@@ -14,8 +14,7 @@ from pdpstore.home.keys import Secret
 from pdpstore.log import member_secrets
 from pdpstore.log.committer import Proposal
 from pdpstore.log.member_secrets import Holder
-from pdpstore.log.signers import owner_secret, owner_signer, tag_key_at
-from pdpstore.operations.create_vault import new_basis, new_tag_key
+from pdpstore.log.signers import new_basis, new_tag_key, owner_secret, owner_signer, tag_key_at
 from pdpstore.records.roster import Roster, TagKey
 from pdpstore.records.signatures import OWNER
 from pdpstore.teams import anonymous, retag, retag_from_data
