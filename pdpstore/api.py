@@ -9,8 +9,8 @@ from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 from pdpstore.adopt.adopt import AdoptOptions, Progress
 from pdpstore.adopt.result import Adopted
-from pdpstore.audit import run
 from pdpstore.audit.findings import Finding
+from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.edit.edit import edit
 from pdpstore.errors import StoreWarning, UsageError
@@ -20,6 +20,7 @@ from pdpstore.history.verify_log import Replayed, replay
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity
 from pdpstore.operations import confirm_edit, create_vault, open_vault
+from pdpstore.operations.run_audits import audit_vault
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.repair import accept as accepting
 from pdpstore.sites.leader import via_leader
@@ -202,7 +203,7 @@ class Vault:
 
     def audit(self, **options: Any) -> Report:
         """Check a fresh random sample. The options are those of `pdpstore audit`, such as `confidence=0.999`."""
-        return run.audit(self._handle, run.AuditOptions(**options))
+        return audit_vault(self._handle, AuditOptions(**options))
 
     def verify(self, **options: Any) -> Report:
         """Audit, and raise unless the vault is intact."""

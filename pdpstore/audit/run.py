@@ -6,38 +6,28 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-from pdpstore.audit import journal
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
 from pdpstore.audit.coverage_walk import Walk, quota
 from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.findings import Finding, finding_of
-from pdpstore.audit.open_findings import Lap, Memory, OpenFinding, within
+from pdpstore.audit.open_findings import Lap, Memory
 from pdpstore.audit.options import AuditOptions
+from pdpstore.audit.progress import Progress
 from pdpstore.audit.random_sample import Sample
 from pdpstore.audit.recheck import Rechecker
-from pdpstore.audit.report import Report, Verdict, coverage_of
-from pdpstore.audit.subject import Subject
-from pdpstore.errors import Error, NoVault, RecordsDamaged, StatusError
-from pdpstore.home.home import Home
+from pdpstore.audit.report import Report, coverage_of
+from pdpstore.errors import NoVault, RecordsDamaged, StatusError
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Channel, Scope
-from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import encode, hashed, key_bytes
 from pdpstore.records.commits import Pin
-from pdpstore.records.pins import NoPins, Pins
-from pdpstore.records.signatures import vault_id
+from pdpstore.records.pins import Pins
 from pdpstore.records.trust import State
-from pdpstore.sites.leader import learn_sites
 from pdpstore.util.text import time_text
-from pdpstore.vault.handle import Handle
-
-__all__ = ["Audit", "AuditOptions", "Progress", "audit", "failed", "local_subject", "prepare"]
 
 RESUME_WITHIN = 3 * 86_400
 """Seconds after its last step in which a full audit is resumed, not begun afresh."""
 
-Progress = Callable[[int, int], None]
-"""Told how many blocks have been asked for so far, and how many are to be."""
 MakeAuditor = Callable[[Channel, bytes, Pins, Sequence[Pin | ExpectedHead]], Auditor]
 
 
@@ -340,71 +330,3 @@ class Audit:
         still_open = len(self.open_elsewhere())
         others = f" At the others, {still_open:,} of the vault's findings are still open." if still_open else ""
         return [f"Only the mirror at {self.site} was audited.{others}"]
-
-
-def prepare(
-    subject: Subject,
-    home: Home | None,
-    options: AuditOptions,
-    progress: Progress | None = None,
-    *,
-    site: str = "",
-    auditor: MakeAuditor = Auditor,
-    lanes: int = 1,
-) -> Audit:
-    """An audit that goes on from this home's earlier ones, and leaves its findings and its walk for the next."""
-    kept = journal.Journal(home, vault_id(subject.owner), site) if home else None
-
-    def check_head(state: State) -> None:
-        if subject.check_head:
-            subject.check_head(state)
-        if kept:
-            kept.follow(state.roster.sites)
-
-    return Audit(
-        subject.name,
-        subject.channel(),
-        subject.owner,
-        home or NoPins(),
-        options,
-        also_pinned=subject.also_pinned,
-        check_head=check_head,
-        progress=progress,
-        auditor=auditor,
-        memory=kept.memory if kept else None,
-        keep=kept.keep if kept else None,
-        site=site or subject.prover,
-        beside=subject.beside,
-        lanes=lanes,
-    )
-
-
-def failed(name: str, error: Error, options: AuditOptions, earlier: Sequence[OpenFinding] = ()) -> Report:
-    """The report of an audit that could not begin. What `earlier` ones found stays open."""
-    found = [finding_of(error), *(one.dated() for one in within(options.scope(), earlier))]
-    verdict: Verdict = "damaged" if any(finding.is_damage for finding in found) else "inconclusive"
-    started = time_text(time.time())
-    scope = options.scope_text()
-    return Report(vault=name, verdict=verdict, damage_rate=options.damage, findings=found, started=started, scope=scope)
-
-
-def local_subject(handle: Handle) -> Subject:
-    """With the prover in this process, through the same messages and checks as a remote one."""
-    return Subject(handle.place, handle.key.owner, lambda: Prover(handle))
-
-
-def audit(
-    handle: Handle, options: AuditOptions, progress: Progress | None = None, provers: Sequence[Subject] = ()
-) -> Report:
-    """Audit a vault on all its sites, and add the result to the home's history."""
-    if not provers:
-        learn_sites(handle)
-    if handle.key.sites:
-        from pdpstore.sites.site_audit import audit_sites
-
-        report = audit_sites(handle, options, progress, provers)
-    else:
-        report = prepare(provers[0] if provers else local_subject(handle), handle.home, options, progress).run()
-    if handle.home:
-        journal.record(handle.home, handle.vault, report, time.time())
-    return report

@@ -2,13 +2,13 @@
 
 import secrets
 import threading
-import time
 from collections.abc import Sequence
 from functools import cached_property, lru_cache, partial
 
-from pdpstore.audit import journal, run
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.options import AuditOptions
+from pdpstore.audit.prepare import prepare
+from pdpstore.audit.progress import Progress
 from pdpstore.audit.report import Report
 from pdpstore.audit.subject import Subject
 from pdpstore.cluster.dask_workers import WorkerVault, on_dask
@@ -28,7 +28,7 @@ MAX_LANES = 64
 _FEWEST_BLOCKS = 64
 
 
-def audit_full(handle: Handle, options: AuditOptions, scheduler: str, progress: run.Progress | None = None) -> Report:
+def audit_full(handle: Handle, options: AuditOptions, scheduler: str, progress: Progress | None = None) -> Report:
     """The same walk as a local `--full`, so either can resume the other."""
     if not options.full:
         raise UsageError("only a full audit runs on a cluster: add --full")
@@ -38,10 +38,7 @@ def audit_full(handle: Handle, options: AuditOptions, scheduler: str, progress: 
         channel = _ClusterChannel(handle, workers)
         subject = Subject(handle.place, handle.key.owner, lambda: channel)
         auditor = partial(_WideAuditor, channel)
-        report = run.prepare(subject, handle.home, options, progress, auditor=auditor, lanes=channel.lanes).run()
-    if handle.home:
-        journal.record(handle.home, handle.vault, report, time.time())
-    return report
+        return prepare(subject, handle.home, options, progress, auditor=auditor, lanes=channel.lanes).run()
 
 
 class _ClusterChannel:

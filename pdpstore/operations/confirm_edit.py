@@ -1,10 +1,10 @@
 """The audit that confirms an edit: of just the blocks that it tagged."""
 
-from pdpstore.audit import run
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.errors import StatusError
+from pdpstore.operations.run_audits import audit_vault
 from pdpstore.protocol.messages import Scope
 from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import key_bytes
@@ -18,7 +18,7 @@ def confirm(handle: Handle, key: str, tagged: range) -> None:
     """Raise unless the store proves these blocks, and the one on either side, which shows that they lie right."""
     try:
         if handle.key.sites:
-            run.audit(handle, AuditOptions(keys=[key], full=True)).raise_unless_intact()
+            audit_vault(handle, AuditOptions(keys=[key], full=True)).raise_unless_intact()
         else:
             _audit_blocks(handle, key, tagged)
     except StatusError as error:  # the caller must not take it for an edit that failed, and make it again

@@ -16,6 +16,8 @@ from pdpstore.remote.grants import Grant
 from pdpstore.util.http_client import Peer
 from pdpstore.vault.handle import Handle
 
+_TEXT = "the given text"
+
 
 class Allowance(NamedTuple):
     reply_bytes: int
@@ -58,7 +60,7 @@ class RemoteProver:
 
 
 def subjects(
-    grants: Sequence[Path],
+    grants: Sequence[Path | str],
     provers: Sequence[str],
     home: Home,
     *,
@@ -70,23 +72,25 @@ def subjects(
     """One for each grant: all at one prover, or each at its own, or each at the one that it names.
 
     A single grant with several provers gives one for each prover, as for the mirrors of one vault.
+    A `Path` names a grant's file, and a `str` is a grant's text.
     """
     grants = list(grants) * len(provers) if len(grants) == 1 and provers else grants
     if len(provers) not in (0, 1, len(grants)):
         raise UsageError(f"{len(provers)} provers do not fit {len(grants)} grants: give one for all, or one for each")
-    loaded = [Grant.load(path) for path in grants]
+    loaded = [Grant.parse(grant, _TEXT) if isinstance(grant, str) else Grant.load(grant) for grant in grants]
     key = home.identity().signing_key()
     if expect_head is not None and len({grant.terms.owner for grant in loaded}) > 1:
         raise UsageError("--expect-head names a commit of one vault: audit that vault by itself")
     expected, check_head = head_checks(expect_head, max_age)
     found = []
-    for position, (path, grant) in enumerate(zip(grants, loaded, strict=True)):
+    for position, (given, grant) in enumerate(zip(grants, loaded, strict=True)):
+        source = _TEXT if isinstance(given, str) else given
         terms = grant.terms
         if terms.auditor not in (None, key.public):
-            raise UsageError(f"{path} is a grant to another identity: send the owner what `pdpstore identity` prints")
+            raise UsageError(f"{source} is a grant to another identity: send the owner what `pdpstore identity` prints")
         url = provers[position % len(provers)] if provers else terms.prover
         if not url:
-            raise UsageError(f"{path} names no prover: give its address with --prover")
+            raise UsageError(f"{source} names no prover: give its address with --prover")
         prover = RemoteProver(Peer(url, ca_file), Credentials(key, grant), timeout)
         found.append(Subject(terms.name, terms.owner, prover.channel, (terms.head, *expected), check_head))
     return found

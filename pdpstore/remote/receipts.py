@@ -119,11 +119,15 @@ class _Recording:
 
 
 class Recorder:
-    """Make it before the audits run, and `save` it after."""
+    """Captures audits for a receipt. Attach the audits before they run, and call `save` or `to_text` afterwards."""
 
-    def __init__(self, audits: Sequence[Audit]) -> None:
+    def __init__(self, audits: Sequence[Audit] = ()) -> None:
         self._recordings: list[tuple[Audit, _Recording]] = []
-        self._began = int(time.time())
+        self.attach(audits)
+
+    def attach(self, audits: Sequence[Audit]) -> None:
+        if not self._recordings:
+            self._began = int(time.time())
         for audit in audits:
             if audit.options.max_seconds is not None or audit.auditor.alone:
                 raise UsageError("nobody else can replay an audit with a time budget, or of one site of a spread vault")
@@ -136,12 +140,16 @@ class Recorder:
     def fits(self) -> bool:
         return sum(recording.size for _, recording in self._recordings) <= MAX_RECEIPT_BYTES
 
-    def save(self, path: str | os.PathLike[str], home: Home) -> None:
+    def to_text(self, home: Home) -> str:
+        """The receipt, signed by the home's identity."""
         if not self.fits():
             raise LimitError(f"a receipt holds at most {MAX_RECEIPT_BYTES:,} bytes: audit fewer blocks or vaults")
         content = Content(self._began, tuple(_transcript(*recorded) for recorded in self._recordings))
+        return Receipt.signed(home.identity().signing_key(), content).to_text()
+
+    def save(self, path: str | os.PathLike[str], home: Home) -> None:
         try:
-            write_private(Path(path), Receipt.signed(home.identity().signing_key(), content).to_text())
+            write_private(Path(path), self.to_text(home))
         except OSError as error:
             raise UsageError(f"cannot write the receipt to {os.fspath(path)}: {error.strerror}") from None
 

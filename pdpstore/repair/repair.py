@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pdpstore.audit.findings import Finding
+from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
-from pdpstore.audit.run import AuditOptions, audit
 from pdpstore.errors import (
     Contested,
     Error,
@@ -22,6 +22,7 @@ from pdpstore.errors import (
     UsageError,
 )
 from pdpstore.log.view import View
+from pdpstore.operations.run_audits import audit_vault
 from pdpstore.protocol.messages import Scope
 from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes, key_text
@@ -84,7 +85,7 @@ def repair(
     learn_sites(handle)
     copies = _Copies(handle, source)
     options = _options_for(handle, key, full)
-    done = Repaired(audit(handle, options))
+    done = Repaired(audit_vault(handle, options))
     tried: set[tuple[str, str | None]] = set()
     # A sample shows only some of the damage, so each audit of the result may show more.
     for _ in range(_ROUNDS):
@@ -97,7 +98,7 @@ def repair(
         handle = mending.handle
         if dry_run:
             break
-        done.report = audit(handle, options)
+        done.report = audit_vault(handle, options)
     done.objects = [result for result in done.objects if result.written or result.mended or result.lost]
     return done
 

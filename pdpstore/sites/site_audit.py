@@ -12,8 +12,9 @@ from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.findings import Finding
 from pdpstore.audit.options import AuditOptions
+from pdpstore.audit.prepare import prepare
+from pdpstore.audit.progress import CombinedProgress, Progress
 from pdpstore.audit.report import Report, of_sites, worst
-from pdpstore.audit.run import Progress, prepare
 from pdpstore.audit.subject import Subject
 from pdpstore.errors import Error, RecordsDamaged, StatusError, Unavailable, UsageError
 from pdpstore.protocol.messages import Channel, Opening, OpenRequest, Route, Scope
@@ -187,20 +188,17 @@ def _each_site(
     handle: Handle, roster: Roster, subjects: dict[int, Subject], options: AuditOptions, progress: Progress | None
 ) -> dict[int, Report]:
     listed = roster.sites.sites if roster.sites else ()
-    counts = dict[int, tuple[int, int]]()
+    combined = CombinedProgress(progress)
     options = replace(options, sites=tuple(listed[number].name for number in subjects))
     if is_spread(roster) and options.blocks is None and not options.full and options.confidence < 1:
         # Each site draws for itself, which is sampling with replacement across sites; this many make up for it.
         options = replace(options, blocks=math.ceil(-math.log1p(-options.confidence) / options.damage))
 
     def run(number: int) -> Report:
-        def tell(done: int, total: int) -> None:
-            counts[number] = done, total
-            if progress:
-                progress(sum(pair[0] for pair in [*counts.values()]), sum(pair[1] for pair in [*counts.values()]))
-
         auditor = partial(SiteAuditor, handle, roster, number)
-        audit = prepare(subjects[number], handle.home, options, tell, site=listed[number].name, auditor=auditor)
+        audit = prepare(
+            subjects[number], handle.home, options, combined.part(), site=listed[number].name, auditor=auditor
+        )
         report = audit.run()
         report.blocks_checked -= audit.auditor.tally.elsewhere
         if audit.auditor.may_lag() and (left := _never_to_land(audit.auditor, listed[number].name, report)):

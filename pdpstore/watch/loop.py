@@ -7,19 +7,21 @@ import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
 from prometheus_client import write_to_textfile
 
-from pdpstore.audit import journal, run
+from pdpstore.audit import journal
+from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.audit.report_text import duration
 from pdpstore.cli import terminal
 from pdpstore.cli.commands.audit import show
 from pdpstore.errors import Error, Unavailable, UsageError
 from pdpstore.home.home import Home
-from pdpstore.operations import run_audits
+from pdpstore.operations.audit_targets import AuditTarget
+from pdpstore.operations.run_audits import check_sites, run_audits
 from pdpstore.util.text import counted
 from pdpstore.watch import metrics
 from pdpstore.watch.alerts import Hook
@@ -38,8 +40,8 @@ class _Terminated(KeyboardInterrupt):
 class Rounds:
     def __init__(
         self,
-        sources: Sequence[run_audits.Sources],
-        options: run.AuditOptions,
+        sources: Sequence[Callable[[], AuditTarget]],
+        options: AuditOptions,
         adopt: bool,
         overdue: float,
         hooks: Sequence[Hook],
@@ -50,11 +52,11 @@ class Rounds:
         self._options = options
         self._adopt = adopt
         self._metrics_file = metrics_file
-        self._targets = [source.resolve() for source in sources]
+        self._targets = [source() for source in sources]
         for target in self._targets:
             if adopt and not target.failure and not (target.handle and target.handle.key.secret):
                 raise UsageError(f"--adopt needs a key that may write to {target.name}, not a grant or a public key")
-        run_audits.check_sites(self._targets, options)
+        check_sites(self._targets, options)
         self.watch = Watch([self._watched(target) for target in self._targets], overdue, hooks, terminal.warn)
         names = Counter((vault.name, vault.id) for vault in self.watch.vaults)
         for (name, _), count in names.items():
@@ -65,7 +67,7 @@ class Rounds:
         self._registry = metrics.registry_of(self.watch)
         self._writing_metrics = threading.Lock()
 
-    def _watched(self, target: run_audits.Target) -> Watched:
+    def _watched(self, target: AuditTarget) -> Watched:
         watched = Watched(target.name, (target.vault or b"").hex()[:8])
         history = journal.history(Home(), target.vault) if target.vault else []
         watched.recall([audit for audit in history if audit.scope == self._options.scope_text()])
@@ -110,24 +112,22 @@ class Rounds:
             self.watch.take(at, report, time.time())
         return reports
 
-    def _resolved(self, at: int) -> run_audits.Target:
+    def _resolved(self, at: int) -> AuditTarget:
         try:
-            self._targets[at] = self._sources[at].resolve()
+            self._targets[at] = self._sources[at]()
         except Exception as error:
-            return run_audits.Target(self._targets[at].name, self._targets[at].vault, failure=_as_error(error))
+            return self._targets[at].failed(_as_error(error))
         return self._targets[at]
 
-    def _audited(self, chosen: Sequence[run_audits.Target]) -> list[Report]:
+    def _audited(self, chosen: Sequence[AuditTarget]) -> list[Report]:
         try:
-            return run_audits.run(chosen, self._options)
+            return run_audits(chosen, self._options)
         except Exception as error:
             if len(chosen) > 1:
                 return [self._audited([target])[0] for target in chosen]
-            return run_audits.run(
-                [run_audits.Target(chosen[0].name, chosen[0].vault, failure=_as_error(error))], self._options
-            )
+            return run_audits([chosen[0].failed(_as_error(error))], self._options)
 
-    def _adopt_into(self, target: run_audits.Target, watched: Watched) -> None:
+    def _adopt_into(self, target: AuditTarget, watched: Watched) -> None:
         from pdpstore.adopt.adopt import AdoptOptions
         from pdpstore.repair.accept import adopt
 

@@ -10,7 +10,8 @@ from msgspec import structs
 
 import pdpstore
 from pdpstore.audit import budget
-from pdpstore.audit import run as running
+from pdpstore.audit.options import AuditOptions
+from pdpstore.operations.run_audits import audit_vault
 from pdpstore.protocol.messages import Sighting
 from pdpstore.prover.prover import Prover
 from pdpstore.records import moved_tags, paths
@@ -101,7 +102,7 @@ def test_gc_during_a_long_audit_is_no_damage(folder, monkeypatch):
             monkeypatch.setattr(time, "time", lambda: now() + 26 * 3600)
             writer.gc()
 
-    report = running.audit(handle_of(folder), running.AuditOptions(full=True, sweep=False), collect_a_day_later)
+    report = audit_vault(handle_of(folder), AuditOptions(full=True, sweep=False), collect_a_day_later)
     assert report.verdict != "damaged"
 
 

@@ -13,8 +13,9 @@ from pathlib import Path
 import pytest
 
 import pdpstore
-from pdpstore.audit import run
+from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report_text import percent
+from pdpstore.operations.run_audits import audit_vault
 from pdpstore.scheme.sampling import confidence_of
 from pdpstore_adapters.bucket import client as requests
 from tests.harness.audits import DAY, Clock, adopt_files, still_open
@@ -224,7 +225,7 @@ def test_one_object_lost_or_cut_short_among_many_is_caught_every_time(vault, pla
     store.write(keys[31], stored(place, keys[31])[:-1])
     forgetful = handle_of(place).as_prover()  # no history helps it
     for _ in range(3):
-        report = run.audit(forgetful, run.AuditOptions(blocks=1))
+        report = audit_vault(forgetful, AuditOptions(blocks=1))
         assert statuses(report) == {keys[17]: "missing", keys[31]: "changed"}
 
 
@@ -322,7 +323,7 @@ def test_a_sample_claims_what_it_showed_and_no_more(local, folder):
 
 
 def test_the_sample_for_a_million_blocks():
-    checked = run.AuditOptions().sample_size(10**6)
+    checked = AuditOptions().sample_size(10**6)
     assert checked == 459 and 0.99 <= confidence_of(10**6, checked, 0.01) < 0.9902
 
 

@@ -7,8 +7,9 @@ import pytest
 
 import pdpstore
 from pdpstore.audit import budget as checking
-from pdpstore.audit import run
+from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.random_sample import Sample
+from pdpstore.operations.run_audits import audit_vault
 from pdpstore.scheme.sampling import confidence_of
 from tests.harness.audits import DAY, Clock, adopt_files, checkpoint, spy_on_walks
 from tests.harness.support import BLOCK, cli, data, findings, flip, handle_of, statuses
@@ -54,7 +55,7 @@ def interrupted_full(folder, after):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        run.audit(handle_of(folder), run.AuditOptions(full=True), progress)
+        audit_vault(handle_of(folder), AuditOptions(full=True), progress)
 
 
 @pytest.fixture

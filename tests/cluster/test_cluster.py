@@ -10,9 +10,10 @@ import pytest
 from msgspec import structs
 
 from pdpstore.adopt.adopt import AdoptOptions
-from pdpstore.audit import run
+from pdpstore.audit.options import AuditOptions
 from pdpstore.cluster import dask_workers, full_audit
 from pdpstore.errors import UsageError
+from pdpstore.operations.run_audits import audit_vault
 from pdpstore.protocol.messages import Response
 from pdpstore.records.codec import from_file, to_file
 from tests.harness.adoption import FILES, dask_cluster, many, planted
@@ -20,7 +21,7 @@ from tests.harness.support import BLOCK, cli, data, findings, flip, handle_of
 
 distributed = pytest.importorskip("distributed")
 
-FULL = run.AuditOptions(full=True)
+FULL = AuditOptions(full=True)
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +42,7 @@ def test_a_cluster_finds_what_a_local_run_finds(place, scheduler):
     flip(place, "large", 0, 200 * BLOCK)
     spread = full_audit.audit_full(handle_of(place), FULL, scheduler)
     assert findings(spread) == [("large", "corrupt", [(0, BLOCK), (200 * BLOCK, 201 * BLOCK)])]
-    assert findings(spread) == findings(run.audit(handle_of(place), FULL))
+    assert findings(spread) == findings(audit_vault(handle_of(place), FULL))
 
 
 def test_provers_get_no_secret_and_are_not_believed(tmp_path, scheduler, monkeypatch):

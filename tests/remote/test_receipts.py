@@ -7,9 +7,11 @@ from msgspec import structs
 
 import pdpstore
 from pdpstore.audit.batch import run_together
-from pdpstore.audit.run import AuditOptions, local_subject, prepare
+from pdpstore.audit.options import AuditOptions
+from pdpstore.audit.prepare import prepare
 from pdpstore.errors import LimitError, UsageError
 from pdpstore.home.home import Home
+from pdpstore.operations.audit_targets import local_subject
 from pdpstore.records import armor
 from pdpstore.records.codec import decode
 from pdpstore.remote import receipts

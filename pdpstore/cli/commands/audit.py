@@ -7,14 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import terminal
+from pdpstore.cli import audit_options, terminal
 from pdpstore.errors import UsageError
-from pdpstore.operations import run_audits
 from pdpstore.util.text import counted, size_text
 
 if TYPE_CHECKING:
     from pdpstore.audit.report import Report
-    from pdpstore.audit.run import AuditOptions, Progress
     from pdpstore.remote.receipts import Recorder
 
 FINDINGS_SHOWN = 50
@@ -25,74 +23,55 @@ def register(app: typer.Typer) -> None:
 
 
 def audit(
-    vaults: run_audits.Vaults = None,
-    confidence: run_audits.Confidence = 0.99,
-    damage: run_audits.Damage = 0.01,
-    blocks: run_audits.Blocks = None,
+    vaults: audit_options.Vaults = None,
+    confidence: audit_options.Confidence = 0.99,
+    damage: audit_options.Damage = 0.01,
+    blocks: audit_options.Blocks = None,
     full: Annotated[bool, typer.Option("--full", help="Check every block; resumes where it was stopped.")] = False,
     restart: Annotated[bool, typer.Option("--restart", help="With --full: do not resume.")] = False,
-    prefix: run_audits.Prefix = "",
-    key_list: run_audits.KeyList = None,
-    sites: run_audits.Sites = None,
-    no_sweep: run_audits.NoSweep = False,
-    cover: run_audits.Cover = None,
-    max_bytes: run_audits.MaxBytes = None,
-    max_time: run_audits.MaxTime = None,
+    prefix: audit_options.Prefix = "",
+    key_list: audit_options.KeyList = None,
+    sites: audit_options.Sites = None,
+    no_sweep: audit_options.NoSweep = False,
+    cover: audit_options.Cover = None,
+    max_bytes: audit_options.MaxBytes = None,
+    max_time: audit_options.MaxTime = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="With --full: read on Dask workers.")] = None,
-    grants: run_audits.Grants = None,
-    provers: run_audits.Provers = None,
-    expect_head: run_audits.ExpectHead = None,
-    max_age: run_audits.MaxAge = None,
-    ca_file: run_audits.CaFile = None,
-    timeout: run_audits.Timeout = None,
+    grants: audit_options.Grants = None,
+    provers: audit_options.Provers = None,
+    expect_head: audit_options.ExpectHead = None,
+    max_age: audit_options.MaxAge = None,
+    ca_file: audit_options.CaFile = None,
+    timeout: audit_options.Timeout = None,
     receipt: Annotated[str | None, typer.Option(metavar="FILE", help="Save a signed transcript.")] = None,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
     """Check that the data is still there, from a fresh random sample."""
-    options = run_audits.options(key_list, max_bytes, max_time, cover)
+    from pdpstore.operations.run_audits import run_audits
+    from pdpstore.remote.receipts import Recorder
+
+    options = audit_options.options(key_list, max_bytes, max_time, cover)
     options = replace(options, confidence=confidence, damage=damage, blocks=blocks, full=full, restart=restart)
     options = replace(options, prefix=prefix, sites=sites or (), sweep=not no_sweep)
-    sources = run_audits.Sources(vaults, grants, provers, expect_head, max_age, ca_file, timeout, endpoint_url, profile)
+    sources = audit_options.Sources(
+        vaults, grants, provers, expect_head, max_age, ca_file, timeout, endpoint_url, profile
+    )
     if scheduler and (not full or grants or provers or receipt or expect_head or max_age):
         raise UsageError("--scheduler goes with --full on your own vaults: no grant, prover, receipt or head check")
     chosen = [source.resolve() for source in sources.each()]
-    recorders = list["Recorder"]()
+    recorder = Recorder() if receipt else None
     with terminal.progress("auditing " + (chosen[0].name if len(chosen) == 1 else f"{len(chosen)} vaults")) as bar:
 
         def progress(done: int, total: int) -> None:
             bar(done=done, total=total)
 
-        if scheduler:
-            reports = [_on_cluster(target, options, scheduler, progress) for target in chosen]
-        elif receipt:
-            reports = _recorded(chosen, options, progress, recorders)
-        else:
-            reports = run_audits.run(chosen, options, progress)
+        reports = run_audits(chosen, options, progress=progress, recorder=recorder, scheduler=scheduler)
     code = conclude(reports, as_json)
-    if receipt:
-        _save(recorders[0], Path(receipt), reports, code)
+    if receipt and recorder:
+        _save(recorder, Path(receipt), reports, code)
     raise typer.Exit(code)
-
-
-def _on_cluster(target: run_audits.Target, options: "AuditOptions", scheduler: str, progress: "Progress") -> "Report":
-    from pdpstore.cluster.full_audit import audit_full
-
-    if target.handle is None:
-        return run_audits.run([target], options)[0]
-    return audit_full(target.handle, options, scheduler, progress)
-
-
-def _recorded(
-    chosen: Sequence[run_audits.Target], options: "AuditOptions", progress: "Progress", recorders: list["Recorder"]
-) -> list["Report"]:
-    from pdpstore.remote.receipts import Recorder
-
-    for target in chosen:
-        if not target.subjects:
-            raise target.failure or UsageError(f"{target.name} lies on several sites, so a receipt needs a grant")
-    return run_audits.run(chosen, options, progress, lambda audits: recorders.append(Recorder(audits)))
 
 
 def _save(recorder: "Recorder", path: Path, reports: Sequence["Report"], code: int) -> None:

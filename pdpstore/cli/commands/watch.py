@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import terminal
+from pdpstore.cli import audit_options, terminal
 from pdpstore.errors import UsageError
-from pdpstore.operations import run_audits
 from pdpstore.util.text import counted
 
 if TYPE_CHECKING:
@@ -25,7 +24,7 @@ def register(app: typer.Typer) -> None:
 
 
 def watch(
-    vaults: run_audits.Vaults = None,
+    vaults: audit_options.Vaults = None,
     every: Annotated[str, typer.Option(metavar="TIME", help="The time from one audit to the next.")] = "6h",
     once: Annotated[bool, typer.Option("--once", help="One round, for cron; exits as `audit` does.")] = False,
     adopt: Annotated[bool, typer.Option("--adopt", help="Adopt new objects before each audit.")] = False,
@@ -40,22 +39,22 @@ def watch(
     ] = None,
     metrics: Annotated[str | None, typer.Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics.")] = None,
     metrics_file: Annotated[str | None, typer.Option(metavar="FILE", help="Write them to a file.")] = None,
-    confidence: run_audits.Confidence = 0.99,
-    damage: run_audits.Damage = 0.01,
-    blocks: run_audits.Blocks = None,
-    prefix: run_audits.Prefix = "",
-    key_list: run_audits.KeyList = None,
-    sites: run_audits.Sites = None,
-    no_sweep: run_audits.NoSweep = False,
-    cover: run_audits.Cover = None,
-    max_bytes: run_audits.MaxBytes = None,
-    max_time: run_audits.MaxTime = None,
-    grants: run_audits.Grants = None,
-    provers: run_audits.Provers = None,
-    expect_head: run_audits.ExpectHead = None,
-    max_age: run_audits.MaxAge = None,
-    ca_file: run_audits.CaFile = None,
-    timeout: run_audits.Timeout = None,
+    confidence: audit_options.Confidence = 0.99,
+    damage: audit_options.Damage = 0.01,
+    blocks: audit_options.Blocks = None,
+    prefix: audit_options.Prefix = "",
+    key_list: audit_options.KeyList = None,
+    sites: audit_options.Sites = None,
+    no_sweep: audit_options.NoSweep = False,
+    cover: audit_options.Cover = None,
+    max_bytes: audit_options.MaxBytes = None,
+    max_time: audit_options.MaxTime = None,
+    grants: audit_options.Grants = None,
+    provers: audit_options.Provers = None,
+    expect_head: audit_options.ExpectHead = None,
+    max_age: audit_options.MaxAge = None,
+    ca_file: audit_options.CaFile = None,
+    timeout: audit_options.Timeout = None,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
     as_json: Annotated[bool, typer.Option("--json", help="A line of JSON an audit; with --once, as `audit`.")] = False,
@@ -65,15 +64,19 @@ def watch(
     from pdpstore.watch.loop import Rounds
 
     period = terminal.parse_duration(every)
-    options = replace(run_audits.options(key_list, max_bytes, max_time, cover), confidence=confidence, damage=damage)
+    options = replace(audit_options.options(key_list, max_bytes, max_time, cover), confidence=confidence, damage=damage)
     options = replace(options, blocks=blocks, prefix=prefix, sites=sites or (), sweep=not no_sweep, every=period)
-    sources = run_audits.Sources(vaults, grants, provers, expect_head, max_age, ca_file, timeout, endpoint_url, profile)
-    patience = run_audits.seconds(overdue) or 2 * period + _GRACE
+    sources = audit_options.Sources(
+        vaults, grants, provers, expect_head, max_age, ca_file, timeout, endpoint_url, profile
+    )
+    patience = audit_options.seconds(overdue) or 2 * period + _GRACE
     if patience <= period:
         raise UsageError("--overdue must be longer than --every, or each vault would be overdue before its next audit")
     if once and metrics:
         raise UsageError("one round ends before anything could scrape it: use --metrics-file with --once")
-    rounds = Rounds(sources.each(), options, adopt, patience, _hooks(webhook, command), metrics_file)
+    rounds = Rounds(
+        [source.resolve for source in sources.each()], options, adopt, patience, _hooks(webhook, command), metrics_file
+    )
     if once:
         code = conclude(rounds.once(), as_json)
         raise typer.Exit(code or (terminal.UNSURE if rounds.watch.undelivered else terminal.DONE))
@@ -87,35 +90,38 @@ def _hooks(webhooks: list[str] | None, commands: list[str] | None) -> list["Hook
 
 
 def report(
-    vaults: run_audits.Vaults = None,
+    vaults: audit_options.Vaults = None,
     out: Annotated[str, typer.Option(metavar="FILE", help="The page; - is standard output.")] = "pdpstore-report.html",
     audit: Annotated[bool, typer.Option("--audit", help="Audit first, and exit as `audit` does.")] = False,
-    grants: run_audits.Grants = None,
-    provers: run_audits.Provers = None,
-    expect_head: run_audits.ExpectHead = None,
-    max_age: run_audits.MaxAge = None,
-    ca_file: run_audits.CaFile = None,
-    timeout: run_audits.Timeout = None,
+    grants: audit_options.Grants = None,
+    provers: audit_options.Provers = None,
+    expect_head: audit_options.ExpectHead = None,
+    max_age: audit_options.MaxAge = None,
+    ca_file: audit_options.CaFile = None,
+    timeout: audit_options.Timeout = None,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
     """Write this home's audit history as one HTML page: verdicts, coverage, and where damage lies."""
     from pdpstore.audit import journal
+    from pdpstore.audit.options import AuditOptions
     from pdpstore.audit.report import worst
-    from pdpstore.audit.run import AuditOptions
     from pdpstore.home.home import Home
+    from pdpstore.operations.run_audits import run_audits
     from pdpstore.watch import report_page
 
     if as_json and out == "-":
         raise UsageError("the page and the JSON cannot both go to standard output: name a file with --out")
     if not audit and (expect_head or max_age):
         raise UsageError("--expect-head and --max-age are checked by an audit: add --audit")
-    sources = run_audits.Sources(vaults, grants, provers, expect_head, max_age, ca_file, timeout, endpoint_url, profile)
+    sources = audit_options.Sources(
+        vaults, grants, provers, expect_head, max_age, ca_file, timeout, endpoint_url, profile
+    )
     home = Home()
     each = sources.each()
     named = [_named(source) for source in each]
-    reports = run_audits.run([source.resolve() for source in each], AuditOptions()) if audit else []
+    reports = run_audits([source.resolve() for source in each], AuditOptions()) if audit else []
     stories = [report_page.Story(name, journal.history(home, id), journal.remembered(home, id)) for name, id in named]
     html = report_page.render(stories, time.time())
     if out == "-":
@@ -131,7 +137,7 @@ def report(
     raise typer.Exit(terminal.EXIT_CODES[worst(one.verdict for one in reports)] if audit else terminal.DONE)
 
 
-def _named(source: run_audits.Sources) -> tuple[str, bytes]:
+def _named(source: audit_options.Sources) -> tuple[str, bytes]:
     """A vault's name and id. Neither needs a prover."""
     from pdpstore.records.signatures import vault_id
     from pdpstore.remote.grants import Grant

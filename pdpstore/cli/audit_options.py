@@ -1,0 +1,126 @@
+"""The options that `audit`, `watch` and `report` share, and the audit targets that they name."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pdpstore.cli import terminal
+from pdpstore.errors import StatusError, UsageError
+from pdpstore.util.text import read_text
+
+if TYPE_CHECKING:
+    from pdpstore.audit.options import AuditOptions
+    from pdpstore.operations.audit_targets import AuditTarget, TargetOptions
+
+MAX_KEY_LIST_BYTES = 64 << 20
+
+Vaults = Annotated[list[str] | None, typer.Argument(metavar="VAULT...", help="Folders, s3:// or minio:// places.")]
+Grants = Annotated[list[str] | None, typer.Option("--grant", metavar="FILE...", help="Audit under these grants.")]
+Provers = Annotated[
+    list[str] | None, typer.Option("--prover", metavar="URL", help="The audit endpoint: one for all, or one for each.")
+]
+ExpectHead = Annotated[str | None, typer.Option(metavar="NUMBER:HASH", help="A commit that the log must hold.")]
+MaxAge = Annotated[str | None, typer.Option(metavar="TIME", help="Doubt a head that is older, such as 7d.")]
+CaFile = Annotated[str | None, typer.Option(metavar="FILE", help="Certificates to trust for the endpoint.")]
+Timeout = Annotated[
+    str | None, typer.Option(metavar="TIME", help="How long to wait for each of the endpoint's replies.")
+]
+Confidence = Annotated[float, typer.Option(metavar="SHARE", help="The chance of meeting damage of the rate below.")]
+Damage = Annotated[float, typer.Option(metavar="SHARE", help="The smallest share of damaged blocks to catch.")]
+Blocks = Annotated[int | None, typer.Option(metavar="N", help="Check this many blocks instead.")]
+Prefix = Annotated[str, typer.Option(metavar="P", help="Only keys that begin so.", show_default=False)]
+KeyList = Annotated[str | None, typer.Option("--keys", metavar="FILE", help="Only the keys in this file, one a line.")]
+Sites = Annotated[list[str] | None, typer.Option("--site", metavar="PLACE", help="Only this site; may be repeated.")]
+NoSweep = Annotated[bool, typer.Option("--no-sweep", help="Do not compare the listing with the records.")]
+MaxBytes = Annotated[str | None, typer.Option(metavar="SIZE", help="Read no more data than this from each vault.")]
+MaxTime = Annotated[str | None, typer.Option(metavar="TIME", help="Begin no step on a vault after so long.")]
+Cover = Annotated[
+    str | None, typer.Option(metavar="TIME", help="Also walk on, so that every block is checked within this period.")
+]
+
+
+def seconds(text: str | None) -> float | None:
+    return None if text is None else terminal.parse_duration(text)
+
+
+def options(key_list: str | None, max_bytes: str | None, max_time: str | None, cover: str | None) -> "AuditOptions":
+    """The options that are typed as text."""
+    from pdpstore.audit.options import AuditOptions
+
+    return AuditOptions(
+        keys=None if key_list is None else _keys_in(key_list),
+        trim_keys=True,
+        max_bytes=None if max_bytes is None else terminal.parse_size(max_bytes),
+        max_seconds=seconds(max_time),
+        cover=seconds(cover),
+    )
+
+
+def _keys_in(path: str) -> list[str]:
+    """Spaces may be part of a key, so only blank lines are dropped."""
+    keys = [line for line in read_text(path, MAX_KEY_LIST_BYTES).split("\n") if line.strip()]
+    if not keys:
+        raise UsageError(f"{path} names no key: write one on each line")
+    return keys
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The command line's words. Resolving them again takes up renewed grants and credentials."""
+
+    vaults: Sequence[str] | None
+    grants: Sequence[str] | None
+    provers: Sequence[str] | None
+    expect_head: str | None
+    max_age: str | None
+    ca_file: str | None
+    timeout: str | None
+    endpoint_url: str | None
+    profile: str | None
+
+    def split(self) -> tuple[list[str], list[str]]:
+        """Vaults and grants. Of `--grant a b c`, the parser takes only the first for the option's."""
+        words = list(dict.fromkeys(self.vaults or ()))
+        files = [word for word in words if self.grants and "://" not in word and not os.path.isdir(word)]
+        vaults = [word for word in words if word not in files]
+        grants = [*(self.grants or ()), *files]
+        if not vaults and not grants:
+            raise UsageError("name a vault, or a grant with --grant FILE")
+        return vaults, grants
+
+    def each(self) -> list["Sources"]:
+        """One for each vault or grant, with its provers."""
+        vaults, grants = self.split()
+        singles = [replace(self, vaults=[vault], grants=None) for vault in vaults]
+        singles += [replace(self, vaults=None, grants=[grant]) for grant in grants]
+        shares = self._target_options().for_each(len(singles))
+        return [replace(single, provers=share.provers) for single, share in zip(singles, shares, strict=True)]
+
+    def resolve(self) -> "AuditTarget":
+        """Open the vault or load the grant. Call it on an item of `each`."""
+        from pdpstore.home.home import Home
+        from pdpstore.operations.audit_targets import AuditTarget, grant_target, vault_target
+
+        if self.grants:
+            return grant_target(Path(self.grants[0]), Home(), self._target_options())
+        place = self.split()[0][0]
+        try:
+            handle = terminal.open_vault(place, self.endpoint_url, self.profile)
+        except StatusError as error:
+            return AuditTarget(place, failure=error)
+        return vault_target(handle, self._target_options())
+
+    def _target_options(self) -> "TargetOptions":
+        from pdpstore.operations.audit_targets import TargetOptions
+
+        return TargetOptions(
+            provers=self.provers or (),
+            expect_head=self.expect_head,
+            max_age=seconds(self.max_age),
+            ca_file=self.ca_file,
+            timeout=seconds(self.timeout),
+        )
