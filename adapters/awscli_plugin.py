@@ -6,7 +6,6 @@ import warnings
 from typing import Any
 
 from pdpstore.errors import StoreWarning, UntrackedWarning
-from pdpstore.util.text import printable
 
 
 def awscli_initialize(hooks: Any) -> None:
@@ -16,7 +15,7 @@ def awscli_initialize(hooks: Any) -> None:
 def _wrap_session(session: Any, parsed_args: Any, **_: object) -> None:
     if getattr(parsed_args, "command", None) not in ("s3", "s3api"):
         return  # other commands need not wait for the curve and numpy to load
-    from pdpstore.home.home import Home
+    from pdpstore.dropin import Home
 
     from .wrapper.boto3_hook import wrap
 
@@ -25,6 +24,8 @@ def _wrap_session(session: Any, parsed_args: Any, **_: object) -> None:
 
 
 def _show_warnings_plainly() -> None:
+    from pdpstore.dropin import printable
+
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **options: Any) -> None:

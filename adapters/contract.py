@@ -43,6 +43,8 @@ def noise(size: int) -> bytes:
 
 
 class StoreContract:
+    """The tests that every `Store` must pass. Subclass it and provide a `store` fixture."""
+
     atomic_create = True
     """False only for a mock whose create-if-absent is not atomic under threads."""
     rewrites_keys = False

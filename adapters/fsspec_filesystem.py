@@ -10,20 +10,27 @@ from typing import Any
 from fsspec import AbstractFileSystem
 from fsspec.spec import AbstractBufferedFile
 
-from pdpstore.api import Vault
+from pdpstore import Vault
+from pdpstore.dropin import (
+    CHUNK,
+    WARM_SECONDS,
+    Connection,
+    Handle,
+    Home,
+    View,
+    Write,
+    delete,
+    join,
+    key_bytes,
+    key_text,
+    locate,
+    open_download,
+    prefix_end,
+    put,
+    retry_if_raced,
+    stat,
+)
 from pdpstore.errors import Contested, NotFound, NoVault
-from pdpstore.home.home import Home
-from pdpstore.log.reader import WARM_SECONDS
-from pdpstore.log.view import View
-from pdpstore.operations import open_vault
-from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.util.ranges import prefix_end
-from pdpstore.vault import read as reading
-from pdpstore.vault import write
-from pdpstore.vault.connection import Connection, join
-from pdpstore.vault.delete import delete
-from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import retry_if_raced, stat
 
 Details = dict[str, Any]
 
@@ -71,7 +78,7 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
         for root, handle in list(self._handles.items()):
             if f"{place}/".startswith(f"{root}/") and self._home.bound(handle.store.address) == handle.vault:
                 return handle, place[len(root) + 1 :]
-        handle, key = open_vault.locate(place, self._home, self._connection)
+        handle, key = locate(place, self._home, self._connection)
         if place.endswith(key):
             self._handles[place.removesuffix(key).rstrip("/")] = handle
         return handle, key
@@ -131,13 +138,13 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 size = os.fstat(file.fileno()).st_size
                 if callback:
                     callback.set_size(size)
-                write.put(*self.locate(rpath), file, size, callback.relative_update if callback else None)
+                put(*self.locate(rpath), file, size, callback.relative_update if callback else None)
 
     def cp_file(self, path1: str, path2: str, **_: Any) -> None:
         details = self.info(path1)
         if details["type"] == "file":
-            with reading.download(*self.locate(path1), strict=self.strict) as download:
-                write.put(*self.locate(path2), download.as_file(), details["size"])
+            with open_download(*self.locate(path1), strict=self.strict) as download:
+                put(*self.locate(path2), download.as_file(), details["size"])
 
     def rm_file(self, path: str) -> None:
         self._remove([path], recursive=False)
@@ -192,15 +199,15 @@ class VaultFile(AbstractBufferedFile):  # type: ignore[misc]
         self._handle, self._key = fs.locate(path)
         self._identity: object = None
         if mode != "rb":
-            write.Write(self._handle, self._key)  # fails now if this home may not write
-            self._spool = tempfile.SpooledTemporaryFile(write.CHUNK)  # noqa: SIM115
+            Write(self._handle, self._key)  # fails now if this home may not write
+            self._spool = tempfile.SpooledTemporaryFile(CHUNK)  # noqa: SIM115
         super().__init__(fs, path, mode, **options)
         if mode == "rb" and self.details["type"] != "file":
             raise IsADirectoryError(path)
 
     def _fetch_range(self, start: int, end: int) -> bytes:
         def read() -> bytes:
-            with reading.download(
+            with open_download(
                 self._handle, self._key, start, end, strict=self.fs.strict, max_age=WARM_SECONDS
             ) as download:
                 identity = download.info.etag, download.info.version
@@ -227,7 +234,7 @@ class VaultFile(AbstractBufferedFile):  # type: ignore[misc]
             if self.mode == "ab" and self.fs.isfile(self.path):
                 Vault(self._handle).append(self._key, spool)
             else:
-                write.put(self._handle, self._key, spool, size)
+                put(self._handle, self._key, spool, size)
 
     def discard(self) -> None:
         self.forced = True

@@ -11,6 +11,8 @@ from .bucket.store import BucketStore
 
 
 class Saved(NamedTuple):
+    """One object in a snapshot."""
+
     content: bytes
     metadata: Mapping[str, str]
 

@@ -16,7 +16,7 @@ from benchmarks.measuring import GIB, MIB, PDPSTORE, command, cpu_seconds, rando
 from pdpstore.audit.options import AuditOptions
 from pdpstore.util.threads import parallel_map
 from tests.harness.endpoints import Visitor, serving_process, tapped
-from tests.harness.servers import seaweedfs
+from tests.harness.servers import minio_server
 from tests.harness.support import handle_of, host
 
 SMALL = 1000
@@ -130,7 +130,7 @@ def small_files(count: int, runs: int, passes: bool = False) -> dict[str, float]
 
 def small_objects(count: int) -> dict[str, float]:
     """In a real S3 server's bucket. The coordinator is this process; the workers' time includes their start."""
-    with _new_vault() as folder, seaweedfs(folder.parent / "s3") as server:
+    with _new_vault() as folder, minio_server(folder.parent / "s3") as server:
         place = f"s3://{server.new_bucket()}"
         with mock.patch.dict(os.environ, server.environment):
             store = host(place)

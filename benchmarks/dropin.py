@@ -14,7 +14,7 @@ from pathlib import Path
 import pdpstore
 from benchmarks.measuring import GIB, MIB, command, random_file, show
 from pdpstore.records.paths import PAGES
-from tests.harness.servers import Server, seaweedfs
+from tests.harness.servers import Server, minio_server
 
 THREADS = 16
 SMALL = 4096
@@ -118,7 +118,7 @@ def _fixtures(scratch: Path, count: int) -> dict[str, float]:
 
 
 def measure(quick: bool = False) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as folder, seaweedfs(Path(folder, "server")) as server:
+    with tempfile.TemporaryDirectory() as folder, minio_server(Path(folder, "server")) as server:
         scratch = Path(folder)
         large = random_file(scratch / "large", 64 * MIB if quick else GIB)
         return {

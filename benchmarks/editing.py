@@ -19,7 +19,7 @@ from pdpstore.edit.edit import edit
 from pdpstore.prover.prover import Prover
 from pdpstore.records import paths
 from pdpstore.records.pins import NoPins
-from tests.harness.servers import Server, seaweedfs
+from tests.harness.servers import Server, minio_server
 from tests.harness.support import handle_of
 
 KIB = 1024
@@ -188,7 +188,7 @@ def measure(quick: bool = False) -> dict[str, float]:
     edits, audits = (40, 1) if quick else (1000, 7)
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        with seaweedfs(scratch / "server") as server:
+        with minio_server(scratch / "server") as server:
             figures = insert_on_s3(server, scratch, 32 * MIB if quick else GIB)
         shutil.rmtree(scratch / "server")
         return {

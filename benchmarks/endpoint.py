@@ -24,7 +24,7 @@ from pdpstore.server.app import create_app
 from pdpstore.server.listener import Listener
 from pdpstore.util.threads import parallel_map
 from tests.harness.endpoints import Brazen, Visitor, make_vault, serving_process, tapped
-from tests.harness.servers import seaweedfs
+from tests.harness.servers import minio_server
 from tests.harness.support import BLOCK, data, findings, flip
 
 BAD_PERCENTS = (0, 2, 5, 10, 15, 20, 30)
@@ -214,7 +214,7 @@ def measure(quick: bool = False) -> dict[str, float]:
     without_credentials = {name: value for name, value in os.environ.items() if not name.startswith(("AWS_", "MINIO_"))}
     with (
         tempfile.TemporaryDirectory(prefix="pdpstore-bench-") as scratch,
-        seaweedfs(Path(scratch, "s3")) as server,
+        minio_server(Path(scratch, "s3")) as server,
         mock.patch.dict(os.environ, without_credentials | {"AWS_EC2_METADATA_DISABLED": "true"}, clear=True),
     ):
         stage = Stage(Path(scratch), server)

@@ -14,7 +14,7 @@ from pdpstore.home.home import Home
 from pdpstore.operations import open_vault
 from pdpstore.vault.connection import Connection
 from pdpstore.vault.tag_stream import tagged
-from tests.harness.servers import seaweedfs
+from tests.harness.servers import minio_server
 
 
 def _round_trip(name: str, place: str, large: Path, tree: Path, environment: dict[str, str]) -> dict[str, float]:
@@ -62,7 +62,7 @@ def _start_up(scratch: Path) -> dict[str, float]:
 
 def measure(quick: bool = False) -> dict[str, float]:
     """The tree is Python's own library, without installed packages and byte code."""
-    with tempfile.TemporaryDirectory() as folder, seaweedfs(Path(folder, "server")) as server:
+    with tempfile.TemporaryDirectory() as folder, minio_server(Path(folder, "server")) as server:
         scratch = Path(folder)
         library = Path(sysconfig.get_path("stdlib"))
         large = random_file(scratch / "large", 32 * MIB if quick else GIB)

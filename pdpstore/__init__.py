@@ -17,7 +17,23 @@ from pdpstore.errors import (
 )
 
 if TYPE_CHECKING:
-    from pdpstore.api import Finding, Report, Vault, identity, init, join, open, wrap
+    from pdpstore.api import (
+        Finding,
+        Report,
+        Status,
+        Vault,
+        audit_grants,
+        copy,
+        forget,
+        identity,
+        import_key,
+        init,
+        join,
+        locate,
+        open,
+        verify_receipt,
+        wrap,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,15 +46,22 @@ __all__ = [
     "NoVault",
     "NotFound",
     "Report",
+    "Status",
     "StoreWarning",
     "Unavailable",
     "UntrackedWarning",
     "UsageError",
     "Vault",
+    "audit_grants",
+    "copy",
+    "forget",
     "identity",
+    "import_key",
     "init",
     "join",
+    "locate",
     "open",
+    "verify_receipt",
     "wrap",
 ]
 

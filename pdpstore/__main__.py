@@ -1,3 +1,5 @@
+"""Runs the command line, as `python -m pdpstore`."""
+
 from pdpstore.cli import main
 
 main()

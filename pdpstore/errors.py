@@ -1,6 +1,10 @@
 """Every error that pdpstore raises. "Wrong" and "could not check" are separate trees."""
 
+import errno
+import logging
+import sys
 from collections.abc import Sequence
+from types import TracebackType
 
 
 class Error(Exception):
@@ -125,3 +129,29 @@ class StoreWarning(UserWarning):
 BY_STATUS: dict[str, type[StatusError]] = {
     kind.status: kind for root in (IntegrityError, Unavailable) for kind in (root, *root.__subclasses__())
 }
+
+
+def from_os_error(error: OSError, where: str = "") -> Error:
+    """Translate a failure of this machine's own files. A full or failing disk is not the user's mistake."""
+    kind = Unavailable if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO) else UsageError
+    return kind(f"{where}{error.strerror or error}")
+
+
+class ignoring:
+    """Like `contextlib.suppress`, but logs the error under the module that ignored it."""
+
+    def __init__(self, *kinds: type[BaseException]) -> None:
+        self._kinds = kinds
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> bool:
+        if kind is None or not issubclass(kind, self._kinds):
+            return False
+        caller = sys._getframe(1)
+        module = caller.f_globals["__name__"].replace("pdpstore_adapters", "pdpstore.adapters")
+        logging.getLogger(module).debug("%s ignored %s: %s", caller.f_code.co_name, kind.__name__, error)
+        return True

@@ -14,6 +14,8 @@ Bytes = bytes | bytearray | memoryview
 
 RECORDS = ".pdpstore/"
 METADATA_PREFIX = "x-amz-meta-"
+METADATA_NAME = "pdpstore"
+"""The user metadata in which an object carries its signed record."""
 
 
 def metadata_size(metadata: Mapping[str, str]) -> int:
@@ -23,6 +25,8 @@ def metadata_size(metadata: Mapping[str, str]) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Traits:
+    """What a kind of store can do."""
+
     metadata_room: int
     """Bytes of user metadata, by `metadata_size`, that an object can carry; 0 where there is none."""
     local: bool
@@ -80,6 +84,8 @@ class Upload(Protocol):
 
 
 class Store(Protocol):
+    """A folder, a bucket or a prefix in which objects and records are kept."""
+
     @property
     def place(self) -> str:
         """The root in its canonical spelling: an absolute path, or a URL without a final slash."""

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.harness.servers import Server, minio_server, new_session, seaweedfs
+from tests.harness.servers import HOW_TO_GET_MINIO, Server, best_server, has_real_server, minio_server, new_session
 
 pytest.register_assert_rewrite("pdpstore_adapters.contract")
 
@@ -18,8 +18,9 @@ pytest.register_assert_rewrite("pdpstore_adapters.contract")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # These need their own tox environments, which name them on the command line.
-collect_ignore = ["second_verifier", "adapters/stores/test_ceph.py", "adapters/stores/test_minio_server.py"]
+collect_ignore = ["released", "second_verifier", "adapters/stores/test_ceph.py"]
 
+NEEDS_MINIO = "needs a real S3 server"
 SLOW_ON_S3 = {"adopt", "cluster", "crashes", "edit", "gc", "history", "home", "teams", "watch"}
 SLOW_FILES_ON_S3 = {"test_accept.py", "test_open_findings.py", "test_verdicts.py", "test_walks.py"}
 
@@ -33,12 +34,36 @@ settings.register_profile(
 settings.load_profile("pdpstore")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """To keep the default run short, these subjects take it in a folder, and go to the real server in the slow run."""
+    """To keep the default run short, these subjects take it in a folder, and go to the S3 server in the slow run."""
     for item in items:
         on_s3 = hasattr(item, "callspec") and item.callspec.params.get("place") == "s3"
         if on_s3 and (item.path.parent.name in SLOW_ON_S3 or item.path.name in SLOW_FILES_ON_S3):
             item.add_marker(pytest.mark.slow)
+        if "s3_server" in item.fixturenames or on_s3:
+            item.add_marker(pytest.mark.s3)
+        if "tls_server" in item.fixturenames:
+            item.add_marker(pytest.mark.real_server)
+        if item.get_closest_marker("real_server") and not has_real_server():
+            item.add_marker(pytest.mark.skip(reason=NEEDS_MINIO))
+
+
+def pytest_terminal_summary(terminalreporter):
+    left_out = sum(NEEDS_MINIO in str(report.longrepr) for report in terminalreporter.stats.get("skipped", ()))
+    if left_out:
+        terminalreporter.write_line(f"{left_out} tests were left out: they need the MinIO server. {HOW_TO_GET_MINIO}")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """A back end that is skipped has not been tested, so a run that requires the back ends fails."""
+    report = yield
+    on_back_end = item.get_closest_marker("real_server") or item.path.parent.name == "stores"
+    if report.skipped and on_back_end and not hasattr(report, "wasxfail") and os.environ.get("PDPSTORE_TEST_NO_SKIPS"):
+        report.outcome = "failed"
+        report.longrepr = f"A back end's test was skipped: {report.longrepr}"
+    return report
 
 
 @pytest.fixture(scope="session")
@@ -77,20 +102,26 @@ def _isolated_test(monkeypatch):
 
 @pytest.fixture(scope="session")
 def s3_server(tmp_path_factory):
-    """What PDPSTORE_TEST_SERVER names: a running server's URL, or the kind to start for this process."""
-    named = os.environ.get("PDPSTORE_TEST_SERVER") or "seaweedfs"
-    if "://" in named:
+    """The running server whose URL is in PDPSTORE_TEST_SERVER; otherwise one that is started for this process."""
+    if named := os.environ.get("PDPSTORE_TEST_SERVER"):
         yield Server(named)
         return
-    directory = tmp_path_factory.mktemp(named)
-    with {"seaweedfs": seaweedfs, "minio": minio_server}[named](directory) as server:
+    directory = tmp_path_factory.mktemp("server")
+    with best_server(directory) as server:
         yield server
     shutil.rmtree(directory, ignore_errors=True)
 
 
+@pytest.fixture(scope="session")
+def tls_server(tmp_path_factory):
+    """MinIO over HTTPS, which it requires for customer-provided encryption keys."""
+    with minio_server(tmp_path_factory.mktemp("tls-server"), tls=True) as server:
+        yield server
+
+
 @pytest.fixture
 def s3(s3_server, monkeypatch):
-    """A plain client on the real server, at which the environment now points too."""
+    """A plain client on the S3 server, at which the environment now points too."""
     for name, value in s3_server.environment.items():
         monkeypatch.setenv(name, value)
     client = s3_server.client()
@@ -100,7 +131,7 @@ def s3(s3_server, monkeypatch):
 
 @pytest.fixture
 def bucket(s3, s3_server):
-    """The name of a fresh bucket on the real server."""
+    """The name of a fresh bucket on the S3 server."""
     return s3_server.new_bucket()
 
 
@@ -116,7 +147,7 @@ def moto_s3(monkeypatch):
 
 @pytest.fixture(params=["folder", "s3"])
 def place(request, tmp_path):
-    """Where a vault can be made: a folder that does not exist yet, and a prefix on the real server."""
+    """Where a vault can be made: a folder that does not exist yet, and a prefix on the S3 server."""
     if request.param == "folder":
         return str(tmp_path / "vault")
     return f"s3://{request.getfixturevalue('bucket')}/vault"

@@ -22,14 +22,13 @@ from pdpstore.errors import Error, UsageError
 from pdpstore.store import Store
 
 from .client import (
-    CONNECT_SECONDS,
     CONNECTIONS,
-    READ_SECONDS,
     Bucket,
     Fault,
     PerProcess,
     Response,
     is_unwrapped,
+    timeouts,
     unwrapped,
 )
 from .responses import info_of
@@ -103,10 +102,11 @@ def _models() -> Any:
 def _new_client(endpoint_url: str | None, profile: str | None) -> Any:
     if endpoint_url:
         site_of(endpoint_url)
+    connect_seconds, read_seconds = timeouts()
     config = Config(
         max_pool_connections=CONNECTIONS,
-        connect_timeout=CONNECT_SECONDS,
-        read_timeout=READ_SECONDS,
+        connect_timeout=connect_seconds,
+        read_timeout=read_seconds,
         tcp_keepalive=True,
         retries={"mode": "standard", "total_max_attempts": 1},  # the store retries, and knows when it has
         request_checksum_calculation="when_required",  # some stores keep aws-chunked framing as if it were data

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import logging
 import os
 import random
 import time
@@ -14,6 +15,8 @@ from typing import Any, Protocol
 from pdpstore.errors import Archived, Contested, Denied, Error, LimitError, NotFound, NoVault, Unavailable, UsageError
 
 from .urls import site_of
+
+logger = logging.getLogger("pdpstore.adapters.bucket")
 
 Response = Mapping[str, Any]
 
@@ -29,6 +32,11 @@ _CREDENTIAL_CODES = {"ExpiredToken", "InvalidToken", "TokenRefreshRequired"}
 _REGION_CODES = {"PermanentRedirect", "AuthorizationHeaderMalformed", "IllegalLocationConstraintException"}
 
 _unwrapped = ContextVar("pdpstore_unwrapped", default=False)
+
+
+def timeouts() -> tuple[float, float]:
+    """The seconds that a new client of either SDK waits to connect, and for each read."""
+    return CONNECT_SECONDS, READ_SECONDS
 
 
 @contextmanager
@@ -89,6 +97,8 @@ class Fault(Exception):
 
 
 class Body(Protocol):
+    """The body of a reply, as either SDK streams it."""
+
     def read(self, size: int, /) -> bytes:
         """Up to `size` bytes, just as they are stored. Raises `Fault`."""
 
@@ -138,7 +148,9 @@ class Backoff:
         self._deadline = self._deadline or time.monotonic() + RETRY_SECONDS
         self.failures += 1
         if not fault.passing or self.failures >= ATTEMPTS or time.monotonic() > self._deadline:
+            logger.debug("request failed: %s %s", fault.status, fault.code)
             raise fault
+        logger.debug("retry %d after %s %s", self.failures, fault.status or "no answer", fault.code)
         time.sleep(FIRST_PAUSE * 2 ** (self.failures - 1) * random.SystemRandom().uniform(0.5, 1))
 
 
@@ -180,6 +192,9 @@ class Bucket:
             parameters["ContentMD5"] = _md5_of(parameters["Body"])
         if hasattr(parameters.get("Body"), "seek"):
             parameters["Body"].seek(0)
+        # Only these: other parameters hold content, signed records and encryption keys.
+        target = parameters.get("Key") or parameters.get("Prefix", "")
+        logger.debug("%s s3://%s/%s %s", operation, self.name, target, parameters.get("Range", ""))
         with unwrapped():
             return self.sdk.send(operation, parameters)
 

@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pdpstore.records.paths import METADATA_NAME
-from pdpstore.store import METADATA_PREFIX
+from pdpstore.store import METADATA_NAME, METADATA_PREFIX
 
 from .client import Response
 

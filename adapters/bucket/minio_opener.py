@@ -8,12 +8,11 @@ from pdpstore.errors import Error, UsageError
 from pdpstore.store import Store
 
 from .client import (
-    CONNECT_SECONDS,
     CONNECTIONS,
-    READ_SECONDS,
     Bucket,
     PerProcess,
     is_unwrapped,
+    timeouts,
     unwrapped,
 )
 from .store import BucketStore
@@ -72,9 +71,10 @@ def _new_client(host: str, *, secure: bool) -> "Minio":
     secret_key = os.environ.get("MINIO_SECRET_KEY")
     if not access_key or not secret_key:
         raise UsageError("No MinIO credentials were found. Set MINIO_ACCESS_KEY and MINIO_SECRET_KEY.")
+    connect_seconds, read_seconds = timeouts()
     connections = urllib3.PoolManager(
         maxsize=CONNECTIONS,
-        timeout=urllib3.Timeout(connect=CONNECT_SECONDS, read=READ_SECONDS),
+        timeout=urllib3.Timeout(connect=connect_seconds, read=read_seconds),
         retries=False,  # the store retries, and knows when it has
         cert_reqs=ssl.CERT_REQUIRED,
         ca_certs=os.environ.get("SSL_CERT_FILE") or certifi.where(),

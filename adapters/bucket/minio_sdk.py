@@ -102,6 +102,8 @@ def fault_of(error: Exception) -> Fault:
 
 
 class MinioSdk:
+    """A minio client behind the `Sdk` interface."""
+
     def __init__(self, client: PerProcess) -> None:
         self._client = client
         url = self.client._base_url

@@ -24,6 +24,8 @@ _HEADER_VALUE = re.compile(r"[\t -~]*")
 
 
 class BucketStore:
+    """A bucket, or a prefix in one, as a `Store`."""
+
     traits = Traits(metadata_room=METADATA_ROOM, local=False)
 
     def __init__(self, bucket: Bucket) -> None:

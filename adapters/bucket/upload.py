@@ -11,7 +11,7 @@ from itertools import pairwise
 from typing import IO, Any
 from urllib.parse import quote, urlencode
 
-from pdpstore.errors import Error, LimitError, Unavailable, UsageError
+from pdpstore.errors import Error, LimitError, Unavailable, UsageError, ignoring
 from pdpstore.store import Bytes, ObjectInfo
 
 from .client import Bucket, Fault, Response
@@ -49,6 +49,8 @@ def split_copy(start: int, end: int, largest: int) -> list[tuple[int, int]]:
 
 
 class BucketUpload:
+    """An `Upload` to a bucket: one request if it is small, otherwise a multipart upload."""
+
     def __init__(
         self,
         bucket: Bucket,
@@ -228,7 +230,7 @@ class BucketUpload:
                 self._if_absent = False
                 return self._publish(operation, is_ours, **parameters)
             if fault.repeated or fault.status == 0 or fault.status >= 500:
-                with suppress(Fault, Error):
+                with ignoring(Fault, Error):
                     found = head(self._bucket, self._key)
                     if found["ContentLength"] == self._size and is_ours(found):
                         return found
@@ -245,7 +247,7 @@ class BucketUpload:
         upload_id = self._upload_id
         self._upload_id = ""
         if upload_id:
-            with suppress(Fault, Error):
+            with ignoring(Fault, Error):
                 self._bucket.request("abort_multipart_upload", self._key, UploadId=upload_id)
 
     @contextmanager

@@ -49,6 +49,8 @@ def remove_abandoned(root: str) -> None:
 
 
 class FileReading:
+    """An open read of a file."""
+
     def __init__(self, root: str, key: str, start: int, end: int | None) -> None:
         parents, name = split_key(key)
         self._root = root

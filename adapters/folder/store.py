@@ -1,5 +1,6 @@
 """A local folder as a store: each object is a plain file at its key."""
 
+import logging
 import os
 import stat
 import unicodedata
@@ -24,6 +25,8 @@ from .listing import list_folder
 from .locks import lock_key
 from .paths import NOT_THERE, WINDOWS, Folder, cannot_hold, failure, split_key
 
+logger = logging.getLogger("pdpstore.adapters.folder")
+
 
 def open_store(
     place: str | os.PathLike[str], *, client: object = None, endpoint_url: str | None = None, profile: str | None = None
@@ -44,6 +47,8 @@ def open_store(
 
 
 class FolderStore:
+    """A local folder as a `Store`."""
+
     traits = Traits(metadata_room=0, local=True)
 
     def __init__(self, root: str) -> None:
@@ -70,6 +75,7 @@ class FolderStore:
             raise failure(error, self.place, key) from error
 
     def stat(self, key: str, version: str = "") -> ObjectInfo:
+        logger.debug("stat %s/%s", self.place, key)
         parents, name = split_key(key)
         try:
             with Folder.reach(self.place, parents) as folder:
@@ -81,6 +87,7 @@ class FolderStore:
         return info_of(key, status)
 
     def read(self, key: str, start: int = 0, end: int | None = None, version: str = "") -> Reading:
+        logger.debug("read %s/%s from %d to %s", self.place, key, start, end or "the end")
         if start < 0:
             raise UsageError(f"A read of {key!r} cannot start at byte {start}. Count from 0.")
         if version:
@@ -100,6 +107,7 @@ class FolderStore:
         return self._begin(key, like, if_absent=False)
 
     def _begin(self, key: str, like: ObjectInfo | None, if_absent: bool) -> FileUpload:
+        logger.debug("write %s/%s", self.place, key)
         self.check_key(key)
         if not self._tidied:
             self._tidied = True
@@ -107,6 +115,7 @@ class FolderStore:
         return FileUpload(self.place, key, like, if_absent=if_absent)
 
     def delete(self, key: str) -> None:
+        logger.debug("delete %s/%s", self.place, key)
         parents, name = split_key(key)
         try:
             with Folder.reach(self.place, parents) as folder:
@@ -128,6 +137,7 @@ class FolderStore:
                     folder.rmdir(parents[depth])
 
     def list(self, prefix: str = "", limit: int | None = None) -> Iterator[ObjectInfo]:
+        logger.debug("list %s/%s", self.place, prefix)
         return list_folder(self.place, prefix, limit)
 
     def versions(self, key: str) -> Iterator[ObjectInfo]:

@@ -3,7 +3,6 @@
 import copy
 import sys
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from contextvars import ContextVar
 from functools import partial, wraps
 from typing import IO, Any
@@ -12,8 +11,8 @@ import botocore.exceptions as boto_errors
 from botocore.response import StreamingBody
 from botocore.validate import ParamValidator
 
-from pdpstore.errors import UsageError
-from pdpstore.home.home import Home
+from pdpstore.dropin import Home
+from pdpstore.errors import UsageError, ignoring
 
 from ..bucket.boto3_sdk import fault_of
 from ..bucket.client import Fault, is_unwrapped
@@ -168,7 +167,7 @@ class _BotoCall(Call):
 
     def part_sizes(self) -> Mapping[int, int]:
         upload = {name: self.parameters[name] for name in ("Bucket", "Key", "UploadId")}
-        with suppress(boto_errors.ClientError, boto_errors.PaginationError):
+        with ignoring(boto_errors.ClientError, boto_errors.PaginationError):
             pages = self._client.get_paginator("list_parts").paginate(**upload, **self.customer_key())
             return {part["PartNumber"]: part["Size"] for page in pages for part in page.get("Parts", [])}
         return {}

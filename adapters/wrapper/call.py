@@ -8,10 +8,9 @@ from contextvars import ContextVar
 from email.utils import parsedate_to_datetime
 from typing import IO, Any, NamedTuple
 
+from pdpstore.dropin import record_in
 from pdpstore.errors import UsageError
-from pdpstore.records.paths import METADATA_NAME
-from pdpstore.store import METADATA_PREFIX, RECORDS, ObjectInfo
-from pdpstore.vault.pending_writes import record_in
+from pdpstore.store import METADATA_NAME, METADATA_PREFIX, RECORDS, ObjectInfo
 
 from ..bucket.client import Fault
 
@@ -30,6 +29,8 @@ class Origin(NamedTuple):
 
 
 class Call(ABC):
+    """One request of an application, which the wrapper can inspect, change and send."""
+
     def __init__(self, operation: str, parameters: Mapping[str, Any]) -> None:
         self.operation = operation
         self.parameters = parameters

@@ -2,11 +2,7 @@
 
 from typing import Any
 
-from pdpstore.dropin import server_copy
-from pdpstore.dropin.server_copy import Copy, Source
-from pdpstore.dropin.vault_finder import Located
-from pdpstore.vault.match_object import Raced, raced, retry_if_raced, stat
-from pdpstore.vault.write import Write
+from pdpstore.dropin import Copy, Located, Raced, Source, Write, plan_copy, raced, retry_if_raced, stat
 
 from ..bucket.responses import etag_of
 from .call import Answer, Call, simple_range, users_metadata
@@ -31,7 +27,7 @@ def copy_object(call: Call, target: Located, source: Source) -> Answer:
         return answer
 
     def attempt() -> Answer:
-        copy = server_copy.plan(Write(*target, how="copy"), source)
+        copy = plan_copy(Write(*target, how="copy"), source)
         if copy is None:
             call.send(**changes)  # for the store's own error
             raise again()
@@ -54,9 +50,7 @@ def upload_part_copy(call: Call, target: Located, source: Source) -> Answer:
 
     def attempt() -> Answer:
         write = Write(*target, how="copy")
-        copy = (
-            None if header and end is None else server_copy.plan(write, source, None if end is None else (start, end))
-        )
+        copy = None if header and end is None else plan_copy(write, source, None if end is None else (start, end))
         if copy is None:
             return call.send()  # should the store take it, the part is read back
         return send_part(call, target, copy.tagged, lambda: send(copy))

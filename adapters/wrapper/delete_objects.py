@@ -2,17 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from itertools import islice
 from typing import Any, cast
 
-from pdpstore.dropin.vault_finder import VaultFinder
-from pdpstore.errors import Error, UsageError
-from pdpstore.records.stripes import is_spread
+from pdpstore.dropin import KEYS_AT_ONCE, REQUESTS_AT_ONCE, Deletion, Handle, VaultFinder, is_spread, parallel_map
+from pdpstore.errors import Error, UsageError, ignoring
 from pdpstore.store import RECORDS
-from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map
-from pdpstore.vault.delete import KEYS_AT_ONCE, Deletion
-from pdpstore.vault.handle import Handle
 
 from ..bucket.listing import every_version
 from ..bucket.store import BucketStore
@@ -36,7 +31,7 @@ def delete_objects(call: Call, directory: VaultFinder, objects: Sequence[Mapping
         answer = call.send()
     except Exception as error:
         for deletion, batch in deletions:
-            with suppress(Error):  # the announcement lapses by itself
+            with ignoring(Error):  # the announcement lapses by itself
                 deletion.finish(unsure=batch if sent and not call.refused(error) else ())
         raise
     gone = _surely_gone(objects, answer)

@@ -1,5 +1,6 @@
 """What a wrapped client does with each request, whichever SDK it belongs to."""
 
+import logging
 import os
 import threading
 import warnings
@@ -7,11 +8,8 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
-from pdpstore.dropin.server_copy import Source
-from pdpstore.dropin.vault_finder import Located, VaultFinder, is_too_long
+from pdpstore.dropin import Connection, Home, Located, Source, VaultFinder, is_too_long
 from pdpstore.errors import Error, IntegrityError, NoVault, StoreWarning, UntrackedWarning, UsageError
-from pdpstore.home.home import Home
-from pdpstore.vault.connection import Connection
 
 from . import multipart_upload
 from .call import (
@@ -28,6 +26,8 @@ from .get_object import get_object
 from .head_object import head_object
 from .list_objects import Listing
 from .put_object import put_object
+
+logger = logging.getLogger("pdpstore.adapters.wrapper")
 
 _WRITES: dict[str, Callable[[Call, Located], Answer]] = {
     "PutObject": put_object,
@@ -49,6 +49,8 @@ OPERATIONS |= {"DeleteObject", "DeleteObjects", "CreateBucket", "DeleteBucket"}
 
 
 class Wrapper:
+    """The state of one wrapped client. It routes each request to its handler."""
+
     def __init__(self, client: object, strict: bool, home: Home) -> None:
         self._directory = VaultFinder(home, Connection(client))
         self._strict = strict
@@ -71,6 +73,7 @@ class Wrapper:
         self._directory.refuse_spread(bucket, prefix)
 
     def handle(self, call: Call) -> Answer:
+        logger.debug("the application calls %s on s3://%s/%s", call.operation, call.bucket, call.key)
         try:
             with lending_customer_keys(call):
                 return self._dispatch(call)

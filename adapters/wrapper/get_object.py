@@ -4,12 +4,18 @@ import re
 from itertools import count
 from typing import Any, Self
 
-from pdpstore.dropin.vault_finder import Readable
+from pdpstore.dropin import (
+    WARM_SECONDS,
+    Download,
+    Readable,
+    confirm_object,
+    key_bytes,
+    open_download,
+    raced,
+    retry_if_raced,
+    stat,
+)
 from pdpstore.errors import NotFound, Unavailable
-from pdpstore.log.reader import WARM_SECONDS
-from pdpstore.records.codec import key_bytes
-from pdpstore.vault import read as reading
-from pdpstore.vault.match_object import raced, retry_if_raced, stat
 
 from ..bucket.responses import info_of, range_of
 from . import mirror_replies
@@ -47,7 +53,7 @@ class _Get:
     def verified(self, strict: bool, guess_size: bool) -> Answer:
         try:
             self._wanted, size = self._choose_range(guess_size)
-            download = reading.download(
+            download = open_download(
                 self._handle,
                 self._key,
                 *self._wanted,
@@ -90,7 +96,7 @@ class _Get:
         try:
             self._own = self._unread = self._send()
         except NotFound:
-            reading.confirm(self._handle, self._key, None, self._version)
+            confirm_object(self._handle, self._key, None, self._version)
             raise
         sent = range_of(self._own)
         return (sent[:2] if sent and sent[0] < sent[1] else (0, None)), info_of(self._key, self._own).size
@@ -126,12 +132,12 @@ class _Get:
     def _confirm_past_end(self, header: object) -> None:
         """Callers take this answer for the object's end, so it must not hide a cut."""
         info = stat(self._handle, key_bytes(self._key), self._version or "")
-        found = reading.confirm(self._handle, self._key, info, self._version)
+        found = confirm_object(self._handle, self._key, info, self._version)
         span = (0, None) if _SUFFIX.fullmatch(str(header)) else simple_range(header)
         if found.entry and span and span[0] < found.entry.size:
             raise raced(self._key)
 
-    def _answer(self, download: reading.Download) -> Answer:
+    def _answer(self, download: Download) -> Answer:
         info = download.info
         (start, end) = self._wanted
         end = info.size if end is None else min(end, info.size)

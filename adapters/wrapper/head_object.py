@@ -1,13 +1,15 @@
 """An application's HEAD. A managed download believes the size that it gives, so that is checked too."""
 
-from contextlib import suppress
-
-from pdpstore.dropin.vault_finder import Readable, VaultFinder
-from pdpstore.errors import Error, IntegrityError, NotFound, UsageError
-from pdpstore.log.reader import WARM_SECONDS
-from pdpstore.records.codec import key_bytes
-from pdpstore.vault import read
-from pdpstore.vault.match_object import retry_if_raced
+from pdpstore.dropin import (
+    WARM_SECONDS,
+    Readable,
+    VaultFinder,
+    confirm_object,
+    key_bytes,
+    open_download,
+    retry_if_raced,
+)
+from pdpstore.errors import Error, IntegrityError, NotFound, UsageError, ignoring
 
 from ..bucket.responses import info_of, range_of
 from . import mirror_replies
@@ -33,7 +35,7 @@ def head_object(call: Call, directory: VaultFinder) -> Answer:
     except Exception as error:
         failed = isinstance(error, IntegrityError) or mirror_replies.is_outage(call.fault(error))
         if failed and target.handle.key.sites and not call.parameters.get("VersionId"):
-            with suppress(Error):
+            with ignoring(Error):
                 return _from_any_site(call, target)
         raise
 
@@ -54,11 +56,11 @@ def _confirm(call: Call, target: Readable, answer: Answer | None) -> None:
     if not version and target.handle.log.lookup(key_bytes(target.key), WARM_SECONDS)[1] is None:
         return
     if answer is None or range_of(answer) or call.parameters.keys().isdisjoint({"PartNumber", "Range"}):
-        read.confirm(target.handle, target.key, info_of(target.key, answer) if answer else None, version)
+        confirm_object(target.handle, target.key, info_of(target.key, answer) if answer else None, version)
 
 
 def _from_any_site(call: Call, target: Readable) -> Answer:
     """The object is said to exist only once some site has given its first block."""
     mirror_replies.refuse_particular(call, target)
-    with read.download(target.handle, target.key, 0, 1, max_age=WARM_SECONDS) as download:
+    with open_download(target.handle, target.key, 0, 1, max_age=WARM_SECONDS) as download:
         return mirror_replies.answer_from(call, download)

@@ -5,8 +5,7 @@ from functools import cached_property
 from typing import Any
 from urllib.parse import unquote_plus
 
-from pdpstore.dropin.vault_finder import VaultFinder
-from pdpstore.records.paths import MARKER
+from pdpstore.dropin import MARKER, VaultFinder
 from pdpstore.store import RECORDS
 
 from .call import Answer, Call, records_folder
@@ -23,6 +22,8 @@ Position = dict[str, Any]
 
 
 class Listing:
+    """One page of an application's listing, with the vault's records left out."""
+
     def __init__(self, call: Call, directory: VaultFinder) -> None:
         self._call = call
         self._directory = directory

@@ -10,8 +10,8 @@ from minio.error import MinioException, S3Error
 from urllib3 import BaseHTTPResponse, HTTPHeaderDict, HTTPResponse
 from urllib3.exceptions import HTTPError
 
+from pdpstore.dropin import Home
 from pdpstore.errors import UsageError
-from pdpstore.home.home import Home
 from pdpstore.store import METADATA_PREFIX
 
 from ..bucket.client import Fault, is_unwrapped

@@ -2,9 +2,8 @@
 
 from email.utils import formatdate
 
-from pdpstore.dropin.vault_finder import Readable
+from pdpstore.dropin import Download, Readable
 from pdpstore.errors import Unavailable
-from pdpstore.vault.read import Download
 
 from ..bucket.client import Fault
 from .call import Answer, Call

@@ -3,11 +3,19 @@
 import time
 from collections.abc import Callable
 
-from pdpstore.dropin import multipart
-from pdpstore.dropin.multipart import Part, Tagged, open_uploads
-from pdpstore.dropin.vault_finder import Located
-from pdpstore.vault.tag_stream import discard_tables
-from pdpstore.vault.write import Write
+from pdpstore.dropin import (
+    Located,
+    Part,
+    Tagged,
+    Upload,
+    Write,
+    claimed_for_upload,
+    discard_tables,
+    fresh_in,
+    matched_parts,
+    open_uploads,
+    read_back,
+)
 
 from ..bucket.responses import etag_of, info_of
 from ..bucket.upload import joined_etag
@@ -16,7 +24,7 @@ from .put_object import Publication, check_framing
 from .request_body import tagged_body
 
 
-def _upload(call: Call, target: Located) -> multipart.Upload:
+def _upload(call: Call, target: Located) -> Upload:
     return target.handle.vault, target.key, call.parameters["UploadId"]
 
 
@@ -39,13 +47,13 @@ def send_part(call: Call, target: Located, tagged: Tagged, send: Callable[[], An
         raise
     part = Part(etag_of(answer.get("CopyPartResult", answer)), tuple(tagged.extents), tuple(tagged.fresh), time.time())
     replaced = open_uploads.add(_upload(call, target), {call.parameters["PartNumber"]: part})
-    discard_tables(target.handle.record_files, multipart.fresh_in(replaced))
+    discard_tables(target.handle.record_files, fresh_in(replaced))
     return answer
 
 
 def abort(call: Call, target: Located) -> Answer:
     answer = call.send()
-    discard_tables(target.handle.record_files, multipart.fresh_in(open_uploads.take(_upload(call, target)).values()))
+    discard_tables(target.handle.record_files, fresh_in(open_uploads.take(_upload(call, target)).values()))
     return answer
 
 
@@ -55,7 +63,7 @@ def complete(call: Call, target: Located) -> Answer:
     named = call.parameters.get("MultipartUpload", {}).get("Parts", [])
     listed = [(part.get("PartNumber", 0), etag_of(part)) for part in named]
     seen = open_uploads.take(upload)
-    used = multipart.matched(listed, seen)
+    used = matched_parts(listed, seen)
     tagged = Tagged(write, [extent for part in used if part for extent in part.extents])
     all_seen = bool(used) and all(used)
     publication = Publication(call, tagged, lambda _: _with_etag(call.send(), [etag for _, etag in listed]))
@@ -67,7 +75,7 @@ def complete(call: Call, target: Located) -> Answer:
         open_uploads.add(upload, seen if surely_open else {n: part._replace(fresh=()) for n, part in seen.items()})
         raise
     kept = {number for (number, _), part in zip(listed, used, strict=True) if part}
-    discard_tables(target.handle.record_files, multipart.fresh_in(seen[number] for number in seen.keys() - kept))
+    discard_tables(target.handle.record_files, fresh_in(seen[number] for number in seen.keys() - kept))
     if all_seen:
         check_framing(tagged)
     return answer
@@ -81,7 +89,7 @@ def _with_etag(answer: Answer, part_etags: list[str]) -> Answer:
 def _complete_unseen(call: Call, write: Write, numbers: list[int], used: list[Part | None]) -> Answer:
     known = call.part_sizes() if any(used) else {}
     sizes = [known[number] for number in numbers] if known.keys() >= set(numbers) else None
-    with multipart.claimed(write, len(numbers), call.refused):
+    with claimed_for_upload(write, len(numbers), call.refused):
         answer = call.send()
-        multipart.read_back(write, info_of(write.key, answer), used, sizes)
+        read_back(write, info_of(write.key, answer), used, sizes)
     return answer

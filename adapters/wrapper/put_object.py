@@ -1,19 +1,12 @@
 """An application's own request as the step of a crash-safe write that makes the object appear."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from weakref import WeakSet
 
-from pdpstore.dropin.multipart import Tagged
-from pdpstore.dropin.vault_finder import Located
-from pdpstore.errors import Error, Unavailable
-from pdpstore.records.paths import METADATA_NAME
-from pdpstore.store import ObjectInfo, metadata_size
-from pdpstore.vault.chunk_framing import kept_framing
-from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import seems_to_be, stat
-from pdpstore.vault.write import Write
+from pdpstore.dropin import Handle, Located, Tagged, Write, kept_framing, seems_to_be, stat
+from pdpstore.errors import Error, Unavailable, ignoring
+from pdpstore.store import METADATA_NAME, ObjectInfo, metadata_size
 
 from ..bucket.responses import info_of
 from .call import Answer, Call, answer_for, users_metadata
@@ -67,7 +60,7 @@ class Publication:
         repeated = fault is not None and fault.repeated and fault.status in (404, 412)
         if not (repeated or (metadata and (self._call.status(error) == 412 or self.gave_up(error)))):
             return None
-        with suppress(Error):
+        with ignoring(Error):
             info = stat(write.handle, write.raw_key)
             if info is None or metadata:
                 return info if info and info.metadata.get(METADATA_NAME) == metadata[METADATA_NAME] else None
@@ -102,7 +95,7 @@ def check_framing(tagged: Tagged) -> None:
     handle = tagged.write.handle
     if handle in _keeps_bytes_alone or not tagged.size:
         return
-    with suppress(Unavailable):
+    with ignoring(Unavailable):
         info = stat(handle, tagged.write.raw_key)
         if info and (framed := kept_framing(handle.store, info, tagged.size)):
             raise framed

@@ -10,9 +10,8 @@ from typing import Any
 
 from blake3 import blake3
 
-from pdpstore.dropin.multipart import Tagged
+from pdpstore.dropin import CHUNK, Tagged
 from pdpstore.errors import UsageError
-from pdpstore.vault.write import CHUNK
 
 _PIECE = 1 << 20
 

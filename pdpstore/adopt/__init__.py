@@ -1,0 +1,1 @@
+"""Tagging objects that are already in the store, in place."""

@@ -1,7 +1,7 @@
 """Adoption: tagging the objects that are already there, in place. The log is all the state that a rerun needs."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -24,6 +24,7 @@ from pdpstore.errors import (
     StatusError,
     Unavailable,
     UsageError,
+    ignoring,
 )
 from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
@@ -31,7 +32,7 @@ from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.commits import Put, Remove
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.store import ObjectInfo
-from pdpstore.util import process_pool as workers
+from pdpstore.util import process_pool
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.commit_write import with_hints
 from pdpstore.vault.compare_listing import Pair, compared
@@ -49,6 +50,8 @@ Progress = Callable[[int, int], None]
 
 @dataclass(frozen=True, kw_only=True)
 class AdoptOptions:
+    """Which objects to adopt, and on which workers."""
+
     prefix: str = ""
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
@@ -61,8 +64,8 @@ class AdoptOptions:
     def __post_init__(self) -> None:
         if isinstance(self.include, str) or isinstance(self.exclude, str):
             raise UsageError("include and exclude are lists of patterns, such as ['*.raw']")
-        if self.workers is not None and not 1 <= self.workers <= workers.MAX_PROCESSES:
-            raise UsageError(f"the number of workers is from 1 to {workers.MAX_PROCESSES}")
+        if self.workers is not None and not 1 <= self.workers <= process_pool.MAX_PROCESSES:
+            raise UsageError(f"the number of workers is from 1 to {process_pool.MAX_PROCESSES}")
         if self.workers is not None and self.scheduler is not None:
             raise UsageError("a Dask cluster has its own workers: give a number of workers or a scheduler, not both")
         if self.scheduler is not None:
@@ -83,7 +86,7 @@ class Mandate:
     """The user named the object or its folder, and so gives up even what could be saved or was not yet known."""
 
 
-def adopt(
+def run_adoption(
     handle: Handle, options: AdoptOptions, mandate: Mandate, tally: Adopted, progress: Progress | None
 ) -> Adopted:
     refuse_spread(handle)
@@ -140,13 +143,14 @@ class _Adoption:
                 self._read()
         self._batches.finish()
         self._handle.log.view()
-        self._handle.replicate()
         return self._tally
 
     def _dry_run(self, listed: int) -> Adopted:
         if self._mandate.accepting:
             self._examine_doubts()
-        commits = max(-(-self._reads.count // BATCH_OBJECTS), int(self._seconds() / BATCH_SECONDS / workers.cores()))
+        commits = max(
+            -(-self._reads.count // BATCH_OBJECTS), int(self._seconds() / BATCH_SECONDS / process_pool.cores())
+        )
         priced = not self._handle.store.traits.local
         self._tally.estimate = estimate(self._reads, self._doubts, listed, commits, priced)
         return self._tally
@@ -156,7 +160,7 @@ class _Adoption:
         try:
             yield
         except (KeyboardInterrupt, Error):
-            with suppress(Error):
+            with ignoring(Error):
                 self._batches.flush()
             raise
         finally:
@@ -303,10 +307,12 @@ class _Adoption:
             hired = self._closing.enter_context(dask_workers.on_dask(handle, options.scheduler, forget_readers))
             return partial(hired.results, elsewhere)
         threads = 1 if handle.store.traits.local and handle.record_files.store.traits.local else 4
-        processes = options.workers or min(workers.cores(), int(self._seconds() / _SECONDS_WORTH_PROCESSES) + 1)
-        if processes > 1 and workers.can_start_processes() and dask_workers.reachable_by_others(handle):
-            return partial(self._closing.enter_context(workers.in_processes(processes, threads)).results, elsewhere)
-        return partial(self._closing.enter_context(workers.in_this_process(threads)).results, self._reader.run)
+        processes = options.workers or min(process_pool.cores(), int(self._seconds() / _SECONDS_WORTH_PROCESSES) + 1)
+        if processes > 1 and process_pool.can_start_processes() and dask_workers.reachable_by_others(handle):
+            return partial(
+                self._closing.enter_context(process_pool.in_processes(processes, threads)).results, elsewhere
+            )
+        return partial(self._closing.enter_context(process_pool.in_this_process(threads)).results, self._reader.run)
 
     def _joined(self, outcome: Outcome, piece: Piece) -> Outcome | None:
         """The outcome for a whole object, once that of its last piece is in."""

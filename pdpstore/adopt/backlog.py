@@ -28,6 +28,8 @@ and which is then read and tagged if its bytes are still the signed ones;
 
 
 class Task(NamedTuple):
+    """One object that adoption has to read or examine."""
+
     key: bytes
     size: int
     step: Step

@@ -23,6 +23,8 @@ Done = Callable[[bool], None]
 
 
 class Batches:
+    """Collects adoption's changes and commits them in batches."""
+
     def __init__(self, handle: Handle, since: View, touched: sqlite3.Connection) -> None:
         # A handle of its own shares no commit with another thread, so every other commit is someone else's.
         self._handle = handle.fresh()
@@ -56,7 +58,7 @@ class Batches:
             return kept
 
         if batch:
-            self._followed = self._handle.commit(Proposal(decide, frozenset(batch))).number
+            self._followed = self._handle.commit_locally(Proposal(decide, frozenset(batch))).number
             self._committed |= bool(kept)
             committed = keys_of(kept)
             for key in sorted(batch):

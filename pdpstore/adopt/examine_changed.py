@@ -16,6 +16,8 @@ from pdpstore.vault.recover import roll_forward
 
 
 class Examined(NamedTuple):
+    """The result of examining one object."""
+
     task: Task
     info: ObjectInfo | None
     result: Entry | StatusError | Literal["untracked", "pending"]
@@ -51,7 +53,7 @@ def examine(handle: Handle, view: View, task: Task, may_commit: bool) -> Examine
 
 def lies_on_a_mirror(handle: Handle, key: bytes) -> bool:
     """Or may: a mirror that does not answer counts."""
-    for store in handle.other_sites():
+    for store in handle.replicas.stores():
         try:
             store.stat(key_text(key))
         except NotFound:

@@ -12,6 +12,8 @@ MAX_LISTED = 1000
 
 @dataclass(frozen=True)
 class Remark:
+    """One object that was skipped, accepted or found damaged, and why."""
+
     key: str
     status: str
     """As in an audit's findings, or "skipped"."""

@@ -42,6 +42,8 @@ class Piece(NamedTuple):
 
 
 class Read(NamedTuple):
+    """An object, or a piece of one, for a worker to tag."""
+
     task: Task
     piece: Piece | None = None
 
@@ -55,6 +57,8 @@ class Read(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The result of one `Read`."""
+
     read: Read
     result: Entry | list[Extent] | Error | Literal["raced", "signed"]
     """An entry, or a piece's extents; or why there is none. A "signed" object carries a writer's record."""
@@ -66,6 +70,8 @@ class _RecordsFailed(Exception):
 
 
 class Reader:
+    """Groups tasks into jobs, and reads and tags the objects of a job."""
+
     def __init__(self, handle: Handle, view: View) -> None:
         self._handle = handle
         self._view = view

@@ -1,0 +1,1 @@
+"""The auditor: it challenges a prover, verifies the replies and gives a verdict. It reads no store itself."""

@@ -1,5 +1,6 @@
 """The auditor: it believes nothing that it has not verified against the owner's key and its pins."""
 
+import logging
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -26,6 +27,8 @@ from pdpstore.records.trust import State
 from pdpstore.scheme import verify
 from pdpstore.scheme.curve import Invalid
 from pdpstore.scheme.verify import Equation
+
+logger = logging.getLogger(__name__)
 
 MAX_FOLLOW_UPS = 8
 MAX_HALVINGS = 512
@@ -57,6 +60,8 @@ class Claimed(NamedTuple):
 
 @dataclass
 class Tally:
+    """The counts of one auditor's blocks and traffic."""
+
     proven: int = 0
     elsewhere: int = 0
     """Of those counted as proven, blocks that are another site's to prove."""
@@ -106,6 +111,7 @@ class Auditor:
         reply = self.channel.exchange(route, to_file(request))
         self.tally.reply_bytes += len(reply)
         self.tally.exchanges += 1
+        logger.debug("asked the prover: %s, with a reply of %d bytes", route, len(reply))
         try:
             refuse_newer_format(reply, "the prover's reply")
             return from_file(reply, kind, "the prover's reply")
@@ -307,6 +313,7 @@ class Auditor:
         else:
             self._find(doubt)
             return None
+        logger.debug("excused block %d of %r: a signed change replaced it", doubt.pick.block, listing.key)
         self.tally.excused += 1
         self.tally.gone.add(listing.key)
         return None
@@ -322,6 +329,7 @@ class Auditor:
         status = "contested" if doubt.status == "leaving" else doubt.status
         whole = status in ("missing", "changed", "rolled-back", "archived", "expired")
         where = (target.start, target.end) if target and not whole else (0, listing.shape.size)
+        logger.debug("block %d of %r is %s", doubt.pick.block, listing.key, status)
         self.findings.add(listing.key, status, [where], site=self.site_name(doubt.site))
         if status in ("archived", "expired"):
             self.tally.set_aside += 1

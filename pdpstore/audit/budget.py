@@ -15,6 +15,8 @@ _UNLIMITED = 2**62
 
 
 class Budget:
+    """Sends an audit's challenges, within its limits of bytes and time."""
+
     def __init__(self, options: AuditOptions, first: Auditor, progress: Callable[[int, int], None], lanes: int) -> None:
         self.auditors = [first]
         self.listings: dict[bytes, Listing] = {}

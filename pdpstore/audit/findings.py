@@ -1,6 +1,6 @@
 """What an audit found: one finding for each key and site."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import msgspec
 from msgspec import structs
@@ -10,23 +10,32 @@ from pdpstore.protocol.messages import DAMAGE
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.util.ranges import merged
 
-ADVICE = {
-    "corrupt": "These bytes are not what was stored. Write the object again from a copy, or run `pdpstore repair`.",
-    "missing": "The object is gone. Restore it, or record the loss with `pdpstore accept`.",
-    "changed": "Someone who holds no key replaced the object. Restore it, or take the change with `pdpstore accept`.",
-    "records-damaged": "Records under .pdpstore/ are lost or altered. Restore them, or run `pdpstore repair`.",
-    "rolled-back": "The store shows an older state than was seen. Restore the newer, or run `pdpstore accept`.",
-    "unreachable": "The store gave no usable answer. Audit again when it is back.",
-    "denied": "Access was refused. Check the credentials, and the rights to read and to list.",
-    "archived": "The object is archived, so it was not checked. Restore it from the archive to audit it.",
-    "contested": "A write is under way, or writers raced. Run `pdpstore sync`, then audit again.",
-    "expired": "The bucket's own expiry rule removed the object. Retire its record with `pdpstore accept`.",
+_CAUSE_AND_STEP = {
+    "corrupt": (
+        "These bytes are not what was stored.",
+        "Write the object again from a copy, or run `pdpstore repair`.",
+    ),
+    "missing": ("The object is gone.", "Restore it, or record the loss with `pdpstore accept`."),
+    "changed": (
+        "Someone who holds no key replaced the object.",
+        "Restore it, or take the change with `pdpstore accept`.",
+    ),
+    "records-damaged": ("Records under .pdpstore/ are lost or altered.", "Restore them, or run `pdpstore repair`."),
+    "rolled-back": ("The store shows an older state than was seen.", "Restore the newer, or run `pdpstore accept`."),
+    "unreachable": ("The store gave no usable answer.", "Audit again when it is back."),
+    "denied": ("Access was refused.", "Check the credentials, and the rights to read and to list."),
+    "archived": ("The object is archived, so it was not checked.", "Restore it from the archive to audit it."),
+    "contested": ("A write is under way, or writers raced.", "Run `pdpstore sync`, then audit again."),
+    "expired": ("The bucket's own expiry rule removed the object.", "Retire its record with `pdpstore accept`."),
 }
+ADVICE = {status: f"{cause} {step}" for status, (cause, step) in _CAUSE_AND_STEP.items()}
 OF_WHOLE_OBJECTS = frozenset({"missing", "changed", "rolled-back", "archived", "expired"})
 _FALSE_PROOF = "The prover sent a proof that does not verify, which an honest one never does. Check the data itself."
 
 
 class Finding(msgspec.Struct, omit_defaults=True):
+    """What is wrong, or could not be checked, about one object or about the vault."""
+
     key: str
     """Empty where it concerns the vault as a whole."""
     status: str
@@ -42,16 +51,23 @@ class Finding(msgspec.Struct, omit_defaults=True):
         return self.status in DAMAGE
 
 
-def finding_of(error: Error) -> Finding:
-    """For an error that ends a whole audit."""
-    cause = str(error).rstrip(".")
+def finding_of(error: Error, steps: Mapping[str, str] | None = None) -> Finding:
+    """The finding for an error that ends a whole audit. `steps` replaces the error's advice, by status."""
     status = error.status if isinstance(error, StatusError) else "unreachable"
-    # A bare cause of damage gets its status's next step.
-    step = " " + ADVICE[status].partition(". ")[2] if isinstance(error, IntegrityError) and "`" not in cause else ""
-    return Finding("", status, [], f"{cause[:1].upper()}{cause[1:]}.{step}")
+    if steps and status in steps:
+        return Finding("", status, [], f"{_sentence(error.cause)} {steps[status]}")
+    if isinstance(error, IntegrityError) and not error.advice:
+        return Finding("", status, [], f"{_sentence(error.cause)} {_CAUSE_AND_STEP[status][1]}")
+    return Finding("", status, [], _sentence(str(error)))
+
+
+def _sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:].rstrip('.')}."
 
 
 class Findings:
+    """A set of findings that merges those for the same key and site."""
+
     def __init__(self) -> None:
         self._by_key: dict[bytes, dict[str | None, Finding]] = {}
         self.false_proof = False

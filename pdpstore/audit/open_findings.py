@@ -20,6 +20,8 @@ _OVERFLOW = (
 
 
 class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A finding that the home remembers until an audit shows that it is resolved."""
+
     finding: Finding
     first_seen: float
     last_seen: float
@@ -80,6 +82,8 @@ class Lap(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class Memory(msgspec.Struct, frozen=True):
+    """What a home remembers of its audits of one site."""
+
     findings: dict[str, OpenFinding] = {}
     """By name."""
     laps: dict[str, Lap] = {}

@@ -17,6 +17,8 @@ ANY_SIZE = 10**15
 
 @dataclass(frozen=True, kw_only=True)
 class AuditOptions:
+    """The scope, sample size and budget of an audit. Receipts store these field names."""
+
     confidence: float = 0.99
     damage: float = 0.01
     blocks: int | None = None

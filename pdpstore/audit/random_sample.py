@@ -14,6 +14,8 @@ MAX_REDRAWS = 8
 
 
 class Sample:
+    """The random sample of one audit."""
+
     def __init__(self, checker: Budget, auditor: Auditor, options: AuditOptions) -> None:
         self._checker = checker
         self._auditor = auditor

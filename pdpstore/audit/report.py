@@ -38,6 +38,8 @@ def coverage_of(lap: Lap, period: float | None) -> Coverage:
 
 
 class Report(msgspec.Struct, kw_only=True):
+    """The result of one audit of one vault."""
+
     vault: str
     verdict: Verdict = "inconclusive"
     objects: int = 0

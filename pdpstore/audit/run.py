@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -59,6 +59,8 @@ class Audit:
         lanes: int = 1,
     ) -> None:
         self.options = options
+        self.steps: Mapping[str, str] = {}
+        """Advice, by status, that replaces the advice of an error which stops the audit."""
         self.check_head = check_head
         self._keep = keep
         self.auditor = auditor(channel, owner, pins, also_pinned)
@@ -241,12 +243,14 @@ class Audit:
             yield
         except StatusError as error:
             self._stopped = True
-            self.auditor.findings.take(finding_of(error))
+            self.auditor.findings.take(finding_of(error, self.steps))
         except NoVault as error:  # this home knows the vault, so a bucket that is gone is a loss and no slip
             if self.auditor.channel.remote:
                 raise
             self._stopped = True
-            self.auditor.findings.take(finding_of(RecordsDamaged(f"The vault is gone, records and all. {error}")))
+            self.auditor.findings.take(
+                finding_of(RecordsDamaged(f"The vault is gone, records and all. {error}"), self.steps)
+            )
 
     def _sweep(self, read_limit: int) -> None:
         if not self.options.sweep:

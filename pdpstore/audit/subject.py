@@ -11,6 +11,8 @@ from pdpstore.records.trust import State
 
 @dataclass(frozen=True)
 class Subject:
+    """A vault to audit, and the prover that answers for it."""
+
     name: str
     owner: bytes
     channel: Callable[[], Channel]

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 import typer
 
 import pdpstore
-from pdpstore.cli import terminal
-from pdpstore.errors import Error, StatusError
+from pdpstore.cli import terminal, verbosity
+from pdpstore.errors import Error, StatusError, from_os_error
 
 # Each has a `register(app)`. This is the order of `--help`.
 _COMMAND_MODULES = (
@@ -55,27 +55,28 @@ def build() -> typer.Typer:
     return app
 
 
-def _with_whole_summaries(command: Any) -> Any:
-    """Typer would cut each command's first sentence to the line, where it can wrap it."""
+def _finished(command: Any) -> Any:
+    """Give a command and those below it -v and -q, and a summary that wraps where Typer would cut it."""
+    command.params += verbosity.options()
     command.short_help = (command.help or "").partition("\n")[0].partition(". ")[0].removesuffix(".") + "."
     for below in getattr(command, "commands", {}).values():
-        _with_whole_summaries(below)
+        _finished(below)
     return command
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), verbosity.for_one_command():
         warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
         try:
-            _with_whole_summaries(typer.main.get_command(build())).main(arguments, prog_name="pdpstore")
+            _finished(typer.main.get_command(build())).main(arguments, prog_name="pdpstore")
         except SystemExit as ending:
             return terminal.UNSURE if _reader_left(ending) else int(ending.code or 0)
         except Error as error:
             return _fail(error, "--json" in arguments)
         except OSError as error:
             where = f"{os.fsdecode(error.filename)}: " if error.filename else ""
-            return _fail(terminal.local_failure(error, where), "--json" in arguments)
+            return _fail(from_os_error(error, where), "--json" in arguments)
         except KeyboardInterrupt:
             return terminal.INTERRUPTED
         except Exception:

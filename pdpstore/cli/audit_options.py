@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pdpstore.cli import terminal
-from pdpstore.errors import StatusError, UsageError
+from pdpstore.errors import UsageError
 from pdpstore.util.text import read_text
 
 if TYPE_CHECKING:
-    from pdpstore.audit.options import AuditOptions
-    from pdpstore.operations.audit_targets import AuditTarget, TargetOptions
+    from pdpstore.api import AuditOptions, AuditSource
 
 MAX_KEY_LIST_BYTES = 64 << 20
 
@@ -49,7 +48,7 @@ def seconds(text: str | None) -> float | None:
 
 def options(key_list: str | None, max_bytes: str | None, max_time: str | None, cover: str | None) -> "AuditOptions":
     """The options that are typed as text."""
-    from pdpstore.audit.options import AuditOptions
+    from pdpstore.api import AuditOptions
 
     return AuditOptions(
         keys=None if key_list is None else _keys_in(key_list),
@@ -70,7 +69,7 @@ def _keys_in(path: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Sources:
-    """The command line's words. Resolving them again takes up renewed grants and credentials."""
+    """The vaults and grants that a command names, as they were typed."""
 
     vaults: Sequence[str] | None
     grants: Sequence[str] | None
@@ -92,35 +91,19 @@ class Sources:
             raise UsageError("name a vault, or a grant with --grant FILE")
         return vaults, grants
 
-    def each(self) -> list["Sources"]:
-        """One for each vault or grant, with its provers."""
+    def each(self) -> list["AuditSource"]:
+        """One source for each vault or grant, with its provers."""
+        from pdpstore.api import AuditSource, TargetOptions
+
         vaults, grants = self.split()
-        singles = [replace(self, vaults=[vault], grants=None) for vault in vaults]
-        singles += [replace(self, vaults=None, grants=[grant]) for grant in grants]
-        shares = self._target_options().for_each(len(singles))
-        return [replace(single, provers=share.provers) for single, share in zip(singles, shares, strict=True)]
-
-    def resolve(self) -> "AuditTarget":
-        """Open the vault or load the grant. Call it on an item of `each`."""
-        from pdpstore.home.home import Home
-        from pdpstore.operations.audit_targets import AuditTarget, grant_target, vault_target
-
-        if self.grants:
-            return grant_target(Path(self.grants[0]), Home(), self._target_options())
-        place = self.split()[0][0]
-        try:
-            handle = terminal.open_vault(place, self.endpoint_url, self.profile)
-        except StatusError as error:
-            return AuditTarget(place, failure=error)
-        return vault_target(handle, self._target_options())
-
-    def _target_options(self) -> "TargetOptions":
-        from pdpstore.operations.audit_targets import TargetOptions
-
-        return TargetOptions(
+        shared = TargetOptions(
             provers=self.provers or (),
             expect_head=self.expect_head,
             max_age=seconds(self.max_age),
             ca_file=self.ca_file,
             timeout=seconds(self.timeout),
         )
+        sources = [AuditSource(place=vault, endpoint_url=self.endpoint_url, profile=self.profile) for vault in vaults]
+        sources += [AuditSource(grant=Path(grant)) for grant in grants]
+        shares = shared.for_each(len(sources))
+        return [replace(source, target=share) for source, share in zip(sources, shares, strict=True)]

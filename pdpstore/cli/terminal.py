@@ -1,21 +1,18 @@
 """What all commands share: options, exit codes, output and progress."""
 
-import errno
 import json
 import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated, Protocol, TextIO
+from typing import Annotated, Protocol, TextIO
 
 import typer
 
-from pdpstore.errors import Error, IntegrityError, Unavailable, UsageError
+import pdpstore
+from pdpstore.cli import verbosity
+from pdpstore.errors import Error, IntegrityError, UsageError
 from pdpstore.util.text import printable
-
-if TYPE_CHECKING:
-    from pdpstore.vault.connection import Connection
-    from pdpstore.vault.handle import Handle
 
 DONE = 0
 DAMAGED = 1
@@ -47,25 +44,13 @@ def group() -> typer.Typer:
     )
 
 
-def connection(endpoint_url: str | None, profile: str | None) -> "Connection":
-    from pdpstore.vault.connection import Connection
-
-    return Connection(None, endpoint_url, profile)
+def open_vault(place: str, endpoint_url: str | None, profile: str | None) -> "pdpstore.Vault":
+    return pdpstore.open(place, endpoint_url=endpoint_url, profile=profile)
 
 
-def open_vault(place: str, endpoint_url: str | None, profile: str | None) -> "Handle":
-    from pdpstore.home.home import Home
-    from pdpstore.operations import open_vault as opening
-
-    return opening.open_root(place, Home(), connection(endpoint_url, profile))
-
-
-def locate(place: str, endpoint_url: str | None, profile: str | None) -> "tuple[Handle, str]":
+def locate(place: str, endpoint_url: str | None, profile: str | None) -> "tuple[pdpstore.Vault, str]":
     """The vault that holds VAULT/key, and the key."""
-    from pdpstore.home.home import Home
-    from pdpstore.operations import open_vault as opening
-
-    return opening.locate(place, Home(), connection(endpoint_url, profile))
+    return pdpstore.locate(place, endpoint_url=endpoint_url, profile=profile)
 
 
 def parse_size(text: str) -> int:
@@ -90,12 +75,6 @@ def exit_code(error: Error) -> int:
     return DAMAGED if isinstance(error, IntegrityError) else WRONG if isinstance(error, UsageError) else UNSURE
 
 
-def local_failure(error: OSError, where: str = "") -> Error:
-    """A failure of this machine's own files: a full or failing disk is nobody's mistake."""
-    kind = Unavailable if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO) else UsageError
-    return kind(f"{where}{error.strerror or error}")
-
-
 def _write(stream: TextIO, line: str) -> None:
     encoding = stream.encoding or "utf-8"
     print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=stream.isatty())
@@ -104,6 +83,12 @@ def _write(stream: TextIO, line: str) -> None:
 def say(line: str = "") -> None:
     """One line of results. Whatever is in it stays text."""
     _write(sys.stdout, line)
+
+
+def confirm(line: str = "") -> None:
+    """One line that only says what was done, and which -q leaves out."""
+    if not verbosity.is_quiet():
+        say(line)
 
 
 def tell(line: str) -> None:
@@ -120,13 +105,15 @@ def say_json(document: object) -> None:
 
 
 class Bar(Protocol):
+    """Updates a progress bar."""
+
     def __call__(self, advance: int = 0, *, done: int | None = None, total: int | None = None) -> None: ...
 
 
 @contextmanager
 def progress(label: str, total: int | None = None, *, in_bytes: bool = False) -> Iterator[Bar]:
     """A progress bar, where standard error is a terminal."""
-    if not sys.stderr.isatty():
+    if not sys.stderr.isatty() or not verbosity.is_normal():
         yield lambda advance=0, *, done=None, total=None: None
         return
     from rich import progress as rich

@@ -1,0 +1,1 @@
+"""Running adoption and full audits on Dask workers."""

@@ -12,13 +12,14 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import urlsplit
 
-from pdpstore.errors import IntegrityError, Unavailable, UsageError
+from pdpstore.errors import IntegrityError, Unavailable, UsageError, ignoring
 from pdpstore.home.keys import VaultKey
 from pdpstore.log.view import View
 from pdpstore.records.commits import Pin
 from pdpstore.util.process_pool import Workers
 from pdpstore.vault.connection import Connection
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.plain_layout import SINGLE_SITE
 
 WAIT_FOR_WORKERS = 120
 _CONNECT_SECONDS = 10
@@ -45,8 +46,9 @@ class WorkerVault:
     def follow(self) -> tuple[Handle, View]:
         """A worker that sees something else is set up wrongly: that is no evidence against the host."""
         connection = Connection(None, self.endpoint_url, self.profile)
-        handle = Handle(connection.open(self.place), connection.open(self.records), self.key, None, connection)
-        with suppress(IntegrityError):
+        stores = connection.open(self.place), connection.open(self.records)
+        handle = Handle(*stores, self.key, None, connection, SINGLE_SITE)
+        with ignoring(IntegrityError):
             view = handle.log.view_at(self.head.number)
             if view.state.pin == self.head and _has_root(handle):
                 return handle, view
@@ -113,7 +115,7 @@ def on_dask(handle: Handle, scheduler: str, forget: Callable[[], None]) -> Itera
     except ImportError as error:
         raise UsageError(f"a Dask worker lacks {error.name}: install this version of pdpstore on each") from None
     finally:
-        with suppress(Exception):
+        with ignoring(Exception):
             if client.status == "running":
                 client.run(forget, on_error="ignore")
         _close(client)
@@ -142,5 +144,5 @@ def _connect(scheduler: str) -> Any:
 
 
 def _close(client: Any) -> None:
-    with suppress(Exception):
+    with ignoring(Exception):
         client.close()

@@ -1,0 +1,84 @@
+"""What wrapped clients need from the core. Adapters import these names, and no inner module."""
+
+from pdpstore.dropin.multipart import (
+    Part,
+    Tagged,
+    Upload,
+    claimed_for_upload,
+    fresh_in,
+    matched_parts,
+    open_uploads,
+    read_back,
+)
+from pdpstore.dropin.server_copy import Copy, Source, plan_copy
+from pdpstore.dropin.vault_finder import Located, Readable, VaultFinder, is_too_long
+from pdpstore.home.home import Home
+from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.log.view import View
+from pdpstore.operations.open_vault import locate
+from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.records.paths import MARKER
+from pdpstore.records.stripes import is_spread
+from pdpstore.util.ranges import prefix_end
+from pdpstore.util.text import printable
+from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map
+from pdpstore.vault.chunk_framing import kept_framing
+from pdpstore.vault.connection import Connection, join
+from pdpstore.vault.delete import KEYS_AT_ONCE, Deletion, delete
+from pdpstore.vault.download import Download
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.match_object import Raced, raced, retry_if_raced, seems_to_be, stat
+from pdpstore.vault.pending_writes import record_in
+from pdpstore.vault.read import confirm_object, open_download
+from pdpstore.vault.tag_stream import discard_tables
+from pdpstore.vault.write import CHUNK, Write, put
+
+__all__ = [
+    "CHUNK",
+    "KEYS_AT_ONCE",
+    "MARKER",
+    "REQUESTS_AT_ONCE",
+    "WARM_SECONDS",
+    "Connection",
+    "Copy",
+    "Deletion",
+    "Download",
+    "Handle",
+    "Home",
+    "Located",
+    "Part",
+    "Raced",
+    "Readable",
+    "Source",
+    "Tagged",
+    "Upload",
+    "VaultFinder",
+    "View",
+    "Write",
+    "claimed_for_upload",
+    "confirm_object",
+    "delete",
+    "discard_tables",
+    "fresh_in",
+    "is_spread",
+    "is_too_long",
+    "join",
+    "kept_framing",
+    "key_bytes",
+    "key_text",
+    "locate",
+    "matched_parts",
+    "open_download",
+    "open_uploads",
+    "parallel_map",
+    "plan_copy",
+    "prefix_end",
+    "printable",
+    "put",
+    "raced",
+    "read_back",
+    "record_in",
+    "retry_if_raced",
+    "seems_to_be",
+    "stat",
+]

@@ -5,13 +5,13 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
-from pdpstore.errors import Contested, Error, NotFound
+from pdpstore.errors import Contested, Error, NotFound, ignoring
 from pdpstore.log.committer import Proposal
 from pdpstore.records.commits import Claim
 from pdpstore.records.entries import Entry, Extent
@@ -76,6 +76,8 @@ class Tagged:
 
 
 class Part(NamedTuple):
+    """One uploaded part, with the extents that it was tagged as."""
+
     etag: str
     extents: tuple[Extent, ...]
     fresh: tuple[Extent, ...]
@@ -128,7 +130,7 @@ def fresh_in(parts: Iterable[Part]) -> list[Extent]:
     return [extent for part in parts for extent in part.fresh]
 
 
-def matched(listed: Sequence[tuple[int, str]], seen: Mapping[int, Part]) -> list[Part | None]:
+def matched_parts(listed: Sequence[tuple[int, str]], seen: Mapping[int, Part]) -> list[Part | None]:
     """For each number and ETag of a completion, the part that was tagged here, if it surely is that one."""
     numbers = [number for number, _ in listed]
     if numbers != sorted(set(numbers)):
@@ -142,17 +144,17 @@ def matched(listed: Sequence[tuple[int, str]], seen: Mapping[int, Part]) -> list
 
 
 @contextmanager
-def claimed(write: Write, part_count: int, refused: Callable[[Exception], bool]) -> Iterator[None]:
+def claimed_for_upload(write: Write, part_count: int, refused: Callable[[Exception], bool]) -> Iterator[None]:
     """Say in the log that the key is about to hold bytes whose tags can only follow."""
     handle = write.handle
     claim = Claim(write.raw_key, secrets.token_bytes(16), "edit", deadline_for(part_count * CHUNK))
     with handle.key_locks.holding(write.raw_key):
-        view = handle.commit(Proposal(lambda _: [claim], frozenset([write.raw_key])))
+        view = handle.commit_locally(Proposal(lambda _: [claim], frozenset([write.raw_key])))
         try:
             yield
         except Exception as error:
             if refused(error):
-                with suppress(Error):
+                with ignoring(Error):
                     delete.release(handle, [claim], view)
             raise
         delete.release(handle, [claim], view)

@@ -22,6 +22,8 @@ Range = tuple[int, int]
 
 @dataclass(frozen=True)
 class Source:
+    """The object that a server-side copy reads."""
+
     store: Store
     key: str
     version: str | None
@@ -38,6 +40,8 @@ class Source:
 
 @dataclass(frozen=True)
 class Copy:
+    """A planned server-side copy, with the tags that the new object will have."""
+
     source: Source
     info: ObjectInfo
     """The source, as it was when the tags were chosen."""
@@ -68,10 +72,10 @@ def _identity(info: ObjectInfo) -> object:
     return info.etag, info.size, info.version, info.modified, info.metadata
 
 
-def plan(write: Write, source: Source, wanted: Range | None = None) -> Copy | None:
+def plan_copy(write: Write, source: Source, wanted: Range | None = None) -> Copy | None:
     """None where the store should refuse the copy: there is no such source or range. May raise `Raced`."""
     info = source.stat()
-    found = read.confirm(source.handle, source.key, info, source.version) if source.handle else None
+    found = read.confirm_object(source.handle, source.key, info, source.version) if source.handle else None
     if info is None or (wanted and not wanted[0] < wanted[1] <= info.size):
         return None
     start, end = wanted or (0, info.size)
@@ -109,7 +113,7 @@ def _tag_source(copy: Copy, start: int, end: int) -> None:
         return
     with copy.tagged.tagging() as tagging:
         try:
-            download = read.download(
+            download = read.open_download(
                 source.handle,
                 source.key,
                 start,

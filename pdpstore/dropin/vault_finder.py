@@ -22,12 +22,16 @@ _LONGEST_S3_KEY = 1024
 
 
 class Located(NamedTuple):
+    """The vault that holds a bucket's key."""
+
     handle: Handle
     key: str
     """Below the vault's root."""
 
 
 class Readable(NamedTuple):
+    """The site from which a bucket's key can be read."""
+
     handle: Handle
     key: str
     elsewhere: bool
@@ -40,6 +44,8 @@ class _Probe(NamedTuple):
 
 
 class VaultFinder:
+    """Finds and caches the vaults that one wrapped client uses."""
+
     def __init__(self, home: Home, connection: Connection) -> None:
         self.home = home
         self._connection = connection

@@ -1,0 +1,1 @@
+"""Changing a byte range of an object without tagging the rest again."""

@@ -3,14 +3,14 @@
 import io
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain, pairwise
 from typing import IO
 
 from pdpstore.edit.lease import Lease
 from pdpstore.edit.splice import SMALL_EDIT_BLOCKS, extents_within, window
-from pdpstore.errors import Contested, Denied, NotFound, StatusError, Unavailable, UsageError
+from pdpstore.errors import Contested, Denied, NotFound, StatusError, Unavailable, UsageError, ignoring
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.records.commits import Span
@@ -33,6 +33,8 @@ _PERHAPS = "may have been edited or not (run `pdpstore sync`, then see the log)"
 
 @dataclass(frozen=True)
 class Edited:
+    """The result of an edit."""
+
     span: Span
     size: int
     """Of the object, afterwards."""
@@ -254,7 +256,7 @@ class _Edit:
 
     def _has_landed(self, error: Unavailable, base: _Base, extents: Sequence[Extent]) -> bool:
         """After a failure that may be only a lost reply. An edit must never be made twice, so doubt raises."""
-        with suppress(StatusError):
+        with ignoring(StatusError):
             roll_forward(self._handle, self._key)
             if self._is_logged(base, extents):
                 return True

@@ -3,9 +3,8 @@
 import random
 import secrets
 import time
-from contextlib import suppress
 
-from pdpstore.errors import Contested, StatusError
+from pdpstore.errors import Contested, StatusError, ignoring
 from pdpstore.log.committer import Proposal
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
@@ -60,9 +59,8 @@ class Lease:
         claim = self._claim
         self._claim = None
         if claim:
-            with suppress(StatusError):  # it lapses by itself
+            with ignoring(StatusError):  # it lapses by itself
                 self._handle.commit(Proposal(lambda _: [Release(claim.key, claim.id)], frozenset([claim.key])))
-                self._handle.replicate()
 
     def _commit_claim(self, renewing: bool) -> bool:
         name = secrets.token_bytes(16)  # a renewal has a new one, so that releasing a lapsed claim never ends it
@@ -75,7 +73,7 @@ class Lease:
             fresh = Claim(self._key, name, "edit", int(time.time()) + LEASE_SECONDS)
             return [*(Release(claim.key, claim.id) for claim in claims), fresh]
 
-        view = self._handle.commit(Proposal(decide, frozenset([self._key])))
+        view = self._handle.commit_locally(Proposal(decide, frozenset([self._key])))
         self._claim = view.state.carried.claims.get((self._key, name))
         return self._claim is not None
 

@@ -1,0 +1,1 @@
+"""Deleting the record files that no object or version needs."""

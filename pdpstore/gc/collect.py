@@ -9,7 +9,7 @@ from itertools import chain, islice
 from pdpstore.errors import NoKey, RecordsDamaged, UsageError
 from pdpstore.gc.mark import LiveRecords
 from pdpstore.log.committer import Proposal
-from pdpstore.log.record_files import RecordFiles
+from pdpstore.log.record_files import Condemned, RecordFiles
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import encode
@@ -17,7 +17,7 @@ from pdpstore.records.commits import Change, Collect, Condemn
 from pdpstore.store import RECORDS, ObjectInfo, Store
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault import recover
-from pdpstore.vault.commit_write import SHORTEST_GRACE, Condemned, condemned_paths
+from pdpstore.vault.commit_write import SHORTEST_GRACE
 from pdpstore.vault.compare_listing import large_set
 from pdpstore.vault.handle import Handle
 
@@ -38,6 +38,8 @@ _KINDS: dict[str, Callable[[bytes], str]] = {
 
 @dataclass
 class Amount:
+    """A number of files and their total size."""
+
     files: int = 0
     bytes: int = 0
 
@@ -48,6 +50,8 @@ class Amount:
 
 @dataclass
 class Collected:
+    """What one run of gc deleted, marked for deletion and left."""
+
     deleted: Amount = field(default_factory=Amount)
     condemned: Amount = field(default_factory=Amount)
     """By this run."""
@@ -76,8 +80,8 @@ def gc(
     if not dry_run and not handle.writer(handle.log.view()).signer.may_checkpoint:
         raise NoKey("a guest cannot run gc: ask the owner or a member")
     if not dry_run:
-        handle.replicate(thorough=True)  # a site that is behind needs what its own head names
-    run = _Run(handle, [handle.record_files.store, *handle.other_sites()], 0 if now else grace, dry_run, progress)
+        handle.replicas.catch_up(thorough=True)  # a site that is behind needs what its own head names
+    run = _Run(handle, [handle.record_files.store, *handle.replicas.stores()], 0 if now else grace, dry_run, progress)
     run.clear_leftovers()
     run.mark_and_sweep(condemning=True)
     if now and dry_run:
@@ -137,7 +141,7 @@ class _Run:
     def _paths_in(self, lists: Sequence[Condemn]) -> Iterator[str]:
         for condemned in lists:
             try:
-                yield from condemned_paths(self._handle, condemned.names)
+                yield from self._handle.record_files.condemned(condemned.names)
             except RecordsDamaged:
                 self._close([condemned])  # a lost list condemns nothing, and would stop every writer
 
@@ -159,7 +163,6 @@ class _Run:
 
         if lists and not self._dry_run:
             self._handle.commit(Proposal(decide))
-            self._handle.replicate()
             for condemned in lists:
                 for store in self._stores:
                     store.delete(paths.blob(condemned.names))
@@ -207,7 +210,6 @@ class _Run:
         # With a signer it has a commit to itself, so no write beside it can use what it condemns.
         view = handle.commit(Proposal(decide, signer=handle.writer(marking.view).signer))
         used_meanwhile.update(marking.names_since(view))
-        handle.replicate()
 
 
 def _name_of(path: str) -> str:

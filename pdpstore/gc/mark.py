@@ -1,16 +1,15 @@
 """What a vault still needs, as the last names of its record files: segment ids and hashes, in hex."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 
-from pdpstore.errors import Denied, RecordsDamaged
+from pdpstore.errors import Denied, RecordsDamaged, ignoring
 from pdpstore.log import member_secrets
+from pdpstore.log.record_files import LOST
 from pdpstore.log.view import View, changes_of
 from pdpstore.records import paths, trust
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Condemn, Put, RosterName, Supersede
 from pdpstore.records.entries import Entry
-from pdpstore.repair.accept_log import LOST
 from pdpstore.store import ObjectInfo
 from pdpstore.teams import retag
 from pdpstore.util.threads import LruCache, parallel_map, width_for
@@ -23,7 +22,10 @@ from pdpstore.vault.recover import is_unlogged
 
 
 class LiveRecords:
-    """A write goes from announced to stored to committed. It is looked for in that order, and so cannot slip by."""
+    """The record files that gc must keep.
+
+    Scans pending files, objects and new commits, in the order that a write passes through them.
+    """
 
     def __init__(self, handle: Handle, progress: Callable[[int], None] | None = None) -> None:
         self._handle = handle
@@ -70,7 +72,7 @@ class LiveRecords:
         yield from (extent.run.segment.hex() for extent in self._handle.record_files.extents(entry))
 
     def _if_readable(self, entry: Entry) -> Iterator[str]:
-        with suppress(RecordsDamaged):
+        with ignoring(RecordsDamaged):
             yield from self._of_entry(entry)
 
     def _of_roster(self, name: RosterName) -> Iterator[str]:
@@ -102,7 +104,7 @@ class LiveRecords:
                     yield from self._of_versions(change)
                 elif isinstance(change, Put) and any(map(is_stored, _named_by(change))) and not view.get(change.key):
                     # Versioning may have come on between this write and its delete, which records no version.
-                    with suppress(Denied):  # a bucket without versions needs no right to list them
+                    with ignoring(Denied):  # a bucket without versions needs no right to list them
                         yield from self._of_versions(change)
 
     def _changes_newest_first(self, view: View) -> Iterator[Change]:

@@ -1,0 +1,1 @@
+"""Reading the log as history: who wrote which bytes, and when."""

@@ -19,11 +19,15 @@ _BUILD_ON_THE_LAST = frozenset({"edit", "retag", "repair"})
 
 
 class Version(NamedTuple):
+    """One committed write of an object."""
+
     commit: Commit
     put: Put
 
 
 class Origin(NamedTuple):
+    """A byte range, and the write that it came from."""
+
     start: int
     end: int
     version: Version

@@ -34,6 +34,8 @@ UPKEEP = ("claim", "release", "checkpoint", "condemn", "collect")
 
 @dataclass(frozen=True, kw_only=True)
 class Event:
+    """One change in the log, as `pdpstore log` shows it."""
+
     commit: int
     time: int
     """By its committer's clock, in seconds since 1970."""
@@ -53,6 +55,8 @@ class Event:
 
 @dataclass(frozen=True, kw_only=True)
 class Filter:
+    """Which events to list."""
+
     key: str = ""
     """That key and all below it as a folder; with a final slash, only those below."""
     writer: str | None = None

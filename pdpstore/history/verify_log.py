@@ -17,6 +17,8 @@ from pdpstore.vault.handle import Handle
 
 @dataclass
 class Replayed:
+    """What a replay of the whole log verified."""
+
     head: str
     commits: int = 1
     changes: int = 0

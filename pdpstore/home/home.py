@@ -32,6 +32,8 @@ class _Kept(Fields, frozen=True):
 
 
 class Home:
+    """The folder in which one user keeps keys, pins and audit history."""
+
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
         chosen = path or os.environ.get("PDPSTORE_HOME")
         self.path = Path(chosen).expanduser().absolute() if chosen else _default_path()

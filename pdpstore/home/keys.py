@@ -30,6 +30,8 @@ def fingerprint(signing_key: bytes) -> str:
 
 
 class PublicIdentity(Fields, frozen=True):
+    """The public keys by which an owner knows a member or an auditor."""
+
     signing_key: PublicKey
     exchange_key: PublicKey
     join_request: Annotated[bytes, Meta(min_length=160, max_length=160)]

@@ -1,14 +1,24 @@
 """Appending to the log. Threads share commits, and whoever loses a race decides again on the newer head."""
 
+import logging
 import random
 import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 
-from pdpstore.errors import AlreadyExists, Contested, Denied, LimitError, NoCreateIfAbsent, RecordsDamaged, StoreWarning
+from pdpstore.errors import (
+    AlreadyExists,
+    Contested,
+    Denied,
+    LimitError,
+    NoCreateIfAbsent,
+    RecordsDamaged,
+    StoreWarning,
+    ignoring,
+)
 from pdpstore.log.drafts import Draft, draft_commit
 from pdpstore.log.reader import WARM_SECONDS, LogReader
 from pdpstore.log.signers import Signer
@@ -20,12 +30,16 @@ from pdpstore.records.roster import Roster
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.util.threads import ForkSafe
 
+logger = logging.getLogger(__name__)
+
 MAX_RACES = 200
 _SHARED_BY_AT_MOST = 256
 
 
 @dataclass(eq=False)
 class Proposal:
+    """A request to append changes to the log."""
+
     decide: Callable[[View], Sequence[Change]]
     """The changes to commit on top of a view. It is asked again after every lost race."""
     keys: frozenset[bytes] = frozenset()
@@ -50,6 +64,8 @@ def honours_create_if_absent(store: Store) -> bool:
 
 
 class Committer(ForkSafe):
+    """Appends proposals to one vault's log. The threads of a process share commits."""
+
     def __init__(
         self,
         log: LogReader,
@@ -133,7 +149,7 @@ class Committer(ForkSafe):
         view = self._log.view(0 if self._store.traits.local else WARM_SECONDS)
         if not (self._knows_store or view.roster.single_writer):
             # No reply has shown whether versions are kept, and the commit's own would come too late.
-            with suppress(Denied):  # the commit is refused too, or its reply tells
+            with ignoring(Denied):  # the commit is refused too, or its reply tells
                 self._probe()
             self._knows_store = True
         for race in range(MAX_RACES):
@@ -146,7 +162,7 @@ class Committer(ForkSafe):
                         _settle(batch, draft.view if draft else view)
                         return
                 except RecordsDamaged:
-                    if not self._is_behind(view):
+                    if not self._log_has_advanced(view):
                         raise
             time.sleep(random.uniform(0, min(0.002 * race, 0.05)))
             view = self._log.view()
@@ -160,7 +176,7 @@ class Committer(ForkSafe):
             try:
                 changes += proposal.decide(view) if proposal._outcome is None else ()
             except Exception as error:
-                if isinstance(error, RecordsDamaged) and self._is_behind(view):
+                if isinstance(error, RecordsDamaged) and self._log_has_advanced(view):
                     raise
                 proposal._outcome = error
         live = [proposal for proposal in batch if proposal._outcome is None]
@@ -177,8 +193,8 @@ class Committer(ForkSafe):
             raise LimitError("guests have filled the log's tail: ask the owner or a member to run `pdpstore sync`")
         return draft_commit(view, changes, signer, checkpoint, amend(view) if amend else None, decided)
 
-    def _is_behind(self, view: View) -> bool:
-        """Then a record that is missed may be one that `gc` has rightly taken."""
+    def _log_has_advanced(self, view: View) -> bool:
+        """Whether newer commits exist. If so, gc may have removed a record, so retry before reporting damage."""
         return self._log.view().number > view.number
 
     def _append(self, draft: Draft, careful: bool) -> bool:
@@ -191,6 +207,9 @@ class Committer(ForkSafe):
             won = not careful or record_files.commit_file(number) == file
         except AlreadyExists:
             won = record_files.commit_file(number) == file  # a retry may have met its own first attempt
+        logger.debug(
+            "%s commit %d, with %d changes", "made" if won else "lost the race for", number, len(draft.changes)
+        )
         if won:
             self._log.committed(draft.view, draft.changes)
         return won

@@ -37,6 +37,8 @@ _TOO_MUCH = "too many changes are under way at once: run `pdpstore sync`, then t
 
 @dataclass(frozen=True)
 class Draft:
+    """A signed commit that has not been stored yet."""
+
     commit: Commit
     file: bytes
     changes: Sequence[Change]

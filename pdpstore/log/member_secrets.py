@@ -50,18 +50,24 @@ class Allowance(Fields, frozen=True):
 
 
 class Seat(Fields, frozen=True):
+    """One member's encrypted identity and secrets."""
+
     holder: Box
     allowance: Box
     """Empty once revoked."""
 
 
 class Page(Fields, frozen=True):
+    """A page of members' seats."""
+
     nonce: Id
     """So that no name comes back after `gc` has condemned it."""
     seats: Annotated[tuple[Seat, ...], Meta(min_length=1, max_length=PAGE_SEATS)]
 
 
 class Annex(Fields, frozen=True):
+    """The index of the seats' pages, which the roster names and auditors do not see."""
+
     pages: Annotated[tuple[Hash, ...], Meta(max_length=MAX_MEMBERS // PAGE_SEATS + 1)] = ()
     retired: Annotated[tuple[tuple[Index, Count], ...], Meta(max_length=MAX_TAG_KEYS)] = ()
     """Each tag key that has an heir, with the commit that gave it one."""

@@ -1,5 +1,6 @@
 """Following a vault's log: loading its head, holding it against the pin, and looking back."""
 
+import logging
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,8 @@ from pdpstore.records.pins import Pins
 from pdpstore.records.signatures import vault_id
 from pdpstore.util.threads import ForkSafe
 
+logger = logging.getLogger(__name__)
+
 WARM_SECONDS = 60.0
 """How long a busy client goes by the head that it has, so that a read or a write needs no request for it."""
 
@@ -32,6 +35,8 @@ class _Seen(NamedTuple):
 
 
 class LogReader(ForkSafe):
+    """Loads, verifies and caches the head of one vault's log."""
+
     def __init__(self, record_files: RecordFiles, owner: bytes, pins: Pins) -> None:
         super().__init__()
         self.record_files = record_files
@@ -92,6 +97,7 @@ class LogReader(ForkSafe):
             self._checked_at = float("-inf")
             self._name_foreign_vault()
             raise
+        logger.debug("verified the log of %s up to commit %d", self.record_files.store.place, view.number)
         if view.state.pin not in pins:
             self._pin(view)
         return view
@@ -107,8 +113,8 @@ class LogReader(ForkSafe):
         newest = self.record_files.newest_commit()
         if newest is None:
             raise RecordsDamaged(
-                f"the records of the vault at {self.record_files.store.place} are gone: restore .pdpstore/, "
-                "or run `pdpstore forget` if the place was emptied on purpose"
+                f"the records of the vault at {self.record_files.store.place} are gone",
+                advice="restore .pdpstore/, or run `pdpstore forget` if the place was emptied on purpose",
             )
         return newest
 
@@ -189,8 +195,8 @@ class LogReader(ForkSafe):
             return
         if marker is not None and marker.owner != self.owner:
             raise RecordsDamaged(
-                f"{self.record_files.store.place} now holds another owner's vault, not the one that this home knows: "
-                "restore the records, or run `pdpstore forget` if it was replaced on purpose"
+                f"{self.record_files.store.place} now holds another owner's vault, not the one that this home knows",
+                advice="restore the records, or run `pdpstore forget` if it was replaced on purpose",
             )
 
     def view_at(self, number: int) -> View:

@@ -1,11 +1,24 @@
 """Reading and writing record files. Sizes are bounded before a byte is read, and named files are checked."""
 
+import logging
 from collections.abc import Iterator, Sequence
 
 from pdpstore.errors import LimitError, NotFound, RecordsDamaged
 from pdpstore.records import paths
 from pdpstore.records.catalogue import MAX_PAGE_BYTES, Page, page_hash
-from pdpstore.records.codec import MAGIC, Fields, Hash, Id, Key, from_file, hashed, refuse_newer_format, to_file
+from pdpstore.records.codec import (
+    MAGIC,
+    Count,
+    Fields,
+    Hash,
+    Id,
+    Key,
+    decode,
+    from_file,
+    hashed,
+    refuse_newer_format,
+    to_file,
+)
 from pdpstore.records.commits import MAX_COMMIT_BYTES, Commit, RosterName
 from pdpstore.records.entries import Entry, Extent, Extents, SignedWrite, StoredApart, shape_of
 from pdpstore.records.roster import MAX_ROSTER_BYTES, SignedRoster
@@ -14,9 +27,13 @@ from pdpstore.records.tag_tables import ROW, Table
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.util.threads import LruCache, parallel_map, width_for
 
+logger = logging.getLogger(__name__)
+
 MAX_BLOB_BYTES = 32 << 20
 MAX_PENDING_BYTES = 32 << 10
 MAX_PENDING_PER_KEY = 256
+LOST = MAGIC + b"lost"
+"""Stands where an accepted lost commit did, so that no stale writer can commit into the past."""
 _ENVELOPE = 16 << 10
 _STRAY_NAMES = 16
 _READ_AHEAD_BYTES = 2 << 20
@@ -35,23 +52,38 @@ class SiteKey(Fields, frozen=True):
 
 
 class PendingFile(Fields, frozen=True):
+    """A signed write that is stored under `pending/` until it is committed."""
+
     key: Key
     record: SignedWrite
 
 
 class ExtentList(Fields, frozen=True):
+    """The extents of an object that has too many to keep in its entry."""
+
     salt: Id
     """The entry's, so that no later write can need a list that `gc` has condemned."""
     extents: Extents
 
 
+class Condemned(Fields, frozen=True):
+    """The blob that a `Condemn` names."""
+
+    paths: frozenset[str]
+    seen: Count = 0
+    """The head that it was made for, so that no two lists have one name."""
+
+
 class RecordFiles:
+    """The files under `.pdpstore/` in one store, with a cache of those that never change."""
+
     def __init__(self, store: Store) -> None:
         self.store = store
         self.width = width_for(store)
         self._pages: LruCache[bytes, Page] = LruCache(1024)
         self._tables: LruCache[tuple[bytes, bytes], Table] = LruCache(128)
         self._extents: LruCache[StoredApart, tuple[Extent, ...]] = LruCache(8)
+        self._condemned: LruCache[bytes, frozenset[str]] = LruCache(16)
 
     def find(self, path: str, limit: int) -> bytes | None:
         try:
@@ -155,6 +187,12 @@ class RecordFiles:
         self.store.write(paths.blob(name), data)
         return name
 
+    def condemned(self, blob: bytes) -> frozenset[str]:
+        """The paths that a `Condemn` marks for deletion."""
+        return self._condemned.get(
+            blob, lambda: decode(self.blob(blob), Condemned, "a list of records to delete").paths
+        )
+
     def extents(self, entry: Entry) -> tuple[Extent, ...]:
         apart = entry.apart
         if apart is None:
@@ -191,8 +229,8 @@ class RecordFiles:
                 data = self.find(info.key, MAX_PENDING_BYTES)
                 if data is not None:
                     yield from_file(data, PendingFile, info.key)
-            except RecordsDamaged:
-                continue
+            except RecordsDamaged as error:
+                logger.debug("skipped a pending file: %s", error)
 
     def pending_for(self, key: bytes) -> list[SignedWrite]:
         return [p.record for p in self.pending(paths.pending_prefix(key), MAX_PENDING_PER_KEY) if p.key == key]

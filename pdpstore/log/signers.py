@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Signer:
+    """Signs commits and writes as one member of the roster."""
+
     id: int
     sign_bytes: Callable[[bytes], bytes]
     may_checkpoint: bool = True

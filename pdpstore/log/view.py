@@ -16,6 +16,8 @@ from pdpstore.records.trust import State
 
 @dataclass(frozen=True)
 class View:
+    """The roster and the objects of a vault at one verified commit."""
+
     record_files: RecordFiles
     state: State
     signed_roster: SignedRoster

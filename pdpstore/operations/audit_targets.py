@@ -8,11 +8,11 @@ from pdpstore.audit.expected_head import ExpectedHead, head_checks
 from pdpstore.audit.subject import Subject
 from pdpstore.errors import Error, UsageError
 from pdpstore.home.home import Home
-from pdpstore.prover.prover import Prover
 from pdpstore.records.signatures import vault_id
 from pdpstore.remote import client
 from pdpstore.sites.leader import learn_sites
 from pdpstore.sites.mirror_audit import side_by_side
+from pdpstore.sites.site_prover import SiteProver
 from pdpstore.vault.handle import Handle
 
 
@@ -72,7 +72,7 @@ class AuditTarget:
 
 def local_subject(handle: Handle) -> Subject:
     """A vault whose prover runs in this process, through the same messages and checks as a remote prover."""
-    return Subject(handle.place, handle.key.owner, lambda: Prover(handle))
+    return Subject(handle.place, handle.key.owner, lambda: SiteProver(handle))
 
 
 def vault_target(handle: Handle, options: TargetOptions | None = None) -> AuditTarget:

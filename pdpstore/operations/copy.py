@@ -4,6 +4,8 @@ import os
 import secrets
 import stat
 import sys
+import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -12,8 +14,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from pdpstore.cli import terminal
-from pdpstore.errors import Error, NotFound, NoVault, UsageError
+from pdpstore.errors import Error, NotFound, NoVault, StoreWarning, UsageError, from_os_error
 from pdpstore.home.home import Home
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.operations import open_vault
@@ -31,6 +32,8 @@ _FAILURES_AT_MOST = 100
 
 
 class Item(NamedTuple):
+    """One file or object to copy."""
+
     name: str
     """Below the source, with forward slashes."""
     size: int
@@ -38,19 +41,22 @@ class Item(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """What a copy reads, and how it delivers each item."""
+
     items: Callable[[], Iterator[Item]]
     deliver: Callable[[Item, IO[bytes], write.Progress], object]
 
 
 @dataclass
-class Done:
+class Copied:
+    """The result of a copy."""
+
     objects: int = 0
     size: int = 0
     errors: list[Error] = field(default_factory=list)
 
 
-def plan(source: str, dest: str, recursive: bool, strict: bool, connection: Connection) -> Plan:
-    home = Home()
+def plan(source: str, dest: str, recursive: bool, strict: bool, connection: Connection, home: Home) -> Plan:
     origin, target = (None if place == "-" else open_vault.find(place, home, connection) for place in (source, dest))
     for place, found in ((source, origin), (dest, target)):
         if found is None and scheme_of(place) != "file":
@@ -72,17 +78,19 @@ def plan(source: str, dest: str, recursive: bool, strict: bool, connection: Conn
     return Plan(items, _print if dest == "-" else partial(_save, local_path(dest), recursive or dest.endswith("/")))
 
 
-def carry_out(plan: Plan, bar: terminal.Bar) -> Done:
+def carry_out(plan: Plan, progress: Callable[[int, int], None]) -> Copied:
     """Small objects go many at a time and share commits; large ones go alone, so that memory stays bounded."""
-    done = Done()
+    done = Copied()
     large = list[Item]()
     total = 0
+    moved = 0
+    counting = threading.Lock()
 
     def small() -> Iterator[Item]:
         nonlocal total
         for item in plan.items():
             total += item.size
-            bar(total=total or None)
+            progress(moved, total)
             if item.size > _SMALL:
                 large.append(item)
             else:
@@ -92,8 +100,11 @@ def carry_out(plan: Plan, bar: terminal.Bar) -> Done:
         passed = [0]
 
         def count(size: int) -> None:
+            nonlocal moved
             passed[0] += size
-            bar(size)
+            with counting:
+                moved += size
+            progress(moved, total)
 
         try:
             with item.open() as file:
@@ -103,7 +114,7 @@ def carry_out(plan: Plan, bar: terminal.Bar) -> Done:
         except BrokenPipeError:
             raise
         except OSError as error:
-            return terminal.local_failure(error, f"{os.fsdecode(error.filename or item.name)}: ")
+            return from_os_error(error, f"{os.fsdecode(error.filename or item.name)}: ")
         return passed[0]
 
     first = small()
@@ -132,14 +143,14 @@ def _files(root: Path, recursive: bool, target: Handle | None, home: Home) -> It
         for name in sorted(folders):
             path = Path(folder, name)
             if path.is_symlink() or paths.is_reserved(name) or os.path.realpath(path) in shunned:
-                terminal.warn(f"skipped {path}: a link to a folder, a vault or the home")
+                warnings.warn(f"skipped {path}: a link to a folder, a vault or the home", StoreWarning, stacklevel=1)
                 folders.remove(name)
         folders.sort()
         for path in (Path(folder, name) for name in sorted(names)):
             if path.is_file():
                 yield _file(path.relative_to(root).as_posix(), path)
             else:
-                terminal.warn(f"skipped {path}: not a regular file")
+                warnings.warn(f"skipped {path}: not a regular file", StoreWarning, stacklevel=1)
 
 
 def _file(name: str, path: Path) -> Item:
@@ -152,7 +163,7 @@ def _raise(error: OSError) -> None:
 
 def _objects(handle: Handle, key: str, recursive: bool, strict: bool) -> Iterator[Item]:
     def item(name: str, key: str, size: int) -> Item:
-        return Item(name, size, lambda: read.download(handle, key, strict=strict, max_age=WARM_SECONDS).as_file())
+        return Item(name, size, lambda: read.open_download(handle, key, strict=strict, max_age=WARM_SECONDS).as_file())
 
     view = handle.log.view()
     tracked = view.get(key_bytes(key)) if key else None

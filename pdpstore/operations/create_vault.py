@@ -3,12 +3,11 @@
 import os
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 from msgspec import structs
 
-from pdpstore.errors import AlreadyExists, Denied, NoKey, StoreWarning, UsageError
+from pdpstore.errors import AlreadyExists, Denied, NoKey, StoreWarning, UsageError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.home.keys import Secret, VaultKey
 from pdpstore.log.committer import honours_create_if_absent
@@ -34,6 +33,8 @@ from pdpstore.vault.handle import Handle
 
 @dataclass(frozen=True)
 class Plan:
+    """The settings of a new vault."""
+
     block_size: int | None = None
     records: Place | None = None
     anonymous: bool = False
@@ -108,11 +109,11 @@ def _claim(store: Store, plan: Plan, home: Home, connection: Connection) -> Hand
     if store.traits.local and home.path.resolve().is_relative_to(os.path.realpath(store.place)):
         raise UsageError(f"the home {home.path} would lie inside the vault, keys and all: set PDPSTORE_HOME elsewhere")
     key = structs.replace(key, placement=hashed(b"placement key", secret.seed) if plan.spread else b"")
-    handle = Handle(store, records, key, home, connection)
+    handle = open_vault.new_handle(store, records, key, home, connection)
     admin.check_all_free(handle, [os.fspath(site) for site in plan.sites])
     home.save_key(key)
     marker = Marker(key.owner)
-    with suppress(AlreadyExists):
+    with ignoring(AlreadyExists):
         records.write(paths.MARKER, to_file(marker), if_absent=honours_create_if_absent(records))
     if record_files.marker() != marker:
         raise AlreadyExists(f"another vault was made at {records.place} just now; nothing was changed")
@@ -139,5 +140,5 @@ def _write_first_commit(handle: Handle, plan: Plan, place: str) -> None:
         roster = first_epoch(handle, roster)
     signed, name = sign_roster(handle.key.owner, roster, signer)
     records.write(paths.roster(name), to_file(signed))
-    with suppress(AlreadyExists):  # only this home has the key, so a retry or its twin came first
+    with ignoring(AlreadyExists):  # only this home has the key, so a retry or its twin came first
         records.write(paths.commit(0), to_file(first_commit(handle.key.owner, name, signer)), if_absent=atomic)

@@ -1,17 +1,22 @@
 """Finding a vault, and the key in this home that goes with it."""
 
 import os
-from contextlib import suppress
 
-from pdpstore.errors import Denied, NoKey, NoVault, UsageError
+from pdpstore.errors import Denied, NoKey, NoVault, UsageError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.records.signatures import vault_id
 from pdpstore.sites.leader import via_leader
+from pdpstore.sites.replicas import ANY_SITES
 from pdpstore.store import Store
 from pdpstore.vault.connection import Connection, Place, splits
 from pdpstore.vault.handle import Handle
+
+
+def new_handle(site: Store, records: Store, key: VaultKey, home: Home | None, connection: Connection) -> Handle:
+    """Put a handle together with every optional feature attached. Makes no request."""
+    return Handle(site, records, key, home, connection, ANY_SITES)
 
 
 def known_at(store: Store, home: Home, connection: Connection) -> Handle | None:
@@ -22,7 +27,7 @@ def known_at(store: Store, home: Home, connection: Connection) -> Handle | None:
     key = home.key(vault)
     if key is None:
         raise _no_key(store.place, "is one whose key this home has lost")
-    return _handle(store, key, home, connection)
+    return with_key(store, key, home, connection)
 
 
 def found_at(store: Store, home: Home, connection: Connection) -> Handle | None:
@@ -36,25 +41,26 @@ def found_at(store: Store, home: Home, connection: Connection) -> Handle | None:
         raise _no_key(store.place, f"is not one that this home has a key for{other}")
     if key.records and store.address == connection.open(os.fsdecode(key.records)).address:
         raise UsageError(f"{store.place} holds only the records of the vault at {os.fsdecode(key.place)}: name that")
-    with suppress(UsageError):  # a read-only home does without the binding
+    with ignoring(UsageError):  # a read-only home does without the binding
         home.bind(store.address, key.vault)
-    return Handle(store, store, key, home, connection)
+    return new_handle(store, store, key, home, connection)
 
 
 def _with_records_elsewhere(store: Store, home: Home, connection: Connection) -> Handle | None:
     for key in home.all_keys():
         if key.records and key.place == os.fsencode(store.place):
-            handle = _handle(store, key, home, connection)
+            handle = with_key(store, key, home, connection)
             marker = handle.record_files.marker()
             if marker is not None and marker.owner == key.owner:
-                with suppress(UsageError):
+                with ignoring(UsageError):
                     home.bind(store.address, key.vault)
                 return handle
     return None
 
 
-def _handle(store: Store, key: VaultKey, home: Home, connection: Connection) -> Handle:
-    return Handle(store, connection.open(os.fsdecode(key.records)) if key.records else store, key, home, connection)
+def with_key(store: Store, key: VaultKey, home: Home, connection: Connection) -> Handle:
+    """The vault at a store, with its records wherever the key says that they are."""
+    return new_handle(store, connection.open(os.fsdecode(key.records)) if key.records else store, key, home, connection)
 
 
 def _no_key(place: str, cause: str) -> NoKey:
@@ -105,4 +111,4 @@ def open_as_prover(place: Place, connection: Connection, records: Place | None =
     if marker is None:
         raise NoVault(f"there is no vault at {record_files.store.place}; for records kept apart, name their place too")
     key = VaultKey(marker.owner, os.fsencode(store.place), os.fsencode(store.address))
-    return Handle(store, record_files.store, key, None, connection)
+    return new_handle(store, record_files.store, key, None, connection)

@@ -71,6 +71,8 @@ WHOLE = Scope()
 
 
 class OpenRequest(Fields, frozen=True):
+    """Asks for the head of the log, and for the paths from the auditor's pins to it."""
+
     vault: Hash
     pins: Annotated[tuple[Count, ...], Meta(max_length=8)]
     scope: Scope
@@ -123,6 +125,8 @@ Declarations = Annotated[tuple[tuple[Count, Status], ...], Meta(max_length=MAX_C
 
 
 class Response(Fields, frozen=True):
+    """The answer to a challenge: Merkle paths, the blocks left out, and proofs for the rest."""
+
     catalogue: MultiProof
     shapes: Annotated[tuple[MultiProof | None, ...], Meta(max_length=MAX_CHALLENGE_BLOCKS)]
     """An SMHT multi-proof for each write, in the order that the sample meets them; None if it is gone."""
@@ -140,6 +144,8 @@ class Response(Fields, frozen=True):
 
 
 class FollowRequest(Fields, frozen=True):
+    """Asks for the commits after `since`, and for the pending writes of some keys."""
+
     vault: Hash
     since: Count
     keys: Annotated[tuple[Key, ...], Meta(max_length=MAX_CHALLENGE_BLOCKS)]
@@ -157,6 +163,8 @@ class Updates(Fields, frozen=True):
 
 
 class SweepRequest(Fields, frozen=True):
+    """Asks the prover to compare the store's listing with the records."""
+
     vault: Hash
     scope: Scope
     read_limit: Count = 2**62
@@ -165,6 +173,8 @@ class SweepRequest(Fields, frozen=True):
 
 
 class Sighting(Fields, frozen=True):
+    """One difference that a sweep reports."""
+
     key: Bound
     """Empty for the records as a whole."""
     status: Status

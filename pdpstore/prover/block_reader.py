@@ -141,6 +141,8 @@ class BlockReader:
 
 @dataclass(frozen=True)
 class ObjectState:
+    """What one read showed of the object as a whole."""
+
     etag: str | None = None
     resized: bool = False
     """The blocks read were sound, but the object has another size."""

@@ -1,8 +1,6 @@
 """What a prover shows of the writes that happen during an audit: newer commits and pending records."""
 
-from contextlib import suppress
-
-from pdpstore.errors import StatusError
+from pdpstore.errors import StatusError, ignoring
 from pdpstore.log.view import View
 from pdpstore.protocol.messages import FOLLOW_COMMITS, FollowRequest, Updates
 from pdpstore.records.commits import FRESH, PublicCommit, Put, made_public
@@ -43,7 +41,7 @@ def updates(handle: Handle, request: FollowRequest) -> Updates:
 
 
 def _pending_record(handle: Handle, view: View, key: bytes) -> SignedWrite | None:
-    with suppress(StatusError):
+    with ignoring(StatusError):
         return identify(handle, view, key, stat(handle, key)).record
     return None
 
@@ -53,7 +51,7 @@ def entry_of_attempt(handle: Handle, view: View, key: bytes, attempt: bytes) -> 
     tracked = view.get(key)
     if tracked and tracked.entry.attempt == attempt:
         return tracked.entry
-    with suppress(StatusError):
+    with ignoring(StatusError):
         info = stat(handle, key)
         for record in (record_in(info) if info else None, *handle.record_files.pending_for(key)):
             if record and record.entry.attempt == attempt and is_signed(view, key, record):

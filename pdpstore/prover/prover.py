@@ -1,11 +1,10 @@
 """The prover: it reads sampled blocks, holds no secret, and sends no proof that it has not checked."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from pdpstore.errors import Contested, RecordsDamaged, RolledBack, UsageError
-from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.errors import RecordsDamaged, RolledBack, UsageError
 from pdpstore.log.view import View
 from pdpstore.protocol import sampled_blocks
 from pdpstore.protocol.block_ranks import Population
@@ -30,16 +29,11 @@ from pdpstore.records.catalogue import Wanted, deal
 from pdpstore.records.codec import encode, from_file, to_file
 from pdpstore.records.entries import Entry
 from pdpstore.records.merkle_tree import Step
-from pdpstore.records.roster import Sites
-from pdpstore.records.stripes import is_spread
 from pdpstore.scheme.basis import Powers
 from pdpstore.scheme.curve import Invalid
 from pdpstore.scheme.prove import Proving
-from pdpstore.sites.shard_reader import ShardReader, sweep_shards
-from pdpstore.sites.site_prover import SiteRole
 from pdpstore.util.threads import LruCache
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import seems_to_be
 
 MAX_PASSES = 6
 MAX_HALVINGS = 64
@@ -73,24 +67,20 @@ class Prepared:
 
 
 class Prover:
-    """A `Channel` to the stores themselves. It remembers records while it lives, so make one for each audit."""
+    """A `Channel` to the stores of a vault on one site. It caches records, so make one for each audit."""
 
     remote = False
 
     def __init__(self, handle: Handle) -> None:
         self.handle = handle.as_prover()
         self._views: LruCache[int, View] = LruCache(4)
-        self._roles: dict[Sites | None, SiteRole | None] = {}
 
     def exchange(self, route: Route, request: bytes) -> bytes:
         match route:
             case "open":
                 return to_file(self.open(self.parse(request, OpenRequest)))
             case "challenge":
-                challenge = self.parse(request, Challenge)
-                response = self.answer(challenge)
-                role = self.role(self.view_of(challenge))
-                return to_file(role.signed(challenge, response) if role else response)
+                return to_file(self.respond(self.parse(request, Challenge)))
             case "follow":
                 return to_file(log_updates.updates(self.handle, self.parse(request, FollowRequest)))
             case "sweep":
@@ -108,65 +98,51 @@ class Prover:
     def open(self, request: OpenRequest) -> Opening:
         view = self.handle.log.view()
         self._views.put(view.number, view)
+        return self.opening(view, request)
+
+    def opening(self, view: View, request: OpenRequest) -> Opening:
         pin_paths = tuple(tuple(self.handle.log.path_to(pin, view)) for pin in request.pins)
         base = view.base
-        role = self.role(view)
         evidence = evidence_for(view, request.scope)
-        site = role.number if role else None
         headers = tuple(self.handle.record_files.commit(at).header for at in request.headers if at <= view.number)
         return Opening(
-            view.signed_roster, base.header, base.signature, base.peaks, view.tail, pin_paths, evidence, site, headers
+            view.signed_roster, base.header, base.signature, base.peaks, view.tail, pin_paths, evidence, None, headers
         )
 
-    def role(self, view: View) -> SiteRole | None:
-        if view.roster.sites not in self._roles:
-            self._roles[view.roster.sites] = SiteRole.of(self.handle, view)
-        return self._roles[view.roster.sites]
-
     def view_of(self, challenge: Challenge) -> View:
-        view = self._views.get(challenge.head, lambda: self._view_at(challenge.head))
+        view = self._views.get(challenge.head, lambda: self.view_at(challenge.head))
         if view.state.pin.hash != challenge.head_hash:
             raise RolledBack(f"the log has another commit {challenge.head} than the one that was challenged")
         return view
 
-    def _view_at(self, number: int) -> View:
+    def view_at(self, number: int) -> View:
         try:
             return self.handle.log.view_at(number)
         except RecordsDamaged:
-            newest = self.handle.log.view()
-            if newest.number >= number:
-                return self.handle.log.view_at(number)
-            if (role := self.role(newest)) and not role.leads:
-                raise Contested("a site is owed changes that another has committed: run `pdpstore sync`") from None
-            raise
+            if self.handle.log.view().number < number:
+                raise
+            return self.handle.log.view_at(number)  # the commit has arrived meanwhile
 
     def sweep(self, request: SweepRequest) -> Swept:
-        _refuse_unless_alone(self.handle.log.view(WARM_SECONDS), request.alone)
-        return self.sweep_here(request)
+        return sweep(self.handle, request.scope, request.read_limit)
 
-    def sweep_here(self, request: SweepRequest) -> Swept:
-        view = self.handle.log.view()
-        role = self.role(view)
-        if role is None:
-            return sweep(self.handle, request.scope, request.read_limit)
-        if is_spread(view.roster):
-            return role.labelled(view, sweep_shards(self.handle, request.scope))
-        hint = seems_to_be if role.leads else role.unchanged_since_shipped(view)
-        return role.labelled(view, sweep(self.handle, request.scope, request.read_limit, seems_unchanged=hint))
+    def respond(self, challenge: Challenge) -> Response:
+        """The reply to a challenge, as it is sent."""
+        return self.answer(challenge)
+
+    def block_reader(self, view: View, entries: Mapping[bytes, Entry]) -> BlockReader:
+        return BlockReader(self.handle, view, entries)
+
+    def review_declared(self, prepared: Prepared) -> None:
+        """Called before each pass, so that a subclass can correct the statuses declared so far."""
 
     def answer(self, challenge: Challenge) -> Response:
         prepared = self.prepare(challenge)
-        _refuse_unless_alone(prepared.view, challenge.alone)
         prepared.block_reader.load_tags(prepared.targets)
-        role = self.role(prepared.view)
         declared = prepared.block_reader.declared
         # A proof binds the blocks left out, so a pass that meets a bad one is made again without it.
         for _ in range(MAX_PASSES):
-            if role is not None:
-                declared |= role.softened(
-                    prepared.view,
-                    ((t.position, t.key, declared[t.position]) for t in prepared.targets if t.position in declared),
-                )
+            self.review_declared(prepared)
             proofs = [self._proof(prepared, group) for group in sampled_blocks.by_basis(prepared.undeclared())]
             if None not in proofs:
                 return prepared.response([proof for proof in proofs if proof])
@@ -178,13 +154,7 @@ class Prover:
             raise UsageError("a challenge gives either a count, or ranks, or spots")
         view = self.view_of(challenge)
         catalogue, picks, entries = self._spotted(view, challenge) if challenge.spots else self._ranked(view, challenge)
-        role = self.role(view) if is_spread(view.roster) else None
-        block_reader = (
-            ShardReader(self.handle, view, entries, site=role.number)
-            if role
-            else BlockReader(self.handle, view, entries)
-        )
-        prepared = Prepared(view, challenge, catalogue, [], [], block_reader)
+        prepared = Prepared(view, challenge, catalogue, [], [], self.block_reader(view, entries))
         for positions in sampled_blocks.by_write(challenge.spots or [pick.spot() for pick in picks.values()]).values():
             if positions[0] not in picks:
                 prepared.shapes.append(None)
@@ -258,8 +228,3 @@ class Prover:
                     self._try_proof(prepared, half)
                 except Invalid:
                     suspects.append(half)
-
-
-def _refuse_unless_alone(view: View, alone: bool) -> None:
-    if is_spread(view.roster) and not alone:
-        raise UsageError("no one site can answer for a spread vault: ask an organizer")

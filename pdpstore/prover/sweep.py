@@ -15,7 +15,7 @@ from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
 from pdpstore.records.entries import Entry
-from pdpstore.store import ObjectInfo
+from pdpstore.store import METADATA_NAME, ObjectInfo
 from pdpstore.util.ranges import merged
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.block_map import corruption
@@ -157,7 +157,7 @@ class _Sweep:
 
     def _may_be_pending(self, key: bytes) -> bool:
         info = stat(self._handle, key) if self._handle.store.traits.metadata_room else None
-        return bool(info and paths.METADATA_NAME in info.metadata) or paths.pending_prefix(key) in self._announced
+        return bool(info and METADATA_NAME in info.metadata) or paths.pending_prefix(key) in self._announced
 
     def _confirm(self, key: bytes, read_limit: int) -> Found:
         info = stat(self._handle, key)

@@ -32,6 +32,8 @@ class Tracked(Fields, frozen=True):
 
 
 class Row(Fields, frozen=True):
+    """One object in a leaf page, or one child in a branch page."""
+
     key: Key
     """In a branch, the first key below."""
     summary: Summary
@@ -43,6 +45,8 @@ class Row(Fields, frozen=True):
 
 
 class Page(Fields, frozen=True):
+    """One immutable node of the catalogue's B-tree."""
+
     number: Count
     """The commit that it was made for. So no page's name comes back, and `gc` never races a checkpoint."""
     level: Annotated[int, Meta(ge=0, le=16)]
@@ -69,6 +73,8 @@ def page_hash(file: bytes) -> bytes:
 
 
 class Catalogue:
+    """The tracked objects at one checkpoint, in key order."""
+
     def __init__(self, root: bytes | None, load: LoadPages) -> None:
         self._root = root
         self._load = load

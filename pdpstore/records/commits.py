@@ -29,6 +29,8 @@ class Span(Fields, frozen=True):
 
 
 class Put(Fields, frozen=True, tag=0):
+    """Sets a key's entry."""
+
     key: Key
     entry: Entry
     how: How = "put"
@@ -49,6 +51,8 @@ class Listed(Fields, frozen=True, tag=1):
 
 
 class Remove(Fields, frozen=True, tag=2):
+    """Retires a key's entry."""
+
     key: Key
     how: Literal["delete", "accept", "expire"] = "delete"
 
@@ -70,6 +74,8 @@ class Claim(Fields, frozen=True, tag=4):
 
 
 class Release(Fields, frozen=True, tag=5):
+    """Ends a claim."""
+
     key: Key
     id: Id
 
@@ -88,10 +94,14 @@ class Condemn(Fields, frozen=True, tag=7):
 
 
 class Collect(Fields, frozen=True, tag=8):
+    """Records that gc has deleted the files of a `Condemn`."""
+
     names: Hash
 
 
 class Note(Fields, frozen=True, tag=9):
+    """A remark in the log, such as a heartbeat. It changes nothing."""
+
     text: Text
 
 
@@ -102,6 +112,8 @@ PublicChange = Listed | KeyChange | VaultChange
 
 
 class Body(Fields, frozen=True):
+    """The changes of one commit, with the entries that auditors do not see."""
+
     changes: Annotated[tuple[Change, ...], Meta(max_length=MAX_CHANGES)]
 
 
@@ -116,12 +128,16 @@ class Checkpoint(Fields, frozen=True):
 
 
 class RosterName(Fields, frozen=True):
+    """Identifies one roster, and the commit that brought it into force."""
+
     serial: Count
     since: Count
     hash: Hash
 
 
 class Header(Fields, frozen=True):
+    """The signed part of a commit."""
+
     number: Count
     previous: Hash
     history: Hash
@@ -140,6 +156,8 @@ class Header(Fields, frozen=True):
 
 
 class Commit(Fields, frozen=True):
+    """One file of the log."""
+
     header: Header
     signature: Signature
     peaks: Peaks
@@ -147,6 +165,8 @@ class Commit(Fields, frozen=True):
 
 
 class PublicCommit(Fields, frozen=True):
+    """A commit as an auditor sees it."""
+
     header: Header
     signature: Signature
     changes: Annotated[tuple[PublicChange, ...], Meta(max_length=MAX_CHANGES)]

@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 
 class Summary(Fields, frozen=True):
+    """The hash of a subtree, with its counts of leaves, blocks and bytes."""
+
     hash: Hash
     leaves: Count
     blocks: Count

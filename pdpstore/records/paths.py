@@ -17,8 +17,6 @@ PENDING = RECORDS + "pending/"
 SHARDS = RECORDS + "data/"
 OWED = RECORDS + "owed/"
 
-METADATA_NAME = "pdpstore"
-
 _LAST = 10**16 - 1
 FIRST_DIGIT = "9"
 """Of every numbered name. A listing from here passes over the dot-files that other programs leave."""

@@ -20,6 +20,8 @@ G2Point = Annotated[bytes, Meta(min_length=96, max_length=96)]
 
 
 class PublicBasis(Fields, frozen=True):
+    """The public half of a basis, the secret point at which blocks are evaluated."""
+
     nonce: Id
     """The owner derives the secret from its seed and this, so a backed-up key never goes stale."""
     public: G2Point
@@ -36,6 +38,8 @@ class Delegation(Fields, frozen=True):
 
 
 class TagKey(Fields, frozen=True):
+    """The public half of a key that tags blocks."""
+
     nonce: Id
     public: G2Point
     in_use: bool = True
@@ -46,6 +50,8 @@ class TagKey(Fields, frozen=True):
 
 
 class Member(Fields, frozen=True):
+    """Someone who may write, or who once could."""
+
     name: Text
     signing_key: PublicKey
     """Of the member's identity, which endorses a key for this vault alone."""
@@ -63,6 +69,8 @@ class Group(Fields, frozen=True):
 
 
 class Site(Fields, frozen=True):
+    """One store that holds the vault, with the keys that its prover answers with."""
+
     place: Text
     name: Text
     """The place as the user gave it."""
@@ -73,6 +81,8 @@ class Site(Fields, frozen=True):
 
 
 class Sites(Fields, frozen=True):
+    """A vault's sites, and how objects are laid out over them."""
+
     sites: Annotated[tuple[Site, ...], Meta(min_length=1, max_length=MAX_SITES)]
     leader: Index = 0
     """The site that orders the log."""
@@ -82,6 +92,8 @@ class Sites(Fields, frozen=True):
 
 
 class Roster(Fields, frozen=True):
+    """A vault's members, keys and sites."""
+
     serial: Count
     since: Count
     """The commit that brings it into force."""
@@ -124,5 +136,7 @@ class Roster(Fields, frozen=True):
 
 
 class SignedRoster(Fields, frozen=True):
+    """An encoded roster with the owner's signature."""
+
     roster: Annotated[bytes, Meta(max_length=MAX_ROSTER_BYTES)]
     signature: Ed25519Signature

@@ -19,12 +19,16 @@ Signer = Annotated[int, Meta(ge=NODES, lt=2**31)]
 
 
 class Signature(Fields, frozen=True):
+    """A signature, with the position of its signer in the roster."""
+
     signer: Signer
     """A position in the roster's members, or GROUP, or NODES."""
     value: Annotated[bytes, Meta(max_length=8192)]
 
 
 class SigningKey:
+    """An Ed25519 private key."""
+
     def __init__(self, seed: bytes) -> None:
         self._key = Ed25519PrivateKey.from_private_bytes(seed)
         self.public = self._key.public_key().public_bytes_raw()

@@ -21,6 +21,8 @@ def block_digest(key: bytes, block: bytes | memoryview) -> bytes:
 
 
 class Table:
+    """The tags and digests of one segment's blocks."""
+
     def __init__(self, rows: bytes) -> None:
         self.rows = rows
 

@@ -1,0 +1,1 @@
+"""Audits through an endpoint: grants, signed requests and receipts."""

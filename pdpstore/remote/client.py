@@ -12,14 +12,14 @@ from pdpstore.home.home import Home
 from pdpstore.log.signers import owner_secret
 from pdpstore.protocol.messages import Route
 from pdpstore.remote.envelopes import HEADER, Credentials, ReplyKey
-from pdpstore.remote.grants import Grant
+from pdpstore.remote.grants import GIVEN_TEXT, Grant
 from pdpstore.util.http_client import Peer
 from pdpstore.vault.handle import Handle
 
-_TEXT = "the given text"
-
 
 class Allowance(NamedTuple):
+    """The most bytes and seconds that one reply may take."""
+
     reply_bytes: int
     seconds: float
 
@@ -77,14 +77,14 @@ def subjects(
     grants = list(grants) * len(provers) if len(grants) == 1 and provers else grants
     if len(provers) not in (0, 1, len(grants)):
         raise UsageError(f"{len(provers)} provers do not fit {len(grants)} grants: give one for all, or one for each")
-    loaded = [Grant.parse(grant, _TEXT) if isinstance(grant, str) else Grant.load(grant) for grant in grants]
+    loaded = [Grant.given(grant) for grant in grants]
     key = home.identity().signing_key()
     if expect_head is not None and len({grant.terms.owner for grant in loaded}) > 1:
         raise UsageError("--expect-head names a commit of one vault: audit that vault by itself")
     expected, check_head = head_checks(expect_head, max_age)
     found = []
     for position, (given, grant) in enumerate(zip(grants, loaded, strict=True)):
-        source = _TEXT if isinstance(given, str) else given
+        source = GIVEN_TEXT if isinstance(given, str) else given
         terms = grant.terms
         if terms.auditor not in (None, key.public):
             raise UsageError(f"{source} is a grant to another identity: send the owner what `pdpstore identity` prints")

@@ -29,6 +29,8 @@ MAX_REQUEST_BYTES = 16 << 20
 
 
 class SealedReply(Fields, frozen=True):
+    """A reply, encrypted to the key that the request named."""
+
     box: bytes
 
 
@@ -47,6 +49,8 @@ class ReplyKey:
 
 
 class Call(Fields, frozen=True):
+    """What an auditor signs for one request."""
+
     owner: PublicKey
     auditor: PublicKey
     grant: Grant | None
@@ -88,6 +92,8 @@ class _InHeader(Fields, frozen=True):
 
 
 class Envelope(_InHeader, frozen=True):
+    """A signed call, as it travels in an HTTP header."""
+
     call: Call
     signature: Ed25519Signature
 

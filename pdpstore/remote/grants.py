@@ -19,6 +19,7 @@ from pdpstore.vault.handle import Handle
 
 MAX_NAME_LENGTH = 400
 MAX_LIFETIME_SECONDS = 100 * 365 * 86_400
+GIVEN_TEXT = "the given text"
 _MAX_FILE_BYTES = 64 << 10
 _ANYONE = bytes(32)
 """Stands for the grants to anyone among the roster's withdrawals."""
@@ -27,6 +28,8 @@ Name = Annotated[str, Meta(max_length=MAX_NAME_LENGTH)]
 
 
 class Terms(Fields, frozen=True):
+    """What the owner signs in a grant."""
+
     owner: PublicKey
     name: Name
     """What the auditor's reports call the vault."""
@@ -65,6 +68,11 @@ class Grant(Fields, frozen=True):
         except RecordsDamaged:
             raise UsageError(f"{source} is not signed by the owner that it names: ask for a new grant") from None
         return grant
+
+    @classmethod
+    def given(cls, grant: os.PathLike[str] | str) -> "Grant":
+        """From a grant's text, or from the `Path` of its file."""
+        return cls.parse(grant, GIVEN_TEXT) if isinstance(grant, str) else cls.load(grant)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Grant":

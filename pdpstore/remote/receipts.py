@@ -36,11 +36,15 @@ _MAX_TEXT = 2000
 
 
 class Failure(Fields, frozen=True):
+    """An error that the auditor received in place of a reply."""
+
     status: Text
     cause: Text
 
 
 class Exchange(Fields, frozen=True):
+    """One request and its reply."""
+
     route: Route
     request: Hash
     """Only its hash, since a replay makes the request again."""
@@ -64,12 +68,16 @@ class Transcript(Fields, frozen=True):
 
 
 class Content(Fields, frozen=True):
+    """What the auditor signs in a receipt."""
+
     time: Seconds
     """When the audits began."""
     transcripts: Annotated[tuple[Transcript, ...], Meta(min_length=1)]
 
 
 class Receipt(Fields, frozen=True):
+    """A signed transcript of one or more audits."""
+
     auditor: PublicKey
     content: bytes
     signature: Ed25519Signature
@@ -147,9 +155,10 @@ class Recorder:
         content = Content(self._began, tuple(_transcript(*recorded) for recorded in self._recordings))
         return Receipt.signed(home.identity().signing_key(), content).to_text()
 
-    def save(self, path: str | os.PathLike[str], home: Home) -> None:
+    def save(self, path: str | os.PathLike[str], home: Home | None = None) -> None:
+        """Write the receipt, signed by the identity of `home`. Default: the user's own home."""
         try:
-            write_private(Path(path), self.to_text(home))
+            write_private(Path(path), self.to_text(home or Home()))
         except OSError as error:
             raise UsageError(f"cannot write the receipt to {os.fspath(path)}: {error.strerror}") from None
 
@@ -171,6 +180,8 @@ def _transcript(audit: Audit, recording: _Recording) -> Transcript:
 
 @dataclass(frozen=True)
 class Verified:
+    """A receipt that has been replayed, with the reports that it gives."""
+
     auditor: bytes
     time: int
     """By the auditor's clock."""

@@ -1,0 +1,1 @@
+"""Restoring damaged objects and records from other copies, or accepting their loss."""

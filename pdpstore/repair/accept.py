@@ -1,7 +1,6 @@
 """Taking what audits have found as the new truth."""
 
-from pdpstore.adopt import adopt as adopting
-from pdpstore.adopt.adopt import AdoptOptions, Mandate, Progress
+from pdpstore.adopt.adopt import AdoptOptions, Mandate, Progress, refuse_spread, run_adoption
 from pdpstore.adopt.result import Adopted, Estimate
 from pdpstore.audit import journal
 from pdpstore.errors import IntegrityError, NotFound
@@ -16,7 +15,7 @@ from pdpstore.vault.handle import Handle
 def adopt(handle: Handle, options: AdoptOptions, progress: Progress | None = None) -> Adopted:
     """No listing shows damage that kept size and ETag, so `accept_changes` goes by the open findings too."""
     mandate = Mandate(_open_findings(handle) if options.accept_changes else {})
-    return adopting.adopt(handle, options, mandate, Adopted(handle.place), progress)
+    return run_adoption(handle, options, mandate, Adopted(handle.place), progress)
 
 
 def accept(handle: Handle, key: str = "", dry_run: bool = False, progress: Progress | None = None) -> Adopted:
@@ -33,11 +32,11 @@ def accept(handle: Handle, key: str = "", dry_run: bool = False, progress: Progr
             return tally
         handle = handle.fresh()
     mend_history(handle, tally, dry_run)
-    adopting.refuse_spread(handle)
+    refuse_spread(handle)
     lost_tags = (seen for seen in sweep(handle, WHOLE, 0).sightings if seen.status == "records-damaged")
     suspects |= {seen.key: seen.status for seen in lost_tags}
     options = AdoptOptions(accept_changes=True, dry_run=dry_run)
-    return adopting.adopt(handle, options, Mandate(suspects, accepting=True), tally, progress)
+    return run_adoption(handle, options, Mandate(suspects, accepting=True), tally, progress)
 
 
 def _accept_key(
@@ -51,11 +50,11 @@ def _accept_key(
     options = AdoptOptions(prefix=key, accept_changes=True, dry_run=dry_run)
     if key.endswith("/"):
         if next(view.items(key_bytes(key)), (b"",))[0].startswith(key_bytes(key)):
-            return adopting.adopt(handle, options, Mandate(suspects, accepting=True, named=True), tally, progress)
+            return run_adoption(handle, options, Mandate(suspects, accepting=True, named=True), tally, progress)
         raise NotFound(f"no tracked object lies under {key!r}: check the key")
     raw = key_bytes(key) if tracked else handle.checked_key(key)
     mandate = Mandate({raw: suspects.get(raw, "")}, accepting=True, key=raw, named=True)
-    return adopting.adopt(handle, options, mandate, tally, progress)
+    return run_adoption(handle, options, mandate, tally, progress)
 
 
 def _open_findings(handle: Handle) -> dict[bytes, str]:

@@ -3,20 +3,19 @@
 import heapq
 import secrets
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
 
 from pdpstore.adopt.result import Adopted
-from pdpstore.errors import AlreadyExists, IntegrityError, RecordsDamaged
+from pdpstore.errors import AlreadyExists, IntegrityError, RecordsDamaged, ignoring
 from pdpstore.log.committer import Proposal
 from pdpstore.log.reader import LogReader
-from pdpstore.log.record_files import Marker, RecordFiles
+from pdpstore.log.record_files import LOST, Marker, RecordFiles
 from pdpstore.log.signers import owner_secret, owner_signer
 from pdpstore.log.view import View
 from pdpstore.records import paths, trust
-from pdpstore.records.codec import MAGIC, to_file
+from pdpstore.records.codec import to_file
 from pdpstore.records.commits import Commit, Note, Pin
 from pdpstore.records.pins import NoPins
 from pdpstore.store import RECORDS, Store
@@ -26,8 +25,7 @@ from pdpstore.vault.handle import Handle
 REFUSED = RECORDS + "refused/"
 MAX_REFUSED = 2048
 MAX_HOLES = 100_000
-LOST = MAGIC + b"lost"
-"""Stands where a lost commit did, so that no stale writer can commit into the past."""
+
 
 START_AFRESH = (
     "restore .pdpstore/ from a copy, or start afresh: move .pdpstore/ away, "
@@ -67,7 +65,7 @@ def mend_head(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
     else:
         return False
     owner_secret(handle.key)
-    with suppress(RecordsDamaged):
+    with ignoring(RecordsDamaged):
         handle.record_files.marker()  # refuses a newer format, whose commits would only seem invalid
     pins = handle.home.pins(handle.vault) if handle.home else []
     listed = (paths.commit_number(info.key) for info in handle.record_files.store.list(paths.LOG))
@@ -94,7 +92,7 @@ def _last_sound(handle: Handle, numbers: Sequence[int], pins: Sequence[Pin], cau
 
     def load(number: int, held: Sequence[Pin]) -> View | None:
         record_files.end = number
-        with suppress(IntegrityError):
+        with ignoring(IntegrityError):
             return LogReader(record_files, handle.key.owner, _HeldPins(held)).view()
         return None
 
@@ -126,7 +124,7 @@ def _rollback_warnings(handle: Handle, view: View, seen: Pin) -> list[str]:
     if view.state.head.roster == seen.roster or view.roster.serial > seen.roster.serial:
         return warnings
     writers = [member.name for member in view.roster.members[1:] if not member.revoked]
-    with suppress(IntegrityError):
+    with ignoring(IntegrityError):
         lost = trust.open_roster(handle.key.owner, handle.record_files.roster(seen.roster), seen.roster)
         if again := [member.name for member in lost.members if member.revoked and member.name in writers]:
             warnings.insert(0, f"THE ROLLBACK UNDID THE REVOCATION OF {', '.join(again)}: revoke again now")
@@ -143,7 +141,7 @@ def _go_on_from(handle: Handle, refused: Sequence[int], notes: Sequence[str], de
     store = handle.record_files.store
     for number in refused:
         _move(store, paths.commit(number), f"{REFUSED}{number}-{secrets.token_hex(4)}")
-    unpinned = handle.fresh() if descends else Handle(handle.site, store, handle.key, None, handle.connection)
+    unpinned = handle.fresh() if descends else handle.unpinned()
     # The note forks the log, so the host cannot bring the abandoned commits back later.
     view = log_notes(unpinned, notes)
     if handle.home and not descends:
@@ -171,7 +169,7 @@ def mend_history(handle: Handle, tally: Adopted, dry_run: bool) -> None:
     view = handle.log.view()
     store = handle.record_files.store
     marker = None
-    with suppress(RecordsDamaged):
+    with ignoring(RecordsDamaged):
         marker = handle.record_files.marker()
     with large_set(info.key for info in store.list(paths.LOG)) as present:
         holes = list(islice((n for n in range(view.base.header.number) if not present(paths.commit(n))), MAX_HOLES))
@@ -192,5 +190,5 @@ def mend_history(handle: Handle, tally: Adopted, dry_run: bool) -> None:
         log_notes(handle, notes)
         store.write(paths.MARKER, to_file(Marker(handle.key.owner)))
         for number in holes:
-            with suppress(AlreadyExists):
+            with ignoring(AlreadyExists):
                 store.write(paths.commit(number), LOST, if_absent=not view.roster.single_writer)

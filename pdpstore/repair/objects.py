@@ -16,9 +16,9 @@ from pdpstore.records.stripes import SHARD_HEADER, Stripes, is_spread, rows_of, 
 from pdpstore.records.tag_tables import block_digest, digest_key
 from pdpstore.repair.record_files import rebuilt_table
 from pdpstore.sites import replicate
-from pdpstore.sites.leader import SiteAccess
 from pdpstore.sites.object_metadata import Description, description_for, upload_as
 from pdpstore.sites.shards import SegmentReader, placement_of, put_shard, table_anywhere
+from pdpstore.sites.site_state import SiteAccess
 from pdpstore.store import ObjectInfo, Reading, Store, Upload
 from pdpstore.util.ranges import merged
 from pdpstore.vault.block_map import Block, BlockMap
@@ -84,6 +84,8 @@ class Mend:
 
 
 class Job(NamedTuple):
+    """One object to repair, and the sites and copy that can supply its blocks."""
+
     handle: Handle
     """The vault through its leader."""
     view: View
@@ -222,7 +224,7 @@ def _rewrite(job: Job, site: SiteAccess, candidates: Sequence[Candidate], whole:
     """
     handle = job.handle
     info = job.seen[site.number]
-    logged = whole and site.handle is handle and not handle.stands_in
+    logged = whole and site.handle is handle and not handle.replicas.stands_in
     write = Write(handle, job.name, "repair", max_age=0) if logged else None
     upload = _upload(job, site, candidates)
 
@@ -252,7 +254,7 @@ def _rewrite(job: Job, site: SiteAccess, candidates: Sequence[Candidate], whole:
             complete()
     finally:
         upload.abort()
-    if site.handle is not handle and not handle.stands_in and not is_current():
+    if site.handle is not handle and not handle.replicas.stands_in and not is_current():
         replicate.recopy(handle, site, job.key)  # a newer copy may have come just before this one
 
 

@@ -1,12 +1,11 @@
 """Mending records: from another site's sound copy, or, for tags, from data that can still be verified."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from functools import cached_property, partial
 from itertools import chain
 from typing import TypeVar
 
-from pdpstore.errors import IntegrityError, RecordsDamaged
+from pdpstore.errors import IntegrityError, RecordsDamaged, ignoring
 from pdpstore.log.record_files import Marker, RecordFiles
 from pdpstore.log.signers import owner_secret
 from pdpstore.log.view import View
@@ -22,8 +21,8 @@ from pdpstore.scheme.basis import Basis
 from pdpstore.scheme.block_names import block_name
 from pdpstore.scheme.tags import Tagger
 from pdpstore.sites.admin import site_key_file
-from pdpstore.sites.leader import SiteAccess
 from pdpstore.sites.replicate import copy_absent
+from pdpstore.sites.site_state import SiteAccess
 from pdpstore.teams import retag
 from pdpstore.teams.retired_key_guard import RetiredKeyGuard
 from pdpstore.vault.handle import Handle
@@ -82,7 +81,7 @@ class RecordMender:
         return found[1] if found else None
 
     def _expect(self, site: int, path: str, content: bytes) -> None:
-        with suppress(RecordsDamaged):
+        with ignoring(RecordsDamaged):
             if self._shelves[site].find(path, len(content)) == content:
                 return
         self._write(site, path, content)
@@ -134,7 +133,7 @@ class RecordMender:
         for extent in {extent.run.segment: extent for extent in extents or ()}.values():
             table = self._sound(paths.table(extent.run.segment), partial(RecordFiles.table, extent=extent))
             if table is not None and self._view.state.tag_key_of(extent.run) != extent.run.tag_key:
-                with suppress(RecordsDamaged):  # tags that were slipped in stay unmoved, and audits name them
+                with ignoring(RecordsDamaged):  # tags that were slipped in stay unmoved, and audits name them
                     self._moved_tags(key, tracked, extent, table)
 
     @cached_property

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,6 +19,7 @@ from pdpstore.errors import (
     StatusError,
     StoreWarning,
     UsageError,
+    ignoring,
 )
 from pdpstore.log.view import View
 from pdpstore.operations.run_audits import audit_vault
@@ -29,7 +29,8 @@ from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.stripes import is_spread
 from pdpstore.repair.objects import Job, Mend, Ranges, mend
 from pdpstore.repair.record_files import RecordMender
-from pdpstore.sites.leader import SiteAccess, has_strayed, leader_of, learn_sites, sites_of, via_leader
+from pdpstore.sites.leader import has_strayed, leader_of, learn_sites, sites_of, via_leader
+from pdpstore.sites.site_state import SiteAccess
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.util.ranges import prefix_end
 from pdpstore.vault import recover
@@ -43,6 +44,8 @@ _ROUNDS = 5
 
 @dataclass
 class Repaired:
+    """What a repair wrote, and the audit that followed it."""
+
     report: Report
     """The audit of the result; of the vault as it was, for a dry run."""
     objects: list[Mend] = field(default_factory=list)
@@ -149,7 +152,7 @@ class _Round:
         self._open(handle)
 
     def _open(self, handle: Handle) -> None:
-        self.handle = via_leader(handle.fresh())
+        self.handle = via_leader(handle, fresh=True)
         self._sites = list(filter(self._may_mend, sites_of(self.handle, self.handle.log.view().roster)))
 
     def _may_mend(self, site: SiteAccess) -> bool:
@@ -173,7 +176,7 @@ class _Round:
         if any(finding.status in ("records-damaged", "rolled-back") or not finding.key for finding in findings):
             self._pay_debts()
             restored = self._mend_records()
-            if self.handle.stands_in and not self._dry_run:
+            if self.handle.replicas.stands_in and not self._dry_run:
                 self._open(self.handle)  # the leader may be fit again
         damaged = self._damaged(findings)
         for key, numbers in damaged.items():
@@ -194,9 +197,9 @@ class _Round:
 
     def _pay_debts(self) -> None:
         """So that a site that is merely behind gets its objects with its commits."""
-        if not self._dry_run and not self.handle.stands_in:
-            with suppress(StatusError):  # the audit that follows names a site that could not be paid
-                self.handle.replicate(thorough=True)
+        if not self._dry_run and not self.handle.replicas.stands_in:
+            with ignoring(StatusError):  # the audit that follows names a site that could not be paid
+                self.handle.replicas.catch_up(thorough=True)
 
     def _mend_records(self) -> set[int]:
         mender = RecordMender(self.handle, self.handle.log.view(), self._sites, self._dry_run)
@@ -209,7 +212,7 @@ class _Round:
         """By key, the sites to mend. An object that could not be checked is not replaced, but for a mirror's doubt."""
         damaged: dict[bytes, set[int]] = {}
         for finding in findings:
-            in_doubt = finding.site and finding.status == "contested" and not self.handle.stands_in
+            in_doubt = finding.site and finding.status == "contested" and not self.handle.replicas.stands_in
             if finding.key and (finding.is_damage or in_doubt) and finding.site not in self._left_out:
                 named = [site.number for site in self._sites if site.name == finding.site]
                 damaged.setdefault(key_bytes(finding.key), set()).update(named or (site.number for site in self._sites))
@@ -219,10 +222,10 @@ class _Round:
         handle = self.handle
         sites = [site for site in self._sites if site.number in numbers]
         plain = not handle.key.placement
-        leads = not handle.stands_in
+        leads = not handle.replicas.stands_in
         try:
             if plain and leads and not self._dry_run:
-                with suppress(IntegrityError):
+                with ignoring(IntegrityError):
                     recover.roll_forward(handle, key)
             looked_at = [site for site in self._sites if plain and (site in sites or site.handle is handle)]
             seen = {site.number: stat(site.handle, key) for site in looked_at}
@@ -255,7 +258,7 @@ def _suspects(handle: Handle, site: SiteAccess, restored: bool) -> Iterator[byte
         return
     with large_set(info.key for info in site.store.list(paths.SHARDS)) as present:
         for key, tracked in view.items():
-            with suppress(RecordsDamaged):  # the audit names it
+            with ignoring(RecordsDamaged):  # the audit names it
                 if not all(
                     present(paths.shard(extent.run.segment)) for extent in handle.record_files.extents(tracked.entry)
                 ):

@@ -23,6 +23,8 @@ def _checked(block_size: int) -> int:
 
 
 class Basis:
+    """The secret point α at which a block's polynomial is evaluated."""
+
     def __init__(self, alpha: int, block_size: int) -> None:
         if not 0 < alpha < ORDER:
             raise Invalid("a basis's secret is out of range")

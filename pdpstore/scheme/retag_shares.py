@@ -16,6 +16,8 @@ MAX_NODES = 255
 
 
 class NodeShare(NamedTuple):
+    """One node's share of the factor that moves tags to a new key."""
+
     node: int  # from 1
     secret: int
     public: bytes

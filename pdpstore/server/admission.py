@@ -58,6 +58,8 @@ class _Served:
 
 
 class Gate:
+    """Authenticates requests, applies the limits, and finds the vault that each is for."""
+
     def __init__(self, handles: Iterable[Handle], limits: Limits) -> None:
         self.limiter = Limiter(limits)
         self._served: dict[bytes, _Served] = {}

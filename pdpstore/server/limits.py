@@ -18,6 +18,8 @@ MAX_FORWARDINGS = 12
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
+    """An endpoint's limits of concurrency and rate."""
+
     concurrent: int = 32
     """Requests at work at once. An audit has one at a time."""
     rate: int = 1200

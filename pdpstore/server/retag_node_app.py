@@ -10,11 +10,14 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from pdpstore.errors import Denied, Error, Unavailable
+from pdpstore.home.home import Home
+from pdpstore.operations.open_vault import open_root
 from pdpstore.server.http_io import Busy, StoreFailure, Worked, read_body, refusal
 from pdpstore.teams.retag import Work
 from pdpstore.teams.retag_coordinator import Coordinator
 from pdpstore.teams.retag_messages import MAX_MESSAGE_BYTES, PATH
 from pdpstore.teams.retag_node import Node, parse_call
+from pdpstore.vault.connection import Connection
 
 MAX_CONCURRENT = 8
 
@@ -82,3 +85,11 @@ def _take_in_hand(node: Node, every: float, tell: Callable[[str], None], ca_file
             for key, why in work.damaged.items():
                 tell(f"{node.handle.place}: {key!r} keeps its old tags: {why}")
             tell(f"{node.handle.place}: moved tag key {duty.tag_key}; head {node.handle.log.view().state.pin}")
+
+
+def open_nodes(places: Sequence[str], endpoint_url: str | None, profile: str | None) -> list[Node]:
+    """A node for each vault, with this home's identity."""
+    home = Home()
+    identity = home.identity()
+    connection = Connection(None, endpoint_url, profile)
+    return [Node(open_root(place, home, connection), identity) for place in dict.fromkeys(places)]

@@ -2,13 +2,13 @@
 
 import os
 import warnings
-from contextlib import suppress
+from collections.abc import Mapping
 
-from pdpstore.errors import Error, StoreWarning, UsageError
+from pdpstore.errors import Error, StoreWarning, UsageError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey
 from pdpstore.log.record_files import Marker
-from pdpstore.operations.open_vault import open_as_prover
+from pdpstore.operations.open_vault import new_handle, open_as_prover
 from pdpstore.records import armor
 from pdpstore.records.codec import hashed
 from pdpstore.util.text import read_text
@@ -32,7 +32,13 @@ def open_vault(place: Place, connection: Connection, records: Place | None = Non
         warnings.warn(f"{store.place} is served all the same, for its auditors: {error}", StoreWarning, stacklevel=2)
         owner = armor.from_text("served", read_text(memory), Marker, str(memory)).owner
         key = VaultKey(owner, os.fsencode(store.place), os.fsencode(store.address))
-        return Handle(store, connection.open(records) if records else store, key, None, connection)
-    with suppress(UsageError):  # a read-only home does without
+        return new_handle(store, connection.open(records) if records else store, key, None, connection)
+    with ignoring(UsageError):  # a read-only home does without
         home.write(memory, armor.to_text("served", Marker(handle.key.owner)))
     return handle
+
+
+def open_all(places: Mapping[str, str | None], endpoint_url: str | None, profile: str | None) -> list[Handle]:
+    """Open each place, with the place of its records if those are kept apart."""
+    connection = Connection(None, endpoint_url, profile)
+    return [open_vault(place, connection, records) for place, records in places.items()]

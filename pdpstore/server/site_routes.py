@@ -14,7 +14,6 @@ from starlette.routing import Route
 
 from pdpstore.errors import Denied, Error, RecordsDamaged, StatusError, Unavailable, UsageError
 from pdpstore.protocol.messages import Challenge, Channel, SweepRequest, Swept
-from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import Fields, Id, from_file, to_file
 from pdpstore.records.signatures import SigningKey
 from pdpstore.remote.client import ALLOWANCES
@@ -22,6 +21,7 @@ from pdpstore.remote.envelopes import FORWARDING_HEADER, HEADER, Forwarding, Rep
 from pdpstore.server.http_io import Busy, StoreFailure, Worked, read_body, refusal
 from pdpstore.sites.joint_proof import Agreed, Joined, Part, Parts
 from pdpstore.sites.organizer import Organizer
+from pdpstore.sites.site_prover import SiteProver
 from pdpstore.util import http_client
 from pdpstore.vault.handle import Handle
 
@@ -34,12 +34,16 @@ T = TypeVar("T")
 
 
 class Admission(Fields, frozen=True):
+    """A site's answer to an organizer that asks it to join a proof."""
+
     token: Id
     """Names this proof in the rounds that follow."""
     joined: Joined
 
 
 class Round(Fields, frozen=True):
+    """The messages of one round of a joint proof."""
+
     parts: Parts
 
 
@@ -70,7 +74,7 @@ class SiteRoutes:
         return [Route(f"/v1/site/{name}", self._round(name), methods=["POST"]) for name in names]
 
     def join(self, handle: Handle, signed: SignedRequest) -> bytes:
-        prover = Prover(handle)
+        prover = SiteProver(handle)
         holder = signed.call.holder
         part = Part(prover, prover.parse(signed.body, Challenge))
         token = secrets.token_bytes(16)
@@ -88,7 +92,7 @@ class SiteRoutes:
         del self._open[next(name for name, held in self._open.items() if held.holder == heaviest)]
 
     def sweep(self, handle: Handle, signed: SignedRequest) -> bytes:
-        prover = Prover(handle)
+        prover = SiteProver(handle)
         return to_file(prover.sweep_here(prover.parse(signed.body, SweepRequest)))
 
     def _round(self, name: str) -> Callable[[Request], Awaitable[Response]]:
@@ -149,6 +153,8 @@ class RemoteSite:
 
 @dataclass(frozen=True)
 class RemoteRounds:
+    """Another site's part in a joint proof, reached over HTTP."""
+
     peer: http_client.Peer
     token: bytes
     joined: Joined

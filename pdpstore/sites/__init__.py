@@ -1,0 +1,1 @@
+"""Vaults on several sites: mirrors, spread vaults, replication and failover."""

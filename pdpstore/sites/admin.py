@@ -4,11 +4,10 @@ import re
 import secrets
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 
 from msgspec import structs
 
-from pdpstore.errors import AlreadyExists, Error, LimitError, StoreWarning, UsageError
+from pdpstore.errors import AlreadyExists, Error, LimitError, StoreWarning, UsageError, ignoring
 from pdpstore.home.keys import Secret
 from pdpstore.log.committer import Proposal, honours_create_if_absent
 from pdpstore.log.record_files import Marker, RecordFiles, SiteKey
@@ -20,7 +19,8 @@ from pdpstore.records.codec import hashed, key_text, to_file
 from pdpstore.records.roster import MAX_SITES, Roster, Site, Sites
 from pdpstore.records.stripes import is_spread
 from pdpstore.sites import parity, replicate
-from pdpstore.sites.leader import SiteAccess, followers_of, note_sites, open_site, require_leader, sites_of, through
+from pdpstore.sites.leader import followers_of, note_sites, open_site, require_leader, sites_of, through
+from pdpstore.sites.site_state import SiteAccess, state_of
 from pdpstore.store import Store
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault.connection import scheme_of
@@ -218,7 +218,7 @@ def lead(handle: Handle, given: str) -> Handle:
         replicate.ship(handle, heir)  # refuses one with another history, and finishes a move that was cut short
     if view.roster.sites in (None, sites):
         return heir.handle
-    orders = heir.handle if handle.stands_in else handle
+    orders = heir.handle if handle.replicas.stands_in else handle
     unsafe = not honours_create_if_absent(heir.store)
 
     def amended(now: View) -> Roster:
@@ -230,8 +230,8 @@ def lead(handle: Handle, given: str) -> Handle:
         replicate.ship(orders, heir)
     note_sites(heir.handle, after.roster)
     heir.handle.log.view()
-    heir.handle.stands_in = False
-    heir.handle.replicate()
+    state_of(heir.handle).stands_in = False
+    heir.handle.replicas.catch_up()
     return heir.handle
 
 
@@ -239,7 +239,7 @@ def _change(handle: Handle, since: View, sites: Sites) -> View:
     after = handle.amend(lambda now: structs.replace(_unless_changed(now, since), sites=sites))
     note_sites(handle, after.roster)
     for site in followers_of(handle, after.roster):
-        with suppress(Error):  # `amend` has warned of a site that is down
+        with ignoring(Error):  # `amend` has warned of a site that is down
             replicate.ship(handle, site)
     return after
 

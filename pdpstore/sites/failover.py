@@ -1,7 +1,8 @@
 """Reads of a vault on several sites: what one site cannot give, another does."""
 
+import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 
 from pdpstore.errors import Contested, Error, NotFound, StatusError, StoreWarning
@@ -15,18 +16,18 @@ from pdpstore.sites.leader import sites_of, via_leader
 from pdpstore.sites.shards import gathered
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import Block, BlockMap, verified
+from pdpstore.vault.download import Download
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.read import Download, Fetch, download_here
+
+logger = logging.getLogger(__name__)
 
 
 def download_anywhere(
-    handle: Handle, key: str, start: int, end: int | None, *, strict: bool, max_age: float, fetch: Fetch | None
+    handle: Handle, key: str, start: int, end: int | None, open_here: Callable[[], Download]
 ) -> Download:
     with ExitStack() as closing:
         try:
-            here = closing.enter_context(
-                download_here(handle, key, start, end, strict=strict, max_age=max_age, fetch=fetch)
-            )
+            here = closing.enter_context(open_here())
         except (Contested, NotFound):
             raise
         except Error as error:
@@ -86,7 +87,8 @@ def _elsewhere(
                 yield block.cut(data, start, end)
                 start = block.end
                 failed = 0
-        except Error:
+        except Error as error:
+            logger.debug("cannot read %r from %s: %s", key, site.name, error)
             failed = failed or 1
         else:
             return

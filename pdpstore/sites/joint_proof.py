@@ -14,17 +14,19 @@ from pdpstore.errors import Unavailable, UsageError
 from pdpstore.protocol import sampled_blocks
 from pdpstore.protocol.messages import Challenge, Declarations, SweepRequest, Swept
 from pdpstore.protocol.sampled_blocks import SampledBlock
-from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import Fields, Hash, Index, encode, hashed
 from pdpstore.records.roster import MAX_SITES
 from pdpstore.records.stripes import is_spread
 from pdpstore.scheme.prove import Share, zero_sum_masks
+from pdpstore.sites.site_prover import SiteProver
 
 Parts = Annotated[tuple[Annotated[bytes, Meta(max_length=1 << 20)], ...], Meta(max_length=1024)]
 """One message of a round for each basis."""
 
 
 class Joined(Fields, frozen=True):
+    """A site's first message in a joint proof."""
+
     site: Index
     nonce: Hash
     declared: Declarations
@@ -39,6 +41,8 @@ class Agreed(Fields, frozen=True):
 
 
 class Rounds(Protocol):
+    """The three rounds that each site answers in a joint proof."""
+
     @property
     def joined(self) -> Joined: ...
 
@@ -58,7 +62,9 @@ class Peer(Protocol):
 
 
 class LocalPeer:
-    def __init__(self, prover: Prover) -> None:
+    """A site whose prover runs in this process."""
+
+    def __init__(self, prover: SiteProver) -> None:
         self.prover = prover
 
     def join(self, challenge: Challenge) -> "Part":
@@ -71,7 +77,7 @@ class LocalPeer:
 class Part:
     """Derives the ranks itself, answers each round once, and checks its share before it sends it."""
 
-    def __init__(self, prover: Prover, challenge: Challenge) -> None:
+    def __init__(self, prover: SiteProver, challenge: Challenge) -> None:
         self._prover = prover
         self._challenge = challenge
         self.prepared = prepared = prover.prepare(challenge)

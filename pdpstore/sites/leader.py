@@ -1,37 +1,29 @@
 """The sites of a vault: reaching each, and knowing which of them orders the log."""
 
+import logging
 import math
 import os
 import time
 import warnings
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 from urllib.parse import parse_qsl
 
 from msgspec import structs
 
-from pdpstore.errors import Error, IntegrityError, RolledBack, StoreWarning, Unavailable, UsageError
+from pdpstore.errors import Error, IntegrityError, RolledBack, StoreWarning, Unavailable, UsageError, ignoring
 from pdpstore.log.reader import WARM_SECONDS, LogReader
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.view import View
 from pdpstore.records.pins import NoPins
 from pdpstore.records.roster import Roster
+from pdpstore.sites.site_state import SiteAccess, state_of
 from pdpstore.store import Store
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault.connection import Connection, scheme_of
 from pdpstore.vault.handle import Handle
 
-
-class SiteAccess(NamedTuple):
-    number: int
-    name: str
-    handle: Handle
-    """The vault through this site's own records."""
-
-    @property
-    def store(self) -> Store:
-        return self.handle.site
+logger = logging.getLogger(__name__)
 
 
 def open_site(place: str, handle: Handle) -> Store:
@@ -48,11 +40,7 @@ def open_site(place: str, handle: Handle) -> Store:
 
 def through(handle: Handle, place: str) -> Handle:
     store = open_site(place, handle)
-    return (
-        handle
-        if store.address == handle.site.address
-        else Handle(store, store, handle.key, handle.home, handle.connection)
-    )
+    return handle if store.address == handle.site.address else handle.at(store)
 
 
 def sites_of(handle: Handle, roster: Roster) -> list[SiteAccess]:
@@ -60,7 +48,7 @@ def sites_of(handle: Handle, roster: Roster) -> list[SiteAccess]:
     if roster.sites is None:
         return [SiteAccess(0, handle.place, handle)]
     listed = roster.sites.sites
-    return handle.known_sites.get(
+    return state_of(handle).opened.get(
         listed, lambda: [SiteAccess(n, site.name, through(handle, site.place)) for n, site in enumerate(listed)]
     )
 
@@ -78,13 +66,13 @@ def require_leader(handle: Handle, roster: Roster) -> None:
     if roster.sites is None:
         return
     leader = leader_of(handle, roster)
-    if leader.handle is handle and time.monotonic() >= handle.lead_confirmed_at + WARM_SECONDS:
+    if leader.handle is handle and time.monotonic() >= state_of(handle).lead_confirmed_at + WARM_SECONDS:
         _refuse_if_outrun(handle)
-        handle.lead_confirmed_at = time.monotonic()
+        state_of(handle).lead_confirmed_at = time.monotonic()
     note_sites(handle, roster)
     if leader.handle is handle:
         return
-    if handle.stands_in:
+    if handle.replicas.stands_in:
         raise Unavailable(
             f"nothing was written, because {leader.name} orders the log and cannot be used: "
             "wait for it, run `pdpstore repair`, or give its role to another with `pdpstore site lead`"
@@ -97,7 +85,7 @@ def _refuse_if_outrun(handle: Handle) -> None:
     known = handle.log.view(math.inf)
 
     def if_ahead(site: SiteAccess) -> View | None:
-        with suppress(Error):  # a follower that is down or damaged stops no write
+        with ignoring(Error):  # a follower that is down or damaged stops no write
             have = site.handle.record_files.newest_commit() or 0
             if have > known.number or site.handle.record_files.commit(have).header.roster.serial > known.roster.serial:
                 return _own_head(site)
@@ -113,7 +101,7 @@ def _refuse_if_outrun(handle: Handle) -> None:
             heir = leader_of(handle, theirs.roster).name
             raise Unavailable(f"nothing was written, because {heir} now orders the log: run the command again")
         if theirs.number > ours.number and not _differ(handle, ours, theirs):
-            with suppress(Error):
+            with ignoring(Error):
                 site.handle.log.view()  # advances the pin, so that `repair` starts from there
             raise RolledBack(
                 f"nothing was written, because {handle.place} has lost commits that {site.name} has: "
@@ -152,14 +140,14 @@ def places_in(roster: Roster) -> tuple[bytes, ...]:
 def note_sites(handle: Handle, roster: Roster) -> None:
     """Keep the list of sites in the home, where it outlives any one of them."""
     if handle.key.sites != places_in(roster):
-        handle.key = structs.replace(handle.key, sites=places_in(roster))
+        state_of(handle).key = structs.replace(handle.key, sites=places_in(roster))
         if not _is_site(handle, roster, os.fsdecode(handle.key.address)):  # reports and invitations name the place
             leader = leader_of(handle, roster).store
-            handle.key = structs.replace(
+            state_of(handle).key = structs.replace(
                 handle.key, place=os.fsencode(leader.place), address=os.fsencode(leader.address)
             )
         if handle.home is not None:
-            with suppress(UsageError):  # a read-only home goes by the list that it was given
+            with ignoring(UsageError):  # a read-only home goes by the list that it was given
                 handle.home.save_key(handle.key.public())
 
 
@@ -170,16 +158,20 @@ def _is_site(handle: Handle, roster: Roster, address: str) -> bool:
 def learn_sites(handle: Handle) -> None:
     """For a home that has not looked at the log since the vault's second site was added."""
     if not handle.key.sites:
-        with suppress(Error):  # whatever is done next meets the failure and reports it
+        with ignoring(Error):  # whatever is done next meets the failure and reports it
             if any(handle.record_files.newest_rosters()):  # most vaults still have their first, and one request tells
                 note_sites(handle, handle.log.view().roster)
 
 
-def via_leader(handle: Handle) -> Handle:
-    """The vault through its leader; failing that, through the site with the newest log, to read, audit and repair."""
+def via_leader(handle: Handle, *, fresh: bool = False) -> Handle:
+    """The vault through its leader; failing that, through the site with the newest log, to read, audit and repair.
+
+    With `fresh`, nothing that `handle` has cached is used.
+    """
+    stood_in = handle.replicas.stands_in
+    handle = handle.fresh() if fresh else handle
     if not handle.key.sites:
         return handle
-    stood_in = handle.stands_in
     failures = list[tuple[bytes, Error]]()
     newest: tuple[Handle, View] | None = None
     places = handle.key.sites
@@ -190,6 +182,7 @@ def via_leader(handle: Handle) -> Handle:
             candidate = through(handle, os.fsdecode(place))
             view = candidate.log.view()
         except Error as error:
+            logger.debug("cannot use the records at %s: %s", os.fsdecode(place), error)
             failures.append((place, error))
             continue
         if newest and view.number < newest[1].number:
@@ -200,7 +193,7 @@ def via_leader(handle: Handle) -> Handle:
                 f"{handle.site.place} is not, or is no longer, a site of this vault: "
                 f"name {leader_of(candidate, view.roster).store.place}"
             )
-        candidate.stands_in = False
+        state_of(candidate).stands_in = False
         if leader_of(candidate, view.roster).handle is candidate:
             return candidate
         if newest is None or view.number > newest[1].number:
@@ -211,7 +204,7 @@ def via_leader(handle: Handle) -> Handle:
     if not stood_in:
         cause = _trouble(*failures[0]) if failures else "the leader's log is behind"
         warnings.warn(f"using the records at {newest[0].place}, because {cause}", StoreWarning, stacklevel=2)
-    newest[0].stands_in = True
+    state_of(newest[0]).stands_in = True
     return newest[0]
 
 
@@ -223,6 +216,8 @@ def _trouble(place: bytes, error: Error) -> str:
 
 
 class Standing(NamedTuple):
+    """How far one site is behind the leader."""
+
     site: str
     leads: bool
     owed: int

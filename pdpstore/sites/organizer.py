@@ -10,13 +10,14 @@ from pdpstore.errors import Contested, Denied, Unavailable
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.protocol import sampled_blocks
 from pdpstore.protocol.messages import MAX_SWEEP_FINDINGS, Challenge, Response, Status, SweepRequest, Swept
-from pdpstore.prover.prover import Prepared, Prover
+from pdpstore.prover.prover import Prepared
 from pdpstore.records.signatures import SigningKey
 from pdpstore.records.stripes import is_spread
 from pdpstore.scheme.curve import Invalid
 from pdpstore.scheme.prove import add_first, add_second, assemble
 from pdpstore.scheme.verify import verify
 from pdpstore.sites.joint_proof import Agreed, LocalPeer, Parts, Peer, Rounds
+from pdpstore.sites.site_prover import SiteProver
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle
 
@@ -30,12 +31,12 @@ def _all_at_once(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     return list(parallel_map(work, list(items), len(items)))
 
 
-class Organizer(Prover):
+class Organizer(SiteProver):
     """For any other kind of vault, it is a plain prover."""
 
     def __init__(self, handle: Handle, peers: Sequence[Peer], for_owner: bool) -> None:
         super().__init__(handle)
-        self.sites: list[Peer] = [LocalPeer(Prover(handle)), *peers]
+        self.sites: list[Peer] = [LocalPeer(SiteProver(handle)), *peers]
         self._for_owner = for_owner
 
     def site_key(self) -> SigningKey:

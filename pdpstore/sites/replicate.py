@@ -5,10 +5,10 @@ and everything after that is owed. While objects are on their way, a note at the
 calls those "contested", and `sync` finishes the work of a writer that died.
 """
 
+import logging
 import secrets
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from typing import Annotated
 
 from msgspec import Meta
@@ -22,6 +22,7 @@ from pdpstore.errors import (
     RecordsDamaged,
     StoreWarning,
     Unavailable,
+    ignoring,
 )
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.record_files import MAX_BLOB_BYTES, RecordFiles
@@ -32,8 +33,9 @@ from pdpstore.records.commits import FRESH, MAX_COMMIT_BYTES, Change, Commit, Co
 from pdpstore.records.entries import Entry
 from pdpstore.records.stripes import is_spread
 from pdpstore.sites.failover import blocks_at
-from pdpstore.sites.leader import SiteAccess, followers_of, sites_of
+from pdpstore.sites.leader import followers_of, sites_of
 from pdpstore.sites.object_metadata import description_for, upload_as
+from pdpstore.sites.site_state import SiteAccess
 from pdpstore.store import Upload
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault import recover
@@ -41,6 +43,8 @@ from pdpstore.vault.compare_listing import large_set
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import bytes_match, stat
 from pdpstore.vault.pending_writes import deadline_for, has_passed
+
+logger = logging.getLogger(__name__)
 
 _STRETCH = 16
 _LAG_PAID_BY_WRITERS = 64
@@ -50,6 +54,8 @@ _NOTES_AT_MOST = 1000
 
 
 class Owed(Fields, frozen=True):
+    """A note at a mirror that lists the objects which are being copied or deleted there."""
+
     deadline: Seconds
     copies: Annotated[tuple[Key, ...], Meta(max_length=1 << 18)]
     deletes: Annotated[tuple[Key, ...], Meta(max_length=1 << 18)]
@@ -86,6 +92,7 @@ def ship(source: Handle, site: SiteAccess, lag_at_most: int | None = None) -> No
         raise RecordsDamaged("its log is lost or is not the leader's")
     if lag_at_most is not None and view.number - have > lag_at_most:
         raise Unavailable(f"it is {view.number - have:,} commits behind")
+    logger.debug("%s has commit %d of %d", site.name, have, view.number)
     notes: dict[str, int] = {}
     for _ in range(_TRIES):
         for first in range(have + 1, view.number + 1, _STRETCH):
@@ -132,7 +139,7 @@ def _copy_records_of(source: Handle, record_files: RecordFiles, commit: Commit, 
         (paths.blob(change.names) for change in changes if isinstance(change, Condemn)),
     )
     needed = [header.checkpoint.page] if header.checkpoint and header.checkpoint.page else []
-    with suppress(RecordsDamaged):  # gc has taken it, or the leader lost it; an audit tells which
+    with ignoring(RecordsDamaged):  # gc has taken it, or the leader lost it; an audit tells which
         while needed:
             pages = [
                 (n, p)
@@ -152,7 +159,7 @@ def _copy_records_of(source: Handle, record_files: RecordFiles, commit: Commit, 
 def _files_of(source: RecordFiles, target: RecordFiles, put: Put) -> Iterator[str]:
     if put.entry.apart:
         yield paths.blob(put.entry.apart.page)
-    with suppress(RecordsDamaged):
+    with ignoring(RecordsDamaged):
         for segment in dict.fromkeys(e.run.segment for e in source.extents(put.entry) if e.segment_blocks > 1):
             if put.how in FRESH or not _exists(target, paths.table(segment)):
                 yield paths.table(segment)
@@ -232,8 +239,9 @@ def _deliver(source: Handle, site: SiteAccess, key: bytes, may_hold: bool, delet
                 site.store.delete(key_text(key))
         except IntegrityError as error:
             failure = error
-            if not source.stands_in:
-                recover.commit_landed(source, key)  # the leader's object may be a newer write than its log knows
+            if not source.replicas.stands_in:
+                # The leader's object may be a newer write than its log knows.
+                recover.commit_stored(source, key, source.commit_locally)
         before = tracked
         (view, tracked) = source.log.lookup(key)
         if before == tracked:
@@ -291,7 +299,7 @@ def _poured(origin: Handle, view: View, name: str, entry: Entry, upload: Upload)
 
 def notes_at(record_files: RecordFiles) -> Iterator[tuple[str, Owed]]:
     for info in record_files.store.list(paths.OWED, _NOTES_AT_MOST):
-        with suppress(RecordsDamaged):
+        with ignoring(RecordsDamaged):
             data = record_files.find(info.key, MAX_BLOB_BYTES)
             if data is not None:
                 yield info.key, from_file(data, Owed, info.key)

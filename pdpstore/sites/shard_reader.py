@@ -16,6 +16,8 @@ from pdpstore.vault.handle import Handle
 
 @dataclass
 class ShardReader(BlockReader):
+    """Reads sampled blocks from one site's shards."""
+
     site: int = 0
 
     def __post_init__(self) -> None:

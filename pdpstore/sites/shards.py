@@ -12,7 +12,8 @@ from pdpstore.records.roster import Roster
 from pdpstore.records.stripes import Stripes, shard_header
 from pdpstore.records.tag_tables import Table, block_digest, digest_key
 from pdpstore.sites import parity
-from pdpstore.sites.leader import SiteAccess, sites_of
+from pdpstore.sites.leader import sites_of
+from pdpstore.sites.site_state import SiteAccess, state_of
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault.block_map import Block
 from pdpstore.vault.handle import Handle
@@ -106,7 +107,7 @@ class SegmentReader:
         """One request for all the sound rows that one site holds among these."""
         offsets = self.stripes.offsets(self.placed[site.number])
         mine = [row for row in self.placed[site.number] if row in rows]
-        shunned = site.handle.failed_at
+        shunned = state_of(site.handle).last_failure
         if shunned and time.monotonic() < shunned[0] + _SHUN_SECONDS:
             self.failures[site.name] = shunned[1]
             return {}
@@ -117,7 +118,7 @@ class SegmentReader:
         except Error as error:
             self.failures[site.name] = error
             if not isinstance(error, NotFound):  # or each segment would wait for the same time-out
-                site.handle.failed_at = time.monotonic(), error
+                state_of(site.handle).last_failure = time.monotonic(), error
             return {}
         blocks = {row: span[offsets[row] - start :][: self.stripes.length(row)] for row in mine}
         sound = {row: data for row, data in blocks.items() if self.is_sound(row, data)}

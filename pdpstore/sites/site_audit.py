@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -16,10 +15,9 @@ from pdpstore.audit.prepare import prepare
 from pdpstore.audit.progress import CombinedProgress, Progress
 from pdpstore.audit.report import Report, of_sites, worst
 from pdpstore.audit.subject import Subject
-from pdpstore.errors import Error, RecordsDamaged, StatusError, Unavailable, UsageError
+from pdpstore.errors import Error, RecordsDamaged, StatusError, Unavailable, UsageError, ignoring
 from pdpstore.protocol.messages import Channel, Opening, OpenRequest, Route, Scope
 from pdpstore.protocol.sampled_blocks import SampledBlock
-from pdpstore.prover.prover import Prover
 from pdpstore.records import trust
 from pdpstore.records.codec import from_file, key_text, to_file
 from pdpstore.records.commits import Pin
@@ -31,6 +29,7 @@ from pdpstore.sites.joint_proof import LocalPeer
 from pdpstore.sites.leader import sites_of, via_leader
 from pdpstore.sites.organizer import Organizer
 from pdpstore.sites.shards import placement_of
+from pdpstore.sites.site_prover import SiteProver
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle
 
@@ -90,7 +89,7 @@ class _Lost:
 
     remote = False
 
-    def __init__(self, prover: Prover) -> None:
+    def __init__(self, prover: SiteProver) -> None:
         self._prover = prover
 
     def exchange(self, route: Route, request: bytes) -> bytes:
@@ -108,7 +107,7 @@ def audit_sites(
     openings = [_opening(subject, handle) for subject in provers]
     roster = _newest_roster(handle, openings)
     if roster is None or roster.sites is None:  # no site's records can be read, so any one says why
-        first = provers[0] if provers else Subject(name, handle.key.owner, lambda: _Lost(Prover(handle)))
+        first = provers[0] if provers else Subject(name, handle.key.owner, lambda: _Lost(SiteProver(handle)))
         return prepare(first, handle.home, options, progress).run()
     chosen = {named(handle, roster, site).number for site in options.sites}
     subjects = _remote(roster, provers, openings, chosen) if provers else _local(handle, roster, name)
@@ -136,17 +135,17 @@ def _opening(subject: Subject, handle: Handle) -> Opening | None:
 def _newest_roster(handle: Handle, openings: Sequence[Opening | None]) -> Roster | None:
     rosters = []
     for opening in filter(None, openings):
-        with suppress(RecordsDamaged):
+        with ignoring(RecordsDamaged):
             rosters.append(trust.open_roster(handle.key.owner, opening.roster, opening.checkpoint.roster))
     if not openings:
-        with suppress(Error):
-            rosters.append(via_leader(handle.fresh()).log.view().roster)
+        with ignoring(Error):
+            rosters.append(via_leader(handle, fresh=True).log.view().roster)
     return max(rosters, key=lambda roster: roster.serial, default=None)
 
 
 def _local(handle: Handle, roster: Roster, name: str) -> dict[int, Subject]:
     def channel(site: Handle) -> Channel:
-        return _Lost(Prover(site))
+        return _Lost(SiteProver(site))
 
     sites = sites_of(handle, roster)
     return {site.number: Subject(name, handle.key.owner, partial(channel, site.handle)) for site in sites}
@@ -174,7 +173,7 @@ def _organizer(handle: Handle, roster: Roster, subjects: dict[int, Subject], rem
     leader = roster.sites.leader if roster.sites else 0
     sites = [site.handle for site in sites_of(handle, roster)]
     own = sites.pop(leader)
-    return replace(first, channel=lambda: _Lost(Organizer(own, [LocalPeer(Prover(site)) for site in sites], True)))
+    return replace(first, channel=lambda: _Lost(Organizer(own, [LocalPeer(SiteProver(site)) for site in sites], True)))
 
 
 def _open_at_sites(handle: Handle, roster: Roster) -> bool:
@@ -189,6 +188,8 @@ def _each_site(
 ) -> dict[int, Report]:
     listed = roster.sites.sites if roster.sites else ()
     combined = CombinedProgress(progress)
+    # The advice for a vault on one site would give up too much.
+    steps = {"records-damaged": _FROM_ANOTHER}
     options = replace(options, sites=tuple(listed[number].name for number in subjects))
     if is_spread(roster) and options.blocks is None and not options.full and options.confidence < 1:
         # Each site draws for itself, which is sampling with replacement across sites; this many make up for it.
@@ -199,6 +200,7 @@ def _each_site(
         audit = prepare(
             subjects[number], handle.home, options, combined.part(), site=listed[number].name, auditor=auditor
         )
+        audit.steps = steps
         report = audit.run()
         report.blocks_checked -= audit.auditor.tally.elsewhere
         if audit.auditor.may_lag() and (left := _never_to_land(audit.auditor, listed[number].name, report)):
@@ -220,9 +222,6 @@ def _merged(name: str, roster: Roster, apart: dict[int, Report], joint: Report |
     reports = list(apart.values())
     listed = roster.sites.sites if roster.sites else ()
     found = [finding for report in reports for finding in report.findings]
-    if any(report.head for report in reports):  # the advice for a vault with one site would give up too much
-        for finding in (f for f in found if not f.key and f.status == "records-damaged"):
-            finding.advice = f"{finding.advice.partition(': ')[0].rstrip('.')}. {_FROM_ANOTHER}"
     more = _unexplained(joint, found, len(apart) == len(listed)) if joint else []
     report = of_sites(reports, more, [site.name for number, site in enumerate(listed) if number not in apart])
     report.vault = name

@@ -1,28 +1,38 @@
 """What a prover does differently because it is one of several sites."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from msgspec import structs
 
-from pdpstore.errors import RecordsDamaged
+from pdpstore.errors import Contested, RecordsDamaged, UsageError
 from pdpstore.home.keys import Secret
+from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.record_files import SiteKey
 from pdpstore.log.view import View
-from pdpstore.protocol.messages import DAMAGE, Challenge, Response, Status, Swept
+from pdpstore.protocol.messages import DAMAGE, Challenge, Opening, OpenRequest, Response, Status, SweepRequest, Swept
+from pdpstore.prover.block_reader import BlockReader
+from pdpstore.prover.prover import Prepared, Prover
+from pdpstore.prover.sweep import sweep
 from pdpstore.records import paths
 from pdpstore.records.codec import from_file
 from pdpstore.records.commits import keys_of
 from pdpstore.records.entries import Entry
+from pdpstore.records.roster import Sites
+from pdpstore.records.stripes import is_spread
 from pdpstore.sites.replicate import notes_at
+from pdpstore.sites.shard_reader import ShardReader, sweep_shards
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.match_object import seems_to_be
 
 _KEY_BYTES = 1024
 
 
 @dataclass(frozen=True)
 class SiteRole:
+    """Which site a prover is, and the key with which it signs its answers."""
+
     handle: Handle
     number: int
     secret: Secret
@@ -69,3 +79,69 @@ class SiteRole:
         """A mirror's ETags are not the recorded ones, so its hint is time: objects arrive before their commits."""
         shipped = self.handle.site.stat(paths.commit(view.number)).modified
         return lambda entry, info: info.modified <= shipped + (0 if self.handle.site.traits.local else 1)
+
+
+class SiteProver(Prover):
+    """A prover that says which site it is and signs its replies. On a single site it is a plain `Prover`."""
+
+    def __init__(self, handle: Handle) -> None:
+        super().__init__(handle)
+        self._roles: dict[Sites | None, SiteRole | None] = {}
+
+    def role(self, view: View) -> SiteRole | None:
+        if view.roster.sites not in self._roles:
+            self._roles[view.roster.sites] = SiteRole.of(self.handle, view)
+        return self._roles[view.roster.sites]
+
+    def opening(self, view: View, request: OpenRequest) -> Opening:
+        role = self.role(view)
+        return structs.replace(super().opening(view, request), site=role.number if role else None)
+
+    def view_at(self, number: int) -> View:
+        try:
+            return super().view_at(number)
+        except RecordsDamaged:
+            newest = self.handle.log.view(WARM_SECONDS)
+            if newest.number < number and (role := self.role(newest)) and not role.leads:
+                raise Contested("a site is behind the leader", advice="run `pdpstore sync`") from None
+            raise
+
+    def respond(self, challenge: Challenge) -> Response:
+        response = super().respond(challenge)
+        role = self.role(self.view_of(challenge))
+        return role.signed(challenge, response) if role else response
+
+    def answer(self, challenge: Challenge) -> Response:
+        _refuse_unless_alone(self.view_of(challenge), challenge.alone)
+        return super().answer(challenge)
+
+    def block_reader(self, view: View, entries: Mapping[bytes, Entry]) -> BlockReader:
+        role = self.role(view) if is_spread(view.roster) else None
+        return (
+            ShardReader(self.handle, view, entries, site=role.number) if role else super().block_reader(view, entries)
+        )
+
+    def review_declared(self, prepared: Prepared) -> None:
+        declared = prepared.block_reader.declared
+        if role := self.role(prepared.view):
+            found = ((t.position, t.key, declared[t.position]) for t in prepared.targets if t.position in declared)
+            declared |= role.softened(prepared.view, found)
+
+    def sweep(self, request: SweepRequest) -> Swept:
+        _refuse_unless_alone(self.handle.log.view(WARM_SECONDS), request.alone)
+        return self.sweep_here(request)
+
+    def sweep_here(self, request: SweepRequest) -> Swept:
+        view = self.handle.log.view()
+        role = self.role(view)
+        if role is None:
+            return super().sweep(request)
+        if is_spread(view.roster):
+            return role.labelled(view, sweep_shards(self.handle, request.scope))
+        hint = seems_to_be if role.leads else role.unchanged_since_shipped(view)
+        return role.labelled(view, sweep(self.handle, request.scope, request.read_limit, seems_unchanged=hint))
+
+
+def _refuse_unless_alone(view: View, alone: bool) -> None:
+    if is_spread(view.roster) and not alone:
+        raise UsageError("no one site can answer for a spread vault", advice="ask an organizer")

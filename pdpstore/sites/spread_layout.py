@@ -1,24 +1,29 @@
-"""A spread vault's objects as a `Store`. They exist only in the records: a commit is what makes one appear."""
+"""The layout of a spread vault, and its objects as a `Store`. The objects exist only in the records."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from types import TracebackType
+
+from msgspec import structs
 
 from pdpstore.errors import Contested, NotFound, UsageError
 from pdpstore.log.committer import Proposal
 from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.records.commits import Change, How, Put, Remove, Span
-from pdpstore.records.entries import Entry, Extent
-from pdpstore.records.stripes import with_parity
-from pdpstore.sites.shards import gathered
+from pdpstore.records.commits import Change, Put, Remove
+from pdpstore.records.entries import Entry, Extent, Run
+from pdpstore.records.roster import Roster
+from pdpstore.records.stripes import Stripes, data_blocks_per_segment, with_parity
+from pdpstore.sites import parity
+from pdpstore.sites.shards import deal, gathered
 from pdpstore.store import Bytes, ObjectInfo, Traits
 from pdpstore.util.ranges import prefix_end
 from pdpstore.vault.block_map import BlockMap
-from pdpstore.vault.commit_write import may_enter, with_hints
+from pdpstore.vault.commit_write import may_enter, refuse_if_collected, with_hints
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.layout import Blocks, Segments, TaggedObject
 from pdpstore.vault.tag_stream import new_entry
 
 
@@ -26,24 +31,76 @@ def _info(key: str, entry: Entry, modified: float = 0) -> ObjectInfo:
     return ObjectInfo(key, entry.size, entry.attempt.hex(), modified)
 
 
-def publish(
-    handle: Handle, since: View, key: bytes, extents: Sequence[Extent], how: How, span: Span | None
-) -> ObjectInfo:
-    """Commit an object whose shards are stored. Until then nothing refers to them, so a write fails whole."""
-    name = key_text(key)
-    entry = new_entry(handle.record_files, with_parity(since.roster, extents), since.number)
-    info = _info(name, entry)
-    put = Put(key, with_hints(entry, info), how, span)
+class SpreadLayout:
+    """Deals each object's blocks, with parity, over the vault's sites."""
 
-    def decide(view: View) -> list[Change]:
-        builds_on_old = how != "put" and _attempt(view.get(key)) != _attempt(since.get(key))
-        if builds_on_old or view.roster.sites != since.roster.sites or not may_enter(handle, view, key, entry):
-            cause = f"{name!r}, or the vault's keys or sites, changed meanwhile"
-            raise Contested(f"{cause}, so nothing was written: try again", name)
-        return [put]
+    max_head_age = 0.0  # a spread write cannot be tagged or dealt again, so it begins under the newest roster
 
-    handle.commit(Proposal(decide, frozenset([key])))
-    return info
+    def __init__(self, handle: Handle) -> None:
+        self._handle = handle
+        self.store = SpreadStore(handle)
+
+    def check_key(self, key: str) -> None:
+        """Keys never reach a site, so any key will do."""
+
+    def segments(self, roster: Roster) -> Segments:
+        return _SpreadSegments(self._handle, roster)
+
+    def publish(self, tagged: TaggedObject) -> ObjectInfo:
+        """Commit an object whose shards are stored. Until then nothing refers to them, so a write fails whole."""
+        handle = self._handle
+        key = tagged.key
+        since = tagged.view
+        name = key_text(key)
+        refuse_if_collected(handle, name, tagged.extents, tagged.began)
+        entry = new_entry(handle.record_files, with_parity(since.roster, tagged.extents), since.number)
+        info = _info(name, entry)
+        put = Put(key, with_hints(entry, info), tagged.how, tagged.span)
+
+        def decide(view: View) -> list[Change]:
+            builds_on_old = tagged.how != "put" and _attempt(view.get(key)) != _attempt(since.get(key))
+            if builds_on_old or view.roster.sites != since.roster.sites or not may_enter(handle, view, key, entry):
+                cause = f"{name!r}, or the vault's keys or sites, changed meanwhile"
+                raise Contested(f"{cause}, so nothing was written", name, advice="try again")
+            return [put]
+
+        handle.commit(Proposal(decide, frozenset([key])))
+        return info
+
+
+class _SpreadSegments:
+    """Buffers a segment's blocks until it is full, then adds parity and sends each site its shard."""
+
+    def __init__(self, handle: Handle, roster: Roster) -> None:
+        self._handle = handle
+        self._roster = roster
+        self.data_blocks = data_blocks_per_segment(roster)
+        self._buffers: list[bytearray] = []
+        self._rows = 0
+
+    def add(self, first_row: int, blocks: Blocks) -> None:
+        # Each segment reuses the buffers: fresh pages would cost more than parity does.
+        for row, block in enumerate(blocks, first_row):
+            if row < len(self._buffers) and len(self._buffers[row]) == len(block):
+                memoryview(self._buffers[row])[:] = block
+            else:
+                self._buffers[row : row + 1] = [bytearray(block)]
+        self._rows = first_row + len(blocks)
+
+    def close(self, run: Run, salt: bytes, tag_more: Callable[[Blocks], None]) -> Run:
+        stripes = Stripes.of(self._roster, run.segment, run.size)
+        if stripes.parity:
+            data = self._buffered()
+            for first in range(0, len(data), stripes.data):
+                tag_more(parity.encode(data[first : first + stripes.data], stripes.data, stripes.parity))
+        deal(self._handle, self._roster, stripes, salt, self._buffered())
+        return structs.replace(run, spread_size=run.size)
+
+    def completed(self, extents: Sequence[Extent]) -> list[Extent]:
+        return with_parity(self._roster, extents)
+
+    def _buffered(self) -> list[memoryview]:
+        return [memoryview(buffer) for buffer in self._buffers[: self._rows]]
 
 
 def _attempt(tracked: Tracked | None) -> bytes | None:
@@ -51,6 +108,8 @@ def _attempt(tracked: Tracked | None) -> bytes | None:
 
 
 class SpreadStore:
+    """The objects of a spread vault, read from its shards."""
+
     traits = Traits(metadata_room=0, local=False)
 
     def __init__(self, handle: Handle) -> None:
@@ -87,7 +146,7 @@ class SpreadStore:
 
     def delete(self, key: str) -> None:
         raw = key_bytes(key)
-        self._handle.commit(Proposal(lambda view: [Remove(raw)] if view.get(raw) else [], frozenset([raw])))
+        self._handle.commit_locally(Proposal(lambda view: [Remove(raw)] if view.get(raw) else [], frozenset([raw])))
 
     def list(self, prefix: str = "", limit: int | None = None) -> Iterator[ObjectInfo]:
         start = key_bytes(prefix)

@@ -1,0 +1,1 @@
+"""Several writers: members, revocation, moving tags to new keys, and tracing."""

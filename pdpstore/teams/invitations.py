@@ -28,6 +28,8 @@ from pdpstore.vault.handle import Handle
 
 
 class Welcome(Fields, frozen=True):
+    """What an invitation tells the new member."""
+
     key: VaultKey
     name: Text
     seat: Index
@@ -35,6 +37,8 @@ class Welcome(Fields, frozen=True):
 
 
 class Invitation(Fields, frozen=True):
+    """A welcome that only its recipient can open."""
+
     recipient: PublicKey
     welcome: Annotated[bytes, Meta(max_length=1 << 20)]
     """Sealed to the recipient, so the file is no secret."""
@@ -58,8 +62,10 @@ def invite(handle: Handle, *names: str) -> list[str]:
     return texts
 
 
-def join(home: Home, text: str, source: str, connection: Connection, place: Place | None = None) -> tuple[Handle, str]:
-    """The vault, and this member's name in it. Nothing is kept unless the vault itself bears the invitation out."""
+def join(
+    home: Home, text: str, source: str, connection: Connection, place: Place | None = None
+) -> tuple[VaultKey, str]:
+    """The new key, and this member's name. Nothing is kept unless the vault itself bears the invitation out."""
     welcome = _opened(home, armor.from_text("invitation", text, Invitation, source), source)
     key = welcome.key
     store = connection.open(place or os.fsdecode(welcome.key.place))
@@ -77,7 +83,7 @@ def join(home: Home, text: str, source: str, connection: Connection, place: Plac
     _refuse_reuse(home.saved_key(key.vault), secret, source)
     key_export.take_in(home, key)
     home.advance_pin(key.vault, view.state.pin, lambda pin: pin in checked)
-    return Handle(store, records, key, home, connection), welcome.name
+    return key, welcome.name
 
 
 class _Held(NoPins):

@@ -19,7 +19,6 @@ from pdpstore.records.commits import RosterName
 from pdpstore.records.roster import MAX_MEMBERS, MAX_TAG_KEYS, Member, Roster
 from pdpstore.records.signatures import OWNER
 from pdpstore.teams import anonymous
-from pdpstore.vault.commit_write import condemned_paths
 from pdpstore.vault.handle import Handle
 
 MAX_NAME = 64
@@ -28,6 +27,8 @@ _RESERVED = ("owner", "nodes", "a member")  # what the log calls other signers
 
 @dataclass(frozen=True)
 class Newcomer:
+    """Someone to add to the roster."""
+
     name: str
     identity: PublicIdentity
     guest: bool = False
@@ -35,6 +36,8 @@ class Newcomer:
 
 @dataclass(frozen=True)
 class MemberInfo:
+    """One member, as `pdpstore member list` shows it."""
+
     name: str
     role: Literal["owner", "member", "guest"]
     revoked: bool
@@ -106,7 +109,7 @@ def _needs_condemned(handle: Handle, view: View, roster: Roster) -> bool:
     """Until the roster is committed, its new blobs look like litter to `gc`."""
     condemned = view.state.carried.condemned
     names = [roster.bases[-1].powers, *member_secrets.blob_names(handle.record_files, roster)] if condemned else []
-    return any(paths.blob(name) in condemned_paths(handle, c.names) for c in condemned for name in names)
+    return any(paths.blob(name) in handle.record_files.condemned(c.names) for c in condemned for name in names)
 
 
 def _folded(name: str) -> str:

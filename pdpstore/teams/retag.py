@@ -2,11 +2,10 @@
 
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pdpstore.errors import IntegrityError, RecordsDamaged, UsageError
+from pdpstore.errors import IntegrityError, RecordsDamaged, UsageError, ignoring
 from pdpstore.home.keys import Secret
 from pdpstore.log.committer import Proposal
 from pdpstore.log.record_files import RecordFiles
@@ -100,7 +99,6 @@ def move(handle: Handle, tag_keys: Collection[int], work: Work, progress: Progre
 
     handle.commit(Proposal(decide, checkpoint=True, signer=owner_signer(handle.key)))
     _keep_bookmark(handle, None)
-    handle.replicate()
 
 
 def batches(
@@ -211,7 +209,7 @@ def _live(
 
 def _bookmark(handle: Handle, heirs: bytes) -> bytes:
     if handle.home is not None:
-        with suppress(UsageError):  # it is a cache: without it the move starts over
+        with ignoring(UsageError):  # it is a cache: without it the move starts over
             text = read_text(handle.home.folder_of(handle.vault) / "bookmark")
             bookmark = armor.from_text("bookmark", text, Bookmark, "the bookmark")
             return bookmark.key if bookmark.heirs == heirs else b""
@@ -221,7 +219,7 @@ def _bookmark(handle: Handle, heirs: bytes) -> bytes:
 def _keep_bookmark(handle: Handle, bookmark: Bookmark | None) -> None:
     if handle.home is not None:
         path = handle.home.folder_of(handle.vault) / "bookmark"
-        with suppress(UsageError, OSError):
+        with ignoring(UsageError, OSError):
             if bookmark is None:
                 os.unlink(path)
             else:

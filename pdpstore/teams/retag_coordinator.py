@@ -74,7 +74,6 @@ class Coordinator:
             if self._tag_key in retag.unmoved(self._handle.log.view().state):
                 raise
             self._work.nodes_passed_over.clear()  # another has finished, and so the nodes rightly answer no more
-        self._handle.replicate()
 
     def _coordinate(self, progress: Progress | None) -> None:
         count = 0

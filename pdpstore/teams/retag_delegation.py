@@ -71,6 +71,8 @@ def parse_nodes(text: str, source: str) -> dict[str, str]:
 
 
 class Post(Fields, frozen=True):
+    """One re-tagging node's address and sealed share."""
+
     url: Text
     public_share: G2Point
     share: Annotated[bytes, Meta(max_length=128)]
@@ -78,6 +80,8 @@ class Post(Fields, frozen=True):
 
 
 class Mandate(Fields, frozen=True):
+    """The nodes to which the owner has delegated one move of tags."""
+
     channel_key: Hash
     """Encrypts all talk with the nodes. Their answers are as good as tags, which no auditor may see."""
     posts: Annotated[tuple[Post, ...], Meta(min_length=1, max_length=MAX_NODES)]

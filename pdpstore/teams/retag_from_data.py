@@ -92,5 +92,4 @@ def _commit(handle: Handle, ready: Sequence[_Fresh], work: Work) -> None:
 
     # Signed by name even in an anonymous vault: `trace` looks through a re-tagging only if it is the owner's.
     handle.commit(Proposal(decide, frozenset(fresh.key for fresh in ready), signer=owner_signer(handle.key)))
-    handle.replicate()
     work.objects_reread += len(changes)

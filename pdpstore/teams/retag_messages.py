@@ -15,6 +15,8 @@ Tags = list[Annotated[bytes, Meta(min_length=48, max_length=48)]]
 
 
 class Call(Fields, frozen=True):
+    """An encrypted request to a re-tagging node."""
+
     vault: Hash
     tag_key: Index
     box: bytes
@@ -42,4 +44,6 @@ Request = Multiply | Check | Vote
 
 
 class Asked(Fields, frozen=True):
+    """The decrypted content of a `Call`."""
+
     request: Request

@@ -48,6 +48,8 @@ class Duty:
 
 
 class Node:
+    """A re-tagging node's work for one vault."""
+
     def __init__(self, handle: Handle, identity: Secret) -> None:
         self.handle = handle
         self._identity = identity

@@ -15,6 +15,8 @@ from pdpstore.util.threads import LruCache
 
 
 class RetiredKeyGuard:
+    """Refuses segments that entered the vault after their tag key was retired."""
+
     def __init__(self, log: LogReader, view: View) -> None:
         self._log = log
         self.view = view

@@ -27,6 +27,8 @@ from pdpstore.vault.handle import Handle
 
 @dataclass
 class Revoked(Work):
+    """The result of a revocation or a key rotation."""
+
     head: str = ""
     """To pass on to auditors: from an older pin, the leaver and the host together could show them a fork."""
     delegated: bool = False
@@ -158,5 +160,4 @@ def _finish(
     if tag_keys and not nodes:
         retag.move(handle, tag_keys, result, progress)
     result.head = str(handle.commit(Proposal(lambda _: (), checkpoint=True, signer=signer)).state.pin)
-    handle.replicate()
     return result

@@ -42,6 +42,8 @@ class Written:
 
 @dataclass(frozen=True)
 class Trace:
+    """Who wrote which bytes of one object, with a proof."""
+
     key: str
     commit: int
     """The one that wrote the version traced."""
@@ -53,6 +55,8 @@ class Trace:
 
 
 class Opened(Fields, frozen=True):
+    """One group signature, opened to its signer."""
+
     opening: Annotated[bytes, Meta(max_length=112)]
     name: Text
     """On the owner's word. The identity is what is proved."""
@@ -60,6 +64,8 @@ class Opened(Fields, frozen=True):
 
 
 class TraceProof(Fields, frozen=True):
+    """What lets anyone check a trace without a secret."""
+
     vault: Hash
     key: Key
     commit: Count

@@ -13,13 +13,15 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import httpx
 import msgspec
 
 from pdpstore.errors import BY_STATUS, StatusError, Unavailable, UsageError
 from pdpstore.util.text import printable
+
+if TYPE_CHECKING:
+    import httpx  # it is slow to load, so each function imports it when it is called
 
 MEDIA_TYPE = "application/octet-stream"
 CONNECT_SECONDS = 10.0
@@ -48,6 +50,8 @@ class _Dropped(Unavailable):
 
 
 def checked_url(text: str) -> str:
+    import httpx
+
     try:
         url = httpx.URL(text.strip())
         if url.userinfo:
@@ -64,6 +68,8 @@ class Peer:
     """Safe under threads. Each request has its own connection, so there is nothing to close."""
 
     def __init__(self, url: str, ca_file: str | None = None) -> None:
+        import httpx
+
         self.url = checked_url(url)
         parsed = httpx.URL(self.url)
         self._tls = _tls_context(parsed.scheme == "https", ca_file)
@@ -90,6 +96,8 @@ class Peer:
             time.sleep(random.uniform(pause / 2, pause))
 
     def _attempt(self, path: str, body: bytes, headers: Mapping[str, str], limit: int, seconds: float) -> bytes:
+        import httpx
+
         late = Unavailable(f"{self.url} did not answer in time: try again, or allow longer with --timeout")
         seconds = min(max(seconds, 0.01), threading.TIMEOUT_MAX)
         timeout = httpx.Timeout(SILENCE_SECONDS, connect=min(CONNECT_SECONDS, seconds))
@@ -113,7 +121,9 @@ class Peer:
             raise self._refused(code, reply or b"")
         return reply.lstrip(b" ")
 
-    def _client(self, timeout: httpx.Timeout) -> httpx.Client:
+    def _client(self, timeout: "httpx.Timeout") -> "httpx.Client":
+        import httpx
+
         try:
             return httpx.Client(verify=self._tls, timeout=timeout, trust_env=self._use_proxies)
         except (ValueError, ImportError, httpx.InvalidURL):
@@ -184,6 +194,8 @@ def is_loopback(host: str) -> bool:
 
 @cache
 def _tls_context(secure: bool, ca_file: str | None) -> ssl.SSLContext:
+    import httpx
+
     if not secure:
         return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # unused, and spares loading every authority
     try:

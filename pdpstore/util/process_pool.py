@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from itertools import count
 from typing import IO, Any, TypeVar
 
-from pdpstore.errors import Unavailable
+from pdpstore.errors import Unavailable, ignoring
 
 MAX_PROCESSES = 256
 _CHECK_SECONDS = 5
@@ -31,6 +31,8 @@ _ONE_BLAS_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VE
 
 @dataclass(frozen=True)
 class Workers:
+    """A pool of threads, processes or Dask workers."""
+
     submit: Callable[[Callable[[Any], Any], Any], "Future[Any]"]
     """Takes a function and its one argument. Where they leave this process, both must pickle."""
     slots: Callable[[], int]
@@ -126,7 +128,7 @@ class _Process:
         return future
 
     def _listen(self) -> None:
-        with suppress(Exception):  # whatever ends the stream, no caller may be left waiting
+        with ignoring(Exception):  # whatever ends the stream, no caller may be left waiting
             while True:
                 number, result, error = pickle.load(self._results)
                 future = self.running.pop(number)

@@ -104,3 +104,15 @@ class KeyLocks(ForkSafe):
             lock = self._locks.setdefault(key, threading.RLock())
         with lock:
             yield
+
+
+class Once:
+    """Remembers which one-time steps have been taken."""
+
+    def __init__(self) -> None:
+        self._claims: dict[Hashable, object] = {}
+
+    def first_time(self, step: Hashable) -> bool:
+        """True for exactly one call with each `step`."""
+        claim = object()
+        return self._claims.setdefault(step, claim) is claim

@@ -1,0 +1,1 @@
+"""Put, get, delete and crash recovery on one site."""

@@ -12,6 +12,8 @@ from pdpstore.records.tag_tables import block_digest, digest_key
 
 
 class Block(NamedTuple):
+    """One block of an object, with its byte range."""
+
     extent: Extent
     number: int
     """Counted from the start of the extent."""

@@ -10,7 +10,7 @@ from msgspec import structs
 from pdpstore.errors import Contested, NotFound, StoreWarning, Unavailable
 from pdpstore.log.view import View
 from pdpstore.records import paths
-from pdpstore.records.codec import Count, Fields, decode, key_text
+from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Claim, How, Listed, Put, Remove, Span, Supersede
 from pdpstore.records.entries import Entry, Extent, SignedWrite, etag_mark
 from pdpstore.store import ObjectInfo
@@ -48,14 +48,6 @@ _FROM_OLD_BYTES: tuple[How, ...] = ("edit", "repair", "retag")
 """Writes that build on the object as it was, and so cannot rightly take a newer one's place."""
 
 
-class Condemned(Fields, frozen=True):
-    """The blob that a `Condemn` names."""
-
-    paths: frozenset[str]
-    seen: Count = 0
-    """The head that it was made for, so that no two lists have one name."""
-
-
 def with_hints(entry: Entry, info: ObjectInfo) -> Entry:
     """Hints are the host's word, so one that the format cannot hold is left out."""
     version = info.version if info.version.isprintable() and len(info.version.encode()) <= _LONGEST_VERSION else ""
@@ -64,6 +56,8 @@ def with_hints(entry: Entry, info: ObjectInfo) -> Entry:
 
 
 class WriteCommit:
+    """Decides what to commit for a stored object, again after each lost race."""
+
     def __init__(
         self,
         handle: Handle,
@@ -218,7 +212,7 @@ def may_enter(handle: Handle, view: View, key: bytes, entry: Entry) -> bool:
             return False
     condemned = view.state.carried.condemned
     needed = _files_of(extents) | ({paths.blob(entry.apart.page)} if entry.apart else set()) if condemned else ()
-    return not needed or all(condemned_paths(handle, c.names).isdisjoint(needed) for c in condemned)
+    return not needed or all(handle.record_files.condemned(c.names).isdisjoint(needed) for c in condemned)
 
 
 def _files_of(extents: Sequence[Extent]) -> set[str]:
@@ -233,7 +227,7 @@ def refuse_if_collected(handle: Handle, key: str, extents: Sequence[Extent], beg
     view = handle.log.view()
     needed = _files_of(extents)
     landed_by = time.time() + LONGEST_DEADLINE + _LONG_WRITE
-    doomed = (condemned_paths(handle, c.names) for c in view.state.carried.condemned if c.after < landed_by)
+    doomed = (handle.record_files.condemned(c.names) for c in view.state.carried.condemned if c.after < landed_by)
     try:
         if all(needed.isdisjoint(names) for names in doomed):
             for path in needed:
@@ -247,13 +241,6 @@ def refuse_if_collected(handle: Handle, key: str, extents: Sequence[Extent], beg
         "write it again, and give gc a longer --grace",
         key,
     )
-
-
-def condemned_paths(handle: Handle, blob: bytes) -> frozenset[str]:
-    def load() -> frozenset[str]:
-        return decode(handle.record_files.blob(blob), Condemned, "a list of condemned records").paths
-
-    return handle.condemned.get(blob, load)
 
 
 def retagged(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> Entry:

@@ -34,7 +34,7 @@ class Deletion:
         self.deadline = int(time.time()) + DELETE_SECONDS
         name = secrets.token_bytes(16)
         self._claims = [Claim(key, name, "delete", self.deadline) for key in sorted(raw_keys)]
-        self._announced = handle.commit(Proposal(lambda _: self._claims, raw_keys))
+        self._announced = handle.commit_locally(Proposal(lambda _: self._claims, raw_keys))
 
     def check_deadline(self) -> None:
         """To be called before each request that deletes."""
@@ -93,7 +93,6 @@ def release(handle: Handle, claims: Sequence[Claim], since: View, gone: Collecti
         return [*(change for found in changes.values() for change in found), *standing]
 
     handle.commit(Proposal(decide, frozenset(claim.key for claim in claims)))
-    handle.replicate()
 
 
 def _observed(handle: Handle, view: View, key: bytes, info: ObjectInfo | None) -> list[Change]:

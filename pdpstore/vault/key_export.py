@@ -40,7 +40,7 @@ def take_in(home: Home, key: VaultKey) -> None:
 
 def export_to(path: Path, handle: Handle, key: VaultKey) -> None:
     """Never where the host would get a secret, nor over what may be the only backup of another."""
-    stores = (handle.site, handle.record_files.store, *handle.other_sites()) if key.secret else ()
+    stores = (handle.site, handle.record_files.store, *handle.replicas.stores()) if key.secret else ()
     for store in stores:
         if store.traits.local and path.resolve().is_relative_to(os.path.realpath(store.place)):
             raise UsageError(f"{path} lies inside {store.place}, where the host could read it: keep the key elsewhere")

@@ -1,11 +1,10 @@
 """Some stores rewrite odd keys, and so write over another object. Each oddity is tried out before it is used."""
 
 import secrets
-from contextlib import suppress
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-from pdpstore.errors import Error, LimitError, NotFound, Unavailable, UsageError
+from pdpstore.errors import Error, LimitError, NotFound, Unavailable, UsageError, ignoring
 from pdpstore.records.codec import MAGIC
 from pdpstore.store import RECORDS, Store
 
@@ -65,5 +64,5 @@ def _keeps(store: Store, example: str) -> bool:
     except NotFound:
         return False
     finally:
-        with suppress(Error):
+        with ignoring(Error):
             store.delete(folder + example)

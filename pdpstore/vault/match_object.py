@@ -4,6 +4,7 @@ Whatever is seen in the store is seen before the head is loaded, so the log know
 A verdict against the host is given only if neither the object nor its key's commits changed meanwhile.
 """
 
+import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,7 +22,9 @@ from pdpstore.vault.chunk_framing import kept_framing
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.pending_writes import CLOCK_SKEW, Standing, has_passed, is_signed, record_in, standing
 
-MAX_LOOKS = 20
+logger = logging.getLogger(__name__)
+
+MAX_RETRIES = 20
 
 T = TypeVar("T")
 
@@ -32,6 +35,8 @@ class Raced(Contested):
 
 @dataclass(frozen=True)
 class Found:
+    """The signed write that an object in the store comes from."""
+
     view: View
     entry: Entry | None
     """What the bytes must match; None for an object that is untracked or rightly absent."""
@@ -118,14 +123,14 @@ def raced(key: str) -> Raced:
     return Raced(f"{key!r} kept changing while it was read: try again", key)
 
 
-def retry_if_raced(look: Callable[[], T]) -> T:
-    """Look until no writer gets in between."""
-    for _ in range(MAX_LOOKS - 1):
+def retry_if_raced(action: Callable[[], T]) -> T:
+    """Call `action` again, up to 20 times, while the object is overwritten during it."""
+    for _ in range(MAX_RETRIES - 1):
         try:
-            return look()
-        except Raced:
-            continue
-    return look()
+            return action()
+        except Raced as error:
+            logger.debug("%r was overwritten meanwhile: trying again", error.key)
+    return action()
 
 
 def _judge(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, announced: list[SignedWrite]) -> Found:

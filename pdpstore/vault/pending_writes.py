@@ -8,11 +8,11 @@ from enum import Enum
 
 from pdpstore.errors import RecordsDamaged
 from pdpstore.log.view import View
-from pdpstore.records import paths, trust
+from pdpstore.records import trust
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.records.commits import Listed, Remove, Supersede, made_public
 from pdpstore.records.entries import Entry, Intent, SignedWrite
-from pdpstore.store import ObjectInfo
+from pdpstore.store import METADATA_NAME, ObjectInfo
 from pdpstore.vault.handle import Handle
 
 CLOCK_SKEW = 300
@@ -29,6 +29,8 @@ _SCAN_AT_MOST = 4096
 
 
 class Standing(Enum):
+    """How a signed write that is not the key's entry relates to the log."""
+
     PENDING = "nothing has been committed to its key since its writer looked"
     CONTESTED = "another write to its key was committed while it could still land"
     STALE = "it is spent, or a later write was committed after its deadline"
@@ -70,12 +72,12 @@ def is_signed(view: View, key: bytes, record: SignedWrite) -> bool:
 
 
 def as_metadata(record: SignedWrite) -> dict[str, str]:
-    return {paths.METADATA_NAME: base64.urlsafe_b64encode(to_file(record)).decode().rstrip("=")}
+    return {METADATA_NAME: base64.urlsafe_b64encode(to_file(record)).decode().rstrip("=")}
 
 
 def record_in(info: ObjectInfo) -> SignedWrite | None:
     """The record that an object carries; not yet verified."""
-    text = info.metadata.get(paths.METADATA_NAME)
+    text = info.metadata.get(METADATA_NAME)
     if not text or len(text) > _MAX_METADATA_CHARACTERS:
         return None
     try:

@@ -1,13 +1,9 @@
 """Verified reads: no byte of a tracked object is handed on before it matches its signed digest."""
 
-import io
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from itertools import chain, islice
-from types import TracebackType
-from typing import IO, cast
+from functools import partial
 
 from pdpstore.errors import Changed, NotFound, UntrackedWarning, UsageError
 from pdpstore.log.reader import WARM_SECONDS
@@ -18,6 +14,7 @@ from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo, Reading
 from pdpstore.vault.block_map import verified
 from pdpstore.vault.delete import entry_of_version
+from pdpstore.vault.download import Download
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import Found, block_map, identify, raced, retry_if_raced, unless_raced
 
@@ -25,88 +22,9 @@ Fetch = Callable[[int, int | None], Reading]
 """Opens a range of the object, as `Store.read` does, and raises `NotFound` where there is none."""
 
 _UNTRACKED_CHUNK = 1 << 20
-_PEEK = 1024
 
 
-class Download:
-    """An object's bytes, block by block. The first block is verified before this exists."""
-
-    def __init__(self, info: ObjectInfo, entry: Entry | None, chunks: Iterator[bytes], closing: ExitStack) -> None:
-        self.info = info
-        self.entry = entry
-        """`entry` is None for an untracked object."""
-        self._chunks = chain(list(islice(chunks, 1)), chunks)
-        self.close = closing.pop_all().close
-
-    def __iter__(self) -> Iterator[bytes]:
-        return self._chunks
-
-    def __enter__(self) -> "Download":
-        return self
-
-    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
-        self.close()
-
-    def as_file(self) -> IO[bytes]:
-        """Closing the file closes the download."""
-        return cast(IO[bytes], _Stream(self))
-
-
-class _Stream(io.BufferedIOBase):
-    """Hands blocks on without copying them where a read takes a whole one."""
-
-    def __init__(self, download: Download) -> None:
-        self._download = download
-        self._chunks = iter(download)
-        self._chunk = b""
-        self._used = 0
-        self._position = 0
-        self._failure: BaseException | None = None
-
-    def readable(self) -> bool:
-        return True
-
-    def tell(self) -> int:
-        return self._position
-
-    def _fill(self) -> None:
-        if self._failure:
-            raise self._failure  # or a second read would pass a failed download off as a finished one
-        if self.closed:
-            raise ValueError("read of a closed download")
-        if self._used == len(self._chunk):
-            try:
-                self._chunk = next(self._chunks, b"")
-                self._used = 0
-            except BaseException as error:
-                self._failure = error
-                raise
-
-    def peek(self, size: int = 0, /) -> bytes:
-        self._fill()
-        return self._chunk[self._used : self._used + _PEEK]
-
-    def read1(self, size: int = -1, /) -> bytes:
-        self._fill()
-        piece = self._chunk[self._used : None if size < 0 else self._used + size]
-        self._used += len(piece)
-        self._position += len(piece)
-        return piece
-
-    def read(self, size: int | None = -1, /) -> bytes:
-        pieces = []
-        wanted = sys.maxsize if size is None or size < 0 else size
-        while wanted and (piece := self.read1(wanted)):
-            pieces.append(piece)
-            wanted -= len(piece)
-        return b"".join(pieces)
-
-    def close(self) -> None:
-        self._download.close()
-        super().close()
-
-
-def download(
+def open_download(
     handle: Handle,
     key: str,
     start: int = 0,
@@ -118,34 +36,17 @@ def download(
     fetch: Fetch | None = None,
 ) -> Download:
     """Open bytes `start` to `end` of an object, or of one version of it. `fetch` stands in for the store's read."""
-    if handle.key.sites and version is None:
-        from pdpstore.sites.failover import download_anywhere
-
-        return download_anywhere(handle, key, start, end, strict=strict, max_age=max_age, fetch=fetch)
-    return download_here(handle, key, start, end, strict=strict, max_age=max_age, version=version, fetch=fetch)
-
-
-def download_here(
-    handle: Handle,
-    key: str,
-    start: int = 0,
-    end: int | None = None,
-    *,
-    strict: bool = False,
-    max_age: float = 0.0,
-    version: str | None = None,
-    fetch: Fetch | None = None,
-) -> Download:
-    """As `download`, from this handle's own site alone."""
     if start < 0 or (end is not None and end < start):
         raise UsageError(f"bytes {start} to {end} are not a range")
     if not key:
         raise UsageError(f"name an object in {handle.place}: a key cannot be empty")
     source = fetch or (lambda first, last: handle.store.read(key, first, last, version or ""))
-    return retry_if_raced(_Read(handle, key_bytes(key), start, end, strict, max_age, version, source).attempt)
+    here = partial(retry_if_raced, _Read(handle, key_bytes(key), start, end, strict, max_age, version, source).attempt)
+    # A version id means nothing at another site.
+    return handle.replicas.with_failover(key, start, end, here) if version is None else here()
 
 
-def confirm(handle: Handle, key: str, info: ObjectInfo | None, version: str | None = None) -> Found:
+def confirm_object(handle: Handle, key: str, info: ObjectInfo | None, version: str | None = None) -> Found:
     """Hold the host's word on an object's size, or on its absence, against the records. May raise `Raced`."""
     raw_key = key_bytes(key)
     found = _identify(handle, handle.log.lookup(raw_key, WARM_SECONDS)[0], raw_key, info, version)
@@ -247,7 +148,6 @@ class _Read:
         cause = f"{self.name!r} is not tracked by the vault at {self.handle.place}, so its bytes cannot be verified"
         if self.strict:
             raise Changed(f"{cause}: run `pdpstore adopt` to track it", self.name)
-        if not self.handle.warned_of_untracked:
-            self.handle.warned_of_untracked = True
+        if self.handle.once.first_time("warn of untracked objects"):
             warnings.warn(f"{cause} (said once): run `pdpstore adopt`", UntrackedWarning, stacklevel=2)
         return iter(lambda: reading.read(_UNTRACKED_CHUNK), b"")

@@ -1,11 +1,11 @@
 """Finishing what dead writers left. Recovery only observes the data, and never deletes any."""
 
+import logging
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
-from pdpstore.errors import IntegrityError, StatusError
+from pdpstore.errors import IntegrityError, StatusError, ignoring
 from pdpstore.log.committer import Proposal
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.record_files import PendingFile
@@ -22,12 +22,18 @@ from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import Raced, bytes_match, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import has_passed, is_signed, record_in
 
+logger = logging.getLogger(__name__)
+
+RECOVER_PENDING = "look for writes that died before their commit"
+"""The step of `Handle.once` that a handle takes before its first write."""
 _TIDY_AT_MOST = 16
 _ERRORS_KEPT = 100
 
 
 @dataclass
 class Synced:
+    """What `sync` committed."""
+
     rolled_forward: int = 0
     claims_settled: int = 0
     """Announced deletes and edits that were ended."""
@@ -46,11 +52,10 @@ class Synced:
 
 def tidy(handle: Handle, view: View) -> None:
     """The little that every writer does for those before it."""
-    with suppress(StatusError):  # another's damage must not stop this write; `sync` and audits report it
+    with ignoring(StatusError):  # another's damage must not stop this write; `sync` and audits report it
         _settle_expired_claims(handle, view)
-    with suppress(StatusError):
-        if not handle.recovered:
-            handle.recovered = True
+    with ignoring(StatusError):
+        if handle.once.first_time(RECOVER_PENDING):
             for file in list(handle.record_files.pending(limit=_TIDY_AT_MOST)):
                 settle_announced(handle, file)
 
@@ -73,8 +78,8 @@ def sync(handle: Handle, progress: Callable[[int], None] | None = None) -> Synce
     for rolled, refreshed in parallel_map(settle, suspects, width_for(handle.store)):
         synced.rolled_forward += rolled
         synced.etags_refreshed += refreshed
-    handle.commit(Proposal(lambda _: (), checkpoint=True))
-    handle.replicate(thorough=True)
+    handle.commit_locally(Proposal(lambda _: (), checkpoint=True))
+    handle.replicas.catch_up(thorough=True)
     return synced
 
 
@@ -105,7 +110,7 @@ def _commit_landed_deletes(handle: Handle) -> int:
         removed[:] = [Remove(key) for key in announced if stat(handle, key) is None]
         return removed
 
-    handle.commit(Proposal(decide, frozenset(keys)))
+    handle.commit_locally(Proposal(decide, frozenset(keys)))
     return len(removed)
 
 
@@ -131,14 +136,11 @@ def settle_announced(handle: Handle, file: PendingFile) -> bool:
 def roll_forward(handle: Handle, key: bytes) -> bool:
     """Commit the key's pending or contested write, if it has one, once a live writer of it has had its turn."""
     with handle.key_locks.holding(key), handle.store.lock(key_text(key)):
-        rolled = commit_landed(handle, key)
-    if rolled:
-        handle.replicate()
-    return rolled
+        return commit_stored(handle, key, handle.commit)
 
 
-def commit_landed(handle: Handle, key: bytes) -> bool:
-    """The same with no lock and no replication, for replication itself, which a holder of the lock may wait for."""
+def commit_stored(handle: Handle, key: bytes, commit: Callable[[Proposal], View]) -> bool:
+    """`roll_forward` without its lock. Replication calls this, and a holder of the lock may be waiting for it."""
 
     def attempt() -> bool:
         tracked = handle.log.lookup(key)[1]
@@ -148,7 +150,8 @@ def commit_landed(handle: Handle, key: bytes) -> bool:
         announced = handle.record_files.pending_for(key)
         landing = landing_of(handle, handle.log.view(), key, info, announced)
         if landing:
-            handle.commit(Proposal(landing.decide, frozenset([key])))
+            logger.debug("rolling forward a write of %r that is not in the log", key)
+            commit(Proposal(landing.decide, frozenset([key])))
         return landing is not None
 
     return retry_if_raced(attempt)
@@ -173,5 +176,5 @@ def _refresh_hints(handle: Handle, key: bytes) -> bool:
             changes.clear()
         return changes
 
-    handle.commit(Proposal(decide, frozenset([key])))
+    handle.commit_locally(Proposal(decide, frozenset([key])))
     return bool(changes)

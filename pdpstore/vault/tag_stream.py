@@ -2,11 +2,8 @@
 
 import secrets
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 
-from msgspec import structs
-
-from pdpstore.errors import Error, LimitError
+from pdpstore.errors import Error, LimitError, ignoring
 from pdpstore.log.record_files import ExtentList, RecordFiles
 from pdpstore.log.view import View
 from pdpstore.records import paths
@@ -14,17 +11,14 @@ from pdpstore.records.codec import encode
 from pdpstore.records.entries import (
     INLINE_EXTENTS,
     MAX_EXTENTS,
-    SEGMENT_BLOCKS,
     Entry,
     Extent,
     Run,
     StoredApart,
     shape_of,
 )
-from pdpstore.records.stripes import Stripes, data_blocks_per_segment, is_spread, with_parity
 from pdpstore.records.tag_tables import Table, block_digest, digest_key
 from pdpstore.scheme.block_names import block_name
-from pdpstore.sites import parity, shards
 from pdpstore.store import Bytes
 from pdpstore.vault.handle import Handle
 
@@ -36,15 +30,12 @@ class Tagging:
         self._vault = handle.vault
         self._record_files = handle.record_files
         self._block_size = view.roster.block_size
-        self._handle = handle
-        self._roster = view.roster
         self._writer = handle.writer(view)
-        self._spread = is_spread(view.roster)
-        self._full = data_blocks_per_segment(view.roster) if self._spread else SEGMENT_BLOCKS
+        self._segments = handle.layout.segments(view.roster)
+        self._full = self._segments.data_blocks
         self._keep = keep or handle.record_files.put_table
         self._extents: list[Extent] = []
         self._rest = bytearray()
-        self._buffers: list[bytearray] = []
         self._begin_segment()
 
     def _begin_segment(self) -> None:
@@ -77,7 +68,7 @@ class Tagging:
             self._rest.clear()
         if self._tags:
             self._end_segment()
-        return with_parity(self._roster, self._extents)
+        return self._segments.completed(self._extents)
 
     def discard(self) -> None:
         """Remove the tables of a write that will never be stored. What is left behind, `gc` takes."""
@@ -90,47 +81,25 @@ class Tagging:
             self._end_segment()
 
     def _add_rows(self, blocks: Sequence[bytes | memoryview]) -> None:
-        if self._spread:
-            self._hold(len(self._tags), blocks)
+        self._segments.add(len(self._tags), blocks)
         numbered = enumerate(blocks, len(self._tags))
         names = [block_name(self._vault, self._writer.basis, self.segment, at, len(block)) for at, block in numbered]
         key = digest_key(self._salt)
         self._tags += self._writer.tagger.tag(names, blocks)
         self._digests += [block_digest(key, block) for block in blocks]
 
-    def _hold(self, first_row: int, blocks: Sequence[bytes | memoryview]) -> None:
-        """Copy rows until they are dealt. Each segment reuses the buffers: fresh pages would cost more than parity."""
-        for row, block in enumerate(blocks, first_row):
-            if row < len(self._buffers) and len(self._buffers[row]) == len(block):
-                memoryview(self._buffers[row])[:] = block
-            else:
-                self._buffers[row : row + 1] = [bytearray(block)]
-
     def _end_segment(self) -> None:
         _check_extent_count(len(self._extents) + 1)
         run = Run(self.segment, self._writer.basis, self._writer.tag_key, 0, len(self._tags), self._size)
-        if self._spread:
-            run = structs.replace(run, spread_size=self._size)
-            self._deal()
+        run = self._segments.close(run, self._salt, self._add_rows)
         table = Table.of(self._tags, self._digests)
         self._keep(self.segment, table)
         self._extents.append(Extent(run, len(table), self._salt, table.commitment(self._salt)))
         self._begin_segment()
 
-    def _deal(self) -> None:
-        stripes = Stripes.of(self._roster, self.segment, self._size)
-        if stripes.parity:
-            data = self._held()
-            for first in range(0, len(data), stripes.data):
-                self._add_rows(parity.encode(data[first : first + stripes.data], stripes.data, stripes.parity))
-        shards.deal(self._handle, self._roster, stripes, self._salt, self._held())
-
-    def _held(self) -> list[memoryview]:
-        return [memoryview(buffer) for buffer in self._buffers[: len(self._tags)]]
-
 
 def discard_tables(record_files: RecordFiles, extents: Sequence[Extent]) -> None:
-    with suppress(Error):
+    with ignoring(Error):
         for extent in extents:
             if extent.segment_blocks > 1:
                 record_files.store.delete(paths.table(extent.run.segment))

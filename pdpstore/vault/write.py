@@ -1,26 +1,19 @@
-"""Writing an object, in the order that survives a crash at any point: tables, record, data, commit."""
+"""Writing an object: tag it, then let the vault's layout store and commit it."""
 
 import io
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import IO
 
-from pdpstore.errors import Denied, Error, Unavailable, UsageError
-from pdpstore.log.committer import Proposal
+from pdpstore.errors import Denied, UsageError
 from pdpstore.log.reader import WARM_SECONDS
-from pdpstore.log.view import View
-from pdpstore.records import paths
 from pdpstore.records.commits import How, Span
-from pdpstore.records.entries import Extent, SignedWrite
-from pdpstore.records.stripes import is_spread
-from pdpstore.sites import spread_layout
-from pdpstore.store import Bytes, ObjectInfo, metadata_size
-from pdpstore.vault import pending_writes, recover
-from pdpstore.vault.commit_write import WriteCommit, refuse_if_collected
+from pdpstore.records.entries import Extent
+from pdpstore.store import Bytes, ObjectInfo
+from pdpstore.vault import recover
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.key_spelling import check_spelling
-from pdpstore.vault.tag_stream import Tagging, new_entry
+from pdpstore.vault.layout import TaggedObject
+from pdpstore.vault.tag_stream import Tagging
 
 CHUNK = 8 << 20
 
@@ -40,8 +33,7 @@ class Write:
         self._began = time.time()
         self.attempt = b""
         """The attempt that `publish` last signed."""
-        # A spread write cannot be tagged or dealt afresh, so it begins under the newest roster.
-        self.view = handle.log.view(0 if handle.key.placement else max_age)
+        self.view = handle.log.view(min(max_age, handle.layout.max_head_age))
         handle.writer(self.view)
         recover.tidy(handle, self.view)
 
@@ -61,51 +53,22 @@ class Write:
         Once this returns, the write is acknowledged. An error from `store` passes through as it is; `refused` says
         whether it shows that nothing was stored.
         """
-        handle = self.handle
-        key = self.raw_key
-        if is_spread(self.view.roster):
-            refuse_if_collected(handle, self.key, extents, self._began)
-            info = spread_layout.publish(handle, self.view, key, extents, self.how, span)
-        else:
-            check_spelling(handle.store, self.key, sum(extent.run.size for extent in extents))
-            with handle.key_locks.holding(key), handle.store.lock(self.key):
-                view, _ = handle.log.lookup(key, 0 if handle.record_files.store.traits.local else WARM_SECONDS)
-                entry = new_entry(handle.record_files, extents, view.number)
-                self.attempt = entry.attempt
-                record = pending_writes.sign_record(handle, view, key, entry, pending_writes.deadline_for(entry.size))
-                metadata = self._announce(record, metadata_room)
-                try:
-                    info = store(metadata)
-                except Exception as error:
-                    if not metadata and refused(error):
-                        self._withdraw(record)
-                    raise
-                self._commit(record, info, view, span)
-                if not metadata:
-                    self._withdraw(record)
-        handle.replicate()
-        return info
+        tagged = TaggedObject(
+            key=self.raw_key,
+            extents=extents,
+            how=self.how,
+            span=span,
+            view=self.view,
+            began=self._began,
+            store=store,
+            metadata_room=metadata_room,
+            refused=refused,
+            signed=self._note_attempt,
+        )
+        return self.handle.layout.publish(tagged)
 
-    def _announce(self, record: SignedWrite, metadata_room: int) -> Mapping[str, str]:
-        """The metadata that carries the record; where there is no room for it, the record is stored first."""
-        metadata = pending_writes.as_metadata(record)
-        if metadata_size(metadata) > metadata_room:
-            metadata = {}
-            self.handle.record_files.put_pending(self.raw_key, record)
-        refuse_if_collected(self.handle, self.key, self.handle.record_files.extents(record.entry), self._began)
-        if time.time() > record.deadline:
-            raise Unavailable(f"the write of {self.key!r} stalled past its deadline: write it again", self.key)
-        return metadata
-
-    def _commit(self, record: SignedWrite, info: ObjectInfo, view: View, span: Span | None) -> None:
-        if info.version or self.handle.record_files.store is self.handle.store:
-            self.handle.committer.saw_reply(info)
-        landing = WriteCommit(self.handle, self.raw_key, record, info, view, self.how, span)
-        self.handle.commit(Proposal(landing.decide, frozenset([self.raw_key])))
-
-    def _withdraw(self, record: SignedWrite) -> None:
-        with suppress(Error):  # it is spent or void, and `sync` sweeps it up
-            self.handle.record_files.store.delete(paths.pending(self.raw_key, record.entry.attempt))
+    def _note_attempt(self, attempt: bytes) -> None:
+        self.attempt = attempt
 
 
 def put(handle: Handle, key: str, source: Source, size_hint: int = 0, progress: Progress | None = None) -> ObjectInfo:

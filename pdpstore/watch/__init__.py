@@ -1,0 +1,1 @@
+"""Scheduled audits, with their alerts, metrics and report page."""

@@ -22,11 +22,15 @@ Event = Mapping[str, Any]
 
 
 class Hook(Protocol):
+    """Somewhere to deliver events."""
+
     def send(self, event: Event) -> None:
         """Raises `Unavailable` unless the event was taken."""
 
 
 class Webhook:
+    """Posts each event to a URL as JSON."""
+
     def __init__(self, url: str) -> None:
         try:
             self._url = httpx.URL(url.strip())

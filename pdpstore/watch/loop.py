@@ -1,6 +1,5 @@
 """The loop of `watch`. Once it has started, no failure of one vault ends it or keeps another from its audit."""
 
-import json
 import os
 import signal
 import sys
@@ -9,19 +8,20 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from typing import Protocol
 
 from prometheus_client import write_to_textfile
 
+from pdpstore.adopt.adopt import AdoptOptions
 from pdpstore.audit import journal
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.audit.report_text import duration
-from pdpstore.cli import terminal
-from pdpstore.cli.commands.audit import show
-from pdpstore.errors import Error, Unavailable, UsageError
+from pdpstore.errors import Error, Unavailable, UsageError, from_os_error
 from pdpstore.home.home import Home
 from pdpstore.operations.audit_targets import AuditTarget
 from pdpstore.operations.run_audits import check_sites, run_audits
+from pdpstore.repair.accept import adopt
 from pdpstore.util.text import counted
 from pdpstore.watch import metrics
 from pdpstore.watch.alerts import Hook
@@ -37,7 +37,19 @@ class _Terminated(KeyboardInterrupt):
     pass
 
 
+class Output(Protocol):
+    """Where the loop's messages and reports go."""
+
+    def tell(self, line: str) -> None: ...
+
+    def warn(self, line: str) -> None: ...
+
+    def report(self, report: Report) -> None: ...
+
+
 class Rounds:
+    """Scheduled audits of some vaults, with their alerts and metrics."""
+
     def __init__(
         self,
         sources: Sequence[Callable[[], AuditTarget]],
@@ -46,9 +58,11 @@ class Rounds:
         overdue: float,
         hooks: Sequence[Hook],
         metrics_file: str | None,
+        output: Output,
     ) -> None:
         """A mistake in the call is raised here, while someone is looking."""
         self._sources = sources
+        self._output = output
         self._options = options
         self._adopt = adopt
         self._metrics_file = metrics_file
@@ -57,7 +71,7 @@ class Rounds:
             if adopt and not target.failure and not (target.handle and target.handle.key.secret):
                 raise UsageError(f"--adopt needs a key that may write to {target.name}, not a grant or a public key")
         check_sites(self._targets, options)
-        self.watch = Watch([self._watched(target) for target in self._targets], overdue, hooks, terminal.warn)
+        self.watch = Watch([self._watched(target) for target in self._targets], overdue, hooks, self._output.warn)
         names = Counter((vault.name, vault.id) for vault in self.watch.vaults)
         for (name, _), count in names.items():
             if count > 1:  # Prometheus refuses a series that comes twice
@@ -79,17 +93,17 @@ class Rounds:
         self._write_metrics()
         return reports
 
-    def keep_going(self, period: float, address: str | None, as_json: bool) -> None:
+    def keep_going(self, period: float, address: str | None) -> None:
         with ExitStack() as stack, suppress(_Terminated):
             stack.enter_context(_ending_on_sigterm())
             if address:
-                terminal.tell(f"metrics at {stack.enter_context(metrics.serving(self._registry, address))}")
+                self._output.tell(f"metrics at {stack.enter_context(metrics.serving(self._registry, address))}")
             stack.enter_context(self._ticking())
-            terminal.tell(f"watching {counted(len(self._sources), 'vault')}, every {duration(period)}")
+            self._output.tell(f"watching {counted(len(self._sources), 'vault')}, every {duration(period)}")
             while True:
-                self._one_period(period, as_json)
+                self._one_period(period)
 
-    def _one_period(self, period: float, as_json: bool) -> None:
+    def _one_period(self, period: float) -> None:
         began = time.time()
         wait = period / _RETRY_SHARE
         due: Sequence[int] = range(len(self._sources))
@@ -97,7 +111,7 @@ class Rounds:
             reports = self._round(due)
             self._write_metrics()
             for report in reports:
-                _print(report, as_json)
+                self._output.report(report)
             due = [at for at, report in zip(due, reports, strict=True) if _is_outage(report) and wait < period]
             _sleep_until(began + (wait if due else period), period)
             wait *= 2
@@ -128,21 +142,18 @@ class Rounds:
             return run_audits([chosen[0].failed(_as_error(error))], self._options)
 
     def _adopt_into(self, target: AuditTarget, watched: Watched) -> None:
-        from pdpstore.adopt.adopt import AdoptOptions
-        from pdpstore.repair.accept import adopt
-
         assert target.handle
         try:
             adopted = adopt(target.handle, AdoptOptions(prefix=self._options.prefix))
         except Exception as error:
             watched.totals["not_adopted"] += 1
-            terminal.warn(f"could not adopt in {target.name}: {_as_error(error)}")
+            self._output.warn(f"could not adopt in {target.name}: {_as_error(error)}")
             return
         watched.totals.update(adopted=adopted.adopted, not_adopted=bool(adopted.damaged))
         if adopted.adopted:
-            terminal.tell(f"{target.name}: adopted {counted(adopted.adopted, 'object')}")
+            self._output.tell(f"{target.name}: adopted {counted(adopted.adopted, 'object')}")
         for remark in adopted.findings[:5]:
-            terminal.warn(f"not adopted in {target.name}: {remark.reason}")
+            self._output.warn(f"not adopted in {target.name}: {remark.reason}")
 
     @contextmanager
     def _ticking(self) -> Iterator[None]:
@@ -170,7 +181,7 @@ class Rounds:
                 with self._writing_metrics:
                     write_to_textfile(self._metrics_file, self._registry)
             except OSError as error:
-                terminal.warn(f"cannot write {self._metrics_file}: {error.strerror}")
+                self._output.warn(f"cannot write {self._metrics_file}: {error.strerror}")
 
 
 def _is_outage(report: Report) -> bool:
@@ -181,19 +192,11 @@ def _as_error(error: Exception) -> Error:
     if isinstance(error, Error):
         return error
     if isinstance(error, OSError):
-        return terminal.local_failure(error)
+        return from_os_error(error)
     sys.excepthook(type(error), error, error.__traceback__)
     return Unavailable(
         f"a fault in pdpstore, not in the data, ended the audit ({type(error).__name__}): please report it"
     )
-
-
-def _print(report: Report, as_json: bool) -> None:
-    if as_json:
-        print(json.dumps(report.to_json()))
-    else:
-        show(report, f"{report.started} ")
-    sys.stdout.flush()
 
 
 def _sleep_until(moment: float, period: float) -> None:

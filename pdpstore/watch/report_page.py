@@ -26,6 +26,8 @@ _STALE = 86_400
 
 @dataclass(frozen=True)
 class Story:
+    """One vault's audit history and open findings."""
+
     name: str
     history: Sequence[Audited]
     findings: Sequence[OpenFinding]

@@ -22,6 +22,8 @@ _FIRST_PAUSE = 2.0
 
 @dataclass
 class Watched:
+    """What `watch` knows of one vault between audits."""
+
     name: str
     id: str
     succeeded: float | None = None

@@ -245,6 +245,6 @@ def test_what_is_no_size_is_refused(text):
 def test_the_reference_names_every_command_and_method():
     page = (Path(__file__).parents[2] / "docs" / "reference.md").read_text(encoding="utf-8")
     commands = typer.main.get_command(app.build()).commands
-    methods = [name for name, member in vars(Vault).items() if callable(member) and name[0] != "_"]
+    methods = [name for name in dir(Vault) if callable(getattr(Vault, name)) and name[0] != "_"]
     assert [name for name in commands if f"`{name}`" not in page] == []
     assert [name for name in methods if f"`{name}(" not in page] == []

@@ -24,14 +24,17 @@ from pdpstore.history.verify_log import replay
 from pdpstore.log import drafts
 from pdpstore.prover.prover import Prover
 from pdpstore.records import paths
+from pdpstore.store import METADATA_NAME
 from pdpstore.util import threads
 from pdpstore.vault import recover, tag_stream
 from pdpstore.vault import write as writing
 from pdpstore.vault.commit_write import SHORTEST_GRACE
+from pdpstore.vault.connection import Connection
 from pdpstore.vault.delete import Deletion, delete
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import retry_if_raced
 from pdpstore.vault.pending_writes import CLOCK_SKEW
+from pdpstore.vault.plain_layout import SINGLE_SITE
 from tests.crashes.host import KINDS, Host
 from tests.crashes.processes import Network, Process, current, simulated
 from tests.harness.support import BLOCK, data, handle_of, snapshot
@@ -134,7 +137,9 @@ class World:
     def _handle(self, machine):
         """It stays warm from one operation to the next, until its process dies."""
         if machine not in self._handles:
-            self._handles[machine] = Handle(self.host, self.host, self._key, self._homes[machine])
+            self._handles[machine] = Handle(
+                self.host, self.host, self._key, self._homes[machine], Connection(), SINGLE_SITE
+            )
         return self._handles[machine]
 
     def start(self, machine, operation):
@@ -198,7 +203,7 @@ class World:
     def _copy(self, handle, operation):
         write = writing.Write(handle, operation.key, "copy")
         copy = retry_if_raced(
-            lambda: server_copy.plan(write, server_copy.Source(self.host, operation.source, None, handle))
+            lambda: server_copy.plan_copy(write, server_copy.Source(self.host, operation.source, None, handle))
         )
         if copy is None:
             raise Unavailable("there is nothing to copy")
@@ -268,7 +273,7 @@ class World:
     def _may_be_untracked(self, key):
         """A version whose write never reached the log, and that carries no record, comes back as nobody's."""
         top = self.host.top(key)
-        return top and top.info.version in self._uncovered and paths.METADATA_NAME not in top.info.metadata
+        return top and top.info.version in self._uncovered and METADATA_NAME not in top.info.metadata
 
     def _judge(self, process, operation):
         error = process.error
@@ -288,7 +293,7 @@ class World:
             assert operation.effects or (operation.kind == "edit" and not operation.size + operation.removed)
 
     def stranger(self):
-        return Handle(self.host, self.host, self._key, MemoryHome())
+        return Handle(self.host, self.host, self._key, MemoryHome(), Connection(), SINGLE_SITE)
 
     def audit(self):
         return self.alone(lambda: self._audit(self.stranger(), None))

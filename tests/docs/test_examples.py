@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness.servers import seaweedfs
+from tests.harness.servers import best_server
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -39,7 +39,7 @@ def script_of(page, folder):
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     """Of its own, since every page wants an empty bucket of the same name."""
-    with seaweedfs(tmp_path_factory.mktemp("seaweedfs")) as server:
+    with best_server(tmp_path_factory.mktemp("best_server")) as server:
         server.client().create_bucket(Bucket="photos")
         yield server
 

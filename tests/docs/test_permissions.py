@@ -8,10 +8,10 @@ import pytest
 from botocore.exceptions import ClientError
 
 import pdpstore
-from tests.harness.servers import seaweedfs
+from tests.harness.servers import minio_server
 from tests.harness.support import BLOCK, cli, data, statuses
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.real_server]
 
 PAGE = (Path(__file__).parents[2] / "docs" / "permissions.md").read_text(encoding="utf-8")
 POLICIES = {name.lower(): text for name, text in re.findall(r"^## (\w+)\n[^#]*?```json\n(.*?)```", PAGE, re.M | re.S)}
@@ -19,7 +19,7 @@ POLICIES = {name.lower(): text for name, text in re.findall(r"^## (\w+)\n[^#]*?`
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    with seaweedfs(tmp_path_factory.mktemp("seaweedfs"), POLICIES) as server:
+    with minio_server(tmp_path_factory.mktemp("minio_server"), POLICIES) as server:
         for bucket in ("photos", "records"):
             server.client().create_bucket(Bucket=bucket)
         yield server

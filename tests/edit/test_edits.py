@@ -206,7 +206,7 @@ def test_confirm_raises_when_the_store_keeps_other_bytes_than_it_was_sent(folder
         flip(folder, "a", 5001)
         return edited
 
-    monkeypatch.setattr("pdpstore.api.edit", edit_then_rot)
+    monkeypatch.setattr("pdpstore.api.objects.edit", edit_then_rot)
     with pytest.raises(pdpstore.IntegrityError, match=r"was edited, but not confirmed: .* corrupt"):
         pdpstore.open(folder).insert("a", 5000, b"new", confirm=True)
 

@@ -8,9 +8,10 @@ import pdpstore
 from pdpstore.errors import Denied
 from pdpstore.gc import collect
 from pdpstore.log.committer import Committer
+from pdpstore.log.record_files import LOST
 from pdpstore.records import paths
-from pdpstore.repair.accept_log import LOST
 from pdpstore.vault import recover
+from pdpstore.vault.recover import RECOVER_PENDING
 from tests.harness.support import BLOCK, cli, data, handle_of, host, snapshot
 
 LARGE = data(3 * BLOCK)
@@ -40,7 +41,7 @@ def die(*_):
 def put_and_die(place, key, content):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         vault = pdpstore.open(place)
-        vault._handle.recovered = True
+        vault._handle.once.first_time(RECOVER_PENDING)
         patch.setattr(Committer, "commit", die)
         vault.put(key, content)
 

@@ -1,5 +1,7 @@
 """Faults on the way between a client and its store."""
 
+import posixpath
+
 from botocore.awsrequest import AWSResponse
 
 
@@ -26,3 +28,18 @@ def answer_with(client, operation, status, code, when=lambda request: True):
         return AWSResponse(request.url, status, {}, Raw()) if when(request) else None
 
     client.meta.events.register_first(f"before-send.s3.{operation}", answer)
+
+
+def treat_keys_as_paths(client):
+    """Make the store behind a client act as SeaweedFS does: `a//b`, `/a` and `a\\b` overwrite other keys."""
+
+    def rewrite(params, **_):
+        if "Key" in params:
+            path = posixpath.normpath(params["Key"].replace("\\", "/")).lstrip("/")
+            if params["Key"].endswith("/"):
+                path += "/"
+                params.update({"Body": b""} if "Body" in params else {})
+            params["Key"] = path
+
+    client.meta.events.register_last("before-parameter-build.s3", rewrite)
+    return client

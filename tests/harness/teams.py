@@ -16,7 +16,6 @@ from pdpstore.teams import invitations, members
 from pdpstore.teams.members import Newcomer
 from pdpstore.teams.trace import trace
 from pdpstore.vault.connection import Connection
-from pdpstore.vault.handle import Handle
 from pdpstore.vault.tag_stream import new_entry, tagged
 from tests.harness.support import BLOCK, handle_of
 
@@ -122,4 +121,4 @@ class Watched:
 
 def watched(handle, before):
     store = Watched(handle.site, before)
-    return Handle(store, store, handle.key, handle.home, handle.connection)
+    return handle.at(store)

@@ -19,7 +19,6 @@ from pdpstore.cli import terminal
 from pdpstore.errors import Error
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity, VaultKey
-from pdpstore.prover.prover import Prover
 from pdpstore.records import armor
 from pdpstore.records.codec import MAGIC, decode, encode
 from pdpstore.records.commits import Pin
@@ -32,6 +31,7 @@ from pdpstore.server.site_routes import Round
 from pdpstore.sites.joint_proof import Agreed, Joined, Part
 from pdpstore.sites.leader import sites_of
 from pdpstore.sites.organizer import Organizer
+from pdpstore.sites.site_prover import SiteProver
 from pdpstore.store import ObjectInfo
 from pdpstore.util.http_client import Peer
 from pdpstore.util.text import decode_text
@@ -145,7 +145,7 @@ class Line:
     remote = True
 
     def __init__(self, place, change=lambda number, reply: reply):
-        self.prover = Prover(handle_of(place))
+        self.prover = SiteProver(handle_of(place))
         self.change = change
         self.requests = []
 
@@ -199,7 +199,7 @@ class Crossed:
         return self.carried(Round(parts), Round).parts
 
     def join(self, challenge):
-        self.part = Part(Prover(self.handle), challenge)
+        self.part = Part(SiteProver(self.handle), challenge)
         self.joined = self.carried(self.part.joined, Joined)
         return self
 

@@ -4,6 +4,7 @@ import pytest
 
 import pdpstore
 from pdpstore.records import paths
+from pdpstore.vault.recover import RECOVER_PENDING
 from tests.harness.sites import dies_before_its_commit
 from tests.harness.support import BLOCK, cli, data, flip, handle_of, host, snapshot, stored
 
@@ -99,7 +100,7 @@ def test_a_write_that_is_stored_but_not_yet_logged_is_not_taken_for_damage(tmp_p
     newer = data(len(CONTENT), 5)
 
     def overtaken(job, sites):
-        job.handle.recovered = True  # as it is from the second object on
+        job.handle.once.first_time(RECOVER_PENDING)  # as it is from the second object on
         dies_before_its_commit(place, "a", newer)
         return mend(job, sites)
 

@@ -9,6 +9,7 @@ import pytest
 import pdpstore
 from pdpstore.errors import RolledBack
 from pdpstore.records import paths
+from pdpstore.vault.recover import RECOVER_PENDING
 from tests.harness.sites import CONTENTS, blamed, dies_before_its_commit, member_of, objects
 from tests.harness.support import BLOCK, cli, data, flip, restore, snapshot, stored
 
@@ -77,7 +78,7 @@ def test_repair_destroys_no_write_that_only_the_old_leader_has(pair, outage, tmp
 def test_a_write_that_died_at_the_old_leader_does_not_pass_for_pending(pair):
     dies_before_its_commit(pair.places[0], "large", data(2 * BLOCK))
     handle = pair.vault._handle
-    assert handle.recovered  # or it would roll the write forward
+    assert not handle.once.first_time(RECOVER_PENDING)  # or it would roll the write forward
     pair.vault.lead_from(pair.places[1])
     assert blamed(pair.vault.audit()) == {(pair.places[0], "large", "contested")}
     assert pair.vault.repair().report.verdict == "intact"

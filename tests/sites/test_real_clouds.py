@@ -10,7 +10,7 @@ import pdpstore
 from pdpstore.records import paths
 from pdpstore.records.stripes import SHARD_HEADER
 from tests.harness.endpoints import serving_process
-from tests.harness.servers import seaweedfs
+from tests.harness.servers import best_server
 from tests.harness.sites import CONTENTS
 from tests.harness.support import BLOCK, cli, flip, host, restore
 
@@ -19,7 +19,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pdpstore.Sto
 
 @pytest.fixture(scope="module")
 def second_server(tmp_path_factory):
-    with seaweedfs(tmp_path_factory.mktemp("second")) as server:
+    with best_server(tmp_path_factory.mktemp("second")) as server:
         yield server
 
 

@@ -6,11 +6,11 @@ import pytest
 import pdpstore
 from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.protocol.messages import WHOLE, Challenge
-from pdpstore.prover.prover import Prover
 from pdpstore.records.stripes import SHARD_HEADER
 from pdpstore.sites.joint_proof import Agreed, LocalPeer, Part
 from pdpstore.sites.leader import sites_of
 from pdpstore.sites.organizer import Organizer
+from pdpstore.sites.site_prover import SiteProver
 from tests.harness.sites import CONTENTS, Sites, blamed
 from tests.harness.support import BLOCK, cli, data, flip, handle_of, snapshot
 
@@ -133,7 +133,7 @@ def test_edits_keep_their_stripes_whole_and_audited(spread):
 
 def provers(sites):
     handle = handle_of(sites.places[0])
-    return [Prover(site.handle) for site in sites_of(handle, handle.log.view().roster)]
+    return [SiteProver(site.handle) for site in sites_of(handle, handle.log.view().roster)]
 
 
 def challenge_for(sites, **asked):

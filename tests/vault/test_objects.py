@@ -7,6 +7,7 @@ import pytest
 
 import pdpstore
 from pdpstore.records import paths
+from pdpstore.store import METADATA_NAME
 from pdpstore.vault import write
 from tests.harness.support import BLOCK, data, flip, handle_of, host, overwrite, snapshot, stored
 
@@ -50,7 +51,7 @@ class Trickle(io.RawIOBase):
 
 
 def test_a_long_stream_spans_segments_and_parts(vault, monkeypatch):
-    monkeypatch.setattr("pdpstore.vault.tag_stream.SEGMENT_BLOCKS", 8)
+    monkeypatch.setattr("pdpstore.vault.plain_layout._PlainSegments.data_blocks", 8)
     monkeypatch.setattr(write, "CHUNK", 10 * BLOCK + 3)
     content = data(100 * BLOCK + 11)
     vault.put("long", Trickle(content))
@@ -59,7 +60,7 @@ def test_a_long_stream_spans_segments_and_parts(vault, monkeypatch):
 
 
 def test_a_source_that_fails_leaves_nothing(vault, place, monkeypatch):
-    monkeypatch.setattr("pdpstore.vault.tag_stream.SEGMENT_BLOCKS", 8)
+    monkeypatch.setattr("pdpstore.vault.plain_layout._PlainSegments.data_blocks", 8)
     monkeypatch.setattr(write, "CHUNK", 10 * BLOCK)
     before = snapshot(place)
     with pytest.raises(ZeroDivisionError):
@@ -70,7 +71,7 @@ def test_a_source_that_fails_leaves_nothing(vault, place, monkeypatch):
 def test_one_block_needs_no_side_object_and_more_do(s3, bucket):
     vault = pdpstore.init(f"s3://{bucket}", block_size=BLOCK)
     vault.put("small", b"x")
-    assert paths.METADATA_NAME in s3.head_object(Bucket=bucket, Key="small")["Metadata"]
+    assert METADATA_NAME in s3.head_object(Bucket=bucket, Key="small")["Metadata"]
     assert not list(host(f"s3://{bucket}").list(paths.TABLES))
     vault.put("large", data(3 * BLOCK))
     assert [info.size for info in host(f"s3://{bucket}").list(paths.TABLES)] == [4 + 3 * 80]

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import terminal
+from pdpstore.cli import terminal, verbosity
 from pdpstore.util.text import counted, size_text
 
 if TYPE_CHECKING:
-    from pdpstore.adopt.result import Adopted, Estimate, Remark
+    from pdpstore.api import Adopted, Estimate, Remark
 
 _LOG_EVERY = 10.0
 _SHOWN = 50
@@ -44,26 +44,25 @@ def adopt(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Tag what is already there, in place. It resumes, and a second run reads only what is new."""
-    from pdpstore.adopt.adopt import AdoptOptions
-    from pdpstore.repair import accept
-
-    options = AdoptOptions(
-        prefix=prefix,
-        include=include or (),
-        exclude=exclude or (),
-        accept_changes=accept_changes,
-        refresh_expiry=refresh_expiry,
-        dry_run=dry_run,
-        workers=workers,
-        scheduler=scheduler,
-    )
-    handle = terminal.open_vault(vault, endpoint_url, profile)
-    with reading_progress(f"adopting {handle.place}") as progress:
-        done = accept.adopt(handle, options, progress)
+    opened = terminal.open_vault(vault, endpoint_url, profile)
+    with reading_progress(f"adopting {opened.place}") as progress:
+        done = opened.adopt(
+            prefix=prefix,
+            include=include or (),
+            exclude=exclude or (),
+            accept_changes=accept_changes,
+            refresh_expiry=refresh_expiry,
+            dry_run=dry_run,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    for warning in done.warnings:
+        terminal.warn(warning)
     if done.estimate and not as_json:
         _show_estimate(done.vault, done.estimate)
     elif not as_json:
-        terminal.say(f"{done.vault}: adopted {counted(done.adopted, 'object')} ({size_text(done.bytes)})")
+        terminal.confirm(f"{done.vault}: adopted {counted(done.adopted, 'object')} ({size_text(done.bytes)})")
     conclude(done, as_json)
 
 
@@ -82,7 +81,7 @@ def reading_progress(label: str) -> Iterator[Callable[[int, int], None]]:
             terminal.tell(f"{label}: {size_text(done)} of {size_text(total)}, {size_text(rate)}/s, {left} left")
 
     with terminal.progress(label, in_bytes=True) as bar:
-        yield (lambda done, total: bar(done=done, total=total)) if sys.stderr.isatty() else log
+        yield (lambda done, total: bar(done=done, total=total)) if sys.stderr.isatty() or verbosity.is_quiet() else log
 
 
 def _show_estimate(vault: str, estimate: "Estimate") -> None:
@@ -99,8 +98,6 @@ def _dollars(amount: float) -> str:
 
 def conclude(done: "Adopted", as_json: bool) -> None:
     """Print all but the first line, and exit."""
-    for warning in done.warnings:
-        terminal.warn(warning)
     if as_json:
         terminal.say_json(done.to_json())
     else:
@@ -119,7 +116,7 @@ def _show(done: "Adopted") -> None:
     }
     for what, count in counts.items():
         if count:
-            terminal.say(f"  {count:,} {what}")
+            terminal.confirm(f"  {count:,} {what}")
     _show_remarks(done.acceptances, done.accepted, "would accept " if done.estimate else "accepted ")
     _show_remarks(done.skips, done.skipped)
     _show_remarks(done.findings, done.damaged + done.undecided)

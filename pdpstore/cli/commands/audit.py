@@ -1,21 +1,18 @@
-"""`audit`, and an audit's report as text."""
+"""The `audit` command."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import audit_options, terminal
+from pdpstore.cli import audit_options, terminal, verbosity
 from pdpstore.errors import UsageError
-from pdpstore.util.text import counted, size_text
+from pdpstore.util.text import counted
 
 if TYPE_CHECKING:
-    from pdpstore.audit.report import Report
-    from pdpstore.remote.receipts import Recorder
-
-FINDINGS_SHOWN = 50
+    from pdpstore.api import Recorder, Report
 
 
 def register(app: typer.Typer) -> None:
@@ -49,8 +46,7 @@ def audit(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Check that the data is still there, from a fresh random sample."""
-    from pdpstore.operations.run_audits import run_audits
-    from pdpstore.remote.receipts import Recorder
+    from pdpstore.api import Recorder, audit_sources
 
     options = audit_options.options(key_list, max_bytes, max_time, cover)
     options = replace(options, confidence=confidence, damage=damage, blocks=blocks, full=full, restart=restart)
@@ -60,14 +56,14 @@ def audit(
     )
     if scheduler and (not full or grants or provers or receipt or expect_head or max_age):
         raise UsageError("--scheduler goes with --full on your own vaults: no grant, prover, receipt or head check")
-    chosen = [source.resolve() for source in sources.each()]
+    chosen = sources.each()
     recorder = Recorder() if receipt else None
-    with terminal.progress("auditing " + (chosen[0].name if len(chosen) == 1 else f"{len(chosen)} vaults")) as bar:
+    with terminal.progress(f"auditing {counted(len(chosen), 'vault')}") as bar:
 
         def progress(done: int, total: int) -> None:
             bar(done=done, total=total)
 
-        reports = run_audits(chosen, options, progress=progress, recorder=recorder, scheduler=scheduler)
+        reports = audit_sources(chosen, options, progress=progress, recorder=recorder, scheduler=scheduler)
     code = conclude(reports, as_json)
     if receipt and recorder:
         _save(recorder, Path(receipt), reports, code)
@@ -75,10 +71,8 @@ def audit(
 
 
 def _save(recorder: "Recorder", path: Path, reports: Sequence["Report"], code: int) -> None:
-    from pdpstore.home.home import Home
-
     try:
-        recorder.save(path, Home())
+        recorder.save(path)
     except UsageError as error:  # the report is out, and damage matters more than a file that was not written
         terminal.tell(f"pdpstore: {error}")
         raise typer.Exit(code if code == terminal.DAMAGED else terminal.WRONG) from None
@@ -88,7 +82,8 @@ def _save(recorder: "Recorder", path: Path, reports: Sequence["Report"], code: i
 
 def conclude(reports: Sequence["Report"], as_json: bool) -> int:
     """Print the reports. Gives the exit code."""
-    from pdpstore.audit.report import worst
+    from pdpstore.api import worst
+    from pdpstore.cli.show_report import show
 
     verdict = worst(report.verdict for report in reports)
     if as_json:
@@ -96,98 +91,11 @@ def conclude(reports: Sequence["Report"], as_json: bool) -> int:
         terminal.say_json(documents[0] if len(documents) == 1 else {"verdict": verdict, "vaults": documents})
         return terminal.EXIT_CODES[verdict]
     for report in reports:
-        show(report)
+        if report.verdict != "intact" or not verbosity.is_quiet():
+            show(report)
     if len(reports) > 1:
         counts = ((sum(report.verdict == name for report in reports), name) for name in terminal.EXIT_CODES)
-        terminal.say(f"{len(reports):,} vaults: " + ", ".join(f"{count:,} {name}" for count, name in counts if count))
-    return terminal.EXIT_CODES[verdict]
-
-
-def show(report: "Report", stamp: str = "") -> None:
-    from pdpstore.audit.report_text import coverage_text
-
-    terminal.say(f"{stamp}{report.vault}: {report.verdict}" + (f" ({report.scope})" if report.scope else ""))
-    walked = report.coverage if report.blocks_checked + report.blocks_set_aside < report.blocks else None
-    sections = {
-        "found": _found(report),
-        "shown": _shown(report),
-        "not shown": _not_shown(report),
-        "coverage": [coverage_text(walked)] if walked else [],
-        "cost": _cost(report),
-        "note": report.notes,
-        "next": _next_steps(report),
-    }
-    for label, lines in sections.items():
-        for at, line in enumerate(lines):
-            terminal.say(f"  {'' if at else label:<9}  {line}")
-
-
-def _found(report: "Report") -> Iterator[str]:
-    from pdpstore.audit.report_text import minute, ranges_text
-
-    for finding in sorted(report.findings, key=lambda finding: not finding.is_damage)[:FINDINGS_SHOWN]:
-        site = finding.site and f"at {finding.site}"
-        since = finding.since and f"open since {minute(finding.since)}"
-        details = filter(None, [finding.key or "the vault as a whole", site, ranges_text(finding), since])
-        yield f"{finding.status}: {', '.join(details)}"
-    if len(report.findings) > FINDINGS_SHOWN:
-        yield f"and {len(report.findings) - FINDINGS_SHOWN:,} more; --json lists them all"
-
-
-def _shown(report: "Report") -> Iterator[str]:
-    from pdpstore.audit.report_text import claim
-
-    if report.blocks_checked:
-        whole = report.blocks_checked >= report.blocks
-        amount = f"checked {report.blocks_checked:,} of {counted(report.blocks, 'block')}"
-        yield f"{amount} in {counted(report.objects, 'object')} ({size_text(report.bytes)})"
-        if report.confidence and not whole:
-            rest = ", archived and expired objects apart" if report.blocks_set_aside else ""
-            yield claim(report.confidence, report.damage_rate) + rest
-    if report.blocks_walked:
-        yield f"{counted(report.blocks_walked, 'block')} more in key order"
-    if report.blocks_rechecked:
-        yield f"{counted(report.blocks_rechecked, 'block')} of open findings again"
-    if report.swept:
-        yield "the listing was compared with the records, on the host's word"
-
-
-def _not_shown(report: "Report") -> Iterator[str]:
-    from pdpstore.audit.report_text import percent
-
-    if not report.head:
-        yield "anything about the data: the records could not be verified"
-        return
-    if report.blocks and not report.confidence:
-        yield "anything about the other blocks: no confidence is claimed"
-    elif report.confidence < 1 and report.blocks_checked + report.blocks_excused < report.blocks:
-        yield f"damage to under {percent(report.damage_rate)} of the blocks, which takes --full or --cover"
-    if report.blocks_excused:
-        yield f"{counted(report.blocks_excused, 'block')} that writers replaced during the audit"
-    if report.pending:
-        changes = counted(report.pending, "signed change")
-        yield f"all the bytes of {changes} not yet in the log; `pdpstore sync` logs them"
-    if not report.swept:
-        yield "that every object is listed: there was no sweep"
-    if report.untracked:
-        yield f"{counted(report.untracked, 'untracked object')}; `pdpstore adopt` tracks them"
-
-
-def _cost(report: "Report") -> Iterator[str]:
-    from pdpstore.audit.report_text import duration
-
-    if report.head:
-        received = (
-            f", {size_text(report.bytes_received)} received" if report.bytes_received != report.bytes_read else ""
+        terminal.confirm(
+            f"{len(reports):,} vaults: " + ", ".join(f"{count:,} {name}" for count, name in counts if count)
         )
-        read = f"{size_text(report.bytes_read)} of data read{received}"
-        took = f"{duration(report.seconds)}, " if report.started else ""
-        yield f"{took}{read}, proof {report.proof_bytes:,} bytes"
-
-
-def _next_steps(report: "Report") -> list[str]:
-    ordered = sorted(report.findings, key=lambda finding: not finding.is_damage)
-    steps = list(dict.fromkeys(f"{finding.status}: {finding.advice}" for finding in ordered))[:FINDINGS_SHOWN]
-    if report.confidence < 1 and report.blocks_checked < report.blocks and any(f.key and f.is_damage for f in ordered):
-        steps.append("There may be more damage than this audit met: `pdpstore audit --full` maps all of it.")
-    return steps
+    return terminal.EXIT_CODES[verdict]

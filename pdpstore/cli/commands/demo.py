@@ -22,7 +22,7 @@ def register(app: typer.Typer) -> None:
 def demo() -> None:
     """Store, audit, damage, catch it: no account, no server."""
     import pdpstore
-    from pdpstore.cli.commands.audit import show
+    from pdpstore.cli.show_report import show
 
     with tempfile.TemporaryDirectory(prefix="pdpstore-demo-") as scratch:
         folder = Path(scratch, "vault")

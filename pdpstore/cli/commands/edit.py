@@ -32,28 +32,24 @@ def edit(
 
     AT and LENGTH are bytes, as 4096 or 4KiB, counted from 0. FILE may be - for standard input.
     """
-    from pdpstore.edit import edit as editing
-    from pdpstore.operations import confirm_edit
-
     if sum(option is not None for option in (insert, replace, delete, append)) != 1:
         raise UsageError("give one of --insert AT FILE, --replace AT FILE, --delete AT LENGTH and --append FILE")
     pair = insert or replace or delete
     at = _exact(pair[0]) if pair else None
     removed = _exact(delete[1]) if delete else None if replace else 0
     file = None if delete else pair[1] if pair else append
-    handle, key = terminal.locate(place, endpoint_url, profile)
+    vault, key = terminal.locate(place, endpoint_url, profile)
     with ExitStack() as closing, terminal.progress("editing", in_bytes=True) as bar:
-        edited = editing.edit(handle, key, at, removed, b"" if file is None else _opened(file, closing), bar)
-    if confirm:
-        confirm_edit.confirm(handle, key, edited.tagged)
+        data = b"" if file is None else _opened(file, closing)
+        edited = vault.splice(key, at, removed, data, confirm=confirm, progress=bar)
     span = edited.span
     blocks = len(edited.tagged)
     if as_json:
         facts = {"at": span.at, "removed": span.removed, "added": span.added, "size": edited.size}
-        terminal.say_json({"vault": handle.place, "key": key, **facts, "blocks_tagged": blocks, "confirmed": confirm})
+        terminal.say_json({"vault": vault.place, "key": key, **facts, "blocks_tagged": blocks, "confirmed": confirm})
         return
     verb = "Inserted" if insert else "Replaced" if replace else "Deleted" if delete else "Appended"
-    terminal.say(
+    terminal.confirm(
         f"{verb} {counted(max(span.added, span.removed), 'byte')} at {span.at:,}; {key} now has "
         f"{counted(edited.size, 'byte')}; {counted(blocks, 'block')} tagged{' and audited' * confirm}"
     )

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from pdpstore.cli import terminal
-from pdpstore.util.text import counted, size_text, time_text
+from pdpstore.util.text import counted, size_text
 
 
 def register(app: typer.Typer) -> None:
@@ -29,21 +29,17 @@ def init(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Make a vault, with a new key in this home."""
-    from pdpstore.home.home import Home
-    from pdpstore.operations import create_vault
+    from pdpstore.api import Plan, create
 
-    home = Home()
-    plan = create_vault.Plan(
-        terminal.parse_size(block_size) if block_size else None, records, anonymous, site or (), spread
-    )
-    handle, new = create_vault.create(vault, home, terminal.connection(endpoint_url, profile), plan)
+    plan = Plan(terminal.parse_size(block_size) if block_size else None, records, anonymous, site or (), spread)
+    made, is_new = create(vault, plan, endpoint_url=endpoint_url, profile=profile)
     if as_json:
-        terminal.say_json({"vault": handle.place, "id": handle.vault.hex(), "created": new})
-    elif new:
-        terminal.say(f"Made a vault at {handle.place}")
-        terminal.say(f"Its key is in {home.folder_of(handle.vault)}. Back it up: pdpstore key export {handle.place}")
+        terminal.say_json({"vault": made.place, "id": made.id, "created": is_new})
+    elif is_new:
+        terminal.confirm(f"Made a vault at {made.place}")
+        terminal.confirm(f"Its key is in {made.key_folder}. Back it up: pdpstore key export {made.place}")
     else:
-        terminal.say(f"{handle.place} is a vault already; nothing was changed")
+        terminal.confirm(f"{made.place} is a vault already; nothing was changed")
 
 
 def status(
@@ -53,39 +49,19 @@ def status(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Say what the verified records hold. This reads no data: `audit` does."""
-    from pdpstore.records import paths
-
-    handle = terminal.open_vault(vault, endpoint_url, profile)
-    view = handle.log.view()
-    key = handle.key
-    objects, blocks, size = view.totals()
-    announced = len(view.state.carried.claims) + sum(1 for _ in handle.record_files.store.list(paths.PENDING))
-    facts = {
-        "vault": handle.place,
-        "id": handle.vault.hex(),
-        "records": handle.record_files.store.place,
-        "objects": objects,
-        "blocks": blocks,
-        "bytes": size,
-        "block_size": view.roster.block_size,
-        "head": str(view.state.pin),
-        "last_commit": time_text(view.state.head.time),
-        "announced": announced,
-        "key": "owner" if key.is_owner else "member" if key.secret else "public",
-        "anonymous": view.roster.group is not None,
-        "single_writer": view.roster.single_writer,
-    }
+    found = terminal.open_vault(vault, endpoint_url, profile).status()
     if as_json:
-        terminal.say_json(facts)
+        terminal.say_json(found.to_json())
         return
-    terminal.say(f"vault    {handle.place}" + (" (anonymous)" if view.roster.group else ""))
-    if key.records:
-        terminal.say(f"records  {facts['records']}")
-    terminal.say(f"objects  {objects:,}, {size_text(size)} in {blocks:,} blocks of {size_text(view.roster.block_size)}")
-    terminal.say(f"head     {facts['head']}")
-    terminal.say(f"changed  {facts['last_commit']}")
-    terminal.say(f"key      {facts['key']}")
-    if announced:
-        terminal.say(f"{counted(announced, 'announced change')} not yet settled; `pdpstore sync` ends dead ones")
-    if view.roster.single_writer:
+    terminal.say(f"vault    {found.vault}" + (" (anonymous)" if found.anonymous else ""))
+    if found.records != found.vault:
+        terminal.say(f"records  {found.records}")
+    blocks = f"{found.blocks:,} blocks of {size_text(found.block_size)}"
+    terminal.say(f"objects  {found.objects:,}, {size_text(found.bytes)} in {blocks}")
+    terminal.say(f"head     {found.head}")
+    terminal.say(f"changed  {found.last_commit}")
+    terminal.say(f"key      {found.key}")
+    if found.announced:
+        terminal.say(f"{counted(found.announced, 'announced change')} not yet settled; `pdpstore sync` ends dead ones")
+    if found.single_writer:
         terminal.say("The store does not honour create-if-absent: use one writing home at a time")

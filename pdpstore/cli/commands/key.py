@@ -7,9 +7,11 @@ from typing import Annotated
 
 import typer
 
+import pdpstore
 from pdpstore.cli import terminal
 from pdpstore.cli.commands import revoke
-from pdpstore.errors import NoKey, UsageError
+from pdpstore.errors import UsageError
+from pdpstore.util.text import MAX_TEXT_BYTES, decode_text, read_text
 
 KeyOwner = Annotated[str | None, typer.Argument(metavar="[VAULT]", help="The vault whose key it is.")]
 OfIdentity = Annotated[bool, typer.Option("--identity", help="This home's identity, in place of a vault's key.")]
@@ -34,19 +36,11 @@ def export(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Print the vault's key, with its place and head, for `key import` or PDPSTORE_KEY. It keeps its passphrase."""
-    from pdpstore.vault import key_export
-
-    handle = terminal.open_vault(vault, endpoint_url, profile)
-    key = key_export.exported(handle)
-    if key.secret is None and not public:
-        raise NoKey("this home has only the vault's public key: export that with --public")
-    key = key.public() if public else key
-    if out:
-        key_export.export_to(out, handle, key)
+    text = terminal.open_vault(vault, endpoint_url, profile).export_key(public=public, out=out)
     if as_json:
-        terminal.say_json({"file": str(out)} if out else {"key": key.to_text()})
+        terminal.say_json({"file": str(out)} if out else {"key": text})
     elif not out:
-        terminal.say(key.to_text())
+        terminal.say(text)
 
 
 def import_(
@@ -54,35 +48,16 @@ def import_(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Keep an exported key, secret or public, in this home."""
-    import os
-
-    from pdpstore.home.home import Home
-    from pdpstore.home.keys import VaultKey
-    from pdpstore.vault import key_export
-
-    key = VaultKey.parse(*read_line(file))
-    home = Home()
-    held = home.saved_key(key.vault)
-    key_export.take_in(home, key)
-    if held and held.secret and key.secret and held.secret.public != key.secret.public:
-        if held.is_owner:
-            terminal.warn("this home keeps the owner's key, and takes only the head: a member needs a home of its own")
-        elif not key.is_owner:
-            terminal.warn(
-                "that replaces another member's key in this home, which `pdpstore member join` can bring back"
-            )
-    place = os.fsdecode(key.place)
-    kind = "secret" if key.secret else "public"
+    text, source = read_line(file)
+    imported = pdpstore.import_key(text, source=source)
     if as_json:
-        terminal.say_json({"vault": place, "id": key.vault.hex(), "key": kind})
+        terminal.say_json(imported._asdict())
     else:
-        terminal.say(f"Imported the {kind} key of {place}")
+        terminal.confirm(f"Imported the {imported.key} key of {imported.vault}")
 
 
 def read_line(file: str) -> tuple[str, str]:
     """The text of a file, or of standard input for `-`, and what to call it."""
-    from pdpstore.util.text import MAX_TEXT_BYTES, decode_text, read_text
-
     if file != "-":
         return read_text(file), file
     return decode_text(sys.stdin.buffer.read(MAX_TEXT_BYTES), "standard input"), "standard input"
@@ -96,9 +71,9 @@ def protect(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Set or change a key file's passphrase: from a prompt, PDPSTORE_NEW_PASSPHRASE or PDPSTORE_PASSPHRASE."""
-    from pdpstore.home import passphrases
+    from pdpstore.api import new_passphrase
 
-    _set_passphrase(vault, identity, passphrases.new, endpoint_url, profile, as_json)
+    _set_passphrase(vault, identity, new_passphrase, endpoint_url, profile, as_json)
 
 
 def unprotect(
@@ -120,35 +95,32 @@ def _set_passphrase(
     profile: str | None,
     as_json: bool,
 ) -> None:
-    from pdpstore.home.home import Home
+    from pdpstore.api import protect_identity
 
     if identity == (vault is not None):
         raise UsageError("name either a vault, or --identity")
-    home = Home()
+    # The old passphrase is asked for before the new one.
     if vault is None:
-        home.identity()  # the old passphrase is asked for before the new
-        home.protect_identity(passphrase := choose())
-        path = home.identity_path
+        pdpstore.identity()
+        path = protect_identity(passphrase := choose())
     else:
-        key = terminal.open_vault(vault, endpoint_url, profile).key
-        key.unlocked()
-        home.protect_key(key.vault, passphrase := choose())
-        path = home.folder_of(key.vault) / "key"
+        opened = terminal.open_vault(vault, endpoint_url, profile)
+        opened.unlock_key()
+        path = opened.protect_key(passphrase := choose())
     if as_json:
         terminal.say_json({"file": str(path), "protected": passphrase is not None})
     else:
-        terminal.say(
+        terminal.confirm(
             f"{path} now has {'that' if passphrase else 'no'} passphrase; copies made earlier are as they were"
         )
 
 
 def identity(as_json: terminal.AsJson = False) -> None:
     """Print this home's public identity, making it if need be."""
-    from pdpstore.home.home import Home
-    from pdpstore.home.keys import fingerprint
+    from pdpstore.api import public_identity
 
-    public = Home().identity().identity()
+    public = public_identity(pdpstore.identity())
     if as_json:
-        terminal.say_json({"identity": str(public), "fingerprint": fingerprint(public.signing_key)})
+        terminal.say_json({"identity": public.text, "fingerprint": public.fingerprint})
     else:
-        terminal.say(str(public))
+        terminal.say(public.text)

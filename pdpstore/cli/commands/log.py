@@ -1,6 +1,9 @@
 """`log`."""
 
 import json
+import shutil
+import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -15,8 +18,7 @@ from pdpstore.errors import UsageError
 from pdpstore.util.text import counted, time_text
 
 if TYPE_CHECKING:
-    from pdpstore.history.events import Event
-    from pdpstore.vault.handle import Handle
+    from pdpstore.api import Event, Vault
 
 _WHEN = "A date or time, in UTC unless it has a zone, or an age such as 7d."
 
@@ -41,19 +43,19 @@ def log(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Show who changed what, when and which bytes, newest first."""
-    from pdpstore.history.events import ACTIONS, UPKEEP, Filter, events
+    from pdpstore.api import ACTIONS, UPKEEP
 
     if verify and (writer or action or since or until or everything or limit is not None):
         raise UsageError("--verify checks the whole log, and takes no filter")
-    handle, key = terminal.locate(place, endpoint_url, profile)
+    vault, key = terminal.locate(place, endpoint_url, profile)
     if verify:
-        _verify(handle, as_json)
+        _verify(vault, as_json)
         return
     actions = action or (ACTIONS + UPKEEP if everything else ACTIONS)
-    wanted = Filter(key=key, writer=writer, actions=actions, since=_moment(since), until=_moment(until, late=True))
-    found = islice(events(handle, wanted), limit)
+    events = vault.log(key, writer=writer, actions=actions, since=_moment(since), until=_moment(until, late=True))
+    found = islice(events, limit)
     if as_json:
-        _print_json(handle.place, found)
+        _print_json(vault.place, found)
         return
     shown = 0
     for event in found:
@@ -89,10 +91,6 @@ def _line(event: "Event") -> str:
 
 def _print_json(place: str, found: "Iterator[Event]") -> None:
     """Nothing is printed until all is verified, so that a failure leaves one document, and that an error."""
-    import shutil
-    import sys
-    import tempfile
-
     with tempfile.SpooledTemporaryFile(8 << 20, "w+", encoding="ascii") as spool:
         spool.write(f'{{"vault": {json.dumps(place)}, "events": [')
         for count, event in enumerate(found):
@@ -102,13 +100,11 @@ def _print_json(place: str, found: "Iterator[Event]") -> None:
         shutil.copyfileobj(spool, sys.stdout)
 
 
-def _verify(handle: "Handle", as_json: bool) -> None:
-    from pdpstore.history.verify_log import replay
-
+def _verify(vault: "Vault", as_json: bool) -> None:
     with terminal.progress("replaying") as bar:
-        replayed = replay(handle, lambda done, total: bar(done=done, total=total))
+        replayed = vault.verify_log(progress=lambda done, total: bar(done=done, total=total))
     if as_json:
-        terminal.say_json({"vault": handle.place, "verified": True, **asdict(replayed)})
+        terminal.say_json({"vault": vault.place, "verified": True, **asdict(replayed)})
         return
     commits = counted(replayed.commits, "commit")
     roots = counted(replayed.catalogue_roots, "catalogue root")

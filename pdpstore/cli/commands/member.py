@@ -1,5 +1,6 @@
 """`member add`, `invite`, `join`, `list`, `revoke`, `resume`, `trace`, and `node`."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,8 +13,7 @@ from pdpstore.errors import UsageError
 from pdpstore.util.text import counted, time_text
 
 if TYPE_CHECKING:
-    from pdpstore.teams.trace import Written
-    from pdpstore.vault.handle import Handle
+    from pdpstore.api import Written
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="As `member list` shows it.")]
 Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the invitation here, and do not print it.")]
@@ -42,15 +42,13 @@ def add(
     as_json: terminal.AsJson = False,
 ) -> None:
     """As the owner, let an identity write, and make its invitation."""
-    from pdpstore.home.keys import PublicIdentity
-    from pdpstore.teams import members as membership
+    from pdpstore.api import public_identity
 
-    newcomer = membership.Newcomer(name, PublicIdentity.given(identity), guest)
+    newcomer = public_identity(identity).text
     if out and (out.is_dir() or not out.parent.is_dir()):
         raise UsageError(f"cannot write the invitation to {out}: name a file in a folder that exists")
-    handle = terminal.open_vault(vault, endpoint_url, profile)
-    membership.add(handle, [newcomer])
-    _hand_over(handle, name, out, as_json)
+    opened = terminal.open_vault(vault, endpoint_url, profile)
+    _hand_over(opened.place, name, opened.add_member(newcomer, name, guest=guest), out, as_json)
 
 
 def invite(
@@ -62,22 +60,19 @@ def invite(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Make a member's invitation again."""
-    _hand_over(terminal.open_vault(vault, endpoint_url, profile), name, out, as_json)
+    opened = terminal.open_vault(vault, endpoint_url, profile)
+    _hand_over(opened.place, name, opened.invite(name), out, as_json)
 
 
-def _hand_over(handle: "Handle", name: str, out: Path | None, as_json: bool) -> None:
-    from pdpstore.home.home import write_private
-    from pdpstore.teams import invitations
+def _hand_over(place: str, name: str, text: str, out: Path | None, as_json: bool) -> None:
+    from pdpstore.api import write_private
 
-    (text,) = invitations.invite(handle, name)
     if out:
         write_private(out, text)
     if as_json:
-        terminal.say_json(
-            {"vault": handle.place, "name": name, **({"file": str(out)} if out else {"invitation": text})}
-        )
+        terminal.say_json({"vault": place, "name": name, **({"file": str(out)} if out else {"invitation": text})})
     elif out:
-        terminal.say(f"{name} may write to {handle.place}: send {out}, for `pdpstore member join`")
+        terminal.confirm(f"{name} may write to {place}: send {out}, for `pdpstore member join`")
     else:
         terminal.say(text)
 
@@ -92,14 +87,13 @@ def join(
     as_json: terminal.AsJson = False,
 ) -> None:
     """In the new member's home, take up an invitation."""
-    from pdpstore.home.home import Home
-    from pdpstore.teams import invitations
+    from pdpstore.api import join_as
 
-    handle, name = invitations.join(Home(), *read_line(file), terminal.connection(endpoint_url, profile), place)
+    joined, name = join_as(*read_line(file), place=place, endpoint_url=endpoint_url, profile=profile)
     if as_json:
-        terminal.say_json({"vault": handle.place, "id": handle.vault.hex(), "name": name})
+        terminal.say_json({"vault": joined.place, "id": joined.id, "name": name})
     else:
-        terminal.say(f"Joined {handle.place} as {name}; its id is {handle.vault.hex()[:32]}")
+        terminal.confirm(f"Joined {joined.place} as {name}; its id is {joined.id[:32]}")
 
 
 def list_(
@@ -109,16 +103,11 @@ def list_(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Say who may write, and who no longer may."""
-    from dataclasses import asdict
-
-    from pdpstore.teams import members as membership
-    from pdpstore.teams import retag
-
-    handle = terminal.open_vault(vault, endpoint_url, profile)
-    members = membership.members(handle)
-    waiting = len(retag.unmoved(handle.log.view().state))
+    opened = terminal.open_vault(vault, endpoint_url, profile)
+    members = opened.members()
+    waiting = opened.unfinished_revocations()
     if as_json:
-        terminal.say_json({"vault": handle.place, "members": list(map(asdict, members)), "unfinished": waiting})
+        terminal.say_json({"vault": opened.place, "members": list(map(asdict, members)), "unfinished": waiting})
         return
     for member in members:
         terminal.say(f"{member.fingerprint}  {'revoked' if member.revoked else member.role:7}  {member.name}")
@@ -137,17 +126,17 @@ def trace(
     """Say who wrote which bytes of an object."""
     import msgspec
 
-    from pdpstore.home.home import write_private
-    from pdpstore.teams import trace as tracing
+    from pdpstore.api import write_private
 
-    handle, key = terminal.locate(path, endpoint_url, profile)
-    found = tracing.check(handle, key, *read_line(proof)) if proof else tracing.trace(handle, key)
+    opened, key = terminal.locate(path, endpoint_url, profile)
+    text, source = read_line(proof) if proof else (None, "")
+    found = opened.trace(key, proof=text, source=source)
     if out:
         write_private(out, found.proof)
     if as_json:
         ranges = [vars(one) | {"span": one.span and msgspec.structs.asdict(one.span)} for one in found.ranges]
         version = {"commit": found.commit, "current": found.current}
-        terminal.say_json({"vault": handle.place, "key": key, **version, "ranges": ranges})
+        terminal.say_json({"vault": opened.place, "key": key, **version, "ranges": ranges})
         return
     for written in found.ranges:
         terminal.say(_line(written))

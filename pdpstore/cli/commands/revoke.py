@@ -1,5 +1,6 @@
 """`member revoke`, `member resume`, `key rotate` and `node`."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,8 +11,7 @@ from pdpstore.cli.commands import serve
 from pdpstore.util.text import counted
 
 if TYPE_CHECKING:
-    from pdpstore.teams.retag_delegation import Nodes
-    from pdpstore.teams.revoke import Revoked
+    from pdpstore.api import Revoked
 
 Reread = Annotated[bool, typer.Option("--reread", help="Also replace the basis and all tag keys, reading all data.")]
 NodeList = Annotated[
@@ -35,13 +35,11 @@ def revoke(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Shut a member out, and move its tags to a fresh key without reading data. Run it again if it is cut short."""
-    from pdpstore.teams import revoke as revoking
-
-    delegates = _nodes(nodes, threshold)
-    handle = terminal.open_vault(vault, endpoint_url, profile)
+    delegates = _nodes(nodes)
+    opened = terminal.open_vault(vault, endpoint_url, profile)
     with terminal.progress("Re-tagging", in_bytes=True) as bar:
-        result = revoking.revoke(handle, name, reread, delegates, bar)
-    _report(handle.place, f"Revoked {name}; take away its access to the store too", result, as_json)
+        result = opened.revoke(name, reread=reread, nodes=delegates, threshold=threshold, progress=bar)
+    _report(opened.place, f"Revoked {name}; take away its access to the store too", result, as_json)
 
 
 def rotate(
@@ -54,13 +52,11 @@ def rotate(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Replace the owner's tag key, and move its tags without reading data."""
-    from pdpstore.teams import revoke as revoking
-
-    delegates = _nodes(nodes, threshold)
-    handle = terminal.open_vault(vault, endpoint_url, profile)
+    delegates = _nodes(nodes)
+    opened = terminal.open_vault(vault, endpoint_url, profile)
     with terminal.progress("Re-tagging", in_bytes=True) as bar:
-        result = revoking.rotate(handle, reread, delegates, bar)
-    _report(handle.place, f"Replaced {'the basis and all tag keys' if reread else 'the tag key'}", result, as_json)
+        result = opened.rotate_key(reread=reread, nodes=delegates, threshold=threshold, progress=bar)
+    _report(opened.place, f"Replaced {'the basis and all tag keys' if reread else 'the tag key'}", result, as_json)
 
 
 def resume(
@@ -72,12 +68,10 @@ def resume(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Finish a revocation or rotation: by itself in the owner's home, and through its nodes in any other."""
-    from pdpstore.teams import revoke as revoking
-
-    handle = terminal.open_vault(vault, endpoint_url, profile)
+    opened = terminal.open_vault(vault, endpoint_url, profile)
     with terminal.progress("Re-tagging", in_bytes=True) as bar:
-        result = revoking.resume(handle, again, bar, ca_file)
-    _report(handle.place, "No revocation is left unfinished", result, as_json)
+        result = opened.resume_revocation(again=again, ca_file=ca_file, progress=bar)
+    _report(opened.place, "No revocation is left unfinished", result, as_json)
 
 
 def node(
@@ -94,22 +88,18 @@ def node(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Serve as a re-tagging node, with this home's identity and the vaults' public keys."""
-    from pdpstore.home.home import Home
-    from pdpstore.server.retag_node_app import create_app, watching
-    from pdpstore.teams.retag_node import Node
+    from pdpstore.server.retag_node_app import create_app, open_nodes, watching
 
     seconds = terminal.parse_duration(every)
-    identity = Home().identity()
-    nodes = [Node(terminal.open_vault(vault, endpoint_url, profile), identity) for vault in dict.fromkeys(vaults)]
+    nodes = open_nodes(vaults, endpoint_url, profile)
     with watching([] if passive else nodes, seconds, terminal.tell, ca_file):
         serve.listen(create_app(nodes), "a re-tagging node", host, port, tls_cert, tls_key, as_json)
 
 
-def _nodes(file: Path | None, threshold: int | None) -> "Nodes | None":
-    from pdpstore.teams.retag_delegation import Nodes, parse_nodes
-    from pdpstore.util.text import read_text
+def _nodes(file: Path | None) -> Mapping[str, str] | None:
+    from pdpstore.api import read_nodes
 
-    return Nodes.of(parse_nodes(read_text(file), str(file)) if file else None, threshold)
+    return read_nodes(file) if file else None
 
 
 def _report(place: str, done: str, result: "Revoked", as_json: bool) -> None:

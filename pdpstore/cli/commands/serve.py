@@ -1,12 +1,13 @@
 """`serve`, `grant`, `heartbeat` and `receipt verify`."""
 
-import os
+import logging
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import pdpstore
 from pdpstore.cli import terminal
 from pdpstore.errors import UsageError
 from pdpstore.util.text import counted, time_text
@@ -14,9 +15,7 @@ from pdpstore.util.text import counted, time_text
 if TYPE_CHECKING:
     from starlette.types import ASGIApp
 
-    from pdpstore.remote.grants import Grant
-    from pdpstore.vault.handle import Handle
-
+    from pdpstore.api import Vault
 Host = Annotated[str, typer.Option("--host", metavar="HOST", help="The address to listen on.")]
 Port = Annotated[int, typer.Option("--port", metavar="N", help="0 takes any free port.")]
 TlsCert = Annotated[Path | None, typer.Option("--tls-cert", metavar="FILE", help="Serve HTTPS with this PEM chain.")]
@@ -58,9 +57,8 @@ def serve(
     from pdpstore.server.limits import Limits
 
     limits = Limits(concurrent=concurrent, rate=rate)
-    connection = terminal.connection(endpoint_url, profile)
     apart = _records_by_vault(vaults, records or [])
-    handles = [served_vaults.open_vault(vault, connection, apart.get(vault)) for vault in dict.fromkeys(vaults)]
+    handles = served_vaults.open_all({vault: apart.get(vault) for vault in vaults}, endpoint_url, profile)
     app = create_app(handles, limits=limits, peers=peers or (), ca_file=ca_file)
     listen(app, counted(len(handles), "vault"), host, port, tls_cert, tls_key, as_json)
 
@@ -79,13 +77,13 @@ def listen(
     app: "ASGIApp", what: str, host: str, port: int, tls_cert: Path | None, tls_key: Path | None, as_json: bool
 ) -> None:
     """Print the address, and serve until told to stop."""
-    import logging
-
     from pdpstore.server.listener import Listener
     from pdpstore.util.http_client import is_loopback
 
     listener = Listener(app, host, port, tls_cert, tls_key)
-    logging.basicConfig(format="%(asctime)s pdpstore: %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z")
+    lines = logging.StreamHandler()
+    lines.setLevel(logging.WARNING)  # -v prints the rest
+    logging.basicConfig(format="%(asctime)s pdpstore: %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z", handlers=[lines])
     logging.getLogger("urllib3.connectionpool").setLevel(logging.ERROR)  # it warns of every spare connection
     if not tls_cert and not is_loopback(host):
         terminal.warn("without --tls-cert, or TLS at a balancer, the network sees requests and can fake alarms")
@@ -114,52 +112,46 @@ def grant(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Let an identity audit through an endpoint. It learns names, sizes and times, never content."""
-    from pdpstore.home.keys import PublicIdentity
-    from pdpstore.remote import grants
-    from pdpstore.util.http_client import checked_url
+    from pdpstore.api import public_identity
 
     if anyone == (identity is not None):
         raise UsageError("give either the auditor's identity, as its `pdpstore identity` prints it, or --anyone")
     if withdraw and (out or prover or name):
         raise UsageError("--withdraw makes no grant, so it takes no --out, --prover or --name")
-    auditor = None if identity is None else PublicIdentity.given(identity).signing_key
+    auditor = None if identity is None else public_identity(identity).text
     lifetime = terminal.parse_duration(expires)
-    url = "" if prover is None else checked_url(prover)
-    handle = terminal.open_vault(vault, endpoint_url, profile)
+    opened = terminal.open_vault(vault, endpoint_url, profile)
     if withdraw:
-        _withdraw(handle, auditor, as_json)
+        _withdraw(opened, auditor, as_json)
     else:
-        _hand_over(grants.issue(handle, auditor, lifetime, name, url), out, as_json)
+        _hand_over(opened.grant(auditor, expires=lifetime, prover=prover, name=name), out, as_json)
 
 
-def _withdraw(handle: "Handle", auditor: bytes | None, as_json: bool) -> None:
-    from pdpstore.remote import grants
-
-    view = grants.withdraw(handle, auditor)
+def _withdraw(vault: "Vault", auditor: str | None, as_json: bool) -> None:
+    after = vault.withdraw_grants(auditor)
     if as_json:
-        terminal.say_json({"vault": handle.place, "head": str(view.state.pin), "open": view.roster.open_to_auditors})
+        terminal.say_json({"vault": vault.place, "head": after.head, "open": after.open_to_anyone})
         return
-    terminal.say(f"Withdrew the grants to {'that identity' if auditor else 'anyone'} as of head {view.state.pin}")
-    if view.roster.open_to_auditors:
+    terminal.confirm(f"Withdrew the grants to {'that identity' if auditor else 'anyone'} as of head {after.head}")
+    if after.open_to_anyone:
         terminal.warn("the vault is still open to anyone: close it with --anyone --withdraw")
 
 
-def _hand_over(made: "Grant", out: Path | None, as_json: bool) -> None:
-    from pdpstore.home.home import write_private
+def _hand_over(text: str, out: Path | None, as_json: bool) -> None:
+    from pdpstore.api import grant_info, write_private
 
-    terms = made.terms
-    until = time_text(made.terms.expires)
+    terms = grant_info(text)
+    until = time_text(terms.expires)
     if out:
-        write_private(out, made.to_text())
+        write_private(out, text)
     if as_json:
-        where = {"file": str(out)} if out else {"grant": made.to_text()}
-        terminal.say_json({"vault": terms.name, "head": str(terms.head), "expires": until, **where})
+        where = {"file": str(out)} if out else {"grant": text}
+        terminal.say_json({"vault": terms.vault, "head": terms.head, "expires": until, **where})
     elif out:
-        terminal.say(
-            f"{'That identity' if terms.auditor else 'Anyone'} may audit {terms.name} until {until}: send {out}"
-        )
+        who = "Anyone" if terms.to_anyone else "That identity"
+        terminal.confirm(f"{who} may audit {terms.vault} until {until}: send {out}")
     else:
-        terminal.say(made.to_text())
+        terminal.say(text)
 
 
 def heartbeat(
@@ -169,17 +161,12 @@ def heartbeat(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Sign a commit that changes nothing, so that an idle vault passes its auditors' --max-age."""
-    from pdpstore.log.committer import Proposal
-    from pdpstore.records.commits import Note
-
-    handle = terminal.open_vault(vault, endpoint_url, profile)
-    handle.log.view()
-    head = handle.commit(Proposal(lambda _: [Note("heartbeat")])).state.pin
-    handle.replicate()
+    opened = terminal.open_vault(vault, endpoint_url, profile)
+    head = opened.heartbeat()
     if as_json:
-        terminal.say_json({"vault": handle.place, "head": str(head)})
+        terminal.say_json({"vault": opened.place, "head": head})
     else:
-        terminal.say(f"head {head}")
+        terminal.confirm(f"head {head}")
 
 
 def verify_receipt(
@@ -190,31 +177,22 @@ def verify_receipt(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Run the audit again on its transcript, offline. Exits as that audit did; with 2 if the receipt is not valid."""
-    from pdpstore.cli.commands.audit import show
-    from pdpstore.home.home import Home
-    from pdpstore.home.keys import PublicIdentity
-    from pdpstore.records.signatures import vault_id
-    from pdpstore.remote import receipts
+    from pdpstore.cli.show_report import show
 
-    verified = receipts.load(file)
-    home = Home()
-    if auditor is not None and PublicIdentity.given(auditor).signing_key != verified.auditor:
-        raise UsageError(f"{file} is signed by another identity than the one given")
+    verified = pdpstore.verify_receipt(file, auditor=auditor)
     when = time_text(verified.time)
-    ids = [vault_id(owner) for owner, _ in verified.reports]
-    vaults = [(report, vault, home.key(vault)) for (_, report), vault in zip(verified.reports, ids, strict=True)]
     if as_json:
-        documents = [report.to_json() | {"id": vault.hex(), "known": bool(key)} for report, vault, key in vaults]
-        signed = {"valid": True, "auditor": verified.auditor.hex(), "time": when}
+        documents = [one.report.to_json() | {"id": one.id, "known": bool(one.known_at)} for one in verified.vaults]
+        signed = {"valid": True, "auditor": verified.auditor, "time": when}
         terminal.say_json(signed | {"verdict": verified.verdict, "vaults": documents})
         raise typer.Exit(terminal.EXIT_CODES[verified.verdict])
-    signer = "the identity given" if auditor else f"key {verified.auditor.hex()} (--auditor checks whose it is)"
+    signer = "the identity given" if auditor else f"key {verified.auditor} (--auditor checks whose it is)"
     terminal.say(f"A valid receipt of {when}, signed by {signer}")
-    for report, vault, key in vaults:
-        show(report)
+    for one in verified.vaults:
+        show(one.report)
         whose = (
-            f"this home's vault at {os.fsdecode(key.place)}" if key else "unknown to this home: compare with `status`"
+            f"this home's vault at {one.known_at}" if one.known_at else "unknown to this home: compare with `status`"
         )
-        terminal.say(f"  id {vault.hex()}, {whose}")
+        terminal.say(f"  id {one.id}, {whose}")
     terminal.say("The proofs hold by themselves. The time, and that the challenges were fresh, are the auditor's word.")
     raise typer.Exit(terminal.EXIT_CODES[verified.verdict])

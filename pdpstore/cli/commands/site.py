@@ -9,8 +9,7 @@ from pdpstore.cli import terminal
 from pdpstore.util.text import counted
 
 if TYPE_CHECKING:
-    from pdpstore.repair.repair import Repaired
-    from pdpstore.vault.handle import Handle
+    from pdpstore.api import Repaired, Vault
 
 SitePlace = Annotated[
     str, typer.Argument(metavar="PLACE", help="As a vault's place; a URL may end in ?endpoint-url=URL&profile=NAME.")
@@ -36,11 +35,9 @@ def add(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Copy the vault onto a new site, verifying each block, and audit the copy."""
-    from pdpstore.repair import site_moves
-
-    handle = terminal.open_vault(vault, endpoint_url, profile)
-    with terminal.progress(f"copying to {place}", handle.log.view().totals()[2], in_bytes=True) as bar:
-        done = site_moves.add_site(handle, place, replacing, bar)
+    opened = terminal.open_vault(vault, endpoint_url, profile)
+    with terminal.progress(f"copying to {place}", opened.status().bytes, in_bytes=True) as bar:
+        done = opened.copy_to_site(place, replacing=replacing, progress=bar)
     _show(done, as_json, f"Added {place}")
 
 
@@ -54,17 +51,10 @@ def list_(
     _list(terminal.open_vault(vault, endpoint_url, profile), as_json)
 
 
-def _list(handle: "Handle", as_json: bool) -> None:
-    from pdpstore.sites import leader as sites
-
-    view = handle.log.view()
-    layout = view.roster.sites
-    found = sites.standings(handle, view)
-    kind = (
-        f"spread {layout.data}+{layout.parity}" if layout and layout.data else "mirror" if len(found) > 1 else "single"
-    )
+def _list(vault: "Vault", as_json: bool) -> None:
+    kind, found = vault.sites()
     if as_json:
-        terminal.say_json({"vault": handle.place, "kind": kind, "sites": [standing._asdict() for standing in found]})
+        terminal.say_json({"vault": vault.place, "kind": kind, "sites": [standing._asdict() for standing in found]})
         return
     terminal.say(f"{kind}, {counted(len(found), 'site')}")
     for site in found:
@@ -81,11 +71,9 @@ def remove(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Drain a mirror: check every block of the others, mend them from it, then drop it. Its files stay."""
-    from pdpstore.repair import site_moves
-
-    handle = terminal.open_vault(vault, endpoint_url, profile)
-    site_moves.remove_site(handle, place, force)
-    _list(handle, as_json)
+    opened = terminal.open_vault(vault, endpoint_url, profile)
+    opened.remove_site(place, force=force)
+    _list(opened, as_json)
 
 
 def lead(
@@ -96,9 +84,9 @@ def lead(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Make another site order the log. Stop all writers first if the old leader cannot be reached."""
-    from pdpstore.sites import admin
-
-    _list(admin.lead(terminal.open_vault(vault, endpoint_url, profile), place), as_json)
+    opened = terminal.open_vault(vault, endpoint_url, profile)
+    opened.lead_from(place)
+    _list(opened, as_json)
 
 
 def repair(
@@ -113,11 +101,9 @@ def repair(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Mend damage from a mirror, parity, an older version or a copy, and audit the result."""
-    from pdpstore.repair.repair import repair as run
-
-    handle, key = terminal.locate(place, endpoint_url, profile)
+    vault, key = terminal.locate(place, endpoint_url, profile)
     with terminal.progress("repairing"):
-        done = run(handle, key=key, source=source, dry_run=dry_run, full=full)
+        done = vault.repair(key, source=source, dry_run=dry_run, full=full)
     _show(done, as_json, dry_run=dry_run)
 
 
@@ -126,7 +112,7 @@ def _ranges(ranges: Sequence[tuple[int, int]]) -> str:
 
 
 def _show(done: "Repaired", as_json: bool, title: str = "", dry_run: bool = False) -> None:
-    from pdpstore.cli.commands.audit import show
+    from pdpstore.cli.show_report import show
 
     if as_json:
         terminal.say_json(done.to_json() | {"dry_run": dry_run})

@@ -22,11 +22,9 @@ def sync(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Commit the writes that reached the store but not the log. This changes no object."""
-    from pdpstore.vault import recover
-
-    handle = terminal.open_vault(vault, endpoint_url, profile)
+    opened = terminal.open_vault(vault, endpoint_url, profile)
     with terminal.progress("comparing") as bar:
-        synced = recover.sync(handle, bar)
+        synced = opened.sync(progress=bar)
     done = {
         "Rolled {} forward": (synced.rolled_forward, "write"),
         "Settled {}": (synced.claims_settled, "announced change"),
@@ -34,11 +32,11 @@ def sync(
     }
     if as_json:
         counts = {name: count for name, count in vars(synced).items() if name != "errors"}
-        terminal.say_json({"vault": handle.place, **counts, "failed": [str(error) for error in synced.errors]})
+        terminal.say_json({"vault": opened.place, **counts, "failed": [str(error) for error in synced.errors]})
     else:
         lines = [line.format(counted(*amount)) for line, amount in done.items() if amount[0]]
         for line in lines or ([] if synced.errors else ["Nothing was pending"]):
-            terminal.say(line)
+            terminal.confirm(line)
     for error in synced.errors:
         terminal.tell(f"pdpstore: {error}")
     if synced.errors:
@@ -57,17 +55,15 @@ def gc(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Condemn the records that nothing needs, and delete those condemned a day ago. This touches no object."""
-    from pdpstore.gc import collect
-
     if now and grace:
         raise UsageError("--now means no grace period: give --now or --grace")
     seconds = terminal.parse_duration(grace or "1d")
-    handle = terminal.open_vault(vault, endpoint_url, profile)
+    opened = terminal.open_vault(vault, endpoint_url, profile)
     with terminal.progress("marking") as bar:
-        collected = collect.gc(handle, seconds, dry_run=dry_run, now=now, progress=bar)
+        collected = opened.gc(seconds, dry_run=dry_run, now=now, progress=bar)
     due = time_text(collected.due) if collected.due else None
     if as_json:
-        terminal.say_json({"vault": handle.place, "dry_run": dry_run, **asdict(collected), "due": due})
+        terminal.say_json({"vault": opened.place, "dry_run": dry_run, **asdict(collected), "due": due})
         return
     amounts = {
         "Would delete {}" if dry_run else "Deleted {}": collected.deleted,
@@ -77,6 +73,6 @@ def gc(
     }
     lines = [t.format(f"{counted(a.files, 'file')}, {size_text(a.bytes)}") for t, a in amounts.items() if a.files]
     for line in lines or ["Nothing to collect"]:
-        terminal.say(line)
+        terminal.confirm(line)
     if due:
-        terminal.say(f"Run gc again after {due} to delete what is condemned")
+        terminal.confirm(f"Run gc again after {due} to delete what is condemned")

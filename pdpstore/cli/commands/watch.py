@@ -1,19 +1,19 @@
 """`watch` and `report`."""
 
+import json
 import sys
-import time
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import audit_options, terminal
+from pdpstore.cli import audit_options, terminal, verbosity
 from pdpstore.errors import UsageError
 from pdpstore.util.text import counted
 
 if TYPE_CHECKING:
-    from pdpstore.watch.alerts import Hook
+    from pdpstore.api import Report
 
 _GRACE = 300
 
@@ -60,8 +60,8 @@ def watch(
     as_json: Annotated[bool, typer.Option("--json", help="A line of JSON an audit; with --once, as `audit`.")] = False,
 ) -> None:
     """Audit on a schedule, and tell someone of damage and of audits that do not get through."""
+    from pdpstore.api.watching import watcher
     from pdpstore.cli.commands.audit import conclude
-    from pdpstore.watch.loop import Rounds
 
     period = terminal.parse_duration(every)
     options = replace(audit_options.options(key_list, max_bytes, max_time, cover), confidence=confidence, damage=damage)
@@ -74,19 +74,41 @@ def watch(
         raise UsageError("--overdue must be longer than --every, or each vault would be overdue before its next audit")
     if once and metrics:
         raise UsageError("one round ends before anything could scrape it: use --metrics-file with --once")
-    rounds = Rounds(
-        [source.resolve for source in sources.each()], options, adopt, patience, _hooks(webhook, command), metrics_file
+    rounds = watcher(
+        sources.each(),
+        options,
+        _Output(as_json),
+        overdue=patience,
+        adopt=adopt,
+        webhooks=webhook or (),
+        commands=command or (),
+        metrics_file=metrics_file,
     )
     if once:
         code = conclude(rounds.once(), as_json)
         raise typer.Exit(code or (terminal.UNSURE if rounds.watch.undelivered else terminal.DONE))
-    rounds.keep_going(period, metrics, as_json)
+    rounds.keep_going(period, metrics)
 
 
-def _hooks(webhooks: list[str] | None, commands: list[str] | None) -> list["Hook"]:
-    from pdpstore.watch.alerts import Command, Webhook
+class _Output:
+    def __init__(self, as_json: bool) -> None:
+        self._as_json = as_json
 
-    return [*map(Webhook, webhooks or ()), *map(Command, commands or ())]
+    def tell(self, line: str) -> None:
+        if not verbosity.is_quiet():
+            terminal.tell(line)
+
+    def warn(self, line: str) -> None:
+        terminal.warn(line)
+
+    def report(self, report: "Report") -> None:
+        from pdpstore.cli.show_report import show
+
+        if self._as_json:
+            print(json.dumps(report.to_json()))
+        elif report.verdict != "intact" or not verbosity.is_quiet():
+            show(report, f"{report.started} ")
+        sys.stdout.flush()
 
 
 def report(
@@ -104,12 +126,7 @@ def report(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Write this home's audit history as one HTML page: verdicts, coverage, and where damage lies."""
-    from pdpstore.audit import journal
-    from pdpstore.audit.options import AuditOptions
-    from pdpstore.audit.report import worst
-    from pdpstore.home.home import Home
-    from pdpstore.operations.run_audits import run_audits
-    from pdpstore.watch import report_page
+    from pdpstore.api import AuditOptions, audit_sources, history_page, worst
 
     if as_json and out == "-":
         raise UsageError("the page and the JSON cannot both go to standard output: name a file with --out")
@@ -118,12 +135,10 @@ def report(
     sources = audit_options.Sources(
         vaults, grants, provers, expect_head, max_age, ca_file, timeout, endpoint_url, profile
     )
-    home = Home()
     each = sources.each()
-    named = [_named(source) for source in each]
-    reports = run_audits([source.resolve() for source in each], AuditOptions()) if audit else []
-    stories = [report_page.Story(name, journal.history(home, id), journal.remembered(home, id)) for name, id in named]
-    html = report_page.render(stories, time.time())
+    reports = audit_sources(each, AuditOptions()) if audit else []
+    stories = [source.story() for source in each]
+    html = history_page(stories)
     if out == "-":
         sys.stdout.write(html)
     else:
@@ -133,17 +148,5 @@ def report(
             terminal.say_json({"page": out, "vaults": summary})
         else:
             audits = counted(sum(len(story.history) for story in stories), "audit")
-            terminal.say(f"Wrote {out}: {audits} of {counted(len(stories), 'vault')}")
+            terminal.confirm(f"Wrote {out}: {audits} of {counted(len(stories), 'vault')}")
     raise typer.Exit(terminal.EXIT_CODES[worst(one.verdict for one in reports)] if audit else terminal.DONE)
-
-
-def _named(source: audit_options.Sources) -> tuple[str, bytes]:
-    """A vault's name and id. Neither needs a prover."""
-    from pdpstore.records.signatures import vault_id
-    from pdpstore.remote.grants import Grant
-
-    if source.grants:
-        terms = Grant.load(Path(source.grants[0])).terms
-        return terms.name, vault_id(terms.owner)
-    handle = terminal.open_vault(source.split()[0][0], source.endpoint_url, source.profile)
-    return handle.place, handle.vault

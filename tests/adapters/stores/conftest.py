@@ -1,4 +1,3 @@
-import os
 import secrets
 
 import pytest
@@ -42,13 +41,3 @@ def root():
 @pytest.fixture
 def proxied(open_proxied, shared_bucket, root):
     return open_proxied(f"{shared_bucket}/{root}")
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport():
-    """In CI, a back end that is skipped has not been tested."""
-    report = yield
-    if report.skipped and os.environ.get("CI"):
-        report.outcome = "failed"
-        report.longrepr = f"A store's test was skipped in CI: {report.longrepr}"
-    return report

@@ -5,10 +5,11 @@ import secrets
 
 import pytest
 
-from pdpstore_adapters.bucket import boto3_sdk, minio_opener
+from pdpstore_adapters.bucket import boto3_sdk
 from pdpstore_adapters.contract import StoreContract
 from pdpstore_adapters.folder import paths
 from pdpstore_adapters.folder.store import open_store
+from tests.harness.client_faults import treat_keys_as_paths
 from tests.harness.servers import REGION, Server
 
 
@@ -36,20 +37,14 @@ class TestMoto(StoreContract):
         return boto3_sdk.open_store("s3://mocked")
 
 
-class TestSeaweedThroughBoto3(StoreContract):
+class TestStoreThatRewritesKeys(StoreContract):
+    atomic_create = False
     rewrites_keys = True
 
     @pytest.fixture
-    def store(self, s3_server, shared_bucket, root):
-        return boto3_sdk.open_store(f"s3://{shared_bucket}/{root}/prefix", endpoint_url=s3_server.endpoint)
-
-
-class TestSeaweedThroughMinio(StoreContract):
-    rewrites_keys = True
-
-    @pytest.fixture
-    def store(self, s3_server):
-        return minio_opener.open_store(f"minio+{s3_server.endpoint}/{s3_server.new_bucket()}")
+    def store(self, moto_s3):
+        moto_s3.create_bucket(Bucket="mocked")
+        return boto3_sdk.open_store("s3://mocked/some/prefix", client=treat_keys_as_paths(moto_s3))
 
 
 if "PDPSTORE_TEST_ENDPOINT" in os.environ:

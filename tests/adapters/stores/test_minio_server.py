@@ -1,12 +1,13 @@
-"""The contract suite on the MinIO server, through both SDKs, and that server's own habits. Run with `tox -e minio`."""
+"""The contract suite on the MinIO server, through both SDKs, and that server's own habits."""
 
 import pytest
 from botocore.exceptions import ClientError
 
 import pdpstore
-from pdpstore_adapters.bucket import boto3_sdk as s3
-from pdpstore_adapters.bucket import minio_opener
+from pdpstore_adapters.bucket import boto3_sdk, minio_opener
 from pdpstore_adapters.contract import StoreContract
+
+pytestmark = pytest.mark.real_server
 
 
 class OnMinio(StoreContract):
@@ -17,7 +18,7 @@ class OnMinio(StoreContract):
 class TestMinioThroughBoto3(OnMinio):
     @pytest.fixture
     def store(self, s3_server):
-        return s3.open_store(f"s3://{s3_server.new_bucket()}/some/prefix", endpoint_url=s3_server.endpoint)
+        return boto3_sdk.open_store(f"s3://{s3_server.new_bucket()}/some/prefix", endpoint_url=s3_server.endpoint)
 
 
 class TestMinioThroughMinio(OnMinio):

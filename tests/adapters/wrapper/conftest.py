@@ -80,3 +80,12 @@ def mocked(pdpstore_s3, _pdpstore_plain, pdpstore_bucket, pdpstore_vault, monkey
     """On moto, with parts of any size."""
     monkeypatch.setattr("moto.s3.models.S3_UPLOAD_PART_MIN_SIZE", 1)
     return App(pdpstore_s3, _pdpstore_plain, pdpstore_bucket, pdpstore_vault)
+
+
+@pytest.fixture
+def tls_app(tls_server):
+    """Over HTTPS, for encryption with a customer's key."""
+    plain = tls_server.client()
+    bucket = tls_server.new_bucket()
+    vault = pdpstore.init(f"s3://{bucket}", block_size=BLOCK, client=plain)
+    return App(pdpstore.wrap(tls_server.client()), plain, bucket, vault)

@@ -96,8 +96,9 @@ def test_errors_are_the_sdks_own(app, minio):
         minio.upload_snowball_objects(app.bucket, [SnowballObject("a", data=io.BytesIO(b"1"), length=1)])
 
 
-@pytest.mark.seaweedfs  # which takes such a key without TLS
-def test_a_customers_key_goes_with_the_reads_that_a_copy_needs(app, minio):
+def test_a_customers_key_goes_with_the_reads_that_a_copy_needs(tls_app, tls_server):
+    app = tls_app
+    minio = pdpstore.wrap(tls_server.minio())
     key = SseCustomerKey(b"k" * 32)
     with pytest.warns(pdpstore.StoreWarning, match="SSE-C"):
         put(minio, app, "a", CONTENT, sse=key)

@@ -12,7 +12,7 @@ from boto3.s3.transfer import TransferConfig
 from botocore.exceptions import ClientError, ConnectionClosedError
 
 import pdpstore
-from tests.harness.client_faults import answer_with, lose_first_reply
+from tests.harness.client_faults import answer_with, lose_first_reply, treat_keys_as_paths
 from tests.harness.support import BLOCK, data, statuses
 
 MIB = 1 << 20
@@ -133,9 +133,15 @@ def test_odd_keys_are_kept_exactly(mocked):
     mocked.assert_intact()
 
 
-@pytest.mark.seaweedfs
+@pytest.fixture
+def rewriting(mocked):
+    treat_keys_as_paths(mocked.s3)
+    return mocked
+
+
 @pytest.mark.parametrize("key", ["a//b", "/a/b", "a\\b", "a/./b", "c/../a/b"])
-def test_a_store_that_rewrites_keys_loses_nothing(app, key):
+def test_a_store_that_rewrites_keys_loses_nothing(rewriting, key):
+    app = rewriting
     app.put("a/b", b"kept")
     with pytest.raises(pdpstore.UsageError, match="does not keep keys"):
         app.put(key, b"would land on a/b")
@@ -144,8 +150,8 @@ def test_a_store_that_rewrites_keys_loses_nothing(app, key):
     app.assert_intact(**{"a/b": b"kept"})
 
 
-@pytest.mark.seaweedfs
-def test_a_store_that_drops_the_bytes_of_a_folder_marker_is_not_given_any(app):
+def test_a_store_that_drops_the_bytes_of_a_folder_marker_is_not_given_any(rewriting):
+    app = rewriting
     with pytest.raises(pdpstore.UsageError, match="final slash"):
         app.put("dir/", b"bytes")
 
@@ -192,8 +198,8 @@ def test_metadata_near_the_limit_is_kept_and_ours_is_hidden(app):
     app.assert_intact(full=b"content", again=b"other")
 
 
-@pytest.mark.seaweedfs  # which counts metadata as S3 does
-def test_metadata_that_only_minio_would_refuse_is_kept(app):
+def test_metadata_that_only_minio_would_refuse_is_kept(mocked):
+    app = mocked
     metadata = {"long": "x" * 2040}
     app.put("full", b"content", Metadata=metadata)
     assert app.plain.head_object(Bucket=app.bucket, Key="full")["Metadata"] == metadata
@@ -282,8 +288,8 @@ def test_encryption_arguments_reach_the_store(mocked):
     mocked.assert_intact(a=b"content")
 
 
-@pytest.mark.seaweedfs  # which takes such a key without TLS
-def test_objects_under_a_customers_key_are_verified_and_copied_but_cannot_be_audited(app):
+def test_objects_under_a_customers_key_are_verified_and_copied_but_cannot_be_audited(tls_app):
+    app = tls_app
     key = {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32}
     content = data(3 * BLOCK)
     with pytest.warns(pdpstore.StoreWarning, match="SSE-C"):

@@ -1,0 +1,72 @@
+"""The public Python interface. The command line and `import pdpstore` both go through these names."""
+
+from pdpstore.adopt.result import Adopted, Estimate, Remark
+from pdpstore.api.audits import AuditSource, audit_grants, audit_sources, history_page, verify_receipt
+from pdpstore.api.copying import copy
+from pdpstore.api.home import Identity, ImportedKey, forget, identity, import_key, protect_identity, public_identity
+from pdpstore.api.objects import TrackedObject
+from pdpstore.api.opening import create, init, join, join_as, locate, open, wrap
+from pdpstore.api.sharing import GrantInfo, grant_info, read_nodes
+from pdpstore.api.status import Status
+from pdpstore.api.vault import Vault
+from pdpstore.audit import report_text
+from pdpstore.audit.findings import Finding
+from pdpstore.audit.options import AuditOptions
+from pdpstore.audit.report import Report, worst
+from pdpstore.history.events import ACTIONS, UPKEEP, Event
+from pdpstore.home.home import write_private
+from pdpstore.home.passphrases import new as new_passphrase
+from pdpstore.operations.audit_targets import TargetOptions
+from pdpstore.operations.create_vault import Plan
+from pdpstore.remote.receipts import Recorder
+from pdpstore.repair.repair import Repaired
+from pdpstore.teams.revoke import Revoked
+from pdpstore.teams.trace import Written
+
+__all__ = [
+    "ACTIONS",
+    "UPKEEP",
+    "Adopted",
+    "AuditOptions",
+    "AuditSource",
+    "Estimate",
+    "Event",
+    "Finding",
+    "GrantInfo",
+    "Identity",
+    "ImportedKey",
+    "Plan",
+    "Recorder",
+    "Remark",
+    "Repaired",
+    "Report",
+    "Revoked",
+    "Status",
+    "TargetOptions",
+    "TrackedObject",
+    "Vault",
+    "Written",
+    "audit_grants",
+    "audit_sources",
+    "copy",
+    "create",
+    "forget",
+    "grant_info",
+    "history_page",
+    "identity",
+    "import_key",
+    "init",
+    "join",
+    "join_as",
+    "locate",
+    "new_passphrase",
+    "open",
+    "protect_identity",
+    "public_identity",
+    "read_nodes",
+    "report_text",
+    "verify_receipt",
+    "worst",
+    "wrap",
+    "write_private",
+]

@@ -1,0 +1,100 @@
+"""What a home does without opening a vault: its identity, importing keys, and forgetting a place."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from pdpstore.api.base import HomePath
+from pdpstore.audit import journal
+from pdpstore.errors import NoVault, StoreWarning
+from pdpstore.home.home import Home
+from pdpstore.home.keys import PublicIdentity, VaultKey, fingerprint
+from pdpstore.vault import key_export
+from pdpstore.vault.connection import Connection, Place
+
+
+class Identity(NamedTuple):
+    """A public identity, and the short form of it that member lists show."""
+
+    text: str
+    fingerprint: str
+
+
+def identity(*, home: HomePath = None) -> str:
+    """This home's public identity, which is created at first use."""
+    return str(Home(home).identity().identity())
+
+
+def public_identity(given: str) -> Identity:
+    """Parse an identity, given as its text or as the name of a file that holds it."""
+    public = PublicIdentity.given(given)
+    return Identity(str(public), fingerprint(public.signing_key))
+
+
+def protect_identity(passphrase: str | None, *, home: HomePath = None) -> Path:
+    """Put this home's identity under a new passphrase, or under none. Returns its file."""
+    keeper = Home(home)
+    keeper.protect_identity(passphrase)
+    return keeper.identity_path
+
+
+class ImportedKey(NamedTuple):
+    """The vault whose key was imported."""
+
+    vault: str
+    id: str
+    key: Literal["secret", "public"]
+
+
+def import_key(text: str, *, home: HomePath = None, source: str = "the key") -> ImportedKey:
+    """Keep a key from `Vault.export_key` in this home. Errors call the text `source`."""
+    key = VaultKey.parse(text, source)
+    keeper = Home(home)
+    held = keeper.saved_key(key.vault)
+    key_export.take_in(keeper, key)
+    if held and held.secret and key.secret and held.secret.public != key.secret.public:
+        if held.is_owner:
+            _warn("this home keeps the owner's key, and takes only the head: a member needs a home of its own")
+        elif not key.is_owner:
+            _warn("that replaces another member's key in this home, which `pdpstore member join` can bring back")
+    return ImportedKey(os.fsdecode(key.place), key.vault.hex(), "secret" if key.secret else "public")
+
+
+class Forgotten(NamedTuple):
+    """The vault that a home knew at a place."""
+
+    vault: str
+    id: str
+    key_folder: Path
+
+
+def forget(
+    place: Place,
+    *,
+    client: object | None = None,
+    endpoint_url: str | None = None,
+    profile: str | None = None,
+    home: HomePath = None,
+) -> Forgotten:
+    """Drop this home's pin and open findings for a place. The key stays, and the store is not touched."""
+    keeper = Home(home)
+    store = Connection(client, endpoint_url, profile).open(place)
+    known = forget_address(keeper, store.address)
+    if known is None:
+        raise NoVault(f"this home knows no vault at exactly {store.place}", advice="check the place and the endpoint")
+    if keeper.bound(store.address):
+        _warn("PDPSTORE_KEY still names this vault and its head: unset it, or export the key again")
+    return Forgotten(store.place, known.hex(), keeper.folder_of(known))
+
+
+def forget_address(home: Home, address: str) -> bytes | None:
+    """Returns the id of the vault that was known at the address, if any."""
+    known = home.forget(address)
+    if known is not None:
+        journal.drop(home, known)
+    return known
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, StoreWarning, stacklevel=3)

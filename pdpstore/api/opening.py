@@ -1,0 +1,115 @@
+"""Creating, opening and joining vaults, and wrapping a client."""
+
+import os
+from collections.abc import Sequence
+from importlib.metadata import entry_points
+from typing import TypeVar
+
+from pdpstore.api.base import HomePath
+from pdpstore.api.home import forget_address
+from pdpstore.api.vault import Vault
+from pdpstore.errors import UsageError
+from pdpstore.home.home import Home
+from pdpstore.operations import create_vault, open_vault
+from pdpstore.teams import invitations
+from pdpstore.vault.connection import Connection, Place
+
+Client = TypeVar("Client")
+
+
+def init(
+    place: Place,
+    *,
+    block_size: int | None = None,
+    records: Place | None = None,
+    anonymous: bool = False,
+    sites: Sequence[Place] = (),
+    spread: str | None = None,
+    forget: bool = False,
+    client: object | None = None,
+    endpoint_url: str | None = None,
+    profile: str | None = None,
+    home: HomePath = None,
+) -> Vault:
+    """Create a vault, or open the one that this home has already created there.
+
+    `forget=True` first does what `pdpstore.forget` does, as for a mocked bucket that comes back empty.
+    """
+    connection = Connection(client, endpoint_url, profile)
+    keeper = Home(home)
+    if forget:
+        forget_address(keeper, connection.open(place).address)
+    plan = create_vault.Plan(block_size, records, anonymous, sites, spread)
+    return Vault(create_vault.create(place, keeper, connection, plan)[0])
+
+
+def create(
+    place: Place, plan: create_vault.Plan, *, endpoint_url: str | None = None, profile: str | None = None
+) -> tuple[Vault, bool]:
+    """As `init`, but also return whether the vault is new."""
+    handle, is_new = create_vault.create(place, Home(), Connection(None, endpoint_url, profile), plan)
+    return Vault(handle), is_new
+
+
+def open(
+    place: Place,
+    *,
+    strict: bool = False,
+    client: object | None = None,
+    endpoint_url: str | None = None,
+    profile: str | None = None,
+    home: HomePath = None,
+) -> Vault:
+    """Open a vault whose key this home has. With `strict`, reading an untracked object raises."""
+    return Vault(open_vault.open_root(place, Home(home), Connection(client, endpoint_url, profile)), strict)
+
+
+def locate(
+    place: Place,
+    *,
+    strict: bool = False,
+    client: object | None = None,
+    endpoint_url: str | None = None,
+    profile: str | None = None,
+    home: HomePath = None,
+) -> tuple[Vault, str]:
+    """Open the vault that holds `VAULT/key`, and return it with the key."""
+    handle, key = open_vault.locate(place, Home(home), Connection(client, endpoint_url, profile))
+    return Vault(handle, strict), key
+
+
+def join(
+    invitation: str,
+    *,
+    place: Place | None = None,
+    client: object | None = None,
+    endpoint_url: str | None = None,
+    profile: str | None = None,
+    home: HomePath = None,
+) -> Vault:
+    """Become a member, with the invitation from `Vault.add_member`. `place` overrides the place that it names."""
+    return _join(invitation, "the invitation", place, Connection(client, endpoint_url, profile), Home(home))[0]
+
+
+def join_as(
+    invitation: str, source: str, *, place: Place | None, endpoint_url: str | None, profile: str | None
+) -> tuple[Vault, str]:
+    """As `join`, but also return the member's name. Errors call the invitation `source`."""
+    return _join(invitation, source, place, Connection(None, endpoint_url, profile), Home())
+
+
+def _join(invitation: str, source: str, place: Place | None, connection: Connection, home: Home) -> tuple[Vault, str]:
+    key, name = invitations.join(home, invitation, source, connection, place)
+    store = connection.open(place or os.fsdecode(key.place))
+    return Vault(open_vault.with_key(store, key, home, connection)), name
+
+
+def wrap(client: Client, *, strict: bool = False, home: HomePath = None) -> Client:
+    """Make a supported client tag what it writes and verify what it reads. It is changed in place, and returned."""
+    wrappers = entry_points(group="pdpstore.wrappers")
+    for kind in type(client).__mro__:
+        package = kind.__module__.partition(".")[0]
+        if package in wrappers.names:
+            wrapped: Client = wrappers[package].load()(client, strict=strict, home=Home(home))
+            return wrapped
+    raise UsageError(f"cannot wrap a {type(client).__name__}: give a boto3 client, resource or Session, or a Minio")

@@ -1,0 +1,89 @@
+"""An audit's report as text."""
+
+from collections.abc import Iterator
+
+from pdpstore.api import Report, report_text
+from pdpstore.cli import terminal
+from pdpstore.util.text import counted, size_text
+
+FINDINGS_SHOWN = 50
+
+
+def show(report: Report, stamp: str = "") -> None:
+    terminal.say(f"{stamp}{report.vault}: {report.verdict}" + (f" ({report.scope})" if report.scope else ""))
+    walked = report.coverage if report.blocks_checked + report.blocks_set_aside < report.blocks else None
+    sections = {
+        "found": _found(report),
+        "shown": _shown(report),
+        "not shown": _not_shown(report),
+        "coverage": [report_text.coverage_text(walked)] if walked else [],
+        "cost": _cost(report),
+        "note": report.notes,
+        "next": _next_steps(report),
+    }
+    for label, lines in sections.items():
+        for at, line in enumerate(lines):
+            terminal.say(f"  {'' if at else label:<9}  {line}")
+
+
+def _found(report: Report) -> Iterator[str]:
+    for finding in sorted(report.findings, key=lambda finding: not finding.is_damage)[:FINDINGS_SHOWN]:
+        site = finding.site and f"at {finding.site}"
+        since = finding.since and f"open since {report_text.minute(finding.since)}"
+        details = filter(None, [finding.key or "the vault as a whole", site, report_text.ranges_text(finding), since])
+        yield f"{finding.status}: {', '.join(details)}"
+    if len(report.findings) > FINDINGS_SHOWN:
+        yield f"and {len(report.findings) - FINDINGS_SHOWN:,} more; --json lists them all"
+
+
+def _shown(report: Report) -> Iterator[str]:
+    if report.blocks_checked:
+        whole = report.blocks_checked >= report.blocks
+        amount = f"checked {report.blocks_checked:,} of {counted(report.blocks, 'block')}"
+        yield f"{amount} in {counted(report.objects, 'object')} ({size_text(report.bytes)})"
+        if report.confidence and not whole:
+            rest = ", archived and expired objects apart" if report.blocks_set_aside else ""
+            yield report_text.claim(report.confidence, report.damage_rate) + rest
+    if report.blocks_walked:
+        yield f"{counted(report.blocks_walked, 'block')} more in key order"
+    if report.blocks_rechecked:
+        yield f"{counted(report.blocks_rechecked, 'block')} of open findings again"
+    if report.swept:
+        yield "the listing was compared with the records, on the host's word"
+
+
+def _not_shown(report: Report) -> Iterator[str]:
+    if not report.head:
+        yield "anything about the data: the records could not be verified"
+        return
+    if report.blocks and not report.confidence:
+        yield "anything about the other blocks: no confidence is claimed"
+    elif report.confidence < 1 and report.blocks_checked + report.blocks_excused < report.blocks:
+        yield f"damage to under {report_text.percent(report.damage_rate)} of the blocks, which takes --full or --cover"
+    if report.blocks_excused:
+        yield f"{counted(report.blocks_excused, 'block')} that writers replaced during the audit"
+    if report.pending:
+        changes = counted(report.pending, "signed change")
+        yield f"all the bytes of {changes} not yet in the log; `pdpstore sync` logs them"
+    if not report.swept:
+        yield "that every object is listed: there was no sweep"
+    if report.untracked:
+        yield f"{counted(report.untracked, 'untracked object')}; `pdpstore adopt` tracks them"
+
+
+def _cost(report: Report) -> Iterator[str]:
+    if report.head:
+        received = (
+            f", {size_text(report.bytes_received)} received" if report.bytes_received != report.bytes_read else ""
+        )
+        read = f"{size_text(report.bytes_read)} of data read{received}"
+        took = f"{report_text.duration(report.seconds)}, " if report.started else ""
+        yield f"{took}{read}, proof {report.proof_bytes:,} bytes"
+
+
+def _next_steps(report: Report) -> list[str]:
+    ordered = sorted(report.findings, key=lambda finding: not finding.is_damage)
+    steps = list(dict.fromkeys(f"{finding.status}: {finding.advice}" for finding in ordered))[:FINDINGS_SHOWN]
+    if report.confidence < 1 and report.blocks_checked < report.blocks and any(f.key and f.is_damage for f in ordered):
+        steps.append("There may be more damage than this audit met: `pdpstore audit --full` maps all of it.")
+    return steps

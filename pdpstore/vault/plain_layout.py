@@ -1,0 +1,111 @@
+"""The usual layout: each object is stored whole under its key, as any other program would store it.
+
+A write survives a crash at any point because of its order: tag tables, signed record, data, commit.
+"""
+
+import logging
+import time
+from collections.abc import Callable, Mapping, Sequence
+
+from pdpstore.errors import Error, Unavailable, ignoring
+from pdpstore.log.committer import Proposal
+from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.log.view import View
+from pdpstore.records import paths
+from pdpstore.records.codec import key_text
+from pdpstore.records.entries import SEGMENT_BLOCKS, Extent, Run, SignedWrite
+from pdpstore.records.roster import Roster
+from pdpstore.store import ObjectInfo, metadata_size
+from pdpstore.vault import pending_writes
+from pdpstore.vault.commit_write import WriteCommit, refuse_if_collected
+from pdpstore.vault.handle import Handle, Parts
+from pdpstore.vault.key_spelling import check_spelling
+from pdpstore.vault.layout import Blocks, Segments, TaggedObject
+from pdpstore.vault.replicas import NoReplicas
+from pdpstore.vault.tag_stream import new_entry
+
+logger = logging.getLogger(__name__)
+
+
+class PlainLayout:
+    """Objects are plain objects in the site's own store."""
+
+    max_head_age = WARM_SECONDS
+
+    def __init__(self, handle: Handle) -> None:
+        self._handle = handle
+        self.store = handle.site
+
+    def check_key(self, key: str) -> None:
+        for store in (self.store, *self._handle.replicas.stores()):
+            store.check_key(key)
+            check_spelling(store, key)
+
+    def segments(self, roster: Roster) -> Segments:
+        return _PlainSegments()
+
+    def publish(self, tagged: TaggedObject) -> ObjectInfo:
+        handle = self._handle
+        key = tagged.key
+        name = key_text(key)
+        check_spelling(self.store, name, sum(extent.run.size for extent in tagged.extents))
+        with handle.key_locks.holding(key), self.store.lock(name):
+            view, _ = handle.log.lookup(key, 0 if handle.record_files.store.traits.local else WARM_SECONDS)
+            entry = new_entry(handle.record_files, tagged.extents, view.number)
+            record = pending_writes.sign_record(handle, view, key, entry, pending_writes.deadline_for(entry.size))
+            tagged.signed(entry.attempt)
+            metadata = self._announce(tagged, record)
+            try:
+                info = tagged.store(metadata)
+            except Exception as error:
+                logger.debug("storing %r failed: %s", name, type(error).__name__)
+                if not metadata and tagged.refused(error):
+                    self._remove_pending(key, record)
+                raise
+            self._commit(tagged, record, info, view)
+            if not metadata:
+                self._remove_pending(key, record)
+        return info
+
+    def _announce(self, tagged: TaggedObject, record: SignedWrite) -> Mapping[str, str]:
+        """Return the metadata that carries the record. Where there is no room for it, store a pending file."""
+        record_files = self._handle.record_files
+        name = key_text(tagged.key)
+        metadata = pending_writes.as_metadata(record)
+        if metadata_size(metadata) > tagged.metadata_room:
+            metadata = {}
+            record_files.put_pending(tagged.key, record)
+        refuse_if_collected(self._handle, name, record_files.extents(record.entry), tagged.began)
+        if time.time() > record.deadline:
+            raise Unavailable(f"the write of {name!r} stalled past its deadline", name, advice="write it again")
+        return metadata
+
+    def _commit(self, tagged: TaggedObject, record: SignedWrite, info: ObjectInfo, view: View) -> None:
+        handle = self._handle
+        if info.version or handle.record_files.store is self.store:
+            handle.committer.saw_reply(info)
+        stored = WriteCommit(handle, tagged.key, record, info, view, tagged.how, tagged.span)
+        handle.commit(Proposal(stored.decide, frozenset([tagged.key])))
+
+    def _remove_pending(self, key: bytes, record: SignedWrite) -> None:
+        with ignoring(Error):  # the record is spent or void, and `sync` removes it later
+            self._handle.record_files.store.delete(paths.pending(key, record.entry.attempt))
+
+
+class _PlainSegments:
+    """The caller stores the object, so nothing happens to its blocks here."""
+
+    data_blocks = SEGMENT_BLOCKS
+
+    def add(self, first_row: int, blocks: Blocks) -> None:
+        pass
+
+    def close(self, run: Run, salt: bytes, tag_more: Callable[[Blocks], None]) -> Run:
+        return run
+
+    def completed(self, extents: Sequence[Extent]) -> list[Extent]:
+        return list(extents)
+
+
+SINGLE_SITE = Parts(lambda _, key: NoReplicas(key), PlainLayout)
+"""The parts of a handle that never reaches another site."""
