@@ -61,7 +61,6 @@ def test_the_released_keywords_of_audit_and_adopt_are_accepted(old, new, tmp_pat
         "import dataclasses, json, pdpstore.api as api;"
         "print(json.dumps([dataclasses.asdict(module.Options()) for module in (api.running, api.adopting)]))"
     )
-    )
     audit, adopt = json.loads(old.run("-c", script))
     vault = pdpstore.open(place)
     assert vault.verify(**audit).objects == vault.adopt(**adopt).unchanged == 701

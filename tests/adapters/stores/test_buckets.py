@@ -96,6 +96,7 @@ def test_a_dead_endpoint_is_unreachable(dead_endpoint, monkeypatch):
             store.stat("a")
 
 
+@pytest.mark.real_server
 def test_new_credentials_take_effect(bucket, s3_server, monkeypatch):
     boto3_sdk.open_store(f"s3://{bucket}").write("a", b"")
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "wrong")

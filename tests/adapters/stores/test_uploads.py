@@ -104,6 +104,7 @@ def test_a_completion_whose_reply_is_lost_has_succeeded(proxied, proxy, data, me
 
 
 @pytest.mark.parametrize(("data", "method"), [(b"small", "PUT"), (BIG, "POST")], ids=["whole", "parts"])
+@pytest.mark.real_server
 def test_another_writers_object_of_the_same_size_is_not_taken_for_ours(proxied, proxy, data, method):
     proxied.write("a", data)
     upload = append(proxied, "a", b"!")
