@@ -210,7 +210,7 @@ class VaultFile(AbstractBufferedFile):  # type: ignore[misc]
             with open_download(
                 self._handle, self._key, start, end, strict=self.fs.strict, max_age=WARM_SECONDS
             ) as download:
-                identity = download.info.etag, download.info.version
+                identity = download.entry.attempt if download.entry else (download.info.etag, download.info.version)
                 if download.info.size != self.size or self._identity not in (None, identity):
                     raise Contested(f"{self._key!r} was replaced while it was open: open it again", self._key)
                 self._identity = identity

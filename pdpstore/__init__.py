@@ -1,5 +1,6 @@
 """Prove that data is still in S3, MinIO or a folder, without downloading it and without trusting the provider."""
 
+import logging
 from typing import TYPE_CHECKING
 
 from pdpstore.errors import (
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
         verify_receipt,
         wrap,
     )
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 __version__ = "0.1.0"
 __all__ = [

@@ -64,6 +64,10 @@ class IntegrityError(StatusError):
     status = "corrupt"
 
 
+class Unreadable(IntegrityError):
+    """The disk reports that it cannot read bytes which it holds. An audit counts them as corrupt."""
+
+
 class Missing(IntegrityError):
     """The records name an object that the store does not have."""
 
@@ -127,7 +131,7 @@ class StoreWarning(UserWarning):
 
 
 BY_STATUS: dict[str, type[StatusError]] = {
-    kind.status: kind for root in (IntegrityError, Unavailable) for kind in (root, *root.__subclasses__())
+    kind.status: kind for root in (IntegrityError, Unavailable) for kind in (*root.__subclasses__(), root)
 }
 
 

@@ -1,8 +1,8 @@
 """The Store protocol: all that pdpstore asks of a folder, a bucket or a third party's back end.
 
 Keys are relative to the store's root and are kept exactly. A store raises only pdpstore's errors: `NotFound`,
-`AlreadyExists`, `Denied`, `Archived`, `Unavailable` (after its own retries), and `UsageError` for a key that it
-cannot hold or a bucket that is not there. Stores are safe under threads.
+`AlreadyExists`, `Denied`, `Archived`, `Unavailable` (after its own retries), `Unreadable` for a media error, and
+`UsageError` for a key that it cannot hold or a bucket that is not there. Stores are safe under threads.
 """
 
 from collections.abc import Callable, Iterator, Mapping

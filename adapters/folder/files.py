@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Self
 
-from pdpstore.errors import AlreadyExists, Contested, Error, NoCreateIfAbsent, NotFound, UsageError
+from pdpstore.errors import AlreadyExists, Contested, Error, NoCreateIfAbsent, NotFound, Unreadable, UsageError
 from pdpstore.store import RECORDS, Bytes, ObjectInfo
 
 from .paths import NOT_THERE, Folder, cannot_hold, failure, split_key, sync
@@ -22,6 +22,8 @@ ABANDONED_AFTER = 24 * 3600
 FILE_IN_THE_WAY = "a file or a link stands where it needs a folder"
 FOLDER_IN_THE_WAY = "a folder of that name is in the way"
 
+# A bad sector, and the two errors by which ext4 and XFS report a failed checksum or a broken structure.
+_MEDIA_ERRORS = {errno.EIO, errno.EBADMSG, getattr(errno, "EUCLEAN", errno.EIO)}
 _COPY_CHUNK = 1 << 20
 _PLACING_ATTEMPTS = 100
 
@@ -36,6 +38,9 @@ def not_found(root: str, key: str) -> NotFound:
 
 
 def read_failure(error: OSError, root: str, key: str) -> Error:
+    if error.errno in _MEDIA_ERRORS:
+        cause = f"The disk cannot read {key!r} in {root}: {error.strerror}."
+        return Unreadable(cause, key, advice="Check the disk, then run `pdpstore repair`.")
     return not_found(root, key) if error.errno in NOT_THERE else failure(error, root, key)
 
 
@@ -85,7 +90,7 @@ class FileReading:
             try:
                 piece = self.file.read(wanted)
             except OSError as error:
-                raise failure(error, self._root, self.info.key) from error
+                raise read_failure(error, self._root, self.info.key) from error
             if not piece:
                 raise _changed(self.info.key)
             pieces.append(piece)

@@ -20,8 +20,8 @@ from .call import Answer, Call, Origin, lent_customer_key
 from .dispatch import OPERATIONS, Wrapper
 
 _CUSTOMER_KEY = ("SSECustomerAlgorithm", "SSECustomerKey", "SSECustomerKeyMD5")
-_TRANSFERS = ("upload_file", "upload_fileobj", "download_file", "download_fileobj")
-_CONFIG_AT = 5
+# Each managed transfer, with the position of its Config argument.
+_TRANSFERS = {"upload_file": 5, "upload_fileobj": 5, "download_file": 5, "download_fileobj": 5, "copy": 6}
 _NEVER_SENT = (boto_errors.ParamValidationError, boto_errors.NoCredentialsError)
 # The parameters that pdpstore acts on. botocore reshapes some others before it validates them.
 _USED = {"Bucket", "Key", "Body", "Metadata", "ContentLength", "UploadId", "PartNumber", "MultipartUpload", "Delete"}
@@ -62,12 +62,13 @@ def _wrap_session(session: Any, strict: bool, home: Home) -> None:
 
 
 def _wrapped_class(plain: type) -> type:
-    transfers = {name: _classic(getattr(plain, name)) for name in _TRANSFERS if hasattr(plain, name)}
+    transfers = {name: _managed(getattr(plain, name), at) for name, at in _TRANSFERS.items() if hasattr(plain, name)}
     return type(plain.__name__, (_Wrapped, plain), {"__module__": plain.__module__, **transfers})
 
 
 class _Wrapped:
     _pdpstore: Wrapper
+    _pdpstore_transfer: object = None
     _endpoint: Any
     meta: Any
 
@@ -116,6 +117,7 @@ def _is_valid(client: Any, operation: str, parameters: Mapping[str, Any]) -> boo
 class _BotoCall(Call):
     def __init__(self, client: Any, plain: Callable[..., Answer], operation: str, parameters: Answer) -> None:
         super().__init__("AppendObject" if "WriteOffsetBytes" in parameters else operation, parameters)
+        self.transfer = client._pdpstore_transfer
         self._client = client
         self._plain = plain
         self._name = operation
@@ -173,16 +175,18 @@ class _BotoCall(Call):
         return {}
 
 
-def _classic(transfer: Callable[..., Any]) -> Callable[..., Any]:
-    """The CRT transfer manager makes requests of its own, which no wrapper sees."""
+def _managed(transfer: Callable[..., Any], config_at: int) -> Callable[..., Any]:
+    """Run a transfer on a twin of the client, which marks its requests as one transfer's."""
 
     @wraps(transfer)
     def method(client: Any, *arguments: Any, **options: Any) -> Any:
         from boto3.s3.transfer import TransferConfig
 
-        config = copy.copy(options.pop("Config", None) or next(iter(arguments[_CONFIG_AT:]), None) or TransferConfig())
-        config.preferred_transfer_client = "classic"
-        return transfer(client, *arguments[:_CONFIG_AT], **options, Config=config)
+        config = copy.copy(options.pop("Config", None) or next(iter(arguments[config_at:]), None) or TransferConfig())
+        config.preferred_transfer_client = "classic"  # the CRT makes requests of its own, which no wrapper sees
+        twin = object.__new__(type(client))
+        vars(twin).update(vars(client), _pdpstore_transfer=object())
+        return transfer(twin, *arguments[:config_at], **options, Config=config)
 
     return method
 

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from email.utils import parsedate_to_datetime
 from typing import IO, Any, NamedTuple
 
-from pdpstore.dropin import record_in
+from pdpstore.dropin import Entry, Handle, SameWrite, record_in
 from pdpstore.errors import UsageError
 from pdpstore.store import METADATA_NAME, METADATA_PREFIX, RECORDS, ObjectInfo
 
@@ -36,6 +36,10 @@ class Call(ABC):
         self.parameters = parameters
         self.bucket: str = parameters.get("Bucket", "")
         self.key: str = parameters.get("Key", "")
+        self.transfer: object = None
+        """Identifies the managed transfer that this request is a part of, if any."""
+        self.may_decode = True
+        """Whether the SDK may undo the reply's Content-Encoding. Not if only the store vouches for that header."""
 
     @abstractmethod
     def send(self, **changes: Any) -> Answer:
@@ -97,6 +101,22 @@ def lending_customer_keys(call: Call) -> Iterator[None]:
         yield
     finally:
         _customer_keys.reset(token)
+
+
+_same_write = SameWrite()
+
+
+def require_same_write(call: Call, handle: Handle, key: str, entry: Entry | None, etag: str, of_source: bool) -> None:
+    """Refuse a part of a download or a copy that would come from another write than the parts before it."""
+    if entry is None:
+        return
+    origin = call.origin() if of_source else None
+    version = origin.version if origin else call.parameters.get("VersionId") or None
+    condition = str(call.parameters.get("CopySourceIfMatch" if of_source else "IfMatch", "")).strip('"')
+    _same_write.note(handle, key, etag, entry)
+    labels = [call.transfer, condition == etag and etag]
+    if not all(_same_write.holds(handle, key, version, label, entry) for label in labels if label):
+        raise call.refusal(412, "PreconditionFailed", "The object has been written again.")
 
 
 def lent_customer_key(bucket: str, key: str) -> Mapping[str, Any]:

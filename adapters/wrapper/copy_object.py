@@ -5,7 +5,7 @@ from typing import Any
 from pdpstore.dropin import Copy, Located, Raced, Source, Write, plan_copy, raced, retry_if_raced, stat
 
 from ..bucket.responses import etag_of
-from .call import Answer, Call, simple_range, users_metadata
+from .call import Answer, Call, require_same_write, simple_range, users_metadata
 from .multipart_upload import send_part
 from .put_object import Publication
 
@@ -31,6 +31,8 @@ def copy_object(call: Call, target: Located, source: Source) -> Answer:
         if copy is None:
             call.send(**changes)  # for the store's own error
             raise again()
+        _require_same_source(call, copy)
+        copy.tagged.write.encoding = call.parameters.get("ContentEncoding", "")
         publication = Publication(call, copy.tagged, lambda _: send(copy))
         publication.gave_up = lambda error: isinstance(error, Raced)
         return publication.publish_or_discard()
@@ -53,9 +55,19 @@ def upload_part_copy(call: Call, target: Located, source: Source) -> Answer:
         copy = None if header and end is None else plan_copy(write, source, None if end is None else (start, end))
         if copy is None:
             return call.send()  # should the store take it, the part is read back
+        _require_same_source(call, copy)
         return send_part(call, target, copy.tagged, lambda: send(copy))
 
     return retry_if_raced(attempt)
+
+
+def _require_same_source(call: Call, copy: Copy) -> None:
+    if copy.source.handle:
+        try:
+            require_same_write(call, copy.source.handle, copy.source.key, copy.entry, copy.info.etag, of_source=True)
+        except BaseException:
+            copy.tagged.discard()
+            raise
 
 
 def _send_if_unchanged(call: Call, copy: Copy, changes: dict[str, Any]) -> Answer:

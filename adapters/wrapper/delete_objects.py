@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from pdpstore.dropin import KEYS_AT_ONCE, REQUESTS_AT_ONCE, Deletion, Handle, VaultFinder, is_spread, parallel_map
 from pdpstore.errors import Error, UsageError, ignoring
@@ -14,17 +14,25 @@ from ..bucket.store import BucketStore
 from .call import Answer, Call, refuse_records
 
 
+class _Target(NamedTuple):
+    key: str
+    name: str
+    """The key in the bucket."""
+    version: str | None
+
+
 def delete_objects(call: Call, directory: VaultFinder, objects: Sequence[Mapping[str, Any]]) -> Answer:
-    names: dict[Handle, dict[str, str]] = defaultdict(dict)
-    for name in {entry["Key"] for entry in objects}:
+    targets: dict[Handle, list[_Target]] = defaultdict(list)
+    for name, version in dict.fromkeys((entry["Key"], entry.get("VersionId") or None) for entry in objects):
         refuse_records(name)
         if found := directory.locate(call.bucket, name):
-            names[found.handle][found.key] = name
+            targets[found.handle].append(_Target(found.key, name, version))
     deletions: list[tuple[Deletion, dict[str, str]]] = []
     sent = False
     try:
-        for handle, batch in _batches(names):
-            deletions.append((Deletion(handle, list(batch)), batch))
+        for handle, some in _batches(targets):
+            deletion = Deletion(handle, [one.key for one in some], [one.version for one in some])
+            deletions.append((deletion, {one.key: one.name for one in some}))
         for deletion, _ in deletions:
             deletion.check_deadline()
         sent = True
@@ -40,11 +48,10 @@ def delete_objects(call: Call, directory: VaultFinder, objects: Sequence[Mapping
     return answer
 
 
-def _batches(names: Mapping[Handle, Mapping[str, str]]) -> Iterator[tuple[Handle, dict[str, str]]]:
-    for handle, keys in names.items():
-        pairs = list(keys.items())
-        for first in range(0, len(pairs), KEYS_AT_ONCE):
-            yield handle, dict(pairs[first : first + KEYS_AT_ONCE])
+def _batches(targets: Mapping[Handle, Sequence[_Target]]) -> Iterator[tuple[Handle, Sequence[_Target]]]:
+    for handle, every in targets.items():
+        for first in range(0, len(every), KEYS_AT_ONCE):
+            yield handle, every[first : first + KEYS_AT_ONCE]
 
 
 def _surely_gone(objects: Sequence[Mapping[str, Any]], answer: Answer) -> set[str]:
@@ -102,5 +109,5 @@ def _remove_records(call: Call, directory: VaultFinder, vaults: Mapping[str, Han
 
 def _forget(directory: VaultFinder, vaults: Mapping[str, Handle]) -> None:
     for handle in vaults.values():
-        directory.home.forget(handle.store.address)
+        directory.home.forget(handle.site.address, handle.place)
     directory.start_afresh()

@@ -9,17 +9,19 @@ from pdpstore.dropin import (
     Download,
     Readable,
     confirm_object,
+    etag_mark,
     key_bytes,
     open_download,
     raced,
     retry_if_raced,
     stat,
+    vouches_for,
 )
 from pdpstore.errors import NotFound, Unavailable
 
 from ..bucket.responses import info_of, range_of
 from . import mirror_replies
-from .call import Answer, Call, simple_range, without_record
+from .call import Answer, Call, require_same_write, simple_range, without_record
 
 Span = tuple[int, int | None]
 
@@ -73,7 +75,20 @@ class _Get:
         if self._write_wanted not in (None, mirror_replies.etag_of_write(download)):
             download.close()
             raise self._call.refusal(412, "PreconditionFailed", "The object has been written again.")
+        try:
+            self._require_condition(download)
+            require_same_write(self._call, self._handle, self._key, download.entry, download.info.etag, of_source=False)
+        except BaseException:
+            download.close()
+            raise
         return self._answer(download)
+
+    def _require_condition(self, download: Download) -> None:
+        """A store that ignores If-Match would let a download continue with another write."""
+        wanted = str(self._call.parameters.get("IfMatch", "*"))
+        from_store = download.entry and self._last and not self._write_wanted and download.info.etag
+        if from_store and wanted != "*" and download.info.etag not in wanted:
+            raise self._call.refusal(412, "PreconditionFailed", "The object has been written again.")
 
     def _choose_range(self, guess_size: bool) -> tuple[Span, int | None]:
         """The bytes asked for, and the object's size if they depend on it."""
@@ -99,7 +114,10 @@ class _Get:
             confirm_object(self._handle, self._key, None, self._version)
             raise
         sent = range_of(self._own)
-        return (sent[:2] if sent and sent[0] < sent[1] else (0, None)), info_of(self._key, self._own).size
+        size = info_of(self._key, self._own).size  # the read compares it with the signed size
+        if size and part is None and (suffix := _SUFFIX.fullmatch(str(header))):
+            return (max(size - int(suffix[1]), 0), size), size
+        return (sent[:2] if sent and sent[0] < sent[1] else (0, None)), size
 
     def _fetch(self, start: int, end: int | None) -> "_Reading":
         answer = self._unread
@@ -120,22 +138,48 @@ class _Get:
             return self._call.send(**changes | ({"IfMatch": None} if self._write_wanted else {}))
         except Exception as error:
             fault = self._call.fault(error)
-            if fault and fault.status == 404 and fault.code in _NO_OBJECT:
+            if fault and (fault.code in _NO_OBJECT or (fault.status == 404 and fault.code != "NoSuchBucket")):
                 self._absence = error
                 raise NotFound(self._key) from None
-            if fault and fault.status == 416:
-                self._confirm_past_end(changes.get("Range") or self._call.parameters.get("Range"))
+            if fault and (fault.status == 416 or fault.code == "InvalidRange"):
+                self._confirm_past_end()
+            if fault and fault.status == 304 and not self._is_unmodified():
+                return self._send_unconditionally(changes)
             if fault and self._handle.key.sites and mirror_replies.is_outage(fault):
                 raise fault.as_error(self._handle.place, self._key) from error  # a mirror may answer instead
             raise
 
-    def _confirm_past_end(self, header: object) -> None:
-        """Callers take this answer for the object's end, so it must not hide a cut."""
+    def _confirm_past_end(self) -> None:
+        """Callers take this error for the end of the object, and managed downloads take it for an empty object."""
         info = stat(self._handle, key_bytes(self._key), self._version or "")
-        found = confirm_object(self._handle, self._key, info, self._version)
+        entry = confirm_object(self._handle, self._key, info, self._version).entry
+        header = self._call.parameters.get("Range")
+        if entry is None or not entry.size:
+            return
         span = (0, None) if _SUFFIX.fullmatch(str(header)) else simple_range(header)
-        if found.entry and span and span[0] < found.entry.size:
+        if span:
+            is_true = span[0] >= entry.size
+        else:  # only the store can judge a part number or an unusual range
+            is_true = bool(header) or (
+                "PartNumber" in self._call.parameters and self._call.parameters["PartNumber"] > 1
+            )
+        if not is_true:
             raise raced(self._key)
+
+    def _is_unmodified(self) -> bool:
+        """Whether the records bear out a 304, after which the caller goes on using the bytes that it has."""
+        parameters = self._call.parameters
+        tracked = None if self._version else self._handle.log.lookup(key_bytes(self._key))[1]
+        if tracked is None or parameters.get("IfNoneMatch") == "*":
+            return True
+        if "IfNoneMatch" not in parameters:
+            return "IfModifiedSince" in parameters  # dates are the store's own
+        return tracked.entry.mark in (etag_mark(one.strip(' "')) for one in parameters["IfNoneMatch"].split(","))
+
+    def _send_unconditionally(self, changes: dict[str, Any]) -> Answer:
+        if "IfNoneMatch" in changes:
+            raise Unavailable(f"the store calls {self._key!r} unmodified, though it was not asked", self._key)
+        return self._send(**changes, IfNoneMatch=None, IfModifiedSince=None)
 
     def _answer(self, download: Download) -> Answer:
         info = download.info
@@ -148,21 +192,35 @@ class _Get:
         answer = received[0] if received else mirror_replies.answer_from(self._call, download)
         length = max(end - start, 0)
         sent = range_of(answer)
-        if sent != (start, end, info.size) and length and (sent or length != info.size or answer is not self._own):
-            ranged = sent or length != info.size or self._call.parameters.get("Range")
+        if download.entry and not length and start:
+            download.close()
+            raise self._call.refusal(416, "InvalidRange", "The requested range is not satisfiable")
+        whole = length == info.size and not answer.get("ContentRange")
+        if not length:
+            _describe_range(answer, "", 0, keeps_checksums=True)
+        elif sent == (start, end, info.size) or (whole and answer is self._own):
+            _describe_range(answer, answer.get("ContentRange", ""), length, keeps_checksums=True)
+        else:
+            ranged = not whole or self._call.parameters.get("Range")
             _describe_range(answer, f"bytes {start}-{end - 1}/{info.size}" if ranged else "", length)
-        answer["ContentLength"] = length
+        encoding = answer["ResponseMetadata"]["HTTPHeaders"].get("content-encoding", "")
+        self._call.may_decode = download.entry is None or vouches_for(download.entry, encoding)
         answer["Body"] = self._call.as_body(download.as_file(), length, self._last and self._last["Body"])
         return answer
 
 
-def _describe_range(answer: Answer, content_range: str, length: int) -> None:
+def _describe_range(answer: Answer, content_range: str, length: int, keeps_checksums: bool = False) -> None:
+    """Replace the store's length and range with those of the verified bytes."""
     headers = answer["ResponseMetadata"]["HTTPHeaders"]
+    answer["ContentLength"] = length
     headers["content-length"] = str(length)
     if content_range:
         answer["ContentRange"] = headers["content-range"] = content_range
         answer["ResponseMetadata"]["HTTPStatusCode"] = 206
-    for fields, prefix in ((answer, "Checksum"), (headers, "x-amz-checksum-")):
+    else:
+        answer.pop("ContentRange", None)
+        headers.pop("content-range", None)
+    for fields, prefix in () if keeps_checksums else ((answer, "Checksum"), (headers, "x-amz-checksum-")):
         for name in [name for name in fields if name.startswith(prefix)]:
             del fields[name]
 

@@ -9,11 +9,11 @@ from pdpstore.dropin import (
     open_download,
     retry_if_raced,
 )
-from pdpstore.errors import Error, IntegrityError, NotFound, UsageError, ignoring
+from pdpstore.errors import Changed, Error, IntegrityError, NotFound, UsageError, ignoring
 
 from ..bucket.responses import info_of, range_of
 from . import mirror_replies
-from .call import Answer, Call
+from .call import Answer, Call, require_same_write
 
 
 def head_object(call: Call, directory: VaultFinder) -> Answer:
@@ -44,7 +44,8 @@ def _confirmed(call: Call, target: Readable) -> Answer:
     try:
         answer = call.send()
     except Exception as error:
-        if call.status(error) == 404:
+        fault = call.fault(error)
+        if fault and (fault.status == 404 or fault.code in ("404", "NoSuchKey")):
             _confirm(call, target, None)
         raise
     _confirm(call, target, answer)
@@ -55,8 +56,18 @@ def _confirm(call: Call, target: Readable, answer: Answer | None) -> None:
     version = call.parameters.get("VersionId") or None
     if not version and target.handle.log.lookup(key_bytes(target.key), WARM_SECONDS)[1] is None:
         return
-    if answer is None or range_of(answer) or call.parameters.keys().isdisjoint({"PartNumber", "Range"}):
-        confirm_object(target.handle, target.key, info_of(target.key, answer) if answer else None, version)
+    is_partial = not call.parameters.keys().isdisjoint({"PartNumber", "Range"})
+    if answer and is_partial and not range_of(answer):
+        return  # it gives no size of the whole object
+    info = info_of(target.key, answer) if answer else None
+    entry = confirm_object(target.handle, target.key, info, version).entry
+    if answer and info and entry:
+        sent = range_of(answer)
+        if not is_partial and (
+            answer.get("ContentLength") != entry.size or sent not in (None, (0, info.size, info.size))
+        ):
+            raise Changed(f"the store gives {target.key!r} another size than the one that was stored", target.key)
+        require_same_write(call, target.handle, target.key, entry, info.etag, of_source=False)
 
 
 def _from_any_site(call: Call, target: Readable) -> Answer:

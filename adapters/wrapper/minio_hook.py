@@ -22,6 +22,7 @@ from .list_objects import AFTER_ALL
 
 _CUSTOMER_KEY = "server-side-encryption-customer-"
 _HEADERS = {
+    "ContentEncoding": "Content-Encoding",
     "CopySource": "x-amz-copy-source",
     "CopySourceIfMatch": "x-amz-copy-source-if-match",
     "CopySourceIfModifiedSince": "x-amz-copy-source-if-modified-since",
@@ -29,6 +30,7 @@ _HEADERS = {
     "CopySourceIfUnmodifiedSince": "x-amz-copy-source-if-unmodified-since",
     "CopySourceRange": "x-amz-copy-source-range",
     "IfMatch": "If-Match",
+    "IfModifiedSince": "If-Modified-Since",
     "IfNoneMatch": "If-None-Match",
     "Range": "Range",
 }
@@ -77,7 +79,8 @@ class _Wrapped:
         if operation is None:
             return plain(body, named, query)
         names = {"Bucket": bucket_name, "Key": object_name or ""}
-        return _as_response(self._pdpstore.handle(_MinioCall(operation, names, plain, body, named, query)))
+        call = _MinioCall(operation, names, plain, body, named, query)
+        return _as_response(self._pdpstore.handle(call), call)
 
     def make_bucket(self, *arguments: Any, **options: Any) -> None:
         super().make_bucket(*arguments, **options)  # type: ignore[misc]
@@ -237,11 +240,19 @@ class _Stored:
         self._response.release_conn()
 
 
-def _as_response(answer: Answer) -> BaseHTTPResponse:
+class _Undecoded(HTTPResponse):
+    """Gives the stored bytes, whatever Content-Encoding the store claims for them."""
+
+    def _init_decoder(self) -> None:
+        pass
+
+
+def _as_response(answer: Answer, call: Call) -> BaseHTTPResponse:
     about = answer["ResponseMetadata"]
     headers = HTTPHeaderDict(about["HTTPHeaders"])
     if "Response" in answer and "Body" not in answer:
         response: BaseHTTPResponse = answer["Response"]
         response.headers = headers
         return response
-    return HTTPResponse(answer.get("Body", b""), headers, about["HTTPStatusCode"], preload_content=False)
+    kind = HTTPResponse if call.may_decode else _Undecoded
+    return kind(answer.get("Body", b""), headers, about["HTTPStatusCode"], preload_content=False)

@@ -81,6 +81,7 @@ class Publication:
 def put_object(call: Call, target: Located) -> Answer:
     users = users_metadata(call)
     tagged = Tagged(Write(*target))
+    tagged.write.encoding = call.parameters.get("ContentEncoding", "")
     room = target.handle.store.traits.metadata_room - metadata_size(users)
     with tagged_body(tagged, call.parameters.get("Body", b""), call.parameters.get("ContentLength")) as body:
         publication = Publication(call, tagged, lambda ours: call.send(Body=body, Metadata={**users, **ours}))

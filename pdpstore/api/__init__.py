@@ -12,7 +12,8 @@ from pdpstore.api.vault import Vault
 from pdpstore.audit import report_text
 from pdpstore.audit.findings import Finding
 from pdpstore.audit.options import AuditOptions
-from pdpstore.audit.report import Report, worst
+from pdpstore.audit.report import Report
+from pdpstore.audit.verdict import combined
 from pdpstore.history.events import ACTIONS, UPKEEP, Event
 from pdpstore.home.home import write_private
 from pdpstore.home.passphrases import new as new_passphrase
@@ -48,6 +49,7 @@ __all__ = [
     "Written",
     "audit_grants",
     "audit_sources",
+    "combined",
     "copy",
     "create",
     "forget",
@@ -66,7 +68,6 @@ __all__ = [
     "read_nodes",
     "report_text",
     "verify_receipt",
-    "worst",
     "wrap",
     "write_private",
 ]

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from pdpstore.api.base import HomePath, Reached, VaultBase
 from pdpstore.audit import journal
 from pdpstore.audit.options import AuditOptions
-from pdpstore.audit.report import Report, Verdict, worst
+from pdpstore.audit.report import Report
+from pdpstore.audit.verdict import Verdict, combined
 from pdpstore.errors import StatusError, UsageError
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity
@@ -113,7 +114,9 @@ class AuditSource:
             handle = open_root(self.place, home, Connection(None, self.endpoint_url, self.profile))
             name = handle.place
             vault = handle.vault
-        return report_page.Story(name, journal.history(home, vault), journal.remembered(home, vault))
+            home = handle.home or home
+        findings = journal.remembered(home, vault, under_grant=self.grant is not None)
+        return report_page.Story(name, journal.history(home, vault), findings)
 
 
 def audit_sources(
@@ -199,7 +202,7 @@ class VerifiedReceipt(NamedTuple):
 
     @property
     def verdict(self) -> Verdict:
-        return worst(entry.report.verdict for entry in self.vaults)
+        return combined(entry.report.verdict for entry in self.vaults)
 
 
 def verify_receipt(

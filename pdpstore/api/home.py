@@ -80,20 +80,12 @@ def forget(
     """Drop this home's pin and open findings for a place. The key stays, and the store is not touched."""
     keeper = Home(home)
     store = Connection(client, endpoint_url, profile).open(place)
-    known = forget_address(keeper, store.address)
+    known = journal.forget(keeper, store.address, store.place)
     if known is None:
         raise NoVault(f"this home knows no vault at exactly {store.place}", advice="check the place and the endpoint")
     if keeper.bound(store.address):
         _warn("PDPSTORE_KEY still names this vault and its head: unset it, or export the key again")
     return Forgotten(store.place, known.hex(), keeper.folder_of(known))
-
-
-def forget_address(home: Home, address: str) -> bytes | None:
-    """Returns the id of the vault that was known at the address, if any."""
-    known = home.forget(address)
-    if known is not None:
-        journal.drop(home, known)
-    return known
 
 
 def _warn(message: str) -> None:

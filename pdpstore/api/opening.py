@@ -6,8 +6,8 @@ from importlib.metadata import entry_points
 from typing import TypeVar
 
 from pdpstore.api.base import HomePath
-from pdpstore.api.home import forget_address
 from pdpstore.api.vault import Vault
+from pdpstore.audit import journal
 from pdpstore.errors import UsageError
 from pdpstore.home.home import Home
 from pdpstore.operations import create_vault, open_vault
@@ -38,7 +38,8 @@ def init(
     connection = Connection(client, endpoint_url, profile)
     keeper = Home(home)
     if forget:
-        forget_address(keeper, connection.open(place).address)
+        store = connection.open(place)
+        journal.forget(keeper, store.address, store.place)
     plan = create_vault.Plan(block_size, records, anonymous, sites, spread)
     return Vault(create_vault.create(place, keeper, connection, plan)[0])
 

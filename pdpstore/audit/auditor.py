@@ -3,38 +3,40 @@
 import logging
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 from msgspec import structs
 
-from pdpstore.audit.concurrent_writes import Following
+from pdpstore.audit.concurrent_writes import Clock, Following
 from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.findings import Findings
 from pdpstore.audit.seeds import Seeds
+from pdpstore.audit.tally import Tally
+from pdpstore.audit.verdict import Excuse, Offer, Proven, check_proof
 from pdpstore.errors import RecordsDamaged, Unavailable, UsageError
 from pdpstore.protocol import messages, sampled_blocks
 from pdpstore.protocol.block_ranks import Population
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Challenge, Channel, Response, Route, Scope, Status
+from pdpstore.protocol.positions import Hit, block_at, objects_at
 from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
 from pdpstore.records import signatures, trust
 from pdpstore.records.codec import from_file, refuse_newer_format, to_file
-from pdpstore.records.commits import Pin
+from pdpstore.records.commits import Pin, PublicCommit
 from pdpstore.records.entries import Listing
 from pdpstore.records.pins import Pins
 from pdpstore.records.stripes import is_spread
 from pdpstore.records.trust import State
 from pdpstore.scheme import verify
 from pdpstore.scheme.curve import Invalid
-from pdpstore.scheme.verify import Equation
 
 logger = logging.getLogger(__name__)
 
 MAX_FOLLOW_UPS = 8
 MAX_HALVINGS = 512
 _MAX_UPDATES = 1000
+_MAX_READS = 16
 _LAG_PAUSES = (0.1, 0.5, 0)
-_BEHIND = "This site is owed changes that another has committed. `pdpstore sync` pays them; then audit again."
+_BEHIND = "This site is behind the others. Run `pdpstore sync` to update it, then audit again."
 
 T = TypeVar("T")
 
@@ -48,36 +50,6 @@ class Doubt(NamedTuple):
     replaces: bytes | None = None
     """For a pending write, the committed attempt that it stands in for."""
     site: int | None = None
-
-
-class Claimed(NamedTuple):
-    """A proof, all but its pairings checked. Without an equation, it has failed already."""
-
-    state: State
-    targets: list[SampledBlock]
-    equation: Equation | None
-
-
-@dataclass
-class Tally:
-    """The counts of one auditor's blocks and traffic."""
-
-    proven: int = 0
-    elsewhere: int = 0
-    """Of those counted as proven, blocks that are another site's to prove."""
-    excused: int = 0
-    """Blocks that a signed write took out of the vault during the audit."""
-    set_aside: int = 0
-    """Archived and expired blocks, for which others are drawn too."""
-    failed: int = 0
-    undecided: int = 0
-    proof_bytes: int = 0
-    reply_bytes: int = 0
-    bytes_read: int = 0
-    exchanges: int = 0
-    pending: set[bytes] = field(default_factory=set)
-    gone: set[bytes] = field(default_factory=set)
-    """The keys of blocks that were excused, set aside, or proven only by a stand-in."""
 
 
 class Auditor:
@@ -95,28 +67,28 @@ class Auditor:
         self._also_pinned = also_pinned
         self.findings = Findings()
         self.tally = Tally()
-        self.claimed: list[Claimed] = []
+        self.claimed: list[Offer] = []
         self._doubts: list[Doubt] = []
         self._stands_in: dict[bytes, bytes] = {}
         self._halvings = 0
         self._passed: set[Pin] = set()
         """Heads that this audit's is known to descend from."""
         self.chance = Seeds()
+        self.clock = Clock()
         self.pinned: list[Pin | ExpectedHead] = []
         self.site: str | None = None
         """The site that answers for itself, where the vault has several."""
         self._answering: int | None = None
 
     def _ask(self, route: Route, request: object, kind: type[T]) -> T:
+        return _parsed(self._exchange(route, request), kind)
+
+    def _exchange(self, route: Route, request: object) -> bytes:
         reply = self.channel.exchange(route, to_file(request))
         self.tally.reply_bytes += len(reply)
         self.tally.exchanges += 1
         logger.debug("asked the prover: %s, with a reply of %d bytes", route, len(reply))
-        try:
-            refuse_newer_format(reply, "the prover's reply")
-            return from_file(reply, kind, "the prover's reply")
-        except (RecordsDamaged, UsageError) as error:
-            raise Unavailable(str(error)) from None
+        return reply
 
     def open(self, scope: Scope = WHOLE) -> Population:
         """Fix a head, and verify that it descends from every pin. No challenge is drawn before this."""
@@ -129,13 +101,31 @@ class Auditor:
                 break
             time.sleep(pause)
         self.scope = scope
-        self.following = Following(self.state)
+        self.following = Following(self.state, opening.tail, self.clock, self._commits_after)
         if behind:
             self.findings.add(b"", "contested", advice=_BEHIND, site=self.site_name(opening.site))
         elif self.state.pin not in pins:
             self._pin_newest()
         self.population = Population(self.state, scope, opening.catalogue)
         return self.population
+
+    def _commits_after(self, number: int) -> Sequence[PublicCommit]:
+        try:
+            return self._ask("follow", messages.FollowRequest(self.vault, number, ()), messages.Updates).commits
+        except RecordsDamaged:  # gc may have taken what the reply would need
+            return ()
+
+    def locate(self, offsets: Sequence[int], objects: Sequence[int]) -> tuple[list[tuple[int, int]], list[Hit]] | None:
+        """The rank and length of the block at each byte offset, and each object. None if the prover is too old."""
+        head = self.state.pin
+        request = messages.LocateRequest(self.vault, head.number, head.hash, self.scope, tuple(offsets), tuple(objects))
+        reply = self._exchange("locate", request)
+        if reply == messages.UNSUPPORTED:
+            return None
+        found = _parsed(reply, messages.Locations)
+        holders = objects_at(self.state, self.population, "size", offsets, found.catalogue)
+        blocks = [block_at(self.state, hit, found.shapes.get(hit.listing.key, ())) for hit in holders]
+        return blocks, objects_at(self.state, self.population, "leaves", objects, found.catalogue)
 
     def _pin_newest(self) -> None:
         passed = self._passed | self.following.passed
@@ -197,6 +187,7 @@ class Auditor:
         picks = sampled_blocks.picks_at(
             self.state, [self.population.locate(rank) for rank in drawn], response.catalogue
         )
+        self.tally.ledger.ask(picks)
         self._take(self.state, challenge, picks, response)
         return dict(zip(drawn, picks, strict=True))
 
@@ -241,8 +232,7 @@ class Auditor:
                     Doubt(pick, target, said, self._stands_in.get(pick.listing.attempt), blame.get(position))
                 )
             else:
-                self.tally.proven += 1
-                self.tally.elsewhere += 1
+                self.tally.ledger.delegate(pick)
         for group, offered in zip(groups, response.proofs, strict=True):
             try:
                 equation = verify.equation(
@@ -250,14 +240,15 @@ class Auditor:
                 )
             except Invalid:
                 equation = None
-            self.claimed.append(Claimed(state, group, equation))
+            self.claimed.append(Offer(state, group, equation))
         self.tally.proof_bytes += sum(map(len, response.proofs))
-        self.tally.bytes_read += response.bytes_read
+        # The count is the prover's word. It may read a block several times, but not without end.
+        self.tally.bytes_read += min(response.bytes_read, _MAX_READS * len(picks) * state.roster.block_size)
 
-    def credit(self, claimed: Claimed) -> None:
-        """Count a proof whose equation has been checked, here or in a batch."""
-        self.claimed = [other for other in self.claimed if other is not claimed]
-        self.tally.proven += len(claimed.targets)
+    def credit(self, offer: Offer, evidence: Proven) -> None:
+        """Count a proof that has been checked, here or in a batch."""
+        self.claimed = [other for other in self.claimed if other is not offer]
+        self.tally.ledger.credit(evidence)
 
     def settle(self) -> None:
         """Decide every block asked for so far: proven, excused, or a finding."""
@@ -290,33 +281,29 @@ class Auditor:
 
     def _judge(self, doubt: Doubt, last: bool) -> tuple[Pick, SampledBlock | None] | None:
         """Excuse a doubt, or make it a finding, or give the block to ask for in its place."""
-        listing = doubt.pick.listing
-        following = self.following
-        now = following.written.get(listing.key, listing)
-        if now is None or now.attempt not in (listing.attempt, doubt.replaces):
-            if doubt.target and (kept := following.alive(doubt.target)):
-                return kept, doubt.target
-            if doubt.target is None and now and now.shape.blocks:  # with no name to follow, the newest write stands in
-                return self._stand_in(now), None
-        elif pending := following.pending_over(listing, doubt.target):
-            successor, block = pending
-            self.tally.pending.add(listing.key)
-            self._stands_in[successor.attempt] = listing.attempt
-            if block is not None:
-                return Pick(successor, block), doubt.target
-            if successor.shape.blocks:
-                return self._stand_in(successor), None
-        elif doubt.status == "leaving" and following.state.claims_on(listing.key, "delete"):
-            self.tally.pending.add(listing.key)
-        elif doubt.status in ("contested", "leaving") and not last:
-            return doubt.pick, doubt.target
+        pick = doubt.pick
+        listing = pick.listing
+        excuse: Excuse | None
+        if self.following.committed_over(listing, doubt.replaces):
+            excuse = self.following.excuse_by_commit(pick, doubt.target, self._stand_in)
         else:
-            self._find(doubt)
+            excuse = self.following.excuse_by_pending(pick, doubt.target, self._stand_in)
+            if excuse is None and doubt.status == "leaving":
+                excuse = self.following.excuse_by_delete(pick)
+            if excuse is None:
+                if doubt.status in ("contested", "leaving") and not last:
+                    return pick, doubt.target
+                self._find(doubt)
+                return None
+            self.tally.pending.add(listing.key)
+            if excuse.successor:
+                self._stands_in[excuse.successor.listing.attempt] = listing.attempt
+        logger.debug("excused block %d of %r: a signed change replaced it", pick.block, listing.key)
+        self.tally.ledger.excuse(excuse)
+        if excuse.successor is None:
+            self.tally.gone.add(listing.key)
             return None
-        logger.debug("excused block %d of %r: a signed change replaced it", doubt.pick.block, listing.key)
-        self.tally.excused += 1
-        self.tally.gone.add(listing.key)
-        return None
+        return excuse.successor, doubt.target if excuse.same_block else None
 
     def _stand_in(self, listing: Listing) -> Pick:
         """Any block of a newer write. It shows nothing of the other objects, so the sample draws another as well."""
@@ -330,6 +317,7 @@ class Auditor:
         whole = status in ("missing", "changed", "rolled-back", "archived", "expired")
         where = (target.start, target.end) if target and not whole else (0, listing.shape.size)
         logger.debug("block %d of %r is %s", doubt.pick.block, listing.key, status)
+        self.tally.ledger.give_up(doubt.pick)
         self.findings.add(listing.key, status, [where], site=self.site_name(doubt.site))
         if status in ("archived", "expired"):
             self.tally.set_aside += 1
@@ -344,16 +332,14 @@ class Auditor:
         while self.claimed:
             claimed = self.claimed[-1]
             try:
-                if claimed.equation is None:
-                    raise Invalid("the proof is malformed")
-                verify.check(claimed.equation)
+                evidence = check_proof(claimed)
             except Invalid:
                 self.claimed.pop()
                 self._halve(claimed)
             else:
-                self.credit(claimed)
+                self.credit(claimed, evidence)
 
-    def _halve(self, claimed: Claimed) -> None:
+    def _halve(self, claimed: Offer) -> None:
         self.findings.false_proof = True
         targets = claimed.targets
         if len(targets) == 1 or self._halvings >= MAX_HALVINGS:
@@ -369,5 +355,13 @@ class Auditor:
             "sweep", messages.SweepRequest(self.vault, self.scope, read_limit, self.alone), messages.Swept
         )
         self.tally.pending.update(swept.pending)
-        self.tally.bytes_read += swept.bytes_read
+        self.tally.bytes_read += min(swept.bytes_read, read_limit)
         return swept
+
+
+def _parsed(reply: bytes, kind: type[T]) -> T:
+    try:
+        refuse_newer_format(reply, "the prover's reply")
+        return from_file(reply, kind, "the prover's reply")
+    except (RecordsDamaged, UsageError) as error:
+        raise Unavailable(str(error)) from None

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from pdpstore.audit.report import Report
 from pdpstore.audit.run import Audit
-from pdpstore.scheme import verify
+from pdpstore.audit.verdict import check_proofs
 from pdpstore.util.threads import parallel_map
 
 AUDITS_AT_ONCE = 8
@@ -21,8 +21,7 @@ def run_together(audits: Sequence[Audit]) -> list[Report]:
 
 def credit_together(audits: Sequence[Audit]) -> None:
     """Credit the proofs that hold. A bad one stays with its auditor, which halves it down to the blocks."""
-    offered = [(a.auditor, claim, claim.equation) for a in audits for claim in a.auditor.claimed if claim.equation]
-    bad = set(verify.find_bad([equation for _, _, equation in offered]))
-    for position, (auditor, claim, _) in enumerate(offered):
-        if position not in bad:
-            auditor.credit(claim)
+    offered = [(audit.auditor, offer) for audit in audits for offer in audit.auditor.claimed]
+    for (auditor, offer), evidence in zip(offered, check_proofs([offer for _, offer in offered]), strict=True):
+        if evidence:
+            auditor.credit(offer, evidence)

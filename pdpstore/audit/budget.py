@@ -3,8 +3,9 @@
 import time
 from collections.abc import Callable, Sequence
 
-from pdpstore.audit.auditor import Auditor, Tally
+from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.options import AuditOptions
+from pdpstore.audit.tally import Tally
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS
 from pdpstore.protocol.sampled_blocks import Pick
 from pdpstore.records.entries import Listing

@@ -30,6 +30,7 @@ _CAUSE_AND_STEP = {
 }
 ADVICE = {status: f"{cause} {step}" for status, (cause, step) in _CAUSE_AND_STEP.items()}
 OF_WHOLE_OBJECTS = frozenset({"missing", "changed", "rolled-back", "archived", "expired"})
+WHOLE_OBJECT = (0, 2**62)
 _FALSE_PROOF = "The prover sent a proof that does not verify, which an honest one never does. Check the data itself."
 
 
@@ -70,6 +71,7 @@ class Findings:
 
     def __init__(self) -> None:
         self._by_key: dict[bytes, dict[str | None, Finding]] = {}
+        self._suspect: dict[bytes, list[tuple[int, int]]] = {}
         self.false_proof = False
 
     def add(
@@ -81,6 +83,8 @@ class Findings:
 
     def take(self, new: Finding) -> None:
         """Damage outranks doubt, and what is known of a whole object outranks what is known of its blocks."""
+        whole = new.status in OF_WHOLE_OBJECTS or not new.ranges
+        self.suspect_also(key_bytes(new.key), [WHOLE_OBJECT] if whole else new.ranges)
         sites = self._by_key.setdefault(key_bytes(new.key), {})
         old = sites.get(new.site)
         if old is None or new.is_damage > old.is_damage:
@@ -89,11 +93,14 @@ class Findings:
             if _weight(new) > _weight(old):
                 old.status = new.status
                 old.advice = new.advice
-            for start, end in new.ranges:  # blocks mostly come in order, and a large object has millions
-                if old.ranges and old.ranges[-1][0] <= start <= old.ranges[-1][1]:
-                    old.ranges[-1] = (old.ranges[-1][0], max(end, old.ranges[-1][1]))
-                else:
-                    old.ranges.append((start, end))
+            _extend(old.ranges, new.ranges)
+
+    def suspect_also(self, key: bytes, ranges: Sequence[tuple[int, int]]) -> None:
+        _extend(self._suspect.setdefault(key, []), ranges)
+
+    def suspect(self, key: bytes) -> list[tuple[int, int]]:
+        """All bytes of a key that were not proven, whichever status the host gave them."""
+        return merged(self._suspect.get(key, ()))
 
     def get(self, key: bytes, site: str | None = None) -> Finding | None:
         """The finding on a key at that site, or else the gravest at any."""
@@ -106,6 +113,14 @@ class Findings:
         if self.false_proof and not any(finding.is_damage for finding in found):
             found.insert(0, Finding("", "corrupt", [], _FALSE_PROOF))
         return [structs.replace(finding, ranges=merged(finding.ranges)) for finding in found]
+
+
+def _extend(ranges: list[tuple[int, int]], more: Sequence[tuple[int, int]]) -> None:
+    for start, end in more:  # blocks mostly come in order, and a large object has millions
+        if ranges and ranges[-1][0] <= start <= ranges[-1][1]:
+            ranges[-1] = (ranges[-1][0], max(end, ranges[-1][1]))
+        else:
+            ranges.append((start, end))
 
 
 def at_most(count: int, ranges: list[tuple[int, int]]) -> list[tuple[int, int]]:

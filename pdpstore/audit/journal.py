@@ -2,18 +2,23 @@
 
 import json
 import os
+import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import msgspec
+from msgspec import structs
 
 from pdpstore.audit.findings import Finding
 from pdpstore.audit.open_findings import Memory, OpenFinding, bounded
-from pdpstore.audit.report import Coverage, Report, Verdict
-from pdpstore.errors import StoreWarning, UsageError
-from pdpstore.home.home import Home
+from pdpstore.audit.report import Coverage, Report
+from pdpstore.audit.verdict import Verdict
+from pdpstore.errors import StoreWarning, UsageError, ignoring
+from pdpstore.home.home import Home, place_name
+from pdpstore.records.codec import hashed, key_bytes
+from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.records.roster import Sites
 
 MAX_HISTORY_BYTES = 4 << 20
@@ -22,12 +27,14 @@ MAX_LAPS = 64
 _MEMORY = "audit-memory.json"
 _HISTORY = "audit-history.jsonl"
 _FORMAT = 1
+_PLACE = "\0"
+_MAX_PLACES = 32
 
 
 class _Saved(msgspec.Struct):
     format: int
     sites: dict[str, Memory]
-    """The one site of most vaults has the empty name."""
+    """By section: a site's name, which is empty for a vault on one site; or `_PLACE` and the name of another place."""
 
 
 class Audited(msgspec.Struct, kw_only=True):
@@ -52,25 +59,63 @@ class Audited(msgspec.Struct, kw_only=True):
     coverage: Coverage | None = None
     cause: str = ""
     """Why it could not tell."""
+    place: str = ""
+    """As `Home.place`."""
 
 
 class Journal:
-    """What one audit of one site reads and changes. Other processes' changes meanwhile are kept."""
+    """What one audit of one site reads and changes. Other processes' changes meanwhile are kept.
 
-    def __init__(self, home: Home, vault: bytes, site: str = "") -> None:
+    A copy of the vault, or an endpoint reached under a grant, has a section of its own. It takes on the findings of the
+    other places, because the vault may have moved there, but it closes them only for itself.
+    """
+
+    def __init__(self, home: Home, vault: bytes, site: str = "", endpoint: str = "") -> None:
         self._home = home
         self._vault = vault
         self._site = site
-        self.memory = _read(home, vault).get(site, Memory())
+        place = place_name(endpoint) if endpoint else home.place
+        self._section = _PLACE + place if place and not site else site
+        saved = _read(home, vault)
+        self._loaded = self._own(saved)
+        self.memory = self._with_inherited(saved) if self._section != site else self._loaded
+
+    def _own(self, saved: dict[str, Memory]) -> Memory:
+        """Findings that name a site are shared by all places, since a site proves its identity by its key."""
+        own = saved.get(self._section, Memory())
+        if self._section == self._site:
+            return own
+        shared = {name: one for name, one in saved.get("", Memory()).findings.items() if one.finding.site}
+        return structs.replace(own, findings=shared | own.findings)
+
+    def _with_inherited(self, saved: dict[str, Memory]) -> Memory:
+        findings = dict(self._loaded.findings)
+        taken = set(self._loaded.inherited)
+        others = (saved[name] for name in saved if name[:1] in ("", _PLACE) and name != self._section)
+        foreign = {_mark(one): one for other in others for one in other.findings.values() if not one.finding.site}
+        for one in (one for mark, one in foreign.items() if mark not in taken and (one.finding.key or one.overflow)):
+            findings[one.name] = findings[one.name].joined(one) if one.name in findings else one
+        return structs.replace(self._loaded, findings=findings, inherited=sorted(foreign))
 
     def keep(self, memory: Memory) -> None:
-        if memory == self.memory:
+        if memory == self._loaded:
             return
         with _only_warning(), self._home.locked(self._vault, "audit"):
             sites = _read(self._home, self._vault)
-            sites[self._site] = _merged(sites.get(self._site, Memory()), self.memory, memory)
-            self._write(sites)
-            self.memory = memory
+            merged = _merged(self._own(sites), self._loaded, memory)
+            if self._section != self._site:
+                base = sites.get("", Memory())
+                shared = {name: one for name, one in merged.findings.items() if one.finding.site}
+                unshared = {name: one for name, one in base.findings.items() if not one.finding.site}
+                sites[""] = structs.replace(base, findings=unshared | shared)
+                own = {name: one for name, one in merged.findings.items() if name not in shared}
+                merged = structs.replace(merged, findings=own)
+                sites.pop(self._section, None)  # so that the places stay in the order of their last audits
+            sites[self._section] = merged
+            for idle in [name for name in sites if name.startswith(_PLACE)][:-_MAX_PLACES]:
+                del sites[idle]
+            _write(self._home, self._vault, sites)
+            self._loaded = self.memory = memory
 
     def follow(self, listed: Sites | None) -> None:
         """Let no finding be stranded where no audit looks any more. Only the leader's list is sure to be the newest."""
@@ -78,22 +123,29 @@ class Journal:
             return
         if (saved := _read(self._home, self._vault)) != _rehomed(saved, listed):
             with _only_warning(), self._home.locked(self._vault, "audit"):
-                self._write(_rehomed(_read(self._home, self._vault), listed))
+                _write(self._home, self._vault, _rehomed(_read(self._home, self._vault), listed))
 
-    def _write(self, sites: dict[str, Memory]) -> None:
-        # Through json, since a file name that is not UTF-8 has no place in msgspec's strings.
-        text = json.dumps(msgspec.to_builtins(_Saved(_FORMAT, sites)))
-        self._home.write(self._home.folder_of(self._vault) / _MEMORY, text)
+
+def _write(home: Home, vault: bytes, sites: dict[str, Memory]) -> None:
+    # Through json, since a file name that is not UTF-8 has no place in msgspec's strings.
+    home.write(home.folder_of(vault) / _MEMORY, json.dumps(msgspec.to_builtins(_Saved(_FORMAT, sites))))
+
+
+def _mark(one: OpenFinding) -> str:
+    return hashed(b"finding", key_bytes(one.finding.key) + repr(one.last_seen).encode()).hex()[:16]
 
 
 def _rehomed(saved: dict[str, Memory], listed: Sites) -> dict[str, Memory]:
     """Without the sites that have left. What was found before there were mirrors goes to their leader."""
     sites = {name: saved[name] for name in ("", *(site.name for site in listed.sites)) if name in saved}
+    sites |= {name: memory for name, memory in saved.items() if name.startswith(_PLACE)}
     if "" in sites and not listed.data:
         leader = listed.sites[listed.leader].name
         unnamed = sites[""]
         strays = [one for one in unnamed.findings.values() if one.finding.site is None]
-        sites[""] = Memory({name: one for name, one in unnamed.findings.items() if one.finding.site}, unnamed.laps)
+        sites[""] = structs.replace(
+            unnamed, findings={n: one for n, one in unnamed.findings.items() if one.finding.site}
+        )
         # Of those without a key, only an overflow outlasts an audit of every site.
         moved = [one.at(leader) for one in strays if one.finding.key or one.overflow]
         known = sites.get(leader, Memory())
@@ -109,7 +161,8 @@ def _merged(saved: Memory, before: Memory, after: Memory) -> Memory:
             findings[key] = findings[key].joined(one) if key in findings else one
     laps = saved.laps | {name: lap for name, lap in after.laps.items() if lap != before.laps.get(name)}
     newest = sorted(laps, key=lambda name: laps[name].stepped)[-MAX_LAPS:]
-    return Memory(bounded(findings.values()), {name: laps[name] for name in newest})
+    kept = {name: laps[name] for name in newest}
+    return Memory(bounded(findings.values()), kept, saved.locates or after.locates, after.inherited)
 
 
 def _read(home: Home, vault: bytes) -> dict[str, Memory]:
@@ -136,23 +189,59 @@ def _only_warning() -> Iterator[None]:
         warnings.warn(f"this audit and its findings will not be remembered: {error}", StoreWarning, stacklevel=1)
 
 
-def remembered(home: Home, vault: bytes) -> list[OpenFinding]:
-    """The open findings of all sites, in key order."""
-    found = [one for memory in _read(home, vault).values() for one in memory.findings.values()]
+def remembered(home: Home, vault: bytes, *, under_grant: bool = False) -> list[OpenFinding]:
+    """The open findings of all sites at the home's place, or at the endpoint that was audited last. In key order."""
+    saved = _read(home, vault)
+    places = [name for name in saved if name.startswith(_PLACE)]
+    place = places[-1] if under_grant and places else _PLACE + home.place if home.place else ""
+    found = [
+        one
+        for name, memory in saved.items()
+        for one in memory.findings.values()
+        if name == place or (one.finding.site and name not in places)
+    ]
+    if place and place not in saved:
+        found += (one for one in saved.get("", Memory()).findings.values() if not one.finding.site)
     return sorted(found, key=lambda one: (one.finding.key, one.finding.site or ""))
 
 
 def open_findings(home: Home, vault: bytes) -> list[Finding]:
-    """As the last audits left them: one that has been mended since is closed by the next."""
+    """As the last audits left them: one that has been repaired since is closed by the next."""
     return [one.finding for one in remembered(home, vault)]
 
 
+def forget(home: Home, address: str, place: str) -> bytes | None:
+    """Drop a place's pin, binding, findings and history. Returns the id of the vault that was known there."""
+    known = home.forget(address, place)
+    if known is None:
+        return None
+    vault, here = known
+    for other in () if here.place else home.other_places(vault, address):  # the vault may have moved there
+        with ignoring(UsageError):
+            inheriting = Journal(other, vault)
+            inheriting.keep(inheriting.memory)
+    drop(here, vault)
+    return vault
+
+
 def drop(home: Home, vault: bytes) -> None:
-    """Forget the open findings, the walks and the history."""
-    if home.folder_of(vault).is_dir():
-        with home.locked(vault, "audit"):
-            for name in (_MEMORY, _HISTORY):
-                (home.folder_of(vault) / name).unlink(missing_ok=True)
+    """Forget the open findings, the walks and the history of the home's place. Other places keep theirs."""
+    folder = home.folder_of(vault)
+    if not folder.is_dir():
+        return
+    with home.locked(vault, "audit"):
+        try:
+            saved = _read(home, vault)
+        except UsageError:
+            saved = {}  # forgetting is also the way past a damaged file
+        if home.place:
+            foreign = [_mark(one) for memory in saved.values() for one in memory.findings.values()]
+            saved[_PLACE + home.place] = Memory(inherited=foreign)
+        else:
+            saved = {name: memory for name, memory in saved.items() if name.startswith(_PLACE)}
+        _write(home, vault, saved)
+        kept = [json.dumps(msgspec.to_builtins(one)) for one in _history(folder) if one.place != home.place]
+        home.write(folder / _HISTORY, "\n".join(kept))
 
 
 def record(home: Home, vault: bytes, report: Report, now: float) -> None:
@@ -161,6 +250,7 @@ def record(home: Home, vault: bytes, report: Report, now: float) -> None:
     causes = [finding.advice for finding in report.findings] + report.notes
     line = Audited(
         time=now,
+        place=home.place,
         got_through=report.got_through,
         damaged=damaged,
         doubtful=len(report.findings) - damaged,
@@ -179,14 +269,18 @@ def record(home: Home, vault: bytes, report: Report, now: float) -> None:
 
 
 def history(home: Home, vault: bytes) -> list[Audited]:
-    """Oldest first."""
-    audits = []
-    for line in _lines(home.folder_of(vault) / _HISTORY):
-        try:
-            audits.append(msgspec.convert(json.loads(line), Audited))
-        except (ValueError, RecursionError, msgspec.ValidationError):
-            continue
+    """The audits of the home's place, oldest first, without those that a clock running ahead has dated."""
+    latest = time.time() + CLOCK_SKEW
+    audits = [one for one in _history(home.folder_of(vault)) if one.place == home.place and one.time <= latest]
     return sorted(audits, key=lambda audited: audited.time)
+
+
+def _history(folder: Path) -> list[Audited]:
+    audits = []
+    for line in _lines(folder / _HISTORY):
+        with suppress(ValueError, RecursionError, msgspec.ValidationError):
+            audits.append(msgspec.convert(json.loads(line), Audited))
+    return audits
 
 
 def _lines(path: Path) -> list[bytes]:

@@ -1,13 +1,14 @@
 """What one audit leaves for the next: open findings, and how far each walk has come."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import msgspec
 from msgspec import structs
 
-from pdpstore.audit.findings import Finding, at_most
+from pdpstore.audit.findings import OF_WHOLE_OBJECTS, WHOLE_OBJECT, Finding, at_most
 from pdpstore.protocol.messages import MAX_RANGES, Scope
 from pdpstore.records.codec import key_bytes
+from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.util.ranges import merged
 from pdpstore.util.text import time_text
 
@@ -32,6 +33,14 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
     """The blocks still to be checked again, once some have been."""
     overflow: bool = False
     """It stands for findings that there was no room for."""
+    suspect: list[tuple[int, int]] = []
+    """The bytes that must be proven before it closes. The host's choice of a status cannot narrow them."""
+
+    @property
+    def due(self) -> list[tuple[int, int]]:
+        """`suspect`, also for a finding that the first release saved without it."""
+        whole = self.finding.status in OF_WHOLE_OBJECTS or not self.finding.ranges
+        return [WHOLE_OBJECT] if whole else merged(self.suspect + self.finding.ranges)
 
     @property
     def name(self) -> str:
@@ -48,8 +57,10 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
     def joined(self, other: "OpenFinding") -> "OpenFinding":
         """Two findings on one key as one. Damage outranks doubt; otherwise the later names it."""
         lesser, greater = sorted((self, other), key=lambda one: (one.finding.is_damage, one.last_seen))
+        rewritten = lesser.attempt and greater.attempt and lesser.attempt != greater.attempt
+        suspect = [WHOLE_OBJECT] if rewritten else merged(self.due + other.due)
         if lesser.finding.is_damage != greater.finding.is_damage:
-            return greater
+            return structs.replace(greater, suspect=suspect, unverified=None)
         named = lesser if lesser.overflow else greater
         ranges = merged(lesser.finding.ranges + greater.finding.ranges)
         return OpenFinding(
@@ -60,6 +71,7 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
             max(self.size, other.size),
             None,
             self.overflow or other.overflow,
+            suspect,
         )
 
 
@@ -81,6 +93,20 @@ class Lap(msgspec.Struct, frozen=True, omit_defaults=True):
     """When the last walk that checked every block began."""
 
 
+def without_future(laps: Mapping[str, Lap], now: float) -> dict[str, Lap]:
+    """Times that a wrong clock saved would stall a walk, so they count as now, or as never."""
+    latest = now + CLOCK_SKEW
+    return {
+        name: structs.replace(
+            lap,
+            began=now if lap.began > latest else lap.began,
+            stepped=min(lap.began, now) if lap.stepped > latest else lap.stepped,
+            covered_since=None if (lap.covered_since or 0) > latest else lap.covered_since,
+        )
+        for name, lap in laps.items()
+    }
+
+
 class Memory(msgspec.Struct, frozen=True):
     """What a home remembers of its audits of one site."""
 
@@ -88,6 +114,10 @@ class Memory(msgspec.Struct, frozen=True):
     """By name."""
     laps: dict[str, Lap] = {}
     """By the kind of walk and its scope."""
+    locates: bool = False
+    """The endpoint has located positions before, so it cannot pass for an older version that is unable to."""
+    inherited: list[str] = []
+    """The findings of other places that this place has already taken on."""
 
 
 def within(scope: Scope, findings: Iterable[OpenFinding]) -> Iterator[OpenFinding]:
@@ -113,4 +143,5 @@ def bounded(findings: Iterable[OpenFinding]) -> dict[str, OpenFinding]:
 
 
 def _coarse(one: OpenFinding) -> OpenFinding:
-    return structs.replace(one, finding=structs.replace(one.finding, ranges=at_most(MAX_RANGES, one.finding.ranges)))
+    finding = structs.replace(one.finding, ranges=at_most(MAX_RANGES, one.finding.ranges))
+    return structs.replace(one, finding=finding, suspect=at_most(MAX_RANGES, one.suspect))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pdpstore.errors import LimitError, UsageError
 from pdpstore.protocol.messages import MAX_SCOPE_KEYS, Scope
@@ -37,6 +37,10 @@ class AuditOptions:
     """Seconds within which successive audits are to walk over every block."""
     every: float | None = None
     """Seconds until the next audit, where that is known. It paces the walk."""
+    by_size: bool = field(default=True, metadata={"internal": True})
+    """Also sample by bytes and by objects. False only to replay a receipt of the first release."""
+    min_blocks: int = field(default=0, metadata={"internal": True})
+    """A larger sample than the confidence needs, for a site that answers for only a part of it."""
 
     def __post_init__(self) -> None:
         if not 0 < self.confidence <= 1 or not 0 < self.damage <= 1:
@@ -76,4 +80,4 @@ class AuditOptions:
             return min(self.blocks, blocks)
         if self.full or self.confidence == 1 or blocks <= sample_size(ANY_SIZE, self.confidence, self.damage):
             return blocks
-        return sample_size(blocks, self.confidence, self.damage)
+        return max(sample_size(blocks, self.confidence, self.damage), min(self.min_blocks, blocks))

@@ -9,9 +9,10 @@ from pdpstore.audit.findings import finding_of
 from pdpstore.audit.open_findings import OpenFinding, within
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.progress import Progress
-from pdpstore.audit.report import Report, Verdict
+from pdpstore.audit.report import Report
 from pdpstore.audit.run import Audit, MakeAuditor
 from pdpstore.audit.subject import Subject
+from pdpstore.audit.verdict import combined
 from pdpstore.errors import Error
 from pdpstore.home.home import Home
 from pdpstore.records.pins import NoPins
@@ -31,7 +32,7 @@ def prepare(
     lanes: int = 1,
 ) -> Audit:
     """An audit that goes on from this home's earlier ones, and leaves its findings and its walk for the next."""
-    kept = journal.Journal(home, vault_id(subject.owner), site) if home else None
+    kept = journal.Journal(home, vault_id(subject.owner), site, subject.endpoint) if home else None
 
     def check_head(state: State) -> None:
         if subject.check_head:
@@ -60,7 +61,7 @@ def prepare(
 def failure_report(name: str, error: Error, options: AuditOptions, earlier: Sequence[OpenFinding] = ()) -> Report:
     """The report of an audit that could not begin. What `earlier` ones found stays open."""
     found = [finding_of(error), *(one.dated() for one in within(options.scope(), earlier))]
-    verdict: Verdict = "damaged" if any(finding.is_damage for finding in found) else "inconclusive"
+    verdict = combined([], found)
     started = time_text(time.time())
     scope = options.scope_text()
     return Report(vault=name, verdict=verdict, damage_rate=options.damage, findings=found, started=started, scope=scope)

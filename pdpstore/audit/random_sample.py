@@ -1,5 +1,8 @@
 """The fresh random sample: drawing it, drawing again for blocks that left it, and the confidence that it earns."""
 
+from collections.abc import Sequence
+
+from pdpstore.audit import size_sample
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
 from pdpstore.audit.options import ANY_SIZE, MAX_SAMPLE, AuditOptions
@@ -25,6 +28,12 @@ class Sample:
         self._objects: dict[bytes, range] = {}
         """The ranks of each object that was met."""
         self.over_budget = False
+        self.needed = 0
+        """How many blocks the sample was planned to have."""
+        self.uncovered: list[str] = []
+        """The measures that the sample does not cover, because the prover cannot locate their draws."""
+        self.has_located = False
+        self._by_size = False
 
     def begin(self) -> None:
         """The last challenge is left unsettled, for a batch to check."""
@@ -33,11 +42,32 @@ class Sample:
             raise LimitError(
                 f"a sample has at most {MAX_SAMPLE:,} blocks, and this needs {wanted:,}: audit with --full"
             )
+        self.needed = wanted
+        extra = self._extra_ranks(wanted)
+        if extra:
+            uniform = self._fresh_ranks(wanted)
+            extra.difference_update(uniform)
+            self.needed += len(extra)
+            self._checker.plan(self.needed)
+            self._ask_for(uniform, sorted(extra))
+            return
         self._checker.plan(wanted)
         if 0 < wanted < self._blocks and wanted <= self._checker.room():
             self._note(self._checker.ask(self._auditor, count=wanted))
         else:
             self._ask_for(self._fresh_ranks(wanted))
+
+    def _extra_ranks(self, wanted: int) -> set[int]:
+        options = self._options
+        if wanted >= self._blocks or options.blocks is not None or not options.by_size:
+            return set()
+        exchanges = self._auditor.tally.exchanges
+        extra = size_sample.extra_ranks(self._auditor, wanted, options)
+        self._by_size = extra is not None
+        self.has_located = self._by_size and self._auditor.tally.exchanges > exchanges
+        if extra is None:
+            self.uncovered = size_sample.lacking(self._auditor, wanted, options)
+        return extra or set()
 
     def finish(self) -> None:
         """For blocks that were excused or archived, others from the objects that were not."""
@@ -70,6 +100,17 @@ class Sample:
         reached = confidence_of(self._population(), self._kept(), options.damage)
         return reached if options.blocks else min(reached, options.confidence)
 
+    def confidence_by(self) -> dict[str, float | None]:
+        """The chance of detecting damage to the stated share of each measure; None where nothing is claimed."""
+        blocks = self.confidence()
+        by: dict[str, float | None] = {"blocks": blocks, **dict.fromkeys(size_sample.MEASURES)}
+        if blocks and (self.is_whole() or (self._by_size and self.is_complete() and not self.over_budget)):
+            return dict.fromkeys(by, blocks)
+        if blocks:
+            reached = size_sample.reached_by_blocks(self._auditor, self._kept(), self._options.damage)
+            by |= {name: min(blocks, chance) for name, chance in reached.items() if name not in self.uncovered}
+        return by
+
     def _population(self) -> int:
         """How many blocks are left is unknown once some have gone, and fewer blocks can need a larger sample."""
         return ANY_SIZE if self._auditor.tally.gone else self._blocks
@@ -83,10 +124,15 @@ class Sample:
         kept = sum(key not in tally.gone for key in self._drawn.values())
         return min(kept, tally.proven + tally.failed + tally.undecided)
 
-    def _ask_for(self, ranks: list[int]) -> None:
-        if len(ranks) > self._checker.room():  # shuffled, so that what a budget leaves is a fair sample too
+    def _ask_for(self, ranks: list[int], extra: Sequence[int] = ()) -> None:
+        """`extra` are not uniform, so they come last and do not count towards the confidence by blocks."""
+        if (
+            len(ranks) + len(extra) > self._checker.room()
+        ):  # shuffled, so that what a budget leaves is a fair sample too
             seed = self._auditor.chance.seed()
             ranks.sort(key=lambda rank: hashed(b"sample order", seed + rank.to_bytes(8)))
+        uniform = set(ranks)
+        ranks = [*ranks, *extra]
         done = 0
         while done < len(ranks):
             if done:
@@ -95,7 +141,8 @@ class Sample:
             if not room:
                 self.over_budget = True
                 return
-            self._note(self._checker.ask(self._auditor, sorted(ranks[done : done + room])))
+            picks = self._checker.ask(self._auditor, sorted(ranks[done : done + room]))
+            self._note({rank: pick for rank, pick in picks.items() if rank in uniform})
             done += room
 
     def _note(self, picks: dict[int, Pick]) -> None:

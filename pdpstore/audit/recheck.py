@@ -8,7 +8,7 @@ from msgspec import structs
 
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
-from pdpstore.audit.findings import OF_WHOLE_OBJECTS, Finding, Findings
+from pdpstore.audit.findings import OF_WHOLE_OBJECTS, WHOLE_OBJECT, Finding, Findings
 from pdpstore.audit.open_findings import OpenFinding, bounded, within
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, Scope
 from pdpstore.records.codec import key_bytes
@@ -32,6 +32,8 @@ class Rechecker:
         self._site = site
         self._rechecking: list[Auditor] = []
         self._elsewhere: dict[str, OpenFinding] = {}
+        self._excused: set[str] = set()
+        """Findings whose object a signed change is replacing. They are kept until that change is in the log."""
 
     def narrow(self, site: str | None, others: Collection[str | None]) -> None:
         """Put other mirrors' findings aside, for one mirror's blocks say nothing of another's."""
@@ -64,11 +66,14 @@ class Rechecker:
         if not key:  # the pin is checked whenever a head is opened; only the sweep sees all the records
             return swept_all and checked_all if old.overflow else swept_all or status == "rolled-back"
         fresh = auditor.findings.get(key, old.finding.site)
+        # A fresh finding takes the old one's place only if it leaves at least the same bytes due.
+        if fresh and key in auditor.tally.gone and fresh.status not in OF_WHOLE_OBJECTS:
+            return False
         if fresh and fresh.is_damage:
             return checked_all or (fresh.status in OF_WHOLE_OBJECTS and (fresh.site or self._site) == old.finding.site)
         if fresh:
             return not old.finding.is_damage and (checked_all or fresh.status in OF_WHOLE_OBJECTS)
-        return checked_all and key not in auditor.tally.gone and status != "rolled-back"
+        return checked_all and auditor.tally.ledger.has_proven(key) and status != "rolled-back"
 
     def _recheck(self, auditor: Auditor, olds: Sequence[OpenFinding]) -> None:
         self._rechecking.append(auditor)
@@ -88,22 +93,23 @@ class Rechecker:
             _ask(self._checker, auditor, cases)
         finally:
             self._replace([(case.old, case.outcome(self._now)) for case in cases])
+        self._excused.update(case.old.name for case in cases if case.is_excused())
         if blockless:  # an empty object, or one that should be gone: only the sweep can tell
             seen = Findings()
             for sighting in auditor.sweep(0).sightings:
                 seen.add(sighting.key, sighting.status, sighting.ranges)
             fresh = [(old, seen.get(key_bytes(old.finding.key))) for old in blockless]
-            self._replace([(old, old.joined(self._opened(new)) if new else None) for old, new in fresh])
+            self._replace([(old, old.joined(self._opened(new, [])) if new else None) for old, new in fresh])
 
     def _replace(self, outcomes: Sequence[tuple[OpenFinding, OpenFinding | None]]) -> None:
         for old, _ in outcomes:
             del self._open[old.name]
         _join(self._open, (new.at(self._site) for _, new in outcomes if new))
 
-    def _opened(self, finding: Finding) -> OpenFinding:
+    def _opened(self, finding: Finding, suspect: Spans) -> OpenFinding:
         listing = self._checker.listings.get(key_bytes(finding.key))
         attempt, size = (listing.attempt.hex(), listing.shape.size) if listing else ("", 0)
-        new = OpenFinding(finding, self._now, self._now, attempt, size).at(self._site)
+        new = OpenFinding(finding, self._now, self._now, attempt, size, suspect=suspect).at(self._site)
         old = self._earlier.get(new.name)
         is_same = old is not None and old.finding.is_damage == finding.is_damage
         return structs.replace(new, first_seen=old.first_seen) if old and is_same else new
@@ -115,8 +121,9 @@ class Rechecker:
             if auditor not in self._rechecking:
                 for finding in auditor.findings.sorted():
                     fresh.take(finding)
+                    fresh.suspect_also(key_bytes(finding.key), auditor.findings.suspect(key_bytes(finding.key)))
         found = dict(self._open)
-        new = [self._opened(finding) for finding in fresh.sorted()]
+        new = [self._opened(finding, fresh.suspect(key_bytes(finding.key))) for finding in fresh.sorted()]
         # Why this audit stopped must show beside older damage to the records, not vanish under it.
         stops = [one for one in new if not one.finding.key and not one.finding.is_damage]
         _join(found, (one for one in new if one.finding.key or one.finding.is_damage))
@@ -127,12 +134,12 @@ class Rechecker:
 
     def to_report(self, scope: Scope) -> tuple[list[Finding], list[str]]:
         """The findings in a scope, and notes on those that this audit did not look at."""
-        everything = self._all()
+        everything = [one for one in self._all() if one.name not in self._excused or one.last_seen == self._now]
         inside = sorted(within(scope, everything), key=lambda one: key_bytes(one.finding.key))
         notes = []
         if unseen := sum(one.last_seen != self._now for one in inside):
             notes.append(
-                f"{unseen:,} of the findings stand on an earlier audit's word: this one could not show them mended. "
+                f"{unseen:,} of the findings stand on an earlier audit's word: this one could not show them fixed. "
                 "An audit of the whole vault, with the sweep and no budget, checks them again."
             )
         if outside := len(everything) - len(inside):
@@ -175,11 +182,9 @@ class _Case:
         self._rewritten = old.attempt != listing.attempt.hex()
         """Or perhaps so: the sweep does not say which write it saw."""
         self._asked = False
-        self._left = self._blocks_of(old.finding.ranges)
-        if self._rewritten and old.finding.is_damage:  # an edit may have kept the bad blocks, and moved them anywhere
-            self._left = self._blocks_of([])
-        elif old.finding.status in ("archived", "expired"):
-            self._left = _first(self._left, 1)
+        self._left = self._blocks_of(old.due)
+        if self._rewritten and (old.finding.is_damage or old.attempt):
+            self._left = self._blocks_of([])  # an edit may have kept the bad blocks, and moved them anywhere
         elif old.unverified and not self._rewritten:
             self._left = [(start, min(end, len(ranks))) for start, end in old.unverified if start < len(ranks)]
 
@@ -194,6 +199,11 @@ class _Case:
 
     def _found(self) -> Finding | None:
         return self._auditor.findings.get(self._listing.key, self.old.finding.site)
+
+    def is_excused(self) -> bool:
+        tally = self._auditor.tally
+        key = self._listing.key
+        return self._asked and key in tally.gone and key in tally.pending and self._found() is None
 
     def goes_on(self) -> bool:
         found = self._found()
@@ -218,18 +228,24 @@ class _Case:
         listing = self._listing
         if not self._asked or (old.finding.is_damage and found and not found.is_damage):
             return old
-        tally = self._auditor.tally
-        if found is None and listing.key in tally.gone:  # an announced delete closes it; after a write, look again
-            return old if old.finding.is_damage and listing.key not in tally.pending else None
+        if listing.key in self._auditor.tally.gone and found is None:
+            return old  # a writer is at it: the next audit sees what was committed
         known = structs.replace(old, attempt=listing.attempt.hex(), size=listing.shape.size)
         if found is None:
+            if not self._auditor.tally.ledger.has_proven(listing.key):
+                return old
             return structs.replace(known, unverified=self._left) if self._left else None
+        suspect = self._auditor.findings.suspect(listing.key)
         if not self._left:
-            return structs.replace(known, finding=found, last_seen=now, unverified=None)
+            return structs.replace(known, finding=found, last_seen=now, unverified=None, suspect=suspect)
         ranges = merged(found.ranges + ([] if self._rewritten else old.finding.ranges))
-        unverified = merged(self._blocks_of(found.ranges) + self._left)
-        finding = structs.replace(found, ranges=ranges)
-        return structs.replace(known, finding=finding, last_seen=now, unverified=unverified)
+        return structs.replace(
+            known,
+            finding=structs.replace(found, ranges=ranges),
+            last_seen=now,
+            unverified=merged(self._blocks_of(suspect) + self._left),
+            suspect=[WHOLE_OBJECT] if self._rewritten else merged(suspect + old.due),
+        )
 
 
 def _first(spans: Spans, count: int) -> Spans:

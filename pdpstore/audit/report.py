@@ -1,16 +1,17 @@
 """The result of an audit: what was shown, what was not, and what it cost."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any
 
 import msgspec
 
 from pdpstore.audit.findings import Finding
 from pdpstore.audit.open_findings import Lap
+from pdpstore.audit.verdict import Verdict, of_each_site
 from pdpstore.errors import BY_STATUS, Unavailable
 from pdpstore.util.text import time_text
 
-Verdict = Literal["intact", "damaged", "inconclusive"]
+_NO_CONFIDENCE: dict[str, float | None] = {"blocks": 0.0, "bytes": None, "objects": None}
 _SUMMED = ("proof_bytes", "bytes_received", "bytes_read", "blocks_walked", "blocks_rechecked")
 
 
@@ -69,6 +70,8 @@ class Report(msgspec.Struct, kw_only=True):
     blocks_rechecked: int = 0
     blocks_walked: int = 0
     coverage: Coverage | None = None
+    confidence_by: dict[str, float | None] = msgspec.field(default_factory=lambda: dict(_NO_CONFIDENCE))
+    """The chance of detecting damage to `damage_rate` of the blocks, bytes and objects; None where not covered."""
 
     def to_json(self) -> dict[str, Any]:
         # Not through msgspec: a file name that is not UTF-8 has no place in its strings.
@@ -100,21 +103,16 @@ class Report(msgspec.Struct, kw_only=True):
         raise BY_STATUS[first.status](message, first.key, first.ranges)
 
 
-def worst(verdicts: Iterable[Verdict]) -> Verdict:
-    found = set(verdicts)
-    return "damaged" if "damaged" in found else "intact" if found == {"intact"} else "inconclusive"
-
-
-def of_sites(reports: Sequence[Report], more: Sequence[Finding], left_out: Sequence[str]) -> Report:
+def of_sites(answers: Sequence[tuple[str | None, Report]], more: Sequence[Finding], left_out: Sequence[str]) -> Report:
     """One report from those of a vault's sites, and `more` findings. It claims what the weakest of them showed."""
+    reports = [report for _, report in answers]
     findings = [*(finding for report in reports for finding in report.findings), *more]
     notes = list(dict.fromkeys(note for report in reports for note in report.notes))
-    verdicts = [report.verdict for report in reports]
-    verdicts += ["damaged" if finding.is_damage else "inconclusive" for finding in more]
     opened = [report for report in reports if report.head] or reports
     return msgspec.structs.replace(
         max(opened, key=lambda report: int(report.head.partition(":")[0] or 0)),
-        verdict=worst(verdicts),
+        verdict=of_each_site([(site, report.verdict) for site, report in answers], more),
+        confidence_by={name: _least([report.confidence_by[name] for report in reports]) for name in _NO_CONFIDENCE},
         findings=findings,
         notes=[*notes, f"Not audited: {', '.join(left_out)}."] if left_out else notes,
         blocks_checked=min(report.blocks_checked for report in opened),
@@ -124,3 +122,7 @@ def of_sites(reports: Sequence[Report], more: Sequence[Finding], left_out: Seque
         untracked=max(report.untracked for report in reports),
         **{field: sum(getattr(report, field) for report in reports) for field in _SUMMED},
     )
+
+
+def _least(chances: Sequence[float | None]) -> float | None:
+    return None if None in chances else min(chance or 0.0 for chance in chances)

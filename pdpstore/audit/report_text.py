@@ -1,5 +1,6 @@
 """Figures and claims as people read them, the same in the terminal and on the page."""
 
+from collections.abc import Mapping
 from decimal import ROUND_FLOOR, Decimal
 
 from pdpstore.audit.findings import Finding
@@ -27,10 +28,11 @@ def minute(moment: str) -> str:
     return f"{moment[:10]} {moment[11:16]} UTC"
 
 
-def claim(confidence: float, damage_rate: float) -> str:
-    return (
-        f"damage to {percent(damage_rate)} of the blocks or more would have been met with {percent(confidence)} chance"
-    )
+def claim(confidence: float, damage_rate: float, by: Mapping[str, float | None] | None = None) -> str:
+    """What a sample shows, by each measure that reached the confidence."""
+    measures = [name for name, chance in (by or {"blocks": confidence}).items() if (chance or 0) >= confidence]
+    named = f"{', '.join(measures[:-1])} or {measures[-1]}" if len(measures) > 1 else "blocks"
+    return f"a {percent(confidence)} chance of detecting damage to {percent(damage_rate)} of the {named}"
 
 
 def ranges_text(finding: Finding) -> str:

@@ -6,17 +6,20 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+from msgspec import structs
+
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
 from pdpstore.audit.coverage_walk import Walk, quota
 from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.findings import Finding, finding_of
-from pdpstore.audit.open_findings import Lap, Memory
+from pdpstore.audit.open_findings import Lap, Memory, without_future
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.progress import Progress
 from pdpstore.audit.random_sample import Sample
 from pdpstore.audit.recheck import Rechecker
 from pdpstore.audit.report import Report, coverage_of
+from pdpstore.audit.verdict import Duty, Obligations
 from pdpstore.errors import NoVault, RecordsDamaged, StatusError
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Channel, Scope
 from pdpstore.records.codec import encode, hashed, key_bytes
@@ -27,6 +30,9 @@ from pdpstore.util.text import time_text
 
 RESUME_WITHIN = 3 * 86_400
 """Seconds after its last step in which a full audit is resumed, not begun afresh."""
+
+_SAMPLE_OVER_BUDGET = "The budget ran out before the sample did. Raise it, or ask for fewer with --blocks."
+_UNCOVERED = "The endpoint is of an older version, so the sample was not drawn by {}: upgrade it."
 
 MakeAuditor = Callable[[Channel, bytes, Pins, Sequence[Pin | ExpectedHead]], Auditor]
 
@@ -63,7 +69,10 @@ class Audit:
         """Advice, by status, that replaces the advice of an error which stops the audit."""
         self.check_head = check_head
         self._keep = keep
+        self._obligations = Obligations()
         self.auditor = auditor(channel, owner, pins, also_pinned)
+        self.auditor.tally.ledger = self._obligations.new_ledger()
+        self._read_errors: Mapping[bytes, str] = getattr(channel, "read_errors", {})
         self._another: Callable[[], Auditor] = lambda: auditor(channel, owner, pins, [self.auditor.state.pin])
         self._now = time.time()
         memory = memory or Memory()
@@ -72,7 +81,8 @@ class Audit:
         )
         self._checker = Budget(options, self.auditor, progress or (lambda done, total: None), lanes)
         self._rechecker = Rechecker(memory.findings, self._checker, self._now, site)
-        self._laps = dict(memory.laps)
+        self._memory = memory
+        self._laps = without_future(memory.laps, self._now)
         self.site = site
         self._beside = beside
         self.mirrors: list[str] = []
@@ -80,8 +90,6 @@ class Audit:
         if beside:
             self._rechecker.narrow(site, {one.finding.site for one in memory.findings.values()} - {site})
         self._sample: Sample | None = None
-        self._doubts: list[str] = []
-        """Why the audit cannot say "intact", beside its findings."""
         self._stopped = self._checked_all = False
 
     def run(self) -> Report:
@@ -93,6 +101,7 @@ class Audit:
         with self._stopping_on_error():
             population = self.auditor.open(self.options.scope())
             report = self.report
+            self._obligations.show_head(self.auditor.state, max((pin.number for pin in self.auditor.pinned), default=0))
             self._learn_site()
             if self.check_head:
                 self.check_head(self.auditor.state)
@@ -139,14 +148,9 @@ class Audit:
         return self.options.sample_size(blocks) == blocks > MAX_CHALLENGE_BLOCKS
 
     def _finish_sampled(self, sample: Sample) -> None:
-        sample.finish()
+        self._finish_sample(sample, self.auditor)
         report = self.report
-        report.confidence = sample.confidence()
         self._checked_all = sample.is_whole()
-        if sample.over_budget:
-            self._doubts.append("The budget ran out before the sample did. Raise it, or ask for fewer with --blocks.")
-        elif not sample.is_complete():
-            self._doubts.append("Too many of the sampled blocks were rewritten or set aside to reach the confidence.")
         self._sweep(self._checker.bytes_left())
         self._recheck()
         if self._checked_all and report.blocks and not (self.auditor.tally.undecided or self.auditor.tally.set_aside):
@@ -155,38 +159,66 @@ class Audit:
         elif self.options.cover and self._keep and not self._checked_all:
             self._cover(self.options.cover)
 
+    def _finish_sample(self, sample: Sample, auditor: Auditor) -> None:
+        sample.finish()
+        self.report.confidence = sample.confidence()
+        self.report.confidence_by = sample.confidence_by()
+        self._obligations.show_blocks(Duty.SAMPLE, auditor.tally.ledger, sample.needed)
+        if sample.over_budget:
+            self._obligations.doubt(_SAMPLE_OVER_BUDGET)
+        elif not sample.is_complete():
+            self._obligations.doubt("Too many sampled blocks were rewritten or set aside to reach the confidence.")
+        if sample.uncovered:
+            note = _UNCOVERED.format(" or by ".join(sample.uncovered))
+            if self._memory.locates:
+                self._obligations.doubt(f"{note} It did that before, so it may be hiding damage.")
+            else:
+                self.report.notes.append(note)
+        if sample.has_located and auditor.channel.remote:
+            self._memory = structs.replace(self._memory, locates=True)
+
     def _finish_full(self) -> None:
         self._sweep(self._checker.bytes_left() // 2)
         resumed = self._lap_to_resume()
-        report = self.report
+        if resumed and not resumed.left:  # only the closing sample is still to do
+            lap = structs.replace(resumed, finished=True)
+            self._note_lap("full", lap)
+            self._close_resumed(lap)
+            self._recheck()
+            return
+        self._obligations.require(Duty.WALK)
         auditor = self._opened_at(resumed) if resumed else self.auditor
         walk = Walk(self._checker, auditor, resumed or Lap(self._now, self._now))
-        lap = self._walk("full", walk, walk.left)
+        needed = walk.left
+        lap = self._walk("full", walk, needed)
+        self._obligations.show_blocks(Duty.WALK, auditor.tally.ledger, needed)
         if not lap.finished:
             cause = "The store stopped answering" if walk.cut_off else "The budget ran out"
             again = " The same command goes on from there." if self._keep and self.options.full else ""
-            self._doubts.append(f"{cause} with {lap.left:,} blocks still to check.{again}")
+            self._obligations.doubt(f"{cause} with {lap.left:,} blocks still to check.{again}")
         elif resumed:
             self._close_resumed(lap)
         else:
+            self._obligations.show_blocks(Duty.SAMPLE, auditor.tally.ledger, auditor.population.blocks)
             self._checked_all = True
-            report.confidence = (
-                1.0 if auditor.tally.proven + auditor.tally.failed and not auditor.tally.undecided else 0.0
-            )
+            if auditor.tally.proven + auditor.tally.failed and not auditor.tally.undecided:
+                self.report.confidence = 1.0
+                self.report.confidence_by = dict.fromkeys(self.report.confidence_by, 1.0)
         self._recheck()
 
     def _close_resumed(self, lap: Lap) -> None:
-        """Blocks that earlier runs checked say nothing about now, so the confidence comes from a fresh sample."""
+        """Blocks that earlier runs checked say nothing about now, so the verdict needs a fresh sample."""
         self.report.notes.append(
             f"This full audit was resumed: some blocks were checked as long ago as {time_text(lap.began)}, and objects "
             "written since then may only have been sampled. --restart checks everything now."
         )
         if lap.unchecked:
-            self._doubts.append(f"{lap.unchecked:,} blocks could not be read when their turn came.")
+            self._obligations.doubt(f"{lap.unchecked:,} blocks could not be read when their turn came.")
         sample = Sample(self._checker, self.auditor, replace(self.options, full=False, restart=False))
         sample.begin()
-        sample.finish()
-        self.report.confidence = sample.confidence()
+        self._finish_sample(sample, self.auditor)
+        if sample.over_budget:  # the next run then has its whole budget for the sample
+            self._laps[self._lap_name("full")] = structs.replace(lap, finished=False)
 
     def _cover(self, period: float) -> None:
         lap = self._laps.get(self._lap_name("cover")) or Lap(self._now, self._now)
@@ -223,7 +255,7 @@ class Audit:
 
     def _lap_to_resume(self) -> Lap | None:
         lap = self._laps.get(self._lap_name("full"))
-        if lap is None or lap.finished or not lap.key or self.options.restart or not self.options.full:
+        if lap is None or lap.finished or not (lap.key or lap.done) or self.options.restart or not self.options.full:
             return None
         return lap if 0 <= self._now - lap.stepped <= RESUME_WITHIN else None
 
@@ -233,6 +265,7 @@ class Audit:
 
     def _opened(self, scope: Scope) -> Auditor:
         auditor = self._another()
+        auditor.tally.ledger = self._obligations.new_ledger()
         self._checker.auditors.append(auditor)
         auditor.open(scope)
         return auditor
@@ -256,7 +289,7 @@ class Audit:
         if not self.options.sweep:
             return
         if self._checker.out_of_time():
-            self._doubts.append("The time ran out before the sweep. Allow more, or audit with --no-sweep.")
+            self._obligations.doubt("The time ran out before the sweep. Allow more, or audit with --no-sweep.")
             return
         swept = self.auditor.sweep(read_limit)
         report = self.report
@@ -284,7 +317,7 @@ class Audit:
 
     def _remember(self) -> None:
         if self._keep:
-            self._keep(Memory(self._rechecker.to_keep(), dict(self._laps)))
+            self._keep(structs.replace(self._memory, findings=self._rechecker.to_keep(), laps=dict(self._laps)))
 
     def _conclude(self) -> Report:
         report = self.report
@@ -292,19 +325,19 @@ class Audit:
         tally = self.auditor.tally
         report.findings, notes = self._rechecker.to_report(self.options.scope())
         report.blocks_checked = tally.proven + tally.failed
-        report.blocks_excused = tally.excused
+        report.blocks_excused = tally.ledger.excused
         report.blocks_set_aside = tally.set_aside
         report.pending = len(tally.pending)
         report.proof_bytes = total(lambda t: t.proof_bytes)
         report.bytes_read = total(lambda t: t.bytes_read)
         report.bytes_received = total(lambda t: t.reply_bytes) if self.auditor.channel.remote else report.bytes_read
         report.seconds = round(time.monotonic() - self._checker.started, 3)
-        doubts = self._doubts if self._stopped else self._nothing_shown() + self._doubts
-        report.notes = doubts + report.notes + notes + self._about_mirrors()
-        if any(finding.is_damage for finding in report.findings):
-            report.verdict = "damaged"
-        elif not report.findings and not doubts:
-            report.verdict = "intact"
+        for reason in () if self._stopped else self._nothing_shown():
+            self._obligations.doubt(reason)
+        for finding in report.findings:
+            finding.advice = self._read_errors.get(key_bytes(finding.key), finding.advice)
+        report.notes = self._obligations.doubts + report.notes + notes + self._about_mirrors()
+        report.verdict = self._obligations.verdict(report.findings)
         return report
 
     def _nothing_shown(self) -> list[str]:
@@ -320,7 +353,7 @@ class Audit:
             return [f"The records lack {len(unknown):,} of the listed keys, so nothing is known of those: {names}"]
         if not report.blocks and not report.swept:
             return ["The objects are all empty, so only the sweep can check them."]
-        if tally.excused and not report.blocks_checked:
+        if tally.ledger.excused and not report.blocks_checked:
             return ["Every block that was asked for was rewritten during the audit. Audit again."]
         return []
 

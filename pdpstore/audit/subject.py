@@ -24,3 +24,5 @@ class Subject:
     """Where a grant is taken to several provers, this one's URL. It names a site that cannot say which it is."""
     beside: Sequence[str] = ()
     """The URLs of the others."""
+    endpoint: str = ""
+    """Under a grant, the prover's URL. The home keeps its findings apart from those of other endpoints."""

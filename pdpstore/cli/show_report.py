@@ -43,7 +43,7 @@ def _shown(report: Report) -> Iterator[str]:
         yield f"{amount} in {counted(report.objects, 'object')} ({size_text(report.bytes)})"
         if report.confidence and not whole:
             rest = ", archived and expired objects apart" if report.blocks_set_aside else ""
-            yield report_text.claim(report.confidence, report.damage_rate) + rest
+            yield report_text.claim(report.confidence, report.damage_rate, report.confidence_by) + rest
     if report.blocks_walked:
         yield f"{counted(report.blocks_walked, 'block')} more in key order"
     if report.blocks_rechecked:

@@ -10,6 +10,7 @@ from pdpstore.dropin.multipart import (
     open_uploads,
     read_back,
 )
+from pdpstore.dropin.same_write import SameWrite
 from pdpstore.dropin.server_copy import Copy, Source, plan_copy
 from pdpstore.dropin.vault_finder import Located, Readable, VaultFinder, is_too_long
 from pdpstore.home.home import Home
@@ -17,6 +18,8 @@ from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.operations.open_vault import locate
 from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.records.encodings import vouches_for
+from pdpstore.records.entries import Entry, etag_mark
 from pdpstore.records.paths import MARKER
 from pdpstore.records.stripes import is_spread
 from pdpstore.util.ranges import prefix_end
@@ -43,12 +46,14 @@ __all__ = [
     "Copy",
     "Deletion",
     "Download",
+    "Entry",
     "Handle",
     "Home",
     "Located",
     "Part",
     "Raced",
     "Readable",
+    "SameWrite",
     "Source",
     "Tagged",
     "Upload",
@@ -59,6 +64,7 @@ __all__ = [
     "confirm_object",
     "delete",
     "discard_tables",
+    "etag_mark",
     "fresh_in",
     "is_spread",
     "is_too_long",
@@ -81,4 +87,5 @@ __all__ = [
     "retry_if_raced",
     "seems_to_be",
     "stat",
+    "vouches_for",
 ]

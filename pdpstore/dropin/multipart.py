@@ -15,11 +15,12 @@ from pdpstore.errors import Contested, Error, NotFound, ignoring
 from pdpstore.log.committer import Proposal
 from pdpstore.records.commits import Claim
 from pdpstore.records.entries import Entry, Extent
+from pdpstore.records.excuses import LONGEST_DEADLINE
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.util.threads import ForkSafe
 from pdpstore.vault import delete
 from pdpstore.vault.match_object import Raced, bytes_match, identify, raced, retry_if_raced, seems_to_be, stat
-from pdpstore.vault.pending_writes import LONGEST_DEADLINE, deadline_for
+from pdpstore.vault.pending_writes import deadline_for
 from pdpstore.vault.tag_stream import Tagging, discard_tables
 from pdpstore.vault.write import CHUNK, Write
 

@@ -8,7 +8,7 @@ from msgspec import structs
 from pdpstore.dropin.multipart import Tagged
 from pdpstore.errors import NotFound
 from pdpstore.log.reader import WARM_SECONDS
-from pdpstore.records.entries import Extent
+from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.roster import Roster
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.vault import read
@@ -46,6 +46,8 @@ class Copy:
     info: ObjectInfo
     """The source, as it was when the tags were chosen."""
     tagged: Tagged
+    entry: Entry | None = None
+    """The source's signed write, if it is tracked."""
 
     def source_is_unchanged(self) -> bool:
         now = self.source.stat()
@@ -79,7 +81,7 @@ def plan_copy(write: Write, source: Source, wanted: Range | None = None) -> Copy
     if info is None or (wanted and not wanted[0] < wanted[1] <= info.size):
         return None
     start, end = wanted or (0, info.size)
-    copy = Copy(source, info, Tagged(write))
+    copy = Copy(source, info, Tagged(write), found.entry if found else None)
     if found and found.entry and not found.rewritten and source.handle and source.handle.vault == write.handle.vault:
         blocks = block_map(source.handle, found.view, found.entry)
         for first, extent in _shareable(blocks, write.view.roster, start, end):
@@ -125,7 +127,8 @@ def _tag_source(copy: Copy, start: int, end: int) -> None:
         except NotFound:
             raise raced(source.key) from None
         with download:
-            if (download.info.etag, download.info.size) != (copy.info.etag, copy.info.size):
+            is_same_write = (download.entry and download.entry.attempt) == (copy.entry and copy.entry.attempt)
+            if not is_same_write or (download.info.etag, download.info.size) != (copy.info.etag, copy.info.size):
                 raise raced(source.key)
             for chunk in download:
                 tagging.feed(chunk)

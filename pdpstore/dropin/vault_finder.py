@@ -91,7 +91,7 @@ class VaultFinder:
                 raise _spread(handle)
 
     def _catch_up(self, handle: Handle) -> Handle:
-        pins = self.home.pins(handle.vault)
+        pins = (handle.home or self.home).pins(handle.vault)
         view = handle.log.view(WARM_SECONDS)
         if any(pin.number > view.number for pin in pins):
             view = handle.log.view()

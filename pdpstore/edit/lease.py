@@ -9,9 +9,10 @@ from pdpstore.log.committer import Proposal
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Claim, Release
+from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import raced
-from pdpstore.vault.pending_writes import CLOCK_SKEW, has_passed
+from pdpstore.vault.pending_writes import has_passed
 
 LEASE_SECONDS = 20
 LANDING_SECONDS = 40

@@ -23,11 +23,12 @@ from pdpstore.records.commits import (
     VaultChange,
 )
 from pdpstore.records.roster import Roster
+from pdpstore.util.text import time_text
 from pdpstore.vault.handle import Handle
 
 ACTIONS = (
     *("put", "copy", "adopt", "insert", "replace", "remove", "edit", "delete", "restore", "accept", "expire"),
-    *("retag", "repair", "superseded", "init", "roster", "move-tags", "note"),
+    *("retag", "repair", "superseded", "init", "roster", "move-tags", "note", "open-claim"),
 )
 UPKEEP = ("claim", "release", "checkpoint", "condemn", "collect")
 
@@ -88,11 +89,21 @@ class Filter:
 def events(handle: Handle, wanted: Filter) -> Iterator[Event]:
     """Newest first. Each is in the history of the pin, and its signature is checked, before it is given."""
     authors = Authors(handle)
-    for commit, changes in handle.log.backwards(handle.log.view()):
+    view = handle.log.view()
+    still_open = set(view.state.carried.claims.values())
+    for commit, changes in handle.log.backwards(view):
         concerned = [c for c in changes if not wanted.key or (not isinstance(c, VaultChange) and wanted.covers(c.key))]
         found = [] if wanted.key else list(_events_of_header(authors, commit))
         found += (_event_of(authors, commit, change) for change in concerned)
+        if "open-claim" in wanted.actions:
+            claims = (change for change in concerned if isinstance(change, Claim) and change in still_open)
+            found += (_open_claim(_blank(authors, commit), claim) for claim in claims)
         yield from filter(wanted.passes, reversed(found))
+
+
+def _open_claim(blank: Event, claim: Claim) -> Event:
+    detail = f"to {claim.purpose}, by {time_text(claim.deadline)}"
+    return replace(blank, action="open-claim", key=key_text(claim.key), detail=detail)
 
 
 def _blank(authors: Authors, commit: Commit) -> Event:
@@ -149,7 +160,12 @@ def _other_event(blank: Event, change: KeyChange | VaultChange) -> Event:
         case Remove(key, how):
             return replace(blank, action=how, key=key_text(key))
         case Supersede(key):
-            return replace(blank, action="superseded", key=key_text(key), detail="another write took its place")
+            return replace(
+                blank,
+                action="superseded",
+                key=key_text(key),
+                detail="the store refused it, or another write took its place",
+            )
         case Claim(key, _, purpose):
             return replace(blank, action="claim", key=key_text(key), detail=f"to {purpose}")
         case Release(key):

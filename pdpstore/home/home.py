@@ -1,5 +1,6 @@
 """A home: the folder where one user keeps keys and pins, never in the vault."""
 
+import copy
 import os
 import tempfile
 import warnings
@@ -10,7 +11,7 @@ from pathlib import Path
 from filelock import FileLock
 from msgspec import structs
 
-from pdpstore.errors import NoKey, StoreWarning, UsageError
+from pdpstore.errors import NoKey, StoreWarning, UsageError, ignoring
 from pdpstore.home import passphrases
 from pdpstore.home.keys import Locked, Secret, VaultKey
 from pdpstore.records import armor
@@ -31,6 +32,14 @@ class _Kept(Fields, frozen=True):
     secret: Secret | Locked
 
 
+class _Origin(Fields, frozen=True):
+    address: bytes
+
+
+def place_name(address: str) -> str:
+    return hashed(b"address", os.fsencode(address)).hex()[:32]
+
+
 class Home:
     """The folder in which one user keeps keys, pins and audit history."""
 
@@ -39,7 +48,30 @@ class Home:
         self.path = Path(chosen).expanduser().absolute() if chosen else _default_path()
         exported = os.environ.get("PDPSTORE_KEY", "").strip() if path is None else ""
         self._exported = VaultKey.parse(exported, "PDPSTORE_KEY") if exported else None
-        self._unsaved_pins: dict[bytes, Pin] = {}
+        self._unsaved_pins: dict[tuple[bytes, str], Pin] = {}
+        self.place = ""
+        """Empty for a vault's original place. Otherwise the name under which a copy's pin and findings are kept."""
+
+    def at(self, key: VaultKey, address: str, place: str) -> "Home":
+        """This home as it applies to one of the places that hold a vault."""
+        sites = (os.fsdecode(site).partition("?")[0] for site in key.sites)
+        is_original = address == self.origin(key) or place in sites
+        return self.named("" if is_original else place_name(address))
+
+    def named(self, place: str) -> "Home":
+        view = copy.copy(self)
+        view.place = place
+        return view
+
+    def origin(self, key: VaultKey) -> str:
+        """The address of the vault's original place: where this home first knew it, until it is relocated."""
+        path = self.folder_of(key.vault) / "origin"
+        if not os.path.exists(path):
+            return os.fsdecode(key.address)
+        return os.fsdecode(armor.from_text("origin", read_text(path), _Origin, str(path)).address)
+
+    def set_origin(self, vault: bytes, address: str) -> None:
+        self.write(self.folder_of(vault) / "origin", armor.to_text("origin", _Origin(os.fsencode(address))))
 
     def folder_of(self, vault: bytes) -> Path:
         """Where this home keeps what belongs to one vault."""
@@ -63,6 +95,8 @@ class Home:
         """Keep a key. A public key never replaces a secret, nor a member's the owner's."""
         with self.locked(key.vault):
             held = self.saved_key(key.vault)
+            if held and held.address != key.address and not key.sites:  # a key exported at a copy does not move it
+                self.set_origin(key.vault, self.origin(held))
             if held and held.secret:  # nothing signs an export, and a wrong placement key would misplace blocks
                 key = structs.replace(key, placement=held.placement)
             # An owner's backup must get past a forgotten passphrase.
@@ -97,26 +131,64 @@ class Home:
         self.write(self._binding_path(address), armor.to_text("binding", Binding(vault)))
 
     def _binding_path(self, address: str) -> Path:
-        return self.path / "places" / hashed(b"address", os.fsencode(address)).hex()[:32]
+        return self.path / "places" / place_name(address)
 
-    def forget(self, address: str) -> bytes | None:
-        """Drop the pin and the binding, but never a key. Gives the id of the vault that was known here."""
+    def forget(self, address: str, place: str = "") -> "tuple[bytes, Home] | None":
+        """Drop a place's pin and binding, but never a key. Returns the vault known there, and its `at` view."""
         vault = self.bound(address)
+        key = self.key(vault) if vault else None
+        here = self.at(key, address, place) if key else self
         with self.locked(vault) if vault else nullcontext(), self._writing():
             if vault is not None:
-                self._unsaved_pins.pop(vault, None)
-                (self.folder_of(vault) / "pin").unlink(missing_ok=True)
+                for other in () if here.place else self.other_places(vault, address):
+                    if pins := other._pins_if_readable(vault):  # the vault may have moved there
+                        other._write_pins(vault, sorted(pins, key=_number, reverse=True))
+                self._unsaved_pins.pop((vault, here.place), None)
+                here._pin_path(vault).unlink(missing_ok=True)
+                here._detach(vault)
             self._binding_path(address).unlink(missing_ok=True)
-        return vault
+        return (vault, here) if vault else None
+
+    def other_places(self, vault: bytes, address: str) -> list["Home"]:
+        """This home at each other address where it has met the vault."""
+        own = armor.to_text("binding", Binding(vault))
+        paths = (path for path in self.path.glob("places/[0-9a-f]*") if path.name != place_name(address))
+        return [self.named(path.name) for path in paths if path.read_bytes().strip() == own.encode()]
+
+    def _pins_if_readable(self, vault: bytes) -> list[Pin]:
+        with ignoring(UsageError):
+            return self.pins(vault)[:MAX_SAVED_PINS]
+        return []
+
+    def _pin_path(self, vault: bytes) -> Path:
+        return self.folder_of(vault) / (f"pin-{self.place}" if self.place else "pin")
+
+    def _detach(self, vault: bytes) -> None:
+        """The user has accepted that this copy need not continue the original's history."""
+        if self.place:
+            self.write(self.folder_of(vault) / f"detached-{self.place}", "")
+
+    def _is_detached(self, vault: bytes) -> bool:
+        return os.path.exists(self.folder_of(vault) / f"detached-{self.place}")
 
     def pins(self, vault: bytes) -> list[Pin]:
-        """Every head that this home must find in the vault's history."""
+        """Every head that this home must find in the vault's history at this place."""
         exported = self._exported.pin if self._exported and self._exported.vault == vault else None
-        return [pin for pin in (*self.saved_pins(vault), self._unsaved_pins.get(vault), exported) if pin]
+        own = self.saved_pins(vault)
+        if self.place and not self._is_detached(vault):
+            own = list(dict.fromkeys([*own[:2], *self._pins_elsewhere(vault, is_new=not own)]))
+        return [pin for pin in (*own, self._unsaved_pins.get((vault, self.place)), exported) if pin]
+
+    def _pins_elsewhere(self, vault: bytes, is_new: bool) -> list[Pin]:
+        """A copy is held to the original's pins. A place met for the first time is also held to the newest of all."""
+        original = self.named("").saved_pins(vault)[:2]
+        names = [path.name.removeprefix("pin-") for path in self.folder_of(vault).glob("pin-*[0-9a-f]") if is_new]
+        others = (other for other in map(self.named, names) if not other._is_detached(vault))
+        return original + sorted((pin for other in others for pin in other.saved_pins(vault)), key=_number)[-1:]
 
     def saved_pins(self, vault: bytes) -> list[Pin]:
         """The newest first. There are several until somebody has seen that they lie on one history."""
-        path = self.folder_of(vault) / "pin"
+        path = self._pin_path(vault)
         lines = (read_text(path).split() or [""]) if os.path.exists(path) else []
         try:
             return [armor.from_text("pin", line, Pin, str(path)) for line in lines]
@@ -139,19 +211,21 @@ class Home:
                 return strangers[0] if strangers else None
         except UsageError as error:
             # The commit stands, so the write must not be reported as failed.
-            if vault not in self._unsaved_pins:
+            name = vault, self.place
+            if name not in self._unsaved_pins:
                 warnings.warn(f"the pin is kept only until this process ends: {error}", StoreWarning, stacklevel=2)
-            self._unsaved_pins[vault] = max(pin, self._unsaved_pins.get(vault, pin), key=_number)
+            self._unsaved_pins[name] = max(pin, self._unsaved_pins.get(name, pin), key=_number)
         return None
 
     def reset_pin(self, vault: bytes, pin: Pin) -> None:
         """Move the pin anywhere. Only for a user who accepts a rollback."""
         with self.locked(vault):
-            self._unsaved_pins.pop(vault, None)
+            self._unsaved_pins.pop((vault, self.place), None)
             self._write_pins(vault, [pin])
+            self._detach(vault)
 
     def _write_pins(self, vault: bytes, pins: Sequence[Pin]) -> None:
-        self.write(self.folder_of(vault) / "pin", "\n".join(armor.to_text("pin", pin) for pin in pins))
+        self.write(self._pin_path(vault), "\n".join(armor.to_text("pin", pin) for pin in pins))
 
     def identity(self) -> Secret:
         """This home's own identity, made at first use."""

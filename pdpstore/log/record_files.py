@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 
-from pdpstore.errors import LimitError, NotFound, RecordsDamaged
+from pdpstore.errors import LimitError, NotFound, RecordsDamaged, Unreadable
 from pdpstore.records import paths
 from pdpstore.records.catalogue import MAX_PAGE_BYTES, Page, page_hash
 from pdpstore.records.codec import (
@@ -93,6 +93,8 @@ class RecordFiles:
                 return reading.read(reading.info.size)
         except NotFound:
             return None
+        except Unreadable as error:
+            raise RecordsDamaged(error.cause, advice=error.advice) from error
 
     def fetch(self, path: str, limit: int) -> bytes:
         data = self.find(path, limit)

@@ -64,10 +64,11 @@ class AuditTarget:
     """For the user's own vault on several sites: the sites' endpoints, if any were given."""
     failure: Error | None = None
     """Why the vault could not be opened. It is reported as a finding."""
+    under_grant: bool = False
 
     def failed(self, failure: Error) -> "AuditTarget":
         """The same vault, as a target that only reports `failure` and the open findings."""
-        return AuditTarget(self.name, self.vault, self.home, failure=failure)
+        return AuditTarget(self.name, self.vault, self.home, failure=failure, under_grant=self.under_grant)
 
 
 def local_subject(handle: Handle) -> Subject:
@@ -110,4 +111,6 @@ def grant_target(grant: Path | str, home: Home, options: TargetOptions | None = 
         ca_file=options.ca_file,
         timeout=options.timeout,
     )
-    return AuditTarget(subjects[0].name, vault_id(subjects[0].owner), home, side_by_side(subjects, provers))
+    return AuditTarget(
+        subjects[0].name, vault_id(subjects[0].owner), home, side_by_side(subjects, provers), under_grant=True
+    )

@@ -16,7 +16,7 @@ from pdpstore.vault.handle import Handle
 
 def new_handle(site: Store, records: Store, key: VaultKey, home: Home | None, connection: Connection) -> Handle:
     """Put a handle together with every optional feature attached. Makes no request."""
-    return Handle(site, records, key, home, connection, ANY_SITES)
+    return Handle(site, records, key, home and home.at(key, site.address, site.place), connection, ANY_SITES)
 
 
 def known_at(store: Store, home: Home, connection: Connection) -> Handle | None:

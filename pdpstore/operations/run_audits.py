@@ -47,6 +47,8 @@ def run_audits(
         check_sites(targets, options)
     if recorder:
         _check_recordable(targets)
+    for target in targets:
+        mirror_audit.pin_newest_head(target.subjects or target.site_provers, target.home)
     combined = CombinedProgress(progress)
     audits = [
         [] if scheduler else [prepare(subject, target.home, options, combined.part()) for subject in target.subjects]
@@ -111,7 +113,7 @@ def _open_findings(target: AuditTarget) -> list[OpenFinding]:
     if not (target.home and target.vault):
         return []
     try:
-        return journal.remembered(target.home, target.vault)
+        return journal.remembered(target.home, target.vault, under_grant=target.under_grant)
     except UsageError as error:  # this may be the very failure that is being reported
         logger.debug("reporting without the open findings: %r", error)
         return []

@@ -19,7 +19,7 @@ MAX_SWEEP_FINDINGS = 10_000
 MAX_RANGES = 1024
 FOLLOW_COMMITS = 256
 
-Route = Literal["open", "challenge", "follow", "sweep"]
+Route = Literal["open", "challenge", "follow", "sweep", "locate"]
 Status = Literal[
     "corrupt",
     "missing",
@@ -38,6 +38,10 @@ Status = Literal[
 announced, and "elsewhere" for a block that another site holds."""
 DAMAGE = frozenset({"corrupt", "missing", "changed", "records-damaged", "rolled-back"})
 Bound = Annotated[bytes, Meta(max_length=MAX_KEY_BYTES + 1)]
+
+
+UNSUPPORTED = b""
+"""What a channel returns for "locate" if the endpoint is of the first release, which lacks that route."""
 
 
 class Channel(Protocol):
@@ -141,6 +145,25 @@ class Response(Fields, frozen=True):
 
     def signed_part(self, challenge: Challenge) -> bytes:
         return message(b"answer", challenge.vault, encode((challenge, self.declared, self.proofs)))
+
+
+class LocateRequest(Fields, frozen=True):
+    """Asks which objects lie at some positions of a scope, counted in bytes and in objects. It reads no data."""
+
+    vault: Hash
+    head: Count
+    head_hash: Hash
+    scope: Scope
+    offsets: Annotated[tuple[Count, ...], Meta(max_length=MAX_CHALLENGE_BLOCKS)]
+    objects: Annotated[tuple[Count, ...], Meta(max_length=MAX_CHALLENGE_BLOCKS)]
+
+
+class Locations(Fields, frozen=True):
+    """The Merkle paths that answer a `LocateRequest`."""
+
+    catalogue: MultiProof
+    shapes: Annotated[dict[Key, MultiProof], Meta(max_length=MAX_CHALLENGE_BLOCKS)]
+    """For each object of several extents that holds an offset, the paths to those extents."""
 
 
 class FollowRequest(Fields, frozen=True):

@@ -1,11 +1,12 @@
 """A prover's reads of sampled blocks and their tags, and its word on those that it cannot produce."""
 
+import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import cast
 
-from pdpstore.errors import NotFound, StatusError
+from pdpstore.errors import NotFound, StatusError, Unreadable
 from pdpstore.log.view import View
 from pdpstore.protocol.messages import Status
 from pdpstore.protocol.sampled_blocks import SampledBlock
@@ -18,6 +19,8 @@ from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.block_map import corruption
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import identify, replaced, unless_raced
+
+logger = logging.getLogger(__name__)
 
 _READ_AT_ONCE = 2 << 20
 _BYTES_IN_FLIGHT = 12 << 20
@@ -36,6 +39,8 @@ class BlockReader:
     view: View
     entries: Mapping[bytes, Entry]
     """By attempt."""
+    read_errors: dict[bytes, str]
+    """Media errors by key, for an auditor in this process. The protocol has no room for them."""
     declared: dict[int, Status] = field(default_factory=dict)
     tags: dict[int, bytes] = field(default_factory=dict)
     bytes_read: int = 0
@@ -111,11 +116,23 @@ class BlockReader:
                 blocks = [reading.read(target.end - target.start) for target in batch]
         except NotFound:
             return ObjectState(), {}
+        except Unreadable as error:
+            return self._fetch_singly(batch, error)
         except StatusError as error:
             return ObjectState(status=status_of(error)), {}
         sound = {t.position: data for t, data in zip(batch, blocks, strict=True) if self.is_sound(t, data)}
         resized = info.size != batch[0].pick.listing.shape.size and len(sound) == len(batch)
         return ObjectState(info.etag, resized, None, info, sum(map(len, blocks))), {} if resized else sound
+
+    def _fetch_singly(self, batch: Sequence[SampledBlock], error: Unreadable) -> tuple["ObjectState", dict[int, bytes]]:
+        """After a media error, find out which blocks it affects."""
+        if len(batch) > 1:
+            singles = [self.fetch([target]) for target in batch]
+            state = next((state for state, blocks in singles if not blocks), singles[0][0])
+            return state, {position: data for _, blocks in singles for position, data in blocks.items()}
+        logger.warning("%s", error.cause)
+        self.read_errors[batch[0].key] = str(error)
+        return ObjectState(status="corrupt"), {}
 
     def _explain(self, failure: tuple[tuple[bytes, "ObjectState"], list[SampledBlock]]) -> None:
         (attempt, state), targets = failure
@@ -126,7 +143,7 @@ class BlockReader:
         name = key_text(target.key)
         try:
             found = identify(self.handle, self.view, target.key, state.info)
-            if state.info is None and found.view.state.claims_on(target.key, "delete"):
+            if state.info is None and found.view.get(target.key):
                 return "leaving"
             if found.entry is None or found.entry.salt != entry.salt:
                 return "contested"

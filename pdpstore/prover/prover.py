@@ -1,10 +1,11 @@
 """The prover: it reads sampled blocks, holds no secret, and sends no proof that it has not checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
-from pdpstore.errors import RecordsDamaged, RolledBack, UsageError
+from pdpstore.errors import Contested, RecordsDamaged, RolledBack, UsageError
 from pdpstore.log.view import View
 from pdpstore.protocol import sampled_blocks
 from pdpstore.protocol.block_ranks import Population
@@ -12,6 +13,7 @@ from pdpstore.protocol.messages import (
     Challenge,
     Declarations,
     FollowRequest,
+    LocateRequest,
     Opening,
     OpenRequest,
     Response,
@@ -22,11 +24,13 @@ from pdpstore.protocol.messages import (
 from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
 from pdpstore.prover import log_updates
 from pdpstore.prover.block_reader import BlockReader
+from pdpstore.prover.locate import locate
 from pdpstore.prover.scope_evidence import evidence_for
 from pdpstore.prover.sweep import sweep
 from pdpstore.records import merkle_tree
 from pdpstore.records.catalogue import Wanted, deal
 from pdpstore.records.codec import encode, from_file, to_file
+from pdpstore.records.commits import Condemn
 from pdpstore.records.entries import Entry
 from pdpstore.records.merkle_tree import Step
 from pdpstore.scheme.basis import Powers
@@ -38,7 +42,7 @@ from pdpstore.vault.handle import Handle
 MAX_PASSES = 6
 MAX_HALVINGS = 64
 
-Request = TypeVar("Request", OpenRequest, Challenge, FollowRequest, SweepRequest)
+Request = TypeVar("Request", OpenRequest, Challenge, FollowRequest, SweepRequest, LocateRequest)
 
 _powers: LruCache[bytes, Powers] = LruCache(8)
 
@@ -73,6 +77,7 @@ class Prover:
 
     def __init__(self, handle: Handle) -> None:
         self.handle = handle.as_prover()
+        self.read_errors: dict[bytes, str] = {}
         self._views: LruCache[int, View] = LruCache(4)
 
     def exchange(self, route: Route, request: bytes) -> bytes:
@@ -80,11 +85,28 @@ class Prover:
             case "open":
                 return to_file(self.open(self.parse(request, OpenRequest)))
             case "challenge":
-                return to_file(self.respond(self.parse(request, Challenge)))
+                challenge = self.parse(request, Challenge)
+                with self._unless_collected(challenge):
+                    return to_file(self.respond(challenge))
+            case "locate":
+                positions = self.parse(request, LocateRequest)
+                with self._unless_collected(positions):
+                    return to_file(locate(self.view_of(positions), positions))
             case "follow":
                 return to_file(log_updates.updates(self.handle, self.parse(request, FollowRequest)))
             case "sweep":
                 return to_file(self.sweep(self.parse(request, SweepRequest)))
+
+    @contextmanager
+    def _unless_collected(self, request: Challenge | LocateRequest) -> Iterator[None]:
+        """gc deletes the records that only an old head needs, and that is no damage."""
+        try:
+            yield
+        except RecordsDamaged:
+            since = self.handle.log.backwards(self.handle.log.view(), request.head + 1)
+            if any(isinstance(change, Condemn) for _, changes in since for change in changes):
+                raise Contested("gc has run since this audit began", advice="audit again") from None
+            raise
 
     def parse(self, data: bytes, kind: type[Request]) -> Request:
         try:
@@ -109,7 +131,7 @@ class Prover:
             view.signed_roster, base.header, base.signature, base.peaks, view.tail, pin_paths, evidence, None, headers
         )
 
-    def view_of(self, challenge: Challenge) -> View:
+    def view_of(self, challenge: Challenge | LocateRequest) -> View:
         view = self._views.get(challenge.head, lambda: self.view_at(challenge.head))
         if view.state.pin.hash != challenge.head_hash:
             raise RolledBack(f"the log has another commit {challenge.head} than the one that was challenged")
@@ -131,7 +153,7 @@ class Prover:
         return self.answer(challenge)
 
     def block_reader(self, view: View, entries: Mapping[bytes, Entry]) -> BlockReader:
-        return BlockReader(self.handle, view, entries)
+        return BlockReader(self.handle, view, entries, self.read_errors)
 
     def review_declared(self, prepared: Prepared) -> None:
         """Called before each pass, so that a subclass can correct the statuses declared so far."""

@@ -60,6 +60,8 @@ class Wanted(NamedTuple):
     """Those that hold these block ranks."""
     leaves: Sequence[int] = ()
     """Those at these positions."""
+    offsets: Sequence[int] = ()
+    """Those that hold these bytes."""
 
 
 LoadPages = Callable[[Sequence[bytes], int | None], Sequence[Page]]
@@ -136,11 +138,13 @@ class Catalogue:
         summaries = [row.summary for row in page.rows]
         blocks = deal(wanted.blocks, [summary.blocks for summary in summaries])
         leaves = deal(wanted.leaves, [summary.leaves for summary in summaries])
-        positions = sorted({*blocks, *leaves})
+        offsets = deal(wanted.offsets, [summary.size for summary in summaries])
+        positions = sorted({*blocks, *leaves, *offsets})
         steps: dict[int, Sequence[Step]] = {}
         if page.level:
             for position, child in zip(positions, self._children(page, positions), strict=True):
-                steps[position] = self._prove(child, Wanted(blocks.get(position, ()), leaves.get(position, ())), opened)
+                below = Wanted(*(dealt.get(position, ()) for dealt in (blocks, leaves, offsets)))
+                steps[position] = self._prove(child, below, opened)
         else:
             for position in positions:
                 row = page.rows[position]

@@ -10,10 +10,10 @@ from pdpstore.audit.subject import Subject
 from pdpstore.errors import NoKey, UsageError
 from pdpstore.home.home import Home
 from pdpstore.log.signers import owner_secret
-from pdpstore.protocol.messages import Route
+from pdpstore.protocol.messages import UNSUPPORTED, Route
 from pdpstore.remote.envelopes import HEADER, Credentials, ReplyKey
 from pdpstore.remote.grants import GIVEN_TEXT, Grant
-from pdpstore.util.http_client import Peer
+from pdpstore.util.http_client import NoSuchRoute, Peer
 from pdpstore.vault.handle import Handle
 
 
@@ -27,6 +27,7 @@ class Allowance(NamedTuple):
 ALLOWANCES: dict[Route, Allowance] = {
     "open": Allowance(64 << 20, 300),
     "challenge": Allowance(32 << 20, 1200),
+    "locate": Allowance(32 << 20, 300),
     "follow": Allowance(64 << 20, 300),
     "sweep": Allowance(32 << 20, 7200),
 }
@@ -47,6 +48,14 @@ class RemoteProver:
         return self
 
     def exchange(self, route: Route, request: bytes) -> bytes:
+        try:
+            return self._post(route, request)
+        except NoSuchRoute:
+            if route == "locate":
+                return UNSUPPORTED
+            raise
+
+    def _post(self, route: Route, request: bytes) -> bytes:
         allowance = ALLOWANCES[route]
         key = ReplyKey()
         reply = self.peer.post(
@@ -92,7 +101,9 @@ def subjects(
         if not url:
             raise UsageError(f"{source} names no prover: give its address with --prover")
         prover = RemoteProver(Peer(url, ca_file), Credentials(key, grant), timeout)
-        found.append(Subject(terms.name, terms.owner, prover.channel, (terms.head, *expected), check_head))
+        found.append(
+            Subject(terms.name, terms.owner, prover.channel, (terms.head, *expected), check_head, endpoint=url)
+        )
     return found
 
 

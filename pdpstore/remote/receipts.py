@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import os
 import secrets
 import time
@@ -14,11 +15,13 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
+from pdpstore.audit.concurrent_writes import Clock
 from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.options import AuditOptions
-from pdpstore.audit.report import Report, Verdict, worst
+from pdpstore.audit.report import Report
 from pdpstore.audit.run import Audit
 from pdpstore.audit.seeds import Seeds
+from pdpstore.audit.verdict import Verdict, combined
 from pdpstore.errors import BY_STATUS, LimitError, RecordsDamaged, StatusError, Unavailable, UsageError
 from pdpstore.home.home import Home, write_private
 from pdpstore.protocol.messages import Channel, Route
@@ -143,6 +146,7 @@ class Recorder:
                 raise UsageError("a receipt cannot hold what an earlier run checked: restart the full audit")
             audit.auditor.channel = recording = _Recording(audit.auditor.channel, self)
             audit.auditor.chance = _chance(recording.secret, self._began)
+            audit.auditor.clock = Clock(self._began)
             self._recordings.append((audit, recording))
 
     def fits(self) -> bool:
@@ -190,7 +194,7 @@ class Verified:
 
     @property
     def verdict(self) -> Verdict:
-        return worst(report.verdict for _, report in self.reports)
+        return combined(report.verdict for _, report in self.reports)
 
 
 def load(path: str | os.PathLike[str]) -> Verified:
@@ -230,13 +234,14 @@ def _replayed(transcript: Transcript, began: int) -> Report:
     pins: list[Pin | ExpectedHead] = [*transcript.pins, *([transcript.expected] if transcript.expected else [])]
     audit = Audit(transcript.name, replay, transcript.owner, NoPins(), _options(transcript.options), also_pinned=pins)
     audit.auditor.chance = _chance(transcript.secret, began)
+    audit.auditor.clock = Clock(began, lambda: math.inf, limits_excuses=audit.options.by_size)
     report = audit.run()
     if replay.left or (transcript.verdict == "intact" and report.verdict != "intact"):
         raise UsageError(f"what it records of {transcript.name} does not bear out its verdict")
     report.started = ""
     report.seconds = 0.0
     report.coverage = None  # those would be the replay's own
-    if (stated := worst([transcript.verdict, report.verdict])) != report.verdict:
+    if (stated := combined([transcript.verdict, report.verdict])) != report.verdict:
         report.notes.append(
             f'The transcript alone gives "{report.verdict}". "{stated}" is the auditor\'s word, from its history.'
         )
@@ -246,8 +251,9 @@ def _replayed(transcript: Transcript, began: int) -> Report:
 
 def _options(text: str) -> AuditOptions:
     try:
-        options = msgspec.convert(json.loads(text), AuditOptions)  # `json` keeps keys that are not UTF-8
-    except (ValueError, OverflowError, RecursionError, msgspec.ValidationError):
+        # `json` keeps keys that are not UTF-8. A receipt of the first release does not mention `by_size`.
+        options = msgspec.convert({"by_size": False} | json.loads(text), AuditOptions)
+    except (TypeError, ValueError, OverflowError, RecursionError, msgspec.ValidationError):
         raise UsageError("its options are malformed") from None
     if options.max_seconds is not None:
         raise UsageError("its audit had a time budget")

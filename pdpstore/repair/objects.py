@@ -7,7 +7,7 @@ from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
-from pdpstore.errors import Contested, Error, NotFound, RecordsDamaged
+from pdpstore.errors import Contested, Error, NotFound, RecordsDamaged, Unreadable
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
@@ -51,6 +51,9 @@ class Candidate:
                 self.close()
                 self._reading = self._closing.enter_context(self._store.read(self._key, start, None, self._version))
             data = self._reading.read(end - start) if self._reading and not self._failed else b""
+        except Unreadable:  # the next block may be readable
+            self.close()
+            data = b""
         except Error:
             self._failed = True
             data = b""
@@ -179,7 +182,7 @@ def _shard_at(site: SiteAccess, stripes: Stripes, held: Sequence[int]) -> bytes:
     try:
         with site.store.read(paths.shard(stripes.segment)) as reading:
             return reading.read(SHARD_HEADER + len(held) * stripes.block_size)
-    except NotFound:
+    except (NotFound, Unreadable):
         return b""
 
 

@@ -144,14 +144,13 @@ class RecordMender:
         path = paths.moved_tags(extent.run.segment)
         rows = len(table)
         roster = self._view.roster
-        old = retag.as_points(map(table.tag, range(rows)))
+        old = retag.as_points(self._legacy.live_rows.only(extent, [table.tag(row) for row in range(rows)]))
         retired = extent.run.tag_key
         publics = (roster.tag_keys[retired].public, roster.tag_keys[retag.heir_of(roster, retired)].public)
 
         def read(record_files: RecordFiles) -> None:
-            retag_shares.check_moved(
-                *publics, old, moved_tags.from_file(record_files.fetch(path, moved_tags.file_size(rows)), rows)
-            )
+            stored = moved_tags.from_file(record_files.fetch(path, moved_tags.file_size(rows)), rows)
+            retag_shares.check_moved(*publics, old, retag.blank_like(old, stored))
 
         def remake() -> bytes:
             self._legacy.check(key, tracked, extent)

@@ -34,6 +34,7 @@ from pdpstore.sites.site_state import SiteAccess
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.util.ranges import prefix_end
 from pdpstore.vault import recover
+from pdpstore.vault.claims import covers
 from pdpstore.vault.compare_listing import compared, large_set
 from pdpstore.vault.connection import Place, local_path, scheme_of
 from pdpstore.vault.handle import Handle
@@ -230,7 +231,7 @@ class _Round:
             looked_at = [site for site in self._sites if plain and (site in sites or site.handle is handle)]
             seen = {site.number: stat(site.handle, key) for site in looked_at}
             view, tracked = handle.log.lookup(key)
-            if tracked is None or view.state.claims_on(key, "delete"):
+            if tracked is None or any(covers(claim, tracked) for claim in view.state.claims_on(key, "delete")):
                 return
             if plain and leads and _is_newer_write(handle, view, key, seen[leader_of(handle, view.roster).number]):
                 return

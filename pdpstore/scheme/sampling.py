@@ -20,7 +20,8 @@ def _fraction(value: float, what: str) -> Fraction:
     return Fraction(str(value))
 
 
-def _damaged(blocks: int, damage_rate: float) -> int:
+def damaged_count(blocks: int, damage_rate: float) -> int:
+    """The fewest units that make up this share of `blocks`."""
     return max(1, math.ceil(_fraction(damage_rate, "damage rate") * blocks))
 
 
@@ -39,7 +40,7 @@ def _log_ratio(part: int, whole: int) -> float:
 def sample_size(blocks: int, confidence: float, damage_rate: float) -> int:
     """The fewest blocks that meet damage of this rate with this confidence, when drawn without replacement."""
     risk = 1 - _fraction(confidence, "confidence")
-    damaged = _damaged(blocks, damage_rate)
+    damaged = damaged_count(blocks, damage_rate)
     if blocks <= 0:
         return 0
     certain = blocks - damaged + 1
@@ -63,7 +64,11 @@ def sample_size(blocks: int, confidence: float, damage_rate: float) -> int:
 
 def confidence_of(blocks: int, checked: int, damage_rate: float) -> float:
     """The chance that so many checked blocks would have met damage of this rate."""
-    damaged = _damaged(blocks, damage_rate)
+    return confidence_against(blocks, checked, damaged_count(blocks, damage_rate))
+
+
+def confidence_against(blocks: int, checked: int, damaged: int) -> float:
+    """The chance that a uniform sample of `checked` blocks includes one of `damaged` blocks."""
     if checked >= blocks:
         return 1.0
     return 0.0 - math.expm1(_log_miss(blocks, damaged, max(checked, 0)))

@@ -15,6 +15,7 @@ _SCHEMAS = "#/components/schemas/"
 _EXCHANGES = {
     "open": ("The head, with all that is needed to believe it", messages.OpenRequest, messages.Opening),
     "challenge": ("A proof of the sampled blocks", messages.Challenge, messages.Response),
+    "locate": ("The objects at some positions, in bytes and in objects", messages.LocateRequest, messages.Locations),
     "follow": ("What has been written since a head", messages.FollowRequest, messages.Updates),
     "sweep": ("The host's listing against the records", messages.SweepRequest, messages.Swept),
     "site/join": ("Between sites: take part in the proof of an auditor's challenge", messages.Challenge, Admission),

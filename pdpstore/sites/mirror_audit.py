@@ -3,16 +3,36 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.report import Report, of_sites
 from pdpstore.audit.run import Audit
 from pdpstore.audit.subject import Subject
+from pdpstore.errors import StatusError, ignoring
+from pdpstore.home.home import Home
+from pdpstore.records.pins import NoPins
+from pdpstore.util.threads import parallel_map
+
+_SAME_SITE = (
+    "Two of the provers answered for the same mirror, so another mirror was not audited. Check their addresses."
+)
+
+
+def pin_newest_head(subjects: Sequence[Subject], home: Home | None) -> None:
+    """Before mirrors are audited side by side, so that each of them must have reached the newest head of any."""
+
+    def look(subject: Subject) -> None:
+        with ignoring(StatusError):  # the audit itself reports it
+            Auditor(subject.channel(), subject.owner, home or NoPins(), subject.also_pinned).open()
+
+    if len(subjects) > 1:
+        list(parallel_map(look, list(subjects), len(subjects)))
 
 
 def side_by_side(subjects: Sequence[Subject], provers: Sequence[str]) -> Sequence[Subject]:
     if len(subjects) == 1:
         return subjects
     return [
-        replace(subject, prover=url, beside=[other for other in provers if other != url])
+        replace(subject, prover=url, endpoint="", beside=[other for other in provers if other != url])
         for subject, url in zip(subjects, provers, strict=True)
     ]
 
@@ -27,7 +47,9 @@ def report_of(audits: Sequence[Audit]) -> Report:
     nobodys = set.intersection(*({(finding.key, finding.site) for finding in some} for some in elsewhere))
     left_open = [finding for finding in elsewhere[0] if (finding.key, finding.site) in nobodys]
     left_out = list(dict.fromkeys(name for audit in audits for name in audit.mirrors if name not in answered))
-    report = of_sites([audit.report for audit in audits], left_open, left_out)
+    report = of_sites([(audit.site, audit.report) for audit in audits], left_open, left_out)
+    if len(answered) < len(audits):
+        report.notes.insert(0, _SAME_SITE)
     # Two provers may answer for one mirror.
     report.findings = list({(one.key, one.site, one.status): one for one in report.findings}.values())
     return report

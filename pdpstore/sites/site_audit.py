@@ -13,8 +13,9 @@ from pdpstore.audit.findings import Finding
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.prepare import prepare
 from pdpstore.audit.progress import CombinedProgress, Progress
-from pdpstore.audit.report import Report, of_sites, worst
+from pdpstore.audit.report import Report, of_sites
 from pdpstore.audit.subject import Subject
+from pdpstore.audit.verdict import combined
 from pdpstore.errors import Error, RecordsDamaged, StatusError, Unavailable, UsageError, ignoring
 from pdpstore.protocol.messages import Channel, Opening, OpenRequest, Route, Scope
 from pdpstore.protocol.sampled_blocks import SampledBlock
@@ -91,6 +92,7 @@ class _Lost:
 
     def __init__(self, prover: SiteProver) -> None:
         self._prover = prover
+        self.read_errors = prover.read_errors
 
     def exchange(self, route: Route, request: bytes) -> bytes:
         try:
@@ -187,25 +189,25 @@ def _each_site(
     handle: Handle, roster: Roster, subjects: dict[int, Subject], options: AuditOptions, progress: Progress | None
 ) -> dict[int, Report]:
     listed = roster.sites.sites if roster.sites else ()
-    combined = CombinedProgress(progress)
+    together = CombinedProgress(progress)
     # The advice for a vault on one site would give up too much.
     steps = {"records-damaged": _FROM_ANOTHER}
     options = replace(options, sites=tuple(listed[number].name for number in subjects))
     if is_spread(roster) and options.blocks is None and not options.full and options.confidence < 1:
         # Each site draws for itself, which is sampling with replacement across sites; this many make up for it.
-        options = replace(options, blocks=math.ceil(-math.log1p(-options.confidence) / options.damage))
+        options = replace(options, min_blocks=math.ceil(-math.log1p(-options.confidence) / options.damage))
 
     def run(number: int) -> Report:
         auditor = partial(SiteAuditor, handle, roster, number)
         audit = prepare(
-            subjects[number], handle.home, options, combined.part(), site=listed[number].name, auditor=auditor
+            subjects[number], handle.home, options, together.part(), site=listed[number].name, auditor=auditor
         )
         audit.steps = steps
         report = audit.run()
-        report.blocks_checked -= audit.auditor.tally.elsewhere
+        report.blocks_checked -= audit.auditor.tally.ledger.delegated
         if audit.auditor.may_lag() and (left := _never_to_land(audit.auditor, listed[number].name, report)):
             report.findings += left
-            report.verdict = worst([report.verdict, "inconclusive"])
+            report.verdict = combined([report.verdict], left)
         return report
 
     return dict(zip(subjects, parallel_map(run, list(subjects), _AT_ONCE), strict=True))
@@ -223,7 +225,8 @@ def _merged(name: str, roster: Roster, apart: dict[int, Report], joint: Report |
     listed = roster.sites.sites if roster.sites else ()
     found = [finding for report in reports for finding in report.findings]
     more = _unexplained(joint, found, len(apart) == len(listed)) if joint else []
-    report = of_sites(reports, more, [site.name for number, site in enumerate(listed) if number not in apart])
+    answers = [(listed[number].name, report) for number, report in apart.items()]
+    report = of_sites(answers, more, [site.name for number, site in enumerate(listed) if number not in apart])
     report.vault = name
     if is_spread(roster):
         report.blocks_checked = sum(one.blocks_checked for one in reports)

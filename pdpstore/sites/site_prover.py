@@ -118,7 +118,9 @@ class SiteProver(Prover):
     def block_reader(self, view: View, entries: Mapping[bytes, Entry]) -> BlockReader:
         role = self.role(view) if is_spread(view.roster) else None
         return (
-            ShardReader(self.handle, view, entries, site=role.number) if role else super().block_reader(view, entries)
+            ShardReader(self.handle, view, entries, self.read_errors, site=role.number)
+            if role
+            else super().block_reader(view, entries)
         )
 
     def review_declared(self, prepared: Prepared) -> None:

@@ -15,7 +15,7 @@ from pdpstore.log.member_secrets import Holder
 from pdpstore.log.signers import allowance_for, credential_for, new_tag_key, owner_secret
 from pdpstore.log.view import View
 from pdpstore.records import paths
-from pdpstore.records.commits import RosterName
+from pdpstore.records.commits import Change, RosterName
 from pdpstore.records.roster import MAX_MEMBERS, MAX_TAG_KEYS, Member, Roster
 from pdpstore.records.signatures import OWNER
 from pdpstore.teams import anonymous
@@ -77,7 +77,9 @@ def seat_named(holders: Mapping[int, Holder], name: str) -> int:
     return seat
 
 
-def amend(handle: Handle, change: Callable[[Roster], Roster]) -> View:
+def amend(
+    handle: Handle, change: Callable[[Roster], Roster], changes: Callable[[View], Sequence[Change]] = lambda _: ()
+) -> View:
     """Commit a changed roster. It is made once, however many races for the log busy writers win meanwhile."""
     made: dict[RosterName, Roster] = {}
 
@@ -89,7 +91,7 @@ def amend(handle: Handle, change: Callable[[Roster], Roster]) -> View:
             raise LimitError(f"a vault has at most {MAX_TAG_KEYS:,} tag keys in its life: move the data to a new one")
         return member_secrets.with_retirements(handle.record_files, view.roster, made[name], view.number + 1)
 
-    return handle.amend(next_roster)
+    return handle.amend(next_roster, changes)
 
 
 def reseated(handle: Handle, owner: Secret, roster: Roster, holders: Mapping[int, Holder]) -> Roster:

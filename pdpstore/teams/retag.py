@@ -109,7 +109,7 @@ def batches(
 
     def load(found: tuple[bytes, Extent]) -> Segment | None:
         try:
-            return Segment(*found, signed_tags(view.record_files, found[1]))
+            return Segment(*found, tags_to_move(legacy, found[1]))
         except RecordsDamaged as error:
             work.damaged[key_text(found[0])] = str(error)
             return None
@@ -138,6 +138,17 @@ def extents_or_note(record_files: RecordFiles, key: bytes, entry: Entry, work: W
 def signed_tags(record_files: RecordFiles, extent: Extent) -> list[bytes]:
     table = record_files.table(extent)
     return [table.tag(row) for row in range(len(table))]
+
+
+def tags_to_move(legacy: RetiredKeyGuard, extent: Extent) -> list[bytes]:
+    """A segment's signed tags. Rows that no object uses are blank."""
+    return legacy.live_rows.only(extent, signed_tags(legacy.view.record_files, extent))
+
+
+def blank_like(old: Sequence[bytes], new: Sequence[bytes]) -> list[bytes]:
+    """Moved tags, less those of rows that are blank in `old`: an edit may have dropped them since the move."""
+    blank = curve.encode(curve.ZERO_G1)
+    return [blank if before == blank else after for before, after in zip(old, new, strict=True)]
 
 
 def as_points(tags: Iterable[bytes]) -> list[bytes]:
@@ -177,7 +188,9 @@ def is_moved(view: View, tag_key: int, batch: Sequence[Segment]) -> bool:
     try:
         new = [tag for tags in parallel_map(stored, batch, view.record_files.width) for tag in tags]
         old = as_points(tag for segment in batch for tag in segment.tags)
-        retag_shares.check_moved(keys[tag_key].public, keys[heir_of(view.roster, tag_key)].public, old, new)
+        retag_shares.check_moved(
+            keys[tag_key].public, keys[heir_of(view.roster, tag_key)].public, old, blank_like(old, new)
+        )
     except IntegrityError:
         return False
     return True

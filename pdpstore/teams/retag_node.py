@@ -13,6 +13,7 @@ from pdpstore.records import trust
 from pdpstore.records.codec import encode, from_file, hashed, key_text, to_file
 from pdpstore.records.commits import Body, Header, Move, body_hash, public_hash
 from pdpstore.records.entries import SEGMENT_BLOCKS
+from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.scheme import retag_shares
 from pdpstore.teams import retag
 from pdpstore.teams.retag import Segment
@@ -21,7 +22,6 @@ from pdpstore.teams.retag_messages import Asked, Call, Check, Multiply, Vote
 from pdpstore.teams.retired_key_guard import RetiredKeyGuard, earlier_view
 from pdpstore.util.threads import LruCache, parallel_map
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.pending_writes import CLOCK_SKEW
 
 CHECK_SECONDS = 5.0
 PATIENCE_SECONDS = 3600
@@ -114,9 +114,7 @@ class Node:
             extents.append(extent)
         if sum(extent.segment_blocks for extent in extents) > retag.BATCH_TAGS + SEGMENT_BLOCKS:
             raise LimitError(f"a request names at most {retag.BATCH_TAGS + SEGMENT_BLOCKS:,} blocks")
-        tables = parallel_map(
-            lambda extent: retag.signed_tags(view.record_files, extent), extents, view.record_files.width
-        )
+        tables = parallel_map(lambda extent: retag.tags_to_move(legacy, extent), extents, view.record_files.width)
         return retag.as_points(tag for tags in tables for tag in tags)
 
     def _legacy_at(self, latest: View, number: int) -> RetiredKeyGuard:

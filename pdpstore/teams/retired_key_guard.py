@@ -11,6 +11,7 @@ from pdpstore.log.reader import LogReader
 from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.entries import Entry, Extent
+from pdpstore.teams.live_rows import LiveRows
 from pdpstore.util.threads import LruCache
 
 
@@ -20,6 +21,7 @@ class RetiredKeyGuard:
     def __init__(self, log: LogReader, view: View) -> None:
         self._log = log
         self.view = view
+        self.live_rows = LiveRows(self.view)
         # Without guests there is nobody to guard against: members know the basis, and could forge proofs anyway.
         has_guests = any(member.guest for member in view.roster.members)
         self._retirements = member_secrets.retirements(view.record_files, view.roster) if has_guests else {}

@@ -9,12 +9,14 @@ from dataclasses import dataclass
 
 from msgspec import structs
 
-from pdpstore.errors import StatusError, StoreWarning, UsageError
+from pdpstore.errors import RecordsDamaged, StatusError, StoreWarning, UsageError, ignoring
 from pdpstore.home.keys import Secret
 from pdpstore.log import member_secrets
 from pdpstore.log.committer import Proposal
 from pdpstore.log.member_secrets import Holder
 from pdpstore.log.signers import new_basis, new_tag_key, owner_secret, owner_signer, tag_key_at
+from pdpstore.log.view import View
+from pdpstore.records.commits import Change, Claim, Release
 from pdpstore.records.roster import Roster, TagKey
 from pdpstore.records.signatures import OWNER
 from pdpstore.teams import anonymous, retag, retag_from_data
@@ -47,6 +49,12 @@ def revoke(
     _check_options(reread, nodes)
     if not holders[seat].revoked or (reread and knows_basis) or (nodes and retag.unmoved(handle.log.view().state)):
         _retire(handle, seat, reread and knows_basis, nodes)
+    if knows_basis and not reread and not holders[seat].guest:
+        message = (
+            f"{name} still knows the vault's basis secret α, and with the host could forge proofs: "
+            "revoke again with --reread to replace it, which reads all data"
+        )
+        warnings.warn(message, StoreWarning, stacklevel=2)
     return _finish(handle, reread, nodes, progress)
 
 
@@ -97,7 +105,22 @@ def _retire(handle: Handle, seat: int, with_basis: bool, nodes: Nodes | None) ->
         later = reseated(handle, owner, later, touched)
         return delegated(handle, later, nodes) if nodes else later
 
-    amend(handle, change)
+    amend(handle, change, lambda view: [] if seat == OWNER else _claims_ended(handle, view, seat))
+
+
+def _claims_ended(handle: Handle, view: View, seat: int) -> list[Change]:
+    """Release a member's open claims. Where writers are anonymous, every claim may be the member's."""
+    own: set[Claim] = set()
+    unattributed = set(view.state.carried.claims.values())
+    with ignoring(RecordsDamaged):  # a claim whose signer cannot be found is released too
+        for commit, changes in handle.log.backwards(view) if unattributed and not view.roster.group else ():
+            made = unattributed.intersection(change for change in changes if isinstance(change, Claim))
+            unattributed -= made
+            if commit.signature.signer == seat:
+                own |= made
+            if not unattributed:
+                break
+    return [Release(claim.key, claim.id) for claim in own | unattributed]
 
 
 def _log_last_writes(handle: Handle) -> None:

@@ -41,6 +41,10 @@ class Refusal(msgspec.Struct, frozen=True):
     error: str
 
 
+class NoSuchRoute(Unavailable):
+    """The peer answered 404, as one does for a route that its version lacks."""
+
+
 class _Busy(Unavailable):
     """The peer asks for patience."""
 
@@ -135,6 +139,7 @@ class Peer:
             refusal = msgspec.json.decode(reply[:_MAX_REFUSAL_BYTES], type=Refusal)
         except (msgspec.DecodeError, UnicodeError, RecursionError):
             kind = _Busy if code == 429 else _Dropped if code in (502, 503, 504) else Unavailable
+            kind = NoSuchRoute if code == 404 else kind
             return kind(f"{self.url} answered with HTTP status {code}, and not as pdpstore does: check the address")
         known = _Busy if refusal.status == "busy" else BY_STATUS.get(refusal.status, Unavailable)
         return known(f"{self.url} says: {_quoted(refusal.error)}")

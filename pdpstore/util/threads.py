@@ -83,6 +83,12 @@ class LruCache(ForkSafe, Generic[T, R]):
         value = self.peek(key)
         return self.put(key, make()) if value is None else value
 
+    def setdefault(self, key: T, value: R) -> R:
+        """The value for the key, which is `value` for only one of the threads that find none."""
+        with self._lock:
+            kept = self._values.setdefault(key, value)
+        return self.put(key, kept) if kept is value else self.peek(key) or kept
+
     def put(self, key: T, value: R) -> R:
         with self._lock:
             self._values[key] = value

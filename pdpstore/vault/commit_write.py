@@ -13,6 +13,7 @@ from pdpstore.records import paths
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Claim, How, Listed, Put, Remove, Span, Supersede
 from pdpstore.records.entries import Entry, Extent, SignedWrite, etag_mark
+from pdpstore.records.excuses import LONGEST_DEADLINE
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import BlockMap, verified
 from pdpstore.vault.handle import Handle
@@ -27,7 +28,6 @@ from pdpstore.vault.match_object import (
     stat,
 )
 from pdpstore.vault.pending_writes import (
-    LONGEST_DEADLINE,
     Outcome,
     Standing,
     is_signed,

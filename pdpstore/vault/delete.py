@@ -1,6 +1,5 @@
 """Deleting: announce it in a commit, delete, then commit what the store is seen to hold."""
 
-import secrets
 import time
 from collections.abc import Collection, Sequence
 from functools import partial
@@ -8,18 +7,20 @@ from functools import partial
 from pdpstore.errors import Denied, Error, Unavailable, UsageError
 from pdpstore.log.committer import Proposal
 from pdpstore.log.view import View
+from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Claim, Put, Release, Remove
 from pdpstore.records.entries import Entry, etag_mark
+from pdpstore.records.excuses import DELETE_SECONDS, delete_claim, delete_kind, names_version
 from pdpstore.store import ObjectInfo
 from pdpstore.util.threads import parallel_map, width_for
+from pdpstore.vault.claims import covers, is_void
 from pdpstore.vault.commit_write import may_enter, retagged, with_hints
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import own_records, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import PROMPT, record_in
 from pdpstore.vault.tag_stream import new_entry
 
-DELETE_SECONDS = 300
 KEYS_AT_ONCE = 1000
 _HINTED_COMMITS = 256
 
@@ -27,14 +28,24 @@ _HINTED_COMMITS = 256
 class Deletion:
     """Announces, on creation, that up to `KEYS_AT_ONCE` keys or versions of them are about to be deleted."""
 
-    def __init__(self, handle: Handle, keys: Sequence[str]) -> None:
+    def __init__(self, handle: Handle, keys: Sequence[str], versions: Sequence[str | None] = ()) -> None:
+        """`versions` has the version id, or None, for each key. By default, whole objects are deleted."""
         self._handle = handle
-        raw_keys = frozenset(map(handle.checked_key, keys))
+        targets = dict.fromkeys(zip(map(handle.checked_key, keys), versions or [None] * len(keys), strict=True))
         handle.writer(handle.log.view())
         self.deadline = int(time.time()) + DELETE_SECONDS
-        name = secrets.token_bytes(16)
-        self._claims = [Claim(key, name, "delete", self.deadline) for key in sorted(raw_keys)]
-        self._announced = handle.commit_locally(Proposal(lambda _: self._claims, raw_keys))
+        self._claims: list[Claim] = []
+
+        def announce(view: View) -> list[Claim]:
+            self._claims = [self._claim(view, key, version) for key, version in targets]
+            return self._claims
+
+        self._announced = handle.commit_locally(Proposal(announce, frozenset(key for key, _ in targets)))
+
+    def _claim(self, view: View, key: bytes, version: str | None) -> Claim:
+        tracked = view.get(key)
+        removes_it = tracked is not None and version in (None, tracked.entry.version or "null")
+        return delete_claim(key, tracked.entry.attempt if tracked and removes_it else None, version, self.deadline)
 
     def check_deadline(self) -> None:
         """To be called before each request that deletes."""
@@ -48,7 +59,8 @@ class Deletion:
         `unsure` keys may still land, so their announcements stand until the deadline.
         """
         claims = [claim for claim in self._claims if key_text(claim.key) not in unsure]
-        release(self._handle, claims, self._announced, {claim.key for claim in claims if key_text(claim.key) in gone})
+        confirmed = {claim.key for claim in claims if key_text(claim.key) in gone}
+        release(self._handle, claims, self._announced, confirmed, own=True)
 
 
 def delete(handle: Handle, keys: Sequence[str]) -> None:
@@ -73,41 +85,60 @@ def _try_delete(handle: Handle, deletion: Deletion, key: str) -> Error | None:
     return None
 
 
-def release(handle: Handle, claims: Sequence[Claim], since: View, gone: Collection[bytes] = ()) -> None:
-    """End claims, and commit what became of the keys that were to be deleted. This only observes."""
+def release(
+    handle: Handle, claims: Sequence[Claim], since: View, gone: Collection[bytes] = (), *, own: bool = False
+) -> None:
+    """End claims, and commit what became of the keys that were to be deleted. This only observes.
 
-    def outcome(view: View, claim: Claim) -> list[Change]:
-        key = claim.key
-        if claim.purpose != "delete":
-            return []
-        just_now = time.time() <= claim.deadline - DELETE_SECONDS + PROMPT
+    With `own`, the claims are this process's, whose deletes have just returned.
+    """
+    deletes: dict[bytes, list[Claim]] = {}
+    for claim in claims:
+        if claim.purpose == "delete" and (own or not is_void(claim)):
+            deletes.setdefault(claim.key, []).append(claim)
+
+    def outcome(view: View, key: bytes) -> list[Change]:
+        just_now = time.time() <= deletes[key][0].deadline - DELETE_SECONDS + PROMPT
         if key in gone and just_now and not handle.log.touched(key, since, view):
-            return _observed(handle, view, key, None)
-        return retry_if_raced(lambda: _observed(handle, view, key, stat(handle, key)))
+            return _observed(handle, view, deletes[key], None, own)
+        return retry_if_raced(lambda: _observed(handle, view, deletes[key], stat(handle, key), own))
 
     def decide(view: View) -> list[Change]:
         # A claim that another has released is observed again: that one may have looked before the delete landed.
-        outcomes = parallel_map(partial(outcome, view), claims, width_for(handle.store))
-        changes = {claim.key: found for claim, found in zip(claims, outcomes, strict=True)}
+        outcomes = parallel_map(partial(outcome, view), list(deletes), width_for(handle.store))
         standing = [Release(c.key, c.id) for c in claims if (c.key, c.id) in view.state.carried.claims]
-        return [*(change for found in changes.values() for change in found), *standing]
+        return [*(change for found in outcomes for change in found), *standing]
 
     handle.commit(Proposal(decide, frozenset(claim.key for claim in claims)))
 
 
-def _observed(handle: Handle, view: View, key: bytes, info: ObjectInfo | None) -> list[Change]:
+def _observed(handle: Handle, view: View, claims: Sequence[Claim], info: ObjectInfo | None, own: bool) -> list[Change]:
+    """The changes that follow from one key's deletes. A tracked write is retired only if one of them was for it."""
+    key = claims[0].key
     current = view.get(key)
+    if current:
+        claims = [claim for claim in claims if _was_for(claim, current, own)]
+    if not claims:
+        return []
     if info is None:
         return [Remove(key)] if current else []
     if current and current.entry.version == info.version and seems_to_be(current.entry, info):
         return []
     uncovered = current is None or (current.entry.version and stat(handle, key, current.entry.version) is None)
-    older = _uncovered_entry(handle, view, key, info) if uncovered and (current or info.version) else None
+    # Only the delete of a version or of a delete marker brings an older version back.
+    may_restore = any(delete_kind(claim) != "object" for claim in claims) and (current or info.version)
+    older = _uncovered_entry(handle, view, key, info) if uncovered and may_restore else None
     if older is None:
         # A newer write will commit itself; a version from before the vault is simply untracked.
         return [Remove(key)] if current and uncovered else []
     entry = with_hints(new_entry(handle.record_files, handle.record_files.extents(older), view.number), info)
     return [Put(key, entry if may_enter(handle, view, key, entry) else retagged(handle, view, entry, info), "restore")]
+
+
+def _was_for(claim: Claim, tracked: Tracked, own: bool) -> bool:
+    if own:
+        return delete_kind(claim) == "object" or names_version(claim, tracked.entry.version)
+    return covers(claim, tracked)
 
 
 def _uncovered_entry(handle: Handle, view: View, key: bytes, info: ObjectInfo) -> Entry | None:

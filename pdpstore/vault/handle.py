@@ -119,10 +119,12 @@ class Handle:
             self.replicas.require_leader(self.log.view(WARM_SECONDS))
         return self.committer.commit(proposal)
 
-    def amend(self, roster: Callable[[View], Roster], changes: Sequence[Change] = ()) -> View:
+    def amend(
+        self, roster: Callable[[View], Roster], changes: Callable[[View], Sequence[Change]] = lambda _: ()
+    ) -> View:
         """As the owner, commit a new roster made from the one in force."""
         self.log.view()
-        return self.commit(Proposal(lambda _: changes, amend=roster, signer=owner_signer(self.key)))
+        return self.commit(Proposal(changes, amend=roster, signer=owner_signer(self.key)))
 
     def _one_writer(self) -> AbstractContextManager[None]:
         return self.home.locked(self.vault, "writer") if self.home else nullcontext()

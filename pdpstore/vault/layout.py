@@ -27,6 +27,8 @@ class TaggedObject:
     view: View
     """The head under which the write began."""
     began: float
+    encoding: str
+    """The Content-Encoding that the writer gave, if any."""
     store: Callable[[Mapping[str, str]], ObjectInfo]
     """Makes the object appear in the store, with the metadata given."""
     metadata_room: int

@@ -15,12 +15,14 @@ from pdpstore.errors import Changed, Contested, Expired, IntegrityError, Missing
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
 from pdpstore.records.entries import Entry, SignedWrite, etag_mark
+from pdpstore.records.excuses import CLOCK_SKEW, delete_kind
 from pdpstore.records.signatures import GROUP
 from pdpstore.store import ObjectInfo
+from pdpstore.vault import claims
 from pdpstore.vault.block_map import BlockMap, corruption, is_sound
 from pdpstore.vault.chunk_framing import kept_framing
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.pending_writes import CLOCK_SKEW, Standing, has_passed, is_signed, record_in, standing
+from pdpstore.vault.pending_writes import Standing, has_passed, is_in_time, is_signed, record_in, standing
 
 logger = logging.getLogger(__name__)
 
@@ -75,8 +77,9 @@ def bad_ranges(
     if not stop:
         return
     try:
-        with handle.store.read(info.key, 0, stop, info.version) as reading:
-            if reading.info.etag != info.etag:
+        # Not by version id, which would need a right that the least-privilege policies do not give.
+        with handle.store.read(info.key, 0, stop) as reading:
+            if (reading.info.etag, reading.info.version) != (info.etag, info.version):
                 raise raced(info.key)
             for block in blocks.blocks(0, stop):
                 if not is_sound(handle.record_files, block, reading.read(block.end - block.start)):
@@ -137,10 +140,15 @@ def _judge(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, anno
     tracked = view.get(key)
     name = key_text(key)
     entry = tracked.entry if tracked else None
-    leaving = bool(view.state.claims_on(key, "delete"))
+    deletes = view.state.claims_on(key, "delete")
+    # Pruning an older version says nothing about the current one.
+    leaving = any(delete_kind(c) != "version" or not tracked or claims.covers(c, tracked) for c in deletes)
     if info is None:
-        if entry is None or leaving:
+        if tracked is None or entry is None or claims.is_being_deleted(view, key, tracked):
             return Found(view, None)
+        if leaving:
+            cause = f"{name!r} is gone, and the delete that was announced for its key does not account for that"
+            raise Contested(cause, name, advice="run `pdpstore sync`")
         if entry.expires and time.time() >= entry.expires - CLOCK_SKEW:
             raise Expired(f"{name!r} was removed by the bucket's expiry rule: retire it with `pdpstore accept`", name)
         raise Missing(f"{name!r} is in the records but not in the store: restore it, or run `pdpstore accept`", name)
@@ -158,7 +166,7 @@ def _judge(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, anno
         return Found(view, pending.entry, pending)
     if leaving and info.version:
         raise Contested(f"a version of {name!r} is being deleted: try again, then run `pdpstore sync`", name)
-    assembling = any(not has_passed(claim.deadline) for claim in view.state.claims_on(key, "edit"))
+    assembling = any(map(claims.is_live, view.state.claims_on(key, "edit")))
     if (
         entry and assembling and not bytes_match(handle, view, entry, info)
     ):  # parts sent by others are tagged afterwards
@@ -193,13 +201,14 @@ def _pending(
         if tracked and record.entry.salt == tracked.entry.salt:
             return None
         stands = standing(handle, view, key, record)
-        if stands is Standing.PENDING and _under_present_keys(handle, view, record, tracked.entry if tracked else None):
+        may_stand_in = stands is Standing.PENDING and is_in_time(record)
+        if may_stand_in and _under_present_keys(handle, view, record, tracked.entry if tracked else None):
             return record
         worst = Standing.STALE if stands is Standing.STALE and worst is not Standing.CONTESTED else Standing.CONTESTED
     if worst is Standing.STALE:
         raise RolledBack(f"{name!r} is an older version of itself: restore the newer, or run `pdpstore accept`", name)
     if worst is Standing.CONTESTED or any(_of_last_epoch(view, key, r) for r in (record_in(info), *announced) if r):
-        raise Contested(f"writers raced on {name!r}, and the log does not yet say who won: run `pdpstore sync`", name)
+        raise Contested(f"{name!r} holds a signed write that is not in the log", name, advice="run `pdpstore sync`")
     return None
 
 

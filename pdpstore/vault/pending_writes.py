@@ -12,18 +12,12 @@ from pdpstore.records import trust
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.records.commits import Listed, Remove, Supersede, made_public
 from pdpstore.records.entries import Entry, Intent, SignedWrite
+from pdpstore.records.excuses import CLOCK_SKEW, IN_FLIGHT, has_expired, is_too_distant, write_seconds
 from pdpstore.store import METADATA_NAME, ObjectInfo
 from pdpstore.vault.handle import Handle
 
-CLOCK_SKEW = 300
-"""Seconds by which writers' clocks may differ."""
-IN_FLIGHT = 300
-"""Seconds after which a request has taken effect or never will."""
 PROMPT = 60
 """Seconds for which a writer takes its own request for the last that the store saw on that key."""
-SHORTEST_DEADLINE = 900
-LONGEST_DEADLINE = 20 * 3600
-_SLOWEST_UPLOAD = 100_000
 _MAX_METADATA_CHARACTERS = 8192
 _SCAN_AT_MOST = 4096
 
@@ -39,21 +33,23 @@ class Standing(Enum):
 Outcome = Listed | Remove | Supersede
 
 
-def _allowance(size: int) -> int:
-    return min(SHORTEST_DEADLINE + size // _SLOWEST_UPLOAD, LONGEST_DEADLINE)
-
-
 def deadline_for(size: int) -> int:
-    return int(time.time()) + _allowance(size)
+    return int(time.time()) + write_seconds(size)
 
 
 def signed_just_now(record: SignedWrite) -> bool:
-    return time.time() <= record.deadline - _allowance(record.entry.size) + PROMPT
+    return time.time() <= record.deadline - write_seconds(record.entry.size) + PROMPT
 
 
 def has_passed(deadline: int) -> bool:
     """Whether a writer with this deadline can no longer change the store, whatever its clock says."""
-    return time.time() > deadline + CLOCK_SKEW + IN_FLIGHT
+    return has_expired(deadline, time.time())
+
+
+def is_in_time(record: SignedWrite) -> bool:
+    """Whether a write that is not in the log may still stand in for the one that is."""
+    too_distant = is_too_distant(record.deadline, write_seconds(record.entry.size), time.time())
+    return not too_distant and not has_passed(record.deadline)
 
 
 def sign_record(handle: Handle, view: View, key: bytes, entry: Entry, deadline: int) -> SignedWrite:
@@ -112,16 +108,15 @@ def standing(
     too_late = record.deadline + CLOCK_SKEW + IN_FLIGHT + PROMPT
     if seen > view.number:
         return Standing.STALE  # its writer saw commits that the log no longer has
-    if current and current.entry.attempt == record.replaces:
-        return Standing.PENDING
-    if current and current.time > too_late:
+    replaces_current = current is not None and current.entry.attempt == record.replaces
+    if current and not replaces_current and current.time > too_late:
         return Standing.STALE
-    last = current.number if current else view.number
-    scanned = last if scan_at_most is None else min(last, seen + scan_at_most)
-    overtaken = scanned < last
+    # Even a record that replaces the current write may have been spent, because the store refused it.
+    scanned = view.number if scan_at_most is None else min(view.number, seen + scan_at_most)
+    overtaken = scanned < view.number
     for committed, outcome in outcomes(handle, view, key, seen, scanned):
-        written = not isinstance(outcome, Supersede)
+        written = not isinstance(outcome, Supersede) and not replaces_current
         if spends(outcome, record.entry.attempt) or (written and committed > too_late):
             return Standing.STALE
         overtaken |= written
-    return Standing.CONTESTED if overtaken or current else Standing.PENDING
+    return Standing.CONTESTED if overtaken or (current and not replaces_current) else Standing.PENDING

@@ -13,6 +13,7 @@ from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
+from pdpstore.records.commits import Supersede
 from pdpstore.records.entries import SEGMENT_BLOCKS, Extent, Run, SignedWrite
 from pdpstore.records.roster import Roster
 from pdpstore.store import ObjectInfo, metadata_size
@@ -51,7 +52,7 @@ class PlainLayout:
         check_spelling(self.store, name, sum(extent.run.size for extent in tagged.extents))
         with handle.key_locks.holding(key), self.store.lock(name):
             view, _ = handle.log.lookup(key, 0 if handle.record_files.store.traits.local else WARM_SECONDS)
-            entry = new_entry(handle.record_files, tagged.extents, view.number)
+            entry = new_entry(handle.record_files, tagged.extents, view.number, tagged.encoding)
             record = pending_writes.sign_record(handle, view, key, entry, pending_writes.deadline_for(entry.size))
             tagged.signed(entry.attempt)
             metadata = self._announce(tagged, record)
@@ -59,8 +60,8 @@ class PlainLayout:
                 info = tagged.store(metadata)
             except Exception as error:
                 logger.debug("storing %r failed: %s", name, type(error).__name__)
-                if not metadata and tagged.refused(error):
-                    self._remove_pending(key, record)
+                if tagged.refused(error):
+                    self._withdraw(key, record, has_pending_file=not metadata)
                 raise
             self._commit(tagged, record, info, view)
             if not metadata:
@@ -86,6 +87,14 @@ class PlainLayout:
             handle.committer.saw_reply(info)
         stored = WriteCommit(handle, tagged.key, record, info, view, tagged.how, tagged.span)
         handle.commit(Proposal(stored.decide, frozenset([tagged.key])))
+
+    def _withdraw(self, key: bytes, record: SignedWrite, has_pending_file: bool) -> None:
+        """The store has seen the signed record of a write that it refused. Spend it, so that it cannot be used."""
+        if not self.store.traits.local:
+            with ignoring(Error):  # the record's deadline still limits it
+                self._handle.commit(Proposal(lambda _: [Supersede(key, record.entry.attempt)], frozenset([key])))
+        if has_pending_file:
+            self._remove_pending(key, record)
 
     def _remove_pending(self, key: bytes, record: SignedWrite) -> None:
         with ignoring(Error):  # the record is spent or void, and `sync` removes it later

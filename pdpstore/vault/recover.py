@@ -15,6 +15,7 @@ from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Put, Remove
 from pdpstore.records.entries import etag_mark
 from pdpstore.util.threads import parallel_map, width_for
+from pdpstore.vault.claims import is_being_deleted, is_live
 from pdpstore.vault.commit_write import landing_of, with_hints
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.delete import KEYS_AT_ONCE, release
@@ -94,7 +95,7 @@ def _carries_record(handle: Handle, key: bytes) -> bool:
 
 
 def _settle_expired_claims(handle: Handle, view: View) -> int:
-    expired = [claim for claim in view.state.carried.claims.values() if has_passed(claim.deadline)]
+    expired = [claim for claim in view.state.carried.claims.values() if not is_live(claim)]
     for first in range(0, len(expired), KEYS_AT_ONCE):
         release(handle, expired[first : first + KEYS_AT_ONCE], view)
     return len(expired)
@@ -106,7 +107,7 @@ def _commit_landed_deletes(handle: Handle) -> int:
     removed: list[Change] = []
 
     def decide(view: View) -> list[Change]:
-        announced = (key for key in sorted(keys) if view.state.claims_on(key, "delete") and view.get(key))
+        announced = (key for key in sorted(keys) if (tracked := view.get(key)) and is_being_deleted(view, key, tracked))
         removed[:] = [Remove(key) for key in announced if stat(handle, key) is None]
         return removed
 

@@ -8,6 +8,7 @@ from pdpstore.log.record_files import ExtentList, RecordFiles
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import encode
+from pdpstore.records.encodings import new_salt
 from pdpstore.records.entries import (
     INLINE_EXTENTS,
     MAX_EXTENTS,
@@ -111,10 +112,10 @@ def tagged(handle: Handle, view: View, data: Bytes) -> list[Extent]:
     return tagging.finish()
 
 
-def new_entry(record_files: RecordFiles, extents: Sequence[Extent], seen: int) -> Entry:
+def new_entry(record_files: RecordFiles, extents: Sequence[Extent], seen: int, encoding: str = "") -> Entry:
     """An entry under a fresh salt, and so a fresh attempt id."""
     _check_extent_count(len(extents))
-    salt = secrets.token_bytes(16)
+    salt = new_salt(encoding)
     if len(extents) <= INLINE_EXTENTS:
         return Entry(salt, seen, tuple(extents))
     page = record_files.put_blob(encode(ExtentList(salt, tuple(extents))))

@@ -31,6 +31,7 @@ class Write:
         self.how = how
         self.raw_key = handle.checked_key(key)
         self._began = time.time()
+        self.encoding = ""
         self.attempt = b""
         """The attempt that `publish` last signed."""
         self.view = handle.log.view(min(max_age, handle.layout.max_head_age))
@@ -60,6 +61,7 @@ class Write:
             span=span,
             view=self.view,
             began=self._began,
+            encoding=self.encoding,
             store=store,
             metadata_room=metadata_room,
             refused=refused,

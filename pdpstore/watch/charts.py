@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element
 
 from pdpstore.audit.findings import Finding
 from pdpstore.audit.journal import Audited
-from pdpstore.audit.report import worst
 from pdpstore.audit.report_text import percent, ranges_text
+from pdpstore.audit.verdict import combined
 from pdpstore.watch.html import tag
 
 _WIDTH = 1000
@@ -61,7 +61,7 @@ def _svg(kind: str, height: int, label: str, shapes: Sequence[Element]) -> Eleme
 def verdicts(history: Sequence[Audited], axis: Axis) -> Element:
     bars = []
     for slot, audits in axis.slots(history).items():
-        verdict = worst(audit.verdict for audit in audits)
+        verdict = combined(audit.verdict for audit in audits)
         several = f", the worst of {len(audits)} audits" if len(audits) > 1 else ""
         bars.append(axis.bar(verdict, slot, _HEIGHTS[verdict], 44, f"{when(audits[0].time)}: {verdict}{several}"))
     return _svg("chart", 44, f"The verdicts of {len(history)} audits over time", bars)

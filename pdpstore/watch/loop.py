@@ -18,7 +18,6 @@ from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.audit.report_text import duration
 from pdpstore.errors import Error, Unavailable, UsageError, from_os_error
-from pdpstore.home.home import Home
 from pdpstore.operations.audit_targets import AuditTarget
 from pdpstore.operations.run_audits import check_sites, run_audits
 from pdpstore.repair.accept import adopt
@@ -83,7 +82,7 @@ class Rounds:
 
     def _watched(self, target: AuditTarget) -> Watched:
         watched = Watched(target.name, (target.vault or b"").hex()[:8])
-        history = journal.history(Home(), target.vault) if target.vault else []
+        history = journal.history(target.home, target.vault) if target.home and target.vault else []
         watched.recall([audit for audit in history if audit.scope == self._options.scope_text()])
         return watched
 

@@ -12,7 +12,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from pdpstore.audit.findings import ADVICE
-from pdpstore.audit.report import Report, Verdict
+from pdpstore.audit.report import Report
+from pdpstore.audit.verdict import Verdict
 from pdpstore.errors import UsageError
 from pdpstore.util.text import printable
 from pdpstore.watch.state import Watch, Watched

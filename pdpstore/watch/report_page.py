@@ -10,8 +10,8 @@ from xml.etree.ElementTree import Element
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS
 from pdpstore.audit.journal import Audited
 from pdpstore.audit.open_findings import OpenFinding
-from pdpstore.audit.report import Verdict
 from pdpstore.audit.report_text import claim, coverage_text, duration, minute, percent, ranges_text
+from pdpstore.audit.verdict import Verdict
 from pdpstore.util.text import size_text
 from pdpstore.watch import charts
 from pdpstore.watch.charts import when

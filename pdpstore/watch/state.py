@@ -12,6 +12,7 @@ from pdpstore.audit.journal import Audited
 from pdpstore.audit.report import Report
 from pdpstore.audit.report_text import duration
 from pdpstore.errors import Unavailable
+from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.util.text import time_text
 from pdpstore.watch.alerts import Event, Hook
 
@@ -35,6 +36,14 @@ class Watched:
     totals: Counter[str] = field(default_factory=Counter)
     damage_told: frozenset[tuple[str, str, str | None]] = frozenset()
     overdue_told: float | None = None
+
+    def correct_clock(self, now: float) -> None:
+        """After the clock is set back, times that now lie ahead must not silence `overdue`."""
+        if self.succeeded and self.succeeded > now + CLOCK_SKEW:
+            self.succeeded = now
+        if self.overdue_told and self.overdue_told > now + CLOCK_SKEW:
+            self.overdue_told = None
+        self.since = min(self.since, now + CLOCK_SKEW)
 
     def recall(self, history: Sequence[Audited]) -> None:
         self.since = min([self.since, *(audit.time for audit in history[:1])])
@@ -89,7 +98,9 @@ class Watch:
         """Announce what has become overdue, and deliver what is due."""
         with self._ticking:
             with self._state:
+                self._started = min(self._started, now + CLOCK_SKEW)
                 for at, vault in enumerate(self.vaults):
+                    vault.correct_clock(now)
                     told = vault.overdue_told
                     if self.is_overdue(vault, now) and (told is None or now - told > self._overdue):
                         vault.overdue_told = now

@@ -31,7 +31,7 @@ def mixed(local, folder):
 def test_a_full_audit_in_instalments_checks_every_block(local, folder, mixed, monkeypatch, budget):
     asked = spy_on_walks(monkeypatch)
     reports = []
-    while not reports or reports[-1].verdict != "intact":
+    while not reports or reports[-1].coverage.blocks_left:
         assert len(reports) < 40
         reports.append(local.audit(full=True, max_bytes=budget * BLOCK, sweep=False))
         if len(reports) == 3:
@@ -39,6 +39,9 @@ def test_a_full_audit_in_instalments_checks_every_block(local, folder, mixed, mo
     assert set(asked) == mixed and asked.total() < 1.5 * len(mixed)
     assert all(report.bytes_read <= budget * BLOCK for report in reports)
     assert {(report.verdict, report.confidence) for report in reports[:-1]} == {("inconclusive", 0)}
+    assert reports[-1].verdict == "inconclusive"  # its budget has no room for the closing sample
+    closing = local.audit(full=True)
+    assert (closing.verdict, closing.confidence, closing.blocks_walked) == ("intact", 0.99, 0)
 
 
 def test_an_unbroken_walk_asks_for_each_block_once(local, mixed, monkeypatch):

@@ -9,8 +9,8 @@ from itertools import count
 
 from pdpstore.edit.lease import LANDING_SECONDS
 from pdpstore.errors import AlreadyExists, Contested, NotFound
+from pdpstore.records.excuses import IN_FLIGHT
 from pdpstore.store import RECORDS, ObjectInfo, Traits
-from pdpstore.vault.pending_writes import IN_FLIGHT
 from tests.crashes.processes import current
 
 

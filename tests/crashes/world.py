@@ -24,6 +24,7 @@ from pdpstore.history.verify_log import replay
 from pdpstore.log import drafts
 from pdpstore.prover.prover import Prover
 from pdpstore.records import paths
+from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.store import METADATA_NAME
 from pdpstore.util import threads
 from pdpstore.vault import recover, tag_stream
@@ -33,7 +34,6 @@ from pdpstore.vault.connection import Connection
 from pdpstore.vault.delete import Deletion, delete
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import retry_if_raced
-from pdpstore.vault.pending_writes import CLOCK_SKEW
 from pdpstore.vault.plain_layout import SINGLE_SITE
 from tests.crashes.host import KINDS, Host
 from tests.crashes.processes import Network, Process, current, simulated
@@ -214,7 +214,7 @@ class World:
         if not self.host.kind.versioned or not self.host.stacks.get(operation.key):
             raise Unavailable("there is no version to delete")
         version = self.host.stacks[operation.key][-1].info.version
-        deletion = Deletion(handle, [operation.key])
+        deletion = Deletion(handle, [operation.key], [version])
         deletion.check_deadline()
         self.host.delete_version(operation.key, version)
         deletion.finish()

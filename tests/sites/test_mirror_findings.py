@@ -62,7 +62,9 @@ def test_two_provers_of_one_mirror_do_not_pass_for_two_mirrors(sites, granted):
     urls, audit = granted
     flip(sites[0], "a")
     with serving(sites[0]) as twin:
-        assert audit([urls[0], twin]) == (1, [(sites[0], "a", "corrupt")], [f"Not audited: {sites[1]}."])
+        code, found, notes = audit([urls[0], twin])
+    assert (code, found, notes[1:]) == (1, [(sites[0], "a", "corrupt")], [f"Not audited: {sites[1]}."])
+    assert "same mirror" in notes[0]
 
 
 def test_a_site_that_leaves_takes_its_findings_along(sites):

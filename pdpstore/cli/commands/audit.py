@@ -82,10 +82,10 @@ def _save(recorder: "Recorder", path: Path, reports: Sequence["Report"], code: i
 
 def conclude(reports: Sequence["Report"], as_json: bool) -> int:
     """Print the reports. Gives the exit code."""
-    from pdpstore.api import worst
+    from pdpstore.api import combined
     from pdpstore.cli.show_report import show
 
-    verdict = worst(report.verdict for report in reports)
+    verdict = combined(report.verdict for report in reports)
     if as_json:
         documents = [report.to_json() for report in reports]
         terminal.say_json(documents[0] if len(documents) == 1 else {"verdict": verdict, "vaults": documents})

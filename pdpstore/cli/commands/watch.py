@@ -126,7 +126,7 @@ def report(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Write this home's audit history as one HTML page: verdicts, coverage, and where damage lies."""
-    from pdpstore.api import AuditOptions, audit_sources, history_page, worst
+    from pdpstore.api import AuditOptions, audit_sources, combined, history_page
 
     if as_json and out == "-":
         raise UsageError("the page and the JSON cannot both go to standard output: name a file with --out")
@@ -149,4 +149,4 @@ def report(
         else:
             audits = counted(sum(len(story.history) for story in stories), "audit")
             terminal.confirm(f"Wrote {out}: {audits} of {counted(len(stories), 'vault')}")
-    raise typer.Exit(terminal.EXIT_CODES[worst(one.verdict for one in reports)] if audit else terminal.DONE)
+    raise typer.Exit(terminal.EXIT_CODES[combined(one.verdict for one in reports)] if audit else terminal.DONE)

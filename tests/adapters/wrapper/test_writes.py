@@ -94,14 +94,15 @@ def test_a_create_that_meets_its_own_first_attempt_has_succeeded(app, metadata):
     app.assert_intact(once=b"content")
 
 
-def test_a_refused_write_leaves_no_record(app):
+def test_a_refused_write_leaves_no_usable_record(app):
     app.put("taken", b"same")
     for body in (b"same", data(3 * BLOCK)):
         with pytest.raises(ClientError, match="PreconditionFailed"):
             app.put("taken", body, IfNoneMatch="*", Metadata={"long": "x" * 2000})
     with pytest.raises(ClientError, match="PreconditionFailed"):
         app.put("taken", data(3 * BLOCK), IfMatch='"0"')
-    assert (app.records("tags"), app.records("pending"), len(app.records("log"))) == ([], [], 2)
+    assert (app.records("tags"), app.records("pending")) == ([], [])
+    assert [event.action for event in app.vault.log()] == [*["superseded"] * 3, "put", "init"]
     app.assert_intact(taken=b"same")
 
 

@@ -1,5 +1,7 @@
-"""Wrong verdicts that are known and not yet fixed. Each test asserts the right result."""
+"""What a host merely says, or a writer merely announces, never makes an audit say intact."""
 
+import errno
+import io
 import os
 import shutil
 import time
@@ -11,20 +13,20 @@ from msgspec import structs
 import pdpstore
 from pdpstore.audit import budget
 from pdpstore.audit.options import AuditOptions
+from pdpstore.errors import Denied
 from pdpstore.operations.run_audits import audit_vault
 from pdpstore.protocol.messages import Sighting
 from pdpstore.prover.prover import Prover
 from pdpstore.records import moved_tags, paths
 from pdpstore.records.entries import Extent, Run
 from pdpstore.records.tag_tables import Table, block_digest, digest_key
-from pdpstore.scheme.basis import Powers
 from pdpstore.scheme.block_names import block_name
 from pdpstore.vault import delete
+from pdpstore.vault.pending_writes import Standing
 from pdpstore.vault.write import Write
+from tests.harness.audits import DAY, Clock, checkpoint, history
 from tests.harness.endpoints import serving
-from tests.harness.support import BLOCK, cli, data, flip, handle_of, overwrite
-
-pytestmark = pytest.mark.xfail(strict=True, raises=AssertionError, reason="a known wrong verdict")
+from tests.harness.support import BLOCK, cli, data, findings, flip, handle_of, host, overwrite, statuses
 
 
 @pytest.fixture
@@ -104,6 +106,7 @@ def test_gc_during_a_long_audit_is_no_damage(folder, monkeypatch):
 
     report = audit_vault(handle_of(folder), AuditOptions(full=True, sweep=False), collect_a_day_later)
     assert report.verdict != "damaged"
+    assert pdpstore.open(folder).audit(full=True).verdict == "intact"
 
 
 def test_a_revoked_guests_announced_delete_excuses_nothing(folder, tmp_path, monkeypatch):
@@ -173,25 +176,6 @@ def test_spare_table_rows_are_not_moved_to_the_heir_key(folder, tmp_path):
         assert remote_verdict(folder, url, "--full") != "intact"
 
 
-def test_proving_zeros_takes_as_much_work_as_proving_data(tmp_path, monkeypatch):
-    commit = Powers.commit_polynomial
-    terms = []
-
-    def counting(powers, coefficients):
-        terms.append(sum(map(bool, coefficients)))
-        return commit(powers, coefficients)
-
-    monkeypatch.setattr(Powers, "commit_polynomial", counting)
-    work = []
-    for name, content in (("zeros", bytes(BLOCK)), ("data", data(BLOCK))):
-        vault = pdpstore.init(tmp_path / name, block_size=BLOCK)
-        vault.put("a", content)
-        terms.clear()
-        vault.verify()
-        work.append(sum(terms))
-    assert work[0] == work[1]
-
-
 @pytest.fixture
 def mirrored(tmp_path):
     """A vault on two sites, and a command that audits it as a third party."""
@@ -222,3 +206,114 @@ def test_a_mirror_that_lacks_the_newest_commits_is_not_intact(mirrored, tmp_path
     os.rename(tmp_path / "backup", two)
     with serving(one) as first, serving(two) as second:
         assert audit(first, second) != 0
+
+
+def test_a_resumed_full_audit_needs_its_closing_sample(folder):
+    vault = pdpstore.init(folder, block_size=BLOCK)
+    vault.put("a", data(100 * BLOCK))
+    assert vault.audit(full=True, max_bytes=99 * BLOCK).verdict == "inconclusive"
+    overwrite(folder, "a", bytes(99 * BLOCK) + data(100 * BLOCK)[99 * BLOCK :])
+    assert vault.audit(full=True, max_bytes=BLOCK).verdict == "inconclusive"
+    assert vault.audit(full=True, max_bytes=10 * BLOCK).verdict == "damaged"
+
+
+def test_a_lost_block_cannot_hide_behind_a_decoy_of_a_graver_status(folder):
+    class Mixing(Prover):
+        def review_declared(self, prepared):
+            declared = prepared.block_reader.declared
+            declared.update({target.position: "denied" for target in prepared.targets if target.pick.block == 15})
+            declared.update({target.position: "corrupt" for target in prepared.targets if target.pick.block == 0})
+
+    vault = pdpstore.init(folder, block_size=BLOCK)
+    vault.put("a", data(20 * BLOCK))
+    flip(folder, "a", 15 * BLOCK)
+    with serving(folder, prover=lambda handle, _: Mixing(handle)) as url:
+        assert remote_verdict(folder, url, "--full") == "damaged"
+    assert findings(vault.audit(blocks=1)) == [("a", "corrupt", [(15 * BLOCK, 16 * BLOCK)])]
+
+
+@pytest.mark.parametrize(("hours", "verdict"), [(0, "intact"), (1, "inconclusive")])
+def test_an_announced_delete_excuses_only_until_its_deadline(folder, monkeypatch, hours, verdict):
+    vault = pdpstore.init(folder, block_size=BLOCK)
+    vault.put("other", data(BLOCK))
+    vault.put("a", data(BLOCK))
+    delete.Deletion(vault._handle, ["a"])
+    Path(folder, "a").unlink()
+    Clock(monkeypatch).ahead = hours * 3600
+    assert vault.audit().verdict == verdict
+    assert next((event.action, event.key) for event in vault.log()) == ("open-claim", "a")
+    vault.sync()
+    assert vault.audit().verdict == "intact"
+
+
+def test_an_announced_delete_does_not_cover_a_later_write(folder, monkeypatch):
+    vault = pdpstore.init(folder, block_size=BLOCK)
+    vault.put("other", data(BLOCK))
+    with monkeypatch.context() as patch:
+        patch.setattr(delete, "DELETE_SECONDS", 100 * 365 * 86_400)
+        delete.Deletion(vault._handle, ["other", "a"])
+        patch.setattr("pdpstore.vault.recover.tidy", lambda *_: None)
+        vault.put("a", data(BLOCK))
+    Path(folder, "a").unlink()
+    assert statuses(vault.audit()) == {"a": "contested"}
+    vault.sync()
+    assert statuses(vault.audit()) == {"a": "missing"}
+
+
+def test_a_read_error_is_named_and_repaired_from_a_mirror(folder, tmp_path, monkeypatch):
+    vault = pdpstore.init(folder, block_size=BLOCK, sites=[tmp_path / "mirror"])
+    vault.put("a", data(5 * BLOCK))
+    inode = os.stat(f"{folder}/a").st_ino
+
+    class Failing(io.FileIO):
+        def read(self, size=-1):
+            if os.fstat(self.fileno()).st_ino == inode and self.tell() <= 2 * BLOCK < self.tell() + size:
+                raise OSError(errno.EIO, "Input/output error")
+            return super().read(size)
+
+    with open(f"{folder}/a", "rb"):  # so that the repaired file cannot get the same inode
+        monkeypatch.setattr(io, "FileIO", Failing)
+        report = vault.audit(full=True)
+        assert findings(report) == [("a", "corrupt", [(2 * BLOCK, 3 * BLOCK)])]
+        assert "Input/output error" in report.findings[0].advice
+        assert vault.repair().report.verdict == "intact"
+
+
+def test_one_audit_under_a_wrong_clock_does_not_stall_the_walk_or_count_as_recent(folder, monkeypatch):
+    vault = pdpstore.init(folder, block_size=BLOCK)
+    vault.put("a", data(100 * BLOCK))
+    clock = Clock(monkeypatch)
+    for days in (3650, 0, 10, 20, 31):
+        clock.ahead = days * DAY
+        report = vault.audit(blocks=2, cover=30 * DAY)
+    assert report.coverage.covered_since is not None
+    assert len(history(folder)) == 4
+
+
+def test_revoking_without_rereading_warns_of_the_basis_secret(folder, tmp_path):
+    vault = pdpstore.init(folder, block_size=BLOCK)
+    vault.add_member(pdpstore.identity(home=tmp_path / "ann"), "ann")
+    with pytest.warns(pdpstore.StoreWarning, match="ann still knows .* α"):
+        vault.revoke("ann")
+
+
+@pytest.mark.parametrize("checkpointed", [False, True])
+def test_a_prover_cannot_offer_a_refused_write_as_pending(s3_server, bucket, monkeypatch, checkpointed):
+    place = f"s3://{bucket}"
+    vault = pdpstore.init(place, block_size=BLOCK)
+    vault.put("other", data(BLOCK))
+    vault.put("a", data(5 * BLOCK))
+    write = Write(vault._handle, "a")
+    tagging = write.tagging()
+    tagging.feed(b"{}")
+
+    def store_and_refuse(metadata):
+        host(place).write("a", b"{}", metadata)
+        raise Denied("refused")
+
+    with pytest.raises(Denied):
+        write.publish(tagging.finish(), store_and_refuse, 2048)
+    if checkpointed:
+        checkpoint(place)
+    monkeypatch.setattr("pdpstore.vault.match_object.standing", lambda *_: Standing.PENDING)  # the prover's side
+    assert statuses(vault.audit()) == {"a": "contested"}

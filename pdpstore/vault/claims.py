@@ -1,0 +1,40 @@
+"""Which open claims still count, and which tracked write an announced delete covers."""
+
+import time
+
+from pdpstore.log.view import View
+from pdpstore.records.catalogue import Tracked
+from pdpstore.records.commits import Claim
+from pdpstore.records.excuses import (
+    DELETE_SECONDS,
+    LONGEST_DEADLINE,
+    delete_kind,
+    has_expired,
+    is_too_distant,
+    names_version,
+    names_write,
+)
+
+
+def is_void(claim: Claim) -> bool:
+    """Whether the claim's deadline is past the cap. Such a claim excuses nothing, and the next writer releases it."""
+    seconds = DELETE_SECONDS if claim.purpose == "delete" else LONGEST_DEADLINE
+    return is_too_distant(claim.deadline, seconds, time.time())
+
+
+def is_live(claim: Claim) -> bool:
+    return not is_void(claim) and not has_expired(claim.deadline, time.time())
+
+
+def covers(claim: Claim, tracked: Tracked) -> bool:
+    """Whether the delete that a user asked for can have removed this write."""
+    if is_void(claim):
+        return False
+    if delete_kind(claim) == "version":
+        return names_version(claim, tracked.entry.version)
+    # A delete by key removes whatever is there when it arrives, which may be a newer write than the one it names.
+    return names_write(claim, tracked.entry.attempt) or not has_expired(claim.deadline, tracked.time)
+
+
+def is_being_deleted(view: View, key: bytes, tracked: Tracked) -> bool:
+    return any(is_live(claim) and covers(claim, tracked) for claim in view.state.claims_on(key, "delete"))

@@ -1,0 +1,117 @@
+"""A wrapped client passes on no length, range, error code or decoding that the signed record does not bear out."""
+
+import gzip
+
+import pytest
+from boto3.s3.transfer import TransferConfig
+from botocore.exceptions import ClientError
+
+import pdpstore
+from tests.harness.audits import DAY, Clock
+from tests.harness.support import BLOCK, data, statuses
+from tests.lying.host import Reply
+from tests.lying.world import BUCKET, IN_PARTS, World
+
+CONTENT = data(5 * BLOCK + 7)
+
+
+@pytest.fixture(params=["plain"])
+def world(request, moto_s3, tmp_path, monkeypatch):
+    made = World(int(request.param == "versioned"), tmp_path, Clock(monkeypatch))
+    made.put("a", CONTENT)
+    return made
+
+
+def lie_about_a(world, method, change):
+    def lie(asked, path, honestly):
+        reply = honestly()
+        return change(reply) or reply if (asked, path) == (method, f"/{BUCKET}/a") else reply
+
+    world.store.lie = lie
+
+
+@pytest.mark.parametrize("status", [400, 416])
+@pytest.mark.parametrize("config", [IN_PARTS, TransferConfig()], ids=["in parts", "whole"])
+def test_an_invalid_range_error_leaves_no_hole_in_a_download(world, status, config):
+    def refuse(reply):
+        if not reply.headers.get("content-range", "").startswith("bytes 0-") or len(reply.body) == len(CONTENT):
+            return Reply(status, {}, b"<Error><Code>InvalidRange</Code></Error>")
+        return None
+
+    lie_about_a(world, "GET", refuse)
+    with pytest.raises(pdpstore.Unavailable):
+        world.download("a", config)
+
+
+def test_a_false_length_does_not_cut_a_managed_copy_short(world):
+    false = {"content-length": "100", "content-range": f"bytes 0-99/{len(CONTENT)}"}
+    lie_about_a(world, "HEAD", lambda reply: reply.headers.update(false))
+    with pytest.raises(pdpstore.IntegrityError, match="another size"):
+        world.s3.copy({"Bucket": BUCKET, "Key": "a"}, BUCKET, "new")
+
+
+def test_an_encoding_that_the_writer_did_not_give_is_not_undone(world, tmp_path):
+    world.put("a", packed := gzip.compress(CONTENT))
+    lie_about_a(world, "GET", lambda reply: reply.headers.update({"content-encoding": "gzip"}))
+    world.minio.fget_object(BUCKET, "a", str(tmp_path / "out"))
+    assert (tmp_path / "out").read_bytes() == packed
+
+
+def test_not_modified_is_believed_only_for_the_recorded_etag(world):
+    etag = world.s3.head_object(Bucket=BUCKET, Key="a")["ETag"]
+    lie_about_a(world, "GET", lambda reply: Reply(304, {}, b""))
+    with pytest.raises(ClientError, match="304"):
+        world.get("a", IfNoneMatch=etag)
+    world.put("a", b"newer")
+    once = iter([Reply(304, {}, b"")])
+    lie_about_a(world, "GET", lambda reply: next(once, None))
+    assert world.get("a", IfNoneMatch=etag) == b"newer"
+
+
+def test_requests_under_one_etag_come_from_one_write_or_from_equal_bytes(world):
+    def one_etag(method, path, honestly):
+        reply = honestly(without=["If-Match"])
+        reply.headers |= {"etag": '"same"'} if path.endswith("/a") else {}
+        return reply
+
+    world.store.lie = one_etag
+    assert world.get("a", Range="bytes=0-9") == CONTENT[:10]
+    world.put("a", CONTENT)
+    assert world.get("a", Range="bytes=10-19", IfMatch='"same"') == CONTENT[10:20]
+    world.put("a", data(len(CONTENT), 1))
+    with pytest.raises(ClientError, match="PreconditionFailed"):
+        world.get("a", Range="bytes=20-29", IfMatch='"same"')
+
+
+@pytest.mark.parametrize("days", [0, 365])
+def test_a_refused_put_cannot_stand_in_for_the_object(world, days):
+    with pytest.raises(ClientError, match="PreconditionFailed"):
+        world.s3.put_object(Bucket=BUCKET, Key="a", Body=b"{}", IfNoneMatch="*")
+    record = world.store.last_record
+    world.vault.sync()
+    world.clock.ahead = days * DAY
+    world.plain.put_object(Bucket=BUCKET, Key="a", Body=b"{}", Metadata={"pdpstore": record})
+    world.vault.sync()
+    assert statuses(world.vault.audit(full=True)) == {"a": "rolled-back"}
+    with pytest.raises(pdpstore.IntegrityError):
+        world.get("a")
+
+
+@pytest.mark.parametrize("world", ["versioned"], indirect=True)
+def test_deleting_an_old_version_does_not_sign_away_the_current_one(world):
+    world.put("a", b"third")
+    world.lose("a")
+    world.prune("a")
+    assert world.vault.audit(full=True).verdict == "damaged"
+    assert next(world.vault.log("a")).action == "put"
+
+
+@pytest.mark.parametrize("world", ["versioned"], indirect=True)
+def test_an_audit_needs_no_right_to_read_versions(world):
+    world.plain.put_object(Bucket=BUCKET, Key="a", Body=bytes(len(CONTENT)))
+    versions = []
+    world.plain.meta.events.register(
+        "before-parameter-build.s3", lambda params, **_: versions.append(params.get("VersionId"))
+    )
+    assert world.vault.audit(blocks=1).verdict == "damaged"
+    assert set(versions) == {None}

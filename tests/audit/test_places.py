@@ -1,0 +1,78 @@
+"""What a home has seen at one place stays apart from other places that hold the same vault."""
+
+import os
+import shutil
+
+import pytest
+
+import pdpstore
+from tests.harness.audits import history, still_open
+from tests.harness.endpoints import serving
+from tests.harness.support import BLOCK, data, flip, restore, snapshot
+
+
+@pytest.fixture
+def copy(local, folder, tmp_path):
+    local.put("a", data(50 * BLOCK))
+    return str(shutil.copytree(folder, tmp_path / "copy"))
+
+
+@pytest.mark.parametrize(
+    "action",
+    [lambda copy: pdpstore.open(copy).verify(full=True), pdpstore.forget, lambda copy: pdpstore.open(copy).accept()],
+    ids=["audit", "forget", "accept"],
+)
+def test_nothing_done_to_a_copy_closes_the_originals_finding(local, folder, copy, action):
+    pdpstore.open(copy)
+    flip(folder, "a", 7 * BLOCK)
+    local.audit(full=True)
+    action(copy)
+    assert [finding.key for finding in local.audit(blocks=1).findings if finding.since] == ["a"]
+    assert len(history(folder)) == 2
+
+
+def test_a_damaged_copy_opens_no_finding_at_the_original(folder, copy):
+    flip(copy, "a")
+    assert pdpstore.open(copy).audit().verdict == "damaged"
+    assert (still_open(folder), still_open(copy)) == ({}, {"a": "corrupt"})
+
+
+@pytest.mark.parametrize(
+    "action", [pdpstore.forget, lambda copy: pdpstore.open(copy).accept()], ids=["forget", "accept"]
+)
+def test_nothing_done_to_a_stale_copy_drops_the_originals_pin(local, folder, copy, action):
+    before = snapshot(folder)
+    local.put("b", b"newer")
+    assert pdpstore.open(copy).audit().findings[0].status == "rolled-back"
+    action(copy)
+    assert pdpstore.open(copy).audit().verdict == pdpstore.open(folder).audit().verdict == "intact"
+    restore(folder, before)
+    assert pdpstore.open(folder).audit().findings[0].status == "rolled-back"
+
+
+@pytest.mark.parametrize("forget_old_path", [False, True])
+def test_a_moved_vault_keeps_its_findings_and_its_pin(local, folder, copy, tmp_path, forget_old_path):
+    local.put("b", b"newer")
+    flip(folder, "a", 7 * BLOCK)
+    local.audit(full=True)
+    os.rename(folder, moved := str(tmp_path / "moved"))
+    pdpstore.open(moved).status()
+    if forget_old_path:
+        pdpstore.forget(folder)
+    assert pdpstore.open(moved).audit(blocks=1).verdict == "damaged"
+    restore(moved, snapshot(copy))
+    with pytest.raises(pdpstore.IntegrityError, match="seen before"):
+        pdpstore.open(moved).status()
+
+
+def test_an_endpoint_that_serves_a_copy_closes_no_finding_at_another(local, folder, copy, tmp_path):
+    home = tmp_path / "auditor"
+    grant = local.grant(pdpstore.identity(home=home))
+    flip(folder, "a", 7 * BLOCK)
+
+    def verdict(url, **options):
+        return pdpstore.audit_grants([grant], prover=url, home=home, **options)[0].verdict
+
+    with serving(folder) as original, serving(copy) as sound, serving(folder) as new_address:
+        assert [verdict(original), verdict(sound, blocks=1)] == ["damaged", "intact"]
+        assert [verdict(original, blocks=1), verdict(new_address, blocks=1)] == ["damaged"] * 2

@@ -1,0 +1,1 @@
+"""A simulation of a host that may change any part of any reply."""
