@@ -17,6 +17,7 @@ NAMES = [
     "storing",
     "peers",
     "dropin",
+    "writers",
     "editing",
     "endpoint",
     "teams",

@@ -5,8 +5,10 @@ Keys are relative to the store's root and are kept exactly. A store raises only 
 `UsageError` for a key that it cannot hold or a bucket that is not there. Stores are safe under threads.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -16,6 +18,10 @@ RECORDS = ".pdpstore/"
 METADATA_PREFIX = "x-amz-meta-"
 METADATA_NAME = "pdpstore"
 """The user metadata in which an object carries its signed record."""
+
+
+give_up_at: ContextVar[float] = ContextVar("pdpstore_give_up_at", default=math.inf)
+"""The `time.monotonic()` after which a store should not retry a failed request, because a time budget is spent."""
 
 
 def metadata_size(metadata: Mapping[str, str]) -> int:

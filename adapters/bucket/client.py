@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from pdpstore.errors import Archived, Contested, Denied, Error, LimitError, NotFound, NoVault, Unavailable, UsageError
+from pdpstore.store import give_up_at
 
 from .urls import site_of
 
@@ -147,7 +148,7 @@ class Backoff:
         fault.repeated |= self.failures > 0
         self._deadline = self._deadline or time.monotonic() + RETRY_SECONDS
         self.failures += 1
-        if not fault.passing or self.failures >= ATTEMPTS or time.monotonic() > self._deadline:
+        if not fault.passing or self.failures >= ATTEMPTS or time.monotonic() > min(self._deadline, give_up_at.get()):
             logger.debug("request failed: %s %s", fault.status, fault.code)
             raise fault
         logger.debug("retry %d after %s %s", self.failures, fault.status or "no answer", fault.code)

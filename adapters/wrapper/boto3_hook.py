@@ -11,7 +11,7 @@ import botocore.exceptions as boto_errors
 from botocore.response import StreamingBody
 from botocore.validate import ParamValidator
 
-from pdpstore.dropin import Home
+from pdpstore.dropin import CommitMode, Home
 from pdpstore.errors import UsageError, ignoring
 
 from ..bucket.boto3_sdk import fault_of
@@ -30,19 +30,19 @@ _USED |= {"VersionId", "Range", "CopySourceRange", "MaxKeys", "Prefix"}
 _invalid: ContextVar[str] = ContextVar("pdpstore_invalid_operation", default="")
 
 
-def wrap(target: Any, *, strict: bool, home: Home) -> Any:
+def wrap(target: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") -> Any:
     """Changes a client, a resource's client or a session in place, and returns it."""
     if any(kind.__module__.partition(".")[0] in ("aiobotocore", "aioboto3") for kind in type(target).__mro__):
         raise UsageError("asynchronous clients cannot be wrapped: use a boto3 client in a thread, or `pdpstore adopt`")
     if hasattr(target, "create_client") or hasattr(target, "_session"):
-        _wrap_session(getattr(target, "_session", target), strict, home)
+        _wrap_session(getattr(target, "_session", target), partial(wrap, strict=strict, home=home, commit=commit))
         return target
     client = getattr(getattr(target, "meta", None), "client", target)
     if not _is_s3(client):
         raise UsageError(
             f"this {type(target).__name__} is no S3 client: wrap boto3.client('s3'), a resource or a Session"
         )
-    client._pdpstore = Wrapper(client, strict, home)
+    client._pdpstore = Wrapper(client, strict, home, commit)
     if not isinstance(client, _Wrapped):
         client.__class__ = _wrapped_class(type(client))
     _keep_from_crt()
@@ -53,10 +53,10 @@ def _is_s3(client: Any) -> bool:
     return hasattr(client, "_make_api_call") and client.meta.service_model.service_name == "s3"
 
 
-def _wrap_session(session: Any, strict: bool, home: Home) -> None:
+def _wrap_session(session: Any, wrap_client: Callable[[Any], Any]) -> None:
     def create_client(*arguments: Any, **options: Any) -> Any:
         client = type(session).create_client(session, *arguments, **options)
-        return wrap(client, strict=strict, home=home) if _is_s3(client) else client
+        return wrap_client(client) if _is_s3(client) else client
 
     session.create_client = create_client
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
-from pdpstore.dropin import Connection, Home, Located, Source, VaultFinder, is_too_long
+from pdpstore.dropin import CommitMode, Connection, Home, Located, Source, VaultFinder, is_too_long
 from pdpstore.errors import Error, IntegrityError, NoVault, StoreWarning, UntrackedWarning, UsageError
 
 from . import multipart_upload
@@ -51,8 +51,8 @@ OPERATIONS |= {"DeleteObject", "DeleteObjects", "CreateBucket", "DeleteBucket"}
 class Wrapper:
     """The state of one wrapped client. It routes each request to its handler."""
 
-    def __init__(self, client: object, strict: bool, home: Home) -> None:
-        self._directory = VaultFinder(home, Connection(client))
+    def __init__(self, client: object, strict: bool, home: Home, commit: CommitMode) -> None:
+        self._directory = VaultFinder(home, Connection(client, commit=commit))
         self._strict = strict
         self._said: set[tuple[str, str]] = set()
         self._process = os.getpid()

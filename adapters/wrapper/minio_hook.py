@@ -10,7 +10,7 @@ from minio.error import MinioException, S3Error
 from urllib3 import BaseHTTPResponse, HTTPHeaderDict, HTTPResponse
 from urllib3.exceptions import HTTPError
 
-from pdpstore.dropin import Home
+from pdpstore.dropin import CommitMode, Home
 from pdpstore.errors import UsageError
 from pdpstore.store import METADATA_PREFIX
 
@@ -40,11 +40,11 @@ _ON_UPLOAD = {"PUT": "UploadPart", "POST": "CompleteMultipartUpload", "DELETE": 
 _ON_OBJECT = {"PUT": "PutObject", "GET": "GetObject", "HEAD": "HeadObject", "DELETE": "DeleteObject"}
 
 
-def wrap(client: Any, *, strict: bool, home: Home) -> Any:
+def wrap(client: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") -> Any:
     """Changes the client in place, and returns it."""
     if not hasattr(client, "_list_objects"):
         raise UsageError(f"cannot wrap a {type(client).__name__}: give a minio.Minio")
-    client._pdpstore = Wrapper(client, strict, home)
+    client._pdpstore = Wrapper(client, strict, home, commit)
     if not isinstance(client, _Wrapped):
         client.__class__ = type(type(client).__name__, (_Wrapped, type(client)), {})
     return client

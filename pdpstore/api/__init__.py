@@ -5,7 +5,7 @@ from pdpstore.api.audits import AuditSource, audit_grants, audit_sources, histor
 from pdpstore.api.copying import copy
 from pdpstore.api.home import Identity, ImportedKey, forget, identity, import_key, protect_identity, public_identity
 from pdpstore.api.objects import TrackedObject
-from pdpstore.api.opening import create, init, join, join_as, locate, open, wrap
+from pdpstore.api.opening import create, flush, init, join, join_as, locate, open, wrap
 from pdpstore.api.sharing import GrantInfo, grant_info, read_nodes
 from pdpstore.api.status import Status
 from pdpstore.api.vault import Vault
@@ -52,6 +52,7 @@ __all__ = [
     "combined",
     "copy",
     "create",
+    "flush",
     "forget",
     "grant_info",
     "history_page",

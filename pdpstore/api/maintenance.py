@@ -10,7 +10,7 @@ from pdpstore.errors import StoreWarning
 from pdpstore.gc.collect import Collected, gc
 from pdpstore.history.events import ACTIONS, Event, Filter, events
 from pdpstore.history.verify_log import Replayed, replay
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.records.commits import Note
 from pdpstore.repair.accept import accept, adopt
 from pdpstore.repair.repair import Repaired, repair

@@ -31,7 +31,7 @@ class ObjectMethods(VaultBase):
     """The methods of `Vault` that work on objects."""
 
     def put(self, key: str, data: Source) -> None:
-        """Store bytes, or a binary file from its present position. The write is in the log once this returns."""
+        """Store bytes, or a binary file from its present position. By default the write is in the log on return."""
         write.put(self._handle, key, data)
 
     def get(self, key: str, start: int = 0, end: int | None = None) -> bytes:
@@ -50,6 +50,7 @@ class ObjectMethods(VaultBase):
 
     def list(self, prefix: str = "") -> Iterator[TrackedObject]:
         """The tracked objects under a prefix, in key order, from the signed records."""
+        self._handle.layout.flush()
         start = key_bytes(prefix)
         for key, tracked in self._handle.log.view().items(start, prefix_end(start)):
             yield TrackedObject(key_text(key), tracked.entry.size, tracked.time)

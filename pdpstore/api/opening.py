@@ -12,7 +12,8 @@ from pdpstore.errors import UsageError
 from pdpstore.home.home import Home
 from pdpstore.operations import create_vault, open_vault
 from pdpstore.teams import invitations
-from pdpstore.vault.connection import Connection, Place
+from pdpstore.vault.backlog import flush_all
+from pdpstore.vault.connection import CommitMode, Connection, Place
 
 Client = TypeVar("Client")
 
@@ -56,13 +57,17 @@ def open(
     place: Place,
     *,
     strict: bool = False,
+    commit: CommitMode = "wait",
     client: object | None = None,
     endpoint_url: str | None = None,
     profile: str | None = None,
     home: HomePath = None,
 ) -> Vault:
-    """Open a vault whose key this home has. With `strict`, reading an untracked object raises."""
-    return Vault(open_vault.open_root(place, Home(home), Connection(client, endpoint_url, profile)), strict)
+    """Open a vault whose key this home has. With `strict`, reading an untracked object raises.
+
+    With `commit="background"`, a put returns before it is in the log: see `flush`.
+    """
+    return Vault(open_vault.open_root(place, Home(home), Connection(client, endpoint_url, profile, commit)), strict)
 
 
 def locate(
@@ -105,12 +110,19 @@ def _join(invitation: str, source: str, place: Place | None, connection: Connect
     return Vault(open_vault.with_key(store, key, home, connection)), name
 
 
-def wrap(client: Client, *, strict: bool = False, home: HomePath = None) -> Client:
+def wrap(client: Client, *, strict: bool = False, commit: CommitMode = "wait", home: HomePath = None) -> Client:
     """Make a supported client tag what it writes and verify what it reads. It is changed in place, and returned."""
+    # A third party's wrapper need not know of `commit` until somebody asks for it.
+    options = {} if Connection(commit=commit).commit == "wait" else {"commit": commit}
     wrappers = entry_points(group="pdpstore.wrappers")
     for kind in type(client).__mro__:
         package = kind.__module__.partition(".")[0]
         if package in wrappers.names:
-            wrapped: Client = wrappers[package].load()(client, strict=strict, home=Home(home))
+            wrapped: Client = wrappers[package].load()(client, strict=strict, home=Home(home), **options)
             return wrapped
     raise UsageError(f"cannot wrap a {type(client).__name__}: give a boto3 client, resource or Session, or a Minio")
+
+
+def flush() -> None:
+    """Return once this process's background writes are in the log. Raises if a log cannot be written."""
+    flush_all()

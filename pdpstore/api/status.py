@@ -32,6 +32,7 @@ class Status:
 
 
 def status_of(handle: Handle) -> Status:
+    handle.layout.flush()
     view = handle.log.view()
     records = handle.record_files.store
     objects, blocks, size = view.totals()

@@ -1,5 +1,6 @@
 """One audit from start to report: the sample, the sweep, the open findings, the walk, and the verdict."""
 
+import math
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -26,6 +27,7 @@ from pdpstore.records.codec import encode, hashed, key_bytes
 from pdpstore.records.commits import Pin
 from pdpstore.records.pins import Pins
 from pdpstore.records.trust import State
+from pdpstore.store import give_up_at
 from pdpstore.util.text import time_text
 
 RESUME_WITHIN = 3 * 86_400
@@ -272,6 +274,7 @@ class Audit:
 
     @contextmanager
     def _stopping_on_error(self) -> Iterator[None]:
+        limit = give_up_at.set(self._checker.started + (self.options.max_seconds or math.inf))
         try:
             yield
         except StatusError as error:
@@ -284,6 +287,9 @@ class Audit:
             self.auditor.findings.take(
                 finding_of(RecordsDamaged(f"The vault is gone, records and all. {error}"), self.steps)
             )
+
+        finally:
+            give_up_at.reset(limit)
 
     def _sweep(self, read_limit: int) -> None:
         if not self.options.sweep:

@@ -26,7 +26,7 @@ from pdpstore.util.ranges import prefix_end
 from pdpstore.util.text import printable
 from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map
 from pdpstore.vault.chunk_framing import kept_framing
-from pdpstore.vault.connection import Connection, join
+from pdpstore.vault.connection import CommitMode, Connection, join
 from pdpstore.vault.delete import KEYS_AT_ONCE, Deletion, delete
 from pdpstore.vault.download import Download
 from pdpstore.vault.handle import Handle
@@ -42,6 +42,7 @@ __all__ = [
     "MARKER",
     "REQUESTS_AT_ONCE",
     "WARM_SECONDS",
+    "CommitMode",
     "Connection",
     "Copy",
     "Deletion",

@@ -12,7 +12,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from pdpstore.errors import Contested, Error, NotFound, ignoring
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.records.commits import Claim
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.excuses import LONGEST_DEADLINE

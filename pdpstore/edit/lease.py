@@ -5,7 +5,7 @@ import secrets
 import time
 
 from pdpstore.errors import Contested, StatusError, ignoring
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Claim, Release

@@ -8,7 +8,7 @@ from itertools import chain, islice
 
 from pdpstore.errors import NoKey, RecordsDamaged, UsageError
 from pdpstore.gc.mark import LiveRecords
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.record_files import Condemned, RecordFiles
 from pdpstore.log.view import View
 from pdpstore.records import paths

@@ -1,8 +1,11 @@
 """What a vault still needs, as the last names of its record files: segment ids and hashes, in hex."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 
 from pdpstore.errors import Denied, RecordsDamaged, ignoring
+from pdpstore.gc import bookmark
+from pdpstore.gc.bookmark import Bookmark
 from pdpstore.log import member_secrets
 from pdpstore.log.record_files import LOST
 from pdpstore.log.view import View, changes_of
@@ -96,29 +99,40 @@ class LiveRecords:
         files = (
             info.key for prefix in (paths.TABLES, paths.BLOBS) for info in self._handle.record_files.store.list(prefix)
         )
-        versioned = False
+        saved = bookmark.load(self._handle, view)
+        newer = self._changes_newest_first(view, saved.number + 1 if saved else 0)
+        versioned = bool(saved and saved.versioned)
+        kept: list[Put | Supersede] = []
         with large_set(files) as is_stored:
-            for change in self._changes_newest_first(view):
+            for change in chain(newer, saved.changes if saved else ()):
+                if not isinstance(change, Put | Supersede):
+                    continue
                 versioned = versioned or (isinstance(change, Put) and bool(change.entry.version))
-                if versioned and isinstance(change, Put | Supersede):
+                has_files = isinstance(change, Put) and any(map(is_stored, _named_by(change)))
+                is_new_key = self._versions.peek(change.key) is None
+                if versioned:
                     yield from self._of_versions(change)
-                elif isinstance(change, Put) and any(map(is_stored, _named_by(change))) and not view.get(change.key):
+                elif has_files and not view.get(change.key):
                     # Versioning may have come on between this write and its delete, which records no version.
                     with ignoring(Denied):  # a bucket without versions needs no right to list them
                         yield from self._of_versions(change)
+                names_its_key = is_new_key and self._versions.peek(change.key)
+                if (has_files or names_its_key) and len(kept) <= bookmark.MAX_CHANGES:
+                    kept.append(change)
+        bookmark.save(self._handle, Bookmark(view.number, view.state.pin.hash, versioned, kept))
 
-    def _changes_newest_first(self, view: View) -> Iterator[Change]:
+    def _changes_newest_first(self, view: View, first: int) -> Iterator[Change]:
         record_files = self._handle.record_files
         unread = view.number
         try:
-            for commit, changes in self._handle.log.backwards(view):
+            for commit, changes in self._handle.log.backwards(view, first):
                 unread = commit.header.number - 1
                 yield from changes
         except RecordsDamaged:
             if record_files.commit_file(unread) != LOST:
                 raise
             # The chain is broken at an accepted loss. What lies before it can only spare files, so it needs no proof.
-            for number in range(unread - 1, -1, -1):
+            for number in range(unread - 1, first - 1, -1):
                 if record_files.commit_file(number) != LOST:
                     yield from changes_of(record_files.commit(number))
 

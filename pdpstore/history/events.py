@@ -22,6 +22,7 @@ from pdpstore.records.commits import (
     Supersede,
     VaultChange,
 )
+from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.records.roster import Roster
 from pdpstore.util.text import time_text
 from pdpstore.vault.handle import Handle
@@ -30,6 +31,7 @@ ACTIONS = (
     *("put", "copy", "adopt", "insert", "replace", "remove", "edit", "delete", "restore", "accept", "expire"),
     *("retag", "repair", "superseded", "init", "roster", "move-tags", "note", "open-claim"),
 )
+_OLDER_IN_A_ROW = 32
 UPKEEP = ("claim", "release", "checkpoint", "condemn", "collect")
 
 
@@ -91,7 +93,12 @@ def events(handle: Handle, wanted: Filter) -> Iterator[Event]:
     authors = Authors(handle)
     view = handle.log.view()
     still_open = set(view.state.carried.claims.values())
+    older = 0
     for commit, changes in handle.log.backwards(view):
+        # One writer's clock may be wrong, so one old commit does not end the search.
+        older = older + 1 if wanted.since is not None and commit.header.time < wanted.since - 2 * CLOCK_SKEW else 0
+        if older > _OLDER_IN_A_ROW:
+            return
         concerned = [c for c in changes if not wanted.key or (not isinstance(c, VaultChange) and wanted.covers(c.key))]
         found = [] if wanted.key else list(_events_of_header(authors, commit))
         found += (_event_of(authors, commit, change) for change in concerned)

@@ -77,6 +77,14 @@ class Home:
         """Where this home keeps what belongs to one vault."""
         return self.path / "vaults" / vault.hex()[:32]
 
+    def notes_folder(self, vault: bytes) -> Path | None:
+        """A folder for this place's caches and notes; None if the home cannot be written."""
+        folder = self.folder_of(vault) / f"notes{'-' * bool(self.place)}{self.place}"
+        with ignoring(OSError):
+            self.make_folder(folder)
+            return folder
+        return None
+
     def key(self, vault: bytes) -> VaultKey | None:
         exported = self._exported if self._exported and self._exported.vault == vault else None
         if exported and exported.secret:

@@ -1,13 +1,14 @@
-"""Appending to the log. Threads share commits, and whoever loses a race decides again on the newer head."""
+"""Appending to the log. Threads share commits, and processes that keep colliding do so through `log.queue`."""
 
+import itertools
 import logging
+import math
 import random
 import threading
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
 
 from pdpstore.errors import (
     AlreadyExists,
@@ -19,36 +20,31 @@ from pdpstore.errors import (
     StoreWarning,
     ignoring,
 )
+from pdpstore.log import reader
 from pdpstore.log.drafts import Draft, draft_commit
+from pdpstore.log.proposals import Proposal, settle
+from pdpstore.log.queue import Queue
 from pdpstore.log.reader import WARM_SECONDS, LogReader
 from pdpstore.log.signers import Signer
+from pdpstore.log.turns import Turn
 from pdpstore.log.view import View
 from pdpstore.records import paths, trust
 from pdpstore.records.codec import MAGIC
 from pdpstore.records.commits import MAX_CHANGES, Change
-from pdpstore.records.roster import Roster
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.util.threads import ForkSafe
 
 logger = logging.getLogger(__name__)
 
-MAX_RACES = 200
+MAX_RACING_SECONDS = 600
+"""Only writers that ignore the queue, as the first release does, can keep a commit out for so long."""
 _SHARED_BY_AT_MOST = 256
-
-
-@dataclass(eq=False)
-class Proposal:
-    """A request to append changes to the log."""
-
-    decide: Callable[[View], Sequence[Change]]
-    """The changes to commit on top of a view. It is asked again after every lost race."""
-    keys: frozenset[bytes] = frozenset()
-    checkpoint: bool = False
-    amend: Callable[[View], Roster] | None = None
-    """The next roster, less its serial and `since`. Needs the owner as `signer`."""
-    signer: Signer | None = None
-    """In place of this home's writer. Such a proposal has a commit to itself."""
-    _outcome: View | BaseException | None = field(default=None, init=False)
+_RACES_BEFORE_QUEUEING = 2
+_BUSY_SECONDS = 3.0
+"""After it has met other writers, a process goes straight to the queue for this long."""
+# A process that never loses a race looks at the queue after so many commits, if so many seconds have passed too.
+_LOOK_AFTER_COMMITS = 4
+_LOOK_AFTER_SECONDS = 0.25
 
 
 def honours_create_if_absent(store: Store) -> bool:
@@ -79,11 +75,16 @@ class Committer(ForkSafe):
         self._store = log.record_files.store
         self._saw_version = self._unsafe = False
         self._knows_store = self._store.traits.local
+        self._tickets = Queue(log)
+        self._busy_until = self._looked_at = -math.inf
+        self._commits_since_look = 0
 
     def make_locks(self) -> None:
         self._turn = threading.Condition()
         self._queue: list[Proposal] = []
-        self._busy = False
+        self._leading: tuple[list[Proposal], float] | None = None
+        """The batch that a thread is committing, and since when."""
+        self._in_flight: set[Proposal] = set()
 
     def commit(self, proposal: Proposal) -> View:
         """The view once the proposal's changes are in the log; with no changes, the view that it decided on."""
@@ -95,9 +96,9 @@ class Committer(ForkSafe):
         finally:
             with self._turn:
                 self._queue = [queued for queued in self._queue if queued is not proposal]
-        if isinstance(proposal._outcome, View):
-            return proposal._outcome
-        raise proposal._outcome or AssertionError("a proposal ended undecided")
+        if isinstance(proposal.outcome, View):
+            return proposal.outcome
+        raise proposal.outcome or AssertionError("a proposal ended undecided")
 
     def saw_reply(self, written: ObjectInfo) -> None:
         """Some stores stop honouring create-if-absent once a bucket keeps versions."""
@@ -115,34 +116,49 @@ class Committer(ForkSafe):
     def _wait_for_turn(self, proposal: Proposal) -> list[Proposal]:
         """The proposals that this thread is to commit; none once another thread has settled its own."""
         with self._turn:
-            self._turn.wait_for(lambda: proposal._outcome is not None or not self._busy)
-            if proposal._outcome is not None:
+            while proposal.outcome is None and not self._may_lead(proposal):
+                self._turn.wait(reader.STALL_SECONDS / 4)
+            if proposal.outcome is not None:
                 return []
-            self._busy = True
-            batch = [self._queue[0]]
-            keys = set(self._queue[0].keys)
-            for other in self._queue[1:] if batch[0].signer is None else ():
+            waiting = [
+                one for one in self._queue if one.outcome is None and (one not in self._in_flight or one is proposal)
+            ]
+            batch = [waiting[0]]
+            keys = set(waiting[0].keys)
+            for other in waiting[1:] if batch[0].signer is None else ():
                 fits = len(batch) < _SHARED_BY_AT_MOST and len(keys) + len(other.keys) <= MAX_CHANGES // 4
                 if fits and other.signer is None and keys.isdisjoint(other.keys):
                     batch.append(other)
                     keys |= other.keys
+            self._leading = batch, time.monotonic()
+            self._in_flight.update(batch)
             return batch
+
+    def _may_lead(self, proposal: Proposal) -> bool:
+        """A stalled request holds up no other thread for long. Only a put is safe to commit from two threads."""
+        if proposal in self._in_flight and proposal.share is None:
+            return False
+        if self._leading is None:
+            return True
+        return time.monotonic() - self._leading[1] > reader.STALL_SECONDS
 
     def _lead(self, batch: list[Proposal], own: Proposal) -> None:
         try:
             self._commit_batch(batch)
         except Exception as error:
-            _settle(batch, error)
+            settle(batch, error)
         except BaseException:
             # An interrupt belongs to this thread alone. The others' changes may or may not have landed.
-            _settle(
+            settle(
                 [p for p in batch if p is not own], Contested("a shared commit was interrupted: run `pdpstore sync`")
             )
             raise
         finally:
             with self._turn:
-                self._queue = [queued for queued in self._queue if queued._outcome is None]
-                self._busy = False
+                self._queue = [queued for queued in self._queue if queued.outcome is None]
+                self._in_flight.difference_update(batch)
+                if self._leading and self._leading[0] is batch:
+                    self._leading = None
                 self._turn.notify_all()
 
     def _commit_batch(self, batch: list[Proposal]) -> None:
@@ -152,34 +168,65 @@ class Committer(ForkSafe):
             with ignoring(Denied):  # the commit is refused too, or its reply tells
                 self._probe()
             self._knows_store = True
-        for race in range(MAX_RACES):
-            careful = self._unsafe or view.roster.single_writer
+        turn = Turn(self._tickets, self._log, batch, view.number)
+        has_committed = False
+        try:
+            has_committed = self._race(batch, view, turn)
+        finally:
+            turn.leave(has_committed)
+
+    def _race(self, batch: list[Proposal], view: View, turn: Turn) -> bool:
+        """Settle the batch. Returns whether this process made a commit to do so."""
+        began = time.monotonic()
+        queues = not self._is_careful(view) and self._others_are_busy()
+        for race in itertools.count(1):
+            careful = self._is_careful(view)
             with self._exclusive() if careful else nullcontext():
                 view = self._log.view() if careful else view
                 try:
-                    draft = self._draft(view, batch)
+                    if queues and not careful:
+                        view = turn.wait(view, lambda view: batch[0].signer or self._signer_for(view))
+                        self._busy_until = time.monotonic() + _BUSY_SECONDS if turn.met_others else -math.inf
+                    draft = self._draft(view, batch, turn if queues and not careful else None)
                     if draft is None or self._append(draft, careful):
-                        _settle(batch, draft.view if draft else view)
-                        return
+                        settle(batch, draft.view if draft else view)
+                        return draft is not None
                 except RecordsDamaged:
                     if not self._log_has_advanced(view):
                         raise
-            time.sleep(random.uniform(0, min(0.002 * race, 0.05)))
+            if time.monotonic() - began > MAX_RACING_SECONDS:
+                break
+            queues = queues or race >= _RACES_BEFORE_QUEUEING
+            time.sleep(random.uniform(0, min(0.002 * (race - 1), 0.05)))
             view = self._log.view()
-        raise Contested(f"other writers won {MAX_RACES} races for the log: try again, then run `pdpstore sync`")
+        raise Contested("other writers kept winning the race for the log", advice="try again, then run `pdpstore sync`")
 
-    def _draft(self, view: View, batch: list[Proposal]) -> Draft | None:
+    def _is_careful(self, view: View) -> bool:
+        return self._unsafe or view.roster.single_writer
+
+    def _others_are_busy(self) -> bool:
+        now = time.monotonic()
+        self._commits_since_look += 1
+        if now < self._busy_until:
+            return True
+        if self._commits_since_look <= _LOOK_AFTER_COMMITS or now < self._looked_at + _LOOK_AFTER_SECONDS:
+            return False
+        self._commits_since_look = 0
+        self._looked_at = now
+        return bool(self._tickets.tickets())
+
+    def _draft(self, view: View, batch: list[Proposal], turn: Turn | None) -> Draft | None:
         # A commit bears a time from before its writer looked at the store: whatever landed later is not outdated by it.
         decided = time.time()
         changes: list[Change] = []
         for proposal in batch:
             try:
-                changes += proposal.decide(view) if proposal._outcome is None else ()
+                changes += proposal.decide(view) if proposal.outcome is None else ()
             except Exception as error:
                 if isinstance(error, RecordsDamaged) and self._log_has_advanced(view):
                     raise
-                proposal._outcome = error
-        live = [proposal for proposal in batch if proposal._outcome is None]
+                proposal.outcome = error
+        live = [proposal for proposal in batch if proposal.outcome is None]
         if not live:
             return None
         signer = live[0].signer or self._signer_for(view)
@@ -187,11 +234,16 @@ class Committer(ForkSafe):
         checkpoint = signer.may_checkpoint and any(proposal.checkpoint for proposal in live)
         if not changes and amend is None and not (checkpoint and view.tail):
             return None
+        others = turn.others_puts(view) if turn and signer.may_checkpoint else []
+        if len(changes) + len(others) <= MAX_CHANGES:
+            changes += others
         if len(changes) > MAX_CHANGES:
             raise LimitError(f"a commit holds at most {MAX_CHANGES} changes")
         if not signer.may_checkpoint and _tail_is_full(view, len(changes)):
             raise LimitError("guests have filled the log's tail: ask the owner or a member to run `pdpstore sync`")
-        return draft_commit(view, changes, signer, checkpoint, amend(view) if amend else None, decided)
+        return draft_commit(
+            view, changes, signer, checkpoint, amend(view) if amend else None, decided, turn is not None
+        )
 
     def _log_has_advanced(self, view: View) -> bool:
         """Whether newer commits exist. If so, gc may have removed a record, so retry before reporting damage."""
@@ -211,14 +263,8 @@ class Committer(ForkSafe):
             "%s commit %d, with %d changes", "made" if won else "lost the race for", number, len(draft.changes)
         )
         if won:
-            self._log.committed(draft.view, draft.changes)
+            self._log.committed(draft.view, draft.commit, draft.changes)
         return won
-
-
-def _settle(batch: Sequence[Proposal], outcome: View | BaseException) -> None:
-    for proposal in batch:
-        if proposal._outcome is None:
-            proposal._outcome = outcome
 
 
 def _tail_is_full(view: View, changes: int) -> bool:

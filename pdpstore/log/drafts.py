@@ -31,7 +31,8 @@ from pdpstore.records.roster import MAX_ROSTER_BYTES, Roster, SignedRoster
 # A newcomer reads every commit since the checkpoint, and an auditor receives them.
 CHECKPOINT_COMMITS = 32
 CHECKPOINT_CHANGES = 256
-
+# A fleet's shared commits would otherwise rewrite about one catalogue page for each put.
+CHECKPOINT_SHARED_CHANGES = 4096
 _TOO_MUCH = "too many changes are under way at once: run `pdpstore sync`, then try again"
 
 
@@ -54,7 +55,13 @@ class Draft:
 
 
 def draft_commit(
-    view: View, changes: Sequence[Change], signer: Signer, checkpoint: bool, roster: Roster | None, decided: float = 0
+    view: View,
+    changes: Sequence[Change],
+    signer: Signer,
+    checkpoint: bool,
+    roster: Roster | None,
+    decided: float = 0,
+    in_fleet: bool = False,
 ) -> Draft:
     state = view.state
     number = view.number + 1
@@ -69,7 +76,10 @@ def draft_commit(
     if roster is not None:
         roster = structs.replace(roster, serial=state.roster.serial + 1, since=number, peaks=state.peaks)
         signed, roster_name = sign_roster(state.owner, roster, signer)
-    due = len(view.tail) + 1 >= CHECKPOINT_COMMITS or state.tail_changes + len(changes) >= CHECKPOINT_CHANGES
+    # At fixed numbers, so that a newcomer can tell from a listing which commits to fetch.
+    on_schedule = number % CHECKPOINT_COMMITS == 0 or len(view.tail) + 1 >= CHECKPOINT_COMMITS
+    most = CHECKPOINT_SHARED_CHANGES if in_fleet else CHECKPOINT_CHANGES
+    due = on_schedule or state.tail_changes + len(changes) >= most
     new_root = None
     pages = dict[bytes, bytes]()
     if signer.may_checkpoint and (checkpoint or due or signed):

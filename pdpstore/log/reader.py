@@ -1,37 +1,36 @@
 """Following a vault's log: loading its head, holding it against the pin, and looking back."""
 
 import logging
+import math
 import threading
 import time
-from collections.abc import Iterator, Sequence
-from functools import cache
-from itertools import chain
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
+from itertools import chain, islice, takewhile
 
 from pdpstore.errors import Denied, IntegrityError, NotFound, RecordsDamaged, RolledBack
+from pdpstore.log import drafts
+from pdpstore.log.recent import RecentCommits
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.view import View, changes_of
 from pdpstore.records import mountain_range, paths, trust
 from pdpstore.records.catalogue import Tracked
-from pdpstore.records.commits import Change, Commit, Pin, body_hash, keys_of
+from pdpstore.records.commits import Change, Commit, Pin, body_hash
 from pdpstore.records.pins import Pins
 from pdpstore.records.signatures import vault_id
-from pdpstore.util.threads import ForkSafe
+from pdpstore.util.threads import ForkSafe, parallel_map, together
 
 logger = logging.getLogger(__name__)
 
 WARM_SECONDS = 60.0
-"""How long a busy client goes by the head that it has, so that a read or a write needs no request for it."""
+"""How long a client caches the latest commit, so that a read or a write needs no request for it."""
 
-_WALK_AT_MOST = 64
+STALL_SECONDS = 3.0
+"""How long a thread waits for another's request before it makes its own."""
+_WALK_AT_MOST = 2 * drafts.CHECKPOINT_COMMITS
 _STRETCH = 32
-_REMEMBERED_COMMITS = 256
-_REMEMBERED_KEYS = 1024
-
-
-class _Seen(NamedTuple):
-    pin: Pin
-    keys: frozenset[bytes] | None
+_SMALL_COMMIT = 256 << 10
 
 
 class LogReader(ForkSafe):
@@ -44,7 +43,7 @@ class LogReader(ForkSafe):
         self.vault = vault_id(owner)
         self._pins = pins
         self._view: View | None = None
-        self._seen: dict[int, _Seen] = {}
+        self._recent: RecentCommits | None = None
         self._pins_met: Sequence[Pin] = ()
         self._checked_at = self._refreshed_at = float("-inf")
 
@@ -57,12 +56,61 @@ class LogReader(ForkSafe):
         view = self._view
         if view is not None and max_age and asked - self._checked_at < max_age:
             return view
-        with self._lock:
-            if self._view is None or self._refreshed_at <= asked:
+        with self._turn():
+            view = self._view
+            if view is None or self._refreshed_at <= asked:
                 started = time.monotonic()
-                self._view = self._refreshed()
-                self._checked_at = self._refreshed_at = started
-            return self._view
+                view = self._advance_to(self._refreshed(), may_go_back=view)
+                self._checked_at = self._refreshed_at = max(started, self._refreshed_at)
+            return view
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Threads share one refresh. If its request has stalled, the others go on without it."""
+        while not (lock := self._lock).acquire(timeout=STALL_SECONDS):
+            if lock is self._lock:
+                self.make_locks()
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def _advance_to(self, view: View, may_go_back: View | None = None) -> View:
+        """Keep a view, unless another thread has meanwhile kept a newer one than `may_go_back`."""
+        if self._view is None or self._view is may_go_back or self._view.number < view.number:
+            self._view = view
+        return self._view
+
+    def step_ahead(self, view: View, also: Callable[[], object]) -> View:
+        """Take in the commits after a view by name, which is one round trip less than listing them first."""
+        found: dict[int, bytes | None] = {}
+
+        def fetch(number: int) -> None:
+            found[number] = self.record_files.commit_file(number)
+
+        numbers = (view.number + 1, view.number + 2)
+        together([also, *(partial(fetch, number) for number in numbers)], self.record_files.width)
+        if all(found.values()):  # there may be many more
+            return self.view()
+        if not (file := found[numbers[0]]):
+            return view
+        with self._turn():
+            view = self._advance_to(self._step(view, self.record_files.parsed_commit(numbers[0], file)))
+        self._pin(view)
+        return view
+
+    @property
+    def recent(self) -> RecentCommits:
+        return self._recent or RecentCommits(self.view(math.inf))
+
+    def lookup_to_write(self, key: bytes, max_age: float) -> tuple[View, Tracked | None]:
+        """As `lookup`, from pages that are already cached wherever it can."""
+        view = self.view(max_age)
+        try:
+            return view, self.recent.get(view, key)
+        except RecordsDamaged:
+            self._recent = RecentCommits(view)  # gc may have taken the older pages
+            return self.lookup(key)
 
     def lookup(self, key: bytes, max_age: float = 0.0) -> tuple[View, Tracked | None]:
         view = self.view(max_age)
@@ -74,15 +122,13 @@ class LogReader(ForkSafe):
 
     def touched(self, key: bytes, since: View, until: View) -> bool:
         """Whether a commit between two views may have concerned this key."""
-        seen = map(self._seen.get, range(since.number + 1, until.number + 1))
-        return any(commit is None or commit.keys is None or key in commit.keys for commit in seen)
+        return self.recent.touched(key, since.number, until.number)
 
-    def committed(self, view: View, changes: Sequence[Change]) -> None:
+    def committed(self, view: View, commit: Commit, changes: Sequence[Change]) -> None:
         """Take in a commit that this process has just made."""
-        with self._lock:
-            self._remember(view, keys_of(changes))
-            if self._view is None or self._view.number < view.number:
-                self._view = view
+        with self._turn():
+            self.recent.add(view, commit, changes)
+            self._advance_to(view)
         self._pin(view)
 
     def _pin(self, view: View) -> None:
@@ -91,8 +137,9 @@ class LogReader(ForkSafe):
     def _refreshed(self) -> View:
         pins = self._pins.pins(self.vault)  # before the head, or another process's commit would look like a rollback
         try:
-            newest = self._newest()
-            view = self._walked(newest, pins) or self._loaded(newest, pins)
+            with self.record_files.prefetching():
+                newest, rosters = self._look_cold(pins) if self._view is None else (self._newest(), None)
+                view = self._walked(newest, pins) or self._loaded(newest, pins, rosters)
         except IntegrityError:
             self._checked_at = float("-inf")
             self._name_foreign_vault()
@@ -101,6 +148,27 @@ class LogReader(ForkSafe):
         if view.state.pin not in pins:
             self._pin(view)
         return view
+
+    def _look_cold(self, pins: Sequence[Pin]) -> tuple[int, list[int] | None]:
+        """The newest commit and rosters. All that the head will probably need is fetched in one more round trip."""
+        files = self.record_files
+        if files.width == 1:
+            return self._newest(), None
+        sizes: dict[int, int] = {}
+        rosters: dict[str, int] = {}
+        listings = [
+            lambda: sizes.update(files.newest_commits(drafts.CHECKPOINT_COMMITS)),
+            lambda: rosters.update(files.newest_roster_files()),
+        ]
+        together(listings, files.width)
+        if not sizes:
+            return self._newest(), None
+        newest = max(sizes)
+        base = newest - newest % drafts.CHECKPOINT_COMMITS
+        tail = takewhile(lambda number: sizes.get(number, math.inf) <= _SMALL_COMMIT, range(newest, base - 1, -1))
+        paths_to_pins = (at for pin in pins if pin.number < base for at in mountain_range.needed(pin.number, base + 1))
+        files.prefetch([*map(paths.commit, chain(tail, paths_to_pins)), *islice(rosters, 1)])
+        return newest, sorted(set(rosters.values()))
 
     def _newest(self) -> int:
         view = self._view
@@ -138,15 +206,15 @@ class LogReader(ForkSafe):
         return view if all(self._has_passed(pin, view) for pin in pins) else None
 
     def _has_passed(self, pin: Pin, view: View) -> bool:
-        seen = self._seen.get(pin.number)
-        return pin.number <= view.number and (pin in self._pins_met or (seen is not None and seen.pin == pin))
+        is_met = pin in self._pins_met or (self._recent is not None and self._recent.has_passed(pin))
+        return pin.number <= view.number and is_met
 
-    def _loaded(self, newest: int, pins: Sequence[Pin]) -> View:
-        self._seen = {}
+    def _loaded(self, newest: int, pins: Sequence[Pin], rosters: Sequence[int] | None) -> View:
+        self._recent = None
         self._pins_met = ()
         self._view = None
         base, tail = self._from_checkpoint(newest)
-        self._remember(base, None)
+        self._recent = RecentCommits(base)
         view = base
         heads = [base.state.pin]
         for commit in tail:
@@ -154,7 +222,7 @@ class LogReader(ForkSafe):
             heads.append(view.state.pin)
         for pin in pins:
             trust.check_pin(pin, base.state, heads, self.path_to(pin.number, base))
-        self._check_no_newer_roster(view)
+        self._check_no_newer_roster(view, self.record_files.newest_rosters() if rosters is None else rosters)
         self._pins_met = pins
         return view
 
@@ -173,16 +241,13 @@ class LogReader(ForkSafe):
     def _step(self, view: View, commit: Commit) -> View:
         changes = changes_of(commit)
         later = view.advanced(commit, changes)
-        self._remember(later, keys_of(changes))
+        if self._recent:
+            self._recent.add(later, commit, changes)
         return later
 
-    def _remember(self, view: View, keys: frozenset[bytes] | None) -> None:
-        self._seen[view.number] = _Seen(view.state.pin, keys if keys is None or len(keys) <= _REMEMBERED_KEYS else None)
-        self._seen.pop(view.number - _REMEMBERED_COMMITS, None)
-
-    def _check_no_newer_roster(self, view: View) -> None:
-        """A leaver could append a checkpoint under the roster that still had it. The newer one gives that away."""
-        for since in self.record_files.newest_rosters():
+    def _check_no_newer_roster(self, view: View, rosters: Sequence[int]) -> None:
+        """A revoked member could append a checkpoint under the roster that had it. The newer roster shows that."""
+        for since in rosters:
             if view.roster.since < since <= view.number:
                 header = self.record_files.commit(since).header
                 if header.roster.since == since:
@@ -215,7 +280,11 @@ class LogReader(ForkSafe):
             commit = base if at == base.header.number else self.record_files.commit(at)
             return commit.header.hash, commit.peaks
 
-        return mountain_range.path(number, base.header.number + 1, lookup) if number < base.header.number else []
+        if number >= base.header.number:
+            return []
+        needed = mountain_range.needed(number, base.header.number + 1)
+        list(parallel_map(lookup, needed, self.record_files.width))
+        return mountain_range.path(number, base.header.number + 1, lookup)
 
     def hash_at(self, view: View, number: int) -> bytes:
         """The verified hash of a commit up to this view."""

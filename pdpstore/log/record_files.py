@@ -1,9 +1,12 @@
 """Reading and writing record files. Sizes are bounded before a byte is read, and named files are checked."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
 
-from pdpstore.errors import LimitError, NotFound, RecordsDamaged, Unreadable
+from pdpstore.errors import Error, LimitError, NotFound, RecordsDamaged, Unreadable, ignoring
 from pdpstore.records import paths
 from pdpstore.records.catalogue import MAX_PAGE_BYTES, Page, page_hash
 from pdpstore.records.codec import (
@@ -25,7 +28,7 @@ from pdpstore.records.roster import MAX_ROSTER_BYTES, SignedRoster
 from pdpstore.records.signatures import PublicKey
 from pdpstore.records.tag_tables import ROW, Table
 from pdpstore.store import ObjectInfo, Store
-from pdpstore.util.threads import LruCache, parallel_map, width_for
+from pdpstore.util.threads import LruCache, parallel_map, together, width_for
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +39,11 @@ LOST = MAGIC + b"lost"
 """Stands where an accepted lost commit did, so that no stale writer can commit into the past."""
 _ENVELOPE = 16 << 10
 _STRAY_NAMES = 16
+_PREFETCH_BYTES = 256 << 10
 _READ_AHEAD_BYTES = 2 << 20
+
+
+_prefetched: ContextVar[dict[tuple[str, str], bytes] | None] = ContextVar("pdpstore_prefetched", default=None)
 
 
 class Marker(Fields, frozen=True):
@@ -85,7 +92,30 @@ class RecordFiles:
         self._extents: LruCache[StoredApart, tuple[Extent, ...]] = LruCache(8)
         self._condemned: LruCache[bytes, frozenset[str]] = LruCache(16)
 
+    @contextmanager
+    def prefetching(self) -> Iterator[None]:
+        """Inside, this thread's `find` returns what `prefetch` has read."""
+        token = _prefetched.set({})
+        try:
+            yield
+        finally:
+            _prefetched.reset(token)
+
+    def prefetch(self, names: Iterable[str]) -> None:
+        """Read small files at the same time, in the hope that they will be needed. Nothing is verified yet."""
+        fetched = _prefetched.get()
+
+        def fetch(path: str) -> None:
+            with ignoring(Error):  # a read that needs the file meets the error again
+                if fetched is not None and (data := self.find(path, _PREFETCH_BYTES)) is not None:
+                    fetched[self.store.address, path] = data
+
+        together([partial(fetch, path) for path in dict.fromkeys(names)], 4 * self.width)
+
     def find(self, path: str, limit: int) -> bytes | None:
+        data = (_prefetched.get() or {}).get((self.store.address, path))
+        if data is not None and len(data) <= limit:
+            return data
         try:
             with self.store.read(path) as reading:
                 if reading.info.size > limit:
@@ -109,6 +139,11 @@ class RecordFiles:
         refuse_newer_format(data, f"the vault at {self.store.place}")
         return from_file(data, Marker, paths.MARKER)
 
+    def newest_commits(self, count: int) -> dict[int, int]:
+        """The sizes of the newest commits, by number."""
+        listed = self.store.list(paths.LOG + paths.FIRST_DIGIT, count + _STRAY_NAMES)
+        return {number: info.size for info in listed if (number := paths.commit_number(info.key)) is not None}
+
     def newest_commit(self) -> int | None:
         numbers = (paths.commit_number(info.key) for info in self._newest(paths.LOG))
         return max((number for number in numbers if number is not None), default=None)
@@ -121,9 +156,9 @@ class RecordFiles:
 
     def commit(self, number: int) -> Commit:
         """Not yet verified."""
-        return self._parsed_commit(number, self.commit_file(number))
+        return self.parsed_commit(number, self.commit_file(number))
 
-    def _parsed_commit(self, number: int, data: bytes | None) -> Commit:
+    def parsed_commit(self, number: int, data: bytes | None) -> Commit:
         if data is None:
             raise RecordsDamaged(f"commit {number} is missing from the log of {self.store.place}")
         commit = from_file(data, Commit, f"commit {number}")
@@ -140,17 +175,20 @@ class RecordFiles:
 
     def _small_commit(self, number: int) -> Commit | None:
         try:
-            return self._parsed_commit(number, self.find(paths.commit(number), _READ_AHEAD_BYTES))
+            return self.parsed_commit(number, self.find(paths.commit(number), _READ_AHEAD_BYTES))
         except RecordsDamaged:
             return None
 
     def roster(self, name: RosterName) -> SignedRoster:
         return from_file(self.fetch(paths.roster(name), MAX_ROSTER_BYTES + _ENVELOPE), SignedRoster, "the roster")
 
+    def newest_roster_files(self) -> dict[str, int]:
+        """The newest rosters' paths, each with the commit that it was written for, perhaps in vain."""
+        listed = self._newest(paths.ROSTERS)
+        return {info.key: since for info in listed if (since := paths.roster_since(info.key)) is not None}
+
     def newest_rosters(self) -> list[int]:
-        """The commits for which the newest rosters were written, some perhaps in vain."""
-        found = (paths.roster_since(info.key) for info in self._newest(paths.ROSTERS))
-        return sorted({since for since in found if since is not None})
+        return sorted(set(self.newest_roster_files().values()))
 
     def pages(self, names: Sequence[bytes], level: int | None) -> list[Page]:
         known = {name: self._pages.peek(name) for name in names}

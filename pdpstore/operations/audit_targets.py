@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pdpstore.audit.expected_head import ExpectedHead, head_checks
 from pdpstore.audit.subject import Subject
-from pdpstore.errors import Error, UsageError
+from pdpstore.errors import Error, Unavailable, UsageError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.records.signatures import vault_id
 from pdpstore.remote import client
@@ -79,6 +79,8 @@ def local_subject(handle: Handle) -> Subject:
 def vault_target(handle: Handle, options: TargetOptions | None = None) -> AuditTarget:
     """The target for an open vault, on all of its sites."""
     options = options or TargetOptions()
+    with ignoring(Unavailable):  # the audit counts such writes as pending
+        handle.layout.flush()
     also_pinned, check_head = head_checks(options.expect_head, options.max_age)
     if not options.provers:
         learn_sites(handle)

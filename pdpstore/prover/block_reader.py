@@ -10,6 +10,7 @@ from pdpstore.errors import NotFound, StatusError, Unreadable
 from pdpstore.log.view import View
 from pdpstore.protocol.messages import Status
 from pdpstore.protocol.sampled_blocks import SampledBlock
+from pdpstore.prover.outages import Outages
 from pdpstore.records import moved_tags, paths
 from pdpstore.records.codec import key_text
 from pdpstore.records.entries import Entry, Extent
@@ -41,6 +42,7 @@ class BlockReader:
     """By attempt."""
     read_errors: dict[bytes, str]
     """Media errors by key, for an auditor in this process. The protocol has no room for them."""
+    outages: Outages
     declared: dict[int, Status] = field(default_factory=dict)
     tags: dict[int, bytes] = field(default_factory=dict)
     bytes_read: int = 0
@@ -52,12 +54,16 @@ class BlockReader:
         return self.handle.record_files.extents(self.entries[target.pick.listing.attempt])[target.extent]
 
     def load_tags(self, targets: Sequence[SampledBlock]) -> None:
+        self.outages.begin_challenge()
         segments: dict[tuple[bytes, bytes], list[SampledBlock]] = {}
         for target in targets:
             segments.setdefault((target.pick.listing.attempt, target.run.segment), []).append(target)
         list(parallel_map(self._load_segment, list(segments.values()), self.handle.record_files.width))
 
     def _load_segment(self, targets: Sequence[SampledBlock]) -> None:
+        if self.outages.is_hopeless(b""):
+            self._declare(targets, "unreachable")
+            return
         try:
             extent = self.extent(targets[0])
             table = self.handle.record_files.table(extent)
@@ -67,6 +73,7 @@ class BlockReader:
                 self.tags[target.position] = heirs[target.row] if heirs else table.tag(target.row)
                 self._digests[target.position] = key, table.digest(target.row)
         except StatusError as error:
+            self.outages.note(b"", answered=error.status != "unreachable")
             self._declare(targets, status_of(error))
 
     def _moved_tags(self, extent: Extent) -> list[bytes]:
@@ -91,7 +98,7 @@ class BlockReader:
         failures: dict[tuple[bytes, ObjectState], list[SampledBlock]] = {}
         largest = max(map(len, batches), default=1) * self.view.roster.block_size
         width = min(width_for(self.handle.store), max(2, _BYTES_IN_FLIGHT // largest))
-        for batch, (state, blocks) in zip(batches, parallel_map(self.fetch, batches, width), strict=True):
+        for batch, (state, blocks) in zip(batches, parallel_map(self._fetch_unless_down, batches, width), strict=True):
             self.bytes_read += state.bytes_read
             for target in batch:
                 data = blocks.get(target.position)
@@ -104,6 +111,13 @@ class BlockReader:
                     self._kept_bytes = self._kept_bytes + len(data)
         list(parallel_map(self._explain, list(failures.items()), self.handle.record_files.width))
         return len(self.declared) == before
+
+    def _fetch_unless_down(self, batch: Sequence[SampledBlock]) -> tuple["ObjectState", dict[int, bytes]]:
+        if self.outages.is_hopeless(batch[0].key):
+            return ObjectState(status="unreachable"), {}
+        state, blocks = self.fetch(batch)
+        self.outages.note(batch[0].key, answered=state.status != "unreachable")
+        return state, blocks
 
     def batches(self, targets: Sequence[SampledBlock]) -> list[list[SampledBlock]]:
         return list(_adjacent(targets))

@@ -25,6 +25,7 @@ from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
 from pdpstore.prover import log_updates
 from pdpstore.prover.block_reader import BlockReader
 from pdpstore.prover.locate import locate
+from pdpstore.prover.outages import Outages
 from pdpstore.prover.scope_evidence import evidence_for
 from pdpstore.prover.sweep import sweep
 from pdpstore.records import merkle_tree
@@ -78,6 +79,7 @@ class Prover:
     def __init__(self, handle: Handle) -> None:
         self.handle = handle.as_prover()
         self.read_errors: dict[bytes, str] = {}
+        self.outages = Outages()
         self._views: LruCache[int, View] = LruCache(4)
 
     def exchange(self, route: Route, request: bytes) -> bytes:
@@ -153,7 +155,7 @@ class Prover:
         return self.answer(challenge)
 
     def block_reader(self, view: View, entries: Mapping[bytes, Entry]) -> BlockReader:
-        return BlockReader(self.handle, view, entries, self.read_errors)
+        return BlockReader(self.handle, view, entries, self.read_errors, self.outages)
 
     def review_declared(self, prepared: Prepared) -> None:
         """Called before each pass, so that a subclass can correct the statuses declared so far."""

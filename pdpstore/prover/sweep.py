@@ -1,6 +1,7 @@
 """The sweep: the host's listing against the records. It finds the one lost object that a sample would miss."""
 
 import heapq
+import math
 import secrets
 import threading
 from collections.abc import Callable, Iterator
@@ -114,13 +115,21 @@ class _Sweep:
                 self._sightings.append(Sighting(key, status_of(error)))
 
     def check_log(self) -> None:
-        numbers = (paths.commit_number(info.key) for info in self._handle.record_files.store.list(paths.LOG))
-        present = sum(number is not None and number <= self._view.number for number in numbers)
+        """Look for holes among the newest commits, and in one older stretch. `log --verify` checks all of them."""
+        newest = self._view.number // paths.LOG_STRETCH
+        stretches = {newest, max(newest - 1, 0), secrets.randbelow(max(newest - 1, 1))}
+        wanted = {n for at in stretches for n in range(at * paths.LOG_STRETCH, (at + 1) * paths.LOG_STRETCH)}
+        listed = (info for at in stretches for info in self._handle.record_files.store.list(paths.log_stretch(at)))
+        absent = wanted.difference(paths.commit_number(info.key) for info in listed)
         try:
             marker = self._handle.record_files.marker()
         except RecordsDamaged:
             marker = None
-        if present <= self._view.number or marker is None or marker.owner != self._handle.key.owner:
+        if (
+            min(absent, default=math.inf) <= self._view.number
+            or marker is None
+            or marker.owner != self._handle.key.owner
+        ):
             self._sightings.append(Sighting(b"", "records-damaged"))
 
     def examine(self, budget: int) -> Swept:

@@ -34,6 +34,11 @@ def _height(number: int, size: int) -> int:
     return (number ^ size).bit_length() - 1
 
 
+def needed(number: int, size: int) -> list[int]:
+    """The commits that `path` looks up."""
+    return [number, *(number | (2 << level) - 1 for level in range(_height(number, size)) if not number >> level & 1)]
+
+
 def path(number: int, size: int, lookup: Lookup) -> list[bytes]:
     """The siblings from commit `number` up to its peak among the first `size` commits."""
     left = list(lookup(number)[1])

@@ -14,9 +14,11 @@ BLOBS = RECORDS + "blobs/"
 TABLES = RECORDS + "tags/"
 MOVED = RECORDS + "moved/"
 PENDING = RECORDS + "pending/"
+QUEUE = RECORDS + "queue/"
 SHARDS = RECORDS + "data/"
 OWED = RECORDS + "owed/"
 
+LOG_STRETCH = 1000
 _LAST = 10**16 - 1
 FIRST_DIGIT = "9"
 """Of every numbered name. A listing from here passes over the dot-files that other programs leave."""
@@ -36,6 +38,11 @@ def _fanned(name: bytes) -> str:
 
 def commit(number: int) -> str:
     return LOG + _newest_first(number)
+
+
+def log_stretch(index: int) -> str:
+    """The prefix of the `LOG_STRETCH` commits from number `index * LOG_STRETCH` on: one page of a listing."""
+    return commit(index * LOG_STRETCH)[:-3]
 
 
 def commit_number(path: str) -> int | None:

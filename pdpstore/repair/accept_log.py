@@ -9,14 +9,14 @@ from itertools import islice
 
 from pdpstore.adopt.result import Adopted
 from pdpstore.errors import AlreadyExists, IntegrityError, RecordsDamaged, ignoring
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import LogReader
 from pdpstore.log.record_files import LOST, Marker, RecordFiles
 from pdpstore.log.signers import owner_secret, owner_signer
 from pdpstore.log.view import View
 from pdpstore.records import paths, trust
 from pdpstore.records.codec import to_file
-from pdpstore.records.commits import Commit, Note, Pin
+from pdpstore.records.commits import MAX_COMMIT_BYTES, Commit, Note, Pin
 from pdpstore.records.pins import NoPins
 from pdpstore.store import RECORDS, Store
 from pdpstore.vault.compare_listing import large_set
@@ -33,7 +33,7 @@ START_AFRESH = (
 )
 
 
-class _ShelfUpTo(RecordFiles):
+class _RecordsUpTo(RecordFiles):
     """The log as it would be without its last commits."""
 
     def __init__(self, store: Store) -> None:
@@ -43,6 +43,9 @@ class _ShelfUpTo(RecordFiles):
 
     def newest_commit(self) -> int:
         return self.end
+
+    def newest_commits(self, count: int) -> dict[int, int]:
+        return {self.end: MAX_COMMIT_BYTES}
 
     def commit(self, number: int) -> Commit:
         return self._commit(number)
@@ -61,7 +64,7 @@ def mend_head(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
     try:
         handle.log.view()
     except IntegrityError as error:
-        cause = str(error).partition(": ")[0]
+        cause = error.cause
     else:
         return False
     owner_secret(handle.key)
@@ -88,7 +91,7 @@ def mend_head(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
 
 def _last_sound(handle: Handle, numbers: Sequence[int], pins: Sequence[Pin], cause: str) -> tuple[View, bool]:
     """The head to go on from, and whether it descends from the pins."""
-    record_files = _ShelfUpTo(handle.record_files.store)
+    record_files = _RecordsUpTo(handle.record_files.store)
 
     def load(number: int, held: Sequence[Pin]) -> View | None:
         record_files.end = number

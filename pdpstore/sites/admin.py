@@ -9,7 +9,8 @@ from msgspec import structs
 
 from pdpstore.errors import AlreadyExists, Error, LimitError, StoreWarning, UsageError, ignoring
 from pdpstore.home.keys import Secret
-from pdpstore.log.committer import Proposal, honours_create_if_absent
+from pdpstore.log.committer import honours_create_if_absent
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.record_files import Marker, RecordFiles, SiteKey
 from pdpstore.log.signers import owner_secret, owner_signer
 from pdpstore.log.view import View

@@ -118,7 +118,7 @@ class SiteProver(Prover):
     def block_reader(self, view: View, entries: Mapping[bytes, Entry]) -> BlockReader:
         role = self.role(view) if is_spread(view.roster) else None
         return (
-            ShardReader(self.handle, view, entries, self.read_errors, site=role.number)
+            ShardReader(self.handle, view, entries, self.read_errors, self.outages, site=role.number)
             if role
             else super().block_reader(view, entries)
         )

@@ -1,6 +1,6 @@
 """The layout of a spread vault, and its objects as a `Store`. The objects exist only in the records."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from types import TracebackType
@@ -8,7 +8,7 @@ from types import TracebackType
 from msgspec import structs
 
 from pdpstore.errors import Contested, NotFound, UsageError
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_bytes, key_text
@@ -45,6 +45,9 @@ class SpreadLayout:
 
     def segments(self, roster: Roster) -> Segments:
         return _SpreadSegments(self._handle, roster)
+
+    def flush(self, keys: Collection[bytes] | None = None) -> None:
+        """The commit is what makes an object appear here, so it is never left for later."""
 
     def publish(self, tagged: TaggedObject) -> ObjectInfo:
         """Commit an object whose shards are stored. Until then nothing refers to them, so a write fails whole."""

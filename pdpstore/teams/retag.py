@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from pdpstore.errors import IntegrityError, RecordsDamaged, UsageError, ignoring
 from pdpstore.home.keys import Secret
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.signers import owner_secret, owner_signer, tag_secret
 from pdpstore.log.view import View

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from pdpstore.errors import Error, IntegrityError, NoKey, Unavailable
 from pdpstore.home import sealed_boxes
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.signers import Signer
 from pdpstore.log.view import View
 from pdpstore.records import signatures, trust

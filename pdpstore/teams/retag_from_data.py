@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from pdpstore.errors import Archived, Contested, Denied, Expired, IntegrityError
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.signers import owner_signer
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text

@@ -12,8 +12,8 @@ from msgspec import structs
 from pdpstore.errors import RecordsDamaged, StatusError, StoreWarning, UsageError, ignoring
 from pdpstore.home.keys import Secret
 from pdpstore.log import member_secrets
-from pdpstore.log.committer import Proposal
 from pdpstore.log.member_secrets import Holder
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.signers import new_basis, new_tag_key, owner_secret, owner_signer, tag_key_at
 from pdpstore.log.view import View
 from pdpstore.records.commits import Change, Claim, Release

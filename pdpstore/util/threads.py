@@ -1,10 +1,11 @@
 """Small tools for work on many threads, all safe across fork."""
 
+import contextvars
 import os
 import threading
 import weakref
 from collections import OrderedDict, deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Generic, TypeVar
@@ -53,13 +54,28 @@ def parallel_map(work: Callable[[T], R], items: Iterable[T], width: int) -> Iter
     running: deque[Future[R]] = deque()
     try:
         for item in items:
-            running.append(pool.submit(work, item))
+            running.append(_submitted(pool, work, item))
             if len(running) >= 2 * width:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _submitted(pool: ThreadPoolExecutor, work: Callable[[T], R], item: T) -> Future[R]:
+    try:
+        return pool.submit(contextvars.copy_context().run, work, item)
+    except RuntimeError:  # the interpreter is exiting, and starts no more work on pools
+        done: Future[R] = Future()
+        done.set_result(work(item))
+        return done
+
+
+def together(works: Sequence[Callable[[], object]], width: int) -> None:
+    """Run independent steps at the same time."""
+    for _ in parallel_map(lambda work: work(), list(works), width):
+        pass
 
 
 class LruCache(ForkSafe, Generic[T, R]):

@@ -8,6 +8,7 @@ from itertools import takewhile
 from msgspec import structs
 
 from pdpstore.errors import Contested, NotFound, StoreWarning, Unavailable
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
@@ -79,11 +80,36 @@ class WriteCommit:
         self._own = not rolled_forward
         self._began = view
         self._warned = False
+        self.is_acknowledged = False
+        """The caller has been told that the write succeeded, so it is committed even if the store has lost it."""
+
+    @property
+    def key(self) -> bytes:
+        return self._key
+
+    @property
+    def signed_put(self) -> Put:
+        """The put as any member can commit it."""
+        return Put(self._key, with_hints(self._record.entry, self._info), self._put.how, self._put.span, self._record)
+
+    def proposal(self) -> Proposal:
+        return Proposal(self.decide, frozenset([self._key]), share=self.share)
+
+    def share(self, view: View) -> Sequence[Put]:
+        """The put for another process to commit, if nothing has happened since that needs a decision."""
+        is_plain = (
+            self._own and self._put.how in ("put", "copy") and self._put.entry.attempt == self._record.entry.attempt
+        )
+        if not is_plain or not signed_just_now(self._record) or self._handle.log.touched(self._key, self._looked, view):
+            return ()
+        return [self.signed_put] if may_enter(self._handle, view, self._key, self._put.entry) else ()
 
     def decide(self, view: View) -> Sequence[Change]:
         handle = self._handle
         key = self._key
         attempt = self._record.entry.attempt
+        if handle.log.recent.has_logged(attempt):
+            return []
         if not self._own and not is_signed(view, key, self._record):
             return []  # its writer has been revoked meanwhile
         if handle.log.touched(key, self._looked, view) or not (self._own and signed_just_now(self._record)):
@@ -123,6 +149,8 @@ class WriteCommit:
                 return [Supersede(key, attempt), *winner.decide(view)]
         # Behind the head, this commit is sure to lose its race, and the cause may lie in those that are not yet read.
         if (cause := self._unfair_loss(view, logged, now)) and handle.log.view().number == view.number:
+            if self.is_acknowledged:
+                return None
             raise Contested(f"{cause}: write it again", key_text(key))
         return [Supersede(key, attempt)]
 

@@ -7,12 +7,16 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import Literal, get_args
 from urllib.parse import urlsplit
 
 from pdpstore.errors import UsageError
 from pdpstore.store import Opener, Store
 
 Place = str | os.PathLike[str]
+
+CommitMode = Literal["wait", "background"]
+"""Whether a put returns once it is in the log, or once its object and signed record are stored."""
 
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):/")
 
@@ -24,6 +28,11 @@ class Connection:
     client: object | None = None
     endpoint_url: str | None = None
     profile: str | None = None
+    commit: CommitMode = "wait"
+
+    def __post_init__(self) -> None:
+        if self.commit not in get_args(CommitMode):
+            raise UsageError(f'commit is "wait" or "background", not {self.commit!r}')
 
     def open(self, place: Place) -> Store:
         text = os.fspath(place)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from functools import partial
 
 from pdpstore.errors import Denied, Error, Unavailable, UsageError
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text

@@ -7,7 +7,8 @@ from typing import Final, NamedTuple
 from pdpstore.errors import UsageError
 from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey
-from pdpstore.log.committer import Committer, Proposal
+from pdpstore.log.committer import Committer
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import WARM_SECONDS, LogReader
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.signers import Writer, owner_signer, writer_for
@@ -115,6 +116,7 @@ class Handle:
 
     def commit_locally(self, proposal: Proposal) -> View:
         """Append without replicating: for a step that a `commit` will follow, and for replication itself."""
+        self.layout.flush(proposal.keys or None)
         if proposal.signer is not None:  # otherwise `writer` checks it
             self.replicas.require_leader(self.log.view(WARM_SECONDS))
         return self.committer.commit(proposal)

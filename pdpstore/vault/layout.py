@@ -3,7 +3,7 @@
 `vault.plain_layout` stores each object whole under its key. `sites.spread_layout` deals its blocks over several sites.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -73,4 +73,7 @@ class Layout(Protocol):
         """Begin the segments of one write."""
 
     def publish(self, tagged: TaggedObject) -> ObjectInfo:
-        """Store the object and commit it. Once this returns, the write is acknowledged."""
+        """Store the object and commit it, now or in the background. Once this returns, the write is acknowledged."""
+
+    def flush(self, keys: Collection[bytes] | None = None) -> None:
+        """Commit this handle's writes that are not in the log yet. With `keys`, only if one of those is among them."""

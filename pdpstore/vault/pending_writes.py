@@ -9,6 +9,7 @@ from enum import Enum
 from pdpstore.errors import RecordsDamaged
 from pdpstore.log.view import View
 from pdpstore.records import trust
+from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.records.commits import Listed, Remove, Supersede, made_public
 from pdpstore.records.entries import Entry, Intent, SignedWrite
@@ -52,8 +53,9 @@ def is_in_time(record: SignedWrite) -> bool:
     return not too_distant and not has_passed(record.deadline)
 
 
-def sign_record(handle: Handle, view: View, key: bytes, entry: Entry, deadline: int) -> SignedWrite:
-    current = view.get(key)
+def sign_record(handle: Handle, view: View, key: bytes, entry: Entry, current: Tracked | None) -> SignedWrite:
+    """`current` is what the key holds in `view`."""
+    deadline = deadline_for(entry.size)
     replaces = current.entry.attempt if current else None
     message = trust.intent_message(handle.vault, Intent(entry.listing(key), replaces, deadline))
     return SignedWrite(entry, replaces, deadline, handle.writer(view).signer.sign(message))

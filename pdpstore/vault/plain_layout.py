@@ -5,10 +5,10 @@ A write survives a crash at any point because of its order: tag tables, signed r
 
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
-from pdpstore.errors import Error, Unavailable, ignoring
-from pdpstore.log.committer import Proposal
+from pdpstore.errors import Contested, Error, NoKey, Unavailable, UsageError, ignoring
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.records import paths
@@ -18,6 +18,7 @@ from pdpstore.records.entries import SEGMENT_BLOCKS, Extent, Run, SignedWrite
 from pdpstore.records.roster import Roster
 from pdpstore.store import ObjectInfo, metadata_size
 from pdpstore.vault import pending_writes
+from pdpstore.vault.backlog import Backlog
 from pdpstore.vault.commit_write import WriteCommit, refuse_if_collected
 from pdpstore.vault.handle import Handle, Parts
 from pdpstore.vault.key_spelling import check_spelling
@@ -36,6 +37,10 @@ class PlainLayout:
     def __init__(self, handle: Handle) -> None:
         self._handle = handle
         self.store = handle.site
+        self._backlog = Backlog(handle)
+
+    def flush(self, keys: Collection[bytes] | None = None) -> None:
+        self._backlog.flush(keys)
 
     def check_key(self, key: str) -> None:
         for store in (self.store, *self._handle.replicas.stores()):
@@ -51,9 +56,11 @@ class PlainLayout:
         name = key_text(key)
         check_spelling(self.store, name, sum(extent.run.size for extent in tagged.extents))
         with handle.key_locks.holding(key), self.store.lock(name):
-            view, _ = handle.log.lookup(key, 0 if handle.record_files.store.traits.local else WARM_SECONDS)
+            self._backlog.make_room(key)
+            max_age = 0 if handle.record_files.store.traits.local else WARM_SECONDS
+            view, current = handle.log.lookup_to_write(key, max_age)
             entry = new_entry(handle.record_files, tagged.extents, view.number, tagged.encoding)
-            record = pending_writes.sign_record(handle, view, key, entry, pending_writes.deadline_for(entry.size))
+            record = pending_writes.sign_record(handle, view, key, entry, current)
             tagged.signed(entry.attempt)
             metadata = self._announce(tagged, record)
             try:
@@ -63,9 +70,7 @@ class PlainLayout:
                 if tagged.refused(error):
                     self._withdraw(key, record, has_pending_file=not metadata)
                 raise
-            self._commit(tagged, record, info, view)
-            if not metadata:
-                self._remove_pending(key, record)
+            self._commit(tagged, record, info, view, has_pending_file=not metadata)
         return info
 
     def _announce(self, tagged: TaggedObject, record: SignedWrite) -> Mapping[str, str]:
@@ -81,12 +86,35 @@ class PlainLayout:
             raise Unavailable(f"the write of {name!r} stalled past its deadline", name, advice="write it again")
         return metadata
 
-    def _commit(self, tagged: TaggedObject, record: SignedWrite, info: ObjectInfo, view: View) -> None:
+    def _commit(
+        self, tagged: TaggedObject, record: SignedWrite, info: ObjectInfo, view: View, has_pending_file: bool
+    ) -> None:
         handle = self._handle
-        if info.version or handle.record_files.store is self.store:
-            handle.committer.saw_reply(info)
-        stored = WriteCommit(handle, tagged.key, record, info, view, tagged.how, tagged.span)
-        handle.commit(Proposal(stored.decide, frozenset([tagged.key])))
+        write = WriteCommit(handle, tagged.key, record, info, view, tagged.how, tagged.span)
+        is_fresh = tagged.how in ("put", "copy")
+        try:
+            if info.version or handle.record_files.store is self.store:
+                handle.committer.saw_reply(info)
+            if is_fresh and handle.connection.commit == "background":
+                write.is_acknowledged = True
+                self._backlog.add(write, has_pending_file)
+                self._backlog.commit_soon()
+                return
+            handle.commit_locally(write.proposal())
+        except (Unavailable, UsageError) as error:
+            if is_fresh and not write.is_acknowledged and not isinstance(error, Contested | NoKey):
+                self._commit_later(write, record, has_pending_file)
+            raise
+        if has_pending_file:
+            self._remove_pending(tagged.key, record)
+        handle.replicas.catch_up()
+
+    def _commit_later(self, write: WriteCommit, record: SignedWrite, has_pending_file: bool) -> None:
+        """This handle's next write commits it. So does any other writer's first, by the note or the pending file."""
+        self._backlog.add(write, has_pending_file=True)
+        if not has_pending_file:
+            with ignoring(Error):
+                self._handle.record_files.put_pending(write.key, record)
 
     def _withdraw(self, key: bytes, record: SignedWrite, has_pending_file: bool) -> None:
         """The store has seen the signed record of a write that it refused. Spend it, so that it cannot be used."""

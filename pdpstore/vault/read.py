@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 
-from pdpstore.errors import Changed, NotFound, UntrackedWarning, UsageError
+from pdpstore.errors import Changed, NotFound, Unavailable, UntrackedWarning, UsageError, ignoring
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_bytes, key_text
@@ -40,6 +40,7 @@ def open_download(
         raise UsageError(f"bytes {start} to {end} are not a range")
     if not key:
         raise UsageError(f"name an object in {handle.place}: a key cannot be empty")
+    _commit_own_write(handle, key)
     source = fetch or (lambda first, last: handle.store.read(key, first, last, version or ""))
     here = partial(retry_if_raced, _Read(handle, key_bytes(key), start, end, strict, max_age, version, source).attempt)
     # A version id means nothing at another site.
@@ -49,10 +50,17 @@ def open_download(
 def confirm_object(handle: Handle, key: str, info: ObjectInfo | None, version: str | None = None) -> Found:
     """Hold the host's word on an object's size, or on its absence, against the records. May raise `Raced`."""
     raw_key = key_bytes(key)
+    _commit_own_write(handle, key)
     found = _identify(handle, handle.log.lookup(raw_key, WARM_SECONDS)[0], raw_key, info, version)
     if found.entry and info and found.entry.size != info.size:
         raise _resized(key)
     return found
+
+
+def _commit_own_write(handle: Handle, key: str) -> None:
+    """So that the store cannot answer with the write before it. A log that is down must not stop reads."""
+    with ignoring(Unavailable):
+        handle.layout.flush([key_bytes(key)])
 
 
 def _identify(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, version: str | None) -> Found:

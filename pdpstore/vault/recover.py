@@ -1,12 +1,13 @@
 """Finishing what dead writers left. Recovery only observes the data, and never deletes any."""
 
 import logging
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 from pdpstore.errors import IntegrityError, StatusError, ignoring
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.record_files import PendingFile
 from pdpstore.log.view import View
@@ -14,14 +15,16 @@ from pdpstore.records import paths
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Put, Remove
 from pdpstore.records.entries import etag_mark
-from pdpstore.util.threads import parallel_map, width_for
+from pdpstore.util.threads import parallel_map, together, width_for
+from pdpstore.vault import uncommitted_notes
 from pdpstore.vault.claims import is_being_deleted, is_live
-from pdpstore.vault.commit_write import landing_of, with_hints
+from pdpstore.vault.commit_write import landing_of, may_enter, with_hints
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.delete import KEYS_AT_ONCE, release
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import Raced, bytes_match, retry_if_raced, seems_to_be, stat
-from pdpstore.vault.pending_writes import has_passed, is_signed, record_in
+from pdpstore.vault.pending_writes import Standing, has_passed, is_signed, record_in, standing
+from pdpstore.vault.uncommitted_notes import Noted
 
 logger = logging.getLogger(__name__)
 
@@ -51,14 +54,62 @@ class Synced:
             return 0
 
 
-def tidy(handle: Handle, view: View) -> None:
-    """The little that every writer does for those before it."""
+def begin_writing(handle: Handle, max_age: float) -> View:
+    """The head for a write, after the little that every writer does for those before it."""
+    files: list[PendingFile] = []
+
+    def find_pending() -> None:
+        with ignoring(StatusError):
+            files.extend(handle.record_files.pending(limit=_TIDY_AT_MOST))
+
+    is_first = handle.once.first_time(RECOVER_PENDING)
+    if is_first:  # a cold process saves a round trip
+        together([lambda: handle.log.view(max_age), find_pending], handle.record_files.width)
+    view = handle.log.view(math.inf if is_first else max_age)
+    handle.writer(view)
     with ignoring(StatusError):  # another's damage must not stop this write; `sync` and audits report it
         _settle_expired_claims(handle, view)
     with ignoring(StatusError):
-        if handle.once.first_time(RECOVER_PENDING):
-            for file in list(handle.record_files.pending(limit=_TIDY_AT_MOST)):
-                settle_announced(handle, file)
+        if is_first:
+            commit_noted(handle)
+        for file in files:
+            settle_announced(handle, file)
+    return view
+
+
+def commit_noted(handle: Handle) -> int:
+    """Commit the writes that other processes of this home have noted and may not have lived to commit."""
+    committed = 0
+    for notes, removable in uncommitted_notes.left_in(handle.home.notes_folder(handle.vault) if handle.home else None):
+        committed += _commit_notes(handle, notes)
+        uncommitted_notes.remove(removable)
+    return committed
+
+
+def _commit_notes(handle: Handle, notes: Sequence[Noted]) -> int:
+    """An acknowledged write is committed whether or not the store still shows it, unless another has overtaken it."""
+    puts = {noted.put.key: noted.put for noted in notes if noted.is_acknowledged}
+    committed: list[Put] = []
+
+    def is_due(view: View, put: Put) -> bool:
+        record = put.rolled_forward
+        if record is None or not is_signed(view, put.key, record) or not may_enter(handle, view, put.key, put.entry):
+            return False
+        current = view.get(put.key)
+        is_logged = current is not None and current.entry.attempt == put.entry.attempt
+        return not is_logged and standing(handle, view, put.key, record, scan_at_most=None) is Standing.PENDING
+
+    def decide(view: View) -> list[Put]:
+        committed[:] = [put for put in puts.values() if is_due(view, put)]
+        return committed
+
+    # First whatever the store holds, which may be a later write than the noted one.
+    keys = list(dict.fromkeys(noted.put.key for noted in notes))
+    rolled = sum(parallel_map(partial(roll_forward, handle), keys, width_for(handle.store)))
+    if puts:
+        handle.log.view()
+        handle.commit(Proposal(decide, frozenset(puts)))
+    return rolled + len(committed)
 
 
 def sync(handle: Handle, progress: Callable[[int], None] | None = None) -> Synced:
@@ -66,6 +117,8 @@ def sync(handle: Handle, progress: Callable[[int], None] | None = None) -> Synce
     view = handle.log.view()
     synced = Synced()
     handle.writer(view)
+    handle.layout.flush()
+    synced.rolled_forward += synced.trying(lambda: commit_noted(handle))
     synced.claims_settled += synced.trying(lambda: _settle_expired_claims(handle, view))
     synced.claims_settled += synced.trying(lambda: _commit_landed_deletes(handle))
     for file in handle.record_files.pending():

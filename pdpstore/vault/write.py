@@ -34,9 +34,7 @@ class Write:
         self.encoding = ""
         self.attempt = b""
         """The attempt that `publish` last signed."""
-        self.view = handle.log.view(min(max_age, handle.layout.max_head_age))
-        handle.writer(self.view)
-        recover.tidy(handle, self.view)
+        self.view = recover.begin_writing(handle, min(max_age, handle.layout.max_head_age))
 
     def tagging(self) -> Tagging:
         return Tagging(self.handle, self.view)

@@ -5,8 +5,8 @@ import pytest
 from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.errors import RecordsDamaged, RolledBack
 from pdpstore.home.home import Home
-from pdpstore.log.committer import Proposal
 from pdpstore.log.drafts import draft_commit
+from pdpstore.log.proposals import Proposal
 from pdpstore.prover.prover import Prover
 from pdpstore.records import paths
 from pdpstore.records.commits import Note
@@ -58,7 +58,7 @@ def test_a_commit_that_the_pin_has_passed_by_is_pinned_too(team, rival_commits):
     draft = draft_commit(view, [Note("the host says that it kept this")], handle.writer(view).signer, False, None)
     for number in range(rival_commits):
         team["owner"].put("rival", bytes([number]))
-    handle.log.committed(draft.view, draft.changes)
+    handle.log.committed(draft.view, draft.commit, draft.changes)
     assert statuses(team["owner"].audit()) == {"": "rolled-back"}
     with pytest.raises(RolledBack):
         handle.log.view()

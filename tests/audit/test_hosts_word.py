@@ -252,7 +252,7 @@ def test_an_announced_delete_does_not_cover_a_later_write(folder, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(delete, "DELETE_SECONDS", 100 * 365 * 86_400)
         delete.Deletion(vault._handle, ["other", "a"])
-        patch.setattr("pdpstore.vault.recover.tidy", lambda *_: None)
+        patch.setattr("pdpstore.vault.recover._settle_expired_claims", lambda *_: None)
         vault.put("a", data(BLOCK))
     Path(folder, "a").unlink()
     assert statuses(vault.audit()) == {"a": "contested"}

@@ -3,7 +3,7 @@ from msgspec.structs import replace
 
 import pdpstore
 from pdpstore.audit.run import Audit, AuditOptions
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.protocol import messages, sampled_blocks
 from pdpstore.protocol.messages import Challenge, Response
 from pdpstore.prover.prover import Prover

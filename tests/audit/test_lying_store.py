@@ -3,8 +3,8 @@ import pytest
 import pdpstore
 from pdpstore.home.home import Home
 from pdpstore.home.keys import Secret
-from pdpstore.log.committer import Proposal
 from pdpstore.log.drafts import draft_commit
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.signers import Signer
 from pdpstore.records import paths
 from pdpstore.records.codec import from_file, to_file

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 import pdpstore
 from pdpstore.errors import RecordsDamaged
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.records import paths
 from pdpstore.records.codec import to_file
 from pdpstore.records.commits import Put

@@ -4,7 +4,7 @@ import pytest
 
 import pdpstore
 from pdpstore.audit.run import Audit, AuditOptions
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.prover.prover import Prover
 from pdpstore.vault import delete
 from pdpstore.vault.write import Write, put
@@ -32,7 +32,7 @@ def audit_around(place, meanwhile, **options):
 
 def die_before_commit(place, key, content):
     handle = handle_of(place)
-    handle.commit = lambda proposal: 1 / 0
+    handle.commit_locally = lambda proposal: 1 / 0
     with pytest.raises(ZeroDivisionError):
         put(handle, key, content)
 

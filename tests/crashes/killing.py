@@ -37,7 +37,8 @@ def write_for_ever(place, home, journal, writer):
     lease.LEASE_SECONDS = 2
     lease.LANDING_SECONDS = 0
     client = new_session().client("s3") if place.startswith("s3://") else None
-    vault = pdpstore.open(place, home=home, client=client)
+    mode = "background" if Path(home).name == "home0" else "wait"
+    vault = pdpstore.open(place, home=home, client=client, **({"commit": mode} if mode == "background" else {}))
     chance = random.Random(writer)
     descriptor = os.open(journal, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
     for number in range(10**9):
@@ -129,7 +130,10 @@ def check_all_logged(vault, noted):
 
 
 def kill_writers(place, scratch, writers, kills, audit_every=10):
-    """Gives counts of what happened. Raises on a lost write, a false alarm or a broken log."""
+    """Gives counts of what happened. Raises on a lost write, a false alarm or a broken log.
+
+    The first machine commits in the background.
+    """
     vault = pdpstore.init(place, block_size=BLOCK, home=scratch / "home")
     chance = random.Random(kills)
     for machine in range(writers):  # a home for each, so that they share no lock and no pin
@@ -163,7 +167,8 @@ def kill_writers(place, scratch, writers, kills, audit_every=10):
     finally:
         for _, process in running.values():
             _kill(process)
-    return {"kills": kills, "audits_meanwhile": audits, **_check(vault, read_journal(journal))}
+    counts = _check(vault, pdpstore.open(place, home=scratch / "home0"), read_journal(journal))
+    return {"kills": kills, "audits_meanwhile": audits, **counts}
 
 
 def _main(environment, *arguments):
@@ -188,8 +193,9 @@ def _kill(process):
     process.join()
 
 
-def _check(vault, noted):
+def _check(vault, background_writer, noted):
     assert vault.audit().verdict != "damaged"
+    assert not background_writer.sync().errors  # the next process of that home commits what its notes hold
     synced = vault.sync()
     assert not synced.errors
     check_nothing_lost(vault, noted)

@@ -8,14 +8,16 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
+from pdpstore.log.committer import Committer
 from pdpstore.log.record_files import RecordFiles
 from tests.crashes.host import KINDS
+from tests.crashes.operations import KEYS, Operation
 from tests.crashes.processes import FAULTS, Fate
-from tests.crashes.world import DAYS, KEYS, SIZES, SKEWS, Operation, World, world_of
+from tests.crashes.world import DAYS, SIZES, SKEWS, World, world_of
 from tests.harness.support import BLOCK
 
 WRITES = ("put", "edit", "delete", "copy")
-OPERATIONS = (*WRITES, "put", "put", "edit", "edit", "delete_version", "get", "sync", "gc", "audit")
+OPERATIONS = (*WRITES, "put", "put", "edit", "edit", "delete_version", "get", "sync", "gc", "audit", "flush")
 OFFSETS = (0, 50, BLOCK, BLOCK + 50)
 PAUSES = (1, 15, 45, 250, 700, 2000, DAYS)
 DAMAGES = ("lost", "flipped", "rolled back")
@@ -93,9 +95,9 @@ def test_any_mix_of_processes_and_faults_agrees_with_a_dictionary(examples):
     run_state_machine_as_test(Machine, settings=settings(max_examples=examples, stateful_step_count=20))
 
 
-def wander(kind, seed):
+def wander(kind, seed, background=()):
     chance = random.Random(seed)
-    with world_of(kind, seed) as world:
+    with world_of(kind, seed, background) as world:
         if seed % 3:
             fill(world)
         for _ in range(80):
@@ -117,6 +119,15 @@ def wander(kind, seed):
 def test_long_random_histories_agree_with_a_dictionary(kind, seeds):
     for seed in seeds:
         wander(kind, seed)
+
+
+@pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 6), marks=pytest.mark.slow)], ids=["few", "many"])
+@pytest.mark.parametrize("background", [(), (2, 3)], ids=["waiting", "background"])
+@pytest.mark.parametrize("kind", ["bucket", "versioned", "folder"])
+def test_writers_that_queue_and_commit_for_each_other_agree_with_a_dictionary(kind, background, seeds, monkeypatch):
+    monkeypatch.setattr(Committer, "_others_are_busy", lambda _: True)
+    for seed in seeds:
+        wander(kind, seed, background)
 
 
 def prepare(world):

@@ -6,7 +6,7 @@ request and never by the bytes that it sent. So an edit that builds on a stale o
 
 import tempfile
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cache, partial
 from itertools import takewhile
 from unittest import mock
@@ -27,8 +27,9 @@ from pdpstore.records import paths
 from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.store import METADATA_NAME
 from pdpstore.util import threads
-from pdpstore.vault import recover, tag_stream
+from pdpstore.vault import backlog, recover, tag_stream
 from pdpstore.vault import write as writing
+from pdpstore.vault.backlog import Backlog
 from pdpstore.vault.commit_write import SHORTEST_GRACE
 from pdpstore.vault.connection import Connection
 from pdpstore.vault.delete import Deletion, delete
@@ -36,10 +37,10 @@ from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import retry_if_raced
 from pdpstore.vault.plain_layout import SINGLE_SITE
 from tests.crashes.host import KINDS, Host
+from tests.crashes.operations import KEYS, Operation
 from tests.crashes.processes import Network, Process, current, simulated
-from tests.harness.support import BLOCK, data, handle_of, snapshot
+from tests.harness.support import BLOCK, handle_of, snapshot
 
-KEYS = ("a", "b")
 SIZES = (0, 100, BLOCK + 100, 3 * BLOCK + 100)
 SKEWS = (0, CLOCK_SKEW // 2, -CLOCK_SKEW // 2, 0)
 """One for each machine."""
@@ -54,6 +55,7 @@ def small_world():
         (drafts, "CHECKPOINT_COMMITS", 5),
         (tag_stream, "INLINE_EXTENTS", 2),
         (writing, "CHUNK", 2 * BLOCK),
+        (Backlog, "commit_soon", lambda _: None),  # the operation "flush" stands for its thread
     ]
     _new_vault()
     with ExitStack() as patches:
@@ -75,6 +77,9 @@ class MemoryHome:
     def __init__(self):
         self._pins = []
 
+    def notes_folder(self, vault):
+        return None
+
     def pins(self, vault):
         return list(self._pins)
 
@@ -85,38 +90,10 @@ class MemoryHome:
         return current().holding(purpose)
 
 
-@dataclass(eq=False)
-class Operation:
-    kind: str
-    key: str = "a"
-    size: int = 100
-    at: int | None = 0
-    removed: int = 0
-    seed: int | None = None
-    """Of the bytes written. None gives bytes that no other write has."""
-    effects: int = 0
-    seen: list = field(default_factory=list)
-    """Every value that its key had while it ran."""
-    acknowledged: bool = False
-
-    @property
-    def bytes(self):
-        return data(self.size, self.seed)
-
-    @property
-    def source(self):
-        return KEYS[KEYS.index(self.key) - 1]
-
-    def fits(self, value):
-        return value is not None and (self.at or 0) + self.removed <= len(value)
-
-    def applied_to(self, value):
-        at = len(value) if self.at is None else self.at
-        return value[:at] + self.bytes + value[at + self.removed :]
-
-
 class World:
-    def __init__(self, kind="bucket", seed=0):
+    def __init__(self, kind="bucket", seed=0, background=()):
+        """The machines in `background` commit their puts only when they flush."""
+        self._unflushed = {machine: [] for machine in background}
         self.network = Network(seed)
         (self._key, records) = _new_vault()
         self.host = Host(KINDS[kind], self.network, records, self._changed)
@@ -137,9 +114,8 @@ class World:
     def _handle(self, machine):
         """It stays warm from one operation to the next, until its process dies."""
         if machine not in self._handles:
-            self._handles[machine] = Handle(
-                self.host, self.host, self._key, self._homes[machine], Connection(), SINGLE_SITE
-            )
+            mode = Connection(commit="background" if machine in self._unflushed else "wait")
+            self._handles[machine] = Handle(self.host, self.host, self._key, self._homes[machine], mode, SINGLE_SITE)
         return self._handles[machine]
 
     def start(self, machine, operation):
@@ -163,8 +139,17 @@ class World:
             del self.running[machine]
             if process.dead:
                 del self._handles[machine]
+                self._unflushed.get(machine, []).clear()
             else:
                 self._judge(process, self._operations[process])
+                self._acknowledge_at_flush(self._operations[process], self._unflushed.get(machine), process.error)
+
+    def _acknowledge_at_flush(self, operation, unflushed, error):
+        if unflushed is not None and operation.acknowledged and operation.kind in ("put", "copy"):
+            operation.acknowledged = False
+            unflushed.append(operation)
+        while unflushed and operation.kind == "flush" and not error:
+            unflushed.pop().acknowledged = True
 
     def do(self, machine, operation):
         """With nothing in its way, an operation must succeed."""
@@ -188,6 +173,7 @@ class World:
     def close(self):
         for process in self.running.values():
             process.kill()
+        backlog._unfinished.clear()
 
     # What each kind of operation does.
 
@@ -228,6 +214,9 @@ class World:
     def _sync(self, handle, operation):
         for error in recover.sync(handle).errors:
             raise error
+
+    def _flush(self, handle, operation):
+        handle.layout.flush()
 
     def _gc(self, handle, operation):
         return gc(handle)
@@ -288,7 +277,7 @@ class World:
             assert result in operation.seen, "a read gave bytes that the object never had meanwhile"
         elif operation.kind == "audit":
             assert result.verdict != "damaged", result.findings
-        elif operation.kind not in ("sync", "gc"):
+        elif operation.kind not in ("sync", "gc", "flush"):
             operation.acknowledged = True
             assert operation.effects or (operation.kind == "edit" and not operation.size + operation.removed)
 
@@ -350,6 +339,8 @@ class World:
         self.finish_all()
         while self.network.on_their_way:
             self.network.land(0)
+        for machine in self._unflushed:
+            self.do(machine, Operation("flush"))
         self.wait(DAYS)
         for step in ("gc", "gc", "sync") if collect else ("sync",):  # gc first: it must spare what is pending
             self.do(0, Operation(step))
@@ -381,9 +372,9 @@ def _single_writer(roster):
 
 
 @contextmanager
-def world_of(kind, seed=0):
+def world_of(kind, seed=0, background=()):
     """On a failure, pytest shows every request that led to it."""
-    world = World(kind, seed)
+    world = World(kind, seed, background)
     try:
         yield world
     except BaseException as error:

@@ -67,7 +67,7 @@ def die_before_commit(place, key, content):
     def die(proposal):
         raise Died
 
-    handle.commit = die
+    handle.commit_locally = die
     try:
         write.put(handle, key, content)
     except Died:

@@ -7,7 +7,7 @@ from pathlib import Path
 from pdpstore.adopt import adopt
 from pdpstore.audit import journal
 from pdpstore.audit.budget import Budget
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.repair import accept
 from tests.harness.support import handle_of
 

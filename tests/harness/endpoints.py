@@ -13,7 +13,7 @@ import pytest
 import pdpstore
 from pdpstore.audit.run import Audit, AuditOptions
 from pdpstore.home.home import Home
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.protocol.messages import WHOLE, OpenRequest
 from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import to_file

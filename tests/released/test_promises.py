@@ -2,12 +2,14 @@
 
 import json
 import os
+import shutil
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 import pdpstore
+from tests.crashes import killing
 from tests.harness.support import BLOCK, data, flip
 
 WRITER = """
@@ -145,3 +147,25 @@ def test_old_and_new_writers_share_one_vault(old, new, place):
     for version in (old, new):
         assert version.json("audit", place, "--full")["objects"] == 4 * 20 + 1
         assert version.json("log", place, "--verify")["verified"]
+
+
+def test_new_writers_are_killed_beside_a_released_one(old, place, tmp_path, monkeypatch):
+    started = []
+    init = pdpstore.init
+
+    def init_and_start_the_released_writer(*arguments, **options):
+        vault = init(*arguments, **options)
+        shutil.copytree(tmp_path / "home", tmp_path / "released-home")
+        started.append(old.start("-c", WRITER, place, "released", home=tmp_path / "released-home"))
+        return vault
+
+    def check_once_it_has_ended(*arguments):
+        assert (started[0].communicate(timeout=300)[1], started[0].returncode) == ("", 0)
+        return check(*arguments)
+
+    check = killing._check
+    monkeypatch.setattr(pdpstore, "init", init_and_start_the_released_writer)
+    monkeypatch.setattr(killing, "_check", check_once_it_has_ended)
+    assert killing.kill_writers(place, tmp_path, writers=4, kills=20)["acknowledged_writes"] > 0
+    assert old.json("log", place, "--verify", home=tmp_path / "released-home")["verified"]
+    assert old.json("audit", place, "--full", home=tmp_path / "released-home")["verdict"] == "intact"

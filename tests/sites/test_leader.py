@@ -94,7 +94,7 @@ def test_a_mirror_is_repaired_while_the_leader_is_down(mirror, outage):
 
 
 def test_the_new_leader_knows_what_gc_has_condemned(pair, outage):
-    from pdpstore.log.committer import Proposal
+    from pdpstore.log.proposals import Proposal
 
     for key in ("a", "b"):
         pair.vault.put(key, b"1")

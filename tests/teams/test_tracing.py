@@ -8,8 +8,8 @@ import pytest
 from msgspec import structs
 
 from pdpstore.errors import RecordsDamaged
-from pdpstore.log.committer import Proposal
 from pdpstore.log.drafts import draft_commit
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.signers import owner_signer
 from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked

@@ -6,7 +6,7 @@ import pytest
 
 import pdpstore
 from pdpstore.errors import Contested, LimitError
-from pdpstore.log.committer import Proposal
+from pdpstore.log.proposals import Proposal
 from pdpstore.records.commits import Note
 from pdpstore.store import RECORDS, Traits
 from pdpstore.vault import pending_writes
