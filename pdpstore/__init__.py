@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         Report,
         Status,
         Vault,
+        audit_copy,
         audit_grants,
         copy,
         flush,
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
         join,
         locate,
         open,
+        relocate,
         verify_receipt,
         wrap,
     )
@@ -56,6 +58,7 @@ __all__ = [
     "UntrackedWarning",
     "UsageError",
     "Vault",
+    "audit_copy",
     "audit_grants",
     "copy",
     "flush",
@@ -66,6 +69,7 @@ __all__ = [
     "join",
     "locate",
     "open",
+    "relocate",
     "verify_receipt",
     "wrap",
 ]

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 Bytes = bytes | bytearray | memoryview
 
@@ -59,6 +59,10 @@ class ObjectInfo:
     archived: bool = False
     unreadable: str = ""
     """In listings: why this entry is no object, such as "symbolic link"."""
+    stamp: str = ""
+    """Where the ETag also changes when a file is merely copied back: what changes only when it is edited."""
+    storage_class: str = ""
+    """As S3 names it. Empty for the standard class."""
 
 
 class Reading(AbstractContextManager["Reading", None], Protocol):
@@ -137,6 +141,14 @@ class Store(Protocol):
 
     def lock(self, key: str) -> AbstractContextManager[object]:
         """Keep other processes from writing this key, where `traits.local`; elsewhere do nothing."""
+
+
+@runtime_checkable
+class Renames(Protocol):
+    """A store that can give an object another key without copying it. Others are asked to copy and delete."""
+
+    def rename(self, source: ObjectInfo, key: str) -> ObjectInfo:
+        """Replace `key` atomically and durably. Raise `Contested` if the source no longer has that ETag."""
 
 
 Opener = Callable[..., Store]

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from urllib.parse import unquote
 
-from pdpstore.errors import UsageError
+from pdpstore.errors import Contested, UsageError
 from pdpstore.store import Bytes, ObjectInfo, Reading, Store, Traits, Upload
 
 from .files import (
@@ -128,6 +128,23 @@ class FolderStore:
                 return
             raise failure(error, self.place, key) from error
         self._prune(parents)
+
+    def rename(self, source: ObjectInfo, key: str) -> ObjectInfo:
+        logger.debug("rename %s/%s to %s", self.place, source.key, key)
+        self.check_key(key)
+        (old_parents, old_name), (parents, name) = split_key(source.key), split_key(key)
+        try:
+            with Folder.reach(self.place, old_parents) as old, Folder.reach(self.place, parents, create=True) as new:
+                status = old.status(old_name)
+                if info_of(source.key, status).etag != source.etag:
+                    raise Contested(f"{source.key!r} changed while it was being moved.", advice="Try again.")
+                os.replace(old.at(old_name), new.at(name), src_dir_fd=old.descriptor, dst_dir_fd=new.descriptor)
+                new.sync()
+                old.sync()
+        except OSError as error:
+            raise failure(error, self.place, key) from error
+        self._prune(old_parents)
+        return info_of(key, status)
 
     def _prune(self, parents: Sequence[str]) -> None:
         """rmdir refuses a folder that has just been given a file, and a writer remakes one that has just gone."""

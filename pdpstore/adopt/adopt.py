@@ -1,17 +1,19 @@
 """Adoption: tagging the objects that are already there, in place. The log is all the state that a rerun needs."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 
 from msgspec import structs
 
-from pdpstore.adopt.backlog import Step, Task, backlog, estimate, selector
+from pdpstore.adopt.backlog import Step, Task, backlog, estimate
 from pdpstore.adopt.commit_batches import BATCH_OBJECTS, BATCH_SECONDS, batches
 from pdpstore.adopt.examine_changed import Examined, examine, lies_on_a_mirror
+from pdpstore.adopt.following import Following
+from pdpstore.adopt.moves import moves
+from pdpstore.adopt.options import AdoptOptions, Mandate, Progress
 from pdpstore.adopt.result import Adopted
+from pdpstore.adopt.survey import Survey
 from pdpstore.adopt.tag_worker import Outcome, Piece, Read, Reader, forget_readers, run_elsewhere
 from pdpstore.cluster import dask_workers
 from pdpstore.errors import (
@@ -26,64 +28,21 @@ from pdpstore.errors import (
     UsageError,
     ignoring,
 )
-from pdpstore.records import paths
-from pdpstore.records.catalogue import Tracked
-from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.manifests.expected import expected_from
+from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Put, Remove
-from pdpstore.records.entries import Entry, Extent
+from pdpstore.records.entries import Entry, Extent, etag_mark
 from pdpstore.store import ObjectInfo
 from pdpstore.util import process_pool
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.commit_write import with_hints
-from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import seems_to_be, stat
+from pdpstore.vault.match_object import stat
 
 _ROUNDS = 4
 _FAILURES_IN_A_ROW = 64
 _SECONDS_WORTH_PROCESSES = 1.0
 _BYTES_A_SECOND = 500 << 20
-
-Progress = Callable[[int, int], None]
-"""Told how many bytes have been dealt with so far, and how many are to be."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class AdoptOptions:
-    """Which objects to adopt, and on which workers."""
-
-    prefix: str = ""
-    include: Sequence[str] = ()
-    exclude: Sequence[str] = ()
-    accept_changes: bool = False
-    refresh_expiry: bool = False
-    dry_run: bool = False
-    workers: int | None = None
-    scheduler: str | None = None
-
-    def __post_init__(self) -> None:
-        if isinstance(self.include, str) or isinstance(self.exclude, str):
-            raise UsageError("include and exclude are lists of patterns, such as ['*.raw']")
-        if self.workers is not None and not 1 <= self.workers <= process_pool.MAX_PROCESSES:
-            raise UsageError(f"the number of workers is from 1 to {process_pool.MAX_PROCESSES}")
-        if self.workers is not None and self.scheduler is not None:
-            raise UsageError("a Dask cluster has its own workers: give a number of workers or a scheduler, not both")
-        if self.scheduler is not None:
-            dask_workers.refuse_in_the_clear(self.scheduler)
-
-
-@dataclass(frozen=True)
-class Mandate:
-    """What `accept` asks beyond the options."""
-
-    suspects: Mapping[bytes, str] = field(default_factory=dict)
-    """Keys to read whatever their ETags say, each with the status that an audit gave it."""
-    accepting: bool = False
-    """Retire what is lost, and adopt nothing."""
-    key: bytes = b""
-    """Only this object, which is taken as it is even if untracked."""
-    named: bool = False
-    """The user named the object or its folder, and so gives up even what could be saved or was not yet known."""
 
 
 def run_adoption(
@@ -120,7 +79,10 @@ class _Adoption:
         self._view = view = handle.log.view()
         if not options.dry_run:
             handle.writer(view)
-        self._reads, self._doubts = (closing.enter_context(backlog(view.roster.block_size)) for _ in range(2))
+        backlogs = (closing.enter_context(backlog(view.roster.block_size)) for _ in range(4))
+        self._reads, self._doubts, self._strays, held = backlogs
+        found_moves = closing.enter_context(moves(handle, view))
+        self._following = Following(handle, view, options, mandate, tally, held, found_moves)
         self._batches = closing.enter_context(batches(handle, view))
         self._reader = Reader(handle, view)
         self._tally = tally
@@ -132,22 +94,32 @@ class _Adoption:
         self._last_round = False
 
     def run(self) -> Adopted:
-        listed = self._survey()
+        survey = Survey(self._handle, self._view, self._options, self._mandate, self._tally)
+        with expected_from(self._options.manifests, self._handle.store) as expected:
+            survey.run(self._reads, self._doubts, expected)
         if self._options.dry_run:
-            return self._dry_run(listed)
+            if self._mandate.accepting:
+                self._look_closely(survey)
+            return self._dry_run(survey.listed)
         self._advance(0)
         with self._keeping_what_is_done():
-            for remaining in reversed(range(_ROUNDS)):
+            self._look_closely(survey)
+            for remaining in reversed(range(0 if self._tally.halted else _ROUNDS)):
                 self._last_round = not remaining
                 self._examine_doubts()
                 self._read()
         self._batches.finish()
+        self._following.remember_corruption()
         self._handle.log.view()
         return self._tally
 
+    def _look_closely(self, survey: Survey) -> None:
+        self._examine_doubts()
+        untracked = self._strays if self._mandate.accepting else self._reads
+        self._following.settle(untracked, survey.tracked, self._batches, self._reads, self._judge_fault)
+        self._tally.untracked += sum(not self._following.is_moved_to(task.key) for task in self._strays.draw())
+
     def _dry_run(self, listed: int) -> Adopted:
-        if self._mandate.accepting:
-            self._examine_doubts()
         commits = max(
             -(-self._reads.count // BATCH_OBJECTS), int(self._seconds() / BATCH_SECONDS / process_pool.cores())
         )
@@ -172,52 +144,6 @@ class _Adoption:
         if self._progress:
             self._progress(self._done, max(self._done, self._reads.bytes + self._doubts.bytes))
 
-    def _survey(self) -> int:
-        """Sort every key into the backlogs and the tally. Gives how many were listed."""
-        handle = self._handle
-        key = self._mandate.key
-        selected = selector(self._options.include, self._options.exclude)
-        home = _home_inside(handle)
-        announced = {info.key.rpartition("-")[0] + "-" for info in handle.record_files.store.list(paths.PENDING)}
-        pairs: Iterable[Pair] = compared(handle, self._view, key_bytes(self._options.prefix))
-        listed = 0
-        for name, tracked, info in [(key, self._view.get(key), stat(handle, key))] if key else pairs:
-            listed += 1
-            if not selected(name) or (home and name.startswith(home) and not tracked):
-                self._tally.excluded += 1
-            elif step := self._step_for(name, tracked, info, announced):
-                size, etag = (info.size, info.etag) if info else (0, "")
-                size = 0 if step in ("expiry", "stray") else size
-                (self._reads if step == "new" else self._doubts).add(Task(name, size, step, etag))
-        return listed
-
-    def _step_for(
-        self, key: bytes, tracked: Tracked | None, info: ObjectInfo | None, announced: set[str]
-    ) -> Step | None:
-        mandate = self._mandate
-        tally = self._tally
-        if key in mandate.suspects and (tracked or info):
-            return "retag" if mandate.suspects[key] == "records-damaged" else "suspect"
-        if tracked:
-            if info is None or info.unreadable or not seems_to_be(tracked.entry, info):
-                return "doubt"
-            if self._options.refresh_expiry and not self._handle.store.traits.local:
-                return "expiry"
-            tally.unchanged += 1
-        elif info is None:
-            raise NotFound(f"neither the records nor the store have {key_text(key)!r}: check the key")
-        elif info.unreadable:
-            tally.skip(key, info.unreadable)
-        elif announced and paths.pending_prefix(key) in announced:
-            return "doubt"
-        elif not mandate.accepting:
-            return "new"
-        elif self._handle.store.traits.metadata_room:
-            return "stray"
-        else:
-            tally.untracked += 1
-        return None
-
     def _examine_doubts(self) -> None:
         look = partial(examine, self._handle, self._view, may_commit=not self._options.dry_run)
         for examined in parallel_map(look, self._doubts.draw(), width_for(self._handle.store)):
@@ -229,10 +155,12 @@ class _Adoption:
         tally = self._tally
         mandate = self._mandate
         if isinstance(result, StatusError):
-            self._judge_fault(task, info, result)
+            if not self._following.holds_back(task, info, result):
+                self._judge_fault(task, info, result)
         elif isinstance(result, Entry):
             assert info is not None
-            if (entry := with_hints(result, info)) == result or self._options.dry_run:
+            entry = with_hints(result, info)
+            if self._options.dry_run or result in (entry, structs.replace(entry, mark=etag_mark(info.etag))):
                 tally.unchanged += 1
             else:
                 self._batches.add(Put(task.key, entry, "repair"), partial(self._refreshed, task))
@@ -243,9 +171,9 @@ class _Adoption:
         elif mandate.key:
             self._accept(task, info, "untracked")
         elif mandate.accepting:
-            tally.untracked += 1
+            self._strays.add(task._replace(size=info.size))
         else:
-            self._reads.add(Task(task.key, info.size, "vetted", info.etag))
+            self._reads.add(task._replace(size=info.size, step="vetted", etag=info.etag))
 
     def _judge_fault(self, task: Task, info: ObjectInfo | None, error: StatusError) -> None:
         if self._would_spoil_a_mirror(task, error):
@@ -273,7 +201,7 @@ class _Adoption:
             self._tally.accept(task.key, status)
         else:
             step: Step = "retag" if status == RecordsDamaged.status else "accept"
-            self._reads.add(Task(task.key, info.size, step, info.etag, status))
+            self._reads.add(Task(task.key, info.size, step, info.etag, status, task.expected))
 
     def _fail(self, task: Task, error: StatusError) -> None:
         self._tally.find(task.key, error)
@@ -291,7 +219,8 @@ class _Adoption:
         if not self._reads:
             return
         self._run_jobs = self._run_jobs or self._hire()
-        for outcomes in self._run_jobs(self._reader.jobs(self._reads.draw())):
+        tasks = (task for task in self._reads.draw() if not self._following.is_moved_to(task.key))
+        for outcomes in self._run_jobs(self._reader.jobs(tasks)):
             for outcome in outcomes:
                 piece = outcome.read.piece
                 if whole := self._joined(outcome, piece) if piece else outcome:
@@ -331,7 +260,10 @@ class _Adoption:
     def _take(self, outcome: Outcome) -> None:
         task = outcome.read.task
         result = outcome.result
-        if isinstance(result, Entry):
+        self._tally.listed += bool(task.expected) and (result == "matched" or isinstance(result, Entry))
+        if result == "matched":
+            self._failures = 0
+        elif isinstance(result, Entry):
             self._failures = 0
             if task.step in ("accept", "retag"):
                 self._batches.add(Put(task.key, result, "accept"), partial(self._accepted, task, result.size))
@@ -346,7 +278,7 @@ class _Adoption:
             raise UsageError(f"a worker does not see {key_text(task.key)!r}: give each the same mounts and endpoint")
         elif isinstance(result, Error):
             self._tally.skip(task.key, "it was deleted meanwhile" if isinstance(result, NotFound) else str(result))
-        elif self._last_round:
+        elif self._last_round or task.step == "listed" or (task.step == "accept" and self._options.follows):
             self._tally.skip(task.key, "it kept changing while it was read")
         elif result == "raced" and task.step == "new":
             self._reads.add(task)
@@ -355,6 +287,8 @@ class _Adoption:
 
     def _may_take_damaged(self, task: Task) -> bool:
         """Whoever accepts the loss of tags has not been told of any damage to the bytes."""
+        if task.expected:
+            return False
         return self._mandate.named if task.step == "retag" else self._options.accept_changes
 
     def _is_as_listed(self, task: Task) -> bool:
@@ -370,6 +304,7 @@ class _Adoption:
     def _accepted(self, task: Task, size: int, committed: bool) -> None:
         if self._counts(task, committed):
             self._tally.accept(task.key, task.status)
+            self._tally.edited += self._options.follows
             self._tally.bytes += size
 
     def _refreshed(self, task: Task, committed: bool) -> None:
@@ -379,13 +314,3 @@ class _Adoption:
         if not committed:
             self._tally.skip(task.key, "another writer got to it meanwhile")
         return committed
-
-
-def _home_inside(handle: Handle) -> bytes:
-    """The prefix of this home's own files, if the vault's folder holds them: they change with every commit."""
-    home = handle.home.path.resolve() if handle.home and handle.store.traits.local else None
-    if home is None or not home.is_relative_to(handle.place):
-        return b""
-    if home == Path(handle.place):
-        raise UsageError(f"the vault {home} is also the home, keys and all: move them, and set PDPSTORE_HOME")
-    return key_bytes(home.relative_to(handle.place).as_posix() + "/")

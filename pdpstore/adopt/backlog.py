@@ -1,30 +1,26 @@
 """From the host's listing and the records to a backlog of objects to read, and to what that will cost."""
 
-import re
 import sqlite3
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from fnmatch import translate
 from typing import Literal, NamedTuple
 
 from pdpstore.adopt.result import Estimate
-from pdpstore.errors import LimitError
 from pdpstore.records.catalogue import LEAF_ROWS
-from pdpstore.records.codec import key_text
 from pdpstore.records.entries import SEGMENT_BLOCKS
 from pdpstore.records.tag_tables import ROW
 from pdpstore.vault.compare_listing import scratch
 
-MAX_PATTERNS = 1000
 _ROWS_AT_ONCE = 2048
 _RECORD_BYTES = 420
 """For one object, beside its key and its tables."""
 
-Step = Literal["new", "vetted", "accept", "doubt", "suspect", "retag", "expiry", "stray"]
+Step = Literal["new", "vetted", "accept", "doubt", "suspect", "retag", "expiry", "stray", "listed"]
 """To be read and tagged: "new"; "vetted", once shown to be nobody's pending write; "accept".
 To be examined: "doubt"; "suspect", whose bytes are read whatever its ETag; "retag", whose tags are at fault,
 and which is then read and tagged if its bytes are still the signed ones;
-"expiry", which seems unchanged but may have a new expiry date; "stray", untracked, which may carry an old record."""
+"expiry", which seems unchanged but may have a new expiry date; "stray", untracked, which may carry an old record.
+To be read and compared with a manifest, but not tagged: "listed"."""
 
 
 class Task(NamedTuple):
@@ -37,6 +33,10 @@ class Task(NamedTuple):
     """In a vetted or accepted task, that of the object examined: no other may be tagged in its place."""
     status: str = ""
     """What is being accepted."""
+    expected: str = ""
+    """What manifests say of it, as ALGORITHM:HEX separated by spaces."""
+    detail: bytes = b""
+    """The message of the error that goes with `status`."""
 
 
 class Backlog:
@@ -67,36 +67,29 @@ class Backlog:
             self._write()
 
     def _write(self) -> None:
-        self._database.executemany("INSERT INTO scratch VALUES (?, ?, ?, ?, ?)", self._unwritten)
+        self._database.executemany("INSERT INTO scratch VALUES (?, ?, ?, ?, ?, ?, ?)", self._unwritten)
         self._unwritten.clear()
 
     def draw(self) -> Iterator[Task]:
         """The tasks that wait now. Those added meanwhile stay for the next draw."""
+        for task in self.waiting():
+            self._drawn += 1
+            yield task
+
+    def waiting(self) -> Iterator[Task]:
+        """As `draw`, but the tasks stay."""
         self._write()
         end = self.count
-        while self._drawn < end:
-            bounds = self._drawn, min(self._drawn + _ROWS_AT_ONCE, end)
+        for first in range(self._drawn, end, _ROWS_AT_ONCE):
+            bounds = first, min(first + _ROWS_AT_ONCE, end)
             rows = self._database.execute("SELECT * FROM scratch WHERE rowid > ? AND rowid <= ?", bounds).fetchall()
-            self._drawn = bounds[1]
             yield from map(Task._make, rows)
 
 
 @contextmanager
 def backlog(block_size: int) -> Iterator[Backlog]:
-    with scratch("(key, size, step, etag, status)") as database:
+    with scratch("(key, size, step, etag, status, expected, detail)") as database:
         yield Backlog(database, block_size)
-
-
-def selector(include: Sequence[str], exclude: Sequence[str]) -> Callable[[bytes], bool]:
-    """Patterns match whole keys, and `*` matches slashes too. An exclusion wins."""
-    if len(include) + len(exclude) > MAX_PATTERNS:
-        raise LimitError(f"at most {MAX_PATTERNS:,} patterns can be given")
-    if not include and not exclude:
-        return lambda key: True
-    if include:  # `--exclude "*" --include X` is how the AWS CLI says "only X"
-        exclude = [pattern for pattern in exclude if pattern != "*"]
-    wanted, unwanted = (re.compile("|".join(map(translate, some)) or "(?!)") for some in (include or ["*"], exclude))
-    return lambda key: bool(wanted.match(name := key_text(key))) and not unwanted.match(name)
 
 
 def estimate(reads: Backlog, doubts: Backlog, listed: int, commits: int, priced: bool) -> Estimate:

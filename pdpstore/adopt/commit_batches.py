@@ -2,7 +2,7 @@
 
 import sqlite3
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from pdpstore.errors import Contested
@@ -10,6 +10,7 @@ from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.commits import Change, Collect, Put, Remove, keys_of
+from pdpstore.records.notes import REFRESHED
 from pdpstore.vault.commit_write import may_enter
 from pdpstore.vault.compare_listing import scratch
 from pdpstore.vault.handle import Handle
@@ -31,13 +32,16 @@ class Batches:
         self._followed = since.number
         self._touched = touched
         self._note_touched({claim.key for claim in since.state.carried.claims.values()})
-        self._waiting: dict[bytes, tuple[Put | Remove, Done]] = {}
+        self._waiting: dict[bytes, tuple[Put | Remove, Done, Sequence[Change]]] = {}
+        self._changes = 0
         self._flushed_at = time.monotonic()
         self._collected = self._committed = False
 
-    def add(self, change: Put | Remove, done: Done) -> None:
-        self._waiting[change.key] = change, done
-        if len(self._waiting) >= BATCH_OBJECTS:
+    def add(self, change: Put | Remove, done: Done, also: Sequence[Change] = ()) -> None:
+        """The changes in `also` are committed with it, or dropped with it."""
+        self._waiting[change.key] = change, done, also
+        self._changes += 1 + len(also)
+        if self._changes >= BATCH_OBJECTS:
             self.flush()
 
     def flush_if_due(self) -> None:
@@ -47,18 +51,24 @@ class Batches:
     def flush(self) -> None:
         batch = self._waiting
         self._waiting = {}
+        self._changes = 0
+        keys = frozenset(batch).union(*(keys_of(also) for _, _, also in batch.values()))
         kept: list[Change] = []
 
         def decide(view: View) -> list[Change]:
             self._follow(view)
-            rows = self._touched.execute("SELECT key FROM scratch WHERE key BETWEEN ? AND ?", (min(batch), max(batch)))
-            touched = {key for (key,) in rows if key in batch}
-            changes = (batch[key][0] for key in sorted(batch) if key not in touched)
-            kept[:] = [change for change in changes if isinstance(change, Remove) or self._may_enter(view, change)]
-            return kept
+            rows = self._touched.execute("SELECT key FROM scratch WHERE key BETWEEN ? AND ?", (min(keys), max(keys)))
+            touched = {key for (key,) in rows if key in keys}
+            kept.clear()
+            for key in sorted(batch):
+                change, _, also = batch[key]
+                is_free = key not in touched and touched.isdisjoint(keys_of(also))
+                if is_free and (isinstance(change, Remove) or self._may_enter(view, change)):
+                    kept.extend([change, *also])
+            return kept + [REFRESHED] * any(isinstance(change, Put) and change.how == "repair" for change in kept)
 
         if batch:
-            self._followed = self._handle.commit_locally(Proposal(decide, frozenset(batch))).number
+            self._followed = self._handle.commit_locally(Proposal(decide, keys)).number
             self._committed |= bool(kept)
             committed = keys_of(kept)
             for key in sorted(batch):

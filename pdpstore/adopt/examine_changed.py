@@ -6,11 +6,20 @@ from pdpstore.adopt.backlog import Task
 from pdpstore.errors import Contested, Error, NotFound, RecordsDamaged, StatusError
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
-from pdpstore.records.entries import Entry, etag_mark
+from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo
-from pdpstore.vault.block_map import corruption
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import Found, Raced, bad_ranges, identify, replaced, retry_if_raced, stat, unless_raced
+from pdpstore.vault.marks import has_mark
+from pdpstore.vault.match_object import (
+    Found,
+    Raced,
+    bad_ranges,
+    damage,
+    identify,
+    retry_if_raced,
+    stat,
+    unless_raced,
+)
 from pdpstore.vault.pending_writes import record_in
 from pdpstore.vault.recover import roll_forward
 
@@ -69,7 +78,7 @@ def _plainly(view: View, task: Task, info: ObjectInfo) -> Entry | Literal["untra
     if task.step == "stray" and record_in(info) is None:
         return "untracked"
     tracked = view.get(task.key) if task.step == "expiry" else None
-    same = tracked and (tracked.entry.mark, tracked.entry.size) == (etag_mark(info.etag), info.size)
+    same = tracked and tracked.entry.size == info.size and has_mark(tracked.entry, info)
     return tracked.entry if tracked and same else None
 
 
@@ -79,8 +88,8 @@ def _verified(handle: Handle, task: Task, found: Found, info: ObjectInfo | None)
         return "untracked"
     if task.step == "retag":
         raise RecordsDamaged(f"the tags of {info.key!r} are lost or wrong")
-    if task.step == "suspect" or entry.mark != etag_mark(info.etag):
+    if task.step == "suspect" or not has_mark(entry, info):
         with unless_raced(handle, found.view, task.key, info):
             if bad := next(bad_ranges(handle, found.view, entry, info), None):
-                raise replaced(info.key) if found.rewritten and not bad[0] else corruption(info.key, [bad])
+                raise damage(handle, found.view, entry, info, [bad])
     return entry

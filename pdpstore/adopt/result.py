@@ -6,6 +6,7 @@ from typing import Any
 
 from pdpstore.errors import BY_STATUS, IntegrityError, StatusError
 from pdpstore.records.codec import key_text
+from pdpstore.util.text import counted
 
 MAX_LISTED = 1000
 
@@ -64,6 +65,19 @@ class Adopted:
     warnings: list[str] = field(default_factory=list)
     estimate: Estimate | None = None
     """Set by a dry run, which changes nothing."""
+    edited: int = 0
+    """Edits that were followed. They are among `accepted`."""
+    moved: int = 0
+    deleted: int = 0
+    """Deletions and expiries that were followed."""
+    young: int = 0
+    """Left for a later run, because they were written within `min_age`."""
+    listed: int = 0
+    """Objects that matched a manifest."""
+    unlisted: int = 0
+    """Objects that a manifest should list and does not."""
+    halted: str = ""
+    """Why nothing was followed, if too much had changed."""
 
     def skip(self, key: builtins.bytes, reason: str) -> None:
         self.skipped += 1
@@ -83,6 +97,11 @@ class Adopted:
         else:
             self.undecided += 1
         _list(self.findings, Remark(key_text(key), error.status, str(error)))
+
+    def followed_text(self) -> str:
+        """Such as "2 edits, 1 move". Empty if nothing was followed."""
+        counts = {"edit": self.edited, "move": self.moved, "deletion": self.deleted}
+        return ", ".join(counted(count, noun) for noun, count in counts.items() if count)
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -3,6 +3,7 @@
 import re
 import threading
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Literal, NamedTuple
@@ -12,6 +13,7 @@ from pdpstore.adopt.checksums import Checksum, check_size, signed_blocks
 from pdpstore.cluster.dask_workers import WorkerVault
 from pdpstore.errors import Contested, Error, IntegrityError, NotFound, StatusError, UsageError
 from pdpstore.log.view import View
+from pdpstore.manifests.digests import matching
 from pdpstore.records.codec import key_text
 from pdpstore.records.entries import SEGMENT_BLOCKS, Entry, Extent
 from pdpstore.records.tag_tables import Table
@@ -60,8 +62,11 @@ class Outcome(NamedTuple):
     """The result of one `Read`."""
 
     read: Read
-    result: Entry | list[Extent] | Error | Literal["raced", "signed"]
-    """An entry, or a piece's extents; or why there is none. A "signed" object carries a writer's record."""
+    result: Entry | list[Extent] | Error | Literal["raced", "signed", "matched"]
+    """An entry, or a piece's extents; or why there is none.
+
+    A "signed" object carries a writer's record. A "matched" one is tracked already, and agrees with its manifest.
+    """
     checksummed: bool = False
 
 
@@ -99,7 +104,7 @@ class Reader:
     def _reads_of(self, task: Task) -> list[Read]:
         segment = SEGMENT_BLOCKS * self._block_size
         step = -(-SMALLEST_PIECE // segment) * segment
-        if task.size <= step or task.step == "retag" or _MD5.fullmatch(task.etag):
+        if task.size <= step or task.step == "retag" or task.expected or _MD5.fullmatch(task.etag):
             return [Read(task)]
         try:
             with self._store.read(key_text(task.key)) as reading:  # only a whole read shows the checksums
@@ -140,7 +145,11 @@ class Reader:
             if objection := self._objection(task, info):
                 return Outcome(read, objection)
             try:
-                self._feed(tagging, info, self._checked(task, reading, checksum))
+                chunks = matching(task.expected, info, self._checked(task, reading, checksum))
+                if task.step == "listed":
+                    deque(chunks, maxlen=0)
+                    return Outcome(read, "matched")
+                self._feed(tagging, info, chunks)
             except IntegrityError:
                 tagging.discard()
                 if self._has_changed(info):

@@ -1,9 +1,19 @@
 """The public Python interface. The command line and `import pdpstore` both go through these names."""
 
+from pdpstore.adopt.options import AdoptOptions
 from pdpstore.adopt.result import Adopted, Estimate, Remark
-from pdpstore.api.audits import AuditSource, audit_grants, audit_sources, history_page, verify_receipt
+from pdpstore.api.audits import AuditSource, audit_copy, audit_grants, audit_sources, history_page, verify_receipt
 from pdpstore.api.copying import copy
-from pdpstore.api.home import Identity, ImportedKey, forget, identity, import_key, protect_identity, public_identity
+from pdpstore.api.home import (
+    Identity,
+    ImportedKey,
+    forget,
+    identity,
+    import_key,
+    protect_identity,
+    public_identity,
+    relocate,
+)
 from pdpstore.api.objects import TrackedObject
 from pdpstore.api.opening import create, flush, init, join, join_as, locate, open, wrap
 from pdpstore.api.sharing import GrantInfo, grant_info, read_nodes
@@ -27,6 +37,7 @@ from pdpstore.teams.trace import Written
 __all__ = [
     "ACTIONS",
     "UPKEEP",
+    "AdoptOptions",
     "Adopted",
     "AuditOptions",
     "AuditSource",
@@ -47,6 +58,7 @@ __all__ = [
     "TrackedObject",
     "Vault",
     "Written",
+    "audit_copy",
     "audit_grants",
     "audit_sources",
     "combined",
@@ -67,6 +79,7 @@ __all__ = [
     "protect_identity",
     "public_identity",
     "read_nodes",
+    "relocate",
     "report_text",
     "verify_receipt",
     "wrap",

@@ -15,6 +15,7 @@ from pdpstore.audit.verdict import Verdict, combined
 from pdpstore.errors import StatusError, UsageError
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity
+from pdpstore.operations import copies
 from pdpstore.operations.audit_targets import AuditTarget, TargetOptions, grant_target, vault_target
 from pdpstore.operations.open_vault import open_root
 from pdpstore.operations.run_audits import audit_vault, run_audits
@@ -22,7 +23,7 @@ from pdpstore.records.signatures import vault_id
 from pdpstore.remote import receipts
 from pdpstore.remote.grants import Grant
 from pdpstore.remote.receipts import Recorder
-from pdpstore.vault.connection import Connection
+from pdpstore.vault.connection import Connection, Place
 from pdpstore.watch import report_page
 
 
@@ -130,6 +131,21 @@ def audit_sources(
     """Audit vaults and grants in one batch, and return a report for each. `recorder` captures a receipt."""
     targets = [source.resolve() for source in sources]
     return run_audits(targets, options, progress=progress, recorder=recorder, scheduler=scheduler)
+
+
+def audit_copy(
+    place: Place,
+    options: AuditOptions | None = None,
+    *,
+    client: object | None = None,
+    endpoint_url: str | None = None,
+    profile: str | None = None,
+    home: HomePath = None,
+    progress: Reached | None = None,
+) -> Report:
+    """Audit a backup or replica at its own latest commit, which has to be in the history that this home has pinned."""
+    connection = Connection(client, endpoint_url, profile)
+    return copies.audit_copy(place, Home(home), connection, options or AuditOptions(), progress)
 
 
 def audit_grants(

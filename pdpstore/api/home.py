@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from pdpstore.api.base import HomePath
+from pdpstore.api.vault import Vault
 from pdpstore.audit import journal
 from pdpstore.errors import NoVault, StoreWarning
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity, VaultKey, fingerprint
+from pdpstore.operations import copies
 from pdpstore.vault import key_export
 from pdpstore.vault.connection import Connection, Place
 
@@ -90,3 +92,17 @@ def forget(
 
 def _warn(message: str) -> None:
     warnings.warn(message, StoreWarning, stacklevel=3)
+
+
+def relocate(
+    old: Place,
+    new: Place,
+    *,
+    records: Place | None = None,
+    client: object | None = None,
+    endpoint_url: str | None = None,
+    profile: str | None = None,
+    home: HomePath = None,
+) -> Vault:
+    """Tell this home that a vault, its separate records or one of its sites has moved. Nothing is copied."""
+    return Vault(copies.relocate(old, new, records, Home(home), Connection(client, endpoint_url, profile)))

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 
-from pdpstore.adopt.adopt import AdoptOptions
+from pdpstore.adopt.options import AdoptOptions
 from pdpstore.adopt.result import Adopted
 from pdpstore.api.base import Advance, Reached, VaultBase
 from pdpstore.errors import StoreWarning
@@ -34,6 +34,12 @@ class MaintenanceMethods(VaultBase):
         dry_run: bool = False,
         workers: int | None = None,
         scheduler: str | None = None,
+        follow: bool = False,
+        follow_deletes: bool = False,
+        retire_expired: bool = False,
+        max_change: float | None = None,
+        min_age: float = 0.0,
+        manifests: Sequence[Place] = (),
         progress: Reached | None = None,
     ) -> Adopted:
         """Tag the objects that are already there. The keywords are the options of `pdpstore adopt`."""
@@ -46,6 +52,12 @@ class MaintenanceMethods(VaultBase):
             dry_run=dry_run,
             workers=workers,
             scheduler=scheduler,
+            follow=follow,
+            follow_deletes=follow_deletes,
+            retire_expired=retire_expired,
+            max_change=max_change,
+            min_age=min_age,
+            manifests=manifests,
         )
         return adopt(self._handle, options, progress)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from pdpstore.adopt.options import AdoptOptions
 from pdpstore.api.audits import AuditSource
 from pdpstore.audit.options import AuditOptions
 from pdpstore.watch.alerts import Command, Hook, Webhook
@@ -14,7 +15,7 @@ def watcher(
     output: Output,
     *,
     overdue: float,
-    adopt: bool = False,
+    adopt: AdoptOptions | None = None,
     webhooks: Sequence[str] = (),
     commands: Sequence[str] = (),
     metrics_file: str | None = None,

@@ -15,13 +15,21 @@ _CAUSE_AND_STEP = {
         "These bytes are not what was stored.",
         "Write the object again from a copy, or run `pdpstore repair`.",
     ),
-    "missing": ("The object is gone.", "Restore it, or record the loss with `pdpstore accept`."),
+    "missing": (
+        "The object is gone.",
+        "If it was moved, run `pdpstore adopt --follow`. "
+        "Otherwise restore it, or record the loss with `pdpstore accept`.",
+    ),
     "changed": (
-        "Someone who holds no key replaced the object.",
-        "Restore it, or take the change with `pdpstore accept`.",
+        "A program that holds no key changed the object.",
+        "Restore it, or take the change with `pdpstore adopt --follow` or `pdpstore accept`.",
     ),
     "records-damaged": ("Records under .pdpstore/ are lost or altered.", "Restore them, or run `pdpstore repair`."),
-    "rolled-back": ("The store shows an older state than was seen.", "Restore the newer, or run `pdpstore accept`."),
+    "rolled-back": (
+        "The store shows an older state than was seen.",
+        "If this is a backup, check it with `pdpstore audit --copy`. "
+        "Otherwise restore the newer, or run `pdpstore accept`.",
+    ),
     "unreachable": ("The store gave no usable answer.", "Audit again when it is back."),
     "denied": ("Access was refused.", "Check the credentials, and the rights to read and to list."),
     "archived": ("The object is archived, so it was not checked.", "Restore it from the archive to audit it."),

@@ -1,5 +1,6 @@
 """What one audit leaves for the next: open findings, and how far each walk has come."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
 
 import msgspec
@@ -7,7 +8,7 @@ from msgspec import structs
 
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, WHOLE_OBJECT, Finding, at_most
 from pdpstore.protocol.messages import MAX_RANGES, Scope
-from pdpstore.records.codec import key_bytes
+from pdpstore.records.codec import encode, hashed, key_bytes
 from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.util.ranges import merged
 from pdpstore.util.text import time_text
@@ -35,6 +36,10 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
     """It stands for findings that there was no room for."""
     suspect: list[tuple[int, int]] = []
     """The bytes that must be proven before it closes. The host's choice of a status cannot narrow them."""
+    was_corrupt: bool = False
+    """It was `corrupt` before the object was edited or removed. Following must not take that as the user's will."""
+    is_unreported: bool = False
+    """No audit has reported it yet, so `accept` takes it only by name."""
 
     @property
     def due(self) -> list[tuple[int, int]]:
@@ -72,6 +77,8 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
             None,
             self.overflow or other.overflow,
             suspect,
+            any(one.was_corrupt or one.finding.status == "corrupt" != named.finding.status for one in (self, other)),
+            self.is_unreported and other.is_unreported,
         )
 
 
@@ -91,6 +98,10 @@ class Lap(msgspec.Struct, frozen=True, omit_defaults=True):
     finished: bool = False
     covered_since: float | None = None
     """When the last walk that checked every block began."""
+
+
+def lap_name(kind: str, scope: Scope, site: str) -> str:
+    return f"{kind} {hashed(b'scope', encode((scope, os.fsencode(site)))).hex()[:16]}"
 
 
 def without_future(laps: Mapping[str, Lap], now: float) -> dict[str, Lap]:

@@ -41,6 +41,8 @@ class AuditOptions:
     """Also sample by bytes and by objects. False only to replay a receipt of the first release."""
     min_blocks: int = field(default=0, metadata={"internal": True})
     """A larger sample than the confidence needs, for a site that answers for only a part of it."""
+    followed: Sequence[str] = field(default=(), metadata={"internal": True})
+    """The statuses that `watch --follow` will take in a later round, and that are therefore only doubts."""
 
     def __post_init__(self) -> None:
         if not 0 < self.confidence <= 1 or not 0 < self.damage <= 1:

@@ -19,6 +19,7 @@ Spans = list[tuple[int, int]]
 
 _KEYS_AT_ONCE = 1024
 _FEW = 64
+_BEING_WRITTEN = "Another program is changing the object. A later round takes the change."
 
 
 class Rechecker:
@@ -130,7 +131,22 @@ class Rechecker:
         return [*found.values(), *stops]
 
     def to_keep(self) -> dict[str, OpenFinding]:
-        return bounded([*self._all(), *self._elsewhere.values()])
+        return bounded([*map(self._with_past, self._all()), *self._elsewhere.values()])
+
+    def _with_past(self, one: OpenFinding) -> OpenFinding:
+        old = self._earlier.get(one.name)
+        was_corrupt = old is not None and (old.was_corrupt or old.finding.status == "corrupt")
+        is_unreported = one.is_unreported and one.last_seen != self._now
+        return structs.replace(
+            one, was_corrupt=was_corrupt and one.finding.status != "corrupt", is_unreported=is_unreported
+        )
+
+    def awaiting_follow(self, finding: Finding, statuses: Collection[str]) -> Finding:
+        """A change that following has yet to take is a doubt, not damage."""
+        old = self._earlier.get(f"{finding.key}\0{finding.site or ''}")
+        if finding.status not in statuses or (old and (old.was_corrupt or old.finding.status == "corrupt")):
+            return finding
+        return structs.replace(finding, status="contested", advice=_BEING_WRITTEN)
 
     def to_report(self, scope: Scope) -> tuple[list[Finding], list[str]]:
         """The findings in a scope, and notes on those that this audit did not look at."""

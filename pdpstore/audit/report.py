@@ -72,6 +72,8 @@ class Report(msgspec.Struct, kw_only=True):
     coverage: Coverage | None = None
     confidence_by: dict[str, float | None] = msgspec.field(default_factory=lambda: dict(_NO_CONFIDENCE))
     """The chance of detecting damage to `damage_rate` of the blocks, bytes and objects; None where not covered."""
+    commits_behind: int | None = None
+    """In the audit of a copy: how far it lags behind the original."""
 
     def to_json(self) -> dict[str, Any]:
         # Not through msgspec: a file name that is not UTF-8 has no place in its strings.

@@ -1,7 +1,6 @@
 """One audit from start to report: the sample, the sweep, the open findings, the walk, and the verdict."""
 
 import math
-import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,7 +13,7 @@ from pdpstore.audit.budget import Budget
 from pdpstore.audit.coverage_walk import Walk, quota
 from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.findings import Finding, finding_of
-from pdpstore.audit.open_findings import Lap, Memory, without_future
+from pdpstore.audit.open_findings import Lap, Memory, lap_name, without_future
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.progress import Progress
 from pdpstore.audit.random_sample import Sample
@@ -23,7 +22,7 @@ from pdpstore.audit.report import Report, coverage_of
 from pdpstore.audit.verdict import Duty, Obligations
 from pdpstore.errors import NoVault, RecordsDamaged, StatusError
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Channel, Scope
-from pdpstore.records.codec import encode, hashed, key_bytes
+from pdpstore.records.codec import key_bytes
 from pdpstore.records.commits import Pin
 from pdpstore.records.pins import Pins
 from pdpstore.records.trust import State
@@ -251,9 +250,7 @@ class Audit:
         self.report.coverage = coverage_of(lap, self.options.cover if kind == "cover" else None)
 
     def _lap_name(self, kind: str) -> str:
-        return (
-            f"{kind} {hashed(b'scope', encode((self.auditor.scope, os.fsencode(self.auditor.site or '')))).hex()[:16]}"
-        )
+        return lap_name(kind, self.auditor.scope, self.auditor.site or "")
 
     def _lap_to_resume(self) -> Lap | None:
         lap = self._laps.get(self._lap_name("full"))
@@ -330,6 +327,7 @@ class Audit:
         total = self._checker.total
         tally = self.auditor.tally
         report.findings, notes = self._rechecker.to_report(self.options.scope())
+        report.findings = [self._rechecker.awaiting_follow(one, self.options.followed) for one in report.findings]
         report.blocks_checked = tally.proven + tally.failed
         report.blocks_excused = tally.ledger.excused
         report.blocks_set_aside = tally.set_aside

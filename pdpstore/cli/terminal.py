@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from typing import Annotated, Protocol, TextIO
 
 import typer
@@ -63,12 +64,23 @@ def parse_size(text: str) -> int:
     return int(float(match[1]) * unit) if "." in match[1] else int(match[1]) * unit
 
 
-def parse_duration(text: str) -> float:
+def parse_duration(text: str, may_be_zero: bool = False) -> float:
     """In seconds."""
+    if may_be_zero and re.fullmatch(r"0+[smhd]?", text.strip()):
+        return 0
     match = _DURATION.fullmatch(text.strip())
     if match is None or not float(match[1]):
         raise UsageError(f"{text!r} is not a length of time: write it as 30s, 15m, 6h, 90d, 2w or 1y")
     return float(match[1]) * _SECONDS[match[2].lower()]
+
+
+def parse_share(text: str) -> float:
+    """0.01 or 1%."""
+    number = text.strip().removesuffix("%")
+    try:
+        return float(Decimal(number) / (1 if number == text.strip() else 100))
+    except (ArithmeticError, ValueError):
+        raise UsageError(f"{text!r} is not a share: write it as 0.01 or 1%") from None
 
 
 def exit_code(error: Error) -> int:

@@ -1,5 +1,6 @@
 """What a vault still needs, as the last names of its record files: segment ids and hashes, in hex."""
 
+from pdpstore.records.codec import hashed
 from collections.abc import Callable, Iterator
 from itertools import chain
 
@@ -34,6 +35,8 @@ class LiveRecords:
         self._handle = handle
         self._progress = progress
         self._versions: LruCache[bytes, list[ObjectInfo]] = LruCache(1024)
+        self._were_plain: frozenset[bytes] = frozenset()
+        self._plain: list[bytes] = []
         self.view = handle.log.view()
         """The head up to which names have been given."""
 
@@ -102,6 +105,7 @@ class LiveRecords:
         saved = bookmark.load(self._handle, view)
         newer = self._changes_newest_first(view, saved.number + 1 if saved else 0)
         versioned = bool(saved and saved.versioned)
+        self._were_plain = frozenset(saved.plain_versions if saved else ())
         kept: list[Put | Supersede] = []
         with large_set(files) as is_stored:
             for change in chain(newer, saved.changes if saved else ()):
@@ -119,7 +123,7 @@ class LiveRecords:
                 names_its_key = is_new_key and self._versions.peek(change.key)
                 if (has_files or names_its_key) and len(kept) <= bookmark.MAX_CHANGES:
                     kept.append(change)
-        bookmark.save(self._handle, Bookmark(view.number, view.state.pin.hash, versioned, kept))
+        bookmark.save(self._handle, Bookmark(view.number, view.state.pin.hash, versioned, kept, self._plain))
 
     def _changes_newest_first(self, view: View, first: int) -> Iterator[Change]:
         record_files = self._handle.record_files
@@ -143,10 +147,25 @@ class LiveRecords:
         if stored is None:
             stored = self._versions.put(key, list(handle.store.versions(key_text(key))))
             # A version whose write lost a race, or died, has only the record that it carries.
-            for info in parallel_map(lambda old: stat(handle, key, old.version), stored, width_for(handle.store)):
+            unknown = [old for old in stored if _name_of(key, old) not in self._were_plain]
+            plain = [name for old in stored if (name := _name_of(key, old)) in self._were_plain]
+            for info in parallel_map(lambda old: stat(handle, key, old.version), unknown, width_for(handle.store)):
                 yield from self._of_carried(info)
+                plain += [_name_of(key, info)] if info and _is_plain(info) else []
+            self._plain += plain[: max(bookmark.MAX_CHANGES - len(self._plain), 0)]
         if isinstance(change, Put) and any(is_version(change.entry, info) for info in stored):
             yield from self._if_readable(change.entry)
+
+
+def _name_of(key: bytes, version: ObjectInfo) -> bytes:
+    return hashed(b"version", key + f"\0{version.version} {version.etag}".encode())[:12]
+
+
+def _is_plain(version: ObjectInfo) -> bool:
+    """A version never changes, so one whose record needs no file need not be looked at again."""
+    entry = record.entry if (record := record_in(version)) else None
+    needs_files = entry and (entry.apart or any(extent.segment_blocks > 1 for extent in entry.extents))
+    return version.version not in ("", "null") and not needs_files
 
 
 def _named_by(put: Put) -> list[str]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from pdpstore.errors import UsageError
 from pdpstore.history.authors import Authors
-from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.records.codec import key_text
 from pdpstore.records.commits import (
     Change,
     Claim,
@@ -23,16 +23,17 @@ from pdpstore.records.commits import (
     VaultChange,
 )
 from pdpstore.records.excuses import CLOCK_SKEW
+from pdpstore.records.notes import REFRESHED, UNTRACKED, move_in
 from pdpstore.records.roster import Roster
 from pdpstore.util.text import time_text
 from pdpstore.vault.handle import Handle
 
 ACTIONS = (
     *("put", "copy", "adopt", "insert", "replace", "remove", "edit", "delete", "restore", "accept", "expire"),
-    *("retag", "repair", "superseded", "init", "roster", "move-tags", "note", "open-claim"),
+    *("retag", "repair", "superseded", "init", "roster", "move-tags", "note", "open-claim", "move", "untrack"),
 )
 _OLDER_IN_A_ROW = 32
-UPKEEP = ("claim", "release", "checkpoint", "condemn", "collect")
+UPKEEP = ("claim", "release", "checkpoint", "condemn", "collect", "refresh")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,9 +76,8 @@ class Filter:
         if unknown := [action for action in self.actions if action not in ACTIONS + UPKEEP]:
             raise UsageError(f"the log has no action {unknown[0]!r}: choose among {', '.join(ACTIONS + UPKEEP)}")
 
-    def covers(self, key: bytes) -> bool:
-        wanted = key_bytes(self.key)
-        return key == wanted or key.startswith(wanted.removesuffix(b"/") + b"/")
+    def covers(self, key: str) -> bool:
+        return key == self.key or key.startswith(self.key.removesuffix("/") + "/")
 
     def passes(self, event: Event) -> bool:
         return (
@@ -94,18 +94,43 @@ def events(handle: Handle, wanted: Filter) -> Iterator[Event]:
     view = handle.log.view()
     still_open = set(view.state.carried.claims.values())
     older = 0
+    earlier_names: set[str] = set()
+
+    def is_wanted(key: str) -> bool:
+        return not wanted.key or key in earlier_names or wanted.covers(key)
+
     for commit, changes in handle.log.backwards(view):
         # One writer's clock may be wrong, so one old commit does not end the search.
         older = older + 1 if wanted.since is not None and commit.header.time < wanted.since - 2 * CLOCK_SKEW else 0
         if older > _OLDER_IN_A_ROW:
             return
-        concerned = [c for c in changes if not wanted.key or (not isinstance(c, VaultChange) and wanted.covers(c.key))]
+        moves = [move for change in changes if isinstance(change, Note) and (move := move_in(change))]
+        moves = [move for move in moves if any(map(is_wanted, move))]
+        concerned = [
+            c for c in changes if (not wanted.key if isinstance(c, VaultChange) else is_wanted(key_text(c.key)))
+        ]
         found = [] if wanted.key else list(_events_of_header(authors, commit))
-        found += (_event_of(authors, commit, change) for change in concerned)
+        found += _explained([_event_of(authors, commit, change) for change in concerned], changes)
+        found += (replace(_blank(authors, commit), action="move", key=new, detail=f"from {old}") for old, new in moves)
+        earlier_names.update(old for old, _ in moves if wanted.key)
         if "open-claim" in wanted.actions:
             claims = (change for change in concerned if isinstance(change, Claim) and change in still_open)
             found += (_open_claim(_blank(authors, commit), claim) for claim in claims)
         yield from filter(wanted.passes, reversed(found))
+
+
+def _explained(found: Sequence[Event], changes: Sequence[Change]) -> Iterator[Event]:
+    """The events of one commit, renamed by its notes, and without those notes or the two halves of a move."""
+    notes = {change for change in changes if isinstance(change, Note)}
+    moves = {note: move for note in notes if (move := move_in(note))}
+    halves = {half for old, new in moves.values() for half in (("accept", old), ("copy", new))}
+    renamed = {"repair": "refresh"} if REFRESHED in notes else {"accept": "untrack"} if UNTRACKED in notes else {}
+    for event in found:
+        explains = event.action == "note" and (
+            Note(event.detail) in (REFRESHED, UNTRACKED) or Note(event.detail) in moves
+        )
+        if not explains and (event.action, event.key) not in halves:
+            yield replace(event, action=renamed.get(event.action, event.action))
 
 
 def _open_claim(blank: Event, claim: Claim) -> Event:

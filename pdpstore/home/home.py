@@ -73,6 +73,16 @@ class Home:
     def set_origin(self, vault: bytes, address: str) -> None:
         self.write(self.folder_of(vault) / "origin", armor.to_text("origin", _Origin(os.fsencode(address))))
 
+    def relocate(self, key: VaultKey, old_address: str) -> None:
+        """Make the key's place the vault's original one. The pin and the findings go with it."""
+        address = os.fsdecode(key.address)
+        self.save_key(key)
+        self.set_origin(key.vault, address)
+        self.bind(address, key.vault)
+        if old_address != address and self.bound(old_address) == key.vault:
+            with self._writing():
+                self._binding_path(old_address).unlink(missing_ok=True)
+
     def folder_of(self, vault: bytes) -> Path:
         """Where this home keeps what belongs to one vault."""
         return self.path / "vaults" / vault.hex()[:32]
@@ -176,14 +186,14 @@ class Home:
         if self.place:
             self.write(self.folder_of(vault) / f"detached-{self.place}", "")
 
-    def _is_detached(self, vault: bytes) -> bool:
+    def is_detached(self, vault: bytes) -> bool:
         return os.path.exists(self.folder_of(vault) / f"detached-{self.place}")
 
     def pins(self, vault: bytes) -> list[Pin]:
         """Every head that this home must find in the vault's history at this place."""
         exported = self._exported.pin if self._exported and self._exported.vault == vault else None
         own = self.saved_pins(vault)
-        if self.place and not self._is_detached(vault):
+        if self.place and not self.is_detached(vault):
             own = list(dict.fromkeys([*own[:2], *self._pins_elsewhere(vault, is_new=not own)]))
         return [pin for pin in (*own, self._unsaved_pins.get((vault, self.place)), exported) if pin]
 
@@ -191,7 +201,7 @@ class Home:
         """A copy is held to the original's pins. A place met for the first time is also held to the newest of all."""
         original = self.named("").saved_pins(vault)[:2]
         names = [path.name.removeprefix("pin-") for path in self.folder_of(vault).glob("pin-*[0-9a-f]") if is_new]
-        others = (other for other in map(self.named, names) if not other._is_detached(vault))
+        others = (other for other in map(self.named, names) if not other.is_detached(vault))
         return original + sorted((pin for other in others for pin in other.saved_pins(vault)), key=_number)[-1:]
 
     def saved_pins(self, vault: bytes) -> list[Pin]:

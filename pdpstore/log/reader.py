@@ -180,10 +180,13 @@ class LogReader(ForkSafe):
             return number
         newest = self.record_files.newest_commit()
         if newest is None:
-            raise RecordsDamaged(
-                f"the records of the vault at {self.record_files.store.place} are gone",
-                advice="restore .pdpstore/, or run `pdpstore forget` if the place was emptied on purpose",
-            )
+            store = self.record_files.store
+            advice = "restore .pdpstore/, or run `pdpstore forget` if the place was emptied on purpose"
+            if store.traits.local and not any(store.list()):
+                advice = (
+                    "the folder is empty or absent: is it mounted? If it has moved, run `pdpstore relocate OLD NEW`"
+                )
+            raise RecordsDamaged(f"the records of the vault at {store.place} are gone", advice=advice)
         return newest
 
     def _has(self, number: int) -> bool:

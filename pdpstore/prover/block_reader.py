@@ -17,9 +17,8 @@ from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.tag_tables import block_digest, digest_key
 from pdpstore.store import ObjectInfo
 from pdpstore.util.threads import parallel_map, width_for
-from pdpstore.vault.block_map import corruption
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.match_object import identify, replaced, unless_raced
+from pdpstore.vault.match_object import damage, identify, replaced, unless_raced
 
 logger = logging.getLogger(__name__)
 
@@ -162,7 +161,8 @@ class BlockReader:
             if found.entry is None or found.entry.salt != entry.salt:
                 return "contested"
             with unless_raced(self.handle, found.view, target.key, state.info):
-                raise corruption(name, [(target.start, target.end)])
+                assert state.info is not None
+                raise damage(self.handle, found.view, entry, state.info, [(target.start, target.end)])
         except StatusError as error:
             return status_of(replaced(name) if state.resized and error.status == "corrupt" else error)
 

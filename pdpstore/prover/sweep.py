@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, at_most
-from pdpstore.errors import IntegrityError, RecordsDamaged, StatusError, UsageError
+from pdpstore.errors import RecordsDamaged, StatusError, UsageError
 from pdpstore.log.view import View
 from pdpstore.protocol.messages import MAX_RANGES, MAX_SWEEP_FINDINGS, WHOLE, Scope, Sighting, Swept
 from pdpstore.prover.block_reader import status_of
@@ -19,14 +19,13 @@ from pdpstore.records.entries import Entry
 from pdpstore.store import METADATA_NAME, ObjectInfo
 from pdpstore.util.ranges import merged
 from pdpstore.util.threads import parallel_map, width_for
-from pdpstore.vault.block_map import corruption
 from pdpstore.vault.compare_listing import Pair, compared, large_set
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import (
     Found,
     bad_ranges,
+    damage,
     identify,
-    replaced,
     retry_if_raced,
     seems_to_be,
     stat,
@@ -180,7 +179,7 @@ class _Sweep:
                 bad = merged(list(bad_ranges(self._handle, found.view, found.entry, info, read_limit)))
                 self._read.append(read_limit)
                 if bad:
-                    raise _damage(info, bad, found.view.roster.block_size)
+                    raise damage(self._handle, found.view, found.entry, info, bad)
         return found
 
     def _take_spare(self, wanted: int) -> int:
@@ -188,11 +187,6 @@ class _Sweep:
             taken = min(wanted, self._spare_bytes)
             self._spare_bytes -= taken
             return taken
-
-
-def _damage(info: ObjectInfo, bad: list[tuple[int, int]], block_size: int) -> IntegrityError:
-    wholly_other = bad == [(0, info.size)] and info.size > block_size
-    return replaced(info.key) if wholly_other else corruption(info.key, bad)
 
 
 def _keep_largest(heap: list[Ordered], item: Ordered, count: int) -> None:

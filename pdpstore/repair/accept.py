@@ -1,6 +1,7 @@
 """Taking what audits have found as the new truth."""
 
-from pdpstore.adopt.adopt import AdoptOptions, Mandate, Progress, refuse_spread, run_adoption
+from pdpstore.adopt.adopt import refuse_spread, run_adoption
+from pdpstore.adopt.options import AdoptOptions, Mandate, Progress
 from pdpstore.adopt.result import Adopted, Estimate
 from pdpstore.audit import journal
 from pdpstore.errors import IntegrityError, NotFound
@@ -10,6 +11,7 @@ from pdpstore.records.codec import key_bytes
 from pdpstore.repair.accept_log import mend_head, mend_history
 from pdpstore.repair.rebuild_catalogue import mend_pages
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.second_places import refuse_copy
 
 
 def adopt(handle: Handle, options: AdoptOptions, progress: Progress | None = None) -> Adopted:
@@ -22,7 +24,8 @@ def accept(handle: Handle, key: str = "", dry_run: bool = False, progress: Progr
     """One object; or those under a key that ends in a slash; or, with no key, the whole vault and its records."""
     handle = handle.fresh()
     tally = Adopted(handle.place)
-    suspects = _open_findings(handle)
+    suspects = _open_findings(handle, by_name=bool(key))
+    refuse_copy(handle.site, handle.key, handle.home, handle.connection)
     if key:
         return _accept_key(handle, key, suspects, dry_run, progress)
     for mend in (mend_head, mend_pages):
@@ -57,7 +60,8 @@ def _accept_key(
     return run_adoption(handle, options, mandate, tally, progress)
 
 
-def _open_findings(handle: Handle) -> dict[bytes, str]:
-    findings = journal.open_findings(handle.home, handle.vault) if handle.home else []
+def _open_findings(handle: Handle, by_name: bool = False) -> dict[bytes, str]:
+    remembered = journal.remembered(handle.home, handle.vault) if handle.home else []
+    findings = [one.finding for one in remembered if by_name or not one.is_unreported]
     # Another site's lost tags are no reason to tag the leader's objects afresh.
     return {key_bytes(finding.key): "" if finding.site else finding.status for finding in findings if finding.key}

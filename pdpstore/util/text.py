@@ -31,12 +31,17 @@ def read_text(path: str | os.PathLike[str], limit: int = MAX_TEXT_BYTES) -> str:
     return decode_text(data, os.fspath(path))
 
 
-def decode_text(data: bytes, source: str) -> str:
+def encoding_of(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the first bytes of a text show that."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def decode_text(data: bytes, source: str) -> str:
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(encoding_of(data) or "utf-8")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise UsageError(f"line {line} of {source} is not Unicode text: save the file as UTF-8") from None

@@ -13,11 +13,12 @@ from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Claim, How, Listed, Put, Remove, Span, Supersede
-from pdpstore.records.entries import Entry, Extent, SignedWrite, etag_mark
+from pdpstore.records.entries import Entry, Extent, SignedWrite
 from pdpstore.records.excuses import LONGEST_DEADLINE
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import BlockMap, verified
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.marks import mark_of
 from pdpstore.vault.match_object import (
     Raced,
     block_map,
@@ -53,7 +54,7 @@ def with_hints(entry: Entry, info: ObjectInfo) -> Entry:
     """Hints are the host's word, so one that the format cannot hold is left out."""
     version = info.version if info.version.isprintable() and len(info.version.encode()) <= _LONGEST_VERSION else ""
     expires = int(info.expires) if 0 < info.expires < _LATEST_EXPIRY else 0
-    return structs.replace(entry, mark=etag_mark(info.etag), version=version, expires=expires)
+    return structs.replace(entry, mark=mark_of(info), version=version, expires=expires)
 
 
 class WriteCommit:

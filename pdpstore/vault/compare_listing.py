@@ -35,11 +35,20 @@ def _raw(key: str) -> bytes:
 
 
 def in_key_order(infos: Iterable[ObjectInfo]) -> Iterator[tuple[bytes, ObjectInfo]]:
-    rows = ((_raw(i.key), min(i.size, 2**62), i.etag, i.modified, i.archived, i.unreadable) for i in infos)
-    with scratch("(key, size, etag, modified, archived, unreadable)") as database:
-        database.executemany("INSERT INTO scratch VALUES (?, ?, ?, ?, ?, ?)", rows)
-        for key, size, etag, modified, archived, why in database.execute("SELECT * FROM scratch ORDER BY key"):
-            yield key, ObjectInfo(key_text(key), size, etag, modified, archived=bool(archived), unreadable=why)
+    rows = (
+        (_raw(i.key), min(i.size, 2**62), i.etag, i.modified, i.archived, i.unreadable, i.stamp, i.storage_class)
+        for i in infos
+    )
+    with scratch("(key, size, etag, modified, archived, unreadable, stamp, storage_class)") as database:
+        database.executemany("INSERT INTO scratch VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+        ordered = database.execute("SELECT * FROM scratch ORDER BY key")
+        for key, size, etag, modified, archived, why, stamp, storage_class in ordered:
+            yield (
+                key,
+                ObjectInfo(
+                    key_text(key), size, etag, modified, "", {}, {}, 0, bool(archived), why, stamp, storage_class
+                ),
+            )
 
 
 @contextmanager

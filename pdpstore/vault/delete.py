@@ -10,13 +10,14 @@ from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Claim, Put, Release, Remove
-from pdpstore.records.entries import Entry, etag_mark
+from pdpstore.records.entries import Entry
 from pdpstore.records.excuses import DELETE_SECONDS, delete_claim, delete_kind, names_version
 from pdpstore.store import ObjectInfo
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.claims import covers, is_void
 from pdpstore.vault.commit_write import may_enter, retagged, with_hints
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.marks import has_mark
 from pdpstore.vault.match_object import own_records, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import PROMPT, record_in
 from pdpstore.vault.tag_stream import new_entry
@@ -161,4 +162,4 @@ def entry_of_version(handle: Handle, view: View, key: bytes, info: ObjectInfo) -
 
 
 def is_version(entry: Entry, info: ObjectInfo) -> bool:
-    return entry.version == info.version and bool(info.version or entry.mark == etag_mark(info.etag))
+    return entry.version == info.version and bool(info.version or has_mark(entry, info))

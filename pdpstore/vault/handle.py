@@ -23,6 +23,7 @@ from pdpstore.util.threads import KeyLocks, LruCache, Once
 from pdpstore.vault.connection import Connection
 from pdpstore.vault.layout import Layout
 from pdpstore.vault.replicas import Replicas
+from pdpstore.vault.second_places import refuse_copy
 
 
 class Parts(NamedTuple):
@@ -94,9 +95,12 @@ class Handle:
     def writer(self, view: View) -> Writer:
         """This home's signer and tagger. Raises `NoKey` unless the home may write under the view's roster."""
         self.replicas.require_leader(view)
-        return self._writers.get(
-            view.state.head.roster.hash, lambda: writer_for(self.key, view.roster, self.record_files)
-        )
+        return self._writers.get(view.state.head.roster.hash, lambda: self._new_writer(view))
+
+    def _new_writer(self, view: View) -> Writer:
+        writer = writer_for(self.key, view.roster, self.record_files)
+        refuse_copy(self.site, self.key, self.home, self.connection)
+        return writer
 
     def checked_key(self, key: str) -> bytes:
         """Encode a key, and raise unless a user may write or delete it."""
@@ -119,6 +123,7 @@ class Handle:
         self.layout.flush(proposal.keys or None)
         if proposal.signer is not None:  # otherwise `writer` checks it
             self.replicas.require_leader(self.log.view(WARM_SECONDS))
+            refuse_copy(self.site, self.key, self.home, self.connection)
         return self.committer.commit(proposal)
 
     def amend(

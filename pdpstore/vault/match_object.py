@@ -6,7 +6,7 @@ A verdict against the host is given only if neither the object nor its key's com
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
@@ -14,7 +14,8 @@ from typing import TypeVar
 from pdpstore.errors import Changed, Contested, Expired, IntegrityError, Missing, NotFound, RolledBack
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
-from pdpstore.records.entries import Entry, SignedWrite, etag_mark
+from pdpstore.records.commits import Remove
+from pdpstore.records.entries import Entry, SignedWrite
 from pdpstore.records.excuses import CLOCK_SKEW, delete_kind
 from pdpstore.records.signatures import GROUP
 from pdpstore.store import ObjectInfo
@@ -22,7 +23,8 @@ from pdpstore.vault import claims
 from pdpstore.vault.block_map import BlockMap, corruption, is_sound
 from pdpstore.vault.chunk_framing import kept_framing
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.pending_writes import Standing, has_passed, is_in_time, is_signed, record_in, standing
+from pdpstore.vault.marks import has_mark, was_written
+from pdpstore.vault.pending_writes import Standing, has_passed, is_in_time, is_signed, outcomes, record_in, standing
 
 logger = logging.getLogger(__name__)
 
@@ -58,7 +60,7 @@ def stat(handle: Handle, key: bytes, version: str = "") -> ObjectInfo | None:
 def seems_to_be(entry: Entry, info: ObjectInfo) -> bool:
     if info.size != entry.size:
         return False
-    if entry.mark and etag_mark(info.etag) == entry.mark:
+    if has_mark(entry, info):
         return True
     record = record_in(info)
     return record is not None and record.entry.salt == entry.salt
@@ -200,6 +202,8 @@ def _pending(
     for record in own_records(handle, view, key, info, announced):
         if tracked and record.entry.salt == tracked.entry.salt:
             return None
+        if tracked is None and _was_untracked(handle, view, key, record):
+            continue
         stands = standing(handle, view, key, record)
         may_stand_in = stands is Standing.PENDING and is_in_time(record)
         if may_stand_in and _under_present_keys(handle, view, record, tracked.entry if tracked else None):
@@ -210,6 +214,12 @@ def _pending(
     if worst is Standing.CONTESTED or any(_of_last_epoch(view, key, r) for r in (record_in(info), *announced) if r):
         raise Contested(f"{name!r} holds a signed write that is not in the log", name, advice="run `pdpstore sync`")
     return None
+
+
+def _was_untracked(handle: Handle, view: View, key: bytes, record: SignedWrite) -> bool:
+    """After `untrack` the object stays, and still carries its record. That is no rollback."""
+    last = next((outcome for _, outcome in outcomes(handle, view, key, record.entry.seen, view.number)), None)
+    return isinstance(last, Remove) and last.how == "accept"
 
 
 def _under_present_keys(handle: Handle, view: View, record: SignedWrite, current: Entry | None) -> bool:
@@ -227,14 +237,24 @@ def _of_last_epoch(view: View, key: bytes, record: SignedWrite) -> bool:
 def _resized(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> IntegrityError:
     if framed := kept_framing(handle.store, info, entry.size):
         return framed
-    name = info.key
+    sizes = min(info.size, entry.size), max(info.size, entry.size)
+    if has_mark(entry, info):
+        return corruption(info.key, [sizes])
     first = view.roster.block_size
-    if first <= info.size < entry.size and next(bad_ranges(handle, view, entry, info, first), None) is None:
-        return corruption(name, [(info.size, entry.size)])
-    if entry.mark == etag_mark(info.etag):
-        return corruption(name, [(min(info.size, entry.size), max(info.size, entry.size))])
-    return replaced(name)
+    is_cut = first <= info.size < entry.size and next(bad_ranges(handle, view, entry, info, first), None) is None
+    return damage(handle, view, entry, info, [sizes]) if is_cut else replaced(info.key)
+
+
+def damage(
+    handle: Handle, view: View, entry: Entry, info: ObjectInfo, ranges: Sequence[tuple[int, int]]
+) -> IntegrityError:
+    """The error for bytes that are not the entry's. Audits and adoption both name them through this."""
+    return replaced(info.key) if was_written(handle, view, entry, info) else corruption(info.key, ranges)
 
 
 def replaced(key: str) -> Changed:
-    return Changed(f"{key!r} was replaced by someone who holds no key: restore it, or run `pdpstore accept`", key)
+    return Changed(
+        f"{key!r} was changed by a program that holds no key",
+        key,
+        advice="restore it, or take the change with `pdpstore adopt --follow`",
+    )

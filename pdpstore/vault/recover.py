@@ -14,7 +14,7 @@ from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Change, Put, Remove
-from pdpstore.records.entries import etag_mark
+from pdpstore.records.notes import REFRESHED
 from pdpstore.util.threads import parallel_map, together, width_for
 from pdpstore.vault import uncommitted_notes
 from pdpstore.vault.claims import is_being_deleted, is_live
@@ -22,6 +22,7 @@ from pdpstore.vault.commit_write import landing_of, may_enter, with_hints
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.delete import KEYS_AT_ONCE, release
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.marks import has_mark
 from pdpstore.vault.match_object import Raced, bytes_match, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import Standing, has_passed, is_signed, record_in, standing
 from pdpstore.vault.uncommitted_notes import Noted
@@ -216,13 +217,13 @@ def _refresh_hints(handle: Handle, key: bytes) -> bool:
     since, tracked = handle.log.lookup(key)
     info = stat(handle, key)
     try:
-        if not (tracked and info) or tracked.entry.mark == etag_mark(info.etag):
+        if not (tracked and info) or has_mark(tracked.entry, info):
             return False
         if not bytes_match(handle, since, tracked.entry, info):
             return False
     except (IntegrityError, Raced):  # damage is for an audit to report
         return False
-    changes: list[Change] = [Put(key, with_hints(tracked.entry, info), "repair")]
+    changes: list[Change] = [Put(key, with_hints(tracked.entry, info), "repair"), REFRESHED]
 
     def decide(view: View) -> list[Change]:
         now = stat(handle, key)

@@ -8,11 +8,12 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from typing import Protocol
 
 from prometheus_client import write_to_textfile
 
-from pdpstore.adopt.adopt import AdoptOptions
+from pdpstore.adopt.options import AdoptOptions
 from pdpstore.audit import journal
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
@@ -53,7 +54,7 @@ class Rounds:
         self,
         sources: Sequence[Callable[[], AuditTarget]],
         options: AuditOptions,
-        adopt: bool,
+        adopt: AdoptOptions | None,
         overdue: float,
         hooks: Sequence[Hook],
         metrics_file: str | None,
@@ -117,10 +118,11 @@ class Rounds:
 
     def _round(self, due: Sequence[int]) -> list[Report]:
         chosen = [self._resolved(at) for at in due]
-        for at, target in zip(due, chosen, strict=True):
-            if self._adopt and target.handle:
-                self._adopt_into(target, self.watch.vaults[at])
-        reports = self._audited(chosen)
+        followed = {at: self._adopt_into(target, self.watch.vaults[at]) for at, target in zip(due, chosen, strict=True)}
+        if any(followed.values()):
+            reports = [self._audited([target], followed[at])[0] for at, target in zip(due, chosen, strict=True)]
+        else:
+            reports = self._audited(chosen)
         for at, report in zip(due, reports, strict=True):
             self.watch.take(at, report, time.time())
         return reports
@@ -132,27 +134,37 @@ class Rounds:
             return self._targets[at].failed(_as_error(error))
         return self._targets[at]
 
-    def _audited(self, chosen: Sequence[AuditTarget]) -> list[Report]:
+    def _audited(self, chosen: Sequence[AuditTarget], followed: Sequence[str] = ()) -> list[Report]:
         try:
-            return run_audits(chosen, self._options)
+            return run_audits(chosen, replace(self._options, followed=followed))
         except Exception as error:
             if len(chosen) > 1:
                 return [self._audited([target])[0] for target in chosen]
             return run_audits([chosen[0].failed(_as_error(error))], self._options)
 
-    def _adopt_into(self, target: AuditTarget, watched: Watched) -> None:
-        assert target.handle
+    def _adopt_into(self, target: AuditTarget, watched: Watched) -> Sequence[str]:
+        """Returns the statuses that the audit can meet only because the data went on changing after this."""
+        if not (self._adopt and target.handle):
+            return ()
         try:
-            adopted = adopt(target.handle, AdoptOptions(prefix=self._options.prefix))
+            adopted = adopt(target.handle, self._adopt)
         except Exception as error:
             watched.totals["not_adopted"] += 1
             self._output.warn(f"could not adopt in {target.name}: {_as_error(error)}")
-            return
+            return ()
         watched.totals.update(adopted=adopted.adopted, not_adopted=bool(adopted.damaged))
         if adopted.adopted:
             self._output.tell(f"{target.name}: adopted {counted(adopted.adopted, 'object')}")
+        if summary := adopted.followed_text():
+            self._output.tell(f"{target.name}: followed {summary}")
+        if adopted.halted:
+            self._output.warn(f"{target.name}: {adopted.halted}")
         for remark in adopted.findings[:5]:
             self._output.warn(f"not adopted in {target.name}: {remark.reason}")
+        if not self._adopt.follows or adopted.halted or self._adopt.include or self._adopt.exclude:
+            return ()
+        refused = {remark.status for remark in adopted.findings}
+        return [status for status in ("changed", *["missing"] * self._adopt.follow_deletes) if status not in refused]
 
     @contextmanager
     def _ticking(self) -> Iterator[None]:

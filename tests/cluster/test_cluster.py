@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 from msgspec import structs
 
-from pdpstore.adopt.adopt import AdoptOptions
+from pdpstore.adopt.options import AdoptOptions
 from pdpstore.audit.options import AuditOptions
 from pdpstore.cluster import dask_workers, full_audit
 from pdpstore.errors import UsageError

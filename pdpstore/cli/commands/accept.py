@@ -1,5 +1,6 @@
-"""`accept` and `forget`."""
+"""`accept`, `relocate` and `forget`."""
 
+import shlex
 from typing import Annotated
 
 import typer
@@ -12,6 +13,7 @@ from pdpstore.util.text import counted
 
 def register(app: typer.Typer) -> None:
     app.command()(accept)
+    app.command()(relocate)
     app.command()(forget)
 
 
@@ -31,6 +33,22 @@ def accept(
         what = f"{verb} {counted(done.accepted, 'finding')}" if done.accepted else "nothing to accept"
         terminal.confirm(f"{done.vault}: {what}")
     conclude(done, as_json)
+
+
+def relocate(
+    old: Annotated[str, typer.Argument(metavar="OLD", help="Where the vault, its records or a site was.")],
+    new: Annotated[str, typer.Argument(metavar="NEW", help="Where it is now.")],
+    records: Annotated[str | None, typer.Option(metavar="PLACE", help="Where its separate records are now.")] = None,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Tell this home that a vault, its records or a site has moved. Nothing is copied."""
+    vault = pdpstore.relocate(old, new, records=records, endpoint_url=endpoint_url, profile=profile)
+    if as_json:
+        terminal.say_json({"vault": vault.place, "id": vault.id, "relocated": True})
+    else:
+        terminal.confirm(f"Relocated. Check it with: pdpstore audit {shlex.quote(vault.place)}")
 
 
 def forget(

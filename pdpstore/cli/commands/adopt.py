@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import terminal, verbosity
+from pdpstore.cli import adopt_options, terminal, verbosity
 from pdpstore.util.text import counted, size_text
 
 if TYPE_CHECKING:
@@ -17,8 +17,6 @@ if TYPE_CHECKING:
 
 _LOG_EVERY = 10.0
 _SHOWN = 50
-
-Patterns = list[str] | None
 
 
 def register(app: typer.Typer) -> None:
@@ -28,8 +26,16 @@ def register(app: typer.Typer) -> None:
 def adopt(
     vault: terminal.VaultPlace,
     prefix: Annotated[str, typer.Option(metavar="P", help="Only keys that begin so.")] = "",
-    include: Annotated[Patterns, typer.Option(metavar="GLOB", help="Only keys that match; may be repeated.")] = None,
-    exclude: Annotated[Patterns, typer.Option(metavar="GLOB", help="No keys that match; may be repeated.")] = None,
+    include: adopt_options.Include = None,
+    exclude: adopt_options.Exclude = None,
+    follow: adopt_options.Follow = False,
+    follow_deletes: adopt_options.FollowDeletes = False,
+    retire_expired: adopt_options.RetireExpired = False,
+    max_change: adopt_options.MaxChange = None,
+    min_age: adopt_options.MinAge = None,
+    manifest: Annotated[
+        list[str] | None, typer.Option(metavar="PATH", help="Compare with a checksum file, a bag or an OCFL object.")
+    ] = None,
     accept_changes: Annotated[
         bool, typer.Option("--accept-changes", help="Tag changed and damaged objects as they are now; logged.")
     ] = False,
@@ -55,6 +61,12 @@ def adopt(
             dry_run=dry_run,
             workers=workers,
             scheduler=scheduler,
+            manifests=manifest or (),
+            follow=follow,
+            follow_deletes=follow_deletes,
+            retire_expired=retire_expired,
+            max_change=None if max_change is None else terminal.parse_share(max_change),
+            min_age=terminal.parse_duration(min_age, may_be_zero=True) if min_age else 0,
             progress=progress,
         )
     for warning in done.warnings:
@@ -108,6 +120,9 @@ def conclude(done: "Adopted", as_json: bool) -> None:
 def _show(done: "Adopted") -> None:
     counts = {
         "matched the store's checksum": done.checksummed,
+        "matched the manifest": done.listed,
+        "not listed in the manifest": done.unlisted,
+        "too recently written, and left for later": done.young,
         "already tracked": done.unchanged,
         "with the same bytes under a new ETag or expiry date": done.refreshed,
         "pending from a writer": done.rolled_forward,
@@ -117,7 +132,12 @@ def _show(done: "Adopted") -> None:
     for what, count in counts.items():
         if count:
             terminal.confirm(f"  {count:,} {what}")
-    _show_remarks(done.acceptances, done.accepted, "would accept " if done.estimate else "accepted ")
+    if followed := done.followed_text():
+        terminal.confirm(f"  followed {followed}")
+    if done.halted:
+        terminal.say(f"  {done.halted}")
+    if not done.edited:
+        _show_remarks(done.acceptances, done.accepted, "would accept " if done.estimate else "accepted ")
     _show_remarks(done.skips, done.skipped)
     _show_remarks(done.findings, done.damaged + done.undecided)
     for note in done.notes:

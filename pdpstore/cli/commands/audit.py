@@ -26,6 +26,7 @@ def audit(
     blocks: audit_options.Blocks = None,
     full: Annotated[bool, typer.Option("--full", help="Check every block; resumes where it was stopped.")] = False,
     restart: Annotated[bool, typer.Option("--restart", help="With --full: do not resume.")] = False,
+    copy: Annotated[bool, typer.Option("--copy", help="Check a backup or replica, at its own latest commit.")] = False,
     prefix: audit_options.Prefix = "",
     key_list: audit_options.KeyList = None,
     sites: audit_options.Sites = None,
@@ -46,7 +47,7 @@ def audit(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Check that the data is still there, from a fresh random sample."""
-    from pdpstore.api import Recorder, audit_sources
+    from pdpstore.api import Recorder, audit_copy, audit_sources
 
     options = audit_options.options(key_list, max_bytes, max_time, cover)
     options = replace(options, confidence=confidence, damage=damage, blocks=blocks, full=full, restart=restart)
@@ -56,6 +57,10 @@ def audit(
     )
     if scheduler and (not full or grants or provers or receipt or expect_head or max_age):
         raise UsageError("--scheduler goes with --full on your own vaults: no grant, prover, receipt or head check")
+    if copy and (grants or provers or receipt or scheduler or expect_head or max_age or sites or cover):
+        raise UsageError(
+            "--copy reads the copy itself: it takes no grant, prover, receipt, site, head check or --cover"
+        )
     chosen = sources.each()
     recorder = Recorder() if receipt else None
     with terminal.progress(f"auditing {counted(len(chosen), 'vault')}") as bar:
@@ -63,7 +68,13 @@ def audit(
         def progress(done: int, total: int) -> None:
             bar(done=done, total=total)
 
-        reports = audit_sources(chosen, options, progress=progress, recorder=recorder, scheduler=scheduler)
+        if copy:
+            reports = [
+                audit_copy(one.place, options, endpoint_url=endpoint_url, profile=profile, progress=progress)
+                for one in chosen
+            ]
+        else:
+            reports = audit_sources(chosen, options, progress=progress, recorder=recorder, scheduler=scheduler)
     code = conclude(reports, as_json)
     if receipt and recorder:
         _save(recorder, Path(receipt), reports, code)

@@ -1,6 +1,8 @@
-"""`cp`, `ls` and `rm`."""
+"""`cp`, `mv`, `ls`, `rm`, `untrack` and `manifest`."""
 
 import json
+import os
+import sys
 from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Annotated, TypeVar
@@ -19,8 +21,11 @@ ObjectPlace = Annotated[str, typer.Argument(metavar="VAULT[/key]")]
 
 def register(app: typer.Typer) -> None:
     app.command()(cp)
+    app.command()(mv)
     app.command()(ls)
     app.command()(rm)
+    app.command()(untrack)
+    app.command()(manifest)
 
 
 def cp(
@@ -56,25 +61,62 @@ def cp(
         raise typer.Exit(terminal.DAMAGED if terminal.DAMAGED in codes else max(codes))
 
 
+def mv(
+    source: Annotated[str, typer.Argument(metavar="SOURCE", help="VAULT/key.")],
+    dest: Annotated[str, typer.Argument(metavar="DEST", help="A key in the same vault, or a folder/ there.")],
+    recursive: Recursive = False,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Rename inside a vault. The tags stay, so nothing is read or tagged again."""
+    vault, old = terminal.locate(source, endpoint_url, profile)
+    other, new = terminal.locate(dest, endpoint_url, profile)
+    if other.place != vault.place:
+        raise UsageError("mv renames inside one vault", advice="between vaults, use `pdpstore cp` and `pdpstore rm`")
+    if not recursive and new and os.path.isdir(dest):
+        new = new.removesuffix("/") + "/"
+    with terminal.progress("moving") as bar:
+        moved = vault.move(old, new, recursive=recursive, progress=bar)
+    _conclude(vault, "moved", moved, as_json)
+
+
 def ls(
     place: ObjectPlace,
     recursive: Annotated[bool, typer.Option("--recursive", "-r", hidden=True)] = False,
+    untracked: Annotated[bool, typer.Option("--untracked", help="List the objects that no record covers.")] = False,
+    checked: Annotated[bool, typer.Option("--checked", help="Show when this home last checked all of each.")] = False,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
     """List the tracked objects whose keys begin so, from the signed records."""
     vault, prefix = terminal.locate(place, endpoint_url, profile)
-    rows = ((found.key, found.size, time_text(found.committed)) for found in _started(vault.list(prefix)))
+    rows = _started(_untracked_rows(vault, prefix) if untracked else _tracked_rows(vault, prefix, checked))
     if not as_json:
-        for key, size, committed in rows:
-            terminal.say(f"{committed} {size:>14} {key}")
+        for row in rows:
+            times = " ".join(f"{row[name] or 'never':<20}" for name in row if name not in ("key", "size"))
+            terminal.say(f"{times} {row['size']:>14} {row['key']}")
         return
     # Written as it goes, so that a million objects need no more memory than ten.
     print(f'{{"vault": {json.dumps(vault.place)}, "objects": [', end="")
-    for count, (key, size, committed) in enumerate(rows):
-        print("," * bool(count), json.dumps({"key": key, "size": size, "committed": committed}), sep="\n  ", end="")
+    for count, row in enumerate(rows):
+        print("," * bool(count), json.dumps(row), sep="\n  ", end="")
     print("\n]}")
+
+
+def _tracked_rows(vault: "pdpstore.Vault", prefix: str, checked: bool) -> Iterator[dict[str, object]]:
+    last_checked = vault.last_checked() if checked else None
+    for found in vault.list(prefix):
+        row: dict[str, object] = {"key": found.key, "size": found.size, "committed": time_text(found.committed)}
+        if last_checked:
+            row["checked"] = (moment := last_checked(found)) and time_text(moment)
+        yield row
+
+
+def _untracked_rows(vault: "pdpstore.Vault", prefix: str) -> Iterator[dict[str, object]]:
+    for found in vault.list_untracked(prefix):
+        yield {"key": found.key, "size": found.size, "modified": time_text(found.modified)}
 
 
 def rm(
@@ -96,10 +138,46 @@ def rm(
         raise UsageError("name an object, or use -r to delete all that the vault tracks")
     if not removed:
         raise NotFound(f"no tracked object lies under {place}")
+    _conclude(vault, "deleted", removed, as_json)
+
+
+def untrack(
+    place: ObjectPlace,
+    recursive: Recursive = False,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Stop tracking an object, and log it. The object stays; list it in .pdpstoreignore to keep adopt off it."""
+    vault, key = terminal.locate(place, endpoint_url, profile)
+    _conclude(vault, "untracked", vault.untrack(key, recursive=recursive), as_json)
+
+
+def manifest(
+    vault: terminal.VaultPlace,
+    format: Annotated[str, typer.Option(metavar="sha256sum|bagit|csv", help="The file's format.")] = "sha256sum",
+    out: Annotated[str, typer.Option(metavar="FILE", help="Where to write it; - is standard output.")] = "-",
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Write the SHA-256 of every object, from verified reads. On damage, nothing is written."""
+    if as_json and out == "-":
+        raise UsageError("the manifest and the JSON cannot both go to standard output: name a file with --out")
+    opened = terminal.open_vault(vault, endpoint_url, profile)
+    with terminal.progress("reading", in_bytes=True) as bar:
+        opened.manifest(sys.stdout.buffer if out == "-" else out, format=format.lower(), progress=bar)
     if as_json:
-        terminal.say_json({"vault": vault.place, "deleted": removed})
+        terminal.say_json({"vault": opened.place, "manifest": out})
+    elif out != "-":
+        terminal.confirm(f"Wrote {out}")
+
+
+def _conclude(vault: "pdpstore.Vault", done: str, count: int, as_json: bool) -> None:
+    if as_json:
+        terminal.say_json({"vault": vault.place, done: count})
     else:
-        terminal.confirm(f"Deleted {counted(removed, 'object')}")
+        terminal.confirm(f"{done.capitalize()} {counted(count, 'object')}")
 
 
 def _started(rows: Iterator[Row]) -> Iterator[Row]:

@@ -1,6 +1,7 @@
 """`watch` and `report`."""
 
 import json
+import math
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import audit_options, terminal, verbosity
+from pdpstore.cli import adopt_options, audit_options, terminal, verbosity
 from pdpstore.errors import UsageError
 from pdpstore.util.text import counted
 
@@ -28,6 +29,13 @@ def watch(
     every: Annotated[str, typer.Option(metavar="TIME", help="The time from one audit to the next.")] = "6h",
     once: Annotated[bool, typer.Option("--once", help="One round, for cron; exits as `audit` does.")] = False,
     adopt: Annotated[bool, typer.Option("--adopt", help="Adopt new objects before each audit.")] = False,
+    include: adopt_options.Include = None,
+    exclude: adopt_options.Exclude = None,
+    follow: adopt_options.Follow = False,
+    follow_deletes: adopt_options.FollowDeletes = False,
+    retire_expired: adopt_options.RetireExpired = False,
+    max_change: adopt_options.MaxChange = None,
+    min_age: adopt_options.MinAge = None,
     overdue: Annotated[
         str | None, typer.Option(metavar="TIME", help="So long without a result is an event.  [default: 2 rounds + 5m]")
     ] = None,
@@ -60,6 +68,7 @@ def watch(
     as_json: Annotated[bool, typer.Option("--json", help="A line of JSON an audit; with --once, as `audit`.")] = False,
 ) -> None:
     """Audit on a schedule, and tell someone of damage and of audits that do not get through."""
+    from pdpstore.api import AdoptOptions
     from pdpstore.api.watching import watcher
     from pdpstore.cli.commands.audit import conclude
 
@@ -74,12 +83,26 @@ def watch(
         raise UsageError("--overdue must be longer than --every, or each vault would be overdue before its next audit")
     if once and metrics:
         raise UsageError("one round ends before anything could scrape it: use --metrics-file with --once")
+    adoption = AdoptOptions(
+        prefix=prefix,
+        include=include or (),
+        exclude=exclude or (),
+        follow=follow,
+        follow_deletes=follow_deletes,
+        retire_expired=retire_expired,
+        max_change=None if max_change is None else terminal.parse_share(max_change),
+        min_age=terminal.parse_duration(min_age, may_be_zero=True) if min_age else 0,
+    )
+    if not (adopt or adoption.follows) and (include or exclude or min_age):
+        raise UsageError("--include, --exclude and --min-age say what to adopt: add --adopt or --follow")
+    if not (adopt or adoption.follows):
+        adoption = replace(adoption, min_age=math.inf)  # --retire-expired alone takes in nothing
     rounds = watcher(
         sources.each(),
         options,
         _Output(as_json),
         overdue=patience,
-        adopt=adopt,
+        adopt=adoption if adopt or adoption.follows or retire_expired else None,
         webhooks=webhook or (),
         commands=command or (),
         metrics_file=metrics_file,

@@ -1,0 +1,183 @@
+"""What other programs did to tracked objects. It is all gathered first, so that a mass change can be refused whole."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
+
+from pdpstore.adopt.backlog import Backlog, Task
+from pdpstore.adopt.commit_batches import Batches
+from pdpstore.adopt.moves import Move, Moves, differs_only_in_unicode_form
+from pdpstore.adopt.options import AdoptOptions, Mandate
+from pdpstore.adopt.result import Adopted
+from pdpstore.adopt.survey import is_young
+from pdpstore.audit import note_findings
+from pdpstore.errors import BY_STATUS, IntegrityError, Missing, StatusError
+from pdpstore.log.view import View
+from pdpstore.records.codec import key_text
+from pdpstore.records.commits import Put, Remove
+from pdpstore.records.notes import move_notes
+from pdpstore.store import ObjectInfo
+from pdpstore.vault.commit_write import may_enter, with_hints
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.match_object import stat
+from pdpstore.vault.tag_stream import new_entry
+
+DEFAULT_MAX_CHANGE = 0.3
+_ALWAYS_FEW = 8
+"""By default so many changes are no mass change, unless they are the whole vault."""
+_NOTES_SHOWN = 20
+
+JudgeFault = Callable[[Task, ObjectInfo | None, StatusError], None]
+
+
+class Following:
+    """Holds back the objects that are changed or gone, finds the moves among them, and takes what may be taken."""
+
+    def __init__(
+        self,
+        handle: Handle,
+        view: View,
+        options: AdoptOptions,
+        mandate: Mandate,
+        tally: Adopted,
+        held: Backlog,
+        moves: Moves,
+    ) -> None:
+        self._handle = handle
+        self._view = view
+        self._options = options
+        self._takes_moves = options.follows or mandate.accepting
+        self._tally = tally
+        self._held = held
+        self._moves = moves
+        self._is_gathering = not mandate.key
+        self._was_corrupt = (
+            note_findings.corrupt_keys(handle.home, handle.vault) if handle.home and options.follows else set()
+        )
+        self._corrupt: list[str] = []
+        self._left_new: set[bytes] = set()
+
+    def holds_back(self, task: Task, info: ObjectInfo | None, error: StatusError) -> bool:
+        if error.status == "corrupt" and self._options.follows:
+            self._corrupt.append(key_text(task.key))
+        if not self._is_gathering or error.status not in ("changed", "missing", "expired"):
+            return False
+        size, etag = (info.size, info.etag) if info else (0, "")
+        self._held.add(task._replace(size=size, etag=etag, status=error.status, detail=str(error).encode()))
+        if error.status == "missing":
+            self._moves.add_missing(task.key)
+        return True
+
+    def settle(self, untracked: Backlog, tracked: int, batches: Batches, reads: Backlog, judge: JudgeFault) -> None:
+        """Whatever is not taken here goes to `judge`."""
+        self._is_gathering = False
+        self._moves.search(lambda: chain(self._untracked(untracked), self._overwritten()))
+        if self._takes_moves:
+            self._moves.search_tracked()
+        self._tally.halted = self._mass_change(tracked)
+        for task in self._held.draw():
+            info = ObjectInfo(key_text(task.key), task.size, task.etag) if task.status == "changed" else None
+            error: StatusError | None = BY_STATUS[task.status](task.detail.decode())
+            if not self._tally.halted:
+                move = self._moves.of(task.key)
+                error = self._take_move(move, batches) if move else None if self._take(task, batches, reads) else error
+            if error:
+                judge(task, info, error)
+
+    def _untracked(self, backlog: Backlog) -> Iterator[Task]:
+        return (task for task in backlog.waiting() if task.step != "listed" and not task.expected)
+
+    def _overwritten(self) -> Iterator[Task]:
+        changed = (task for task in self._held.waiting() if task.status == "changed" and self._options.follows)
+        return (task for task in changed if key_text(task.key) not in self._was_corrupt)
+
+    def _mass_change(self, tracked: int) -> str:
+        if not self._options.follows:
+            return ""
+        count = sum(self._is_a_change(task) for task in self._held.waiting())
+        share = self._options.max_change
+        if share is None:
+            share = DEFAULT_MAX_CHANGE
+            if count <= _ALWAYS_FEW and not 2 < count == tracked:
+                return ""
+        if count <= share * tracked:
+            return ""
+        return (
+            f"{count:,} of {tracked:,} objects have changed or gone, which is more than {share:.0%}, so nothing was "
+            "taken. Check that the drive is mounted and that nothing has attacked the data. "
+            "If the changes are right, run again with --max-change 100%."
+        )
+
+    def _is_a_change(self, task: Task) -> bool:
+        move = self._moves.of(task.key)
+        return task.status != "expired" and (move is None or move.is_damaged) and not self._moves.is_dest(task.key)
+
+    def is_moved_to(self, key: bytes) -> bool:
+        return self._moves.is_dest(key) and key not in self._left_new
+
+    def _take(self, task: Task, batches: Batches, reads: Backlog) -> bool:
+        options = self._options
+        if key_text(task.key) in self._was_corrupt:
+            return False
+        if task.status == "changed" and options.follows:
+            info = stat(self._handle, task.key)
+            if info and is_young(info, options):
+                self._tally.young += 1
+            elif not self._moves.is_dest(task.key):
+                reads.add(task._replace(step="accept"))
+            return True
+        is_expired = task.status == "expired"
+        if task.status == "changed" or not (options.follow_deletes or (is_expired and options.retire_expired)):
+            return False
+        batches.add(Remove(task.key, "expire" if is_expired else "accept"), self._count_deleted)
+        return True
+
+    def _take_move(self, move: Move, batches: Batches) -> StatusError | None:
+        """The new key gets the old digests, so that damage stays damage. Returns the old key's finding, if any."""
+        source, dest = key_text(move.source), key_text(move.dest)
+        if differs_only_in_unicode_form(move) and len(self._tally.notes) < _NOTES_SHOWN:
+            self._tally.notes.append(f"{source!a} and {dest!a} differ only in their Unicode form")
+        if move.is_damaged:
+            cause = f"{dest!r} was moved from {source!r}, but some of its blocks are not what was stored"
+            self._tally.find(move.dest, IntegrityError(cause, advice="restore it, or accept it by name"))
+        if self._options.dry_run:
+            return None
+        removal = Remove(move.source, "accept")
+        notes = move_notes(move.source, move.dest)
+        done = partial(self._count_moved, move)
+        if not move.etag:
+            batches.add(removal, done, notes)
+        elif put := self._inheriting(move):
+            batches.add(put, done, [removal, *notes] if self._takes_moves else [])
+        elif move.is_damaged or not self._takes_moves or self._view.get(move.dest):
+            self._left_new.update([] if move.is_damaged else [move.dest])
+            return Missing(f"{source!r} seems to have been moved to {dest!r}", advice="check both, then accept them")
+        else:  # its bytes are verified, but its tags are under a retired key
+            self._left_new.add(move.dest)
+            batches.add(removal, done, notes)
+        advice = "take the move with `pdpstore adopt --follow`"
+        return None if self._takes_moves else Missing(f"{source!r} was moved to {dest!r}", advice=advice)
+
+    def _inheriting(self, move: Move) -> Put | None:
+        files = self._handle.record_files
+        old = self._view.get(move.source)
+        info = stat(self._handle, move.dest)
+        if old is None or info is None or info.etag != move.etag:
+            return None
+        entry = with_hints(new_entry(files, files.extents(old.entry), self._view.number), info)
+        return Put(move.dest, entry, "copy") if may_enter(self._handle, self._view, move.dest, entry) else None
+
+    def _count_deleted(self, committed: bool) -> None:
+        self._tally.deleted += committed
+
+    def _count_moved(self, move: Move, committed: bool) -> None:
+        self._corrupt += [key_text(move.dest)] * (move.is_damaged and committed)
+        self._tally.moved += committed and self._takes_moves
+        self._tally.adopted += committed and not self._takes_moves and not move.is_damaged
+
+    def remember_corruption(self) -> None:
+        """So that a later edit or touch cannot pass it off as a change, and so that sampled audits report it."""
+        sites = self._view.roster.sites
+        if self._handle.home and self._corrupt:
+            site = sites.sites[sites.leader].name if sites else ""
+            note_findings.open_corrupt(self._handle.home, self._handle.vault, self._corrupt, site)

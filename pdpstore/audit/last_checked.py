@@ -1,0 +1,23 @@
+"""When a home last checked all of an object. It follows from the walks, so nothing is stored for each object."""
+
+from pdpstore.audit import journal
+from pdpstore.audit.open_findings import lap_name
+from pdpstore.home.home import Home
+from pdpstore.protocol.messages import WHOLE
+from pdpstore.records.codec import key_bytes
+
+
+class Checks:
+    """The full audits and coverage walks of a whole vault on one site."""
+
+    def __init__(self, home: Home, vault: bytes) -> None:
+        laps = journal.Journal(home, vault).memory.laps
+        self._laps = [laps[name] for kind in ("full", "cover") if (name := lap_name(kind, WHOLE, "")) in laps]
+        self._open = {one.finding.key for one in journal.remembered(home, vault)}
+
+    def of(self, key: str, committed: int) -> float | None:
+        """The start of the last walk that passed over the object since it was committed, unless it has a finding."""
+        times = [lap.covered_since or 0 for lap in self._laps]
+        times += (lap.began for lap in self._laps if not lap.unchecked and key_bytes(key) < key_bytes(lap.key))
+        latest = max(times, default=0)
+        return latest if latest >= committed and key not in self._open else None

@@ -1,0 +1,136 @@
+"""From the path that a user gives to the checksums there, each under the key that it has in the vault."""
+
+import os
+import posixpath
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pdpstore.errors import NotFound, UsageError
+from pdpstore.manifests import formats
+from pdpstore.manifests.digests import HEX_DIGITS
+from pdpstore.manifests.formats import Listed
+from pdpstore.manifests.lines import Read, numbered_lines
+from pdpstore.store import Store
+from pdpstore.vault.connection import Place, scheme_of
+
+_BAG_FILE = re.compile(r"(?:tag)?manifest-([A-Za-z0-9_-]+)\.txt")
+
+
+class Manifest:
+    """A checksum file, a bag or an OCFL object: on this machine, or in the vault's bucket.
+
+    Names count from its folder if that lies in the vault, or if they lead from there into the vault. Otherwise they
+    count from the vault's root.
+    """
+
+    def __init__(self, path: Place, store: Store) -> None:
+        self._store = store
+        text = os.fspath(path)
+        self._is_remote = scheme_of(text) != "file"
+        if not self._is_remote:
+            text = os.path.abspath(os.path.expanduser(text))
+            text = (
+                os.path.realpath(text)
+                if os.path.isdir(text)
+                else f"{os.path.realpath(os.path.dirname(text))}/{os.path.basename(text)}"
+            )
+        elif not f"{text}/".startswith(f"{store.place}/"):
+            raise UsageError(f"{text} is not in {store.place}", advice="download the manifest, and name that file")
+        self._path = text.rstrip("/")
+        self._is_file = self._exists(self._path)
+        self._folder, _, self._name = self._path.rpartition("/") if self._is_file else (self._path, "", "")
+        self._is_bag = bool(self._bag_files()) and self._name in ("", "bagit.txt")
+        inside = f"{self._folder}/".startswith(f"{store.place}/")
+        self._base = f"{self._folder}/"[len(store.place) + 1 :] if inside else ""
+        above = not inside and store.place.startswith(f"{self._folder}/")
+        self._way_in = f"{store.place[len(self._folder) + 1 :]}/" if above else ""
+        self._leads_in: bool | None = None
+        self.own_key = self._base + self._name if inside else ""
+
+    def payload(self) -> re.Pattern[str]:
+        """The keys that it ought to list."""
+        is_bag = (self._is_bag or _BAG_FILE.fullmatch(self._name)) and not self._leads_in
+        is_ocfl = not self._is_bag and self._name in ("", "inventory.json")
+        return re.compile(re.escape(self._base) + ("data/" if is_bag else r"v\d+/content/" if is_ocfl else ""))
+
+    def checksums(self) -> Iterator[Listed]:
+        count = 0
+        for listed in self._parsed():
+            count += 1
+            literal = listed.literal_path not in ("", listed.path) and self._key(listed.literal_path)
+            yield listed._replace(path=self._key(listed.path), literal_path=literal or "")
+        if not count:
+            raise UsageError(f"{self._path} lists no file")
+
+    def _parsed(self) -> Iterator[Listed]:
+        if self._is_bag or _BAG_FILE.fullmatch(self._name):
+            encoding = self._bag_encoding()
+            for name in self._bag_files() if self._is_bag else [self._name]:
+                if not (self._is_bag and name.startswith("tag") and self._leads_in):  # the vault is the payload alone
+                    with self._open(path := f"{self._folder}/{name}") as read:
+                        algorithm = name.partition("-")[2].removesuffix(".txt")
+                        yield from formats.bag_manifest(numbered_lines(read, path, encoding), path, algorithm)
+        elif self._is_file and not self._name.lower().endswith(".json"):
+            with self._open(self._path) as read:
+                yield from formats.checksum_file(numbered_lines(read, self._path), self._path)
+        elif self._is_file or self._exists(f"{self._folder}/inventory.json"):
+            with self._open(path := f"{self._folder}/{self._name or 'inventory.json'}") as read:
+                yield from formats.ocfl_inventory(read, path)
+        else:
+            raise UsageError(f"{self._path} is no checksum file, BagIt bag or OCFL object")
+
+    def _bag_files(self) -> list[str]:
+        names = (f"{kind}-{algorithm}.txt" for kind in ("manifest", "tagmanifest") for algorithm in HEX_DIGITS)
+        return [name for name in names if self._name in ("", "bagit.txt") and self._exists(f"{self._folder}/{name}")]
+
+    def _bag_encoding(self) -> str:
+        if self._exists(path := f"{self._folder}/bagit.txt"):
+            with self._open(path) as read:
+                for _, line in numbered_lines(read, path):
+                    label, _, value = line.partition(":")
+                    if label.strip().lower() == "tag-file-character-encoding":
+                        return value.strip()
+        return "utf-8"
+
+    def _key(self, name: str) -> str:
+        root = f"{self._store.place}/"
+        path = posixpath.normpath(name) if "./" in name or "//" in name or name.endswith(".") else name
+        if path.startswith("/") and self._store.traits.local:
+            folder, leaf = os.path.split(path)
+            path = path if path.startswith(root) else os.path.join(os.path.realpath(folder), leaf)
+            key = path[len(root) :] if path.startswith(root) else ".."
+        else:
+            if self._leads_in is None:
+                self._leads_in = bool(self._way_in) and path.startswith(self._way_in)
+            leaves = (
+                path.startswith(("/", "~/"))
+                or re.match(r"[A-Za-z]:\\", path)
+                or (self._leads_in and not path.startswith(self._way_in))
+            )
+            key = ".." if leaves else self._base + (path.removeprefix(self._way_in) if self._leads_in else path)
+            key = posixpath.normpath(key) if ".." in key else key
+        if key.split("/")[0] in ("..", ".", "") or "\0" in key:
+            raise UsageError(f"{self._path} lists {name!r}, which is not inside {self._store.place}")
+        return key
+
+    def _exists(self, path: str) -> bool:
+        if not self._is_remote:
+            return os.path.exists(path) and not os.path.isdir(path)
+        try:
+            return path != self._store.place and bool(self._store.stat(path[len(self._store.place) + 1 :]))
+        except NotFound:
+            return False
+
+    @contextmanager
+    def _open(self, path: str) -> Iterator[Read]:
+        if self._is_remote:
+            with self._store.read(path[len(self._store.place) + 1 :]) as reading:
+                yield reading.read
+            return
+        try:
+            with Path(path).open("rb") as file:
+                yield file.read
+        except OSError as error:
+            raise UsageError(f"cannot read {path}: {error.strerror}") from None

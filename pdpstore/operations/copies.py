@@ -1,0 +1,178 @@
+"""Backups and moved vaults: auditing a copy at its own latest commit, and telling a home of a new place."""
+
+import os
+from dataclasses import replace
+
+from msgspec import structs
+
+from pdpstore.audit.options import AuditOptions
+from pdpstore.audit.progress import Progress
+from pdpstore.audit.report import Report
+from pdpstore.errors import Error, NoVault, RolledBack, UsageError, ignoring
+from pdpstore.home.home import Home
+from pdpstore.home.keys import VaultKey
+from pdpstore.log.reader import LogReader
+from pdpstore.log.record_files import RecordFiles
+from pdpstore.log.view import View
+from pdpstore.operations import open_vault
+from pdpstore.operations.audit_targets import AuditTarget, local_subject
+from pdpstore.operations.run_audits import run_audits
+from pdpstore.records.pins import NoPins
+from pdpstore.records.roster import Roster
+from pdpstore.records.signatures import vault_id
+from pdpstore.records.trust import State
+from pdpstore.sites.leader import via_leader
+from pdpstore.store import Store
+from pdpstore.util.text import counted, time_text
+from pdpstore.vault.connection import Connection, Place
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.plain_layout import SINGLE_SITE
+
+
+def audit_copy(
+    place: Place, home: Home, connection: Connection, options: AuditOptions, progress: Progress | None
+) -> Report:
+    """It writes nothing to the copy or the original, and leaves no finding in the home."""
+    store = connection.open(place)
+    key = _key_of(store, home)
+    records = store if RecordFiles(store).marker() else connection.open(os.fsdecode(key.records))
+    copy = open_vault.new_handle(store, records, VaultKey(key.owner, key.place, key.address), None, connection)
+    lag = _Lag(copy, key, home.named(""), connection)
+    subject = replace(local_subject(copy), check_head=lag.check)
+    report = run_audits([AuditTarget(store.place, subjects=[subject])], options, progress=progress)[0]
+    report.notes += lag.notes
+    report.commits_behind = lag.commits
+    if lag.commits is None and report.verdict == "intact":
+        report.verdict = "inconclusive"
+    return report
+
+
+def _key_of(store: Store, home: Home) -> VaultKey:
+    marker = RecordFiles(store).marker()
+    vault = home.bound(store.address) or (marker and vault_id(marker.owner))
+    key = home.key(vault) if vault else None
+    if key is None or not (marker or key.records):
+        raise NoVault(
+            f"{store.place} holds no copy of a vault that this home knows", advice="a copy includes .pdpstore/"
+        )
+    return key
+
+
+class _Lag:
+    """Places a copy's latest commit in the history that the home has pinned."""
+
+    def __init__(self, copy: Handle, key: VaultKey, home: Home, connection: Connection) -> None:
+        self._copy = copy
+        self._key = key
+        self._home = home
+        self._connection = connection
+        self.commits: int | None = None
+        self.notes: list[str] = []
+
+    def check(self, state: State) -> None:
+        head = state.pin
+        pins = self._home.pins(self._key.vault)
+        newest = max((pin.number for pin in pins), default=0)
+        log = self._copy.log
+        is_in_history = all(
+            log.hash_at(log.view(), pin.number) == pin.hash for pin in pins if pin.number <= head.number
+        )
+        is_in_history &= log.hash_at(log.view(), head.number) == head.hash
+        if head.number < newest:
+            original = self._original_log()
+            if original is None:
+                self.notes.append(
+                    f"The copy ends at commit {head.number}, and this home has seen commit {newest}. "
+                    "The original cannot be read, so it is unknown whether the copy belongs to the same history."
+                )
+                return
+            newest = original.view().number
+            is_in_history = original.hash_at(original.view(), head.number) == head.hash
+        if not is_in_history:
+            raise RolledBack("this copy's latest commit is not in the vault's history", advice="make a new copy")
+        self.commits = max(newest - head.number, 0)
+        behind = f"{counted(self.commits, 'commit')} behind the original" if self.commits else "up to date"
+        self.notes.append(f"This copy is {behind}. Its latest commit is of {time_text(state.head.time)}.")
+
+    def _original_log(self) -> LogReader | None:
+        with ignoring(Error):
+            store = self._connection.open(os.fsdecode(self._key.records or self._key.place))
+            log = LogReader(RecordFiles(store), self._key.owner, NoPins())
+            view = log.view()
+            if all(
+                pin.number <= view.number and log.hash_at(view, pin.number) == pin.hash
+                for pin in self._home.pins(log.vault)
+            ):
+                return log
+        return None
+
+
+def relocate(old: Place, new: Place, records: Place | None, home: Home, connection: Connection) -> Handle:
+    """Re-point the vault, the records or the site that was at `old`. The new place must pass this home's pin."""
+    before, after = connection.open(old), connection.open(new)
+    key = _key_that_names(before, home)
+    if home.bound(after.address) not in (None, key.vault):
+        raise UsageError(f"this home knows another vault at {after.place}")
+    if any(_names(site, before) for site in key.sites):
+        return _relocate_site(key, before, after, home, connection)
+    if _names(key.records, before):
+        records = after.place
+        before = after = connection.open(os.fsdecode(key.place))
+    moved = structs.replace(key, place=os.fsencode(after.place), address=os.fsencode(after.address))
+    if records is not None:
+        place = connection.open(records).place
+        moved = structs.replace(moved, records=b"" if place == after.place else os.fsencode(place))
+    _check(after, connection.open(os.fsdecode(moved.records)) if moved.records else after, moved, home, connection)
+    home.relocate(moved, before.address)
+    return open_vault.with_key(after, moved, home, connection)
+
+
+def _names(place: bytes, store: Store) -> bool:
+    return os.fsdecode(place).partition("?")[0] == store.place
+
+
+def _key_that_names(store: Store, home: Home) -> VaultKey:
+    bound = home.bound(store.address)
+    for key in home.all_keys():
+        if key.vault == bound or (not bound and any(_names(at, store) for at in (key.place, key.records, *key.sites))):
+            return key
+    raise NoVault(f"this home knows no vault, records or site at {store.place}", advice="give the old place as it was")
+
+
+def _check(site: Store, records: Store, key: VaultKey, home: Home, connection: Connection) -> None:
+    marker = RecordFiles(records).marker()
+    if marker is None or marker.owner != key.owner:
+        raise NoVault(f"{records.place} does not hold this vault's records", advice="if they lie apart, give --records")
+    view = LogReader(RecordFiles(records), key.owner, home.named("")).view()
+    if not key.sites and view.totals()[0] and not any(site.list()):
+        raise UsageError(f"{site.place} holds no objects", advice="check the place, and that it is mounted")
+
+
+def _relocate_site(key: VaultKey, before: Store, after: Store, home: Home, connection: Connection) -> Handle:
+    """The signed roster lists the sites, so this takes a commit by the owner."""
+    if (marker := RecordFiles(after).marker()) is None or marker.owner != key.owner:
+        raise NoVault(f"{after.place} does not hold a site of this vault")
+    place = os.fsencode(after.place)
+    moved = structs.replace(key, sites=tuple(place if _names(site, before) else site for site in key.sites))
+    if _names(key.place, before):
+        moved = structs.replace(moved, place=place, address=os.fsencode(after.address))
+    first = connection.open(os.fsdecode(moved.sites[0]))
+    signed = LogReader(RecordFiles(first), key.owner, home.named("")).view().roster.sites
+    assert signed is not None
+    leader = signed.sites[signed.leader].place
+    store = after if _names(os.fsencode(leader), before) else connection.open(leader)
+
+    def amended(view: View) -> Roster:
+        sites = view.roster.sites or signed
+        each = (
+            structs.replace(one, place=after.place) if _names(os.fsencode(one.place), before) else one
+            for one in sites.sites
+        )
+        return structs.replace(view.roster, sites=structs.replace(sites, sites=tuple(each)))
+
+    Handle(store, store, moved, home.named(""), connection, SINGLE_SITE).amend(amended)
+    home.relocate(moved, before.address)
+    home.bind(after.address, key.vault)
+    handle = via_leader(open_vault.with_key(store, moved, home, connection))
+    handle.replicas.catch_up()
+    return handle

@@ -1,0 +1,100 @@
+"""Renaming and untracking. A moved object keeps its tags and digests, so it is not read, and damage stays damage."""
+
+from collections.abc import Mapping, Sequence
+
+from pdpstore.audit import note_findings
+from pdpstore.errors import Error, NotFound, UsageError
+from pdpstore.log.proposals import Proposal
+from pdpstore.log.view import View
+from pdpstore.records.codec import key_bytes
+from pdpstore.records.commits import Change, Remove
+from pdpstore.records.notes import UNTRACKED, move_notes
+from pdpstore.store import Renames
+from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map
+from pdpstore.vault import read
+from pdpstore.vault.commit_write import may_enter, retagged
+from pdpstore.vault.delete import Deletion, delete
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.marks import was_written
+from pdpstore.vault.match_object import bytes_match, replaced, stat
+from pdpstore.vault.write import Write
+
+MOVES_AT_ONCE = 64
+"""Few enough to be copied before the announced deletion of their sources runs out."""
+
+
+def move(handle: Handle, new_keys: Mapping[str, str]) -> None:
+    """Move up to `MOVES_AT_ONCE` objects. After a crash, each is at its old key, its new key or both."""
+    _refuse_spread(handle, "moved")
+    for source, dest in new_keys.items():
+        handle.checked_key(dest)
+        if dest in new_keys:
+            raise UsageError(f"{source!r} cannot be moved to {dest!r}, which is being moved itself")
+        if handle.log.lookup(key_bytes(source))[1] is None:
+            raise NotFound(f"no object {source!r} is tracked in {handle.place}", advice="use -r for a folder")
+    if handle.home:
+        note_findings.carry(handle.home, handle.vault, new_keys)
+    # A rename removes its source at once, so that has to be announced first. A copy may take longer than that allows.
+    deletion = Deletion(handle, list(new_keys)) if isinstance(handle.store, Renames) else None
+    errors = list(parallel_map(lambda pair: _try_place(handle, *pair), list(new_keys.items()), REQUESTS_AT_ONCE))
+    placed = {source: dest for (source, dest), error in zip(new_keys.items(), errors, strict=True) if error is None}
+    if deletion:
+        deletion.finish(placed)
+    elif placed:
+        delete(handle, list(placed))
+    notes = [note for source, dest in placed.items() for note in move_notes(key_bytes(source), key_bytes(dest))]
+    handle.commit(Proposal(lambda _: notes))
+    for error in filter(None, errors):
+        raise error
+
+
+def _try_place(handle: Handle, source: str, dest: str) -> Error | None:
+    try:
+        _place(handle, source, dest)
+    except Error as error:
+        return error
+    return None
+
+
+def _place(handle: Handle, source: str, dest: str) -> None:
+    write = Write(handle, dest, "copy")
+    info = stat(handle, key_bytes(source))
+    found = read.confirm_object(handle, source, info)
+    entry = found.entry
+    if info is None or entry is None:
+        raise NotFound(f"{source!r} was deleted meanwhile")
+    if was_written(handle, found.view, entry, info) and not bytes_match(handle, found.view, entry, info):
+        raise replaced(source)
+    if not may_enter(handle, write.view, write.raw_key, entry):
+        entry = retagged(handle, write.view, entry, info)
+    extents = handle.record_files.extents(entry)
+    store = handle.store
+    if isinstance(store, Renames):
+        write.publish(extents, lambda _: store.rename(info, dest))
+        return
+    upload = store.upload(dest, info.size, like=info)
+    try:
+        upload.copy(info, 0, info.size)
+        upload.flush()
+        write.publish(extents, lambda _: upload.complete())
+    finally:
+        upload.abort()
+
+
+def untrack(handle: Handle, keys: Sequence[str]) -> None:
+    """Retire the records of some objects, and leave the objects where they are."""
+    _refuse_spread(handle, "untracked")
+    raw_keys = frozenset(map(key_bytes, keys))
+
+    def decide(view: View) -> list[Change]:
+        removals = [Remove(key, "accept") for key in sorted(raw_keys) if view.get(key)]
+        return [*removals, UNTRACKED] if removals else []
+
+    handle.log.view()
+    handle.commit(Proposal(decide, raw_keys))
+
+
+def _refuse_spread(handle: Handle, done: str) -> None:
+    sites = handle.log.view().roster.sites
+    if sites and sites.data:
+        raise UsageError(f"a spread vault keeps no plain objects, so none can be {done}", advice="use `cp` and `rm`")

@@ -1,0 +1,49 @@
+"""An entry's mark: a short hash of what the store said of the object when it was recorded. It is only a hint."""
+
+from pdpstore.log.view import View
+from pdpstore.records.codec import key_bytes
+from pdpstore.records.entries import Entry, etag_mark
+from pdpstore.records.excuses import CLOCK_SKEW
+from pdpstore.store import ObjectInfo
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.pending_writes import record_in
+
+_STAMP_BYTES = 4
+_STAMPED_MARK_BYTES = 7
+
+
+def mark_of(info: ObjectInfo) -> bytes:
+    """In a folder it has two parts, so that a new inode can be told from a new modification time."""
+    if not info.stamp:
+        return etag_mark(info.etag)
+    return (etag_mark(info.stamp)[:_STAMP_BYTES] + etag_mark(info.etag))[:_STAMPED_MARK_BYTES]
+
+
+def has_mark(entry: Entry, info: ObjectInfo) -> bool:
+    """The first release marks a file by its ETag alone."""
+    return bool(entry.mark) and (entry.mark == mark_of(info) or entry.mark == etag_mark(info.etag))
+
+
+def stamp_in(mark: bytes) -> bytes:
+    """The part of a mark that survives a copy which keeps the file's time. Empty if there is none."""
+    return mark[:_STAMP_BYTES] if len(mark) == _STAMPED_MARK_BYTES else b""
+
+
+def was_written(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> bool:
+    """Whether the store says that the object was written after this entry. If not, other bytes are corruption."""
+    record = record_in(info)
+    if has_mark(entry, info) or (record and record.entry.salt == entry.salt) or _is_replica(handle, view):
+        return False
+    if entry.version and info.version:
+        return entry.version != info.version
+    if stamp_in(entry.mark) and info.stamp:
+        return stamp_in(entry.mark) != stamp_in(mark_of(info))
+    tracked = view.get(key_bytes(info.key))
+    skew = 0 if handle.store.traits.local else CLOCK_SKEW
+    return tracked is None or not 0 < info.modified < tracked.time - skew
+
+
+def _is_replica(handle: Handle, view: View) -> bool:
+    """Marks describe the leader's objects, and nobody has a reason to edit a replica."""
+    sites = view.roster.sites
+    return bool(sites and (sites.data or sites.sites[sites.leader].place.partition("?")[0] != handle.site.place))

@@ -1,0 +1,101 @@
+"""Backups of a vault, and vaults that have moved."""
+
+import shutil
+
+import pytest
+
+import pdpstore
+from tests.harness.support import BLOCK, cli, flip, snapshot, statuses
+
+
+@pytest.fixture
+def vault(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    vault = pdpstore.init("v", block_size=BLOCK)
+    vault.put("a", b"yesterday")
+    shutil.copytree("v", "backup")
+    vault.put("b", b"today")
+    return vault
+
+
+def test_a_backup_is_checked_at_its_own_commit_and_nothing_changes(vault):
+    before = snapshot("backup"), snapshot("v")
+    ran = cli("audit", "backup", "--copy")
+    assert (ran.code, "1 commit behind" in ran.out) == (0, True)
+    assert (snapshot("backup"), snapshot("v")) == before
+    flip("backup", "a")
+    assert statuses(pdpstore.audit_copy("backup")) == {"a": "corrupt"}
+    assert vault.audit().verdict == "intact"
+
+
+def test_a_copy_with_another_history_is_not_intact(vault, tmp_path):
+    shutil.move("v", "hidden")
+    pdpstore.import_key(pdpstore.open("hidden").export_key(), home=tmp_path / "other")
+    for path in (tmp_path / "other").glob("vaults/*/pin"):
+        path.unlink()
+    shutil.move("hidden", "v")
+    pdpstore.open("backup", home=tmp_path / "other").put("fork", b"x")
+    assert statuses(pdpstore.audit_copy("backup")) == {"": "rolled-back"}
+
+
+def test_without_the_original_an_older_copy_is_inconclusive(vault):
+    shutil.rmtree("v")
+    report = pdpstore.audit_copy("backup")
+    assert (report.verdict, report.findings, report.blocks_checked) == ("inconclusive", [], 1)
+
+
+def test_a_copy_cannot_be_written_while_the_original_exists(vault):
+    assert "--copy" in cli("audit", "backup").out
+    refused = cli("accept", "backup")
+    assert (refused.code, "is a copy" in refused.err) == (2, True)
+    shutil.copytree("v", "twin")
+    with pytest.raises(pdpstore.UsageError, match="is a copy"):
+        pdpstore.open("twin").put("c", b"x")
+    assert vault.audit().verdict == "intact"
+    assert cli("relocate", "v", "twin").code == 0
+    pdpstore.open("twin").put("c", b"x")
+
+
+def test_relocate_refuses_an_older_copy(vault):
+    assert cli("relocate", "v", "backup").code == 1
+    assert vault.audit().verdict == "intact"
+
+
+def test_findings_move_with_the_vault(vault):
+    flip("v", "a")
+    vault.audit()
+    shutil.move("v", "v2")
+    assert pdpstore.relocate("v", "v2").audit(keys=["b"]).notes[-1].startswith("Outside this scope, 1")
+
+
+def test_data_and_separate_records_can_each_move(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pdpstore.init("v", block_size=BLOCK, records="r").put("a", b"x")
+    for moves, words in [
+        ({"v": "v2"}, ["v", "v2"]),
+        ({"r": "r2"}, ["r", "r2"]),
+        ({"r2": "r3"}, ["v2", "v2", "--records", "r3"]),
+    ]:
+        for old, new in moves.items():
+            shutil.move(old, new)
+        assert cli("relocate", *words).code == 0
+        assert cli("audit", "v2").code == 0
+
+
+@pytest.mark.parametrize("moved", ["v", "mirror"])
+def test_a_site_can_move(tmp_path, monkeypatch, moved):
+    monkeypatch.chdir(tmp_path)
+    pdpstore.init("v", block_size=BLOCK, sites=["mirror"]).put("a", b"x")
+    shutil.move(moved, "new")
+    vault = pdpstore.relocate(moved, "new")
+    vault.put("b", b"y")
+    assert (tmp_path / "new/b").read_bytes() == b"y"
+    assert pdpstore.open(vault.place).audit().verdict == "intact"
+
+
+def test_an_empty_mount_point_asks_whether_it_is_mounted(vault, tmp_path):
+    shutil.rmtree("v")
+    (tmp_path / "v").mkdir()
+    for command in ("audit", "ls", "adopt"):
+        ran = cli(command, "v")
+        assert "is it mounted?" in ran.out + ran.err and "forget" not in ran.out + ran.err
