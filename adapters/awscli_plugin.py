@@ -1,11 +1,12 @@
-"""For the AWS CLI, version 1: `aws configure set plugins.pdpstore pdpstore_adapters.awscli_plugin`."""
+"""The plugin for the AWS CLI, versions 1 and 2. `pdpstore setup-aws-cli` configures it."""
 
+import importlib.util
 import os
 import sys
 import warnings
 from typing import Any
 
-from pdpstore.errors import StoreWarning, UntrackedWarning
+from pdpstore.errors import StoreWarning, UntrackedWarning, UsageError
 
 
 def awscli_initialize(hooks: Any) -> None:
@@ -20,7 +21,24 @@ def _wrap_session(session: Any, parsed_args: Any, **_: object) -> None:
     from .wrapper.boto3_hook import wrap
 
     wrap(session, strict=os.environ.get("PDPSTORE_STRICT", "").lower() in ("1", "true"), home=Home())
+    _keep_from_crt()
     _show_warnings_plainly()
+    if token := os.environ.get("PDPSTORE_PLUGIN_CHECK"):
+        importlib.import_module("pdpstore.scheme.tags")  # its compiled libraries must load in this interpreter
+        print(token)
+        raise SystemExit(0)
+
+
+def _keep_from_crt() -> None:
+    """The CRT transfer client makes requests of its own, which no wrapper sees."""
+    if importlib.util.find_spec("awscli.customizations.s3.factory"):
+        from awscli.customizations.s3.factory import TransferManagerFactory
+
+        if not hasattr(TransferManagerFactory, "_create_crt_transfer_manager"):
+            return
+        if not hasattr(TransferManagerFactory, "_compute_transfer_client_type"):
+            raise UsageError("this AWS CLI chooses its transfer client in a way that the plugin does not know")
+        TransferManagerFactory._compute_transfer_client_type = lambda *_, **__: "classic"
 
 
 def _show_warnings_plainly() -> None:

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -54,6 +55,7 @@ def _pdpstore_first_vault() -> "dict[Path, Snapshot]":
 
 @pytest.fixture
 def pdpstore_vault(
+    _pdpstore_new_client: Callable[[], Any],
     _pdpstore_plain: Any,
     _pdpstore_first_vault: "dict[Path, Snapshot]",
     pdpstore_home: Path,
@@ -66,7 +68,9 @@ def pdpstore_vault(
     import pdpstore
 
     from .lying_host import LyingHost
+    from .wrapper import mocks
 
+    monkeypatch.setattr(mocks, "active", cache(lambda: pdpstore.wrap(_pdpstore_new_client(), home=pdpstore_home)))
     # moto answers only for AWS's own host names, so an endpoint from the environment would be a real server.
     monkeypatch.setenv("AWS_IGNORE_CONFIGURED_ENDPOINT_URLS", "true")
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")

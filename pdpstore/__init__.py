@@ -19,6 +19,7 @@ from pdpstore.errors import (
 
 if TYPE_CHECKING:
     from pdpstore.api import (
+        BucketSettings,
         Finding,
         Report,
         Status,
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
         locate,
         open,
         relocate,
+        settings,
         verify_receipt,
         wrap,
     )
@@ -44,6 +46,7 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 __version__ = "0.1.0"
 __all__ = [
     "AlreadyExists",
+    "BucketSettings",
     "Error",
     "Finding",
     "IntegrityError",
@@ -70,6 +73,7 @@ __all__ = [
     "locate",
     "open",
     "relocate",
+    "settings",
     "verify_receipt",
     "wrap",
 ]

@@ -25,6 +25,10 @@ class NoVault(UsageError):
     """There is no vault at this place."""
 
 
+class NoHome(UsageError):
+    """There is no folder in which to keep keys and pins."""
+
+
 class NoKey(UsageError):
     """This home lacks the key that the call needs."""
 
@@ -102,6 +106,10 @@ class Denied(Unavailable):
     """The store or the prover refused the request."""
 
     status = "denied"
+
+
+class BadCredentials(Denied):
+    """The credentials themselves were refused, so the refusal says nothing about the object."""
 
 
 class Archived(Unavailable):

@@ -6,12 +6,15 @@ Keys are relative to the store's root and are kept exactly. A store raises only 
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, Future
 from contextlib import AbstractContextManager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 Bytes = bytes | bytearray | memoryview
 
 RECORDS = ".pdpstore/"
@@ -22,6 +25,16 @@ METADATA_NAME = "pdpstore"
 
 give_up_at: ContextVar[float] = ContextVar("pdpstore_give_up_at", default=math.inf)
 """The `time.monotonic()` after which a store should not retry a failed request, because a time budget is spent."""
+
+
+def submitted(pool: Executor, work: Callable[[_Item], _Result], item: _Item) -> "Future[_Result]":
+    """Start work on a pool with the caller's context. While the interpreter exits, pools refuse, so do it here."""
+    try:
+        return pool.submit(copy_context().run, work, item)
+    except RuntimeError:
+        done: Future[_Result] = Future()
+        done.set_result(work(item))
+        return done
 
 
 def metadata_size(metadata: Mapping[str, str]) -> int:
@@ -53,7 +66,7 @@ class ObjectInfo:
     metadata: Mapping[str, str] = field(default_factory=dict)
     """User metadata under lower-case names. Listings leave it empty."""
     checksums: Mapping[str, str] = field(default_factory=dict)
-    """Whole-object checksums in hex, by algorithm (md5, crc32, sha1, sha256). Only whole reads give them."""
+    """In hex, by algorithm: "crc32", or "crc32-parts" for that of the parts' checksums. Only whole reads give them."""
     expires: float = 0.0
     """When the store's own expiry rule will remove the object; 0 for never or unknown."""
     archived: bool = False
@@ -149,6 +162,20 @@ class Renames(Protocol):
 
     def rename(self, source: ObjectInfo, key: str) -> ObjectInfo:
         """Replace `key` atomically and durably. Raise `Contested` if the source no longer has that ETag."""
+
+
+@runtime_checkable
+class S3Like(Protocol):
+    """What a bucket can tell beyond `Store`."""
+
+    def configure(self, settings: Mapping[str, str]) -> None:
+        """Send these parameters, named as in boto3, with every request that takes them."""
+
+    def lifecycle_actions(self, prefix: str) -> Sequence[str]:
+        """What the bucket's rules will do to objects under a prefix, such as "delete them after 30 days"."""
+
+    def part_sizes(self, info: ObjectInfo) -> Sequence[int]:
+        """Of an object that was uploaded in parts; empty if the store does not give them."""
 
 
 Opener = Callable[..., Store]

@@ -4,6 +4,7 @@ import base64
 import os
 import zlib
 from collections.abc import Mapping
+from contextvars import ContextVar
 from functools import cache, lru_cache
 from typing import IO, Any
 
@@ -21,7 +22,9 @@ from urllib3.exceptions import HTTPError
 from pdpstore.errors import Error, UsageError
 from pdpstore.store import Store
 
+from . import event_handlers
 from .client import (
+    ACCEPTS_GZIP,
     CONNECTIONS,
     Bucket,
     Fault,
@@ -38,6 +41,7 @@ from .urls import site_of, split_bucket
 __all__ = ["info_of", "is_unwrapped", "open_store", "translate", "unwrapped"]
 
 _SMALL = 1 << 20
+_accepts_gzip = ContextVar("pdpstore_accepts_gzip", default=False)
 _FORM = "s3://bucket or s3://bucket/prefix"
 _NETWORK_ERRORS = (boto_errors.ConnectionError, boto_errors.HTTPClientError, boto_errors.IncompleteReadError)
 # botocore's parser lets the last four out when an answer holds a malformed number, date or structure.
@@ -94,7 +98,7 @@ def _own_sdk(endpoint_url: str | None, profile: str | None, configuration: objec
 
 
 @cache
-def _models() -> Any:
+def shared_models() -> Any:
     """Shared by all sessions: loading S3's description is most of the cost of a client."""
     return botocore.loaders.create_loader()
 
@@ -108,14 +112,18 @@ def _new_client(endpoint_url: str | None, profile: str | None) -> Any:
         connect_timeout=connect_seconds,
         read_timeout=read_seconds,
         tcp_keepalive=True,
-        retries={"mode": "standard", "total_max_attempts": 1},  # the store retries, and knows when it has
         request_checksum_calculation="when_required",  # some stores keep aws-chunked framing as if it were data
         response_checksum_validation="when_required",
     )
     try:
         session = botocore.session.Session(profile=profile)
-        session.register_component("data_loader", _models())
-        return session.create_client("s3", endpoint_url=endpoint_url or None, config=config)
+        session.register_component("data_loader", shared_models())
+        # The store retries, and knows when it has. The adaptive mode still limits the rate.
+        mode = "adaptive" if session.get_config_variable("retry_mode") == "adaptive" else "standard"
+        config = config.merge(Config(retries={"mode": mode, "total_max_attempts": 1}))
+        client = session.create_client("s3", endpoint_url=endpoint_url or None, config=config)
+        client._pdpstore_max_attempts = session.get_config_variable("max_attempts")
+        return client
     except (boto_errors.BotoCoreError, ValueError) as error:
         raise _wrong_set_up(error) from error
 
@@ -157,6 +165,12 @@ def _send_at_once(params: dict[str, Any], **_: object) -> None:
         del params["headers"]["Expect"]
 
 
+def _accept_gzip(request: Any, **_: object) -> None:
+    """After signing, since Google's front end rewrites this header."""
+    if _accepts_gzip.get():
+        request.headers["Accept-Encoding"] = "gzip"
+
+
 def _crc32_of(body: bytes | IO[bytes]) -> str:
     if isinstance(body, bytes):
         checksum = zlib.crc32(body)
@@ -173,6 +187,7 @@ class _Boto:
         self._client = client
         self.endpoint: str = self.client.meta.endpoint_url
         self._sdk_retries = (self.client.meta.config.retries or {}).get("total_max_attempts") != 1
+        self.max_attempts: int | None = vars(self.client).get("_pdpstore_max_attempts")
 
     @property
     def client(self) -> Any:
@@ -186,10 +201,16 @@ class _Boto:
             # Given none, such a client sends its checksum in aws-chunked framing, which some stores keep as data.
             parameters = {**parameters, "ChecksumCRC32": _crc32_of(parameters["Body"])}
         self.client.meta.events.register_last("before-call.s3", _send_at_once, unique_id="pdpstore-send-at-once")
+        self.client.meta.events.register_first("before-send.s3", _accept_gzip, unique_id="pdpstore-accept-gzip")
+        event_handlers.guard(self.client)
+        parameters = dict(parameters)
+        token = _accepts_gzip.set(parameters.pop(ACCEPTS_GZIP, False))
         try:
             response: dict[str, Any] = getattr(self.client, operation)(**parameters)
         except _FAILURES as error:
             raise fault_of(error, sdk_retries=self._sdk_retries) from error
+        finally:
+            _accepts_gzip.reset(token)
         if "Body" in response:
             response["Body"] = _Body(response["Body"])
         return response

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import logging
+import math
 import os
 import random
 import time
@@ -12,9 +13,21 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from pdpstore.errors import Archived, Contested, Denied, Error, LimitError, NotFound, NoVault, Unavailable, UsageError
+from pdpstore.errors import (
+    Archived,
+    BadCredentials,
+    Contested,
+    Denied,
+    Error,
+    LimitError,
+    NotFound,
+    NoVault,
+    Unavailable,
+    UsageError,
+)
 from pdpstore.store import give_up_at
 
+from .access import with_access
 from .urls import site_of
 
 logger = logging.getLogger("pdpstore.adapters.bucket")
@@ -22,14 +35,23 @@ logger = logging.getLogger("pdpstore.adapters.bucket")
 Response = Mapping[str, Any]
 
 ATTEMPTS = 6
+THROTTLED_ATTEMPTS = 20
+"""With the pauses between them, these outlast a minute of SlowDown."""
 FIRST_PAUSE = 0.1
+_LONGEST_PAUSE = 100
+"""As a multiple of the first."""
 RETRY_SECONDS = 120
 CONNECT_SECONDS = 10
 READ_SECONDS = 60
 CONNECTIONS = 64
 
+ACCEPTS_GZIP = "AcceptsGzip"
+"""A parameter of our own. Without that header, Google's S3 interface unpacks objects that are stored gzipped."""
+
 _PASSING_CODES = {"RequestTimeout", "SlowDown", "InternalError", "BadDigest", "IncompleteBody"}
-_CREDENTIAL_CODES = {"ExpiredToken", "InvalidToken", "TokenRefreshRequired"}
+_CREDENTIAL_CODES = {"ExpiredToken", "InvalidToken", "TokenRefreshRequired", "InvalidAccessKeyId"}
+_CREDENTIAL_CODES |= {"SignatureDoesNotMatch", "RequestTimeTooSkewed", "InvalidTokenId"}
+DIRECTORY_BUCKET = "is in a directory bucket (S3 Express), whose listings have no order. Use a general purpose bucket."
 _REGION_CODES = {"PermanentRedirect", "AuthorizationHeaderMalformed", "IllegalLocationConstraintException"}
 
 _unwrapped = ContextVar("pdpstore_unwrapped", default=False)
@@ -86,8 +108,11 @@ class Fault(Exception):
             return NotFound(f"There is no object {where}. Check the key.")
         if self.code == "InvalidObjectState":
             return Archived(f"{where} is archived. Restore it, then try again.", key)
+        if self.status == 400 and "end in a delimiter" in self.detail:
+            return UsageError(f"{place} {DIRECTORY_BUCKET}")
         if self.status in (401, 403) or self.code in _CREDENTIAL_CODES or self.code.startswith("KMS."):
-            return Denied(f"Access to {where} was refused ({said}). Check the credentials and their rights.", key)
+            kind = BadCredentials if self.status == 401 or self.code in _CREDENTIAL_CODES else Denied
+            return kind(f"Access to {where} was refused ({said}). Check the credentials and their rights.", key)
         if self.status == 412:
             return Contested(f"{where} changed while it was in use. Try again.", key)
         if self.status == 301 or self.code in _REGION_CODES:
@@ -115,6 +140,10 @@ class Sdk(Protocol):
     @property
     def endpoint(self) -> str: ...
 
+    @property
+    def max_attempts(self) -> int | None:
+        """As the user has configured it, if they have."""
+
     def objection(self, name: str) -> str:
         """Why this SDK cannot send an object's name as it is; empty if it can."""
 
@@ -140,19 +169,22 @@ class PerProcess:
 class Backoff:
     """Pauses between attempts, for a bounded number of them and a bounded time."""
 
-    def __init__(self) -> None:
+    def __init__(self, max_attempts: int | None = None) -> None:
+        self._max_attempts = max_attempts
         self.failures = 0
         self._deadline = 0.0
 
     def pause_or_raise(self, fault: Fault) -> None:
         fault.repeated |= self.failures > 0
-        self._deadline = self._deadline or time.monotonic() + RETRY_SECONDS
+        self._deadline = self._deadline or time.monotonic() + (math.inf if self._max_attempts else RETRY_SECONDS)
         self.failures += 1
-        if not fault.passing or self.failures >= ATTEMPTS or time.monotonic() > min(self._deadline, give_up_at.get()):
+        is_throttled = fault.code == "SlowDown" or fault.status == 429
+        attempts = self._max_attempts or (THROTTLED_ATTEMPTS if is_throttled else ATTEMPTS)
+        if not fault.passing or self.failures >= attempts or time.monotonic() > min(self._deadline, give_up_at.get()):
             logger.debug("request failed: %s %s", fault.status, fault.code)
             raise fault
         logger.debug("retry %d after %s %s", self.failures, fault.status or "no answer", fault.code)
-        time.sleep(FIRST_PAUSE * 2 ** (self.failures - 1) * random.SystemRandom().uniform(0.5, 1))
+        time.sleep(FIRST_PAUSE * min(2 ** (self.failures - 1), _LONGEST_PAUSE) * random.SystemRandom().uniform(0.5, 1))
 
 
 class Bucket:
@@ -166,7 +198,12 @@ class Bucket:
         self.address = f"s3://{site_of(sdk.endpoint)}/{name}/{self.root}".rstrip("/")
         self.on_aws = self.address.startswith("s3://[aws")
         self.known_to_exist = False
+        self.settings: Mapping[str, str] = {}
+        self.wants_equal_parts = ".r2.cloudflarestorage.com" in self.address
+        self.compresses_replies = False
         self._wants_md5 = False
+        if name.endswith("--x-s3"):
+            raise UsageError(f"{place} {DIRECTORY_BUCKET}")
 
     def request(self, operation: str, key: str | None = None, **parameters: Any) -> Response:
         """Send, with retries, leaving out parameters that are None. Raises `Fault`."""
@@ -174,7 +211,10 @@ class Bucket:
         parameters["Bucket"] = self.name
         if key is not None:
             parameters["Key"] = self.root + key
-        patience = Backoff()
+        parameters = with_access(self.sdk.client, operation, parameters, self.settings)
+        if operation in ("get_object", "head_object") and not self.compresses_replies:
+            parameters[ACCEPTS_GZIP] = True
+        patience = Backoff(self.sdk.max_attempts)
         while True:
             try:
                 response = self._attempt(operation, parameters)
@@ -182,11 +222,19 @@ class Bucket:
                 # Buckets with Object Lock refuse a body that comes without a checksum.
                 if fault.status == 400 and "Content-MD5" in fault.detail and _lacks_md5(parameters):
                     self._wants_md5 = True
+                elif fault.status == 409 and operation == "complete_multipart_upload" and _is_conditional(parameters):
+                    raise Fault(
+                        "S3 wants a new upload after a conflict", 412, repeated=patience.failures > 0
+                    ) from fault
                 else:
                     patience.pause_or_raise(fault)
-            else:
-                self.known_to_exist = True
+                continue
+            self.known_to_exist = True
+            if not (parameters.pop(ACCEPTS_GZIP, False) and _was_compressed_in_transit(response)):
                 return response
+            self.compresses_replies = True
+            if "Body" in response:
+                response["Body"].close()
 
     def _attempt(self, operation: str, parameters: dict[str, Any]) -> Response:
         if self._wants_md5 and _lacks_md5(parameters):
@@ -208,6 +256,16 @@ class Bucket:
             raise fault.as_error(self.place, key) from fault.__cause__
         except KeyError as error:
             raise Fault(f"the answer has no {error}").as_error(self.place, key) from error
+
+
+def _is_conditional(parameters: Mapping[str, Any]) -> bool:
+    return "IfMatch" in parameters or "IfNoneMatch" in parameters
+
+
+def _was_compressed_in_transit(response: Response) -> bool:
+    """A gateway that does so sends no length, or weakens the ETag."""
+    is_stored_so = "ContentLength" in response and not response.get("ETag", "").startswith("W/")
+    return "gzip" in response.get("ContentEncoding", "") and not is_stored_so
 
 
 def _lacks_md5(parameters: Mapping[str, Any]) -> bool:

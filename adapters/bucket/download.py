@@ -1,20 +1,22 @@
 """Reading from a bucket: exactly the bytes asked for, of one object, however the server cuts or widens them."""
 
+from dataclasses import replace
 from typing import Self
 
 from pdpstore.store import ObjectInfo
 
 from .client import Backoff, Body, Bucket, Fault, Response
-from .responses import etag_of, info_of, range_of
+from .responses import checksums_of, etag_of, info_of, range_of
 
 _CHUNK = 8 << 20
+_RANGE_OF_A_HUGE_OBJECT = 64 << 20
 _REAL_PROGRESS = 1 << 20
 """Bytes that earn a fresh set of attempts, so that a long read outlasts many cuts but a trickle does not."""
 
 
-def head(bucket: Bucket, key: str, version: str = "") -> Response:
+def head(bucket: Bucket, key: str, version: str = "", **options: object) -> Response:
     try:
-        response = bucket.request("head_object", key, VersionId=version or None)
+        response = bucket.request("head_object", key, VersionId=version or None, **options)
     except Fault as fault:
         # An answer to HEAD has no body to say what is missing; 405 is the answer for a delete marker.
         if fault.code != "NoSuchBucket" and (fault.status == 404 or (version and fault.status == 405)):
@@ -46,7 +48,8 @@ class BucketReading:
         self._position = self._checkpoint = start
         self._body: Body | None = None
         self._body_position = self._body_end = 0
-        self._patience = Backoff()
+        self._in_ranges = False
+        self._patience = Backoff(self._bucket.sdk.max_attempts)
         with bucket.translating(key):
             self.info = self._begin(end)
         self._etag = self.info.etag
@@ -65,6 +68,11 @@ class BucketReading:
             try:
                 return self._open(end)
             except Fault as fault:
+                if fault.code == "EntityTooLarge" and not self._in_ranges:  # AWS sends at most 5 TB for one GET
+                    self._in_ranges = True
+                    described = head(self._bucket, self._key, self._version, ChecksumMode="ENABLED")
+                    whole = self._position == 0 and end is None
+                    return replace(info_of(self._key, described), checksums=checksums_of(described) if whole else {})
                 if fault.status != 416:
                     raise
             info = self._stat()
@@ -119,6 +127,8 @@ class BucketReading:
         pieces = []
         with self._bucket.translating(self._key):
             while self._position < goal:
+                if self._in_ranges and self._position == self._body_end:
+                    self._close()
                 body = self._body or self._resume()
                 try:
                     pieces.append(self._next_piece(body, goal))
@@ -126,7 +136,7 @@ class BucketReading:
                     self._close()
                     if self._position - self._checkpoint >= _REAL_PROGRESS:
                         self._checkpoint = self._position
-                        self._patience = Backoff()
+                        self._patience = Backoff(self._bucket.sdk.max_attempts)
                     self._patience.pause_or_raise(fault)
         return b"".join(pieces)
 
@@ -134,7 +144,8 @@ class BucketReading:
         if not self._etag:
             raise Fault("the body was cut short, and has no ETag to resume it by")
         try:
-            if self._open(self._end).size != self.info.size:
+            end = min(self._end, self._position + _RANGE_OF_A_HUGE_OBJECT) if self._in_ranges else self._end
+            if self._open(end).size != self.info.size:
                 raise Fault("another size", 412)
         except Fault as fault:
             self._close()

@@ -20,6 +20,7 @@ from urllib3.exceptions import HTTPError, MaxRetryError
 
 from pdpstore.store import METADATA_PREFIX
 
+from .access import access_in
 from .client import Fault, PerProcess, Response
 
 MAX_DOCUMENT = 32 << 20
@@ -52,13 +53,17 @@ _QUERY = {
     "VersionIdMarker": "version-id-marker",
 }
 _HEADERS = {
+    "ACL": "x-amz-acl",
     "ArchiveStatus": "x-amz-archive-status",
     "BucketKeyEnabled": "x-amz-server-side-encryption-bucket-key-enabled",
     "CacheControl": "Cache-Control",
     "ChecksumCRC32": "x-amz-checksum-crc32",
+    "ChecksumCRC32C": "x-amz-checksum-crc32c",
+    "ChecksumCRC64NVME": "x-amz-checksum-crc64nvme",
     "ChecksumMode": "x-amz-checksum-mode",
     "ChecksumSHA1": "x-amz-checksum-sha1",
     "ChecksumSHA256": "x-amz-checksum-sha256",
+    "ChecksumSHA512": "x-amz-checksum-sha512",
     "ChecksumType": "x-amz-checksum-type",
     "ContentDisposition": "Content-Disposition",
     "ContentEncoding": "Content-Encoding",
@@ -69,11 +74,14 @@ _HEADERS = {
     "CopySourceIfMatch": "x-amz-copy-source-if-match",
     "CopySourceRange": "x-amz-copy-source-range",
     "ETag": "ETag",
+    "ExpectedBucketOwner": "x-amz-expected-bucket-owner",
     "Expiration": "x-amz-expiration",
     "Expires": "Expires",
     "IfMatch": "If-Match",
     "IfNoneMatch": "If-None-Match",
+    "PartsCount": "x-amz-mp-parts-count",
     "Range": "Range",
+    "RequestPayer": "x-amz-request-payer",
     "Restore": "x-amz-restore",
     "SSECustomerAlgorithm": "x-amz-server-side-encryption-customer-algorithm",
     "SSEKMSKeyId": "x-amz-server-side-encryption-aws-kms-key-id",
@@ -104,6 +112,8 @@ def fault_of(error: Exception) -> Fault:
 class MinioSdk:
     """A minio client behind the `Sdk` interface."""
 
+    max_attempts = None
+
     def __init__(self, client: PerProcess) -> None:
         self._client = client
         url = self.client._base_url
@@ -119,12 +129,24 @@ class MinioSdk:
         return "the minio SDK cannot send '.' or '..' between slashes" if dotted else ""
 
     def send(self, operation: str, parameters: Mapping[str, Any]) -> Response:
+        if operation not in _OPERATIONS:
+            raise Fault("not sent through this SDK", 501)
         try:
+            self._find_region(parameters["Bucket"])
             if hasattr(parameters.get("Body"), "seek"):
                 return self._send_part_from_file(parameters)
             return self._send(operation, parameters)
         except _FAILURES as error:
             raise fault_of(error) from error
+
+    def _find_region(self, bucket: str) -> None:
+        """The SDK asks for it with a right that the least-privilege policies do not give."""
+        try:
+            self.client._get_region(bucket)
+        except S3Error as error:
+            if error.code != "AccessDenied":
+                raise
+            self.client._region_map[bucket] = error.response.headers.get("x-amz-bucket-region") or "us-east-1"
 
     def _send(self, operation: str, parameters: Mapping[str, Any]) -> Response:
         method, query = _OPERATIONS[operation]
@@ -206,6 +228,11 @@ def _body_of(parameters: Mapping[str, Any]) -> bytes | None:
         for name, value in part.items():
             ElementTree.SubElement(element, name).text = str(value)
     return bytes(ElementTree.tostring(document))
+
+
+def access_of_headers(headers: Mapping[str, Any]) -> dict[str, Any]:
+    given = {name.lower(): value for name, value in headers.items()}
+    return access_in({name: given[header] for name, header in _HEADERS.items() if header in given})
 
 
 def fields_of_headers(answer: BaseHTTPResponse) -> dict[str, Any]:

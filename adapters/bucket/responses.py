@@ -11,7 +11,7 @@ from pdpstore.store import ObjectInfo
 from .client import Response
 
 _CONTENT_RANGE = re.compile(r"(?:bytes[ =])?(\d{1,20})-(\d{1,20})/(\d{1,20})")
-_CHECKSUMS = {"crc32": ("ChecksumCRC32", 4), "sha1": ("ChecksumSHA1", 20), "sha256": ("ChecksumSHA256", 32)}
+CHECKSUM_BYTES = {"crc32": 4, "crc32c": 4, "crc64nvme": 8, "sha1": 20, "sha256": 32, "sha512": 64}
 
 
 def info_of(key: str, response: Response) -> ObjectInfo:
@@ -27,9 +27,10 @@ def info_of(key: str, response: Response) -> ObjectInfo:
         modified=_seconds(response.get("LastModified")),
         version="" if version == "null" else version,
         metadata={name.lower(): value for name, value in response.get("Metadata", {}).items()},
-        checksums=_checksums(response) if whole else {},
+        checksums=checksums_of(response) if whole else {},
         expires=_expiry(response.get("Expiration", "")),
         archived="Body" not in response and _is_archived(response),
+        storage_class="" if response.get("StorageClass") == "STANDARD" else response.get("StorageClass") or "",
     )
 
 
@@ -52,7 +53,7 @@ def _seconds(moment: object) -> float:
     return moment.timestamp() if isinstance(moment, datetime) else 0.0
 
 
-def _checksums(response: Response) -> dict[str, str]:
+def checksums_of(response: Response) -> dict[str, str]:
     etag = etag_of(response)
     found = {}
     opaque_etag = (
@@ -63,11 +64,18 @@ def _checksums(response: Response) -> dict[str, str]:
     if re.fullmatch(r"[0-9a-fA-F]{32}", etag) and not opaque_etag:
         found["md5"] = etag.lower()
     # Unless the store says otherwise, a multipart object's checksum is one of its parts' checksums.
-    if response.get("ChecksumType", "COMPOSITE" if "-" in etag else "FULL_OBJECT") == "FULL_OBJECT":
-        for algorithm, (name, length) in _CHECKSUMS.items():
-            with suppress(ValueError):
-                if len(value := base64.b64decode(response.get(name, ""), validate=True)) == length:
-                    found[algorithm] = value.hex()
+    is_whole = response.get("ChecksumType", "COMPOSITE" if "-" in etag else "FULL_OBJECT") == "FULL_OBJECT"
+    headers = response.get("ResponseMetadata", {}).get("HTTPHeaders", {})  # an older botocore parses fewer
+    for algorithm, length in CHECKSUM_BYTES.items():
+        given = response.get(f"Checksum{algorithm.upper()}") or headers.get(f"x-amz-checksum-{algorithm}", "")
+        text, _, parts = given.partition("-")
+        with suppress(ValueError):
+            if len(value := base64.b64decode(text, validate=True)) != length:
+                continue
+            if parts or response.get("ChecksumType") == "COMPOSITE":
+                found[f"{algorithm}-parts"] = value.hex()
+            elif is_whole:
+                found[algorithm] = value.hex()
     return found
 
 

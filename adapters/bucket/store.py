@@ -1,20 +1,22 @@
 """A bucket, or a prefix in one, as a store. `s3` and `minio` supply the SDK."""
 
+import builtins
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
-from pdpstore.errors import AlreadyExists, LimitError, NoCreateIfAbsent, UsageError
+from pdpstore.errors import AlreadyExists, Denied, LimitError, NoCreateIfAbsent, UsageError, ignoring
 from pdpstore.store import Bytes, ObjectInfo, Reading, Traits, Upload, metadata_size
 
 from .client import Bucket, Fault
 from .descriptions import description_of
 from .download import BucketReading, head
+from .lifecycle import lifecycle_actions
 from .listing import list_bucket, list_versions
 from .responses import info_of
-from .upload import BucketUpload
+from .upload import MAX_PARTS, BucketUpload
 
 MAX_KEY_BYTES = 1024
 METADATA_ROOM = 2048
@@ -56,7 +58,37 @@ class BucketStore:
     def stat(self, key: str, version: str = "") -> ObjectInfo:
         self.check_key(key)
         with self.bucket.translating(key):
-            return info_of(key, head(self.bucket, key, version))
+            try:
+                return info_of(key, head(self.bucket, key, version))
+            except Fault as fault:
+                if fault.status == 400 and (listed := self._as_listed(key, version)):
+                    return listed
+                raise
+
+    def _as_listed(self, key: str, version: str) -> ObjectInfo | None:
+        """A HEAD of an object under a customer's key is refused without that key, but listings describe it."""
+        current = next((info for info in self.list(key, 1) if info.key == key), None)
+        with ignoring(Denied):
+            for info in self.versions(key):
+                if info.version == version if version else current and current.etag == info.etag:
+                    return info
+        return None if version else current
+
+    def configure(self, settings: Mapping[str, str]) -> None:
+        self.bucket.settings = settings
+
+    def lifecycle_actions(self, prefix: str) -> Sequence[str]:
+        return lifecycle_actions(self.bucket, prefix)
+
+    def part_sizes(self, info: ObjectInfo) -> Sequence[int]:
+        sizes: builtins.list[int] = []
+        with ignoring(Fault, ValueError):
+            while sum(sizes) < info.size and len(sizes) < MAX_PARTS:
+                part = head(self.bucket, info.key, PartNumber=len(sizes) + 1, IfMatch=f'"{info.etag}"')
+                sizes.append(part["ContentLength"])
+                if sum(sizes) == info.size and int(part.get("PartsCount", 0)) == len(sizes):
+                    return sizes
+        return []
 
     def read(self, key: str, start: int = 0, end: int | None = None, version: str = "") -> Reading:
         self.check_key(key)

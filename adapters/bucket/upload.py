@@ -3,6 +3,7 @@
 import hashlib
 import io
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
@@ -11,13 +12,13 @@ from itertools import pairwise
 from typing import IO, Any
 from urllib.parse import quote, urlencode
 
-from pdpstore.errors import Error, LimitError, Unavailable, UsageError, ignoring
-from pdpstore.store import Bytes, ObjectInfo
+from pdpstore.errors import Error, LimitError, StoreWarning, Unavailable, UsageError, ignoring
+from pdpstore.store import Bytes, ObjectInfo, submitted
 
 from .client import Bucket, Fault, Response
 from .descriptions import CONTENT_HEADERS, as_parameters, content_encoding, without_our_record
 from .download import BucketReading, head
-from .responses import etag_of, info_of
+from .responses import checksums_of, etag_of, info_of
 
 MIB = 1 << 20
 MIN_PART = 5 * MIB
@@ -101,6 +102,9 @@ class BucketUpload:
         with self._step(adds=True):
             if not 0 <= start <= end <= source.size:
                 raise UsageError(f"Bytes {start} to {end} lie outside {source.key!r}. Check the range.")
+            if self._bucket.wants_equal_parts and self._can_be_named_as_source(source.key):
+                self._copy_in_equal_parts(source, start, end)
+                return
             top_up = max(MIN_PART - self._filled, 0) if self._filled else 0
             if end - start - top_up < MIN_PART or not self._can_be_named_as_source(source.key):
                 self._carry(source, start, end)
@@ -112,6 +116,18 @@ class BucketUpload:
             for first, last in split_copy(start + top_up, end, largest):
                 self._start_part(self._copy_part, source, first, last)
                 self._size += last - first
+
+    def _copy_in_equal_parts(self, source: ObjectInfo, start: int, end: int) -> None:
+        while start < end:
+            size = part_size(len(self._parts), self._size_hint)
+            last = min(start + size - self._filled, end)
+            if last - start == size:
+                self._sources[source.key, source.etag] = source
+                self._start_part(self._copy_part, source, start, last)
+                self._size += size
+            else:
+                self._carry(source, start, last)
+            start = last
 
     def _can_be_named_as_source(self, key: str) -> bool:
         """Ceph decodes a copy's source twice, and would take another object's bytes."""
@@ -137,7 +153,7 @@ class BucketUpload:
         if not self._upload_id:
             self._upload_id = self._bucket.request("create_multipart_upload", self._key, **self._settings)["UploadId"]
         self._wait_until(PARTS_IN_FLIGHT - 1)
-        self._parts.append(self._senders.submit(send, len(self._parts) + 1, *arguments))
+        self._parts.append(submitted(self._senders, lambda number: send(number, *arguments), len(self._parts) + 1))
         self._in_flight.add(self._parts[-1])
 
     def _wait_until(self, in_flight: int) -> None:
@@ -234,6 +250,9 @@ class BucketUpload:
                     found = head(self._bucket, self._key)
                     if found["ContentLength"] == self._size and is_ours(found):
                         return found
+            if fault.code == "InvalidPart" and "same length" in fault.detail and not self._bucket.wants_equal_parts:
+                self._bucket.wants_equal_parts = True
+                raise Fault("the store wants parts of one size", 412) from fault
             if fault.code == "NoSuchKey" and self._replaces:
                 raise Fault("deleted meanwhile", 412) from fault
             raise
@@ -287,9 +306,9 @@ def joined_etag(etags: list[str]) -> str:
     return f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(etags)}"
 
 
-def _head_unchanged(bucket: Bucket, key: str, etag: str, version: str = "") -> Response:
+def _head_unchanged(bucket: Bucket, key: str, etag: str, version: str = "", **options: object) -> Response:
     try:
-        response = head(bucket, key, version)
+        response = head(bucket, key, version, **options)
     except Fault as fault:
         if fault.code == "NoSuchKey":
             raise Fault("deleted meanwhile", 412) from fault
@@ -300,14 +319,25 @@ def _head_unchanged(bucket: Bucket, key: str, etag: str, version: str = "") -> R
 
 
 def _settings_of(bucket: Bucket, like: ObjectInfo) -> dict[str, Any]:
-    response = _head_unchanged(bucket, like.key, like.etag, like.version)
+    response = _head_unchanged(bucket, like.key, like.etag, like.version, ChecksumMode="ENABLED")
+    # S3 gives every object one of the two CRCs by itself.
+    if lost := sorted({name.partition("-")[0] for name in checksums_of(response)} - {"md5", "crc32", "crc64nvme"}):
+        _warn(
+            f"{like.key!r} loses the {lost[0]} checksum that the store kept for it, since not all of it is sent again"
+        )
     settings = {name: response[name] for name in _KEPT if response.get(name)}
     settings |= {"ContentEncoding": content_encoding(response) or None, "Metadata": without_our_record(response)}
     try:
-        tags = bucket.request("get_object_tagging", like.key, VersionId=like.version or None).get("TagSet", [])
+        tags = bucket.request("get_object_tagging", like.key).get("TagSet", [])
     except Fault as fault:
         if not fault.unsupported and fault.status not in (400, 403, 404, 405):
             raise
+        if fault.status == 403:
+            _warn(f"any S3 tags of {like.key!r} are lost, because they may not be read: allow s3:GetObjectTagging")
         tags = []
     settings["Tagging"] = urlencode({tag["Key"]: tag["Value"] for tag in tags}, quote_via=quote) or None
     return settings
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, StoreWarning, stacklevel=2)

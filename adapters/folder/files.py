@@ -31,7 +31,7 @@ _PLACING_ATTEMPTS = 100
 def info_of(key: str, status: os.stat_result) -> ObjectInfo:
     identity = b"%d %d %d" % (status.st_size, status.st_mtime_ns, status.st_ino)
     etag = hashlib.blake2s(identity, digest_size=8).hexdigest()
-    return ObjectInfo(key, status.st_size, etag, status.st_mtime, stamp=f"{status.st_size} {status.st_mtime_ns}")
+    return ObjectInfo(key, status.st_size, etag, status.st_mtime, stamp=str(status.st_mtime_ns))
 
 
 def not_found(root: str, key: str) -> NotFound:

@@ -12,6 +12,7 @@ from pdpstore.dropin import Entry, Handle, SameWrite, record_in
 from pdpstore.errors import UsageError
 from pdpstore.store import METADATA_NAME, METADATA_PREFIX, RECORDS, ObjectInfo
 
+from ..bucket.access import Settings, access_in
 from ..bucket.client import Fault
 
 Answer = dict[str, Any]
@@ -60,6 +61,14 @@ class Call(ABC):
     @abstractmethod
     def customer_key(self, of_source: bool = False) -> Mapping[str, Any]:
         """What this SDK must add to a read of an object that is encrypted with the caller's own key."""
+
+    def access(self) -> dict[str, Settings]:
+        """What pdpstore's own requests should carry too, by bucket."""
+        own = access_in(self.parameters)
+        origin = self.origin()
+        of_source = {"RequestPayer": own.get("RequestPayer")}
+        of_source["ExpectedBucketOwner"] = self.parameters.get("ExpectedSourceBucketOwner")
+        return {origin.bucket: access_in(of_source), self.bucket: own} if origin else {self.bucket: own}
 
     def as_own(self, error: BaseException) -> BaseException:
         """An SDK's error from another request, as this one would have raised it."""

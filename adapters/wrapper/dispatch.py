@@ -11,7 +11,8 @@ from typing import Any
 from pdpstore.dropin import CommitMode, Connection, Home, Located, Source, VaultFinder, is_too_long
 from pdpstore.errors import Error, IntegrityError, NoVault, StoreWarning, UntrackedWarning, UsageError
 
-from . import multipart_upload
+from ..bucket.access import carrying
+from . import mocks, multipart_upload
 from .call import (
     Answer,
     Call,
@@ -21,7 +22,8 @@ from .call import (
     without_record,
 )
 from .copy_object import copy_object, upload_part_copy
-from .delete_objects import delete_bucket, delete_objects
+from .delete_bucket import delete_bucket
+from .delete_objects import delete_objects
 from .get_object import get_object
 from .head_object import head_object
 from .list_objects import Listing
@@ -52,7 +54,10 @@ class Wrapper:
     """The state of one wrapped client. It routes each request to its handler."""
 
     def __init__(self, client: object, strict: bool, home: Home, commit: CommitMode) -> None:
-        self._directory = VaultFinder(home, Connection(client, commit=commit))
+        """`client` makes pdpstore's own requests."""
+        self._client = client
+        self._directory = VaultFinder(home, Connection(client, commit=commit, home=home.path))
+        self._mock_at_start = mocks.active
         self._strict = strict
         self._said: set[tuple[str, str]] = set()
         self._process = os.getpid()
@@ -65,6 +70,10 @@ class Wrapper:
                 manager.clear()
             self._process = os.getpid()
 
+    def mock_client(self) -> Any:
+        """The client that stands in for this one, if a test has mocked S3 since this one was wrapped."""
+        return mocks.active() if mocks.active and mocks.active is not self._mock_at_start else None
+
     def saw_new_bucket(self) -> None:
         """What was remembered of an earlier bucket of its name is no longer true."""
         self._directory.start_afresh()
@@ -74,8 +83,10 @@ class Wrapper:
 
     def handle(self, call: Call) -> Answer:
         logger.debug("the application calls %s on s3://%s/%s", call.operation, call.bucket, call.key)
+        if self.mock_client():
+            raise UsageError("this client was made before S3 was mocked, and would reach the real endpoint")
         try:
-            with lending_customer_keys(call):
+            with lending_customer_keys(call), carrying(self._client, call.access()):
                 return self._dispatch(call)
         except Error as error:
             cause = error.__cause__

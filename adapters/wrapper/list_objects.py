@@ -39,7 +39,7 @@ class Listing:
     def page(self) -> Answer:
         answer = self._call.send()
         asked = self._call.parameters.get("MaxKeys", _PAGE)
-        wanted = min(asked, max(_PAGE, _count(answer)))
+        wanted = min(asked, max(min(answer.get("MaxKeys") or _PAGE, _PAGE), _count(answer)))
         position = self._fill(answer, wanted, {}) if asked > 0 else None
         if position and self._records_may_follow(answer) and not self._shows_anything(position):
             _end_as(answer, {"IsTruncated": False})

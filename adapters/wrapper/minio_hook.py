@@ -15,7 +15,7 @@ from pdpstore.errors import UsageError
 from pdpstore.store import METADATA_PREFIX
 
 from ..bucket.client import Fault, is_unwrapped
-from ..bucket.minio_sdk import fault_of, fields_of_headers
+from ..bucket.minio_sdk import access_of_headers, fault_of, fields_of_headers
 from .call import RECORD_HEADER, Answer, Call, Origin, lent_customer_key, records_folder
 from .dispatch import Wrapper
 from .list_objects import AFTER_ALL
@@ -78,7 +78,7 @@ class _Wrapped:
         operation = _operation(method, object_name, {name.lower() for name in named}, query) if bucket_name else None
         if operation is None:
             return plain(body, named, query)
-        names = {"Bucket": bucket_name, "Key": object_name or ""}
+        names = {"Bucket": bucket_name, "Key": object_name or "", **access_of_headers(named)}
         call = _MinioCall(operation, names, plain, body, named, query)
         return _as_response(self._pdpstore.handle(call), call)
 

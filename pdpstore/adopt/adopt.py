@@ -6,8 +6,9 @@ from functools import partial
 
 from msgspec import structs
 
-from pdpstore.adopt.backlog import Step, Task, backlog, estimate
+from pdpstore.adopt.backlog import Step, Task, backlog
 from pdpstore.adopt.commit_batches import BATCH_OBJECTS, BATCH_SECONDS, batches
+from pdpstore.adopt.estimate import estimate
 from pdpstore.adopt.examine_changed import Examined, examine, lies_on_a_mirror
 from pdpstore.adopt.following import Following
 from pdpstore.adopt.moves import moves
@@ -100,7 +101,7 @@ class _Adoption:
         if self._options.dry_run:
             if self._mandate.accepting:
                 self._look_closely(survey)
-            return self._dry_run(survey.listed)
+            return self._dry_run(survey)
         self._advance(0)
         with self._keeping_what_is_done():
             self._look_closely(survey)
@@ -110,6 +111,7 @@ class _Adoption:
                 self._read()
         self._batches.finish()
         self._following.remember_corruption()
+        self._tally.findings.sort(key=lambda remark: remark.key)
         self._handle.log.view()
         return self._tally
 
@@ -119,12 +121,12 @@ class _Adoption:
         self._following.settle(untracked, survey.tracked, self._batches, self._reads, self._judge_fault)
         self._tally.untracked += sum(not self._following.is_moved_to(task.key) for task in self._strays.draw())
 
-    def _dry_run(self, listed: int) -> Adopted:
+    def _dry_run(self, survey: Survey) -> Adopted:
         commits = max(
             -(-self._reads.count // BATCH_OBJECTS), int(self._seconds() / BATCH_SECONDS / process_pool.cores())
         )
         priced = not self._handle.store.traits.local
-        self._tally.estimate = estimate(self._reads, self._doubts, listed, commits, priced)
+        self._tally.estimate = estimate(self._reads, self._doubts, survey, commits, priced)
         return self._tally
 
     @contextmanager

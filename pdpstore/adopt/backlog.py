@@ -5,16 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Literal, NamedTuple
 
-from pdpstore.adopt.result import Estimate
-from pdpstore.records.catalogue import LEAF_ROWS
 from pdpstore.records.entries import SEGMENT_BLOCKS
-from pdpstore.records.tag_tables import ROW
 from pdpstore.vault.compare_listing import scratch
 
 _ROWS_AT_ONCE = 2048
-_RECORD_BYTES = 420
-"""For one object, beside its key and its tables."""
-
 Step = Literal["new", "vetted", "accept", "doubt", "suspect", "retag", "expiry", "stray", "listed"]
 """To be read and tagged: "new"; "vetted", once shown to be nobody's pending write; "accept".
 To be examined: "doubt"; "suspect", whose bytes are read whatever its ETag; "retag", whose tags are at fault,
@@ -90,19 +84,3 @@ class Backlog:
 def backlog(block_size: int) -> Iterator[Backlog]:
     with scratch("(key, size, step, etag, status, expected, detail)") as database:
         yield Backlog(database, block_size)
-
-
-def estimate(reads: Backlog, doubts: Backlog, listed: int, commits: int, priced: bool) -> Estimate:
-    """Objects in doubt count as if each had to be read."""
-    size = reads.bytes + doubts.bytes
-    objects = reads.count + doubts.count
-    gets = max(reads.count, reads.segments) + 3 * doubts.count
-    pages = -(-reads.count // LEAF_ROWS) + 3 * commits
-    puts_and_lists = reads.tables + pages + commits + listed // 1000 + 1 + 2 * doubts.count
-    kept = reads.count * _RECORD_BYTES + 2 * reads.key_bytes + max(reads.blocks - reads.count, 0) * ROW
-    found = Estimate(objects, size, gets + puts_and_lists, kept)
-    if priced:
-        found.dollars = (gets * 0.0004 + puts_and_lists * 0.005) / 1000
-        found.egress_dollars = size / 2**30 * 0.09
-        found.monthly_dollars = kept / 2**30 * 0.023
-    return found

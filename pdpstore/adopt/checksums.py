@@ -1,39 +1,98 @@
 """What can show, as an object is read for tagging, that its bytes are not the ones that were once stored."""
 
 import hashlib
-import zlib
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 from pdpstore.errors import IntegrityError, RecordsDamaged
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.tag_tables import block_digest, digest_key, digests_hash
-from pdpstore.store import ObjectInfo, Reading
+from pdpstore.store import ObjectInfo, Reading, S3Like, Store
 
+_ALGORITHMS = ("crc32", "crc32c", "crc64nvme", "md5", "sha1", "sha256", "sha512")
 BY_NAME = "restore it, or take it as it is with `pdpstore accept VAULT/key`"
 
 
-class Checksum:
-    """The store's own checksum of a whole object, computed again. One is enough, and MD5 is the least sure."""
+class _Hash(Protocol):
+    def update(self, data: bytes | memoryview, /) -> None: ...
 
-    def __init__(self, info: ObjectInfo) -> None:
-        self.name = next((name for name in ("crc32", "sha256", "sha1", "md5") if name in info.checksums), "")
+    def digest(self) -> bytes: ...
+
+
+class _Crc:
+    """A CRC from the AWS Common Runtime, with hashlib's methods."""
+
+    def __init__(self, name: str) -> None:
+        from awscrt import checksums
+
+        self._step = getattr(checksums, name)
+        self._bytes = 8 if "64" in name else 4
+        self._value = 0
+
+    def update(self, data: bytes | memoryview) -> None:
+        self._value = self._step(data, self._value)
+
+    def digest(self) -> bytes:
+        return self._value.to_bytes(self._bytes)
+
+
+def _new(name: str) -> _Hash:
+    return _Crc(name) if name.startswith("crc") else hashlib.new(name, usedforsecurity=False)
+
+
+class _Composite:
+    """The checksum of the checksums of an object's parts."""
+
+    def __init__(self, name: str, sizes: Sequence[int]) -> None:
+        self._name = name
+        self._left = deque(sizes)
+        self._whole = _new(name)
+        self._part = _new(name)
+
+    def update(self, data: bytes | memoryview) -> None:
+        rest = memoryview(data)
+        while self._left and (rest or not self._left[0]):
+            taken = rest[: self._left[0]]
+            rest = rest[len(taken) :]
+            self._part.update(taken)
+            self._left[0] -= len(taken)
+            if not self._left[0]:
+                self._left.popleft()
+                self._whole.update(self._part.digest())
+                self._part = _new(self._name)
+
+    def digest(self) -> bytes:
+        return self._whole.digest()
+
+
+class Checksum:
+    """The store's own checksums of an object, computed again. An ETag may only look like an MD5, so it comes last."""
+
+    def __init__(self, store: Store, info: ObjectInfo) -> None:
         self._info = info
-        self._crc = 0
-        self._hash = hashlib.new(self.name, usedforsecurity=False) if self.name not in ("", "crc32") else None
+        self._hashes: dict[str, _Hash] = {}
+        for name in sorted(info.checksums, key=lambda name: name == "md5"):
+            algorithm, _, of_parts = name.partition("-")
+            if algorithm not in _ALGORITHMS or (name == "md5" and self._hashes):
+                continue
+            if not of_parts:
+                self._hashes[name] = _new(name)
+            elif isinstance(store, S3Like) and (sizes := store.part_sizes(info)):
+                self._hashes[name] = _Composite(algorithm, sizes)
+        self.name = next(iter(self._hashes), "")
 
     def checked(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
         """Raises after the last chunk, unless they match."""
         for chunk in chunks:
-            if self._hash:
-                self._hash.update(chunk)
-            elif self.name:
-                self._crc = zlib.crc32(chunk, self._crc)
+            for one in self._hashes.values():
+                one.update(chunk)
             yield chunk
-        found = self._hash.hexdigest() if self._hash else f"{self._crc:08x}"
-        if self.name and found != self._info.checksums[self.name]:
-            key = self._info.key
-            raise IntegrityError(f"{key!r} does not match the store's own {self.name} checksum of it: {BY_NAME}")
+        for name, one in self._hashes.items():
+            if one.digest().hex() != self._info.checksums[name]:
+                key = self._info.key
+                raise IntegrityError(f"{key!r} does not match the store's own {name} checksum of it: {BY_NAME}")
 
 
 def check_size(info: ObjectInfo, etag: str, size: int) -> None:

@@ -16,7 +16,7 @@ from pdpstore.records.entries import Entry, etag_mark
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.compare_listing import scratch
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.marks import has_mark, mark_of, stamp_in
+from pdpstore.vault.marks import has_mark, kept_its_time, mark_of, stamp_in
 from pdpstore.vault.match_object import bad_ranges, block_map, stat
 from pdpstore.vault.pending_writes import is_signed, record_in
 
@@ -93,7 +93,7 @@ class Moves:
         for source in self._candidates(task.key, info, any_of_its_size=info.size > 0):
             entry = self._entry(source)
             if not (self._bad_blocks(entry, info, 1, first_block) or self._bad_blocks(entry, info, 1)):
-                self._folders[_folder(source), _folder(task.key)] = _kept_its_time(entry, info)
+                self._folders[_folder(source), _folder(task.key)] = kept_its_time(entry, info)
                 return Move(source, task.key, info.etag, False)
         return None
 
@@ -108,7 +108,7 @@ class Moves:
         """For an object with a missing one's name and size, but other bytes."""
         entry = self._entry(source)
         others_kept_times = self._folders.get((_folder(source), _folder(task.key)))
-        if _kept_its_time(entry, info):
+        if kept_its_time(entry, info):
             return True
         if others_kept_times is not None:
             return not others_kept_times
@@ -166,7 +166,3 @@ def _folder(key: bytes) -> bytes:
 
 def _first_segment(entry: Entry) -> bytes | None:
     return entry.apart.page if entry.apart else entry.extents[0].run.segment if entry.extents else None
-
-
-def _kept_its_time(entry: Entry, info: ObjectInfo) -> bool:
-    return bool(stamp_in(entry.mark)) and stamp_in(entry.mark) == stamp_in(mark_of(info))

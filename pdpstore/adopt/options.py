@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pdpstore.cluster import dask_workers
 from pdpstore.errors import UsageError
 from pdpstore.util import process_pool
+from pdpstore.util.storage_classes import class_names
 from pdpstore.vault.connection import Place
 
 Progress = Callable[[int, int], None]
@@ -25,6 +26,7 @@ class AdoptOptions:
     dry_run: bool = False
     workers: int | None = None
     scheduler: str | None = None
+    skip_classes: Sequence[str] = ()
     follow: bool = False
     """Take edits and moves."""
     follow_deletes: bool = False
@@ -41,6 +43,7 @@ class AdoptOptions:
         return self.follow or self.follow_deletes
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "skip_classes", class_names(self.skip_classes))
         if isinstance(self.manifests, str | os.PathLike):
             raise UsageError("give manifests as a list of paths")
         if self.max_change is not None and not 0 <= self.max_change <= 1:

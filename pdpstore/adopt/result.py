@@ -23,7 +23,7 @@ class Remark:
 
 @dataclass
 class Estimate:
-    """The work that a dry run found, at S3 Standard's list prices; a folder costs no dollars."""
+    """The work that a dry run found, at AWS's list prices; a folder costs no dollars."""
 
     objects: int = 0
     bytes: int = 0
@@ -35,6 +35,13 @@ class Estimate:
     """On top, if the data is read from outside its region."""
     monthly_dollars: float = 0.0
     """For keeping the records."""
+    retrieval_dollars: float = 0.0
+    """The fees of the storage classes that charge for each GiB read."""
+    unreadable_bytes: int = 0
+    """In archive classes. They are not among `bytes`."""
+    bytes_by_class: dict[str, int] = field(default_factory=dict)
+    caveats: dict[str, str] = field(default_factory=dict)
+    """By storage class."""
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """The first step of adoption: compare the listing with the records, and sort each key by what it needs."""
 
 import time
+from collections import Counter
 from collections.abc import Iterable
 
 from pdpstore.adopt.backlog import Backlog, Step, Task
@@ -14,6 +15,7 @@ from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.store import ObjectInfo
+from pdpstore.util.storage_classes import class_of
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import seems_to_be, stat
@@ -30,6 +32,8 @@ class Survey:
         self._tally = tally
         self._announced: set[str] = set()
         self.listed = self.tracked = 0
+        self.objects_by_class: Counter[str] = Counter()
+        self.bytes_by_class: Counter[str] = Counter()
 
     def run(self, reads: Backlog, doubts: Backlog, expected: Expected) -> None:
         handle = self._handle
@@ -44,7 +48,7 @@ class Survey:
             self.listed += 1
             digests = expected.take(name) if tracked or (info and not info.unreadable) else ""
             is_left_out = not tracked and ((home and name.startswith(home)) or is_ignored(name))
-            if is_left_out or not selected(name):
+            if is_left_out or not selected(name) or (info and class_of(info) in self._options.skip_classes):
                 self._tally.excluded += 1
                 continue
             self.tracked += tracked is not None
@@ -53,6 +57,9 @@ class Survey:
             if step := self._step_for(name, tracked, info):
                 task = Task(name, 0 if step in ("expiry", "stray") else size, step, etag, expected=digests)
                 (reads if step == "new" else doubts).add(task)
+                if info and task.size:
+                    self.objects_by_class[class_of(info)] += 1
+                    self.bytes_by_class[class_of(info)] += task.size
             if digests and tracked and info:
                 reads.add(Task(name, size, "listed", etag, expected=digests))
         for name, reason in expected.absent():

@@ -141,7 +141,7 @@ class Reader:
         task = read.task
         with self._store.read(key_text(task.key)) as reading:
             info = reading.info
-            checksum = Checksum(reading.info)
+            checksum = Checksum(self._store, reading.info)
             if objection := self._objection(task, info):
                 return Outcome(read, objection)
             try:

@@ -13,6 +13,7 @@ from pdpstore.api.home import (
     protect_identity,
     public_identity,
     relocate,
+    settings,
 )
 from pdpstore.api.objects import TrackedObject
 from pdpstore.api.opening import create, flush, init, join, join_as, locate, open, wrap
@@ -25,6 +26,7 @@ from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.audit.verdict import combined
 from pdpstore.history.events import ACTIONS, UPKEEP, Event
+from pdpstore.home.bucket_settings import BucketSettings
 from pdpstore.home.home import write_private
 from pdpstore.home.passphrases import new as new_passphrase
 from pdpstore.operations.audit_targets import TargetOptions
@@ -41,6 +43,7 @@ __all__ = [
     "Adopted",
     "AuditOptions",
     "AuditSource",
+    "BucketSettings",
     "Estimate",
     "Event",
     "Finding",
@@ -81,6 +84,7 @@ __all__ = [
     "read_nodes",
     "relocate",
     "report_text",
+    "settings",
     "verify_receipt",
     "wrap",
     "write_private",

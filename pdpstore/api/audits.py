@@ -47,6 +47,8 @@ class AuditMethods(VaultBase):
         max_seconds: float | None = None,
         cover: float | None = None,
         every: float | None = None,
+        skip_classes: Sequence[str] = (),
+        prove: bool = False,
         progress: Reached | None = None,
     ) -> Report:
         """Check a fresh random sample. The keywords are the fields of `AuditOptions`."""
@@ -69,6 +71,8 @@ class AuditMethods(VaultBase):
         max_seconds: float | None = None,
         cover: float | None = None,
         every: float | None = None,
+        skip_classes: Sequence[str] = (),
+        prove: bool = False,
         progress: Reached | None = None,
     ) -> Report:
         """Audit, and raise unless the vault is intact."""

@@ -8,7 +8,9 @@ from typing import Literal, NamedTuple
 from pdpstore.api.base import HomePath
 from pdpstore.api.vault import Vault
 from pdpstore.audit import journal
-from pdpstore.errors import NoVault, StoreWarning
+from pdpstore.errors import NoVault, StoreWarning, UsageError
+from pdpstore.home import bucket_settings
+from pdpstore.home.bucket_settings import BucketSettings
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity, VaultKey, fingerprint
 from pdpstore.operations import copies
@@ -106,3 +108,22 @@ def relocate(
 ) -> Vault:
     """Tell this home that a vault, its separate records or one of its sites has moved. Nothing is copied."""
     return Vault(copies.relocate(old, new, records, Home(home), Connection(client, endpoint_url, profile)))
+
+
+def settings(
+    place: Place,
+    new: BucketSettings | None = None,
+    *,
+    client: object | None = None,
+    endpoint_url: str | None = None,
+    profile: str | None = None,
+    home: HomePath = None,
+) -> BucketSettings:
+    """What this home's requests to a vault in a bucket carry, once replaced by `new`. It works before `init`."""
+    keeper = Home(home)
+    store = Connection(client, endpoint_url, profile, home=Path(os.devnull)).open(place)
+    if store.traits.local:
+        raise UsageError(f"{store.place} is a folder, and these settings are for buckets")
+    if new is not None:
+        bucket_settings.save(keeper, store.address, new)
+    return bucket_settings.load(keeper.path, store.address)

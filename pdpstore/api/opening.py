@@ -1,6 +1,7 @@
 """Creating, opening and joining vaults, and wrapping a client."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from importlib.metadata import entry_points
 from typing import TypeVar
@@ -8,9 +9,9 @@ from typing import TypeVar
 from pdpstore.api.base import HomePath
 from pdpstore.api.vault import Vault
 from pdpstore.audit import journal
-from pdpstore.errors import UsageError
+from pdpstore.errors import StoreWarning, UsageError
 from pdpstore.home.home import Home
-from pdpstore.operations import create_vault, open_vault
+from pdpstore.operations import bucket_hazards, create_vault, open_vault
 from pdpstore.teams import invitations
 from pdpstore.vault.backlog import flush_all
 from pdpstore.vault.connection import CommitMode, Connection, Place
@@ -36,20 +37,26 @@ def init(
 
     `forget=True` first does what `pdpstore.forget` does, as for a mocked bucket that comes back empty.
     """
-    connection = Connection(client, endpoint_url, profile)
     keeper = Home(home)
+    connection = Connection(client, endpoint_url, profile, home=keeper.path)
     if forget:
         store = connection.open(place)
         journal.forget(keeper, store.address, store.place)
     plan = create_vault.Plan(block_size, records, anonymous, sites, spread)
-    return Vault(create_vault.create(place, keeper, connection, plan)[0])
+    return _created(place, keeper, connection, plan)[0]
 
 
 def create(
     place: Place, plan: create_vault.Plan, *, endpoint_url: str | None = None, profile: str | None = None
 ) -> tuple[Vault, bool]:
     """As `init`, but also return whether the vault is new."""
-    handle, is_new = create_vault.create(place, Home(), Connection(None, endpoint_url, profile), plan)
+    return _created(place, Home(), Connection(None, endpoint_url, profile), plan)
+
+
+def _created(place: Place, home: Home, connection: Connection, plan: create_vault.Plan) -> tuple[Vault, bool]:
+    handle, is_new = create_vault.create(place, home, connection, plan)
+    for warning in bucket_hazards.lifecycle_warnings(handle):
+        warnings.warn(warning, StoreWarning, stacklevel=3)
     return Vault(handle), is_new
 
 
@@ -120,7 +127,10 @@ def wrap(client: Client, *, strict: bool = False, commit: CommitMode = "wait", h
         if package in wrappers.names:
             wrapped: Client = wrappers[package].load()(client, strict=strict, home=Home(home), **options)
             return wrapped
-    raise UsageError(f"cannot wrap a {type(client).__name__}: give a boto3 client, resource or Session, or a Minio")
+    raise UsageError(
+        f"cannot wrap a {type(client).__name__}",
+        advice="give a client or session of boto3, aiobotocore or aioboto3, a Minio or an S3FileSystem",
+    )
 
 
 def flush() -> None:

@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
+from pdpstore.operations.bucket_hazards import lifecycle_warnings
 from pdpstore.records import paths
 from pdpstore.util.text import time_text
 from pdpstore.vault.handle import Handle
@@ -26,6 +27,8 @@ class Status:
     key: Literal["owner", "member", "public"]
     anonymous: bool
     single_writer: bool
+    warnings: list[str]
+    """Lifecycle rules that cover the records."""
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -50,4 +53,5 @@ def status_of(handle: Handle) -> Status:
         key="owner" if handle.key.is_owner else "member" if handle.key.secret else "public",
         anonymous=view.roster.group is not None,
         single_writer=view.roster.single_writer,
+        warnings=lifecycle_warnings(handle),
     )

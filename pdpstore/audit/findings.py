@@ -27,8 +27,7 @@ _CAUSE_AND_STEP = {
     "records-damaged": ("Records under .pdpstore/ are lost or altered.", "Restore them, or run `pdpstore repair`."),
     "rolled-back": (
         "The store shows an older state than was seen.",
-        "If this is a backup, check it with `pdpstore audit --copy`. "
-        "Otherwise restore the newer, or run `pdpstore accept`.",
+        "Restore the newer, or run `pdpstore accept`. If this is a backup, check it with `pdpstore audit --copy`.",
     ),
     "unreachable": ("The store gave no usable answer.", "Audit again when it is back."),
     "denied": ("Access was refused.", "Check the credentials, and the rights to read and to list."),

@@ -8,6 +8,7 @@ from pdpstore.errors import LimitError, UsageError
 from pdpstore.protocol.messages import MAX_SCOPE_KEYS, Scope
 from pdpstore.records.codec import key_bytes
 from pdpstore.scheme.sampling import sample_size
+from pdpstore.util.storage_classes import class_names
 from pdpstore.util.text import counted
 
 MAX_SAMPLE = 1_000_000
@@ -37,6 +38,10 @@ class AuditOptions:
     """Seconds within which successive audits are to walk over every block."""
     every: float | None = None
     """Seconds until the next audit, where that is known. It paces the walk."""
+    skip_classes: Sequence[str] = ()
+    """Storage classes whose objects are not read, because that costs money."""
+    prove: bool = False
+    """In a full audit that reads the data itself, make a proof for every block."""
     by_size: bool = field(default=True, metadata={"internal": True})
     """Also sample by bytes and by objects. False only to replay a receipt of the first release."""
     min_blocks: int = field(default=0, metadata={"internal": True})
@@ -57,6 +62,7 @@ class AuditOptions:
         if isinstance(self.keys, str) or isinstance(self.sites, str):
             raise UsageError("give keys and sites as lists, not as one string")
         object.__setattr__(self, "sites", tuple(self.sites))
+        object.__setattr__(self, "skip_classes", class_names(self.skip_classes))
         if self.keys is not None:
             object.__setattr__(self, "keys", tuple(dict.fromkeys(self.keys)))
             if not self.keys or not all(self.keys):

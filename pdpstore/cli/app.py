@@ -29,6 +29,7 @@ _COMMAND_MODULES = (
     "serve",
     "member",
     "site",
+    "setup",
 )
 
 

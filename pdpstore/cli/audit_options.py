@@ -35,6 +35,9 @@ Prefix = Annotated[str, typer.Option(metavar="P", help="Only keys that begin so.
 KeyList = Annotated[str | None, typer.Option("--keys", metavar="FILE", help="Only the keys in this file, one a line.")]
 Sites = Annotated[list[str] | None, typer.Option("--site", metavar="PLACE", help="Only this site; may be repeated.")]
 NoSweep = Annotated[bool, typer.Option("--no-sweep", help="Do not compare the listing with the records.")]
+SkipClass = Annotated[
+    list[str] | None, typer.Option(metavar="CLASS", help="Read no object of this storage class; may be repeated.")
+]
 MaxBytes = Annotated[str | None, typer.Option(metavar="SIZE", help="Read no more data than this from each vault.")]
 MaxTime = Annotated[str | None, typer.Option(metavar="TIME", help="Begin no step on a vault after so long.")]
 Cover = Annotated[

@@ -4,7 +4,7 @@ import os
 import time
 from typing import NamedTuple
 
-from pdpstore.errors import Denied, Error, UsageError
+from pdpstore.errors import BadCredentials, Denied, Error, UsageError
 from pdpstore.home.home import Home
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.operations import open_vault
@@ -138,8 +138,10 @@ class VaultFinder:
                 return probe.handle
             try:
                 handle = open_vault.found_at(store, self.home, self._connection)
+            except BadCredentials:
+                raise
             except Denied:
-                handle = None  # without the right to list, S3 says this of a key that is not there
+                return None  # without the right to list, S3 says this of a key that is not there
             if handle and (bound := self._known(store)):
                 return bound
             return self._probes.put(store.address, _Probe(time.monotonic(), handle)).handle

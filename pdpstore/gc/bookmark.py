@@ -26,6 +26,8 @@ class Bookmark(Fields, frozen=True):
     changes: Sequence[Put | Supersede]
     plain_versions: Sequence[bytes] = ()
     """Hashes of the stored versions whose own records need no file."""
+
+
 def load(handle: Handle, view: View) -> Bookmark | None:
     for path in _paths(handle):
         with ignoring(OSError, Error):

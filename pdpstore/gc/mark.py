@@ -1,6 +1,5 @@
 """What a vault still needs, as the last names of its record files: segment ids and hashes, in hex."""
 
-from pdpstore.records.codec import hashed
 from collections.abc import Callable, Iterator
 from itertools import chain
 
@@ -11,7 +10,7 @@ from pdpstore.log import member_secrets
 from pdpstore.log.record_files import LOST
 from pdpstore.log.view import View, changes_of
 from pdpstore.records import paths, trust
-from pdpstore.records.codec import key_text
+from pdpstore.records.codec import hashed, key_text
 from pdpstore.records.commits import Change, Condemn, Put, RosterName, Supersede
 from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo

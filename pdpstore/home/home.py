@@ -11,7 +11,7 @@ from pathlib import Path
 from filelock import FileLock
 from msgspec import structs
 
-from pdpstore.errors import NoKey, StoreWarning, UsageError, ignoring
+from pdpstore.errors import NoHome, NoKey, StoreWarning, UsageError, ignoring
 from pdpstore.home import passphrases
 from pdpstore.home.keys import Locked, Secret, VaultKey
 from pdpstore.records import armor
@@ -44,8 +44,7 @@ class Home:
     """The folder in which one user keeps keys, pins and audit history."""
 
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
-        chosen = path or os.environ.get("PDPSTORE_HOME")
-        self.path = Path(chosen).expanduser().absolute() if chosen else _default_path()
+        self.path = home_path(path)
         exported = os.environ.get("PDPSTORE_KEY", "").strip() if path is None else ""
         self._exported = VaultKey.parse(exported, "PDPSTORE_KEY") if exported else None
         self._unsaved_pins: dict[tuple[bytes, str], Pin] = {}
@@ -337,7 +336,18 @@ def _replace(path: Path, line: str) -> None:
             os.close(folder)
 
 
-def _default_path() -> Path:
-    import platformdirs
+def home_path(path: str | os.PathLike[str] | None = None) -> Path:
+    chosen = path or os.environ.get("PDPSTORE_HOME")
+    try:
+        if chosen:
+            return Path(chosen).expanduser().absolute()
+        import platformdirs
 
-    return platformdirs.user_data_path("pdpstore", appauthor=False)
+        found = platformdirs.user_data_path("pdpstore", appauthor=False)
+    except RuntimeError:
+        found = Path()
+    if found.is_absolute():
+        return found
+    if not chosen and (os.environ.get("PDPSTORE_KEY") or os.environ.get("PDPSTORE_KEY_FILE")):
+        return Path(os.devnull, "pdpstore")  # such a process works without a home that can be written
+    raise NoHome("this user has no home folder to keep keys in", advice="set PDPSTORE_HOME to a folder")

@@ -14,6 +14,7 @@ from pdpstore.errors import (
     AlreadyExists,
     Contested,
     Denied,
+    Error,
     LimitError,
     NoCreateIfAbsent,
     RecordsDamaged,
@@ -76,7 +77,9 @@ class Committer(ForkSafe):
         self._saw_version = self._unsafe = False
         self._knows_store = self._store.traits.local
         self._tickets = Queue(log)
-        self._busy_until = self._looked_at = -math.inf
+        self._busy_until = self._looked_at = self._probed_at = -math.inf
+        self.may_write = self._store.traits.local
+        """The store is known to take this process's records."""
         self._commits_since_look = 0
 
     def make_locks(self) -> None:
@@ -103,9 +106,25 @@ class Committer(ForkSafe):
     def saw_reply(self, written: ObjectInfo) -> None:
         """Some stores stop honouring create-if-absent once a bucket keeps versions."""
         if written.version and not self._saw_version:
-            self._probe()
+            if time.monotonic() > self._probed_at + WARM_SECONDS:
+                self._probe()
             self._saw_version = True
         self._knows_store = True
+
+    def probe_early(self) -> None:
+        """Beside a cold process's first look at the log. It settles nothing if the store refuses or is unsafe."""
+        with ignoring(Error):
+            if not self.may_write and honours_create_if_absent(self._store):
+                self._probed_at = time.monotonic()
+                self._knows_store = True
+                self.may_write = True
+
+    def require_writable(self, view: View) -> None:
+        """Raise before an object is stored if its commit would be refused. Writing the head again changes nothing."""
+        if not self.may_write and (file := self._log.record_files.commit_file(view.number)):
+            with ignoring(AlreadyExists, NoCreateIfAbsent):
+                self._store.write(paths.commit(view.number), file, if_absent=True)
+        self.may_write = True
 
     def _probe(self) -> None:
         if not self._unsafe and not honours_create_if_absent(self._store):

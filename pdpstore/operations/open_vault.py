@@ -1,6 +1,7 @@
 """Finding a vault, and the key in this home that goes with it."""
 
 import os
+from dataclasses import replace
 
 from pdpstore.errors import Denied, NoKey, NoVault, UsageError, ignoring
 from pdpstore.home.home import Home
@@ -72,6 +73,7 @@ def _no_key(place: str, cause: str) -> NoKey:
 
 def find(place: Place, home: Home, connection: Connection) -> tuple[Handle, str] | None:
     """The vault that holds a place, and the key below its root."""
+    connection = replace(connection, home=home.path)
     roots = [(connection.open(root), key) for root, key in splits(place)]
     # What the home knows comes first, so that the host cannot slip a nearer vault in between.
     for store, key in roots:

@@ -19,7 +19,8 @@ from pdpstore.audit.report import Report
 from pdpstore.audit.run import Audit
 from pdpstore.cluster.full_audit import audit_full
 from pdpstore.errors import UsageError
-from pdpstore.operations.audit_targets import AuditTarget, vault_target
+from pdpstore.operations import bucket_hazards
+from pdpstore.operations.audit_targets import AuditTarget, local_subject, vault_target
 from pdpstore.remote.receipts import Recorder
 from pdpstore.sites import mirror_audit
 from pdpstore.sites.site_audit import audit_sites
@@ -47,7 +48,10 @@ def run_audits(
         check_sites(targets, options)
     if recorder:
         _check_recordable(targets)
+    targets = [_leaving_out(target, options.skip_classes, scheduler) for target in targets]
     for target in targets:
+        if target.handle:
+            bucket_hazards.warn_of_costly_classes(target.handle, options.skip_classes)
         mirror_audit.pin_newest_head(target.subjects or target.site_provers, target.home)
     combined = CombinedProgress(progress)
     audits = [
@@ -65,6 +69,11 @@ def run_audits(
             report = audit_sites(target.handle, options, combined.part(), target.site_provers)
         else:
             report = mirror_audit.report_of(finished)
+        if options.skip_classes:
+            left_out = f"{report.blocks_set_aside:,} of the blocks that were drawn"
+            report.notes.append(f"Left out, and shown as archived: {', '.join(options.skip_classes)}; {left_out}.")
+        if target.handle and report.head:
+            report.notes += bucket_hazards.lifecycle_warnings(target.handle)
         logger.debug("audit of %r: %s, %d findings", target.name, report.verdict, len(report.findings))
         if target.home and target.vault:
             journal.record(target.home, target.vault, report, time.time())
@@ -84,6 +93,15 @@ def check_sites(targets: Sequence[AuditTarget], options: AuditOptions) -> None:
     """Refuse a choice of sites for a target that offers none."""
     if options.sites and any(target.subjects for target in targets):
         raise UsageError("--site is for the owner of a vault on several sites")
+
+
+def _leaving_out(target: AuditTarget, classes: Sequence[str], scheduler: str | None) -> AuditTarget:
+    if not classes or target.failure:
+        return target
+    if scheduler or not target.handle or not target.subjects or target.subjects[0].channel().remote:
+        raise UsageError("--skip-class needs an audit that reads one site itself: no grant, prover or scheduler")
+    local = local_subject(bucket_hazards.without_classes(target.handle, classes))
+    return replace(target, subjects=[replace(target.subjects[0], channel=local.channel)])
 
 
 def _check_cluster_use(targets: Sequence[AuditTarget], recorder: Recorder | None) -> None:

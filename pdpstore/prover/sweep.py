@@ -21,6 +21,7 @@ from pdpstore.util.ranges import merged
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.compare_listing import Pair, compared, large_set
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.marks import note_verified
 from pdpstore.vault.match_object import (
     Found,
     bad_ranges,
@@ -180,6 +181,8 @@ class _Sweep:
                 self._read.append(read_limit)
                 if bad:
                     raise damage(self._handle, found.view, found.entry, info, bad)
+            if found.rewritten and read_limit >= info.size:
+                note_verified(self._handle, found.entry, info)
         return found
 
     def _take_spare(self, wanted: int) -> int:

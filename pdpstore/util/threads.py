@@ -1,6 +1,5 @@
 """Small tools for work on many threads, all safe across fork."""
 
-import contextvars
 import os
 import threading
 import weakref
@@ -10,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Generic, TypeVar
 
-from pdpstore.store import Store
+from pdpstore.store import Store, submitted
 
 REQUESTS_AT_ONCE = 16
 
@@ -54,22 +53,13 @@ def parallel_map(work: Callable[[T], R], items: Iterable[T], width: int) -> Iter
     running: deque[Future[R]] = deque()
     try:
         for item in items:
-            running.append(_submitted(pool, work, item))
+            running.append(submitted(pool, work, item))
             if len(running) >= 2 * width:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _submitted(pool: ThreadPoolExecutor, work: Callable[[T], R], item: T) -> Future[R]:
-    try:
-        return pool.submit(contextvars.copy_context().run, work, item)
-    except RuntimeError:  # the interpreter is exiting, and starts no more work on pools
-        done: Future[R] = Future()
-        done.set_result(work(item))
-        return done
 
 
 def together(works: Sequence[Callable[[], object]], width: int) -> None:

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Literal, get_args
 from urllib.parse import urlsplit
 
-from pdpstore.errors import UsageError
+from pdpstore.errors import NoHome, UsageError, ignoring
+from pdpstore.home import bucket_settings
+from pdpstore.home.home import home_path
 from pdpstore.store import Opener, Store
 
 Place = str | os.PathLike[str]
@@ -29,6 +31,8 @@ class Connection:
     endpoint_url: str | None = None
     profile: str | None = None
     commit: CommitMode = "wait"
+    home: Path | None = None
+    """Where the settings of buckets are kept, if not in the default home."""
 
     def __post_init__(self) -> None:
         if self.commit not in get_args(CommitMode):
@@ -43,7 +47,11 @@ class Connection:
             return _opener(scheme)(text)
         if "://" not in text:
             raise UsageError(f"{text} is not a place: write {scheme}:// with two slashes, or ./ before a folder")
-        return _opener(scheme)(text, client=self.client, endpoint_url=self.endpoint_url, profile=self.profile)
+        store = _opener(scheme)(text, client=self.client, endpoint_url=self.endpoint_url, profile=self.profile)
+        if configure := getattr(store, "configure", None):
+            with ignoring(NoHome):  # a prover needs none
+                configure(bucket_settings.load(self.home or home_path(), store.address).as_parameters())
+        return store
 
 
 def scheme_of(place: str) -> str:

@@ -83,6 +83,10 @@ class Handle:
         """The same vault, through the objects and records of another site."""
         return Handle(site, site, self.key, self.home, self.connection, self._parts)
 
+    def through(self, site: Store) -> "Handle":
+        """The same vault and records, with another way to its objects."""
+        return Handle(site, self.record_files.store, self.key, self.home, self.connection, self._parts)
+
     def unpinned(self) -> "Handle":
         """The same vault without the home, so that its log is checked against no pin."""
         return Handle(self.site, self.record_files.store, self.key, None, self.connection, self._parts)

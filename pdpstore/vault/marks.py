@@ -1,5 +1,8 @@
 """An entry's mark: a short hash of what the store said of the object when it was recorded. It is only a hint."""
 
+from pathlib import Path
+
+from pdpstore.errors import ignoring
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.entries import Entry, etag_mark
@@ -10,6 +13,7 @@ from pdpstore.vault.pending_writes import record_in
 
 _STAMP_BYTES = 4
 _STAMPED_MARK_BYTES = 7
+_MAX_VERIFIED_BYTES = 1 << 20
 
 
 def mark_of(info: ObjectInfo) -> bytes:
@@ -29,15 +33,46 @@ def stamp_in(mark: bytes) -> bytes:
     return mark[:_STAMP_BYTES] if len(mark) == _STAMPED_MARK_BYTES else b""
 
 
+def kept_its_time(entry: Entry, info: ObjectInfo) -> bool:
+    return bool(stamp_in(entry.mark)) and stamp_in(entry.mark) == stamp_in(mark_of(info))
+
+
+def note_verified(handle: Handle, entry: Entry, info: ObjectInfo) -> None:
+    """An audit commits no new mark for a restored object. The home keeps it, so that later rot is no "change"."""
+    path = _verified_file(handle)
+    name = _verified_name(entry, info)
+    with ignoring(OSError):
+        if path and name not in _verified_names(handle):
+            with path.open("ab" if not path.exists() or path.stat().st_size < _MAX_VERIFIED_BYTES else "wb") as file:
+                file.write(name)
+
+
+def _verified_name(entry: Entry, info: ObjectInfo) -> bytes:
+    return b"\n" + etag_mark(f"{entry.attempt.hex()} {info.stamp or info.etag}").hex().encode()
+
+
+def _verified_file(handle: Handle) -> Path | None:
+    folder = handle.home and handle.home.notes_folder(handle.vault)
+    return folder / "verified-marks" if folder else None
+
+
+def _verified_names(handle: Handle) -> bytes:
+    with ignoring(OSError):
+        return path.read_bytes() if (path := _verified_file(handle)) else b""
+    return b""
+
+
 def was_written(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> bool:
     """Whether the store says that the object was written after this entry. If not, other bytes are corruption."""
     record = record_in(info)
     if has_mark(entry, info) or (record and record.entry.salt == entry.salt) or _is_replica(handle, view):
         return False
+    if _verified_name(entry, info) in _verified_names(handle):
+        return False
     if entry.version and info.version:
         return entry.version != info.version
     if stamp_in(entry.mark) and info.stamp:
-        return stamp_in(entry.mark) != stamp_in(mark_of(info))
+        return not kept_its_time(entry, info)
     tracked = view.get(key_bytes(info.key))
     skew = 0 if handle.store.traits.local else CLOCK_SKEW
     return tracked is None or not 0 < info.modified < tracked.time - skew

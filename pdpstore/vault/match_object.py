@@ -23,7 +23,7 @@ from pdpstore.vault import claims
 from pdpstore.vault.block_map import BlockMap, corruption, is_sound
 from pdpstore.vault.chunk_framing import kept_framing
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.marks import has_mark, was_written
+from pdpstore.vault.marks import has_mark, kept_its_time, was_written
 from pdpstore.vault.pending_writes import Standing, has_passed, is_in_time, is_signed, outcomes, record_in, standing
 
 logger = logging.getLogger(__name__)
@@ -238,7 +238,7 @@ def _resized(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> Inte
     if framed := kept_framing(handle.store, info, entry.size):
         return framed
     sizes = min(info.size, entry.size), max(info.size, entry.size)
-    if has_mark(entry, info):
+    if has_mark(entry, info) or (info.size < entry.size and kept_its_time(entry, info)):
         return corruption(info.key, [sizes])
     first = view.roster.block_size
     is_cut = first <= info.size < entry.size and next(bad_ranges(handle, view, entry, info, first), None) is None

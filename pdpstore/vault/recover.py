@@ -65,9 +65,11 @@ def begin_writing(handle: Handle, max_age: float) -> View:
 
     is_first = handle.once.first_time(RECOVER_PENDING)
     if is_first:  # a cold process saves a round trip
-        together([lambda: handle.log.view(max_age), find_pending], handle.record_files.width)
+        probe = [handle.committer.probe_early] * (handle.key.secret is not None)
+        together([lambda: handle.log.view(max_age), find_pending, *probe], handle.record_files.width)
     view = handle.log.view(math.inf if is_first else max_age)
     handle.writer(view)
+    handle.committer.require_writable(view)
     with ignoring(StatusError):  # another's damage must not stop this write; `sync` and audits report it
         _settle_expired_claims(handle, view)
     with ignoring(StatusError):

@@ -75,7 +75,7 @@ def test_a_restored_object_is_read_whole_before_its_loss_is_closed(damaged, fold
     host(folder).delete("bad")
     assert statuses(damaged.audit(blocks=1)) == statuses(damaged.audit(**QUICK)) == {"bad": "missing"}
     host(folder).write("bad", CONTENT[:-1] + b"?")
-    assert findings(damaged.audit(prefix="bad", **QUICK)) == [("bad", "corrupt", [(99 * BLOCK, 100 * BLOCK)])]
+    assert findings(damaged.audit(prefix="bad", **QUICK)) == [("bad", "changed", [(0, 100 * BLOCK)])]
 
 
 def test_a_budget_spreads_the_recheck_over_audits_without_closing_early(damaged, folder):

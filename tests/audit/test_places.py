@@ -17,9 +17,16 @@ def copy(local, folder, tmp_path):
     return str(shutil.copytree(folder, tmp_path / "copy"))
 
 
+def forget_and_accept(copy):
+    with pytest.raises(pdpstore.UsageError, match="is a copy"):
+        pdpstore.open(copy).accept()
+    pdpstore.forget(copy)
+    pdpstore.open(copy).accept()
+
+
 @pytest.mark.parametrize(
     "action",
-    [lambda copy: pdpstore.open(copy).verify(full=True), pdpstore.forget, lambda copy: pdpstore.open(copy).accept()],
+    [lambda copy: pdpstore.open(copy).verify(full=True), pdpstore.forget, forget_and_accept],
     ids=["audit", "forget", "accept"],
 )
 def test_nothing_done_to_a_copy_closes_the_originals_finding(local, folder, copy, action):
@@ -37,9 +44,7 @@ def test_a_damaged_copy_opens_no_finding_at_the_original(folder, copy):
     assert (still_open(folder), still_open(copy)) == ({}, {"a": "corrupt"})
 
 
-@pytest.mark.parametrize(
-    "action", [pdpstore.forget, lambda copy: pdpstore.open(copy).accept()], ids=["forget", "accept"]
-)
+@pytest.mark.parametrize("action", [pdpstore.forget, forget_and_accept], ids=["forget", "accept"])
 def test_nothing_done_to_a_stale_copy_drops_the_originals_pin(local, folder, copy, action):
     before = snapshot(folder)
     local.put("b", b"newer")

@@ -74,6 +74,8 @@ def _new_vault():
 
 
 class MemoryHome:
+    place = ""
+
     def __init__(self):
         self._pins = []
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pdpstore
 from pdpstore.records.commits import Note, Put, Remove
+from pdpstore.records.notes import REFRESHED
 from pdpstore.vault import write
 from tests.harness.support import BLOCK, data, handle_of, host
 
@@ -35,7 +36,7 @@ def logged(place):
     return [
         ("note", change.text) if isinstance(change, Note) else (change.how, os.fsdecode(change.key))
         for change in changes
-        if isinstance(change, Put | Remove | Note)
+        if isinstance(change, Put | Remove | Note) and change != REFRESHED
     ]
 
 

@@ -131,7 +131,7 @@ def test_a_partial_repair_does_not_hide_the_rest_from_the_sweep(tmp_path):
     flip(tmp_path / "copy", "a", 0)
     host(place).write("a", bytes(2 * BLOCK) + CONTENT[2 * BLOCK :])
     pdpstore.open(place).repair(source=tmp_path / "copy")
-    assert [(seen.key, seen.ranges) for seen in sweep(handle_of(place), WHOLE).sightings] == [(b"a", ((0, BLOCK),))]
+    assert [(seen.key, seen.status) for seen in sweep(handle_of(place), WHOLE).sightings] == [(b"a", "changed")]
 
 
 def test_a_write_that_lands_after_the_last_look_at_a_lost_object_is_kept(s3, bucket, tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import adopt_options, terminal, verbosity
+from pdpstore.cli import adopt_options, audit_options, terminal, verbosity
 from pdpstore.util.text import counted, size_text
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ def adopt(
     manifest: Annotated[
         list[str] | None, typer.Option(metavar="PATH", help="Compare with a checksum file, a bag or an OCFL object.")
     ] = None,
+    skip_class: audit_options.SkipClass = None,
     accept_changes: Annotated[
         bool, typer.Option("--accept-changes", help="Tag changed and damaged objects as they are now; logged.")
     ] = False,
@@ -62,6 +63,7 @@ def adopt(
             workers=workers,
             scheduler=scheduler,
             manifests=manifest or (),
+            skip_classes=skip_class or (),
             follow=follow,
             follow_deletes=follow_deletes,
             retire_expired=retire_expired,
@@ -99,6 +101,12 @@ def reading_progress(label: str) -> Iterator[Callable[[int, int], None]]:
 def _show_estimate(vault: str, estimate: "Estimate") -> None:
     terminal.say(f"{vault}: would read {counted(estimate.objects, 'object')} ({size_text(estimate.bytes)})")
     terminal.say(f"  about {counted(estimate.requests, 'request')}: {_dollars(estimate.dollars)}")
+    for name, size in estimate.bytes_by_class.items():
+        terminal.say(
+            f"  {size_text(size)} in {name}" + (f": {estimate.caveats[name]}" if name in estimate.caveats else "")
+        )
+    if estimate.retrieval_dollars:
+        terminal.say(f"  retrieval fees: {_dollars(estimate.retrieval_dollars)}")
     if estimate.egress_dollars:
         terminal.say(f"  from outside the bucket's region, {_dollars(estimate.egress_dollars)} more for the transfer")
     terminal.say(f"  about {size_text(estimate.record_bytes)} of records: {_dollars(estimate.monthly_dollars)} a month")

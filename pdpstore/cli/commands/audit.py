@@ -31,6 +31,7 @@ def audit(
     key_list: audit_options.KeyList = None,
     sites: audit_options.Sites = None,
     no_sweep: audit_options.NoSweep = False,
+    skip_class: audit_options.SkipClass = None,
     cover: audit_options.Cover = None,
     max_bytes: audit_options.MaxBytes = None,
     max_time: audit_options.MaxTime = None,
@@ -51,7 +52,7 @@ def audit(
 
     options = audit_options.options(key_list, max_bytes, max_time, cover)
     options = replace(options, confidence=confidence, damage=damage, blocks=blocks, full=full, restart=restart)
-    options = replace(options, prefix=prefix, sites=sites or (), sweep=not no_sweep)
+    options = replace(options, prefix=prefix, sites=sites or (), sweep=not no_sweep, skip_classes=skip_class or ())
     sources = audit_options.Sources(
         vaults, grants, provers, expect_head, max_age, ca_file, timeout, endpoint_url, profile
     )

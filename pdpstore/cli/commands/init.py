@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from pdpstore.cli import terminal
+from pdpstore.cli.commands import setup
 from pdpstore.util.text import counted, size_text
 
 
@@ -24,6 +25,11 @@ def init(
     spread: Annotated[
         str | None, typer.Option(metavar="DATA+PARITY", help="Deal blocks over the sites, in place of mirroring.")
     ] = None,
+    sse: setup.Sse = None,
+    sse_kms_key_id: setup.KmsKey = None,
+    acl: setup.Acl = None,
+    request_payer: setup.Payer = None,
+    expected_bucket_owner: setup.Owner = None,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
@@ -31,6 +37,9 @@ def init(
     """Make a vault, with a new key in this home."""
     from pdpstore.api import Plan, create
 
+    given = {"sse": sse, "sse_kms_key_id": sse_kms_key_id, "acl": acl, "expected_bucket_owner": expected_bucket_owner}
+    if request_payer or any(given.values()):
+        setup.remember(vault, given, request_payer, endpoint_url, profile)
     plan = Plan(terminal.parse_size(block_size) if block_size else None, records, anonymous, site or (), spread)
     made, is_new = create(vault, plan, endpoint_url=endpoint_url, profile=profile)
     if as_json:
@@ -63,5 +72,7 @@ def status(
     terminal.say(f"key      {found.key}")
     if found.announced:
         terminal.say(f"{counted(found.announced, 'announced change')} not yet settled; `pdpstore sync` ends dead ones")
+    for warning in found.warnings:
+        terminal.warn(warning)
     if found.single_writer:
         terminal.say("The store does not honour create-if-absent: use one writing home at a time")

@@ -54,6 +54,7 @@ def watch(
     key_list: audit_options.KeyList = None,
     sites: audit_options.Sites = None,
     no_sweep: audit_options.NoSweep = False,
+    skip_class: audit_options.SkipClass = None,
     cover: audit_options.Cover = None,
     max_bytes: audit_options.MaxBytes = None,
     max_time: audit_options.MaxTime = None,
@@ -74,7 +75,15 @@ def watch(
 
     period = terminal.parse_duration(every)
     options = replace(audit_options.options(key_list, max_bytes, max_time, cover), confidence=confidence, damage=damage)
-    options = replace(options, blocks=blocks, prefix=prefix, sites=sites or (), sweep=not no_sweep, every=period)
+    options = replace(
+        options,
+        blocks=blocks,
+        prefix=prefix,
+        sites=sites or (),
+        sweep=not no_sweep,
+        skip_classes=skip_class or (),
+        every=period,
+    )
     sources = audit_options.Sources(
         vaults, grants, provers, expect_head, max_age, ca_file, timeout, endpoint_url, profile
     )
@@ -87,6 +96,7 @@ def watch(
         prefix=prefix,
         include=include or (),
         exclude=exclude or (),
+        skip_classes=skip_class or (),
         follow=follow,
         follow_deletes=follow_deletes,
         retire_expired=retire_expired,

@@ -1,0 +1,109 @@
+"""Keeping an application's botocore event handlers from rewriting pdpstore's own requests.
+
+The handlers still see those requests, and may add to them what a gateway or a policy needs.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from pdpstore.store import RECORDS
+
+from .access import access_in
+from .client import is_unwrapped
+
+Handler = Callable[..., Any]
+
+PARAMETER_EVENTS = ("provide-client-params", "before-parameter-build")
+_REQUEST_EVENTS = ("before-call", "request-created", "before-sign", "before-send")
+_SDKS = {"botocore", "boto3", "aiobotocore", "aioboto3", "s3transfer", "awscli", "moto", "pdpstore_adapters"}
+_OURS_TO_SET = ("Body", "Checksum", "Content", "If", "Metadata", "Prefix", "Delimiter", "Range", "VersionId", "Start")
+_OUR_HEADERS = ("content-", "if-", "range", "x-amz-meta-", "x-amz-checksum", "x-amz-copy-source")
+_OUR_HEADERS_ON_RECORDS = (
+    *_OUR_HEADERS,
+    "x-amz-storage-class",
+    "x-amz-tagging",
+    "x-amz-object-lock",
+    "x-amz-grant",
+    "x-amz-server-side-encryption-customer",
+)
+
+_already_applied: ContextVar[dict[str, Any] | None] = ContextVar("pdpstore_handlers_applied", default=None)
+
+
+def guard(client: Any) -> None:
+    """Put each of the application's handlers, present or future, behind a guard."""
+    emitter = getattr(client.meta.events, "_emitter", client.meta.events)
+    if not isinstance(emitter._handlers, _Guarding):
+        emitter._handlers.__class__ = type("GuardedHandlers", (_Guarding, type(emitter._handlers)), {})
+        emitter._lookup_cache = {}
+
+
+def parameter_handlers(client: Any, operation: str) -> Iterator[tuple[str, Handler]]:
+    """The application's handlers that may change a call's parameters, with their events, in botocore's order."""
+    emitter = getattr(client.meta.events, "_emitter", client.meta.events)
+    for event in (f"{kind}.s3.{operation}" for kind in PARAMETER_EVENTS):
+        yield from ((event, one.handler) for one in emitter._handlers.prefix_search(event) if isinstance(one, _Guarded))
+
+
+@contextmanager
+def already_applied(context: dict[str, Any]) -> Iterator[None]:
+    """Send a call whose `parameter_handlers` have been run, and have left this in the request's context."""
+    token = _already_applied.set(context)
+    try:
+        yield
+    finally:
+        _already_applied.reset(token)
+
+
+class _Guarding:
+    def prefix_search(self, event: str) -> list[Handler]:
+        handlers = super().prefix_search(event)  # type: ignore[misc]
+        is_guarded = event.startswith((*PARAMETER_EVENTS, *_REQUEST_EVENTS))
+        return [_Guarded(one) if is_guarded and _is_applications(one) else one for one in handlers]
+
+
+def _is_applications(handler: Handler) -> bool:
+    module = getattr(getattr(handler, "func", handler), "__module__", None) or ""
+    return module.partition(".")[0] not in _SDKS
+
+
+class _Guarded:
+    def __init__(self, handler: Handler) -> None:
+        self.handler = handler
+
+    def __call__(self, **event: Any) -> Any:
+        is_about_parameters = event["event_name"].startswith(PARAMETER_EVENTS)
+        if is_unwrapped():
+            return self._on_own_parameters(event) if is_about_parameters else self._on_own_request(event)
+        applied = _already_applied.get()
+        if applied is None or not is_about_parameters:
+            return self.handler(**event)
+        event.get("context", {}).update(applied)
+        return None
+
+    def _on_own_parameters(self, event: dict[str, Any]) -> None:
+        ours = event["params"]
+        shown = {name: dict(value) if isinstance(value, dict) else value for name, value in ours.items()}
+        result = self.handler(**event | {"params": shown})
+        wanted = result if isinstance(result, dict) else shown
+        if RECORDS in ours.get("Key", RECORDS):
+            ours.update(access_in(wanted) | ours)
+        else:  # an object may need the application's key to be read
+            ours.update({name: value for name, value in wanted.items() if not name.startswith(_OURS_TO_SET)} | ours)
+
+    def _on_own_request(self, event: dict[str, Any]) -> Any:
+        request = event["request"] if "request" in event else event["params"]
+        fields = request if isinstance(request, dict) else vars(request)
+        before = {name: fields[name] for name in ("method", "url", "url_path", "body", "data") if name in fields}
+        protected = _OUR_HEADERS_ON_RECORDS if RECORDS in fields["url"] else _OUR_HEADERS
+        headers = {name: value for name, value in fields["headers"].items() if name.lower().startswith(protected)}
+        try:
+            return self.handler(**event)
+        finally:
+            fields.update(before)
+            for name in [name for name in fields["headers"] if name.lower().startswith(protected)]:
+                del fields["headers"][name]
+            for name, value in headers.items():
+                fields["headers"][name] = value

@@ -1,0 +1,176 @@
+"""Between an event loop and the worker threads on which the wrapper's blocking core runs."""
+
+import asyncio
+import concurrent.futures
+import contextvars
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+from functools import cache
+from typing import IO, Any, Self, TypeVar
+
+T = TypeVar("T")
+
+_WORKERS = 64
+_POLL_SECONDS = 1.0
+_READ_AHEAD = 1 << 20
+
+
+class Abandoned(BaseException):
+    """The task was cancelled or its loop has ended. It unwinds the worker as a crash would."""
+
+
+@cache
+def _workers(process: int) -> concurrent.futures.ThreadPoolExecutor:
+    """Not the loop's own executor: workers wait for requests that need that one."""
+    return concurrent.futures.ThreadPoolExecutor(_WORKERS, "pdpstore-async")
+
+
+class Bridge:
+    """Carries one call, and the reads of its body."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._in_flight: concurrent.futures.Future[Any] | None = None
+        self._is_cancelled = False
+
+    async def in_worker(self, work: Callable[[], T]) -> T:
+        try:
+            return await self._loop.run_in_executor(_workers(os.getpid()), contextvars.copy_context().run, work)
+        except asyncio.CancelledError:
+            self._is_cancelled = True
+            if self._in_flight:
+                self._in_flight.cancel()
+            raise
+
+    def on_loop(self, start: Callable[[], Awaitable[T]]) -> T:
+        """From the worker. Nothing is begun once the task is cancelled."""
+
+        async def run() -> T:
+            if self._is_cancelled:
+                raise asyncio.CancelledError
+            return await start()
+
+        if self._is_cancelled or self._loop.is_closed():
+            raise Abandoned
+        self._in_flight = future = asyncio.run_coroutine_threadsafe(run(), self._loop)
+        while not future.done() and not self._loop.is_closed():
+            with suppress(concurrent.futures.CancelledError, TimeoutError):
+                future.exception(_POLL_SECONDS)
+        if future.cancelled() or not future.done():
+            raise Abandoned
+        return future.result()
+
+    def soon(self, work: Callable[[], object]) -> None:
+        with suppress(RuntimeError):  # the loop is closed
+            self._loop.call_soon_threadsafe(work)
+
+
+class BlockingBody:
+    """An asynchronous reply's body, as the worker reads it. Each trip to the loop fetches many blocks."""
+
+    def __init__(self, bridge: Bridge, body: Any) -> None:
+        self._bridge = bridge
+        self.body = body
+        self._fetched = memoryview(b"")
+
+    def read(self, size: int) -> bytes:
+        if not self._fetched:
+            self._fetched = memoryview(self._bridge.on_loop(self._fetch))
+        piece = bytes(self._fetched[:size])
+        self._fetched = self._fetched[size:]
+        return piece
+
+    async def _fetch(self) -> bytes:
+        pieces = []
+        size = 0
+        while size < _READ_AHEAD and (piece := await self.body.read(_READ_AHEAD)):
+            pieces.append(piece)
+            size += len(piece)
+        return b"".join(pieces)
+
+    def close(self) -> None:
+        self._bridge.soon(self.body.close)
+
+
+class VerifiedBody:
+    """Verified bytes, with the methods of aiobotocore's `StreamingBody`."""
+
+    def __init__(self, bridge: Bridge, verified: IO[bytes], before_read: Callable[[], Awaitable[None]]) -> None:
+        self._bridge = bridge
+        self._verified = verified
+        self._before_read = before_read
+        self._buffer = memoryview(b"")
+        self._position = 0
+        self._is_busy = False
+
+    @property
+    def content(self) -> Self:
+        """aiohttp's stream, which some callers read directly."""
+        return self
+
+    async def read(self, amt: int | None = None) -> bytes:
+        if amt is None or amt < 0:
+            pieces = [piece async for piece in self.iter_chunks(8 * _READ_AHEAD)]
+            return b"".join(pieces)
+        if amt and not self._buffer:
+            if self._is_busy:
+                raise ValueError("an earlier read of this body was cancelled, or is still under way")
+            await self._before_read()
+            self._is_busy = True
+            try:
+                data = await self._bridge.in_worker(lambda: self._verified.read(max(amt, _READ_AHEAD)))
+            except Exception:
+                self._is_busy = False
+                raise
+            self._is_busy = False
+            self._buffer = memoryview(data)
+        piece = bytes(self._buffer[:amt])
+        self._buffer = self._buffer[amt:]
+        self._position += len(piece)
+        return piece
+
+    async def readinto(self, buffer: bytearray) -> int:
+        piece = await self.read(len(buffer))
+        buffer[: len(piece)] = piece
+        return len(piece)
+
+    async def iter_chunks(self, chunk_size: int = 1024) -> AsyncIterator[bytes]:
+        while piece := await self.read(chunk_size):
+            yield piece
+
+    iter_chunked = iter_chunks
+
+    async def iter_lines(self, chunk_size: int = 1024, keepends: bool = False) -> AsyncIterator[bytes]:
+        rest = b""
+        async for chunk in self.iter_chunks(chunk_size):
+            *lines, rest = (rest + chunk).splitlines(True)
+            for line in lines:
+                yield line.splitlines(keepends)[0]
+        if rest:
+            yield rest.splitlines(keepends)[0]
+
+    async def readlines(self) -> list[bytes]:
+        return [line async for line in self.iter_lines()]
+
+    def __aiter__(self) -> AsyncIterator[bytes]:
+        return self.iter_chunks()
+
+    def tell(self) -> int:
+        return self._position
+
+    def readable(self) -> bool:
+        return True
+
+    def close(self) -> None:
+        if not self._is_busy:  # otherwise the worker closes it as it unwinds
+            self._verified.close()
+
+    async def aclose(self) -> None:
+        self.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.close()
