@@ -112,7 +112,7 @@ class Bench:
         quotient = [curve.random_scalar() for _ in range(self.powers.count - 1)]
 
         def combine() -> None:
-            combination = kernel.Combination(self.powers.count)
+            combination = kernel.combination(self.powers.count)
             for label, block in enumerate(self.blocks):
                 combination.add(statement.nu[label], block)
             combination.coefficients()

@@ -157,6 +157,25 @@ class Store(Protocol):
 
 
 @runtime_checkable
+class WritesMany(Protocol):
+    """A store in which many small objects can share the cost of being made durable."""
+
+    def write_many(self, items: Sequence[tuple[str, bytes]]) -> Sequence[ObjectInfo]:
+        """Store each object atomically. All are durable on return. The keys have passed `check_key`."""
+
+    def delete_leftovers(self, keys: Sequence[str]) -> None:
+        """Remove objects that do no harm if a power failure brings them back."""
+
+
+@runtime_checkable
+class ListsInOrder(Protocol):
+    """A store whose listing can begin at a key, so that a long one can be made in parts."""
+
+    def list_from(self, prefix: str, start: str) -> Iterator[ObjectInfo]:
+        """As `list`, from the key `start` on. A store that orders keys oddly may leave some out."""
+
+
+@runtime_checkable
 class Renames(Protocol):
     """A store that can give an object another key without copying it. Others are asked to copy and delete."""
 

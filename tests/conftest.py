@@ -18,7 +18,7 @@ pytest.register_assert_rewrite("pdpstore_adapters.contract")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # These need their own tox environments, which name them on the command line.
-collect_ignore = ["asynchronous", "released", "second_verifier", "adapters/stores/test_ceph.py"]
+collect_ignore = ["asynchronous", "released", "second_verifier", "serverless", "adapters/stores/test_ceph.py"]
 
 NEEDS_MINIO = "needs a real S3 server"
 SLOW_ON_S3 = {"adopt", "cluster", "crashes", "edit", "gc", "history", "home", "teams", "watch"}

@@ -28,6 +28,25 @@ def list_bucket(bucket: Bucket, prefix: str, limit: int | None) -> Iterator[Obje
         yield from islice(found, limit)
 
 
+def list_from(bucket: Bucket, prefix: str, start: str) -> Iterator[ObjectInfo]:
+    """S3 begins after a key, so this asks for a little more."""
+    last = ord(start[-1]) if start else 0
+    after = start[:-1] + (chr(last - 1) if last > 0x21 and last != 0xE000 else "")
+    hides_records = not prefix.startswith(RECORDS)
+    with bucket.translating():
+        for info in _objects(bucket, prefix, _pages(bucket, prefix, StartAfter=bucket.root + after if after else None)):
+            if hides_records and info.key.startswith(RECORDS):
+                break
+            if info.key >= start:
+                yield info
+        else:
+            return
+        rest = _objects(bucket, prefix, _pages(bucket, prefix, StartAfter=f"{bucket.root}{RECORDS}\U0010ffff"))
+        yield from (
+            info for info in rest if info.key >= start and info.key > RECORDS and not info.key.startswith(RECORDS)
+        )
+
+
 def list_versions(bucket: Bucket, key: str) -> Iterator[ObjectInfo]:
     name = bucket.root + key
     with bucket.translating(key):

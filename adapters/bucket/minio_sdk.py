@@ -48,6 +48,7 @@ _QUERY = {
     "MaxKeys": "max-keys",
     "PartNumber": "partNumber",
     "Prefix": "prefix",
+    "StartAfter": "start-after",
     "UploadId": "uploadId",
     "VersionId": "versionId",
     "VersionIdMarker": "version-id-marker",

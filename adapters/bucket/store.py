@@ -14,7 +14,7 @@ from .client import Bucket, Fault
 from .descriptions import description_of
 from .download import BucketReading, head
 from .lifecycle import lifecycle_actions
-from .listing import list_bucket, list_versions
+from .listing import list_bucket, list_from, list_versions
 from .responses import info_of
 from .upload import MAX_PARTS, BucketUpload
 
@@ -146,6 +146,9 @@ class BucketStore:
         if self._objection(prefix + "x") and self._objection(prefix):  # then no key can begin with it
             return iter(())
         return list_bucket(self.bucket, prefix, limit)
+
+    def list_from(self, prefix: str, start: str) -> Iterator[ObjectInfo]:
+        return list_from(self.bucket, prefix, start)
 
     def versions(self, key: str) -> Iterator[ObjectInfo]:
         self.check_key(key)

@@ -6,11 +6,13 @@ import stat
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
+from itertools import groupby
 from urllib.parse import unquote
 
 from pdpstore.errors import Contested, UsageError
 from pdpstore.store import Bytes, ObjectInfo, Reading, Store, Traits, Upload
 
+from . import batches
 from .files import (
     FILE_IN_THE_WAY,
     FOLDER_IN_THE_WAY,
@@ -26,6 +28,7 @@ from .locks import lock_key
 from .paths import NOT_THERE, WINDOWS, Folder, cannot_hold, failure, split_key
 
 logger = logging.getLogger("pdpstore.adapters.folder")
+_WORTH_A_BATCH = 8
 
 
 def open_store(
@@ -102,6 +105,21 @@ class FolderStore:
         upload = self._begin(key, None, if_absent)
         upload.write(data)
         return upload.complete()
+
+    def write_many(self, items: Sequence[tuple[str, bytes]]) -> Sequence[ObjectInfo]:
+        if not batches.IS_SUPPORTED or len(items) < _WORTH_A_BATCH:
+            return [self.write(key, data) for key, data in items]
+        logger.debug("write %d files in %s", len(items), self.place)
+        try:
+            return batches.write_files(self.place, items)
+        except OSError as error:
+            raise failure(error, self.place, items[0][0]) from error
+
+    def delete_leftovers(self, keys: Sequence[str]) -> None:
+        for parents, names in groupby(map(split_key, keys), lambda path: path[0]):
+            with suppress(OSError), Folder.reach(self.place, parents) as folder:
+                for _, name in names:
+                    folder.unlink(name)
 
     def upload(self, key: str, size_hint: int = 0, like: ObjectInfo | None = None) -> Upload:
         return self._begin(key, like, if_absent=False)

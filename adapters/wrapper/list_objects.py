@@ -74,7 +74,16 @@ class Listing:
         if "Key" in entry or not any(folder.startswith(name) for folder in self._folders):
             return True
         start = dict.fromkeys(("ContinuationToken", "StartAfter", "Marker", "KeyMarker", "VersionIdMarker"))
+        if name.rpartition("/")[2] == ".":  # MinIO refuses such a prefix
+            return self._shows_dotted(start, name)
         return self._shows_anything(start | {"Prefix": name, "Delimiter": None})
+
+    def _shows_dotted(self, start: Position, name: str) -> bool:
+        after = {"ListObjectsV2": "StartAfter", "ListObjects": "Marker"}.get(self._call.operation, "KeyMarker")
+        scope = start | {"Prefix": name[:-1], "Delimiter": None}
+        answer = self._call.send(**scope | {"MaxKeys": 1, after: name[:-1] + "-" + AFTER_ALL})
+        self._fill(answer, 1, scope)
+        return self._last(answer).startswith(name)
 
     def _shows_anything(self, scope: Position) -> bool:
         answer = self._call.send(**scope | {"MaxKeys": 1})

@@ -33,6 +33,7 @@ from pdpstore.operations.audit_targets import TargetOptions
 from pdpstore.operations.create_vault import Plan
 from pdpstore.remote.receipts import Recorder
 from pdpstore.repair.repair import Repaired
+from pdpstore.scheme.kernel import in_use as kernel_in_use
 from pdpstore.teams.revoke import Revoked
 from pdpstore.teams.trace import Written
 
@@ -76,6 +77,7 @@ __all__ = [
     "init",
     "join",
     "join_as",
+    "kernel_in_use",
     "locate",
     "new_passphrase",
     "open",

@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from pdpstore.operations.audit_targets import AuditTarget, TargetOptions, grant_
 from pdpstore.operations.open_vault import open_root
 from pdpstore.operations.run_audits import audit_vault, run_audits
 from pdpstore.records.signatures import vault_id
-from pdpstore.remote import receipts
+from pdpstore.remote import receipts, remembered
 from pdpstore.remote.grants import Grant
 from pdpstore.remote.receipts import Recorder
 from pdpstore.vault.connection import Connection, Place
@@ -97,6 +97,8 @@ class AuditSource:
     endpoint_url: str | None = None
     profile: str | None = None
     home: HomePath = None
+    local: bool = False
+    """Read the data in this process, even if the home has recorded a prover for the vault."""
 
     def resolve(self) -> AuditTarget:
         """Open the vault or load the grant. A store that fails becomes a finding, not an error."""
@@ -106,7 +108,9 @@ class AuditSource:
             handle = open_root(self.place, Home(self.home), Connection(None, self.endpoint_url, self.profile))
         except StatusError as error:
             return AuditTarget(self.place, failure=error)
-        return vault_target(handle, self.target)
+        is_free = not (self.local or self.target.provers) and handle.key.is_owner
+        usual = remembered.prover_of(handle.home, handle.vault) if is_free and handle.home else None
+        return vault_target(handle, replace(self.target, provers=[usual]) if usual else self.target)
 
     def story(self) -> report_page.Story:
         """The home's audit history of this vault. It needs no prover."""

@@ -1,15 +1,17 @@
 """A vault's methods for sharing it: keys, members who may write, and grants to auditors."""
 
 import os
+import time
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from pdpstore.api.base import Advance, VaultBase
-from pdpstore.errors import NoKey
+from pdpstore.errors import NoKey, StoreWarning, UsageError
 from pdpstore.home.home import Home
-from pdpstore.home.keys import PublicIdentity
-from pdpstore.remote import grants
+from pdpstore.home.keys import PublicIdentity, fingerprint
+from pdpstore.remote import grants, remembered
 from pdpstore.teams import invitations, members, retag, revoke, trace
 from pdpstore.teams.members import MemberInfo
 from pdpstore.teams.retag_delegation import Nodes, parse_nodes
@@ -27,6 +29,21 @@ class Withdrawn(NamedTuple):
 
     head: str
     open_to_anyone: bool
+
+
+class IssuedGrant(NamedTuple):
+    """One line of `pdpstore grant --list`."""
+
+    auditor: str
+    """The identity's fingerprint, or "anyone"."""
+    state: str
+    """Active, expired or withdrawn."""
+    expires: int | None
+    prover: str
+
+
+def _auditor_name(signing_key: bytes | None) -> str:
+    return fingerprint(signing_key) if signing_key and any(signing_key) else "anyone"
 
 
 class SharingMethods(VaultBase):
@@ -75,8 +92,40 @@ class SharingMethods(VaultBase):
 
         The auditor learns keys, sizes and times, but no content. With None, anyone who has the grant may audit.
         """
-        url = "" if prover is None else checked_url(prover)
-        return grants.issue(self._handle, _signing_key(identity), expires, name, url).to_text()
+        url = (self.prover or "") if prover is None else checked_url(prover)
+        grant = grants.issue(self._handle, _signing_key(identity), expires, name, url)
+        try:
+            remembered.note_grant(self._home, self._handle.vault, grant)
+        except UsageError as error:
+            warnings.warn(f"`pdpstore grant --list` will not show this grant: {error}", StoreWarning, stacklevel=2)
+        return grant.to_text()
+
+    def grants(self) -> Sequence[IssuedGrant]:
+        """The grants that this home issued, oldest first; then withdrawals of grants that it does not know."""
+        roster = self._handle.log.view().roster
+        issued = remembered.issued(self._home, self._handle.vault)
+        found = []
+        for grant in issued:
+            terms = grant.terms
+            state = (
+                "withdrawn"
+                if not grant.stands_under(roster)
+                else "expired"
+                if terms.expires < time.time()
+                else "active"
+            )
+            found.append(IssuedGrant(_auditor_name(terms.auditor), state, terms.expires, terms.prover))
+        unknown = {_auditor_name(auditor) for auditor, _ in roster.withdrawn} - {one.auditor for one in found}
+        return [*found, *(IssuedGrant(auditor, "withdrawn", None, "") for auditor in sorted(unknown))]
+
+    @property
+    def prover(self) -> str | None:
+        """The endpoint that this home's `audit` and `watch` commands use for the vault, and that new grants name."""
+        return remembered.prover_of(self._home, self._handle.vault)
+
+    def set_prover(self, url: str | None) -> None:
+        """Record the vault's endpoint in this home. None forgets it."""
+        remembered.set_prover(self._home, self._handle.vault, url)
 
     def withdraw_grants(self, identity: str | None) -> Withdrawn:
         """Void all grants made so far to an identity; with None, those made to anyone."""

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 
 from pdpstore.audit.auditor import Auditor
+from pdpstore.audit.digests import Digests
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.tally import Tally
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS
@@ -11,6 +12,9 @@ from pdpstore.protocol.sampled_blocks import Pick
 from pdpstore.records.entries import Listing
 
 _BYTES_AT_ONCE = 512 << 20
+# These keep one reply within what a serverless function or a buffering proxy allows.
+_REMOTE_BYTES = 256 << 20
+_REMOTE_BLOCKS = 2048
 _FIRST_TIMED_BLOCKS = 32
 _UNLIMITED = 2**62
 
@@ -28,6 +32,7 @@ class Budget:
         self._progress = progress
         self._lanes = lanes
         self._unsettled: list[Listing] = []
+        self.digests: Digests | None = None
 
     def total(self, count: Callable[[Tally], int]) -> int:
         return sum(count(auditor.tally) for auditor in self.auditors)
@@ -40,10 +45,14 @@ class Budget:
         limit = self._options.max_seconds
         return limit is not None and time.monotonic() - self.started >= limit
 
-    def room(self) -> int:
-        """How many blocks the next challenge may ask for; 0 once a budget is spent."""
+    def room(self, walking: bool = False) -> int:
+        """How many blocks the next step may ask for; 0 once a budget is spent."""
         block_size = self.auditors[0].state.roster.block_size
         room = self._lanes * min(MAX_CHALLENGE_BLOCKS, _BYTES_AT_ONCE // block_size)
+        if walking and self.digests:  # each step has one proof to pay for
+            room = min(MAX_CHALLENGE_BLOCKS, 4 * room)
+        if self.auditors[0].channel.remote and self._options.short_requests:
+            room = min(room, _REMOTE_BLOCKS, _REMOTE_BYTES // block_size)
         room = min(room, self.bytes_left() // block_size)
         if self._options.max_seconds is None:
             return room
@@ -72,5 +81,14 @@ class Budget:
 
     def check(self, auditor: Auditor, ranks: Sequence[int]) -> list[Pick]:
         picks = self.ask(auditor, ranks)
+        self.settle(auditor)
+        return [picks[rank] for rank in ranks]
+
+    def walk_over(self, auditor: Auditor, ranks: Sequence[int]) -> list[Pick]:
+        """As `check`, but by digests where those will do."""
+        picks = self.digests.settle(auditor, ranks) if self.digests else {}
+        self.asked += len(picks)
+        if rest := [rank for rank in ranks if rank not in picks]:
+            picks |= self.ask(auditor, rest)
         self.settle(auditor)
         return [picks[rank] for rank in ranks]

@@ -66,7 +66,7 @@ class Walk:
         tally = self.auditor.tally
         self._checker.plan(self.left - goal)
         while self.left > goal:
-            room = self._checker.room()
+            room = self._checker.room(walking=True)
             if not room:
                 self.over_budget = True
                 return
@@ -94,11 +94,11 @@ class Walk:
             asked += some
             if done + len(some) < len(ranks):
                 self._newer.appendleft((key, ranks, done + len(some)))
-        return {pick.listing.key for pick in self._checker.check(self.auditor, asked)}
+        return {pick.listing.key for pick in self._checker.walk_over(self.auditor, asked)}
 
     def _check_catalogue(self, room: int, count: int) -> set[bytes]:
         count = min(count, max(1, room // 2) if self._newer else room)  # newer writes in between need room too
-        picks = self._checker.check(self.auditor, self._catalogue[:count])
+        picks = self._checker.walk_over(self.auditor, self._catalogue[:count])
         self._catalogue = self._catalogue[count:]
         self._ahead.extend((pick.listing.key, pick.block) for pick in picks)
         self._reached = (picks[-1].listing.key, picks[-1].block + 1)

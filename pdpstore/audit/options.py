@@ -44,6 +44,8 @@ class AuditOptions:
     """In a full audit that reads the data itself, make a proof for every block."""
     by_size: bool = field(default=True, metadata={"internal": True})
     """Also sample by bytes and by objects. False only to replay a receipt of the first release."""
+    short_requests: bool = field(default=True, metadata={"internal": True})
+    """Split large remote challenges. False only to replay a receipt of the first release."""
     min_blocks: int = field(default=0, metadata={"internal": True})
     """A larger sample than the confidence needs, for a site that answers for only a part of it."""
     followed: Sequence[str] = field(default=(), metadata={"internal": True})

@@ -40,7 +40,7 @@ def prepare(
         if kept:
             kept.follow(state.roster.sites)
 
-    return Audit(
+    audit = Audit(
         subject.name,
         subject.channel(),
         subject.owner,
@@ -56,6 +56,8 @@ def prepare(
         beside=subject.beside,
         lanes=lanes,
     )
+    audit.use_digests(subject.digests() if subject.digests else None)
+    return audit
 
 
 def failure_report(name: str, error: Error, options: AuditOptions, earlier: Sequence[OpenFinding] = ()) -> Report:

@@ -1,6 +1,7 @@
 """One audit from start to report: the sample, the sweep, the open findings, the walk, and the verdict."""
 
 import math
+import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from msgspec import structs
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
 from pdpstore.audit.coverage_walk import Walk, quota
+from pdpstore.audit.digests import CheckDigests, Digests
 from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.findings import Finding, finding_of
 from pdpstore.audit.open_findings import Lap, Memory, lap_name, without_future
@@ -93,6 +95,12 @@ class Audit:
         self._sample: Sample | None = None
         self._stopped = self._checked_all = False
 
+    def use_digests(self, check: CheckDigests | None) -> None:
+        """Let walks go by digests. A tag that an earlier proof has shown to be bad needs a proof to clear it."""
+        found = (one.finding for one in self._memory.findings.values())
+        bad_tags = {key_bytes(finding.key) for finding in found if finding.status == "records-damaged"}
+        self._checker.digests = Digests(check, bad_tags) if check and not self.options.prove else None
+
     def run(self) -> Report:
         self.begin()
         return self.finish()
@@ -145,8 +153,12 @@ class Audit:
     def _walks_all(self) -> bool:
         blocks = self.report.blocks
         if self.options.full:
-            return self._lap_to_resume() is not None or blocks > self._checker.room()
+            by_digests = self._checker.digests is not None and blocks > self._proved_in_a_walk(blocks)
+            return self._lap_to_resume() is not None or blocks > self._checker.room() or by_digests
         return self.options.sample_size(blocks) == blocks > MAX_CHALLENGE_BLOCKS
+
+    def _proved_in_a_walk(self, blocks: int) -> int:
+        return replace(self.options, full=False, restart=False, confidence=0.99, damage=0.01).sample_size(blocks)
 
     def _finish_sampled(self, sample: Sample) -> None:
         self._finish_sample(sample, self.auditor)
@@ -191,6 +203,9 @@ class Audit:
         auditor = self._opened_at(resumed) if resumed else self.auditor
         walk = Walk(self._checker, auditor, resumed or Lap(self._now, self._now))
         needed = walk.left
+        if self._checker.digests and not resumed:  # a resumed audit ends with a sample of its own
+            sample = secrets.SystemRandom().sample(range(needed), self._proved_in_a_walk(needed))
+            self._checker.digests.ranks_to_prove = set(sample)
         lap = self._walk("full", walk, needed)
         self._obligations.show_blocks(Duty.WALK, auditor.tally.ledger, needed)
         if not lap.finished:

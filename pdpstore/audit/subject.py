@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from pdpstore.audit.digests import CheckDigests
 from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.protocol.messages import Channel
 from pdpstore.records.commits import Pin
@@ -26,3 +27,5 @@ class Subject:
     """The URLs of the others."""
     endpoint: str = ""
     """Under a grant, the prover's URL. The home keeps its findings apart from those of other endpoints."""
+    digests: Callable[[], CheckDigests] | None = None
+    """Only where this process reads the data itself. Called once for each audit."""

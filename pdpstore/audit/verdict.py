@@ -5,7 +5,8 @@ The rules:
 1. An audit starts with unmet obligations, and is intact only once all of them are met and no finding stands.
 2. Every block that is asked for is an obligation of its own, in a `BlockLedger`.
 3. Only evidence meets an obligation. There are three kinds, each made by one verifier:
-   a `State`, by `records.trust`; a `Proven`, by `check_proof` here; an `Excuse`, by `audit.concurrent_writes`.
+   a `State`, by `records.trust`; a `Proven`, by `check_proof` or `check_digest` here;
+   an `Excuse`, by `audit.concurrent_writes`.
 4. Whatever the host merely reports (a status, a byte count, the sweep) is a `Finding` or a doubt. No method here
    accepts either as evidence, so it can only keep an audit from being intact.
 
@@ -25,6 +26,7 @@ from enum import Enum, auto
 from typing import Literal, NamedTuple, Protocol
 
 from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
+from pdpstore.records.tag_tables import block_digest
 from pdpstore.records.trust import State
 from pdpstore.scheme import verify
 from pdpstore.scheme.curve import Invalid
@@ -50,7 +52,7 @@ class Offer(NamedTuple):
 
 @dataclass(frozen=True)
 class Proven:
-    """Evidence that the prover holds these blocks. Only `check_proof` and `check_proofs` make it."""
+    """Evidence that the store holds these blocks. Only the three `check_` functions below make it."""
 
     picks: Sequence[Pick]
 
@@ -79,6 +81,11 @@ def check_proofs(offers: Sequence[Offer]) -> list[Proven | None]:
     bad = set(verify.find_bad(list(equations.values())))
     sound = {at for position, at in enumerate(equations) if position not in bad}
     return [_proven(offer) if at in sound else None for at, offer in enumerate(offers)]
+
+
+def check_digest(pick: Pick, data: bytes, key: bytes, signed_digest: bytes) -> Proven | None:
+    """For bytes that this very process has read, and a digest from a table whose signed hash it has verified."""
+    return Proven([pick]) if block_digest(key, data) == signed_digest else None
 
 
 def _proven(offer: Offer) -> Proven:

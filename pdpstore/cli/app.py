@@ -35,7 +35,12 @@ _COMMAND_MODULES = (
 
 def _print_version(asked: bool) -> None:
     if asked:
+        from pdpstore.api import kernel_in_use
+
         terminal.say(f"pdpstore {pdpstore.__version__}")
+        terminal.say(
+            "arithmetic: " + ("numpy" if (kernel := kernel_in_use()) == "numpy" else f"C extension ({kernel})")
+        )
         raise typer.Exit
 
 

@@ -38,6 +38,7 @@ NoSweep = Annotated[bool, typer.Option("--no-sweep", help="Do not compare the li
 SkipClass = Annotated[
     list[str] | None, typer.Option(metavar="CLASS", help="Read no object of this storage class; may be repeated.")
 ]
+Local = Annotated[bool, typer.Option("--local", help="Read the data here, and not at the recorded prover.")]
 MaxBytes = Annotated[str | None, typer.Option(metavar="SIZE", help="Read no more data than this from each vault.")]
 MaxTime = Annotated[str | None, typer.Option(metavar="TIME", help="Begin no step on a vault after so long.")]
 Cover = Annotated[
@@ -94,7 +95,7 @@ class Sources:
             raise UsageError("name a vault, or a grant with --grant FILE")
         return vaults, grants
 
-    def each(self) -> list["AuditSource"]:
+    def each(self, local: bool = False) -> list["AuditSource"]:
         """One source for each vault or grant, with its provers."""
         from pdpstore.api import AuditSource, TargetOptions
 
@@ -106,7 +107,10 @@ class Sources:
             ca_file=self.ca_file,
             timeout=seconds(self.timeout),
         )
-        sources = [AuditSource(place=vault, endpoint_url=self.endpoint_url, profile=self.profile) for vault in vaults]
+        sources = [
+            AuditSource(place=vault, endpoint_url=self.endpoint_url, profile=self.profile, local=local)
+            for vault in vaults
+        ]
         sources += [AuditSource(grant=Path(grant)) for grant in grants]
         shares = shared.for_each(len(sources))
         return [replace(source, target=share) for source, share in zip(sources, shares, strict=True)]

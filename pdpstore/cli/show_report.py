@@ -79,6 +79,8 @@ def _cost(report: Report) -> Iterator[str]:
         read = f"{size_text(report.bytes_read)} of data read{received}"
         took = f"{report_text.duration(report.seconds)}, " if report.started else ""
         yield f"{took}{read}, proof {report.proof_bytes:,} bytes"
+        if "://" in report.vault and report.bytes_read and report.bytes_received == report.bytes_read:
+            yield f"downloaded {size_text(report.bytes_read)}; a prover beside the bucket avoids that: see `pdpstore help lambda-bundle`"
 
 
 def _next_steps(report: Report) -> list[str]:

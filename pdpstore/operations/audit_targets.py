@@ -8,6 +8,7 @@ from pdpstore.audit.expected_head import ExpectedHead, head_checks
 from pdpstore.audit.subject import Subject
 from pdpstore.errors import Error, Unavailable, UsageError, ignoring
 from pdpstore.home.home import Home
+from pdpstore.prover.digest_check import DigestCheck
 from pdpstore.records.signatures import vault_id
 from pdpstore.remote import client
 from pdpstore.sites.leader import learn_sites
@@ -73,7 +74,7 @@ class AuditTarget:
 
 def local_subject(handle: Handle) -> Subject:
     """A vault whose prover runs in this process, through the same messages and checks as a remote prover."""
-    return Subject(handle.place, handle.key.owner, lambda: SiteProver(handle))
+    return Subject(handle.place, handle.key.owner, lambda: SiteProver(handle), digests=lambda: DigestCheck(handle))
 
 
 def vault_target(handle: Handle, options: TargetOptions | None = None) -> AuditTarget:

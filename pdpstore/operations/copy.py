@@ -6,7 +6,7 @@ import stat
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,20 +14,22 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from pdpstore.errors import Error, NotFound, NoVault, StoreWarning, UsageError, from_os_error
+from pdpstore.errors import Error, NotFound, NoVault, StoreWarning, UsageError, from_os_error, ignoring
 from pdpstore.home.home import Home
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.operations import open_vault
 from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.util.threads import parallel_map
-from pdpstore.vault import read, write
+from pdpstore.vault import read, write, write_many
 from pdpstore.vault.compare_listing import compared
 from pdpstore.vault.connection import Connection, local_path, scheme_of
 from pdpstore.vault.handle import Handle
 
 _SMALL_AT_ONCE = 16
 _SMALL = 1 << 20
+_BATCH_OBJECTS = 256
+_BATCH_BYTES = 16 << 20
 _FAILURES_AT_MOST = 100
 
 
@@ -45,6 +47,8 @@ class Plan(NamedTuple):
 
     items: Callable[[], Iterator[Item]]
     deliver: Callable[[Item, IO[bytes], write.Progress], object]
+    deliver_many: Callable[[Sequence[tuple[Item, bytes]]], bool] | None = None
+    """A quicker way for small items, where there is one. It returns whether it took them."""
 
 
 @dataclass
@@ -73,6 +77,8 @@ def plan(source: str, dest: str, recursive: bool, strict: bool, connection: Conn
         items = partial(iter, [Item("", 0, lambda: nullcontext(sys.stdin.buffer))])
     else:
         items = partial(_files, local_path(source), recursive, target[0] if target else None, home)
+    if target and recursive and not origin and write_many.takes_batches(target[0]):
+        return Plan(items, partial(_store, *target, True), partial(_store_many, *target))
     if target:
         return Plan(items, partial(_store, *target, recursive or dest.endswith(("/", os.sep))))
     return Plan(items, _print if dest == "-" else partial(_save, local_path(dest), recursive or dest.endswith("/")))
@@ -117,7 +123,22 @@ def carry_out(plan: Plan, progress: Callable[[int, int], None]) -> Copied:
             return from_os_error(error, f"{os.fsdecode(error.filename or item.name)}: ")
         return passed[0]
 
-    first = small()
+    def left_by_batches(deliver_many: Callable[[Sequence[tuple[Item, bytes]]], bool]) -> Iterator[Item]:
+        """A batch that fails is copied again item by item, so that each gets its own error."""
+        nonlocal moved
+        for batch in _batches(small()):
+            with ignoring(Error, OSError):
+                loaded = [(item, _content(item)) for item in batch]
+                if all(len(data) <= _SMALL for _, data in loaded) and deliver_many(loaded):
+                    size = sum(len(data) for _, data in loaded)
+                    done.objects += len(loaded)
+                    done.size += size
+                    with counting:
+                        moved += size
+                    continue
+            yield from batch
+
+    first = left_by_batches(plan.deliver_many) if plan.deliver_many else small()
     head = list(islice(first, 2))  # a lone object stays on this thread, where an interrupt reaches it
     for items, width in ((chain(head, first), _SMALL_AT_ONCE if len(head) > 1 else 1), (large, 1)):
         for outcome in parallel_map(copy, items, width):
@@ -129,6 +150,25 @@ def carry_out(plan: Plan, progress: Callable[[int, int], None]) -> Copied:
             if len(done.errors) >= _FAILURES_AT_MOST:
                 return done
     return done
+
+
+def _batches(items: Iterator[Item]) -> Iterator[list[Item]]:
+    batch: list[Item] = []
+    size = 0
+    for item in items:
+        batch.append(item)
+        size += item.size
+        if len(batch) == _BATCH_OBJECTS or size >= _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def _content(item: Item) -> bytes:
+    with item.open() as file:
+        data = file.read(item.size + 1)
+        return data + file.read(_SMALL) + file.read(1) if len(data) > item.size else data  # it may have grown
 
 
 def _files(root: Path, recursive: bool, target: Handle | None, home: Home) -> Iterator[Item]:
@@ -189,6 +229,11 @@ def _store(handle: Handle, key: str, into: bool, item: Item, file: IO[bytes], pr
         if not item.name and not into:
             raise UsageError("standard input has no name: give the whole key")
     write.put(handle, key, file, item.size, progress)
+
+
+def _store_many(handle: Handle, key: str, loaded: Sequence[tuple[Item, bytes]]) -> bool:
+    folder = key if key.endswith("/") or not key else key + "/"
+    return write_many.put_many(handle, [(folder + item.name, data) for item, data in loaded])
 
 
 def _print(item: Item, file: IO[bytes], progress: write.Progress) -> None:

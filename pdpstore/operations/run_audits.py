@@ -101,7 +101,7 @@ def _leaving_out(target: AuditTarget, classes: Sequence[str], scheduler: str | N
     if scheduler or not target.handle or not target.subjects or target.subjects[0].channel().remote:
         raise UsageError("--skip-class needs an audit that reads one site itself: no grant, prover or scheduler")
     local = local_subject(bucket_hazards.without_classes(target.handle, classes))
-    return replace(target, subjects=[replace(target.subjects[0], channel=local.channel)])
+    return replace(target, subjects=[replace(target.subjects[0], channel=local.channel, digests=local.digests)])
 
 
 def _check_cluster_use(targets: Sequence[AuditTarget], recorder: Recorder | None) -> None:

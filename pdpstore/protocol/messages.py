@@ -19,7 +19,7 @@ MAX_SWEEP_FINDINGS = 10_000
 MAX_RANGES = 1024
 FOLLOW_COMMITS = 256
 
-Route = Literal["open", "challenge", "follow", "sweep", "locate"]
+Route = Literal["open", "challenge", "follow", "sweep", "locate", "sweep-part"]
 Status = Literal[
     "corrupt",
     "missing",
@@ -41,7 +41,7 @@ Bound = Annotated[bytes, Meta(max_length=MAX_KEY_BYTES + 1)]
 
 
 UNSUPPORTED = b""
-"""What a channel returns for "locate" if the endpoint is of the first release, which lacks that route."""
+"""What a channel returns for "locate" or "sweep-part" if the endpoint is of the first release, which lacks them."""
 
 
 class Channel(Protocol):
@@ -216,3 +216,19 @@ class Swept(Fields, frozen=True):
     unconfirmed: Count
     """Objects with a new ETag and their old size, beyond the bytes that one sweep reads."""
     bytes_read: Count
+
+
+class SweepPartRequest(Fields, frozen=True):
+    """Asks for as much of a sweep as one short request can do, from the key `cursor` on."""
+
+    vault: Hash
+    sweep: SweepRequest
+    cursor: Bound = b""
+
+
+class SweptPart(Fields, frozen=True):
+    """A part of a sweep. Without `swept`, this vault can only be swept in one request."""
+
+    swept: Swept | None
+    cursor: Bound = b""
+    """Where the next part begins; empty after the last."""

@@ -83,8 +83,12 @@ class BlockReader:
         )
         return moved_tags.from_file(file, extent.segment_blocks)
 
+    def signed_digest(self, target: SampledBlock) -> tuple[bytes, bytes]:
+        """The digest's key and the digest, from a table that matched its signed hash."""
+        return self._digests[target.position]
+
     def is_sound(self, target: SampledBlock, data: bytes) -> bool:
-        key, digest = self._digests[target.position]
+        key, digest = self.signed_digest(target)
         return block_digest(key, data) == digest
 
     def read(self, targets: Sequence[SampledBlock], take: Callable[[int, bytes], None]) -> bool:

@@ -18,8 +18,10 @@ from pdpstore.protocol.messages import (
     OpenRequest,
     Response,
     Route,
+    SweepPartRequest,
     SweepRequest,
     Swept,
+    SweptPart,
 )
 from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
 from pdpstore.prover import log_updates
@@ -28,6 +30,7 @@ from pdpstore.prover.locate import locate
 from pdpstore.prover.outages import Outages
 from pdpstore.prover.scope_evidence import evidence_for
 from pdpstore.prover.sweep import sweep
+from pdpstore.prover.sweep_parts import sweep_part
 from pdpstore.records import merkle_tree
 from pdpstore.records.catalogue import Wanted, deal
 from pdpstore.records.codec import encode, from_file, to_file
@@ -43,7 +46,7 @@ from pdpstore.vault.handle import Handle
 MAX_PASSES = 6
 MAX_HALVINGS = 64
 
-Request = TypeVar("Request", OpenRequest, Challenge, FollowRequest, SweepRequest, LocateRequest)
+Request = TypeVar("Request", OpenRequest, Challenge, FollowRequest, SweepRequest, SweepPartRequest, LocateRequest)
 
 _powers: LruCache[bytes, Powers] = LruCache(8)
 
@@ -98,6 +101,8 @@ class Prover:
                 return to_file(log_updates.updates(self.handle, self.parse(request, FollowRequest)))
             case "sweep":
                 return to_file(self.sweep(self.parse(request, SweepRequest)))
+            case "sweep-part":
+                return to_file(self.sweep_part(self.parse(request, SweepPartRequest)))
 
     @contextmanager
     def _unless_collected(self, request: Challenge | LocateRequest) -> Iterator[None]:
@@ -149,6 +154,12 @@ class Prover:
 
     def sweep(self, request: SweepRequest) -> Swept:
         return sweep(self.handle, request.scope, request.read_limit)
+
+    def sweep_part(self, request: SweepPartRequest) -> SweptPart:
+        """Vaults on several sites are swept in one request, since their sites compare notes."""
+        if self.handle.log.view().roster.sites:
+            return SweptPart(None)
+        return sweep_part(self.handle, request.sweep.scope, request.cursor, request.sweep.read_limit)
 
     def respond(self, challenge: Challenge) -> Response:
         """The reply to a challenge, as it is sent."""

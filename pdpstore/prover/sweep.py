@@ -47,10 +47,10 @@ def sweep(
     handle: Handle, scope: Scope, read_limit: int = READ_BUDGET, seems_unchanged: SeemsUnchanged = seems_to_be
 ) -> Swept:
     view = handle.log.view()
-    sweeper = _Sweep(handle, view, seems_unchanged)
+    sweeper = Sweep(handle, view, seems_unchanged)
     tables = handle.record_files.store.list(paths.TABLES) if scope == WHOLE else ()
     with large_set(info.key for info in tables) as has_table:
-        for key, tracked, info in _pairs(handle, view, scope):
+        for key, tracked, info in pairs_in(handle, view, scope):
             sweeper.sort(key, tracked, info)
             if tracked and scope == WHOLE:
                 sweeper.check_tables(key, tracked.entry, has_table)
@@ -59,7 +59,7 @@ def sweep(
     return sweeper.examine(min(read_limit, READ_BUDGET))
 
 
-def _pairs(handle: Handle, view: View, scope: Scope) -> Iterator[Pair]:
+def pairs_in(handle: Handle, view: View, scope: Scope) -> Iterator[Pair]:
     if scope.keys:
         keys = [key for key, _ in scope.ranges() if not paths.is_reserved(key_text(key))]
         return parallel_map(lambda key: _pair(handle, view, key), keys, width_for(handle.store))
@@ -76,7 +76,9 @@ def _pair(handle: Handle, view: View, key: bytes) -> Pair:
         return key, None, None  # a slip in a list of keys, such as one that no folder can hold
 
 
-class _Sweep:
+class Sweep:
+    """Sorts keys by what the listing shows, then looks closely at those in doubt."""
+
     def __init__(self, handle: Handle, view: View, seems_unchanged: SeemsUnchanged) -> None:
         self._handle = handle
         self._view = view
@@ -90,6 +92,10 @@ class _Sweep:
         self._read: list[int] = []
         self._untracked = self._unexamined = self._unconfirmed = self._spare_bytes = 0
         self._lock = threading.Lock()
+
+    @property
+    def doubts(self) -> int:
+        return len(self._odd) + len(self._sightings) + self._unconfirmed
 
     def sort(self, key: bytes, tracked: Tracked | None, info: ObjectInfo | None) -> None:
         if tracked is None:

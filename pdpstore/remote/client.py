@@ -11,6 +11,7 @@ from pdpstore.errors import NoKey, UsageError
 from pdpstore.home.home import Home
 from pdpstore.log.signers import owner_secret
 from pdpstore.protocol.messages import UNSUPPORTED, Route
+from pdpstore.remote import sweeping
 from pdpstore.remote.envelopes import HEADER, Credentials, ReplyKey
 from pdpstore.remote.grants import GIVEN_TEXT, Grant
 from pdpstore.util.http_client import NoSuchRoute, Peer
@@ -30,6 +31,7 @@ ALLOWANCES: dict[Route, Allowance] = {
     "locate": Allowance(32 << 20, 300),
     "follow": Allowance(64 << 20, 300),
     "sweep": Allowance(32 << 20, 7200),
+    "sweep-part": Allowance(32 << 20, 300),
 }
 
 
@@ -48,10 +50,12 @@ class RemoteProver:
         return self
 
     def exchange(self, route: Route, request: bytes) -> bytes:
+        if route == "sweep" and (joined := sweeping.in_parts(request, lambda part: self.exchange("sweep-part", part))):
+            return joined
         try:
             return self._post(route, request)
         except NoSuchRoute:
-            if route == "locate":
+            if route in ("locate", "sweep-part"):
                 return UNSUPPORTED
             raise
 
@@ -63,6 +67,7 @@ class RemoteProver:
             request,
             limit=allowance.reply_bytes,
             seconds=self.timeout or allowance.seconds,
+            silence=self.timeout,
             headers=lambda: {HEADER: self.credentials.sign(route, request, key.public).to_header()},
         )
         return key.open(reply)

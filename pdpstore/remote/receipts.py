@@ -144,6 +144,7 @@ class Recorder:
                 raise UsageError("nobody else can replay an audit with a time budget, or of one site of a spread vault")
             if audit.options.full and not audit.options.restart:
                 raise UsageError("a receipt cannot hold what an earlier run checked: restart the full audit")
+            audit.use_digests(None)
             audit.auditor.channel = recording = _Recording(audit.auditor.channel, self)
             audit.auditor.chance = _chance(recording.secret, self._began)
             audit.auditor.clock = Clock(self._began)
@@ -251,8 +252,8 @@ def _replayed(transcript: Transcript, began: int) -> Report:
 
 def _options(text: str) -> AuditOptions:
     try:
-        # `json` keeps keys that are not UTF-8. A receipt of the first release does not mention `by_size`.
-        options = msgspec.convert({"by_size": False} | json.loads(text), AuditOptions)
+        # `json` keeps keys that are not UTF-8. A receipt of the first release mentions neither option.
+        options = msgspec.convert({"by_size": False, "short_requests": False} | json.loads(text), AuditOptions)
     except (TypeError, ValueError, OverflowError, RecursionError, msgspec.ValidationError):
         raise UsageError("its options are malformed") from None
     if options.max_seconds is not None:

@@ -57,7 +57,7 @@ class Basis:
         from pdpstore.scheme import kernel
 
         kernel.check_arithmetic()
-        return kernel.Evaluator(self._exponents())
+        return kernel.evaluator(self._exponents())
 
 
 class Powers:

@@ -54,7 +54,7 @@ class Share:
         self._labels = list(tags)
         self._blinds = [curve.random_scalar() for _ in statement.keys]
         self._sigmas = self._blinded_sums(tags)
-        self._combination = kernel.Combination(powers.count)
+        self._combination = kernel.combination(powers.count)
         self._lock = threading.Lock()
         self._awaited = set(tags)
         self._first_total = b""

@@ -76,6 +76,7 @@ class Gate:
         if call.route != route:
             raise Denied("the request was signed for another route")
         authenticate(envelope, now)
+        request.state.call = call
         forwarding = Forwarding.from_header(request.headers.get(FORWARDING_HEADER, "")) if forwarded else None
         if forwarding:
             forwarding.verify(call)

@@ -16,7 +16,7 @@ from starlette.routing import Route as Path
 from pdpstore.errors import Error, StatusError
 from pdpstore.protocol.messages import Channel, Route
 from pdpstore.remote.envelopes import SignedRequest
-from pdpstore.server import openapi, served_vaults
+from pdpstore.server import access_log, openapi, served_vaults
 from pdpstore.server.admission import Gate
 from pdpstore.server.http_io import StoreFailure, Worked, refusal
 from pdpstore.server.limits import PROOFS_AT_ONCE, Limits
@@ -91,10 +91,12 @@ class _Exchange:
         except Error as error:
             response = refusal(error)
             self.metrics.count(self.name, response.status_code)
+            access_log.note(self.name, response.status_code, getattr(request.state, "call", None))
             return response
 
         def done(code: int) -> None:
             self.metrics.count(self.name, code, time.monotonic() - started)
+            access_log.note(self.name, code, signed.call)
             self.gate.limiter.leave(signed.call)
 
         return Worked(lambda: self._answer(signed), done)

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping
 
-from pdpstore.errors import Error, StoreWarning, UsageError, ignoring
+from pdpstore.errors import Error, NoHome, StoreWarning, UsageError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey
 from pdpstore.log.record_files import Marker
@@ -21,7 +21,10 @@ def open_vault(place: Place, connection: Connection, records: Place | None = Non
 
     That is the host's word, and is kept apart from the keys that the home trusts.
     """
-    home = Home()
+    try:
+        home = Home()
+    except NoHome:
+        return open_as_prover(place, connection, records)
     store = connection.open(place)
     memory = home.path / "served" / hashed(b"address", os.fsencode(store.address)).hex()[:32]
     try:

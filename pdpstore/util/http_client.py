@@ -80,18 +80,26 @@ class Peer:
         self._use_proxies = not is_loopback(parsed.host)
 
     def post(
-        self, path: str, body: bytes, *, limit: int, seconds: float, headers: Callable[[], Mapping[str, str]] = dict
+        self,
+        path: str,
+        body: bytes,
+        *,
+        limit: int,
+        seconds: float,
+        silence: float | None = None,
+        headers: Callable[[], Mapping[str, str]] = dict,
     ) -> bytes:
         """At most `limit` bytes within `seconds`, retries included, or a `StatusError`.
 
         A request may arrive more than once. `headers` is called for each attempt, so that each is signed afresh.
+        A proxy that buffers swallows the peer's spaces, so the caller may allow a longer `silence`.
         """
         started = time.monotonic()
         drops = 0
         pause = 0.05
         while True:
             try:
-                return self._attempt(path, body, headers(), limit, started + seconds - time.monotonic())
+                return self._attempt(path, body, headers(), limit, started + seconds - time.monotonic(), silence)
             except (_Busy, _Dropped) as error:
                 drops += isinstance(error, _Dropped)
                 pause = min(2 * pause, 2.0)
@@ -99,12 +107,14 @@ class Peer:
                     raise Unavailable(str(error)) from None
             time.sleep(random.uniform(pause / 2, pause))
 
-    def _attempt(self, path: str, body: bytes, headers: Mapping[str, str], limit: int, seconds: float) -> bytes:
+    def _attempt(
+        self, path: str, body: bytes, headers: Mapping[str, str], limit: int, seconds: float, silence: float | None
+    ) -> bytes:
         import httpx
 
         late = Unavailable(f"{self.url} did not answer in time: try again, or allow longer with --timeout")
         seconds = min(max(seconds, 0.01), threading.TIMEOUT_MAX)
-        timeout = httpx.Timeout(SILENCE_SECONDS, connect=min(CONNECT_SECONDS, seconds))
+        timeout = httpx.Timeout(min(silence or SILENCE_SECONDS, 1e9), connect=min(CONNECT_SECONDS, seconds))
         headers = {"Content-Type": MEDIA_TYPE, "Accept-Encoding": "identity", **headers}
         with _Deadline(seconds) as deadline, self._client(timeout) as client:
             try:

@@ -64,9 +64,16 @@ def compared(
 ) -> Iterator[Pair]:
     """Each key under a prefix, with what the records and the host's listing have for it."""
     listed = in_key_order(info for info in handle.store.list(key_text(prefix)) if not paths.is_reserved(info.key))
-    both: Iterator[tuple[bytes, Tracked | ObjectInfo]] = heapq.merge(
-        view.items(prefix, prefix_end(prefix)), listed, key=itemgetter(0)
-    )
+    yield from paired(view.items(prefix, prefix_end(prefix)), listed, progress)
+
+
+def paired(
+    recorded: Iterable[tuple[bytes, Tracked]],
+    listed: Iterable[tuple[bytes, ObjectInfo]],
+    progress: Callable[[int], None] | None = None,
+) -> Iterator[Pair]:
+    """Both come in key order."""
+    both: Iterator[tuple[bytes, Tracked | ObjectInfo]] = heapq.merge(recorded, listed, key=itemgetter(0))
     for key, group in groupby(both, itemgetter(0)):
         tracked = info = None
         for _, side in group:

@@ -13,6 +13,11 @@ from tests.scheme.world import sectors
 SIZES = [4096 << i for i in range(9)]
 
 
+@pytest.fixture(autouse=True, params=kernel.available())
+def _each_kernel(request, monkeypatch):
+    monkeypatch.setattr(kernel, "in_use", lambda: request.param)
+
+
 def plain_value(block, weights):
     return sum(map(operator.mul, sectors(block), weights)) % ORDER
 
@@ -26,7 +31,7 @@ def plain_combination(pairs):
 
 
 def combined(pairs, size):
-    combination = kernel.Combination(sector_count(size))
+    combination = kernel.combination(sector_count(size))
     for weight, block in pairs:
         combination.add(weight, block)
     return combination.coefficients()
@@ -36,7 +41,7 @@ def combined(pairs, size):
 def test_evaluation_is_exact_with_every_limb_at_its_largest(size):
     block = b"\xff" * size
     weights = [(1 << 255) - 1] * sector_count(size)
-    assert kernel.Evaluator(weights).evaluate(block) == plain_value(block, weights)
+    assert kernel.evaluator(weights).evaluate(block) == plain_value(block, weights)
 
 
 @pytest.mark.parametrize("size", SIZES)
@@ -61,7 +66,7 @@ def test_evaluation_matches_integers_at_any_length_and_from_any_thread():
     rng.shuffle(lengths)  # a short block after a long one must not see its leftovers
     blocks = [memoryview(rng.randbytes(length + 1))[1:] for length in lengths]
     with ThreadPoolExecutor(4) as pool:
-        values = list(pool.map(kernel.Evaluator(weights).evaluate, blocks))
+        values = list(pool.map(kernel.evaluator(weights).evaluate, blocks))
     assert values == [plain_value(block, weights) for block in blocks]
 
 
@@ -75,10 +80,25 @@ def test_combination_matches_integers_for_mixed_lengths(count, bits):
 
 
 @pytest.mark.parametrize(
-    ("kind", "method", "wrong"), [(kernel.Evaluator, "evaluate", 7), (kernel.Combination, "coefficients", [7])]
+    ("kind", "method", "wrong"), [("Evaluator", "evaluate", 7), ("Combination", "coefficients", [7])]
 )
 def test_faulty_arithmetic_is_refused(monkeypatch, kind, method, wrong):
     kernel.check_arithmetic.cache_clear()
-    monkeypatch.setattr(kind, method, lambda *_: wrong)
+    monkeypatch.setattr(
+        type(getattr(kernel, kind.lower())([1] if kind == "Evaluator" else 1)), method, lambda *_: wrong
+    )
     with pytest.raises(UsageError, match="wrong answers"):
         kernel.check_arithmetic()
+
+
+@pytest.mark.parametrize("fill", [lambda size: b"\xff" * size, lambda size: random.Random(size).randbytes(size)])
+def test_every_size_agrees_with_the_reference(fill):
+    weights = [ORDER - 1 - number for number in range(sector_count(2100))]
+    evaluators = [kernel.evaluator(weights, name) for name in ("", "numpy")]
+    combinations = [kernel.combination(len(weights), name) for name in ("", "numpy")]
+    for size in range(1, 2100):
+        block = fill(size)
+        assert evaluators[0].evaluate(block) == evaluators[1].evaluate(block), size
+        for combination in combinations:
+            combination.add(ORDER - size, block)
+    assert combinations[0].coefficients() == combinations[1].coefficients()

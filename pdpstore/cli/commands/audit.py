@@ -25,6 +25,9 @@ def audit(
     damage: audit_options.Damage = 0.01,
     blocks: audit_options.Blocks = None,
     full: Annotated[bool, typer.Option("--full", help="Check every block; resumes where it was stopped.")] = False,
+    prove: Annotated[
+        bool, typer.Option("--prove", help="With --full or --cover: make a proof for every block.")
+    ] = False,
     restart: Annotated[bool, typer.Option("--restart", help="With --full: do not resume.")] = False,
     copy: Annotated[bool, typer.Option("--copy", help="Check a backup or replica, at its own latest commit.")] = False,
     prefix: audit_options.Prefix = "",
@@ -38,6 +41,7 @@ def audit(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="With --full: read on Dask workers.")] = None,
     grants: audit_options.Grants = None,
     provers: audit_options.Provers = None,
+    local: audit_options.Local = False,
     expect_head: audit_options.ExpectHead = None,
     max_age: audit_options.MaxAge = None,
     ca_file: audit_options.CaFile = None,
@@ -51,7 +55,9 @@ def audit(
     from pdpstore.api import Recorder, audit_copy, audit_sources
 
     options = audit_options.options(key_list, max_bytes, max_time, cover)
-    options = replace(options, confidence=confidence, damage=damage, blocks=blocks, full=full, restart=restart)
+    options = replace(
+        options, confidence=confidence, damage=damage, blocks=blocks, full=full, restart=restart, prove=prove
+    )
     options = replace(options, prefix=prefix, sites=sites or (), sweep=not no_sweep, skip_classes=skip_class or ())
     sources = audit_options.Sources(
         vaults, grants, provers, expect_head, max_age, ca_file, timeout, endpoint_url, profile
@@ -62,7 +68,7 @@ def audit(
         raise UsageError(
             "--copy reads the copy itself: it takes no grant, prover, receipt, site, head check or --cover"
         )
-    chosen = sources.each()
+    chosen = sources.each(local or bool(scheduler or skip_class or sites))
     recorder = Recorder() if receipt else None
     with terminal.progress(f"auditing {counted(len(chosen), 'vault')}") as bar:
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import pdpstore
-from pdpstore.cli import terminal
+from pdpstore.cli import terminal, verbosity
 from pdpstore.errors import UsageError
 from pdpstore.util.text import counted, time_text
 
@@ -82,7 +82,8 @@ def listen(
 
     listener = Listener(app, host, port, tls_cert, tls_key)
     lines = logging.StreamHandler()
-    lines.setLevel(logging.WARNING)  # -v prints the rest
+    lines.setLevel(logging.INFO if verbosity.is_normal() else logging.WARNING)  # -v prints all by itself
+    logging.getLogger("pdpstore.server.access").setLevel(logging.INFO)
     logging.basicConfig(format="%(asctime)s pdpstore: %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z", handlers=[lines])
     logging.getLogger("urllib3.connectionpool").setLevel(logging.ERROR)  # it warns of every spare connection
     if not tls_cert and not is_loopback(host):
@@ -107,6 +108,7 @@ def grant(
     name: Annotated[str | None, typer.Option(metavar="TEXT", help="What to call the vault, if not its place.")] = None,
     anyone: Annotated[bool, typer.Option("--anyone", help="Open the vault to all who have this grant.")] = False,
     withdraw: Annotated[bool, typer.Option("--withdraw", help="Void the grants made so far, in the log.")] = False,
+    list_grants: Annotated[bool, typer.Option("--list", help="Show this home's grants, and withdrawals.")] = False,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
@@ -114,6 +116,11 @@ def grant(
     """Let an identity audit through an endpoint. It learns names, sizes and times, never content."""
     from pdpstore.api import public_identity
 
+    if list_grants:
+        if identity or anyone or withdraw or out:
+            raise UsageError("--list takes only the vault")
+        _list(terminal.open_vault(vault, endpoint_url, profile), as_json)
+        return
     if anyone == (identity is not None):
         raise UsageError("give either the auditor's identity, as its `pdpstore identity` prints it, or --anyone")
     if withdraw and (out or prover or name):
@@ -125,6 +132,18 @@ def grant(
         _withdraw(opened, auditor, as_json)
     else:
         _hand_over(opened.grant(auditor, expires=lifetime, prover=prover, name=name), out, as_json)
+
+
+def _list(vault: "Vault", as_json: bool) -> None:
+    rows = [one._asdict() | {"expires": one.expires and time_text(one.expires)} for one in vault.grants()]
+    if as_json:
+        terminal.say_json({"vault": vault.place, "grants": rows})
+        return
+    for row in rows:
+        until = f"expires {row['expires']}" if row["expires"] else "issued by another home"
+        terminal.say(f"{row['auditor']:<32}  {row['state']:<9}  {until}  {row['prover']}".rstrip())
+    if not rows:
+        terminal.confirm(f"This home has issued no grant for {vault.place}")
 
 
 def _withdraw(vault: "Vault", auditor: str | None, as_json: bool) -> None:

@@ -1,11 +1,13 @@
-"""`settings` and `setup-aws-cli`."""
+"""`settings`, `prover`, `lambda-bundle` and `setup-aws-cli`."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import pdpstore
 from pdpstore.cli import terminal
+from pdpstore.util.text import size_text
 
 Sse = Annotated[str | None, typer.Option(metavar="AES256|aws:kms", help="Ask for this encryption on each PUT.")]
 KmsKey = Annotated[str | None, typer.Option(metavar="ID", help="The KMS key to encrypt with.")]
@@ -16,6 +18,8 @@ Owner = Annotated[str | None, typer.Option(metavar="ACCOUNT", help="Fail unless 
 
 def register(app: typer.Typer) -> None:
     app.command()(settings)
+    app.command()(prover)
+    app.command()(lambda_bundle)
     app.command()(setup_aws_cli)
 
 
@@ -61,6 +65,47 @@ def remember(
     if changes or clear:
         pdpstore.settings(vault, new, endpoint_url=endpoint_url, profile=profile)
     return structs.asdict(new)
+
+
+def prover(
+    vault: terminal.VaultPlace,
+    url: Annotated[
+        str | None, typer.Argument(metavar="[URL]", help="The address of `serve`, or of a function.")
+    ] = None,
+    clear: Annotated[bool, typer.Option("--clear", help="Forget the address.")] = False,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Show or record a vault's prover. Then audit, watch and new grants use it."""
+    opened = terminal.open_vault(vault, endpoint_url, profile)
+    if url or clear:
+        opened.set_prover(None if clear else url)
+    if as_json:
+        terminal.say_json({"vault": opened.place, "prover": opened.prover})
+    else:
+        terminal.say(opened.prover or "No prover is recorded, so audits read the data themselves.")
+
+
+def lambda_bundle(
+    vaults: Annotated[list[str], typer.Argument(metavar="VAULT...", help="s3:// places.")],
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write function.zip and template.yaml.")],
+    architecture: Annotated[str, typer.Option(metavar="x86_64|arm64", help="The function's processor.")] = "x86_64",
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Package the prover as an AWS Lambda function, so that audits download no data. It makes no call to AWS."""
+    from pdpstore.api.deploying import lambda_bundle
+
+    bundle = lambda_bundle(vaults, out, architecture=architecture, endpoint_url=endpoint_url, profile=profile)
+    if as_json:
+        terminal.say_json(bundle._asdict())
+        return
+    terminal.confirm(f"Wrote {bundle.function} ({size_text(bundle.unzipped_bytes)} unzipped) and {bundle.template}.")
+    terminal.confirm("They hold no secret. To deploy in the bucket's region, and to audit through the function:")
+    for command in bundle.commands:
+        terminal.confirm(f"  {command}")
 
 
 def setup_aws_cli(

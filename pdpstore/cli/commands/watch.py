@@ -60,6 +60,7 @@ def watch(
     max_time: audit_options.MaxTime = None,
     grants: audit_options.Grants = None,
     provers: audit_options.Provers = None,
+    local: audit_options.Local = False,
     expect_head: audit_options.ExpectHead = None,
     max_age: audit_options.MaxAge = None,
     ca_file: audit_options.CaFile = None,
@@ -108,7 +109,7 @@ def watch(
     if not (adopt or adoption.follows):
         adoption = replace(adoption, min_age=math.inf)  # --retire-expired alone takes in nothing
     rounds = watcher(
-        sources.each(),
+        sources.each(local or bool(skip_class or sites)),
         options,
         _Output(as_json),
         overdue=patience,

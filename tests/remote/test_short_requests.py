@@ -1,0 +1,70 @@
+"""Sweeps in parts, proxies that buffer, the recorded prover, and the traces that third-party access leaves."""
+
+import logging
+
+import pytest
+
+import pdpstore
+from pdpstore.errors import Unavailable
+from pdpstore.protocol.messages import WHOLE, SweepRequest, Swept, SweptPart
+from pdpstore.prover import sweep_parts
+from pdpstore.prover.prover import Prover
+from pdpstore.records import paths
+from pdpstore.records.codec import from_file, to_file
+from pdpstore.remote import sweeping
+from pdpstore.server.app import create_app
+from tests.harness.adoption import planted
+from tests.harness.endpoints import serving
+from tests.harness.support import BLOCK, cli, data, handle_of, host
+
+KEYS = ["-early", ".hidden", *(f"{folder}/{number}" for folder in ("a", "a b", "é") for number in range(7))]
+
+
+@pytest.mark.parametrize("size", [1, 4, 1000])
+def test_a_sweep_in_parts_finds_what_a_whole_one_does(place, monkeypatch, size):
+    vault = planted(place, dict.fromkeys(KEYS, b"x") | {"large": data(2 * BLOCK)})
+    vault.adopt()
+    store = host(place)
+    for key in KEYS[::3]:
+        store.delete(key)
+        store.write(key + "-untracked", b"x")
+    store.delete(next(store.list(paths.TABLES)).key)
+    monkeypatch.setattr(sweep_parts, "PART_OBJECTS", size)
+    handle = handle_of(place)
+    request = to_file(SweepRequest(handle.vault, WHOLE))
+    parts = []
+
+    def ask(part):
+        parts.append(part)
+        return Prover(handle).exchange("sweep-part", part)
+
+    joined = from_file(sweeping.in_parts(request, ask), Swept, "")
+    whole = from_file(Prover(handle).exchange("sweep", request), Swept, "")
+    assert (set(joined.sightings), joined.untracked) == (set(whole.sightings), 8)
+    assert (len(whole.sightings), len(parts)) == (9, -(-32 // size))
+
+
+def test_a_cursor_that_does_not_advance_ends_the_sweep():
+    reply = to_file(SweptPart(Swept((), 0, (), 0, 0, 0), b"stuck"))
+    with pytest.raises(Unavailable, match="did not come to an end"):
+        sweeping.in_parts(to_file(SweepRequest(bytes(32), WHOLE)), lambda _: reply)
+
+
+def test_grants_are_listed_and_audits_logged(tmp_path, caplog):
+    vault = pdpstore.init(tmp_path / "vault", block_size=BLOCK)
+    vault.put("secret-name", b"x")
+    identity = pdpstore.identity(home=tmp_path / "auditor")
+    caplog.set_level(logging.INFO, "pdpstore.server.access")
+    with serving(vault.place) as url:
+        cli("prover", vault.place, url)
+        grant = vault.grant(identity)
+        assert pdpstore.audit_grants([grant], home=tmp_path / "auditor")[0].verdict == "intact"
+        assert cli("audit", vault.place).code == cli("audit", vault.place, "--local").code == 0
+        vault.withdraw_grants(identity)
+        assert pdpstore.audit_grants([grant], home=tmp_path / "auditor")[0].verdict == "inconclusive"
+    vault.grant(identity)
+    vault.grant(None, expires=-1)
+    listed = cli("grant", vault.place, "--list", "--json").json["grants"]
+    assert [one["state"] for one in listed] == ["withdrawn", "active", "expired"]
+    assert [line.partition(":")[0] for line in caplog.messages] == ["audit served", "audit served", "audit refused"]
+    assert "secret-name" not in caplog.text
