@@ -23,7 +23,7 @@ def pdpstore_home(tmp_path_factory: pytest.TempPathFactory, monkeypatch: pytest.
     """A throw-away home for keys and pins, which PDPSTORE_HOME names during the test."""
     home = tmp_path_factory.mktemp("pdpstore-home")
     monkeypatch.setenv("PDPSTORE_HOME", str(home))
-    for name in ("PDPSTORE_KEY", "PDPSTORE_PASSPHRASE"):
+    for name in ("PDPSTORE_KEY", "PDPSTORE_KEY_FILE", "PDPSTORE_PASSPHRASE"):
         monkeypatch.delenv(name, raising=False)
     return home
 
@@ -34,7 +34,7 @@ def _pdpstore_new_client() -> Callable[[], Any]:
     try:
         import moto  # noqa: F401  (it hooks only into sessions that are made after it is imported)
     except ImportError:
-        pytest.fail('pdpstore\'s fixtures need moto: run pip install "pdpstore[testing]"', pytrace=False)
+        pytest.fail('pdpstore\'s fixtures need moto: run pip install "moto[s3]"', pytrace=False)
     import boto3
     from botocore.config import Config
 

@@ -29,6 +29,10 @@ class NoHome(UsageError):
     """There is no folder in which to keep keys and pins."""
 
 
+class DamagedFile(UsageError):
+    """A file in the home cannot be understood."""
+
+
 class NoKey(UsageError):
     """This home lacks the key that the call needs."""
 
@@ -106,6 +110,10 @@ class Denied(Unavailable):
     """The store or the prover refused the request."""
 
     status = "denied"
+
+
+class DiskFull(Unavailable):
+    """A local disk has no room for a write."""
 
 
 class BadCredentials(Denied):

@@ -7,14 +7,11 @@ Keys are relative to the store's root and are kept exactly. A store raises only 
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, Future
 from contextlib import AbstractContextManager
-from contextvars import ContextVar, copy_context
+from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Protocol, TypeVar, runtime_checkable
+from typing import Protocol, runtime_checkable
 
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
 Bytes = bytes | bytearray | memoryview
 
 RECORDS = ".pdpstore/"
@@ -25,16 +22,6 @@ METADATA_NAME = "pdpstore"
 
 give_up_at: ContextVar[float] = ContextVar("pdpstore_give_up_at", default=math.inf)
 """The `time.monotonic()` after which a store should not retry a failed request, because a time budget is spent."""
-
-
-def submitted(pool: Executor, work: Callable[[_Item], _Result], item: _Item) -> "Future[_Result]":
-    """Start work on a pool with the caller's context. While the interpreter exits, pools refuse, so do it here."""
-    try:
-        return pool.submit(copy_context().run, work, item)
-    except RuntimeError:
-        done: Future[_Result] = Future()
-        done.set_result(work(item))
-        return done
 
 
 def metadata_size(metadata: Mapping[str, str]) -> int:

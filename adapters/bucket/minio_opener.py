@@ -33,7 +33,7 @@ def open_store(place: str, *, client: Any = None, endpoint_url: str | None = Non
 
         from .minio_sdk import MinioSdk
     except ImportError as error:
-        raise UsageError('The minio SDK is not installed. Run: pip install "pdpstore[minio]"') from error
+        raise UsageError("The minio SDK is not installed. Run: pip install minio") from error
 
     scheme, _, path = place.partition("://")
     scheme = scheme.lower()

@@ -7,13 +7,15 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import IO, Any
 from urllib.parse import quote, urlencode
 
 from pdpstore.errors import Error, LimitError, StoreWarning, Unavailable, UsageError, ignoring
-from pdpstore.store import Bytes, ObjectInfo, submitted
+from pdpstore.store import Bytes, ObjectInfo
 
 from .client import Bucket, Fault, Response
 from .descriptions import CONTENT_HEADERS, as_parameters, content_encoding, without_our_record
@@ -153,8 +155,16 @@ class BucketUpload:
         if not self._upload_id:
             self._upload_id = self._bucket.request("create_multipart_upload", self._key, **self._settings)["UploadId"]
         self._wait_until(PARTS_IN_FLIGHT - 1)
-        self._parts.append(submitted(self._senders, lambda number: send(number, *arguments), len(self._parts) + 1))
+        self._parts.append(self._begin(partial(send, len(self._parts) + 1, *arguments)))
         self._in_flight.add(self._parts[-1])
+
+    def _begin(self, send: Callable[[], str]) -> Future[str]:
+        try:
+            return self._senders.submit(copy_context().run, send)
+        except RuntimeError:  # the interpreter is exiting, and pools take no more work
+            sent: Future[str] = Future()
+            sent.set_result(send())
+            return sent
 
     def _wait_until(self, in_flight: int) -> None:
         while len(self._in_flight) > in_flight:

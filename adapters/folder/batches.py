@@ -36,7 +36,7 @@ def write_files(root: str, items: Sequence[tuple[str, bytes]]) -> list[ObjectInf
             _sync_file_system(temporary)
             while moves:
                 source, folder, name = moves[-1]
-                os.replace(source, name, src_dir_fd=temporary.descriptor, dst_dir_fd=folder.descriptor)
+                os.replace(source, folder.at(name), src_dir_fd=temporary.descriptor, dst_dir_fd=folder.descriptor)
                 moves.pop()
             _sync_file_system(temporary)
         finally:

@@ -11,7 +11,7 @@ from pdpstore.store import RECORDS, ObjectInfo
 
 from .files import TEMPORARY, info_of
 from .locks import LOCK_FILE
-from .paths import NOT_THERE, Folder, failure, is_link, objection
+from .paths import NOT_THERE, Folder, as_key, failure, is_link, objection
 
 _HIDDEN = frozenset({RECORDS.rstrip("/"), "/".join(TEMPORARY), LOCK_FILE})
 _KINDS = {stat.S_IFSOCK: "socket", stat.S_IFIFO: "named pipe"}
@@ -32,7 +32,7 @@ def list_folder(root: str, prefix: str, limit: int | None) -> Iterator[ObjectInf
 
 def _names(folder: Folder, stem: str = "") -> Iterator[str]:
     with folder.entries() as entries:
-        yield from (entry.name for entry in entries if entry.name.startswith(stem))
+        yield from (name for entry in entries if (name := as_key(entry.name)).startswith(stem))
 
 
 def _names_in_order(folder: Folder, stem: str, batch: int) -> Iterator[str]:

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Self
 
-from pdpstore.errors import Denied, Error, Unavailable, UsageError
+from pdpstore.errors import Denied, DiskFull, Error, Unavailable, UsageError
 
 MAX_KEY_BYTES = 1024
 MAX_NAME_BYTES = 255
 MAX_DEPTH = 128
 
+_IS_UTF8 = sys.getfilesystemencoding() == "utf-8"
 WINDOWS = sys.platform == "win32"
 BY_DESCRIPTOR = os.open in os.supports_dir_fd
 NOT_THERE = frozenset({errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EISDIR, errno.ENXIO, errno.EOPNOTSUPP})
@@ -26,13 +27,22 @@ _NOT_ON_WINDOWS = re.compile(r'[\\:*?"<>|\x01-\x1f]|[. ]\Z|\A(con|prn|aux|nul|co
 _JUNCTION = 0xA0000003
 
 
+def on_disk(name: str) -> str:
+    """Keys are UTF-8 on disk, whatever the locale."""
+    return name if _IS_UTF8 or name.isascii() else os.fsdecode(name.encode("utf-8", "surrogateescape"))
+
+
+def as_key(name: str) -> str:
+    return name if _IS_UTF8 or name.isascii() else os.fsencode(name).decode("utf-8", "surrogateescape")
+
+
 def objection(key: str) -> str:
     """Why no folder on this system can hold the key; empty if one can."""
     try:
-        encoded = os.fsencode(key)
+        encoded = key.encode("utf-8", "surrogateescape")
     except UnicodeEncodeError:
         return "it is not valid text"
-    if not key.isascii() and os.fsdecode(encoded) != key:
+    if not key.isascii() and encoded.decode("utf-8", "surrogateescape") != key:
         return "its escaped bytes spell another key"
     if len(encoded) > MAX_KEY_BYTES:
         return f"it is longer than {MAX_KEY_BYTES} bytes"
@@ -65,7 +75,7 @@ def split_key(key: str) -> tuple[list[str], str]:
 def failure(error: OSError, root: str, key: str) -> Error:
     where = f"{key!r} in {root}"
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return Unavailable(f"The disk is full, so {where} was not written. Free some space and try again.", key)
+        return DiskFull(f"The disk is full, so {where} was not written. Free some space and try again.", key)
     if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
         return Denied(f"No access to {where}: {error.strerror}. Check the permissions and the mount.", key)
     if error.errno in (errno.ENAMETOOLONG, errno.EILSEQ):
@@ -124,12 +134,12 @@ class Folder:
 
     def at(self, name: str) -> str:
         """The path that goes with `dir_fd=self.descriptor`."""
-        return name if self.descriptor is not None else os.path.join(self.path, name)
+        return on_disk(name) if self.descriptor is not None else os.path.join(self.path, on_disk(name))
 
     def child(self, name: str, *, create: bool = False) -> "Folder":
         try:
             if self.descriptor is not None:
-                return Folder("", os.open(name, _AS_FOLDER, dir_fd=self.descriptor))
+                return Folder("", os.open(on_disk(name), _AS_FOLDER, dir_fd=self.descriptor))
             status = self.status(name)
         except FileNotFoundError:
             if not create:

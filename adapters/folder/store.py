@@ -25,7 +25,7 @@ from .files import (
 )
 from .listing import list_folder
 from .locks import lock_key
-from .paths import NOT_THERE, WINDOWS, Folder, cannot_hold, failure, split_key
+from .paths import NOT_THERE, WINDOWS, Folder, as_key, cannot_hold, failure, split_key
 
 logger = logging.getLogger("pdpstore.adapters.folder")
 _WORTH_A_BATCH = 8
@@ -189,5 +189,5 @@ def _is_alias(folder: Folder, name: str, status: os.stat_result) -> bool:
         with suppress(OSError):
             if os.path.samestat(folder.status(spelling), status):
                 with folder.entries() as entries:
-                    return all(entry.name != name for entry in entries)
+                    return all(as_key(entry.name) != name for entry in entries)
     return False

@@ -57,6 +57,12 @@ class Replay(io.RawIOBase):
             self._position += len(pieces[-1])
         return b"".join(pieces)
 
+    def readinto(self, buffer: Any, /) -> int:
+        """botocore reads so where awscrt is installed."""
+        piece = self.read(len(buffer))
+        buffer[: len(piece)] = piece
+        return len(piece)
+
     def _load(self, number: int) -> bytes:
         if self.failure:
             raise self.failure

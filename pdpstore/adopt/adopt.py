@@ -59,7 +59,7 @@ def refuse_spread(handle: Handle) -> None:
     if sites and sites.data:
         raise UsageError(
             "a spread vault keeps no plain objects, so none can be taken as it lies: "
-            "store files with `pdpstore cp`, mend with `pdpstore repair`, and give up a lost one with `pdpstore rm`"
+            "store files with `pdpstore cp`, fix them with `pdpstore repair`, and give up a lost one with `pdpstore rm`"
         )
 
 
@@ -234,11 +234,14 @@ class _Adoption:
         options = self._options
         key = structs.replace(handle.key, secret=handle.key.unlocked())  # a worker cannot ask for a passphrase
         elsewhere = partial(run_elsewhere, dask_workers.WorkerVault.to(handle, key, self._view.state.pin))
+        if handle.connection.bandwidth and (options.scheduler or (options.workers or 1) > 1):
+            raise UsageError("a bandwidth limit holds for one process: leave out --workers and --scheduler")
         if options.scheduler is not None:
             hired = self._closing.enter_context(dask_workers.on_dask(handle, options.scheduler, forget_readers))
             return partial(hired.results, elsewhere)
         threads = 1 if handle.store.traits.local and handle.record_files.store.traits.local else 4
         processes = options.workers or min(process_pool.cores(), int(self._seconds() / _SECONDS_WORTH_PROCESSES) + 1)
+        processes = 1 if handle.connection.bandwidth else processes
         if processes > 1 and process_pool.can_start_processes() and dask_workers.reachable_by_others(handle):
             return partial(
                 self._closing.enter_context(process_pool.in_processes(processes, threads)).results, elsewhere

@@ -11,7 +11,8 @@ from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.tag_tables import block_digest, digest_key, digests_hash
 from pdpstore.store import ObjectInfo, Reading, S3Like, Store
 
-_ALGORITHMS = ("crc32", "crc32c", "crc64nvme", "md5", "sha1", "sha256", "sha512")
+_CRC_MODELS = {"crc32": "CRC32", "crc32c": "CRC32C", "crc64nvme": "CRC64-NVME"}
+_ALGORITHMS = (*_CRC_MODELS, "md5", "sha1", "sha256", "sha512")
 BY_NAME = "restore it, or take it as it is with `pdpstore accept VAULT/key`"
 
 
@@ -22,17 +23,17 @@ class _Hash(Protocol):
 
 
 class _Crc:
-    """A CRC from the AWS Common Runtime, with hashlib's methods."""
+    """A CRC, with hashlib's methods."""
 
     def __init__(self, name: str) -> None:
-        from awscrt import checksums
+        import anycrc
 
-        self._step = getattr(checksums, name)
+        self._model = anycrc.Model(_CRC_MODELS[name])
         self._bytes = 8 if "64" in name else 4
-        self._value = 0
+        self._value: int = self._model.calc(b"")
 
     def update(self, data: bytes | memoryview) -> None:
-        self._value = self._step(data, self._value)
+        self._value = self._model.calc(data, self._value) if data else self._value
 
     def digest(self) -> bytes:
         return self._value.to_bytes(self._bytes)

@@ -27,8 +27,8 @@ from pdpstore.audit.report import Report
 from pdpstore.audit.verdict import combined
 from pdpstore.history.events import ACTIONS, UPKEEP, Event
 from pdpstore.home.bucket_settings import BucketSettings
-from pdpstore.home.home import write_private
 from pdpstore.home.passphrases import new as new_passphrase
+from pdpstore.home.private_files import write_private
 from pdpstore.operations.audit_targets import TargetOptions
 from pdpstore.operations.create_vault import Plan
 from pdpstore.remote.receipts import Recorder

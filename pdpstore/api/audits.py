@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pdpstore.api.base import HomePath, Reached, VaultBase
+from pdpstore.api.status import status_of
 from pdpstore.audit import journal
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.audit.verdict import Verdict, combined
-from pdpstore.errors import StatusError, UsageError
+from pdpstore.errors import StatusError, UsageError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity
 from pdpstore.operations import copies
@@ -23,6 +24,7 @@ from pdpstore.records.signatures import vault_id
 from pdpstore.remote import receipts, remembered
 from pdpstore.remote.grants import Grant
 from pdpstore.remote.receipts import Recorder
+from pdpstore.util.bandwidth import Bandwidth
 from pdpstore.vault.connection import Connection, Place
 from pdpstore.watch import report_page
 
@@ -97,6 +99,8 @@ class AuditSource:
     endpoint_url: str | None = None
     profile: str | None = None
     home: HomePath = None
+    bwlimit: float | None = None
+    """Bytes a second."""
     local: bool = False
     """Read the data in this process, even if the home has recorded a prover for the vault."""
 
@@ -104,8 +108,9 @@ class AuditSource:
         """Open the vault or load the grant. A store that fails becomes a finding, not an error."""
         if self.grant is not None:
             return grant_target(self.grant, Home(self.home), self.target)
+        connection = Connection(None, self.endpoint_url, self.profile, bandwidth=Bandwidth.of(self.bwlimit))
         try:
-            handle = open_root(self.place, Home(self.home), Connection(None, self.endpoint_url, self.profile))
+            handle = open_root(self.place, Home(self.home), connection)
         except StatusError as error:
             return AuditTarget(self.place, failure=error)
         is_free = not (self.local or self.target.provers) and handle.key.is_owner
@@ -115,6 +120,7 @@ class AuditSource:
     def story(self) -> report_page.Story:
         """The home's audit history of this vault. It needs no prover."""
         home = Home(self.home)
+        behind: dict[str, int | None] = {}
         if self.grant is not None:
             terms = Grant.given(self.grant).terms
             name = terms.name
@@ -124,8 +130,10 @@ class AuditSource:
             name = handle.place
             vault = handle.vault
             home = handle.home or home
+            with ignoring(StatusError):
+                behind = status_of(handle).commits_behind if handle.key.sites else {}
         findings = journal.remembered(home, vault, under_grant=self.grant is not None)
-        return report_page.Story(name, journal.history(home, vault), findings)
+        return report_page.Story(name, journal.history(home, vault), findings, behind)
 
 
 def audit_sources(
@@ -149,10 +157,11 @@ def audit_copy(
     endpoint_url: str | None = None,
     profile: str | None = None,
     home: HomePath = None,
+    bwlimit: float | None = None,
     progress: Reached | None = None,
 ) -> Report:
     """Audit a backup or replica at its own latest commit, which has to be in the history that this home has pinned."""
-    connection = Connection(client, endpoint_url, profile)
+    connection = Connection(client, endpoint_url, profile, bandwidth=Bandwidth.of(bwlimit))
     return copies.audit_copy(place, Home(home), connection, options or AuditOptions(), progress)
 
 

@@ -71,6 +71,10 @@ class InventoryMethods(ObjectMethods):
             if info and not tracked:
                 yield UntrackedObject(key_text(key), info.size, info.modified)
 
+    def holds_objects(self) -> bool:
+        """Whether the store lists any object, tracked or not. It takes one request."""
+        return any(self._handle.store.list("", 1))
+
     def last_checked(self) -> Callable[[TrackedObject], float | None]:
         """A function that gives the time since which this home has checked all of an object; None if it has not."""
         home = self._handle.home

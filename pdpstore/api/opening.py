@@ -13,6 +13,7 @@ from pdpstore.errors import StoreWarning, UsageError
 from pdpstore.home.home import Home
 from pdpstore.operations import bucket_hazards, create_vault, open_vault
 from pdpstore.teams import invitations
+from pdpstore.util.bandwidth import Bandwidth
 from pdpstore.vault.backlog import flush_all
 from pdpstore.vault.connection import CommitMode, Connection, Place
 
@@ -65,6 +66,7 @@ def open(
     *,
     strict: bool = False,
     commit: CommitMode = "wait",
+    bwlimit: float | None = None,
     client: object | None = None,
     endpoint_url: str | None = None,
     profile: str | None = None,
@@ -72,9 +74,10 @@ def open(
 ) -> Vault:
     """Open a vault whose key this home has. With `strict`, reading an untracked object raises.
 
-    With `commit="background"`, a put returns before it is in the log: see `flush`.
+    With `commit="background"`, a put returns before it is in the log: see `flush`. `bwlimit` is in bytes a second.
     """
-    return Vault(open_vault.open_root(place, Home(home), Connection(client, endpoint_url, profile, commit)), strict)
+    connection = Connection(client, endpoint_url, profile, commit, bandwidth=Bandwidth.of(bwlimit))
+    return Vault(open_vault.open_root(place, Home(home), connection), strict)
 
 
 def locate(

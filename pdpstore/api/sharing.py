@@ -1,16 +1,20 @@
 """A vault's methods for sharing it: keys, members who may write, and grants to auditors."""
 
 import os
+import tempfile
 import time
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from msgspec import structs
+
 from pdpstore.api.base import Advance, VaultBase
 from pdpstore.errors import NoKey, StoreWarning, UsageError
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity, fingerprint
+from pdpstore.home.private_files import write_private
 from pdpstore.remote import grants, remembered
 from pdpstore.teams import invitations, members, retag, revoke, trace
 from pdpstore.teams.members import MemberInfo
@@ -136,6 +140,20 @@ class SharingMethods(VaultBase):
         """As the owner, let an identity write. Returns the invitation, for `pdpstore.join` in that identity's home."""
         members.add(self._handle, [members.Newcomer(name, PublicIdentity.parse(identity), guest)])
         return self.invite(name)
+
+    def member_key(self, name: str, *, guest: bool = False, out: str | os.PathLike[str] | None = None) -> str:
+        """As the owner, add a member and return its key, for a deployed application's PDPSTORE_KEY."""
+        handle = self._handle
+        if out:
+            key_export.refuse_destination(Path(out), handle, None)
+        with tempfile.TemporaryDirectory() as folder:
+            home = Home(folder)
+            invitation = self.add_member(str(home.identity().identity()), name, guest=guest)
+            key = invitations.join(home, invitation, "the invitation", handle.connection, handle.place)[0]
+        text = structs.replace(key, pin=handle.log.view().state.pin).to_text()
+        if out:
+            write_private(Path(out), text)
+        return text
 
     def invite(self, name: str) -> str:
         """Make a member's invitation again."""

@@ -3,8 +3,10 @@
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
+from pdpstore.audit import journal
 from pdpstore.operations.bucket_hazards import lifecycle_warnings
 from pdpstore.records import paths
+from pdpstore.sites.leader import standings
 from pdpstore.util.text import time_text
 from pdpstore.vault.handle import Handle
 
@@ -27,6 +29,17 @@ class Status:
     key: Literal["owner", "member", "public"]
     anonymous: bool
     single_writer: bool
+    last_audit: str | None
+    """When this home last audited the whole vault."""
+    last_verdict: str | None
+    open_findings: list[dict[str, str]]
+    """The key and status of each."""
+    covered_since: str | None
+    """All data written before this time has been checked at least once since."""
+    untracked: int | None
+    """As the last audit with a sweep counted them."""
+    commits_behind: dict[str, int | None]
+    """By mirror; None for one that cannot be read."""
     warnings: list[str]
     """Lifecycle rules that cover the records."""
 
@@ -39,7 +52,16 @@ def status_of(handle: Handle) -> Status:
     view = handle.log.view()
     records = handle.record_files.store
     objects, blocks, size = view.totals()
+    audits = [one for one in journal.history(handle.home, handle.vault) if not one.scope] if handle.home else []
+    findings = journal.open_findings(handle.home, handle.vault) if handle.home else []
+    followers = [one for one in standings(handle, view) if not one.leads] if view.roster.sites else []
     return Status(
+        last_audit=time_text(audits[-1].time) if audits else None,
+        last_verdict=audits[-1].verdict if audits else None,
+        open_findings=[{"key": finding.key, "status": finding.status} for finding in findings],
+        covered_since=max((one.coverage.covered_since or "" for one in audits if one.coverage), default="") or None,
+        untracked=next((one.untracked for one in reversed(audits) if one.swept), None),
+        commits_behind={one.site: None if one.failure else one.owed for one in followers},
         vault=handle.place,
         id=handle.vault.hex(),
         records=records.place,

@@ -61,6 +61,8 @@ class Audited(msgspec.Struct, kw_only=True):
     """Why it could not tell."""
     place: str = ""
     """As `Home.place`."""
+    untracked: int = 0
+    swept: bool = False
 
 
 class Journal:

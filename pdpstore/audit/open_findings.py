@@ -17,7 +17,7 @@ MAX_OPEN_DAMAGE = 10_000
 MAX_OPEN_DOUBTS = 1000
 _OVERFLOW = (
     f"More objects were damaged than the {MAX_OPEN_DAMAGE:,} that the history holds. "
-    "Mend or accept those named; only `pdpstore audit --full --restart` closes this."
+    "Repair or accept those named; only `pdpstore audit --full --restart` closes this."
 )
 
 

@@ -72,6 +72,8 @@ class Report(msgspec.Struct, kw_only=True):
     coverage: Coverage | None = None
     confidence_by: dict[str, float | None] = msgspec.field(default_factory=lambda: dict(_NO_CONFIDENCE))
     """The chance of detecting damage to `damage_rate` of the blocks, bytes and objects; None where not covered."""
+    under_grant: bool = False
+    """The audit was a third party's, who can only tell the owner."""
     commits_behind: int | None = None
     """In the audit of a copy: how far it lags behind the original."""
 

@@ -1,12 +1,21 @@
 """Figures and claims as people read them, the same in the terminal and on the page."""
 
+import re
 from collections.abc import Mapping
 from decimal import ROUND_FLOOR, Decimal
 
 from pdpstore.audit.findings import Finding
-from pdpstore.audit.report import Coverage
+from pdpstore.audit.report import Coverage, Report
+from pdpstore.util.advice import with_vault
 
 _RANGES_SHOWN = 6
+
+
+def next_step(report: Report, finding: Finding) -> str:
+    """A finding's advice, for whoever made this report."""
+    if report.under_grant and re.search("`pdpstore (accept|adopt|forget|repair|site|sync)", finding.advice):
+        return f"Send this report to the vault's owner. For the owner: {finding.advice}"
+    return finding.advice if report.under_grant else with_vault(finding.advice, report.vault)
 
 
 def percent(share: float) -> str:

@@ -96,7 +96,7 @@ class Audit:
         self._stopped = self._checked_all = False
 
     def use_digests(self, check: CheckDigests | None) -> None:
-        """Let walks go by digests. A tag that an earlier proof has shown to be bad needs a proof to clear it."""
+        """Let walks use digests. A tag that an earlier proof has shown to be bad needs a proof to clear it."""
         found = (one.finding for one in self._memory.findings.values())
         bad_tags = {key_bytes(finding.key) for finding in found if finding.status == "records-damaged"}
         self._checker.digests = Digests(check, bad_tags) if check and not self.options.prove else None
@@ -143,7 +143,7 @@ class Audit:
         sites = self.auditor.state.roster.sites
         if self.options.sites:
             return
-        # Its word on which site it is has yet to be verified, so a failure of the whole goes by its URL.
+        # Its word on which site it is has yet to be verified, so a failure of the whole is named by its URL.
         label = self.site or auditor.site
         if sites and auditor.site:
             self.site = auditor.site

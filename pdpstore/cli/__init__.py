@@ -1,7 +1,21 @@
 """The command line: thin shells around the library. Commands import what they need only when they run."""
 
+import os
+import sys
+
 
 def main() -> None:
-    from pdpstore.cli.app import run
+    if sys.getfilesystemencoding() != "utf-8" and os.name == "posix":  # keys are UTF-8, whatever the locale
+        os.execve(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]], os.environ | {"PYTHONUTF8": "1"})
+    try:
+        from pdpstore.cli.app import run
 
-    raise SystemExit(run())
+        code = run()
+    except KeyboardInterrupt:  # while the commands were being loaded
+        code = 130
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:  # or Python would try again as it exits, and change the exit code
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    raise SystemExit(code)

@@ -4,16 +4,18 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from typing import Annotated, Any
 
 import typer
 
 import pdpstore
-from pdpstore.cli import terminal, verbosity
-from pdpstore.errors import Error, StatusError, from_os_error
+from pdpstore.cli import overview, terminal, verbosity
+from pdpstore.errors import Error, StatusError, UsageError, from_os_error
+from pdpstore.util.advice import with_vault
 
-# Each has a `register(app)`. This is the order of `--help`.
+# Each has a `register(app)`.
 _COMMAND_MODULES = (
     "demo",
     "init",
@@ -31,6 +33,7 @@ _COMMAND_MODULES = (
     "site",
     "setup",
 )
+_OPTIONS_WITH_KEYS = ("--prefix", "--include", "--exclude", "--name")
 
 
 def _print_version(asked: bool) -> None:
@@ -53,9 +56,30 @@ def _root(
     """
 
 
+def _help(
+    context: typer.Context, words: Annotated[list[str] | None, typer.Argument(metavar="[COMMAND]")] = None
+) -> None:
+    """Show a command's options and an example."""
+    context.find_root().command.main([*(words or ()), "--help"], prog_name="pdpstore")
+
+
+def _with_overview(root: Any) -> Any:
+    def format_commands(context: object, formatter: Any) -> None:
+        for title, names in overview.GROUPS.items():
+            with formatter.section(title):
+                formatter.write_dl([(name, root.commands[name].short_help) for name in names])
+
+    root.format_commands = format_commands
+    root.epilog = "`pdpstore help COMMAND` shows a command's options and an example."
+    for name, example in overview.EXAMPLES.items():
+        root.commands[name].epilog = f"\b\nExample:\n  {example}"
+    return root
+
+
 def build() -> typer.Typer:
-    app = terminal.group()
+    app = terminal.group(completion=True)
     app.callback()(_root)
+    app.command("help")(_help)
     for name in _COMMAND_MODULES:
         import_module(f"pdpstore.cli.commands.{name}").register(app)
     return app
@@ -71,35 +95,59 @@ def _finished(command: Any) -> Any:
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    arguments = _with_home_expanded(sys.argv[1:] if arguments is None else arguments)
+    as_json = "--json" in arguments
+    terminal.subject.set("")
     with warnings.catch_warnings(), verbosity.for_one_command():
-        warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
+        warnings.showwarning = lambda message, *_, **__: terminal.warn(with_vault(str(message), terminal.subject.get()))
         try:
-            _finished(typer.main.get_command(build())).main(arguments, prog_name="pdpstore")
-        except SystemExit as ending:
-            return terminal.UNSURE if _reader_left(ending) else int(ending.code or 0)
+            code = _exit_code_of(arguments, as_json)
+            sys.stdout.flush()
         except Error as error:
-            return _fail(error, "--json" in arguments)
+            return _fail(error, as_json)
         except OSError as error:
             where = f"{os.fsdecode(error.filename)}: " if error.filename else ""
-            return _fail(from_os_error(error, where), "--json" in arguments)
+            return _fail(from_os_error(error, where), as_json)
         except KeyboardInterrupt:
-            return terminal.INTERRUPTED
+            code = terminal.INTERRUPTED
         except Exception:
             # Python's own exit code for this would be 1, which here means damage.
             sys.excepthook(*sys.exc_info())
             terminal.tell("pdpstore: this is a fault in pdpstore, not in the data: please report it")
             return terminal.UNSURE
+    if code == terminal.INTERRUPTED:
+        terminal.tell("pdpstore: interrupted")
+    return code
+
+
+def _exit_code_of(arguments: Sequence[str], as_json: bool) -> int:
+    if sys.stdout is None:
+        raise UsageError("standard output is closed", advice="redirect it to /dev/null to discard the output")
+    try:
+        _with_overview(_finished(typer.main.get_command(build()))).main(arguments, prog_name="pdpstore")
+    except SystemExit as ending:
+        if isinstance(ending.__context__, BrokenPipeError):  # Typer exits with 1, which here means damage
+            return terminal.UNSURE
+        if as_json and ending.code == terminal.WRONG and hasattr(ending.__context__, "format_message"):
+            terminal.say_json({"error": ending.__context__.format_message(), "status": "usage"})  # type: ignore[union-attr]
+        return int(ending.code or 0)
     return terminal.DONE
 
 
-def _reader_left(ending: SystemExit) -> bool:
-    """Typer exits with 1 on a closed pipe, and 1 here means damage."""
-    return isinstance(ending.__context__, BrokenPipeError)
+def _with_home_expanded(arguments: Sequence[str]) -> list[str]:
+    """A shell leaves `~` alone after `--option=`, in quotes and in a service's command line."""
+    expanded = []
+    for before, word in zip(["", *arguments], arguments, strict=False):
+        option, equals, value = word.partition("=") if word.startswith("--") else ("", "", word)
+        is_path = value.startswith("~/") and (option or before) not in _OPTIONS_WITH_KEYS
+        expanded.append(option + equals + os.path.expanduser(value) if is_path else word)
+    return expanded
 
 
 def _fail(error: Error, as_json: bool) -> int:
-    terminal.tell(f"pdpstore: {error}")
-    if as_json:
-        terminal.say_json({"error": str(error), "status": error.status if isinstance(error, StatusError) else "usage"})
+    with suppress(OSError):  # the output itself may be what failed
+        terminal.tell(f"pdpstore: {with_vault(str(error), terminal.subject.get())}")
+        if as_json and sys.stdout:
+            status = error.status if isinstance(error, StatusError) else "usage"
+            terminal.say_json({"error": str(error), "status": status})
     return terminal.exit_code(error)

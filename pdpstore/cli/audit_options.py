@@ -8,30 +8,32 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import terminal
-from pdpstore.errors import UsageError
-from pdpstore.util.text import read_text
+from pdpstore.cli import terminal, typed_values
+from pdpstore.errors import LimitError, UsageError
+from pdpstore.util.text import counted, read_text
 
 if TYPE_CHECKING:
     from pdpstore.api import AuditOptions, AuditSource
 
 MAX_KEY_LIST_BYTES = 64 << 20
-
+_MAX_KEY_LIST_LINES = 1 << 20
+_SMALL_SAMPLE = 10
 Vaults = Annotated[list[str] | None, typer.Argument(metavar="VAULT...", help="Folders, s3:// or minio:// places.")]
 Grants = Annotated[list[str] | None, typer.Option("--grant", metavar="FILE...", help="Audit under these grants.")]
 Provers = Annotated[
     list[str] | None, typer.Option("--prover", metavar="URL", help="The audit endpoint: one for all, or one for each.")
 ]
 ExpectHead = Annotated[str | None, typer.Option(metavar="NUMBER:HASH", help="A commit that the log must hold.")]
-MaxAge = Annotated[str | None, typer.Option(metavar="TIME", help="Doubt a head that is older, such as 7d.")]
+MaxAge = Annotated[str | None, typer.Option(metavar="TIME", help="Report inconclusive if the latest commit is older.")]
 CaFile = Annotated[str | None, typer.Option(metavar="FILE", help="Certificates to trust for the endpoint.")]
 Timeout = Annotated[
     str | None, typer.Option(metavar="TIME", help="How long to wait for each of the endpoint's replies.")
 ]
-Confidence = Annotated[float, typer.Option(metavar="SHARE", help="The chance of meeting damage of the rate below.")]
-Damage = Annotated[float, typer.Option(metavar="SHARE", help="The smallest share of damaged blocks to catch.")]
+Confidence = Annotated[str, typer.Option(metavar="SHARE", help="The chance of detecting damage of the rate below.")]
+Damage = Annotated[str, typer.Option(metavar="SHARE", help="The smallest share of damaged data to detect.")]
+Bandwidth = Annotated[str | None, typer.Option("--bwlimit", metavar="RATE", help="Read no faster, such as 10MiB/s.")]
 Blocks = Annotated[int | None, typer.Option(metavar="N", help="Check this many blocks instead.")]
-Prefix = Annotated[str, typer.Option(metavar="P", help="Only keys that begin so.", show_default=False)]
+Prefix = Annotated[str, typer.Option(metavar="P", help="Only keys with this prefix.", show_default=False)]
 KeyList = Annotated[str | None, typer.Option("--keys", metavar="FILE", help="Only the keys in this file, one a line.")]
 Sites = Annotated[list[str] | None, typer.Option("--site", metavar="PLACE", help="Only this site; may be repeated.")]
 NoSweep = Annotated[bool, typer.Option("--no-sweep", help="Do not compare the listing with the records.")]
@@ -42,12 +44,12 @@ Local = Annotated[bool, typer.Option("--local", help="Read the data here, and no
 MaxBytes = Annotated[str | None, typer.Option(metavar="SIZE", help="Read no more data than this from each vault.")]
 MaxTime = Annotated[str | None, typer.Option(metavar="TIME", help="Begin no step on a vault after so long.")]
 Cover = Annotated[
-    str | None, typer.Option(metavar="TIME", help="Also walk on, so that every block is checked within this period.")
+    str | None, typer.Option(metavar="TIME", help="Also check blocks in order, so that all are checked in this period.")
 ]
 
 
 def seconds(text: str | None) -> float | None:
-    return None if text is None else terminal.parse_duration(text)
+    return None if text is None else typed_values.parse_duration(text)
 
 
 def options(key_list: str | None, max_bytes: str | None, max_time: str | None, cover: str | None) -> "AuditOptions":
@@ -57,15 +59,30 @@ def options(key_list: str | None, max_bytes: str | None, max_time: str | None, c
     return AuditOptions(
         keys=None if key_list is None else _keys_in(key_list),
         trim_keys=True,
-        max_bytes=None if max_bytes is None else terminal.parse_size(max_bytes),
+        max_bytes=None if max_bytes is None else typed_values.parse_size(max_bytes),
         max_seconds=seconds(max_time),
         cover=seconds(cover),
     )
 
 
+def with_sample(options: "AuditOptions", confidence: str, damage: str, blocks: int | None) -> "AuditOptions":
+    options = replace(options, confidence=typed_values.parse_share(confidence), damage=typed_values.parse_share(damage))
+    if blocks is None and options.sample_size(10**9) < _SMALL_SAMPLE:
+        terminal.warn(
+            f"--confidence {options.confidence:.0%} with --damage {options.damage:.0%} samples only "
+            f"{counted(options.sample_size(10**9), 'block')}, which shows little. For one per cent, write 1%."
+        )
+    if blocks is not None and 0 < blocks < _SMALL_SAMPLE:
+        terminal.warn(f"a sample of {counted(blocks, 'block')} detects only the loss of much of the vault")
+    return replace(options, blocks=blocks)
+
+
 def _keys_in(path: str) -> list[str]:
     """Spaces may be part of a key, so only blank lines are dropped."""
-    keys = [line for line in read_text(path, MAX_KEY_LIST_BYTES).split("\n") if line.strip()]
+    text = read_text(path, MAX_KEY_LIST_BYTES)
+    if text.count("\n") > _MAX_KEY_LIST_LINES:
+        raise LimitError(f"{path} has more than {_MAX_KEY_LIST_LINES:,} lines", advice="split the list")
+    keys = [line for line in text.split("\n") if line.strip()]
     if not keys:
         raise UsageError(f"{path} names no key: write one on each line")
     return keys
@@ -92,10 +109,12 @@ class Sources:
         vaults = [word for word in words if word not in files]
         grants = [*(self.grants or ()), *files]
         if not vaults and not grants:
+            vaults = [os.environ.get("PDPSTORE_VAULT", "")]
+        if vaults == [""]:
             raise UsageError("name a vault, or a grant with --grant FILE")
         return vaults, grants
 
-    def each(self, local: bool = False) -> list["AuditSource"]:
+    def each(self, local: bool = False, bwlimit: str | None = None) -> list["AuditSource"]:
         """One source for each vault or grant, with its provers."""
         from pdpstore.api import AuditSource, TargetOptions
 
@@ -108,7 +127,13 @@ class Sources:
             timeout=seconds(self.timeout),
         )
         sources = [
-            AuditSource(place=vault, endpoint_url=self.endpoint_url, profile=self.profile, local=local)
+            AuditSource(
+                place=vault,
+                endpoint_url=self.endpoint_url,
+                profile=self.profile,
+                local=local,
+                bwlimit=typed_values.parse_rate(bwlimit),
+            )
             for vault in vaults
         ]
         sources += [AuditSource(grant=Path(grant)) for grant in grants]

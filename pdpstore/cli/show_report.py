@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from pdpstore.api import Report, report_text
 from pdpstore.cli import terminal
+from pdpstore.util.advice import with_vault
 from pdpstore.util.text import counted, size_text
 
 FINDINGS_SHOWN = 50
@@ -23,7 +24,9 @@ def show(report: Report, stamp: str = "") -> None:
     }
     for label, lines in sections.items():
         for at, line in enumerate(lines):
-            terminal.say(f"  {'' if at else label:<9}  {line}")
+            terminal.say(
+                f"  {'' if at else label:<9}  {line if report.under_grant else with_vault(line, report.vault)}"
+            )
 
 
 def _found(report: Report) -> Iterator[str]:
@@ -49,7 +52,7 @@ def _shown(report: Report) -> Iterator[str]:
     if report.blocks_rechecked:
         yield f"{counted(report.blocks_rechecked, 'block')} of open findings again"
     if report.swept:
-        yield "the listing was compared with the records, on the host's word"
+        yield "the store's listing was compared with the records; a listing is not a proof"
 
 
 def _not_shown(report: Report) -> Iterator[str]:
@@ -80,12 +83,14 @@ def _cost(report: Report) -> Iterator[str]:
         took = f"{report_text.duration(report.seconds)}, " if report.started else ""
         yield f"{took}{read}, proof {report.proof_bytes:,} bytes"
         if "://" in report.vault and report.bytes_read and report.bytes_received == report.bytes_read:
-            yield f"downloaded {size_text(report.bytes_read)}; a prover beside the bucket avoids that: see `pdpstore help lambda-bundle`"
+            yield "that data was downloaded; to avoid it, run a prover beside the bucket: `pdpstore help lambda-bundle`"
 
 
 def _next_steps(report: Report) -> list[str]:
     ordered = sorted(report.findings, key=lambda finding: not finding.is_damage)
-    steps = list(dict.fromkeys(f"{finding.status}: {finding.advice}" for finding in ordered))[:FINDINGS_SHOWN]
+    steps = list(dict.fromkeys(f"{finding.status}: {report_text.next_step(report, finding)}" for finding in ordered))[
+        :FINDINGS_SHOWN
+    ]
     if report.confidence < 1 and report.blocks_checked < report.blocks and any(f.key and f.is_damage for f in ordered):
-        steps.append("There may be more damage than this audit met: `pdpstore audit --full` maps all of it.")
+        steps.append("There may be more damage than this audit found: `pdpstore audit --full` maps all of it.")
     return steps

@@ -59,7 +59,7 @@ def _loader_folder(home: Home, python: str) -> Path:
     if python != f"{sys.version_info.major}.{sys.version_info.minor}":
         installed = folder / f"python{python}"
         shutil.rmtree(installed, ignore_errors=True)
-        packages.install(installed, packages.requirements(without=("awscrt", "boto3")), python)
+        packages.install(installed, packages.requirements(without=("anycrc", "boto3")), python)
     home.write(folder / f"{_LOADER}.py", _LOADER_SOURCE.format(str(installed)))
     return folder
 

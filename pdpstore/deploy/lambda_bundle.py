@@ -23,7 +23,7 @@ MAX_UNZIPPED_BYTES = 250 << 20
 _MAX_ENVIRONMENT = 4000
 _PROCESSORS = {"x86_64": "x86_64", "arm64": "aarch64"}
 _GLIBC = ("2014", *(f"_2_{minor}" for minor in (17, 24, 26, 27, 28, 31, 34)))
-_NOT_NEEDED = ("awscrt", "pathspec", "rich", "typer", "uvicorn")
+_NOT_NEEDED = ("anycrc", "pathspec", "rich", "typer", "uvicorn")
 
 
 class Bundle(NamedTuple):
@@ -97,7 +97,8 @@ def _commands(out: Path, vaults: Sequence[str]) -> list[str]:
     quoted = [shlex.quote(vault) for vault in vaults]
     return [
         "CODE_BUCKET=my-deployments  # any bucket of yours in that region that is not a vault",
-        f'aws cloudformation package --template-file {template} --s3-bucket "$CODE_BUCKET" --output-template-file {packaged}',
+        f'aws cloudformation package --template-file {template} --s3-bucket "$CODE_BUCKET" '
+        f"--output-template-file {packaged}",
         f"aws cloudformation deploy --template-file {packaged} {stack} --capabilities CAPABILITY_IAM",
         f"URL=$(aws cloudformation describe-stacks {stack} --query 'Stacks[0].Outputs[0].OutputValue' --output text)",
         *(f'pdpstore prover {vault} "$URL"' for vault in quoted),

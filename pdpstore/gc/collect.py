@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 
-from pdpstore.errors import NoKey, RecordsDamaged, UsageError
+from pdpstore.errors import DiskFull, NoKey, RecordsDamaged, UsageError
 from pdpstore.gc.mark import LiveRecords
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.record_files import Condemned, RecordFiles
@@ -83,7 +83,13 @@ def gc(
         handle.replicas.catch_up(thorough=True)  # a site that is behind needs what its own head names
     run = _Run(handle, [handle.record_files.store, *handle.replicas.stores()], 0 if now else grace, dry_run, progress)
     run.clear_leftovers()
-    run.mark_and_sweep(condemning=True)
+    try:
+        run.mark_and_sweep(condemning=True)
+    except DiskFull as error:
+        if not now:
+            raise DiskFull(error.cause, advice="If nothing else is using the vault, run `pdpstore gc --now`.") from None
+        run.sweep_unannounced()
+        run.mark_and_sweep(condemning=True)
     if now and dry_run:
         run.result.deleted.files += run.result.condemned.files
         run.result.deleted.bytes += run.result.condemned.bytes
@@ -137,6 +143,12 @@ class _Run:
         if self._dry_run and self.result.condemned.files:
             afters.append(int(time.time() + self._grace))
         self.result.due = min(afters, default=None)
+
+    def sweep_unannounced(self) -> None:
+        """For a full disk, which has no room for a commit. Only while nothing else uses the vault."""
+        with large_set(LiveRecords(self._handle, self._progress).names()) as is_needed:
+            for store in self._stores:
+                self._delete(store, _unneeded(store, is_needed))
 
     def _paths_in(self, lists: Sequence[Condemn]) -> Iterator[str]:
         for condemned in lists:

@@ -2,18 +2,19 @@
 
 import copy
 import os
-import tempfile
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from filelock import FileLock
 from msgspec import structs
 
-from pdpstore.errors import NoHome, NoKey, StoreWarning, UsageError, ignoring
+from pdpstore.errors import DamagedFile, NoHome, NoKey, StoreWarning, UsageError, ignoring
 from pdpstore.home import passphrases
 from pdpstore.home.keys import Locked, Secret, VaultKey
+from pdpstore.home.private_files import write_private
 from pdpstore.records import armor
 from pdpstore.records.codec import Fields, Hash, hashed
 from pdpstore.records.commits import Pin
@@ -45,8 +46,7 @@ class Home:
 
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
         self.path = home_path(path)
-        exported = os.environ.get("PDPSTORE_KEY", "").strip() if path is None else ""
-        self._exported = VaultKey.parse(exported, "PDPSTORE_KEY") if exported else None
+        self._exported = {key.vault: key for key in _keys_in_environment()} if path is None else {}
         self._unsaved_pins: dict[tuple[bytes, str], Pin] = {}
         self.place = ""
         """Empty for a vault's original place. Otherwise the name under which a copy's pin and findings are kept."""
@@ -95,14 +95,13 @@ class Home:
         return None
 
     def key(self, vault: bytes) -> VaultKey | None:
-        exported = self._exported if self._exported and self._exported.vault == vault else None
+        exported = self._exported.get(vault)
         if exported and exported.secret:
             return exported
         return self.saved_key(vault) or exported
 
     def all_keys(self) -> Iterator[VaultKey]:
-        if self._exported:
-            yield self._exported
+        yield from self._exported.values()
         yield from filter(None, map(self._read_key, sorted(self.path.glob("vaults/*/key"))))
 
     def _read_key(self, path: Path) -> VaultKey | None:
@@ -139,10 +138,16 @@ class Home:
 
     def bound(self, address: str) -> bytes | None:
         """The id of the vault known to lie at this address."""
-        if self._exported and self._exported.address == os.fsencode(address):
-            return self._exported.vault
+        for key in self._exported.values():
+            if key.address == os.fsencode(address):
+                return key.vault
         path = self._binding_path(address)
-        return armor.from_text("binding", read_text(path), Binding, str(path)).vault if os.path.exists(path) else None
+        try:
+            return (
+                armor.from_text("binding", read_text(path), Binding, str(path)).vault if os.path.exists(path) else None
+            )
+        except UsageError:
+            raise DamagedFile(f"{path} is damaged", advice="delete it, or import the vault's key again") from None
 
     def bind(self, address: str, vault: bytes) -> None:
         self.write(self._binding_path(address), armor.to_text("binding", Binding(vault)))
@@ -190,7 +195,7 @@ class Home:
 
     def pins(self, vault: bytes) -> list[Pin]:
         """Every head that this home must find in the vault's history at this place."""
-        exported = self._exported.pin if self._exported and self._exported.vault == vault else None
+        exported = self._exported[vault].pin if vault in self._exported else None
         own = self.saved_pins(vault)
         if self.place and not self.is_detached(vault):
             own = list(dict.fromkeys([*own[:2], *self._pins_elsewhere(vault, is_new=not own)]))
@@ -295,6 +300,16 @@ class Home:
             raise UsageError(f"cannot write in {self.path}: {error.strerror}; set PDPSTORE_HOME elsewhere") from None
 
 
+def _keys_in_environment() -> Iterator[VaultKey]:
+    """Later ones win."""
+    if file := os.environ.get("PDPSTORE_KEY_FILE"):
+        text = "\n".join(line for line in read_text(os.path.expanduser(file)).split("\n") if not line.startswith("#"))
+        pieces = [piece for piece in re.split(r"(?=pdpstore-key-)", text) if piece.strip(f" \t\n{armor.QUOTES}")]
+        yield from (VaultKey.parse(piece, f"{file}, which PDPSTORE_KEY_FILE names,") for piece in pieces or [""])
+    if exported := os.environ.get("PDPSTORE_KEY", "").strip():
+        yield VaultKey.parse(exported, "PDPSTORE_KEY")
+
+
 def _number(pin: Pin) -> int:
     return pin.number
 
@@ -302,38 +317,6 @@ def _number(pin: Pin) -> int:
 def _at_rest(secret: Secret | Locked) -> Secret | Locked:
     """With a passphrase in the environment, no new secret touches the disk without it."""
     return secret.under(passphrases.preset()) if isinstance(secret, Secret) else secret
-
-
-def write_private(path: Path, line: str) -> None:
-    """Replace a file atomically and durably, readable by its owner alone. A pipe or a device is written to."""
-    if path.exists() and not path.is_file():
-        path.write_text(line + "\n", encoding="utf-8")
-        return
-    target = Path(os.path.realpath(path))
-    try:
-        _replace(target, line)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None  # and not the temporary's name
-
-
-def _replace(path: Path, line: str) -> None:
-    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=".new-")
-    try:
-        with os.fdopen(descriptor, "w", encoding="utf-8", newline="\n") as file:
-            file.write(line + "\n")
-            file.flush()
-            os.fsync(descriptor)
-        os.replace(temporary, path)
-    except BaseException:
-        with suppress(OSError):
-            os.unlink(temporary)
-        raise
-    if os.name == "posix":
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
 
 
 def home_path(path: str | os.PathLike[str] | None = None) -> Path:

@@ -187,8 +187,8 @@ class VaultKey(Fields, frozen=True):
     def unlocked(self) -> Secret:
         if self.secret is None:
             raise NoKey(
-                "this home has only the vault's public key, which can read and audit but not write: "
-                "import the secret one with `pdpstore key import`, or set PDPSTORE_KEY"
+                "this home has only the vault's public key, which can read and audit but not write",
+                advice="set PDPSTORE_KEY to a key from `pdpstore member key`, or run `pdpstore member join`",
             )
         return self.secret.unlocked()
 

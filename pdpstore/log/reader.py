@@ -181,11 +181,11 @@ class LogReader(ForkSafe):
         newest = self.record_files.newest_commit()
         if newest is None:
             store = self.record_files.store
-            advice = "restore .pdpstore/, or run `pdpstore forget` if the place was emptied on purpose"
+            advice = "if the vault has a mirror, run `pdpstore site lead MIRROR MIRROR`; or restore .pdpstore/"
             if store.traits.local and not any(store.list()):
-                advice = (
-                    "the folder is empty or absent: is it mounted? If it has moved, run `pdpstore relocate OLD NEW`"
-                )
+                advice = f"is it mounted? If it has moved, run `pdpstore relocate OLD NEW`. Otherwise, {advice}"
+            elif not any(store.list("", 1)):
+                advice += "; only if the bucket was emptied on purpose, run `pdpstore forget`"
             raise RecordsDamaged(f"the records of the vault at {store.place} are gone", advice=advice)
         return newest
 

@@ -66,8 +66,10 @@ def with_key(store: Store, key: VaultKey, home: Home, connection: Connection) ->
 
 def _no_key(place: str, cause: str) -> NoKey:
     return NoKey(
-        f"the vault at {place} {cause}, and the host's word on its owner is not believed: run "
-        "`pdpstore key export` (--public, to only read and audit) where it was made, then `pdpstore key import` here"
+        f"the vault at {place} {cause}",
+        advice="to write, set PDPSTORE_KEY to a key from the owner's `pdpstore member key`, "
+        "or run `pdpstore member join` with an invitation; to only read and audit, "
+        "run `pdpstore key import` on the owner's `pdpstore key export --public`",
     )
 
 

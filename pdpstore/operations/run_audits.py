@@ -69,6 +69,7 @@ def run_audits(
             report = audit_sites(target.handle, options, combined.part(), target.site_provers)
         else:
             report = mirror_audit.report_of(finished)
+        report.under_grant = target.under_grant
         if options.skip_classes:
             left_out = f"{report.blocks_set_aside:,} of the blocks that were drawn"
             report.notes.append(f"Left out, and shown as archived: {', '.join(options.skip_classes)}; {left_out}.")

@@ -13,7 +13,8 @@ T = TypeVar("T")
 QUOTES = "\"'`\u2018\u2019\u201c\u201d"
 
 _CHECK_BYTES = 4
-_INVISIBLE = re.compile(r"[\s\ufeff\u200b-\u200d\u2060\x1a]+")
+_SPACES = (code for code in range(0x3001) if chr(code).isspace())
+_INVISIBLE = dict.fromkeys([*_SPACES, 0xFEFF, 0x200B, 0x200C, 0x200D, 0x2060, 0x1A])
 _LINE = re.compile(r"pdpstore-([a-z-]{1,20})-([0-9]{1,4})[:.]([A-Za-z0-9_-]*)=*")
 
 
@@ -46,7 +47,7 @@ def from_text(kind: str, text: str, form: type[T], source: str) -> T:
 
 
 def _match(text: str) -> re.Match[str] | None:
-    return _LINE.fullmatch(_INVISIBLE.sub("", text).strip(QUOTES))
+    return _LINE.fullmatch(text.translate(_INVISIBLE).strip(QUOTES))
 
 
 def _check(kind: str, payload: bytes) -> bytes:

@@ -23,7 +23,8 @@ from pdpstore.audit.run import Audit
 from pdpstore.audit.seeds import Seeds
 from pdpstore.audit.verdict import Verdict, combined
 from pdpstore.errors import BY_STATUS, LimitError, RecordsDamaged, StatusError, Unavailable, UsageError
-from pdpstore.home.home import Home, write_private
+from pdpstore.home.home import Home
+from pdpstore.home.private_files import write_private
 from pdpstore.protocol.messages import Channel, Route
 from pdpstore.records import armor, signatures
 from pdpstore.records.codec import Fields, Hash, Seconds, Text, decode, encode, hashed, labelled

@@ -8,14 +8,14 @@ from pdpstore.errors import IntegrityError, NotFound
 from pdpstore.protocol.messages import WHOLE
 from pdpstore.prover.sweep import sweep
 from pdpstore.records.codec import key_bytes
-from pdpstore.repair.accept_log import mend_head, mend_history
-from pdpstore.repair.rebuild_catalogue import mend_pages
+from pdpstore.repair.accept_log import restore_head, restore_history
+from pdpstore.repair.rebuild_catalogue import restore_pages
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.second_places import refuse_copy
 
 
 def adopt(handle: Handle, options: AdoptOptions, progress: Progress | None = None) -> Adopted:
-    """No listing shows damage that kept size and ETag, so `accept_changes` goes by the open findings too."""
+    """No listing shows damage that kept size and ETag, so `accept_changes` uses the open findings too."""
     mandate = Mandate(_open_findings(handle) if options.accept_changes else {})
     return run_adoption(handle, options, mandate, Adopted(handle.place), progress)
 
@@ -28,13 +28,13 @@ def accept(handle: Handle, key: str = "", dry_run: bool = False, progress: Progr
     refuse_copy(handle.site, handle.key, handle.home, handle.connection)
     if key:
         return _accept_key(handle, key, suspects, dry_run, progress)
-    for mend in (mend_head, mend_pages):
-        if mend(handle, tally, dry_run) and dry_run:
+    for restore in (restore_head, restore_pages):
+        if restore(handle, tally, dry_run) and dry_run:
             tally.notes.append("The objects can be looked at only after that")
             tally.estimate = Estimate()
             return tally
         handle = handle.fresh()
-    mend_history(handle, tally, dry_run)
+    restore_history(handle, tally, dry_run)
     refuse_spread(handle)
     lost_tags = (seen for seen in sweep(handle, WHOLE, 0).sightings if seen.status == "records-damaged")
     suspects |= {seen.key: seen.status for seen in lost_tags}

@@ -59,7 +59,7 @@ class _HeldPins(NoPins):
         return self.held
 
 
-def mend_head(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
+def restore_head(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
     """Make the newest valid commit the head again. Says whether the log needed it."""
     try:
         handle.log.view()
@@ -81,7 +81,7 @@ def mend_head(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
         notes.append(f"a rollback was accepted: the log goes on from commit {view.number}, though {seen} had been seen")
         tally.warnings += _rollback_warnings(handle, view, seen)
     if not notes:
-        return False  # another process mended it meanwhile
+        return False  # another process restored it meanwhile
     tally.notes += [f"Would log: {note}" if dry_run else f"Logged: {note}" for note in notes]
     tally.accepted += 1
     if not dry_run:
@@ -105,7 +105,7 @@ def _last_sound(handle: Handle, numbers: Sequence[int], pins: Sequence[Pin], cau
         raise RecordsDamaged(f"{cause}, and no valid commit is near the log's end to go on from: {START_AFRESH}")
     if load(newest.number, pins):
         return newest, True
-    # Under an older roster than this home knows, the newest commits may be a leaver's fork of a sound log.
+    # Under an older roster than this home knows, the newest commits may be a revoked member's fork of a sound log.
     if any(newest.roster.serial <= pin.roster.serial and newest.state.head.roster != pin.roster for pin in pins):
         floor = max(pin.number for pin in pins)
         for number in numbers:
@@ -167,7 +167,7 @@ def log_notes(handle: Handle, notes: Sequence[str]) -> View:
     return handle.commit(Proposal(lambda _: [Note(note) for note in notes], signer=owner_signer(handle.key)))
 
 
-def mend_history(handle: Handle, tally: Adopted, dry_run: bool) -> None:
+def restore_history(handle: Handle, tally: Adopted, dry_run: bool) -> None:
     """Write the vault's marker again, and give up old commits that are lost. The head needs neither."""
     view = handle.log.view()
     store = handle.record_files.store

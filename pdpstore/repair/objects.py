@@ -114,7 +114,7 @@ class Job(NamedTuple):
         return block_digest(digest_key(block.extent.salt), data) == digest
 
 
-def mend(job: Job, damaged: Sequence[SiteAccess]) -> list[Mend]:
+def repair_object(job: Job, damaged: Sequence[SiteAccess]) -> list[Mend]:
     with ExitStack() as closing:
         candidates = list(_candidates(job))
         for candidate in candidates:
@@ -123,11 +123,11 @@ def mend(job: Job, damaged: Sequence[SiteAccess]) -> list[Mend]:
         if tables.lost or (tables.mended and job.dry_run):
             return [tables]
         if is_spread(job.view.roster):
-            mends = _mend_shards(job, damaged, candidates)
+            results = _repair_shards(job, damaged, candidates)
         else:  # the leader last, since its commit makes the mirrors copy what they still lack
             ordered = sorted(damaged, key=lambda site: site.handle is job.handle)
-            mends = [_mend_plain(job, site, candidates) for site in ordered]
-    return [found for found in (tables, *mends) if found.written or found.mended or found.lost]
+            results = [_repair_plain(job, site, candidates) for site in ordered]
+    return [found for found in (tables, *results) if found.written or found.mended or found.lost]
 
 
 def _candidates(job: Job) -> Iterator[Candidate]:
@@ -195,12 +195,12 @@ def _first_sound(job: Job, block: Block, candidates: Sequence[Candidate]) -> tup
     return next(((candidate, data) for candidate, data in offers if job.is_sound(block, data)), None)
 
 
-def _mend_plain(job: Job, site: SiteAccess, candidates: Sequence[Candidate]) -> Mend:
+def _repair_plain(job: Job, site: SiteAccess, candidates: Sequence[Candidate]) -> Mend:
     result = Mend(job.name, site.name)
     info = job.seen[site.number]
     ordered = sorted(candidates, key=lambda candidate: candidate.label != site.name)
     for candidate in ordered:
-        candidate.close()  # another site's copy may have just been mended
+        candidate.close()  # another site's copy may have just been repaired
     givers: dict[Candidate, None] = {}
     for block in job.blocks().blocks():
         found = _first_sound(job, block, ordered)
@@ -269,7 +269,7 @@ def _upload(job: Job, site: SiteAccess, candidates: Sequence[Candidate]) -> Uplo
     return upload_as(site.store, job.name, job.entry.size, description or {}, if_absent=True)
 
 
-def _mend_shards(job: Job, damaged: Sequence[SiteAccess], candidates: Sequence[Candidate]) -> list[Mend]:
+def _repair_shards(job: Job, damaged: Sequence[SiteAccess], candidates: Sequence[Candidate]) -> list[Mend]:
     results = [Mend(job.name, site.name) for site in damaged]
     segments: dict[bytes, list[Extent]] = {}
     for extent in job.handle.record_files.extents(job.entry):

@@ -15,7 +15,7 @@ from pdpstore.vault.compare_listing import scratch
 from pdpstore.vault.handle import Handle
 
 
-def mend_pages(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
+def restore_pages(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
     """Says whether any page was lost or altered."""
     view = handle.log.view()
     try:

@@ -30,7 +30,7 @@ from pdpstore.vault.handle import Handle
 T = TypeVar("T")
 
 
-class RecordMender:
+class RecordRepairer:
     """Checks each record that the head needs at every site, and replaces the unsound with a sound one."""
 
     def __init__(self, handle: Handle, view: View, sites: Sequence[SiteAccess], dry_run: bool) -> None:

@@ -1,4 +1,4 @@
-"""`repair`: audit, mend what was found from wherever sound bytes are, and audit the result."""
+"""`repair`: audit, repair what was found from wherever sound bytes are, and audit the result."""
 
 import os
 import warnings
@@ -27,8 +27,8 @@ from pdpstore.protocol.messages import Scope
 from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.stripes import is_spread
-from pdpstore.repair.objects import Job, Mend, Ranges, mend
-from pdpstore.repair.record_files import RecordMender
+from pdpstore.repair.objects import Job, Mend, Ranges, repair_object
+from pdpstore.repair.record_files import RecordRepairer
 from pdpstore.sites.leader import has_strayed, leader_of, learn_sites, sites_of, via_leader
 from pdpstore.sites.site_state import SiteAccess
 from pdpstore.store import ObjectInfo, Store
@@ -97,9 +97,9 @@ def repair(
         if not fresh:
             break
         tried.update((finding.key, finding.site) for finding in fresh)
-        mending = _Round(handle, options.scope(), copies, dry_run, done)
-        mending.run(fresh)
-        handle = mending.handle
+        this_round = _Round(handle, options.scope(), copies, dry_run, done)
+        this_round.run(fresh)
+        handle = this_round.handle
         if dry_run:
             break
         done.report = audit_vault(handle, options)
@@ -203,14 +203,14 @@ class _Round:
                 self.handle.replicas.catch_up(thorough=True)
 
     def _mend_records(self) -> set[int]:
-        mender = RecordMender(self.handle, self.handle.log.view(), self._sites, self._dry_run)
+        repairer = RecordRepairer(self.handle, self.handle.log.view(), self._sites, self._dry_run)
         counts = self._done.records
-        mender.run()
-        counts |= {site: counts.get(site, 0) + count for site, count in mender.mended.items()}
-        return mender.new_heads
+        repairer.run()
+        counts |= {site: counts.get(site, 0) + count for site, count in repairer.mended.items()}
+        return repairer.new_heads
 
     def _damaged(self, findings: Sequence[Finding]) -> dict[bytes, set[int]]:
-        """By key, the sites to mend. An object that could not be checked is not replaced, but for a mirror's doubt."""
+        """By key, the sites to repair. An object that was not checked is not replaced, but for a mirror's doubt."""
         damaged: dict[bytes, set[int]] = {}
         for finding in findings:
             in_doubt = finding.site and finding.status == "contested" and not self.handle.replicas.stands_in
@@ -238,7 +238,7 @@ class _Round:
             job = Job(
                 handle, view, self._sites, key, tracked.entry, self._copies.of(key_text(key)), seen, self._dry_run
             )
-            for result in mend(job, sites):
+            for result in repair_object(job, sites):
                 self._made_tables |= result.of_tags and bool(result.mended)
                 self._done.add(result)
         except NoKey:
@@ -251,7 +251,7 @@ def _suspects(handle: Handle, site: SiteAccess, restored: bool) -> Iterator[byte
     """All that a lost site may lack, which is more than one audit would name."""
     view = handle.log.view()
     if not is_spread(view.roster):
-        # A mirror's sweep goes by the time of its newest commit, which says nothing once that has been restored.
+        # A mirror's sweep trusts the time of its newest commit, which says nothing once that has been restored.
         every = restored and site is not leader_of(handle, view.roster)
         for key, tracked, info in compared(site.handle, view):
             if tracked and (every or not info or info.size != tracked.entry.size):

@@ -17,7 +17,7 @@ def add_site(
 
 
 def remove_site(handle: Handle, place: str, force: bool = False) -> None:
-    """Nothing that only this site still holds is lost: the others are checked whole and mended first."""
+    """Nothing that only this site still holds is lost: the others are checked whole and repaired first."""
     leaving = admin.removable(handle, place)
     if not force:
         left = [finding for finding in repair(handle, full=True).report.findings if finding.site != leaving.name]

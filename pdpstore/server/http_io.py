@@ -44,7 +44,7 @@ class StoreFailure(Error):
 _STORE_CAUSES = {
     "records-damaged": "the vault's records are gone or altered",
     "rolled-back": "the store shows an older or another history than was seen before",
-    "contested": "a site is owed changes that another has committed, which `pdpstore sync` pays",
+    "contested": "a site is behind the others: `pdpstore sync` updates it",
     "denied": "the store, or another site, refuses the endpoint",
     "unreachable": "the store, or another site, gave the endpoint no usable answer",
 }

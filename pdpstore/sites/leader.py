@@ -147,7 +147,7 @@ def note_sites(handle: Handle, roster: Roster) -> None:
                 handle.key, place=os.fsencode(leader.place), address=os.fsencode(leader.address)
             )
         if handle.home is not None:
-            with ignoring(UsageError):  # a read-only home goes by the list that it was given
+            with ignoring(UsageError):  # a read-only home keeps the list that it was given
                 handle.home.save_key(handle.key.public())
 
 

@@ -1,8 +1,8 @@
 """Passing the leader's commits on to the other sites.
 
 A site gets the records and objects of a commit before the commit itself, so its own log says what it has been paid
-and everything after that is owed. While objects are on their way, a note at the site lists their keys: its prover
-calls those "contested", and `sync` finishes the work of a writer that died.
+and everything after that is still to be sent. While objects are on their way, a note at the site lists their keys:
+its prover calls those "contested", and `sync` finishes the work of a writer that died.
 """
 
 import logging
@@ -47,7 +47,7 @@ from pdpstore.vault.pending_writes import deadline_for, has_passed
 logger = logging.getLogger(__name__)
 
 _STRETCH = 16
-_LAG_PAID_BY_WRITERS = 64
+_LAG_THAT_WRITERS_CLOSE = 64
 _TRIES = 5
 _WIDTH = 4
 _NOTES_AT_MOST = 1000
@@ -62,25 +62,25 @@ class Owed(Fields, frozen=True):
 
 
 def replicate(handle: Handle, thorough: bool) -> None:
-    """Pay every follower. One that is down stays owed: a writer only warns, and a thorough run raises."""
+    """Update every follower. One that is down stays behind: a writer only warns, and a thorough run raises."""
     followers = followers_of(handle, handle.log.view(WARM_SECONDS).roster)
 
-    def pay(site: SiteAccess) -> str:
+    def update(site: SiteAccess) -> str:
         try:
             with site.handle.key_locks.holding(paths.LOG):
-                ship(handle, site, None if thorough else _LAG_PAID_BY_WRITERS)
+                ship(handle, site, None if thorough else _LAG_THAT_WRITERS_CLOSE)
                 if thorough:
                     _finish_notes(handle, site)
         except Error as error:
             remedy = "repair" if isinstance(error, RecordsDamaged) else "sync"
-            return f"{site.name} is owed changes, which `pdpstore {remedy}` pays, because {error}"
+            return f"{site.name} is behind, because {error}. Run `pdpstore {remedy}` to update it"
         return ""
 
-    debts = [debt for debt in parallel_map(pay, followers, len(followers)) if debt]
-    if debts and thorough:
-        raise Unavailable("; ".join(debts))
-    for debt in debts:
-        warnings.warn(debt, StoreWarning, stacklevel=2)
+    failures = [failure for failure in parallel_map(update, followers, len(followers)) if failure]
+    if failures and thorough:
+        raise Unavailable("; ".join(failures))
+    for failure in failures:
+        warnings.warn(failure, StoreWarning, stacklevel=2)
 
 
 def ship(source: Handle, site: SiteAccess, lag_at_most: int | None = None) -> None:
@@ -202,7 +202,7 @@ def _deliver_under_note(
     site.store.write(note, to_file(Owed(deadline_for(size), tuple(copies), tuple(deletes))))
     outcomes = _deliver_all(source, site, copies, deletes)
     if failure := next((outcome for outcome in outcomes if isinstance(outcome, Error)), None):
-        warnings.warn(f"{site.name} is owed an object, because {failure}", StoreWarning, stacklevel=2)
+        warnings.warn(f"{site.name} lacks an object, because {failure}", StoreWarning, stacklevel=2)
         return {}
     return {note: max(outcome for outcome in outcomes if isinstance(outcome, int))}
 

@@ -54,7 +54,7 @@ class Work:
 
 
 class Bookmark(Fields, frozen=True):
-    """Where an interrupted move goes on. It lies in the home, because the leaver may have planted files."""
+    """Where an interrupted move goes on. It lies in the home, because the revoked member may have planted files."""
 
     heirs: Hash
     key: Key
@@ -152,7 +152,7 @@ def blank_like(old: Sequence[bytes], new: Sequence[bytes]) -> list[bytes]:
 
 
 def as_points(tags: Iterable[bytes]) -> list[bytes]:
-    """A leaver must not block its revocation by signing a tag that is no point. Such a tag stays wrong."""
+    """A member must not block its revocation by signing a tag that is no point. Such a tag stays wrong."""
 
     def point(tag: bytes) -> bytes:
         try:

@@ -1,7 +1,7 @@
 """What a key had tagged when it was retired. Nothing else is multiplied by its re-tagging factor.
 
 Honest writers let no segment in under a retired key, but the log's rules cannot see one. A guest could sign any
-points as such a segment's tags, and with the leaver's key their multiples would forge proofs under the heir.
+points as such a segment's tags, and with the revoked member's key their multiples would forge proofs under the heir.
 """
 
 from pdpstore.errors import RecordsDamaged

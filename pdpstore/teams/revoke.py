@@ -1,6 +1,6 @@
-"""Taking keys out of use: a leaver's, the owner's own, or all of them with the basis.
+"""Taking keys out of use: a revoked member's, the owner's own, or all of them with the basis.
 
-One commit of the roster shuts the leaver out. All that is left to do after it can be read from the log.
+One commit of the roster shuts the revoked member out. All that is left to do after it can be read from the log.
 """
 
 import warnings
@@ -32,7 +32,7 @@ class Revoked(Work):
     """The result of a revocation or a key rotation."""
 
     head: str = ""
-    """To pass on to auditors: from an older pin, the leaver and the host together could show them a fork."""
+    """To pass on to auditors: from an older pin, the revoked member and the host together could show them a fork."""
     delegated: bool = False
     """The tags have yet to be moved, by nodes."""
 
@@ -124,13 +124,13 @@ def _claims_ended(handle: Handle, view: View, seat: int) -> list[Change]:
 
 
 def _log_last_writes(handle: Handle) -> None:
-    """Nothing that goes wrong here, such as a mirror that is down, may keep the leaver in."""
+    """Nothing that goes wrong here, such as a mirror that is down, may keep the revoked member in."""
     try:
         errors = recover.sync(handle).errors
     except StatusError as error:
         errors = [error]
     if errors:
-        message = f"going on, though the leaver's last writes may not all be logged: {errors[0]}"
+        message = f"going on, though the revoked member's last writes may not all be logged: {errors[0]}"
         warnings.warn(message, StoreWarning, stacklevel=2)
 
 

@@ -1,15 +1,18 @@
 """Small tools for work on many threads, all safe across fork."""
 
+import contextvars
 import os
+import sys
 import threading
 import weakref
 from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
+from queue import SimpleQueue
 from typing import Generic, TypeVar
 
-from pdpstore.store import Store, submitted
+from pdpstore.store import Store
 
 REQUESTS_AT_ONCE = 16
 
@@ -49,17 +52,75 @@ def parallel_map(work: Callable[[T], R], items: Iterable[T], width: int) -> Iter
     if width <= 1 or (isinstance(items, list | tuple | range) and len(items) <= 1):
         yield from map(work, items)
         return
-    pool = ThreadPoolExecutor(width, thread_name_prefix="pdpstore")
-    running: deque[Future[R]] = deque()
+    jobs: SimpleQueue[_Job[R] | None] = SimpleQueue()
+    running: deque[_Job[R]] = deque()
+    threads = 0
     try:
         for item in items:
-            running.append(submitted(pool, work, item))
+            running.append(job := _Job(partial(contextvars.copy_context().run, work, item)))
+            threads += threads < width and _start_serving(jobs)
+            if threads:
+                jobs.put(job)
+            else:
+                job.run()
             if len(running) >= 2 * width:
-                yield running.popleft().result()
+                yield running[0].result()
+                running.popleft()
         while running:
-            yield running.popleft().result()
+            yield running[0].result()
+            running.popleft()
     finally:
-        pool.shutdown(cancel_futures=True)
+        begun = [job for job in running if not job.claim()]
+        for _ in range(threads + 1):
+            jobs.put(None)
+        for job in () if sys.is_finalizing() else begun:
+            job.wait()
+
+
+class _Job(Generic[R]):
+    """One call on another thread. `concurrent.futures` can deadlock if Ctrl-C lands inside it; bare locks cannot."""
+
+    def __init__(self, work: Callable[[], R]) -> None:
+        self._work = work
+        self._claimed = threading.Lock()
+        self._unfinished = threading.Lock()
+        self._unfinished.acquire()
+        self._results: list[R] = []
+        self._error: BaseException | None = None
+
+    def claim(self) -> bool:
+        return self._claimed.acquire(blocking=False)
+
+    def run(self) -> None:
+        if self.claim():
+            try:
+                self._results.append(self._work())
+            except BaseException as error:
+                self._error = error
+            finally:
+                self._unfinished.release()
+
+    def wait(self) -> None:
+        with self._unfinished:
+            pass
+
+    def result(self) -> R:
+        self.wait()
+        if self._error:
+            raise self._error
+        return self._results[0]
+
+
+def _start_serving(jobs: "SimpleQueue[_Job[R] | None]") -> bool:
+    def serve() -> None:
+        while job := jobs.get():
+            job.run()
+
+    try:
+        threading.Thread(target=serve, name="pdpstore", daemon=True).start()
+    except RuntimeError:  # the interpreter is exiting
+        return False
+    return True
 
 
 def together(works: Sequence[Callable[[], object]], width: int) -> None:

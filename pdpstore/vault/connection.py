@@ -14,12 +14,15 @@ from pdpstore.errors import NoHome, UsageError, ignoring
 from pdpstore.home import bucket_settings
 from pdpstore.home.home import home_path
 from pdpstore.store import Opener, Store
+from pdpstore.util.bandwidth import Bandwidth
 
 Place = str | os.PathLike[str]
 
 CommitMode = Literal["wait", "background"]
 """Whether a put returns once it is in the log, or once its object and signed record are stored."""
 
+_HOME = re.compile(r"^(\$HOME|\$\{HOME\}|%USERPROFILE%)(?=[/\\]|$)")
+_REMOTE = re.compile(r"(:?[\w.+@-]{2,}):")
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):/")
 
 
@@ -33,6 +36,7 @@ class Connection:
     commit: CommitMode = "wait"
     home: Path | None = None
     """Where the settings of buckets are kept, if not in the default home."""
+    bandwidth: Bandwidth | None = None
 
     def __post_init__(self) -> None:
         if self.commit not in get_args(CommitMode):
@@ -44,14 +48,28 @@ class Connection:
             raise UsageError("name a place: a folder, s3://bucket[/prefix] or minio://host:port/bucket[/prefix]")
         scheme = scheme_of(text)
         if scheme == "file":
-            return _opener(scheme)(text)
+            return self._limited(_opener(scheme)(folder_meant(text)))
         if "://" not in text:
             raise UsageError(f"{text} is not a place: write {scheme}:// with two slashes, or ./ before a folder")
         store = _opener(scheme)(text, client=self.client, endpoint_url=self.endpoint_url, profile=self.profile)
         if configure := getattr(store, "configure", None):
             with ignoring(NoHome):  # a prover needs none
                 configure(bucket_settings.load(self.home or home_path(), store.address).as_parameters())
-        return store
+        return self._limited(store)
+
+    def _limited(self, store: Store) -> Store:
+        return self.bandwidth.applied_to(store) if self.bandwidth else store
+
+
+def folder_meant(text: str) -> str:
+    """Expand the ways to write the home folder, and refuse what was probably meant for a remote store."""
+    text = os.path.expanduser(_HOME.sub("~", text) if not os.path.lexists(text.partition("/")[0] or "/") else text)
+    remote = _REMOTE.match(text)
+    if remote is None or text.lower().startswith("file:/") or os.path.lexists(text.partition("/")[0]):
+        return text
+    path = text.rpartition(":")[2].lstrip("/") or "bucket"
+    spelling = f"minio://host:port/{path}" if remote[1].lower() == "minio" else f"s3://{path}"
+    raise UsageError(f"{text} looks like another tool's remote", advice=f"write {spelling}, or ./{text} for a folder")
 
 
 def scheme_of(place: str) -> str:
@@ -74,7 +92,7 @@ def local_path(place: str) -> Path:
         from urllib.request import url2pathname
 
         return Path(url2pathname(urlsplit(place).path))
-    return Path(place)
+    return Path(folder_meant(place))
 
 
 def splits(place: Place) -> Iterator[tuple[str, str]]:

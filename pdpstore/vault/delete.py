@@ -4,7 +4,7 @@ import time
 from collections.abc import Collection, Sequence
 from functools import partial
 
-from pdpstore.errors import Denied, Error, Unavailable, UsageError
+from pdpstore.errors import Denied, DiskFull, Error, Unavailable, UsageError
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
@@ -67,7 +67,13 @@ class Deletion:
 def delete(handle: Handle, keys: Sequence[str]) -> None:
     for first in range(0, len(keys), KEYS_AT_ONCE):
         batch = keys[first : first + KEYS_AT_ONCE]
-        deletion = Deletion(handle, batch)
+        try:
+            deletion = Deletion(handle, batch)
+        except DiskFull:
+            # The announcement needs room too. A crash just here leaves `missing` findings, which `accept` closes.
+            for key in batch:
+                handle.store.delete(key)
+            deletion = Deletion(handle, batch)
         tried = parallel_map(partial(_try_delete, handle, deletion), batch, width_for(handle.store))
         errors = {key: error for key, error in zip(batch, tried, strict=True) if error}
         unsure = {key for key, error in errors.items() if not isinstance(error, Denied | UsageError)}

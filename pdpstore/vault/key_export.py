@@ -6,9 +6,10 @@ from pathlib import Path
 
 from msgspec import structs
 
-from pdpstore.errors import AlreadyExists, RolledBack, StatusError, StoreWarning, UsageError
-from pdpstore.home.home import Home, write_private
+from pdpstore.errors import AlreadyExists, DamagedFile, RolledBack, StatusError, StoreWarning, UsageError, ignoring
+from pdpstore.home.home import Home
 from pdpstore.home.keys import Locked, Secret, VaultKey
+from pdpstore.home.private_files import write_private
 from pdpstore.util.text import read_text
 from pdpstore.vault.handle import Handle
 
@@ -28,8 +29,10 @@ def exported(handle: Handle) -> VaultKey:
 def take_in(home: Home, key: VaultKey) -> None:
     address = os.fsdecode(key.address)
     place = os.fsdecode(key.place)
-    if home.bound(address) not in (None, key.vault):
-        raise AlreadyExists(f"this home knows another vault at {place}: run `pdpstore forget` there, then import again")
+    with ignoring(DamagedFile):  # the import writes the binding anew
+        if home.bound(address) not in (None, key.vault):
+            advice = "run `pdpstore forget` there, then import again"
+            raise AlreadyExists(f"this home knows another vault at {place}", advice=advice)
     if key.pin and any(pin.number == key.pin.number and pin != key.pin for pin in home.saved_pins(key.vault)):
         raise RolledBack(f"the key and this home have seen two histories of {place}: the host has forked the log")
     if key.pin:  # first, so that no crash leaves a key that would take any history
@@ -39,15 +42,21 @@ def take_in(home: Home, key: VaultKey) -> None:
 
 
 def export_to(path: Path, handle: Handle, key: VaultKey) -> None:
-    """Never where the host would get a secret, nor over what may be the only backup of another."""
-    stores = (handle.site, handle.record_files.store, *handle.replicas.stores()) if key.secret else ()
+    refuse_destination(path, handle, key)
+    write_private(path, key.to_text())
+
+
+def refuse_destination(path: Path, handle: Handle, key: VaultKey | None) -> None:
+    """Never where the host would get a secret, nor over the only backup of another. None is a secret yet to be made."""
+    if key is None and not path.parent.is_dir():
+        raise UsageError(f"cannot write {path}", advice="name a file in a folder that exists")
+    stores = (handle.site, handle.record_files.store, *handle.replicas.stores()) if not key or key.secret else ()
     for store in stores:
         if store.traits.local and path.resolve().is_relative_to(os.path.realpath(store.place)):
             raise UsageError(f"{path} lies inside {store.place}, where the host could read it: keep the key elsewhere")
     there = _secret_in(path)
-    if there and not (key.secret and key.secret.public == there.public):
+    if there and not (key and key.secret and key.secret.public == there.public):
         raise AlreadyExists(f"{path} holds another secret key: name another file, or remove that one first")
-    write_private(path, key.to_text())
 
 
 def _secret_in(path: Path) -> Secret | Locked | None:

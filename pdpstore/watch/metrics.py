@@ -46,9 +46,9 @@ class _Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         watch = self._watch
         now = time.time()
-        yield self._gauge("audit_overdue", "1 if no audit has got through in time.", lambda v: watch.is_overdue(v, now))
+        yield self._gauge("audit_overdue", "1 if no audit has succeeded in time.", lambda v: watch.is_overdue(v, now))
         yield self._gauge("last_audit_timestamp_seconds", "When the last audit ended.", lambda v: v.audited)
-        yield self._gauge("last_success_timestamp_seconds", "When an audit last got through.", lambda v: v.succeeded)
+        yield self._gauge("last_success_timestamp_seconds", "When an audit last succeeded.", lambda v: v.succeeded)
         for name, (meaning, value) in _OF_REPORT.items():
             yield self._gauge(name, meaning, _of_last_report(value))
         yield from self._verdicts()

@@ -1,8 +1,8 @@
 """The audit history as one HTML page that loads nothing and runs no script."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 from statistics import median
 from xml.etree.ElementTree import Element
@@ -12,7 +12,8 @@ from pdpstore.audit.journal import Audited
 from pdpstore.audit.open_findings import OpenFinding
 from pdpstore.audit.report_text import claim, coverage_text, duration, minute, percent, ranges_text
 from pdpstore.audit.verdict import Verdict
-from pdpstore.util.text import size_text
+from pdpstore.util.advice import with_vault
+from pdpstore.util.text import counted, size_text
 from pdpstore.watch import charts
 from pdpstore.watch.charts import when
 from pdpstore.watch.html import Content, document, tag
@@ -31,6 +32,8 @@ class Story:
     name: str
     history: Sequence[Audited]
     findings: Sequence[OpenFinding]
+    commits_behind: Mapping[str, int | None] = field(default_factory=dict)
+    """By mirror."""
 
     @property
     def whole(self) -> Audited | None:
@@ -64,7 +67,7 @@ def render(stories: Sequence[Story], now: float) -> str:
         "body",
         tag("h1", "Audit report"),
         tag("p.soft", f"Made by pdpstore at {when(now)}, from one auditor's history. All times are UTC."),
-        _overview(ordered, now) if len(ordered) > 1 else None,
+        _overview(ordered) if len(ordered) > 1 else None,
         (_section(story, at, now) for at, story in enumerate(ordered)),
     )
     return document(tag("html", head, body, lang="en"))
@@ -81,13 +84,13 @@ def _table(columns: Sequence[tuple[str, str]], rows: Sequence[Sequence[Content]]
     return tag("div.scroll", tag(f"table{classes}", tag("thead", titles), tag("tbody", lines)))
 
 
-def _overview(stories: Sequence[Story], now: float) -> Element:
+def _overview(stories: Sequence[Story]) -> Element:
     rows = [
         (
             tag("a.name", story.name, href=f"#vault-{at}"),
             _pill(story.verdict, _partly(story)),
             f"{len(story.findings):,}",
-            f"{duration(max(0, now - story.last.time))} ago" if story.last else "",
+            when(story.last.time) if story.last else "",
         )
         for at, story in enumerate(stories)
     ]
@@ -105,7 +108,7 @@ def _section(story: Story, at: int, now: float) -> Element:
         past: Content = tag("p", _with_code("This home has no audit of it. Run `pdpstore audit` or `pdpstore watch`."))
     else:
         axis = charts.Axis(story.history, now)
-        summary = _notices(story, story.last, now), _tiles(story, story.last, now)
+        summary = _notices(story, story.last, now), _tiles(story, story.last)
         past = summary, _verdicts(story, axis), _coverage(story, axis)
     return tag("section", title, past, _damage(story), _recent(story), id=f"vault-{at}")
 
@@ -113,7 +116,7 @@ def _section(story: Story, at: int, now: float) -> Element:
 def _notices(story: Story, last: Audited, now: float) -> Iterator[Element]:
     gaps = [later.time - earlier.time for earlier, later in pairwise(story.history)]
     if now - last.time > max(_STALE, 3 * median(gaps) if gaps else 0):
-        yield tag("p.notice.inconclusive", f"This verdict is {duration(now - last.time)} old: audit again.")
+        yield tag("p.notice.inconclusive", f"This verdict was {duration(now - last.time)} old when the page was made.")
     if last.scope:
         yield tag(
             "p.notice.inconclusive",
@@ -121,11 +124,19 @@ def _notices(story: Story, last: Audited, now: float) -> Iterator[Element]:
             tag("span.name", last.scope),
             ".",
         )
+    if last.untracked:
+        untracked = (
+            f"{counted(last.untracked, 'untracked object')}, which no audit checks: `pdpstore adopt` tracks them."
+        )
+        yield tag("p.notice.inconclusive", _with_code(with_vault(untracked, story.name)))
+    for site, behind in story.commits_behind.items():
+        lag = "could not be read" if behind is None else f"is {counted(behind, 'commit')} behind"
+        yield tag("p.soft" if behind == 0 else "p.notice.inconclusive", "Mirror ", tag("span.name", site), f" {lag}.")
     if last.cause:
         yield tag("p.notice.inconclusive", "The last audit could not tell. ", _with_code(last.cause))
 
 
-def _tiles(story: Story, last: Audited, now: float) -> Element:
+def _tiles(story: Story, last: Audited) -> Element:
     sized = next((a for a in reversed(story.history) if a.objects and a.scope == last.scope), last)
     damaged = sum(one.finding.is_damage for one in story.findings)
     if not last.confidence:
@@ -136,7 +147,7 @@ def _tiles(story: Story, last: Audited, now: float) -> Element:
         shown = percent(last.confidence), f"against {percent(last.damage_rate)} damage"
     tiles = {
         "Data": (size_text(sized.bytes), f"objects: {sized.objects:,}"),
-        "Last audit": (f"{duration(max(0, now - last.time))} ago", when(last.time)),
+        "Last audit": (when(last.time)[:10], f"{when(last.time)[11:]} UTC"),
         "Confidence": shown,
         "Open findings": (f"{len(story.findings):,}", f"{damaged:,} of them damage" if story.findings else ""),
     }
@@ -160,7 +171,7 @@ def _coverage(story: Story, axis: charts.Axis) -> Iterator[Content]:
         sample = f"The last audit checked {last.blocks_checked:,} of {last.blocks:,} blocks"
         yield tag("p", f"{sample}: {claim(last.confidence, last.damage_rate)}. Less damage can be missed.")
     if since := max((walk.covered_since or "" for walk in walks), default=""):
-        yield tag("p", f"Every block of every object not written since {minute(since)} has been checked since then.")
+        yield tag("p", f"All data written before {minute(since)} has been checked at least once since then.")
     else:
         yield tag("p", _with_code("No audit or walk has yet checked every block. `--full` or `--cover 30d` does."))
     if walks and (walks[-1].blocks_left or walks[-1].blocks_unread):

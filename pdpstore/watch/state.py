@@ -10,13 +10,15 @@ from msgspec import structs
 
 from pdpstore.audit.journal import Audited
 from pdpstore.audit.report import Report
-from pdpstore.audit.report_text import duration
+from pdpstore.audit.report_text import duration, next_step
 from pdpstore.errors import Unavailable
 from pdpstore.records.excuses import CLOCK_SKEW
-from pdpstore.util.text import time_text
+from pdpstore.util.advice import with_vault
+from pdpstore.util.text import printable, time_text
 from pdpstore.watch.alerts import Event, Hook
 
 MAX_EVENT_FINDINGS = 100
+_NAMED_IN_TEXT = 5
 _LONGEST_PAUSE = 900.0
 _FIRST_PAUSE = 2.0
 
@@ -28,7 +30,7 @@ class Watched:
     name: str
     id: str
     succeeded: float | None = None
-    """When an audit last got through."""
+    """When an audit last succeeded."""
     since: float = field(default_factory=time.time)
     """From when the vault counts as unaudited, if none ever did."""
     report: Report | None = None
@@ -36,6 +38,8 @@ class Watched:
     totals: Counter[str] = field(default_factory=Counter)
     damage_told: frozenset[tuple[str, str, str | None]] = frozenset()
     overdue_told: float | None = None
+    is_alarming: bool = False
+    """Damage or an overdue audit has been announced, and no all-clear since."""
 
     def correct_clock(self, now: float) -> None:
         """After the clock is set back, times that now lie ahead must not silence `overdue`."""
@@ -47,6 +51,8 @@ class Watched:
 
     def recall(self, history: Sequence[Audited]) -> None:
         self.since = min([self.since, *(audit.time for audit in history[:1])])
+        settled = [audit.verdict for audit in history if audit.verdict != "inconclusive"]
+        self.is_alarming = settled[-1:] == ["damaged"]
         self.succeeded = max((audit.time for audit in history if audit.got_through), default=None)
 
 
@@ -85,7 +91,11 @@ class Watch:
                 vault.succeeded = now
                 vault.overdue_told = None
             if damage - vault.damage_told:
-                self._announce(at, "damage", f"{vault.name} is damaged; findings: {len(damage):,}", now)
+                self._announce(at, "damage", _damage_text(report, vault.damage_told), now)
+            elif report.verdict == "intact" and vault.is_alarming:
+                self._announce(at, "all-clear", f"{vault.name} is intact again", now)
+            elif report.verdict == "intact":
+                self._announce(at, "heartbeat", f"{vault.name} is intact", now)
             # An audit that never got to the vault says nothing of whether damage has gone.
             vault.damage_told = damage if report.head else damage | vault.damage_told
 
@@ -105,7 +115,9 @@ class Watch:
                     if self.is_overdue(vault, now) and (told is None or now - told > self._overdue):
                         vault.overdue_told = now
                         waited = duration(now - (vault.succeeded or vault.since))
-                        text = f"no audit of {vault.name} has got through for {waited}"
+                        text = with_vault(
+                            f"no audit of {vault.name} has succeeded for {waited}: see `pdpstore audit`", vault.name
+                        )
                         self._warn(text)
                         self._announce(at, "overdue", text, now)
                 due = [(name, delivery) for name, delivery in self._undelivered.items() if delivery.due <= now]
@@ -143,7 +155,21 @@ class Watch:
             "findings": len(vault.report.findings) if vault.report else 0,
             "report": _abridged(vault.report, vault.damage_told) if vault.report else None,
         }
-        self._undelivered.update({(hook, at, kind): _Delivery(event) for hook in range(len(self._hooks))})
+        vault.is_alarming = kind in ("damage", "overdue")
+        # One check stands for all the vaults of a watch, so one that is sound must not reset it.
+        is_well = not any(other.is_alarming for other in self.vaults)
+        for number, hook in enumerate(self._hooks):
+            if (vault.is_alarming or is_well) if getattr(hook, "wants_heartbeats", False) else kind != "heartbeat":
+                for outdated in ("all-clear", "heartbeat") if vault.is_alarming else ():
+                    self._undelivered.pop((number, at, outdated), None)
+                self._undelivered[number, at, kind] = _Delivery(event)
+
+
+def _damage_text(report: Report, told: frozenset[tuple[str, str, str | None]]) -> str:
+    damage = sorted((f for f in report.findings if f.is_damage), key=lambda f: (f.key, f.status, f.site) in told)
+    named = ", ".join(f"{printable(f.key[:200]) or 'the records'} ({f.status})" for f in damage[:_NAMED_IN_TEXT])
+    more = f" and {len(damage) - _NAMED_IN_TEXT:,} more" if len(damage) > _NAMED_IN_TEXT else ""
+    return f"{report.vault} is damaged: {named}{more}. {next_step(report, damage[0])}"
 
 
 def _abridged(report: Report, told: frozenset[tuple[str, str, str | None]]) -> dict[str, object]:

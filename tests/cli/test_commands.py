@@ -9,7 +9,7 @@ import pytest
 import typer
 
 from pdpstore import Vault
-from pdpstore.cli import app, terminal
+from pdpstore.cli import app, typed_values
 from pdpstore.errors import UsageError
 from tests.harness.support import BLOCK, cli, data, flip, host, restore, snapshot
 
@@ -233,13 +233,13 @@ def test_help_and_import_load_nothing_heavy():
     [("4096", 4096), ("256KiB", 262144), ("256k", 262144), ("1 MiB", 1 << 20), ("10GB", 10**10), ("1.5kib", 1536)],
 )
 def test_sizes(text, size):
-    assert terminal.parse_size(text) == size
+    assert typed_values.parse_size(text) == size
 
 
 @pytest.mark.parametrize("text", ["", "-1", "1,5MB", "1e9", "KiB", "٤"])
 def test_what_is_no_size_is_refused(text):
     with pytest.raises(UsageError):
-        terminal.parse_size(text)
+        typed_values.parse_size(text)
 
 
 def test_the_reference_names_every_command_and_method():

@@ -15,7 +15,7 @@ import pytest
 import pdpstore
 from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.run import Audit, AuditOptions
-from pdpstore.cli import terminal
+from pdpstore.cli import typed_values
 from pdpstore.errors import Error
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity, VaultKey
@@ -316,8 +316,8 @@ def test_no_altered_text_crashes_its_parser(folder, rng):
         lambda: Peer(
             garbled(rng, rng.choice(["http://audit.example:8417/under", "http://[::1]:1", "http://xn--9ca.example"]))
         ),
-        lambda: terminal.parse_duration(garbled(rng, "1.5d")),
-        lambda: terminal.parse_size(garbled(rng, "1.5KiB")),
+        lambda: typed_values.parse_duration(garbled(rng, "1.5d")),
+        lambda: typed_values.parse_size(garbled(rng, "1.5KiB")),
     ]
     for attempt in attempts:
         assert {outcome(attempt) is None for _ in range(5 * ROUNDS)} == {True, False}

@@ -12,7 +12,6 @@ from pdpstore.prover.prover import Prover
 from pdpstore.records import paths
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.remote import sweeping
-from pdpstore.server.app import create_app
 from tests.harness.adoption import planted
 from tests.harness.endpoints import serving
 from tests.harness.support import BLOCK, cli, data, handle_of, host

@@ -39,7 +39,7 @@ def test_a_wrong_copy_changes_nothing(vault, place, tmp_path):
     before = snapshot(place)
     ran = cli("repair", place, "--from", tmp_path / "copy")
     assert (ran.code, snapshot(place)) == (1, before)
-    assert "Cannot mend dir/a" in ran.out
+    assert "Cannot repair dir/a" in ran.out
     assert cli("repair", place, "--from", tmp_path / "nowhere").code == 2
 
 

@@ -23,7 +23,9 @@ class Deployment:
             for one in policy["Statement"]
             if str(one["Action"]).startswith("s3:")
         ]
-        self._environment = server.add_user(secrets.token_hex(8), policy | {"Statement": statements}).environment
+        self._environment = server.add_user(
+            secrets.token_hex(8), json.dumps(policy | {"Statement": statements})
+        ).environment
 
     def cold(self):
         python = os.environ["PDPSTORE_TEST_LAMBDA_PYTHON"]

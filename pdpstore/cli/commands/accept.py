@@ -18,7 +18,12 @@ def register(app: typer.Typer) -> None:
 
 
 def accept(
-    place: Annotated[str, typer.Argument(metavar="VAULT[/key]", help="One object, a folder/, or the whole vault.")],
+    place: Annotated[
+        str,
+        typer.Argument(
+            metavar="VAULT[/key]", envvar="PDPSTORE_VAULT", help="One object, a folder/, or the whole vault."
+        ),
+    ],
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be accepted.")] = False,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import adopt_options, audit_options, terminal, verbosity
+from pdpstore.cli import adopt_options, audit_options, terminal, typed_values, verbosity
+from pdpstore.util.advice import with_vault
 from pdpstore.util.text import counted, size_text
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def register(app: typer.Typer) -> None:
 
 def adopt(
     vault: terminal.VaultPlace,
-    prefix: Annotated[str, typer.Option(metavar="P", help="Only keys that begin so.")] = "",
+    prefix: Annotated[str, typer.Option(metavar="P", help="Only keys with this prefix.")] = "",
     include: adopt_options.Include = None,
     exclude: adopt_options.Exclude = None,
     follow: adopt_options.Follow = False,
@@ -37,6 +38,7 @@ def adopt(
         list[str] | None, typer.Option(metavar="PATH", help="Compare with a checksum file, a bag or an OCFL object.")
     ] = None,
     skip_class: audit_options.SkipClass = None,
+    bwlimit: audit_options.Bandwidth = None,
     accept_changes: Annotated[
         bool, typer.Option("--accept-changes", help="Tag changed and damaged objects as they are now; logged.")
     ] = False,
@@ -51,7 +53,7 @@ def adopt(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Tag what is already there, in place. It resumes, and a second run reads only what is new."""
-    opened = terminal.open_vault(vault, endpoint_url, profile)
+    opened = terminal.open_vault(vault, endpoint_url, profile, typed_values.parse_rate(bwlimit))
     with reading_progress(f"adopting {opened.place}") as progress:
         done = opened.adopt(
             prefix=prefix,
@@ -67,8 +69,8 @@ def adopt(
             follow=follow,
             follow_deletes=follow_deletes,
             retire_expired=retire_expired,
-            max_change=None if max_change is None else terminal.parse_share(max_change),
-            min_age=terminal.parse_duration(min_age, may_be_zero=True) if min_age else 0,
+            max_change=None if max_change is None else typed_values.parse_share(max_change),
+            min_age=typed_values.parse_duration(min_age, may_be_zero=True) if min_age else 0,
             progress=progress,
         )
     for warning in done.warnings:
@@ -154,6 +156,7 @@ def _show(done: "Adopted") -> None:
 
 def _show_remarks(remarks: "list[Remark]", count: int, lead: str = "") -> None:
     for remark in remarks[:_SHOWN]:
-        terminal.say(f"  {lead}{remark.status}: {remark.key or '(the vault)'}: {remark.reason}")
+        reason = with_vault(remark.reason, terminal.subject.get())
+        terminal.say(f"  {lead}{remark.status}: {remark.key or '(the vault)'}: {reason}")
     if count > _SHOWN:
         terminal.say(f"  and {count - _SHOWN:,} more like these; --json lists up to {len(remarks):,}")

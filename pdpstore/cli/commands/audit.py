@@ -21,8 +21,8 @@ def register(app: typer.Typer) -> None:
 
 def audit(
     vaults: audit_options.Vaults = None,
-    confidence: audit_options.Confidence = 0.99,
-    damage: audit_options.Damage = 0.01,
+    confidence: audit_options.Confidence = "99%",
+    damage: audit_options.Damage = "1%",
     blocks: audit_options.Blocks = None,
     full: Annotated[bool, typer.Option("--full", help="Check every block; resumes where it was stopped.")] = False,
     prove: Annotated[
@@ -38,6 +38,7 @@ def audit(
     cover: audit_options.Cover = None,
     max_bytes: audit_options.MaxBytes = None,
     max_time: audit_options.MaxTime = None,
+    bwlimit: audit_options.Bandwidth = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="With --full: read on Dask workers.")] = None,
     grants: audit_options.Grants = None,
     provers: audit_options.Provers = None,
@@ -56,7 +57,7 @@ def audit(
 
     options = audit_options.options(key_list, max_bytes, max_time, cover)
     options = replace(
-        options, confidence=confidence, damage=damage, blocks=blocks, full=full, restart=restart, prove=prove
+        audit_options.with_sample(options, confidence, damage, blocks), full=full, restart=restart, prove=prove
     )
     options = replace(options, prefix=prefix, sites=sites or (), sweep=not no_sweep, skip_classes=skip_class or ())
     sources = audit_options.Sources(
@@ -68,7 +69,7 @@ def audit(
         raise UsageError(
             "--copy reads the copy itself: it takes no grant, prover, receipt, site, head check or --cover"
         )
-    chosen = sources.each(local or bool(scheduler or skip_class or sites))
+    chosen = sources.each(local or bool(scheduler or skip_class or sites), bwlimit)
     recorder = Recorder() if receipt else None
     with terminal.progress(f"auditing {counted(len(chosen), 'vault')}") as bar:
 
@@ -77,7 +78,14 @@ def audit(
 
         if copy:
             reports = [
-                audit_copy(one.place, options, endpoint_url=endpoint_url, profile=profile, progress=progress)
+                audit_copy(
+                    one.place,
+                    options,
+                    endpoint_url=endpoint_url,
+                    profile=profile,
+                    bwlimit=one.bwlimit,
+                    progress=progress,
+                )
                 for one in chosen
             ]
         else:

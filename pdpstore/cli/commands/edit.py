@@ -6,7 +6,7 @@ from typing import IO, Annotated
 
 import typer
 
-from pdpstore.cli import terminal
+from pdpstore.cli import terminal, typed_values
 from pdpstore.errors import UsageError
 from pdpstore.util.text import counted
 
@@ -59,7 +59,7 @@ def _exact(text: str) -> int:
     """A size may be rounded, but not an offset: 1.000 must not become 1."""
     if "." in text:
         raise UsageError(f"{text!r} is not a whole number of bytes: write it as 1536 or 4KiB")
-    return terminal.parse_size(text)
+    return typed_values.parse_size(text)
 
 
 def _opened(file: str, closing: ExitStack) -> IO[bytes]:

@@ -1,11 +1,15 @@
 """`init` and `status`."""
 
+import shlex
+from collections.abc import Iterator
 from typing import Annotated
 
 import typer
 
-from pdpstore.cli import terminal
+import pdpstore
+from pdpstore.cli import terminal, typed_values
 from pdpstore.cli.commands import setup
+from pdpstore.util.advice import with_vault
 from pdpstore.util.text import counted, size_text
 
 
@@ -40,13 +44,15 @@ def init(
     given = {"sse": sse, "sse_kms_key_id": sse_kms_key_id, "acl": acl, "expected_bucket_owner": expected_bucket_owner}
     if request_payer or any(given.values()):
         setup.remember(vault, given, request_payer, endpoint_url, profile)
-    plan = Plan(terminal.parse_size(block_size) if block_size else None, records, anonymous, site or (), spread)
+    plan = Plan(typed_values.parse_size(block_size) if block_size else None, records, anonymous, site or (), spread)
     made, is_new = create(vault, plan, endpoint_url=endpoint_url, profile=profile)
     if as_json:
         terminal.say_json({"vault": made.place, "id": made.id, "created": is_new})
     elif is_new:
         terminal.confirm(f"Made a vault at {made.place}")
-        terminal.confirm(f"Its key is in {made.key_folder}. Back it up: pdpstore key export {made.place}")
+        terminal.confirm(f"Its key is in {made.key_folder}. Back it up: pdpstore key export {shlex.quote(made.place)}")
+        if made.holds_objects():
+            terminal.confirm(f"It already holds objects. To protect them: pdpstore adopt {shlex.quote(made.place)}")
     else:
         terminal.confirm(f"{made.place} is a vault already; nothing was changed")
 
@@ -57,12 +63,14 @@ def status(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Say what the verified records hold. This reads no data: `audit` does."""
+    """Show a vault's health and contents. This reads no data: `audit` does."""
     found = terminal.open_vault(vault, endpoint_url, profile).status()
     if as_json:
         terminal.say_json(found.to_json())
         return
     terminal.say(f"vault    {found.vault}" + (" (anonymous)" if found.anonymous else ""))
+    for line in _health(found):
+        terminal.say(with_vault(line, found.vault))
     if found.records != found.vault:
         terminal.say(f"records  {found.records}")
     blocks = f"{found.blocks:,} blocks of {size_text(found.block_size)}"
@@ -76,3 +84,21 @@ def status(
         terminal.warn(warning)
     if found.single_writer:
         terminal.say("The store does not honour create-if-absent: use one writing home at a time")
+
+
+def _health(found: "pdpstore.Status") -> Iterator[str]:
+    yield "audit    " + (
+        f"{found.last_verdict} at {found.last_audit}" if found.last_audit else "none yet: `pdpstore audit`"
+    )
+    named = ", ".join(f"{one['key'] or 'the records'} ({one['status']})" for one in found.open_findings[:3])
+    more = ", ..." * (len(found.open_findings) > 3)
+    yield "open     " + (f"{counted(len(found.open_findings), 'finding')}: {named}{more}" if named else "nothing")
+    if found.covered_since:
+        yield f"coverage all data written before {found.covered_since} has been checked since"
+    else:
+        yield "coverage not every block has been checked yet: `pdpstore audit --full`"
+    if found.untracked:
+        yield f"others   {counted(found.untracked, 'untracked object')} at the last audit: `pdpstore adopt`"
+    for site, behind in found.commits_behind.items():
+        lag = f"is {counted(behind, 'commit')} behind: `pdpstore sync`" if behind else "is up to date"
+        yield f"mirror   {site} {'cannot be read' if behind is None else lag}"

@@ -4,16 +4,14 @@ import json
 import shutil
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from dataclasses import asdict
-from datetime import UTC, datetime
 from itertools import islice
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import terminal
+from pdpstore.cli import terminal, typed_values
 from pdpstore.errors import UsageError
 from pdpstore.util.text import counted, time_text
 
@@ -28,7 +26,7 @@ def register(app: typer.Typer) -> None:
 
 
 def log(
-    place: Annotated[str, typer.Argument(metavar="VAULT[/key]")],
+    place: terminal.VaultOrKey,
     writer: Annotated[str | None, typer.Option(metavar="NAME", help="Only this writer's changes.")] = None,
     action: Annotated[list[str] | None, typer.Option(metavar="WORD", help="Such as put; may be repeated.")] = None,
     since: Annotated[str | None, typer.Option(metavar="WHEN", help=_WHEN)] = None,
@@ -52,7 +50,13 @@ def log(
         _verify(vault, as_json)
         return
     actions = action or (ACTIONS + UPKEEP if everything else ACTIONS)
-    events = vault.log(key, writer=writer, actions=actions, since=_moment(since), until=_moment(until, late=True))
+    events = vault.log(
+        key,
+        writer=writer,
+        actions=actions,
+        since=typed_values.parse_past(since),
+        until=typed_values.parse_past(until, end_of_day=True),
+    )
     found = islice(events, limit)
     if as_json:
         _print_json(vault.place, found)
@@ -65,26 +69,11 @@ def log(
         terminal.tell("No change in the log matches")
 
 
-def _moment(text: str | None, late: bool = False) -> float | None:
-    if text is None:
-        return None
-    try:
-        return time.time() - terminal.parse_duration(text)
-    except UsageError:
-        pass
-    try:
-        moment = datetime.fromisoformat(text.strip())
-        seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except (ValueError, OverflowError):
-        raise UsageError(f"{text!r} is not a time: write it as 2026-03-01, 2026-03-01T12:00Z or 7d") from None
-    return seconds + 86_399 if late and len(text.strip()) <= len("2026-03-01") else seconds
-
-
 def _line(event: "Event") -> str:
     spans = [f"bytes {start}-{end}" for start, end in event.ranges or event.removed]
     if event.ranges and event.removed not in ([], event.ranges):
         spans.append("in place of {}-{}".format(*event.removed[0]))
-    rolled = f"(rolled forward by {event.committed_by})" if event.committed_by else ""
+    rolled = f"(committed by {event.committed_by})" if event.committed_by else ""
     what = "  ".join(filter(None, [event.key, " ".join(spans), event.detail, rolled]))
     return f"{event.commit:>6} {time_text(event.time)} {event.writer:<10} {event.action:<10} {what}".rstrip()
 

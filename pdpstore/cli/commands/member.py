@@ -1,4 +1,4 @@
-"""`member add`, `invite`, `join`, `list`, `revoke`, `resume`, `trace`, and `node`."""
+"""`member add`, `key`, `invite`, `join`, `list`, `revoke`, `resume`, `trace`, and `node`."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -21,7 +21,7 @@ Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the invita
 
 def register(app: typer.Typer) -> None:
     members = terminal.group()
-    for command in (add, invite, join, revoke, resume, trace):
+    for command in (add, key, invite, join, revoke, resume, trace):
         members.command()(command)
     members.command("list")(list_)
     app.add_typer(members, name="member", help="Share a vault with other writers.")
@@ -49,6 +49,25 @@ def add(
         raise UsageError(f"cannot write the invitation to {out}: name a file in a folder that exists")
     opened = terminal.open_vault(vault, endpoint_url, profile)
     _hand_over(opened.place, name, opened.add_member(newcomer, name, guest=guest), out, as_json)
+
+
+def key(
+    vault: terminal.VaultPlace,
+    name: Annotated[str, typer.Option("--name", metavar="NAME", help="What the log and `trace` will call it.")],
+    guest: Annotated[bool, typer.Option("--guest", help="Tags slowly, and holds no secret but its own.")] = False,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a file that only you can read.")] = None,
+    endpoint_url: terminal.Endpoint = None,
+    profile: terminal.Profile = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Add a member and print its key, for a deployed application's PDPSTORE_KEY or PDPSTORE_KEY_FILE."""
+    text = terminal.open_vault(vault, endpoint_url, profile).member_key(name, guest=guest, out=out)
+    if as_json:
+        terminal.say_json({"name": name, **({"file": str(out)} if out else {"key": text})})
+    elif out:
+        terminal.confirm(f"Wrote the key of {name} to {out}. It is a secret.")
+    else:
+        terminal.say(text)
 
 
 def invite(

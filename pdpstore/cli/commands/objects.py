@@ -82,7 +82,7 @@ def mv(
 
 
 def ls(
-    place: ObjectPlace,
+    place: terminal.VaultOrKey,
     recursive: Annotated[bool, typer.Option("--recursive", "-r", hidden=True)] = False,
     untracked: Annotated[bool, typer.Option("--untracked", help="List the objects that no record covers.")] = False,
     checked: Annotated[bool, typer.Option("--checked", help="Show when this home last checked all of each.")] = False,
@@ -90,7 +90,7 @@ def ls(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """List the tracked objects whose keys begin so, from the signed records."""
+    """List the tracked objects under a prefix, from the signed records."""
     vault, prefix = terminal.locate(place, endpoint_url, profile)
     rows = _started(_untracked_rows(vault, prefix) if untracked else _tracked_rows(vault, prefix, checked))
     if not as_json:
@@ -122,12 +122,24 @@ def _untracked_rows(vault: "pdpstore.Vault", prefix: str) -> Iterator[dict[str, 
 def rm(
     place: ObjectPlace,
     recursive: Recursive = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list what would be deleted.")] = False,
+    yes: Annotated[
+        bool, typer.Option("--yes", "-y", help="Do not ask before deleting a whole vault's objects.")
+    ] = False,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
     """Delete an object, or with -r the tracked objects under a prefix, and log it."""
     vault, key = terminal.locate(place, endpoint_url, profile)
+    if dry_run:
+        _show_doomed(vault, key, recursive, as_json)
+        return
+    if recursive and not key and not yes and sys.stdin.isatty():
+        question = f"Delete all {counted(vault.status().objects, 'object')} in {vault.place}? [y/N]"
+        terminal.tell(question)
+        if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+            raise UsageError("nothing was deleted")
     if recursive:
         with terminal.progress("deleting") as bar:
             removed = vault.delete_folder(key, progress=bar)
@@ -139,6 +151,22 @@ def rm(
     if not removed:
         raise NotFound(f"no tracked object lies under {place}")
     _conclude(vault, "deleted", removed, as_json)
+
+
+def _show_doomed(vault: "pdpstore.Vault", key: str, recursive: bool, as_json: bool) -> None:
+    count = 0
+    tracked = (found.key for found in vault.list_folder(key) if recursive or found.key == key)
+    untracked = () if recursive else (found.key for found in vault.list_untracked(key) if found.key == key)
+    for doomed in chain(tracked, untracked):
+        count += 1
+        if not as_json:
+            terminal.say(f"would delete {doomed}")
+    if not count:
+        raise NotFound(
+            f"there is no object {key!r} in {vault.place}", advice="" if recursive else "use -r for a prefix"
+        )
+    if as_json:
+        terminal.say_json({"vault": vault.place, "deleted": 0, "would_delete": count, "dry_run": True})
 
 
 def untrack(

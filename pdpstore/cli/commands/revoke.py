@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import terminal
+from pdpstore.cli import terminal, typed_values
 from pdpstore.cli.commands import serve
 from pdpstore.util.text import counted
 
@@ -90,7 +90,7 @@ def node(
     """Serve as a re-tagging node, with this home's identity and the vaults' public keys."""
     from pdpstore.server.retag_node_app import create_app, open_nodes, watching
 
-    seconds = terminal.parse_duration(every)
+    seconds = typed_values.parse_duration(every)
     nodes = open_nodes(vaults, endpoint_url, profile)
     with watching([] if passive else nodes, seconds, terminal.tell, ca_file):
         serve.listen(create_app(nodes), "a re-tagging node", host, port, tls_cert, tls_key, as_json)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import pdpstore
-from pdpstore.cli import terminal, verbosity
+from pdpstore.cli import terminal, typed_values, verbosity
 from pdpstore.errors import UsageError
 from pdpstore.util.text import counted, time_text
 
@@ -32,7 +32,7 @@ def register(app: typer.Typer) -> None:
 
 
 def serve(
-    vaults: Annotated[list[str], typer.Argument(metavar="VAULT...")],
+    vaults: Annotated[list[str], typer.Argument(metavar="VAULT...", envvar="PDPSTORE_VAULT")],
     host: Host = "127.0.0.1",
     port: Port = 8417,
     records: Annotated[
@@ -102,7 +102,7 @@ def grant(
         str | None,
         typer.Argument(metavar="[IDENTITY]", help="What the auditor's `identity` printed, or a file with it."),
     ] = None,
-    expires: Annotated[str, typer.Option(metavar="TIME", help="How long the grant lasts.")] = "90d",
+    expires: Annotated[str, typer.Option(metavar="TIME|DATE", help="Such as 30d, or 2027-06-30.")] = "90d",
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the grant here, and do not print it.")] = None,
     prover: Annotated[str | None, typer.Option(metavar="URL", help="Name the endpoint in the grant.")] = None,
     name: Annotated[str | None, typer.Option(metavar="TEXT", help="What to call the vault, if not its place.")] = None,
@@ -126,7 +126,7 @@ def grant(
     if withdraw and (out or prover or name):
         raise UsageError("--withdraw makes no grant, so it takes no --out, --prover or --name")
     auditor = None if identity is None else public_identity(identity).text
-    lifetime = terminal.parse_duration(expires)
+    lifetime = typed_values.parse_lifetime(expires)
     opened = terminal.open_vault(vault, endpoint_url, profile)
     if withdraw:
         _withdraw(opened, auditor, as_json)

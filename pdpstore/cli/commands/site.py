@@ -47,7 +47,7 @@ def list_(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """List the sites, with the commits that each is owed."""
+    """List the sites, and how far behind each is."""
     _list(terminal.open_vault(vault, endpoint_url, profile), as_json)
 
 
@@ -70,7 +70,7 @@ def remove(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Drain a mirror: check every block of the others, mend them from it, then drop it. Its files stay."""
+    """Drain a mirror: check every block of the others, repair them from it, then drop it. Its files stay."""
     opened = terminal.open_vault(vault, endpoint_url, profile)
     opened.remove_site(place, force=force)
     _list(opened, as_json)
@@ -90,17 +90,22 @@ def lead(
 
 
 def repair(
-    place: Annotated[str, typer.Argument(metavar="VAULT[/key]", help="A vault, one object, or a folder of them.")],
+    place: Annotated[
+        str,
+        typer.Argument(
+            metavar="VAULT[/key]", envvar="PDPSTORE_VAULT", help="A vault, one object, or a folder of them."
+        ),
+    ],
     source: Annotated[
         str | None, typer.Option("--from", metavar="PLACE", help="Copies under the same keys, or one object's file.")
     ] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would be mended, and write nothing.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would be repaired, and write nothing.")] = False,
     full: Annotated[bool, typer.Option("--full", help="Look for damage in every block.")] = False,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Mend damage from a mirror, parity, an older version or a copy, and audit the result."""
+    """Repair damage from a mirror, parity, an older version or a copy, and audit the result."""
     vault, key = terminal.locate(place, endpoint_url, profile)
     with terminal.progress("repairing"):
         done = vault.repair(key, source=source, dry_run=dry_run, full=full)
@@ -117,16 +122,16 @@ def _show(done: "Repaired", as_json: bool, title: str = "", dry_run: bool = Fals
     if as_json:
         terminal.say_json(done.to_json() | {"dry_run": dry_run})
         raise typer.Exit(terminal.EXIT_CODES[done.report.verdict])
-    verb = "Would mend" if dry_run else "Mended"
+    verb = "Would repair" if dry_run else "Repaired"
     for site, count in done.records.items():
         terminal.say(f"{verb} {counted(count, 'record')} at {site}")
-    for mend in done.objects:
-        if not title and (mend.mended or mend.written):
-            sources = f", from {', '.join(sorted(mend.sources))}" if mend.sources else ""
-            terminal.say(f"{verb} {mend.key} at {mend.site}{_ranges(mend.mended)}{sources}")
-        if mend.lost:
+    for result in done.objects:
+        if not title and (result.mended or result.written):
+            sources = f", from {', '.join(sorted(result.sources))}" if result.sources else ""
+            terminal.say(f"{verb} {result.key} at {result.site}{_ranges(result.mended)}{sources}")
+        if result.lost:
             terminal.say(
-                f"Cannot mend {mend.key} at {mend.site}{_ranges(mend.lost)}: no sound copy; give one with --from"
+                f"Cannot repair {result.key} at {result.site}{_ranges(result.lost)}: no sound copy; try --from"
             )
     if title:
         terminal.say(title)

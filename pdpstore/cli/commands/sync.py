@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pdpstore.cli import terminal
+from pdpstore.cli import terminal, typed_values
 from pdpstore.errors import UsageError
 from pdpstore.util.text import counted, size_text, time_text
 
@@ -54,10 +54,10 @@ def gc(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Condemn the records that nothing needs, and delete those condemned a day ago. This touches no object."""
+    """Mark unneeded records for deletion, and delete those marked a day ago. This touches no object."""
     if now and grace:
         raise UsageError("--now means no grace period: give --now or --grace")
-    seconds = terminal.parse_duration(grace or "1d")
+    seconds = typed_values.parse_duration(grace or "1d")
     opened = terminal.open_vault(vault, endpoint_url, profile)
     with terminal.progress("marking") as bar:
         collected = opened.gc(seconds, dry_run=dry_run, now=now, progress=bar)

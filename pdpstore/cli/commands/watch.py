@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import adopt_options, audit_options, terminal, verbosity
+from pdpstore.cli import adopt_options, audit_options, terminal, typed_values, verbosity
 from pdpstore.errors import UsageError
 from pdpstore.util.text import counted
 
@@ -37,7 +37,8 @@ def watch(
     max_change: adopt_options.MaxChange = None,
     min_age: adopt_options.MinAge = None,
     overdue: Annotated[
-        str | None, typer.Option(metavar="TIME", help="So long without a result is an event.  [default: 2 rounds + 5m]")
+        str | None,
+        typer.Option(metavar="TIME", help="Alert if no audit succeeds for so long.  [default: 2 rounds + 5m]"),
     ] = None,
     webhook: Annotated[
         list[str] | None, typer.Option(metavar="URL", envvar="PDPSTORE_WEBHOOK", help="POST each event here as JSON.")
@@ -47,8 +48,8 @@ def watch(
     ] = None,
     metrics: Annotated[str | None, typer.Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics.")] = None,
     metrics_file: Annotated[str | None, typer.Option(metavar="FILE", help="Write them to a file.")] = None,
-    confidence: audit_options.Confidence = 0.99,
-    damage: audit_options.Damage = 0.01,
+    confidence: audit_options.Confidence = "99%",
+    damage: audit_options.Damage = "1%",
     blocks: audit_options.Blocks = None,
     prefix: audit_options.Prefix = "",
     key_list: audit_options.KeyList = None,
@@ -58,6 +59,7 @@ def watch(
     cover: audit_options.Cover = None,
     max_bytes: audit_options.MaxBytes = None,
     max_time: audit_options.MaxTime = None,
+    bwlimit: audit_options.Bandwidth = None,
     grants: audit_options.Grants = None,
     provers: audit_options.Provers = None,
     local: audit_options.Local = False,
@@ -69,16 +71,17 @@ def watch(
     profile: terminal.Profile = None,
     as_json: Annotated[bool, typer.Option("--json", help="A line of JSON an audit; with --once, as `audit`.")] = False,
 ) -> None:
-    """Audit on a schedule, and tell someone of damage and of audits that do not get through."""
+    """Audit on a schedule, and alert on damage or when audits keep failing."""
     from pdpstore.api import AdoptOptions
     from pdpstore.api.watching import watcher
     from pdpstore.cli.commands.audit import conclude
 
-    period = terminal.parse_duration(every)
-    options = replace(audit_options.options(key_list, max_bytes, max_time, cover), confidence=confidence, damage=damage)
+    period = typed_values.parse_duration(every)
+    options = audit_options.with_sample(
+        audit_options.options(key_list, max_bytes, max_time, cover), confidence, damage, blocks
+    )
     options = replace(
         options,
-        blocks=blocks,
         prefix=prefix,
         sites=sites or (),
         sweep=not no_sweep,
@@ -101,15 +104,15 @@ def watch(
         follow=follow,
         follow_deletes=follow_deletes,
         retire_expired=retire_expired,
-        max_change=None if max_change is None else terminal.parse_share(max_change),
-        min_age=terminal.parse_duration(min_age, may_be_zero=True) if min_age else 0,
+        max_change=None if max_change is None else typed_values.parse_share(max_change),
+        min_age=typed_values.parse_duration(min_age, may_be_zero=True) if min_age else 0,
     )
     if not (adopt or adoption.follows) and (include or exclude or min_age):
         raise UsageError("--include, --exclude and --min-age say what to adopt: add --adopt or --follow")
     if not (adopt or adoption.follows):
         adoption = replace(adoption, min_age=math.inf)  # --retire-expired alone takes in nothing
     rounds = watcher(
-        sources.each(local or bool(skip_class or sites)),
+        sources.each(local or bool(skip_class or sites), bwlimit),
         options,
         _Output(as_json),
         overdue=patience,

@@ -9,7 +9,6 @@ import sys
 import warnings
 
 import pytest
-from awscrt import checksums
 from botocore.exceptions import ClientError
 
 import pdpstore
@@ -180,18 +179,16 @@ def test_a_costly_class_is_warned_of_once_and_can_be_left_out(owner, root, relay
     assert ["dearest tier" in cli("audit", root).err for _ in range(2)] == [True, False]
 
 
-CHECKSUMS = {
-    "crc32c": lambda body: checksums.crc32c(body).to_bytes(4),
-    "crc64nvme": lambda body: checksums.crc64nvme(body).to_bytes(8),
-    "sha512": lambda body: hashlib.sha512(body).digest(),
-}
+# The published check values of the nine digits.
+CHECKSUMS = {"crc32": "cbf43926", "crc32c": "e3069283", "crc64nvme": "ae8b14860a799888"}
+CHECKSUMS["sha512"] = hashlib.sha512(b"123456789").hexdigest()
 
 
 @pytest.mark.parametrize("algorithm", CHECKSUMS)
 def test_adopt_compares_the_stores_checksum(owner, s3, bucket, relay, algorithm):
-    claimed = {f"x-amz-checksum-{algorithm}": base64.b64encode(CHECKSUMS[algorithm](b"sound")).decode()}
+    claimed = {f"x-amz-checksum-{algorithm}": base64.b64encode(bytes.fromhex(CHECKSUMS[algorithm])).decode()}
     for key in ("sound", "rotten"):
-        s3.put_object(Bucket=bucket, Key=key, Body=key.encode())
+        s3.put_object(Bucket=bucket, Key=key, Body=b"123456789" if key == "sound" else b"123456780")
         relay.spoil("GET", edited(lambda reply: reply.headers.update(claimed)), when=f"/{key}")
     done = owner.adopt()
     assert (done.checksummed, statuses(done)) == (1, {"rotten": "corrupt"})
