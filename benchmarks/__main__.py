@@ -15,7 +15,7 @@ NAMES = [
     "machine",
     "scheme",
     "storing",
-    "peers",
+    "speed",
     "dropin",
     "writers",
     "editing",
@@ -23,7 +23,11 @@ NAMES = [
     "teams",
     "sites",
     "detection",
+    "skewed",
     "adopting",
+    "following",
+    "serverless",
+    "asynchronous",
 ]
 
 # The first two force a slower BLAS kernel; the last makes every command compile the package anew.
@@ -33,7 +37,8 @@ _DISTORTING = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "PYTHONDONTWRITEBYTECODE
 def measured(name: str, quick: bool) -> str:
     """In a process of its own, so that no benchmark inherits another's caches or memory."""
     environment = {variable: value for variable, value in os.environ.items() if variable not in _DISTORTING}
-    command = [sys.executable, "-m", f"benchmarks.{name}", *["--quick"] * quick]
+    python = os.environ.get("PDPSTORE_TEST_ASYNC_PYTHON") if name == "asynchronous" else None
+    command = [python or sys.executable, "-m", f"benchmarks.{name}", *["--quick"] * quick]
     return subprocess.run(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
@@ -52,11 +57,10 @@ def main() -> None:
             (kept / f"{name}.json").write_text(figures)
     if options.quick:
         return
-    if missing := [name for name in NAMES if not (kept / f"{name}.json").exists()]:
-        raise SystemExit(f"No page was written, since these have not been run yet: {' '.join(missing)}")
-    everything = {name: json.loads((kept / f"{name}.json").read_text()) for name in NAMES}
+    everything = {path.stem: json.loads(path.read_text()) for path in kept.glob("*.json")}
     pages.write(everything, ROOT / "docs")
-    plots.draw(everything, ROOT / "docs" / "plots")
+    if everything.keys() >= {"detection", "endpoint", "teams", "sites"}:
+        plots.draw(everything, ROOT / "docs" / "plots")
 
 
 if __name__ == "__main__":

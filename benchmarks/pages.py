@@ -1,27 +1,22 @@
-"""Fills the templates beside this file with measured figures.
+"""Fills the templates beside this file with measured figures, such as `{scheme[proof_bytes]:,.0f}`."""
 
-`{scheme[proof_bytes]:,.0f}` shows a figure, and `{scheme[proof_bytes]:at most 320}` says whether it meets a target.
-"""
-
-import operator
+import re
 from pathlib import Path
 
-_TARGETS = {"at most": operator.le, "at least": operator.ge, "under": operator.lt}
 
-
-class Figure(float):
-    def __format__(self, spec: str) -> str:
-        words, _, bound = spec.rpartition(" ")
-        if words in _TARGETS:
-            return "met" if _TARGETS[words](self, float(bound)) else "**missed**"
-        return float.__format__(self, spec)
+def _sections(page: str) -> dict[str, str]:
+    return {section.partition("\n")[0]: section for section in re.split(r"(?m)^(?=## )", page)}
 
 
 def write(everything: dict[str, dict], docs: Path) -> None:
-    fields = {
-        benchmark: {name: value if isinstance(value, str) else Figure(value) for name, value in figures.items()}
-        for benchmark, figures in everything.items()
-    }
+    """A section whose benchmarks have not been run stays as it is."""
     for template in Path(__file__).parent.glob("templates/*.md"):
-        page = template.read_text(encoding="utf-8").format_map(fields)
-        (docs / template.name).write_text(page, encoding="utf-8")
+        page = docs / template.name
+        before = _sections(page.read_text(encoding="utf-8"))
+        sections = []
+        for heading, section in _sections(template.read_text(encoding="utf-8")).items():
+            try:
+                sections.append(section.format_map(everything))
+            except KeyError:
+                sections.append(before.get(heading, ""))
+        page.write_text("".join(sections), encoding="utf-8")

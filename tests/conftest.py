@@ -18,7 +18,14 @@ pytest.register_assert_rewrite("pdpstore_adapters.contract")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # These need their own tox environments, which name them on the command line.
-collect_ignore = ["asynchronous", "released", "second_verifier", "serverless", "adapters/stores/test_ceph.py"]
+collect_ignore = [
+    "asynchronous",
+    "released",
+    "second_verifier",
+    "serverless",
+    "adapters/stores/test_ceph.py",
+    "adapters/wrapper/test_recipes.py",
+]
 
 NEEDS_MINIO = "needs a real S3 server"
 SLOW_ON_S3 = {"adopt", "cluster", "crashes", "edit", "gc", "history", "home", "teams", "watch"}
@@ -82,6 +89,7 @@ def _isolated_session(dead_endpoint, tmp_path_factory):
         for name in list(os.environ):
             if name.startswith(("AWS_", "MINIO_", "PDPSTORE_")) and not name.startswith("PDPSTORE_TEST_"):
                 patch.delenv(name)
+        patch.setenv("PDPSTORE_KERNEL", os.environ.get("PDPSTORE_TEST_KERNEL", ""))
         for name, value in Server(dead_endpoint).environment.items():
             patch.setenv(name, value)
         for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG", "PDPSTORE_HOME"):

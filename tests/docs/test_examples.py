@@ -9,10 +9,11 @@ from pathlib import Path
 
 import pytest
 
+from tests.docs import command_page
 from tests.harness.servers import best_server
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(console|python)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)$", re.MULTILINE)
 EXIT = re.compile(r"# exit (\d+)")
@@ -75,4 +76,28 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     linked = {target for target, _ in LINK.findall(PAGES[0].read_text(encoding="utf-8"))}
-    assert {f"docs/{page.name}" for page in PAGES[1:]} <= linked
+    assert {page.relative_to(ROOT).as_posix() for page in PAGES[1:]} <= linked
+
+
+def test_the_page_of_commands_is_up_to_date():
+    assert command_page.PAGE.read_text(encoding="utf-8") == command_page.text(), "run python -m tests.docs.command_page"
+
+
+def test_each_message_in_the_troubleshooting_page_exists():
+    source = "".join(path.read_text("utf-8") for top in ("pdpstore", "adapters") for path in (ROOT / top).rglob("*.py"))
+    messages = re.findall(r"^\| ([^|]+) \|", (ROOT / "docs/troubleshooting.md").read_text("utf-8"), re.MULTILINE)[1:]
+    assert messages and [message for message in messages if message not in source] == []
+
+
+def test_the_files_and_tests_that_the_security_page_names_exist():
+    named = re.findall(
+        r"`(\w+/[\w/.]*)`", (ROOT / "docs/security.md").read_text("utf-8").partition("rests on these")[2]
+    )
+    assert [name for name in named if not any((ROOT / top / name).exists() for top in ("", "pdpstore", "tests"))] == []
+
+
+def test_the_readmes_figures_stand_on_the_performance_page():
+    figures = PAGES[0].read_text("utf-8").partition("## Figures")[2].partition("\n## ")[0]
+    numbers = re.findall(r"\*\*([\d.,]+)", figures)
+    measured = set(re.findall(r"\d[\d,]*(?:\.\d+)?", (ROOT / "docs/performance.md").read_text("utf-8")))
+    assert numbers and [number for number in numbers if number not in measured] == []

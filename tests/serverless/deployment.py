@@ -27,6 +27,7 @@ class Deployment:
             secrets.token_hex(8), json.dumps(policy | {"Statement": statements})
         ).environment
 
-    def cold(self):
+    def cold(self, endpoint=None):
         python = os.environ["PDPSTORE_TEST_LAMBDA_PYTHON"]
-        return function(python, self.folder, self.template, self._environment, self.log)
+        environment = self._environment | ({"AWS_ENDPOINT_URL": endpoint} if endpoint else {})
+        return function(python, self.folder, self.template, environment, self.log)

@@ -33,7 +33,7 @@ def test_an_auditor_with_only_a_grant_gets_true_verdicts(s3_server, bucket, tmp_
         assert cli("prover", place, function.url).code == 0
         assert cli("audit", place, "--json").json["bytes_received"] < 100_000
         flip(place, "secret-name", 7 * BLOCK)
-        assert statuses(audit(function, full=True)) == {"secret-name": "corrupt"}
+        assert statuses(audit(function, full=True)) == {"secret-name": "changed"}
     for info in list(host(place).list(".pdpstore/")):
         host(place).delete(info.key)
     with deployed.cold() as function:

@@ -1,0 +1,78 @@
+"""Whole commands beside one hash pass and restic: audits, adoption, and copying small files."""
+
+import hashlib
+import os
+import shutil
+import statistics
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.measuring import GIB, MIB, PDPSTORE, command, cpu_seconds, random_file, show
+from pdpstore.scheme import kernel
+from pdpstore.vault.tag_stream import tagged
+from tests.harness.support import handle_of
+
+RUNS = 3
+_HASH = "import hashlib, sys\nfor name in sys.argv[2:]: hashlib.file_digest(open(name, 'rb'), sys.argv[1])"
+
+
+def _large(scratch: Path, each: int) -> dict[str, float]:
+    data = scratch / "data"
+    files = [random_file(data / f"file-{number}", each) for number in range(4)]
+    os.sync()
+    figures = {
+        f"{name}_seconds": command(sys.executable, "-c", _HASH, name, *files, runs=RUNS).seconds
+        for name in ("sha256", "md5")
+    }
+    command("restic", "--no-cache", "init")
+    command("restic", "--no-cache", "backup", data)
+    figures["restic_check_seconds"] = command("restic", "--no-cache", "check", "--read-data", runs=RUNS).seconds
+    shutil.rmtree(scratch / "restic")
+    command(sys.executable, "-c", _HASH, "sha256", *files)  # back into the page cache
+    adoptions = []
+    for run in range(RUNS):
+        shutil.rmtree(data / ".pdpstore", ignore_errors=True)
+        os.environ["PDPSTORE_HOME"] = str(scratch / f"home{run}")
+        command(PDPSTORE, "init", data)
+        adoptions.append(command(PDPSTORE, "adopt", data))
+    costs = {
+        "full_audit": command(PDPSTORE, "audit", data, "--full", runs=RUNS),
+        "proved_audit": command(PDPSTORE, "audit", data, "--full", "--prove", runs=RUNS),
+        "sampled_audit": command(PDPSTORE, "audit", data, runs=RUNS),
+        "adopt": statistics.median_low(adoptions),
+    }
+    figures |= {f"{name}_seconds": cost.seconds for name, cost in costs.items()}
+    figures["peak_memory_mb"] = max(cost.peak_mb for cost in costs.values())
+    handle = handle_of(data)
+    with files[0].open("rb") as file:
+        content = file.read(128 * MIB)
+    for name, work in {
+        "tagging": lambda: tagged(handle, handle.log.view(), content),
+        "md5": lambda: hashlib.md5(content),
+    }.items():
+        figures[f"{name}_mb_per_cpu_second"] = len(content) / 1e6 / cpu_seconds(work, runs=5)
+    shutil.rmtree(data)
+    return figures
+
+
+def _small(scratch: Path, count: int) -> dict[str, float]:
+    for number in range(count):
+        random_file(scratch / f"tree/{number % 40}/{number}", 4096)
+    copies = []
+    for run in range(RUNS):
+        command(PDPSTORE, "init", scratch / f"vault{run}")
+        os.sync()
+        copies.append(command(PDPSTORE, "cp", "-r", scratch / "tree", scratch / f"vault{run}").seconds)
+    return {"small_files": count, "copy_small_files_seconds": statistics.median(copies)}
+
+
+def measure(quick: bool = False) -> dict[str, object]:
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ.update(RESTIC_PASSWORD="benchmark", RESTIC_REPOSITORY=f"{folder}/restic")
+        figures = _large(Path(folder), 16 * MIB if quick else GIB) | _small(Path(folder), 100 if quick else 2000)
+    return {"kernel": kernel.in_use(), **figures}
+
+
+if __name__ == "__main__":
+    show(measure)
