@@ -83,6 +83,8 @@ def is_valid(client: Any, operation: str, parameters: Mapping[str, Any]) -> bool
 
 
 class BotoCall(Call):
+    """One call of a boto3 client, after the application's handlers have had its parameters."""
+
     def __init__(self, client: Any, plain: Callable[..., Answer], operation: str, handled: ParameterHandlers) -> None:
         parameters = handled.parameters
         self._context = handled.context

@@ -50,13 +50,14 @@ class Listing:
         page = dict(answer)
         skipped = set[str]()
         shown = dict[str, list[Any]]()
+        position: Position | None = None
         for _ in range(_MAX_FRUITLESS_PAGES):
             before = _count(shown)
             for kind in _KINDS:
                 shown.setdefault(kind, []).extend(e for e in page.get(kind, []) if self._is_shown(e))
-            position = self._after(page, skipped)
+            earlier, position = position, self._after(page, skipped)
             nothing_hidden = _count(shown) - before == _count(page) > 0
-            if position is None or _count(shown) >= wanted or nothing_hidden:
+            if position is None or position == earlier or _count(shown) >= wanted or nothing_hidden:
                 break
             page = self._call.send(**scope | position | {"MaxKeys": wanted - _count(shown)})
         for kind in _KINDS:
@@ -101,6 +102,11 @@ class Listing:
     def _last(self, page: Answer) -> str:
         return max((self._name(page[kind][-1]) for kind in _KINDS if page.get(kind)), default="")
 
+    def _cuts_records_short(self, page: Answer, name: str) -> bool:
+        """Whether `name` is a prefix that ends inside the records' folder name. MinIO cannot go on after one."""
+        is_prefix = any(self._name(entry) == name for entry in page.get("CommonPrefixes", []))
+        return is_prefix and not name.endswith("/") and any(folder.startswith(name) for folder in self._folders)
+
     def _after(self, page: Answer, skipped: set[str]) -> Position | None:
         """The parameters for the next page. A folder of records is leapt over, once, in case the store cannot."""
         if not page.get("IsTruncated"):
@@ -109,6 +115,9 @@ class Listing:
         folder = records_folder(last)
         leap = folder + AFTER_ALL if folder and folder != last and folder not in skipped else None
         skipped.add(folder)
+        if self._cuts_records_short(page, last) and last not in skipped and "Version" not in self._call.operation:
+            leap = last + AFTER_ALL
+            skipped.add(last)
         if self._call.operation == "ListObjectsV2":
             return {"StartAfter": leap, "ContinuationToken": None if leap else page["NextContinuationToken"]}
         if self._call.operation == "ListObjects":

@@ -246,5 +246,6 @@ def test_the_reference_names_every_command_and_method():
     page = (Path(__file__).parents[2] / "docs" / "reference.md").read_text(encoding="utf-8")
     commands = typer.main.get_command(app.build()).commands
     methods = [name for name in dir(Vault) if callable(getattr(Vault, name)) and name[0] != "_"]
-    assert [name for name in commands if f"`{name}`" not in page] == []
+    command_page = (Path(__file__).parents[2] / "docs" / "commands.md").read_text(encoding="utf-8")
+    assert [name for name in commands if f"pdpstore {name}" not in command_page] == []
     assert [name for name in methods if f"`{name}(" not in page] == []

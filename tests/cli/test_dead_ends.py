@@ -26,10 +26,11 @@ for moment in itertools.count():
     sys.setprofile(interrupt)
     try:
         list(parallel_map(time.sleep, [0.002] * 4, 2))
-        break
+        sys.setprofile(None)
+        if next(steps) <= moment:
+            break
     except (KeyboardInterrupt, RuntimeError):
         pass
-sys.setprofile(None)
 assert moment > 20
 """
 

@@ -95,7 +95,7 @@ def test_a_shutdown_lets_the_request_at_work_finish(folder, visitor, grant):
     reports = []
 
     def prover(handle, request):
-        if request.call.route == "sweep":
+        if request.call.route == "sweep-part":
             working.set()
             threading.Event().wait(0.5)
         return Prover(handle)

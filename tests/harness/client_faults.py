@@ -1,6 +1,7 @@
 """Faults on the way between a client and its store."""
 
 import posixpath
+from urllib.parse import quote, unquote, urlsplit
 
 from botocore.awsrequest import AWSResponse
 
@@ -33,13 +34,17 @@ def answer_with(client, operation, status, code, when=lambda request: True):
 def treat_keys_as_paths(client):
     """Make the store behind a client act as SeaweedFS does: `a//b`, `/a` and `a\\b` overwrite other keys."""
 
-    def rewrite(params, **_):
-        if "Key" in params:
-            path = posixpath.normpath(params["Key"].replace("\\", "/")).lstrip("/")
-            if params["Key"].endswith("/"):
-                path += "/"
-                params.update({"Body": b""} if "Body" in params else {})
-            params["Key"] = path
+    def rewrite(request, **_):
+        url = urlsplit(request.url)
+        path = "/" + posixpath.normpath(unquote(url.path).replace("\\", "/")).lstrip("/")
+        if url.path.endswith("/") and path != "/":
+            path += "/"
+            if request.method == "PUT":
+                request.body = b""
+                for name in ("Content-Encoding", "Content-MD5", "X-Amz-Trailer", "X-Amz-Decoded-Content-Length"):
+                    request.headers.pop(name, None)
+                request.headers["Content-Length"] = "0"
+        request.url = url._replace(path=quote(path)).geturl()
 
-    client.meta.events.register_last("before-parameter-build.s3", rewrite)
+    client.meta.events.register_first("before-send.s3", rewrite)
     return client

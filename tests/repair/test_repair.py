@@ -96,15 +96,15 @@ def test_a_write_that_is_stored_but_not_yet_logged_is_not_taken_for_damage(tmp_p
     pdpstore.init(place, block_size=BLOCK).put("a", CONTENT)
     host(tmp_path / "copy").write("a", CONTENT)
     flip(place, "a", 0)
-    mend = repair.mend
+    repair_object = repair.repair_object
     newer = data(len(CONTENT), 5)
 
     def overtaken(job, sites):
         job.handle.once.first_time(RECOVER_PENDING)  # as it is from the second object on
         dies_before_its_commit(place, "a", newer)
-        return mend(job, sites)
+        return repair_object(job, sites)
 
-    monkeypatch.setattr(repair, "mend", overtaken)
+    monkeypatch.setattr(repair, "repair_object", overtaken)
     with pytest.warns(pdpstore.StoreWarning, match="was not repaired"):
         pdpstore.open(place).repair(source=tmp_path / "copy")
     assert stored(place, "a") == newer

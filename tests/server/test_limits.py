@@ -187,7 +187,7 @@ def test_long_work_keeps_its_connection_alive_and_its_outcome(folder, visitor, g
     monkeypatch.setattr("pdpstore.util.http_client.SILENCE_SECONDS", 1.0)
 
     def prover(handle, request):
-        if request.call.route == "sweep":
+        if request.call.route == "sweep-part":
             time.sleep(0.1 if failure else 1.3)
             if failure:
                 raise failure

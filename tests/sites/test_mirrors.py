@@ -77,12 +77,12 @@ def test_a_whole_site_is_lost_and_comes_back(mirror, site):
 
 def test_a_write_while_a_follower_is_down_is_owed_and_sync_pays(mirror, outage):
     outage.add(mirror.places[2])
-    with pytest.warns(pdpstore.StoreWarning, match="site2 is owed"):
+    with pytest.warns(pdpstore.StoreWarning, match="site2 is behind"):
         mirror.vault.put("large", b"new")
     mirror.vault.delete("tiny")
     assert blamed(mirror.vault.audit()) == {(mirror.places[2], "", "unreachable")}
     assert mirror.vault.audit(sites=mirror.places[:2]).verdict == "intact"
-    with pytest.raises(pdpstore.Unavailable, match="owed"):
+    with pytest.raises(pdpstore.Unavailable, match="behind"):
         mirror.vault.sync()
     outage.clear()
     assert blamed(mirror.vault.audit()) == {(mirror.places[2], "", "contested")}

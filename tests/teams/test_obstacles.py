@@ -97,7 +97,7 @@ def test_a_mirror_that_is_down_does_not_keep_the_leaver_in(tmp_path):
     team = Team.found(tmp_path / "vault", tmp_path / "homes", "bob", sites=[mirror])
     team["bob"].put("b", data(2 * BLOCK))
     mirror.rename(tmp_path / "away")
-    with pytest.warns(StoreWarning, match="owed"):
+    with pytest.warns(StoreWarning, match="is behind"):
         assert revoke(team.handle(), "bob").tags_moved == 2
     shutil.rmtree(mirror, ignore_errors=True)
     (tmp_path / "away").rename(mirror)

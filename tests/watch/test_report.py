@@ -127,7 +127,7 @@ def test_it_never_claims_more_than_the_history_holds(local, folder, monkeypatch)
     assert "intact where audited" in page_of(folder).texts
     local.audit()
     Clock(monkeypatch).ahead = 9 * DAY
-    assert "This verdict is 9 days old: audit again." in page_of(folder).texts
+    assert "This verdict was 9 days old when the page was made." in page_of(folder).texts
     flip(folder, "b")
     assert (local.audit(prefix="b").verdict, local.audit(prefix="a").verdict) == ("damaged", "intact")
     assert ("span", {"class": "pill damaged"}) in page_of(folder).elements[:16]

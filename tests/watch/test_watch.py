@@ -243,7 +243,7 @@ def test_damage_is_told_once_and_again_when_there_is_more_or_it_comes_back(watch
     for now, result in enumerate([one, one, two, one, report("intact"), one]):
         watch.take(0, result, now)
         watch.tick(now)
-    assert listener.heard == [("damage", 1), ("damage", 2), ("damage", 1)]
+    assert listener.heard == [("damage", 1), ("damage", 2), ("all-clear", 0), ("damage", 1)]
 
 
 def test_an_event_waits_for_its_hook_to_come_back(watching):

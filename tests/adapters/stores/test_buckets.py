@@ -85,7 +85,7 @@ def test_missing_credentials_are_named(monkeypatch):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "minio", None)
-    with pytest.raises(UsageError, match=r"pdpstore\[minio\]"):
+    with pytest.raises(UsageError, match="pip install minio"):
         minio_opener.open_store("minio://localhost:1/bucket")
 
 
@@ -183,12 +183,12 @@ def test_versions_are_read_newest_first_without_delete_markers(open_proxied, s3,
         ({"ContentRange": "bytes 0-4/9"}, {}),
         ({"ContentRange": "bytes 0-4/5"}, {"md5": MD5}),
         ({"ChecksumCRC32": "AAAAAQ==", "ChecksumSHA1": "junk"}, {"md5": MD5, "crc32": "00000001"}),
-        ({"ETag": f"{MD5}-2", "ChecksumCRC32": "AAAAAQ==-2"}, {}),
+        ({"ETag": f"{MD5}-2", "ChecksumCRC32": "AAAAAQ==-2"}, {"crc32-parts": "00000001"}),
         ({"ETag": f"{MD5}-2", "ChecksumCRC32": "AAAAAQ=="}, {}),
         ({"ETag": f"{MD5}-2", "ChecksumCRC32": "AAAAAQ==", "ChecksumType": "FULL_OBJECT"}, {"crc32": "00000001"}),
     ],
 )
-def test_only_whole_object_checksums_are_kept(fields, expected):
+def test_only_checksums_that_can_be_recomputed_are_kept(fields, expected):
     response = {"Body": None, "ContentLength": 5, "ETag": f'"{MD5}"'} | fields
     assert boto3_sdk.info_of("a", response).checksums == expected
 

@@ -10,6 +10,7 @@ import pytest
 from pdpstore.errors import (
     AlreadyExists,
     Archived,
+    BadCredentials,
     Contested,
     Denied,
     LimitError,
@@ -48,11 +49,16 @@ def with_headers(headers):
 
 
 @pytest.mark.parametrize(
-    "fault",
-    [error(503, "SlowDown"), error(409, "ConditionalRequestConflict"), lambda _: None, lambda _: Reply(502)],
+    ("fault", "attempts"),
+    [
+        (error(503, "SlowDown"), requests.THROTTLED_ATTEMPTS),
+        (error(409, "ConditionalRequestConflict"), requests.ATTEMPTS),
+        (lambda _: None, requests.ATTEMPTS),
+        (lambda _: Reply(502), requests.ATTEMPTS),
+    ],
     ids=["503", "409", "hang-up", "bare 502"],
 )
-def test_a_passing_fault_is_retried_and_a_lasting_one_is_unreachable(proxied, proxy, fault):
+def test_a_passing_fault_is_retried_and_a_lasting_one_is_unreachable(proxied, proxy, fault, attempts):
     proxy.spoil("PUT", fault, times=2)
     proxied.write("a", DATA, if_absent=True)
     assert content_of(proxied, "a") == DATA
@@ -61,7 +67,7 @@ def test_a_passing_fault_is_retried_and_a_lasting_one_is_unreachable(proxied, pr
     with pytest.raises(Unavailable) as caught:
         proxied.read("a")
     assert (caught.value.status, caught.value.key) == ("unreachable", "a")
-    assert len(proxy.requests) == requests.ATTEMPTS
+    assert len(proxy.requests) == attempts
 
 
 def test_a_time_out_is_retried(open_proxied, shared_bucket, root, proxy, monkeypatch):
@@ -77,7 +83,7 @@ def test_a_time_out_is_retried(open_proxied, shared_bucket, root, proxy, monkeyp
     ("fault", "expected"),
     [
         (error(403, "AccessDenied"), Denied),
-        (error(400, "ExpiredToken"), Denied),
+        (error(400, "ExpiredToken"), BadCredentials),
         (error(403, "InvalidObjectState"), Archived),
         (error(404, "NoSuchKey"), NotFound),
         (error(404, "NoSuchBucket"), NoVault),

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from botocore.exceptions import ClientError
+from botocore.serialize import RestXMLSerializer
 
 import pdpstore
 from tests.harness.client_faults import answer_with
@@ -142,13 +143,16 @@ def test_init_overwrites_nothing_whoever_repeats_it(app, tmp_path):
     assert snapshot(app.place) == before
 
 
-def test_where_create_if_absent_is_ignored_init_says_so_and_clients_of_one_home_lose_nothing(s3, s3_server, bucket):
-    def ignore_conditions(params, **_):
-        params.pop("IfNoneMatch", None)
+def test_where_create_if_absent_is_ignored_init_says_so_and_clients_of_one_home_lose_nothing(
+    s3, s3_server, bucket, monkeypatch
+):
+    serialize = RestXMLSerializer.serialize_to_request
 
+    def without_conditions(serializer, parameters, model):
+        return serialize(serializer, {name: one for name, one in parameters.items() if name != "IfNoneMatch"}, model)
+
+    monkeypatch.setattr(RestXMLSerializer, "serialize_to_request", without_conditions)
     clients = [pdpstore.wrap(s3_server.client()) for _ in range(2)]
-    for client in clients:
-        client.meta.events.register("before-parameter-build.s3.PutObject", ignore_conditions)
     with pytest.warns(pdpstore.StoreWarning, match="one writing home at a time"):
         vault = pdpstore.init(f"s3://{bucket}", block_size=BLOCK, client=clients[0])
     with ThreadPoolExecutor(2) as pool:

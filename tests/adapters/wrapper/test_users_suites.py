@@ -81,14 +81,15 @@ def test_a_parameter_that_an_event_handler_takes_does_not_switch_the_wrapper_off
         mocked.get("a", Trace="2")
 
 
-def test_a_call_that_only_an_event_handler_completes_is_refused(mocked):
+def test_a_call_that_only_an_event_handler_completes_is_tracked(mocked):
     def default_bucket(params, **_):
         params.setdefault("Bucket", mocked.bucket)
 
     mocked.s3.meta.events.register("provide-client-params.s3", default_bucket)
-    for call in (mocked.s3.put_object, mocked.s3.get_object, mocked.s3.delete_object):
-        with pytest.raises(pdpstore.UsageError, match="event handler"):
-            call(Key="a")
+    mocked.s3.put_object(Key="a", Body=b"content")
+    assert mocked.vault.get("a") == mocked.s3.get_object(Key="a")["Body"].read() == b"content"
+    mocked.s3.delete_object(Key="a")
+    assert list(mocked.vault.list()) == []
     assert "Contents" not in mocked.s3.list_objects_v2(Bucket=mocked.bucket)
 
 
@@ -105,5 +106,5 @@ def test_a_key_that_no_vault_could_track_is_refused_as_s3_refuses_it(mocked):
 
 def test_an_asynchronous_session_is_refused_rather_than_left_unwrapped():
     session = type("Session", (boto3.Session,), {"__module__": "aioboto3.session"})()
-    with pytest.raises(pdpstore.UsageError, match="asynchronous"):
+    with pytest.raises(pdpstore.UsageError, match="async with"):
         pdpstore.wrap(session)

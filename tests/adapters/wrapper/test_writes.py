@@ -62,10 +62,10 @@ def test_a_file_that_changes_between_two_passes_is_not_stored(large_app):
     source = io.BytesIO(data(9 * MIB))
 
     def change(params, **_):
-        if params["Key"] == "moving":
+        if params["url_path"].endswith("/moving"):
             source.getbuffer()[-1] ^= 1
 
-    large_app.s3.meta.events.register("before-parameter-build.s3.PutObject", change)
+    large_app.s3.meta.events.register_first("before-call.s3.PutObject", change)
     with pytest.raises(pdpstore.UsageError, match="changed while"):
         large_app.put("moving", source)
     assert large_app.records("tags") == []
