@@ -33,7 +33,6 @@ def measure(quick: bool = False) -> dict[str, object]:
         "boto3": version("boto3"),
         "minio": subprocess.check_output(["minio", "--version"], text=True).split()[2],
         "restic": _version_of("restic"),
-        "rclone": _version_of("rclone"),
     }
 
 

@@ -1,4 +1,4 @@
-"""Mending one object from candidates, each block checked against its signed digest before it is written."""
+"""Repairing one object from candidates, each block checked against its signed digest before it is written."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -283,7 +283,7 @@ def _repair_shards(job: Job, damaged: Sequence[SiteAccess], candidates: Sequence
         )
         live = {row for extent in extents for row in rows_of(extent)}
         for site, result in zip(damaged, results, strict=True):
-            _mend_shard(job, reader, extents[0], site, live, placed[segment], result)
+            _repair_shard(job, reader, extents[0], site, live, placed[segment], result)
     for result in results:
         result.mended = merged(result.mended)
         result.lost = merged(result.lost)
@@ -295,7 +295,7 @@ def _spare(job: Job, blocks: dict[int, Block], candidates: Sequence[Candidate], 
     return found[1] if found else None
 
 
-def _mend_shard(
+def _repair_shard(
     job: Job,
     reader: SegmentReader,
     extent: Extent,

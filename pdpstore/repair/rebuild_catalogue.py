@@ -31,15 +31,15 @@ def restore_pages(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
         except RecordsDamaged as error:
             message = f"{cause}, and the log cannot make it again, because {error}: {START_AFRESH}"
             raise RecordsDamaged(message) from None
-        mended = 0
+        rebuilt = 0
         for name in catalogue.page_hashes():
             try:
                 handle.record_files.pages([name], None)
             except RecordsDamaged:
-                mended += 1
+                rebuilt += 1
                 if not dry_run:
                     handle.record_files.store.write(paths.page(name), pages.file(name))
-    tally.notes.append(f"{'Would make' if dry_run else 'Made'} {mended:,} of the catalogue's pages again from the log")
+    tally.notes.append(f"{'Would make' if dry_run else 'Made'} {rebuilt:,} of the catalogue's pages again from the log")
     return True
 
 

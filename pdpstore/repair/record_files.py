@@ -1,4 +1,4 @@
-"""Mending records: from another site's sound copy, or, for tags, from data that can still be verified."""
+"""Repairing records: from another site's sound copy, or, for tags, from data that can still be verified."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial

@@ -52,16 +52,16 @@ class Repaired:
     objects: list[Mend] = field(default_factory=list)
     records: dict[str, int] = field(default_factory=dict)
     """Record files put right, by site."""
-    _unmended: dict[tuple[str, str, bool], Mend] = field(default_factory=dict, repr=False)
+    _unrepaired: dict[tuple[str, str, bool], Mend] = field(default_factory=dict, repr=False)
 
     def add(self, result: Mend) -> None:
         """What a later try says is lost takes the place of what an earlier one said."""
         subject = result.key, result.site, result.of_tags
-        if earlier := self._unmended.pop(subject, None):
+        if earlier := self._unrepaired.pop(subject, None):
             earlier.lost = []
         self.objects.append(result)
         if result.lost:
-            self._unmended[subject] = result
+            self._unrepaired[subject] = result
 
     def to_json(self) -> dict[str, Any]:
         def listed(ranges: Callable[[Mend], Ranges], chosen: Callable[[Mend], object]) -> list[dict[str, Any]]:
@@ -83,7 +83,7 @@ class Repaired:
 def repair(
     handle: Handle, *, key: str = "", source: Place | None = None, dry_run: bool = False, full: bool = False
 ) -> Repaired:
-    """Mend a vault, one key, or a folder of keys. `source` has copies under the same keys, or is one key's file."""
+    """Repair a vault, one key, or a folder of keys. `source` has copies under the same keys, or is one key's file."""
     if not dry_run and handle.key.secret is None:
         handle.writer(handle.log.view())
     learn_sites(handle)
@@ -141,7 +141,7 @@ class _Copies:
 
 
 class _Round:
-    """Mends what one audit found."""
+    """Repairs what one audit found."""
 
     def __init__(self, handle: Handle, scope: Scope, copies: _Copies, dry_run: bool, done: Repaired) -> None:
         self._scope = scope
@@ -154,9 +154,9 @@ class _Round:
 
     def _open(self, handle: Handle) -> None:
         self.handle = via_leader(handle, fresh=True)
-        self._sites = list(filter(self._may_mend, sites_of(self.handle, self.handle.log.view().roster)))
+        self._sites = list(filter(self._may_repair, sites_of(self.handle, self.handle.log.view().roster)))
 
-    def _may_mend(self, site: SiteAccess) -> bool:
+    def _may_repair(self, site: SiteAccess) -> bool:
         if site.name in self._left_out:
             return False
         try:
@@ -176,21 +176,21 @@ class _Round:
         restored: set[int] = set()
         if any(finding.status in ("records-damaged", "rolled-back") or not finding.key for finding in findings):
             self._pay_debts()
-            restored = self._mend_records()
+            restored = self._repair_records()
             if self.handle.replicas.stands_in and not self._dry_run:
                 self._open(self.handle)  # the leader may be fit again
         damaged = self._damaged(findings)
         for key, numbers in damaged.items():
-            self._mend_object(key, numbers)
+            self._repair_key(key, numbers)
         # The sweep names only so many, and none at a site without records.
         wholly = {finding.site for finding in findings if not finding.key or finding.status == "missing"}
         for site in self._sites:
             if wholly & {site.name, None}:
                 for key in _suspects(self.handle, site, site.number in restored):
                     if site.number not in damaged.get(key, ()) and (self._covers(key) or site.number in restored):
-                        self._mend_object(key, {site.number})
+                        self._repair_key(key, {site.number})
         if self._made_tables and not self._dry_run:
-            self._mend_records()  # moved tags are made from the tables
+            self._repair_records()  # moved tags are made from the tables
         self._pay_debts()
 
     def _covers(self, key: bytes) -> bool:
@@ -202,7 +202,7 @@ class _Round:
             with ignoring(StatusError):  # the audit that follows names a site that could not be paid
                 self.handle.replicas.catch_up(thorough=True)
 
-    def _mend_records(self) -> set[int]:
+    def _repair_records(self) -> set[int]:
         repairer = RecordRepairer(self.handle, self.handle.log.view(), self._sites, self._dry_run)
         counts = self._done.records
         repairer.run()
@@ -219,7 +219,7 @@ class _Round:
                 damaged.setdefault(key_bytes(finding.key), set()).update(named or (site.number for site in self._sites))
         return damaged
 
-    def _mend_object(self, key: bytes, numbers: set[int]) -> None:
+    def _repair_key(self, key: bytes, numbers: set[int]) -> None:
         handle = self.handle
         sites = [site for site in self._sites if site.number in numbers]
         plain = not handle.key.placement
