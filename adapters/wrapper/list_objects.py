@@ -57,7 +57,9 @@ class Listing:
                 shown.setdefault(kind, []).extend(e for e in page.get(kind, []) if self._is_shown(e))
             earlier, position = position, self._after(page, skipped)
             nothing_hidden = _count(shown) - before == _count(page) > 0
-            if position is None or position == earlier or _count(shown) >= wanted or nothing_hidden:
+            if position is None or position == earlier or _count(shown) >= wanted:
+                break
+            if nothing_hidden and not self._cuts_records_short(page, self._last(page)):
                 break
             page = self._call.send(**scope | position | {"MaxKeys": wanted - _count(shown)})
         for kind in _KINDS:

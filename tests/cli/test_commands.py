@@ -247,5 +247,5 @@ def test_the_reference_names_every_command_and_method():
     commands = typer.main.get_command(app.build()).commands
     methods = [name for name in dir(Vault) if callable(getattr(Vault, name)) and name[0] != "_"]
     command_page = (Path(__file__).parents[2] / "docs" / "commands.md").read_text(encoding="utf-8")
-    assert [name for name in commands if f"pdpstore {name}" not in command_page] == []
+    assert [name for name in commands if f"### {name}" not in command_page] == []
     assert [name for name in methods if f"`{name}(" not in page] == []

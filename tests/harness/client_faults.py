@@ -34,7 +34,9 @@ def answer_with(client, operation, status, code, when=lambda request: True):
 def treat_keys_as_paths(client):
     """Make the store behind a client act as SeaweedFS does: `a//b`, `/a` and `a\\b` overwrite other keys."""
 
-    def rewrite(request, **_):
+    send = client._endpoint._do_get_response  # below event handlers, which cannot rewrite pdpstore's requests
+
+    def rewrite(request, *arguments):
         url = urlsplit(request.url)
         path = "/" + posixpath.normpath(unquote(url.path).replace("\\", "/")).lstrip("/")
         if url.path.endswith("/") and path != "/":
@@ -45,6 +47,7 @@ def treat_keys_as_paths(client):
                     request.headers.pop(name, None)
                 request.headers["Content-Length"] = "0"
         request.url = url._replace(path=quote(path)).geturl()
+        return send(request, *arguments)
 
-    client.meta.events.register_first("before-send.s3", rewrite)
+    client._endpoint._do_get_response = rewrite
     return client

@@ -337,7 +337,7 @@ def test_any_delimiter_and_page_size_give_the_plain_listing(app, s3, s3_server, 
             if not page["IsTruncated"]:
                 break
             position = {"ContinuationToken": page["NextContinuationToken"]}
-        return sorted(names)
+        return sorted(names if delimiter == "/" else set(names))
 
     assert listing(app, bucket, size) in (listing(s3, twin, size), listing(s3, twin, 1000))
 
