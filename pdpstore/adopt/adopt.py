@@ -103,14 +103,16 @@ class _Adoption:
                 self._look_closely(survey)
             return self._dry_run(survey)
         self._advance(0)
-        with self._keeping_what_is_done():
-            self._look_closely(survey)
-            for remaining in reversed(range(0 if self._tally.halted else _ROUNDS)):
-                self._last_round = not remaining
-                self._examine_doubts()
-                self._read()
-        self._batches.finish()
-        self._following.remember_corruption()
+        try:
+            with self._keeping_what_is_done():
+                self._look_closely(survey)
+                for remaining in reversed(range(0 if self._tally.halted else _ROUNDS)):
+                    self._last_round = not remaining
+                    self._examine_doubts()
+                    self._read()
+            self._batches.finish()
+        finally:
+            self._following.remember_corruption()
         self._tally.findings.sort(key=lambda remark: remark.key)
         self._handle.log.view()
         return self._tally

@@ -142,6 +142,9 @@ class Following:
             self._tally.find(move.dest, IntegrityError(cause, advice="restore it, or accept it by name"))
         if self._options.dry_run:
             return None
+        if move.is_damaged and self._handle.home:  # first, in case nothing runs after the commit
+            self._open_corrupt([dest])
+            note_findings.carry(self._handle.home, self._handle.vault, {source: dest})
         removal = Remove(move.source, "accept")
         notes = move_notes(move.source, move.dest)
         done = partial(self._count_moved, move)
@@ -177,7 +180,10 @@ class Following:
 
     def remember_corruption(self) -> None:
         """So that a later edit or touch cannot pass it off as a change, and so that sampled audits report it."""
+        self._open_corrupt(self._corrupt)
+
+    def _open_corrupt(self, keys: list[str]) -> None:
         sites = self._view.roster.sites
-        if self._handle.home and self._corrupt:
+        if self._handle.home and keys:
             site = sites.sites[sites.leader].name if sites else ""
-            note_findings.open_corrupt(self._handle.home, self._handle.vault, self._corrupt, site)
+            note_findings.open_corrupt(self._handle.home, self._handle.vault, keys, site)

@@ -92,7 +92,7 @@ class Adopted:
 
     def accept(self, key: builtins.bytes, status: str) -> None:
         self.accepted += 1
-        reason = "its record is retired" if status in ("missing", "expired") else "its present bytes are tagged"
+        reason = "it is no longer tracked" if status in ("missing", "expired") else "its present bytes are tagged"
         _list(self.acceptances, Remark(key_text(key), status, reason))
 
     def find(self, key: builtins.bytes, error: StatusError) -> None:

@@ -18,7 +18,7 @@ _CAUSE_AND_STEP = {
     "missing": (
         "The object is gone.",
         "If it was moved, run `pdpstore adopt --follow`. "
-        "Otherwise restore it, or record the loss with `pdpstore accept`.",
+        "Otherwise restore it from a copy with `pdpstore repair`, or record the loss with `pdpstore accept`.",
     ),
     "changed": (
         "A program that holds no key changed the object.",
@@ -70,7 +70,8 @@ def finding_of(error: Error, steps: Mapping[str, str] | None = None) -> Finding:
 
 
 def _sentence(text: str) -> str:
-    return f"{text[:1].upper()}{text[1:].rstrip('.')}."
+    first = text[:1] if "://" in text.partition(" ")[0] else text[:1].upper()
+    return f"{first}{text[1:].rstrip('.')}."
 
 
 class Findings:

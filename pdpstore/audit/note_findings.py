@@ -21,7 +21,8 @@ def carry(home: Home, vault: bytes, new_keys: Mapping[str, str]) -> None:
     """Open each finding on a key that is about to be moved under its new key too. Audits close the other."""
     for one in journal.remembered(home, vault):
         if one.finding.key in new_keys:
-            moved = structs.replace(one, finding=structs.replace(one.finding, key=new_keys[one.finding.key]))
+            finding = structs.replace(one.finding, key=new_keys[one.finding.key])
+            moved = structs.replace(one, finding=finding, moved_from=one.finding.key)
             _add(home, vault, one.finding.site or "", [moved])
 
 

@@ -40,6 +40,8 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
     """It was `corrupt` before the object was edited or removed. Following must not take that as the user's will."""
     is_unreported: bool = False
     """No audit has reported it yet, so `accept` takes it only by name."""
+    moved_from: str = ""
+    """The key that its object is being moved from. Until that key's finding closes, the object may be yet to arrive."""
 
     @property
     def due(self) -> list[tuple[int, int]]:
@@ -79,6 +81,7 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
             suspect,
             any(one.was_corrupt or one.finding.status == "corrupt" != named.finding.status for one in (self, other)),
             self.is_unreported and other.is_unreported,
+            other.moved_from or self.moved_from,
         )
 
 

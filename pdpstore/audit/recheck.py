@@ -55,10 +55,22 @@ class Rechecker:
             elif old.finding.key:
                 by_key.setdefault(key_bytes(old.finding.key), []).append(old)
         keys = sorted(by_key)
-        for at in range(0, len(keys), _KEYS_AT_ONCE):
-            if not self._checker.out_of_time():
-                some = keys[at : at + _KEYS_AT_ONCE]
-                self._recheck(opened(Scope(keys=tuple(some))), [old for key in some for old in by_key[key]])
+        try:
+            for at in range(0, len(keys), _KEYS_AT_ONCE):
+                if not self._checker.out_of_time():
+                    some = keys[at : at + _KEYS_AT_ONCE]
+                    self._recheck(opened(Scope(keys=tuple(some))), [old for key in some for old in by_key[key]])
+        finally:
+            self._keep_for_moves_under_way()
+
+    def _keep_for_moves_under_way(self) -> None:
+        closed = [one for name, one in self._earlier.items() if name not in self._open and name not in self._elsewhere]
+        if carried := [one for one in closed if one.moved_from]:
+            still_open = {one.finding.key for one in self._all()}
+            for one in carried:
+                if one.moved_from in still_open and one.finding.key not in still_open:
+                    self._open[one.name] = one
+                    self._excused.add(one.name)
 
     def _is_decided(self, old: OpenFinding, checked_all: bool, swept_all: bool) -> bool:
         auditor = self._checker.auditors[0]

@@ -15,6 +15,7 @@ from pdpstore.sites.leader import learn_sites
 from pdpstore.sites.mirror_audit import side_by_side
 from pdpstore.sites.site_prover import SiteProver
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.recover import catch_up_with_home
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +83,7 @@ def vault_target(handle: Handle, options: TargetOptions | None = None) -> AuditT
     options = options or TargetOptions()
     with ignoring(Unavailable):  # the audit counts such writes as pending
         handle.layout.flush()
+    catch_up_with_home(handle)
     also_pinned, check_head = head_checks(options.expect_head, options.max_age)
     if not options.provers:
         learn_sites(handle)

@@ -81,6 +81,7 @@ class Prover:
 
     def __init__(self, handle: Handle) -> None:
         self.handle = handle.as_prover()
+        self._home = handle.home  # only for notes of what a sweep must look at again
         self.read_errors: dict[bytes, str] = {}
         self.outages = Outages()
         self._views: LruCache[int, View] = LruCache(4)
@@ -153,13 +154,13 @@ class Prover:
             return self.handle.log.view_at(number)  # the commit has arrived meanwhile
 
     def sweep(self, request: SweepRequest) -> Swept:
-        return sweep(self.handle, request.scope, request.read_limit)
+        return sweep(self.handle, request.scope, request.read_limit, home=self._home)
 
     def sweep_part(self, request: SweepPartRequest) -> SweptPart:
         """Vaults on several sites are swept in one request, since their sites compare notes."""
         if self.handle.log.view().roster.sites:
             return SweptPart(None)
-        return sweep_part(self.handle, request.sweep.scope, request.cursor, request.sweep.read_limit)
+        return sweep_part(self.handle, request.sweep.scope, request.cursor, request.sweep.read_limit, home=self._home)
 
     def respond(self, challenge: Challenge) -> Response:
         """The reply to a challenge, as it is sent."""

@@ -1,7 +1,6 @@
 """The sweep: the host's listing against the records. It finds the one lost object that a sample would miss."""
 
 import heapq
-import math
 import secrets
 import threading
 from collections.abc import Callable, Iterator
@@ -9,9 +8,11 @@ from typing import TypeVar
 
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, at_most
 from pdpstore.errors import RecordsDamaged, StatusError, UsageError
+from pdpstore.home.home import Home
 from pdpstore.log.view import View
 from pdpstore.protocol.messages import MAX_RANGES, MAX_SWEEP_FINDINGS, WHOLE, Scope, Sighting, Swept
 from pdpstore.prover.block_reader import status_of
+from pdpstore.prover.log_holes import has_holes
 from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
@@ -44,7 +45,11 @@ Ordered = TypeVar("Ordered", tuple[float, bytes], tuple[int, bytes, int])
 
 
 def sweep(
-    handle: Handle, scope: Scope, read_limit: int = READ_BUDGET, seems_unchanged: SeemsUnchanged = seems_to_be
+    handle: Handle,
+    scope: Scope,
+    read_limit: int = READ_BUDGET,
+    seems_unchanged: SeemsUnchanged = seems_to_be,
+    home: Home | None = None,
 ) -> Swept:
     view = handle.log.view()
     sweeper = Sweep(handle, view, seems_unchanged)
@@ -55,7 +60,7 @@ def sweep(
             if tracked and scope == WHOLE:
                 sweeper.check_tables(key, tracked.entry, has_table)
     if scope == WHOLE:
-        sweeper.check_log()
+        sweeper.check_log(home)
     return sweeper.examine(min(read_limit, READ_BUDGET))
 
 
@@ -120,22 +125,12 @@ class Sweep:
             if len(self._sightings) < _EXAMINED_AT_MOST // 2:
                 self._sightings.append(Sighting(key, status_of(error)))
 
-    def check_log(self) -> None:
-        """Look for holes among the newest commits, and in one older stretch. `log --verify` checks all of them."""
-        newest = self._view.number // paths.LOG_STRETCH
-        stretches = {newest, max(newest - 1, 0), secrets.randbelow(max(newest - 1, 1))}
-        wanted = {n for at in stretches for n in range(at * paths.LOG_STRETCH, (at + 1) * paths.LOG_STRETCH)}
-        listed = (info for at in stretches for info in self._handle.record_files.store.list(paths.log_stretch(at)))
-        absent = wanted.difference(paths.commit_number(info.key) for info in listed)
+    def check_log(self, home: Home | None) -> None:
         try:
             marker = self._handle.record_files.marker()
         except RecordsDamaged:
             marker = None
-        if (
-            min(absent, default=math.inf) <= self._view.number
-            or marker is None
-            or marker.owner != self._handle.key.owner
-        ):
+        if has_holes(self._handle, self._view, home) or marker is None or marker.owner != self._handle.key.owner:
             self._sightings.append(Sighting(b"", "records-damaged"))
 
     def examine(self, budget: int) -> Swept:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from itertools import islice
 
+from pdpstore.home.home import Home
 from pdpstore.log.view import View
 from pdpstore.protocol.messages import WHOLE, Scope, SweptPart
 from pdpstore.prover.sweep import Sweep, pairs_in
@@ -25,7 +26,7 @@ _FOLDER_PARTS = 20
 """A folder is listed whole for each part, so it is cut into few."""
 
 
-def sweep_part(handle: Handle, scope: Scope, cursor: bytes, read_limit: int) -> SweptPart:
+def sweep_part(handle: Handle, scope: Scope, cursor: bytes, read_limit: int, home: Home | None = None) -> SweptPart:
     view = handle.log.view()
     sweep = Sweep(handle, view, seems_to_be)
     has_table = _tables_shown(handle.record_files.store) if scope == WHOLE else None
@@ -41,7 +42,7 @@ def sweep_part(handle: Handle, scope: Scope, cursor: bytes, read_limit: int) -> 
         if tracked and has_table:
             sweep.check_tables(key, tracked.entry, has_table)
     if scope == WHOLE and not cursor:
-        sweep.check_log()
+        sweep.check_log(home)
     return SweptPart(sweep.examine(min(read_limit, _PART_BYTES)), following)
 
 

@@ -17,6 +17,7 @@ from pdpstore.vault.delete import entry_of_version
 from pdpstore.vault.download import Download
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import Found, block_map, identify, raced, retry_if_raced, unless_raced
+from pdpstore.vault.recover import catch_up_with_home
 
 Fetch = Callable[[int, int | None], Reading]
 """Opens a range of the object, as `Store.read` does, and raises `NotFound` where there is none."""
@@ -61,6 +62,8 @@ def _commit_own_write(handle: Handle, key: str) -> None:
     """So that the store cannot answer with the write before it. A log that is down must not stop reads."""
     with ignoring(Unavailable):
         handle.layout.flush([key_bytes(key)])
+    if handle.once.first_time(catch_up_with_home):
+        catch_up_with_home(handle)
 
 
 def _identify(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, version: str | None) -> Found:

@@ -2,11 +2,12 @@
 
 import logging
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from pdpstore.errors import IntegrityError, StatusError, ignoring
+from pdpstore.errors import Error, IntegrityError, StatusError, StoreWarning, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.record_files import PendingFile
@@ -78,6 +79,15 @@ def begin_writing(handle: Handle, max_age: float) -> View:
         for file in files:
             settle_announced(handle, file)
     return view
+
+
+def catch_up_with_home(handle: Handle) -> None:
+    """Before a read or an audit, so that the store cannot drop a write that a crashed process was told had landed."""
+    try:
+        commit_noted(handle)
+    except Error as error:
+        message = f"writes that this home made in the background are not in the log, and are not checked: {error}"
+        warnings.warn(message, StoreWarning, stacklevel=2)
 
 
 def commit_noted(handle: Handle) -> int:

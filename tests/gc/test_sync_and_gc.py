@@ -103,7 +103,7 @@ def test_gc_condemns_first_and_deletes_after_the_grace_period(vault, place, days
 def test_a_dry_run_changes_nothing_and_tells_what_a_real_one_does(vault, place):
     before = snapshot(place)
     told = cli("gc", place, "--now", "--dry-run", "--json").json["deleted"]
-    assert cli("gc", place, "--dry-run").out.startswith("Would condemn 2 files")
+    assert cli("gc", place, "--dry-run").out.startswith("Would mark unused records for deletion: 2 files")
     assert snapshot(place) == before
     assert cli("gc", place, "--now", "--json").json["deleted"] == told != {"files": 0, "bytes": 0}
 

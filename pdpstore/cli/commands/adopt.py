@@ -78,7 +78,7 @@ def adopt(
     if done.estimate and not as_json:
         _show_estimate(done.vault, done.estimate)
     elif not as_json:
-        terminal.confirm(f"{done.vault}: adopted {counted(done.adopted, 'object')} ({size_text(done.bytes)})")
+        terminal.confirm(f"{done.vault}: adopted {counted(done.adopted, 'object')} ({size_text(done.bytes)} read)")
     conclude(done, as_json)
 
 

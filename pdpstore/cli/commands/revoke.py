@@ -117,7 +117,7 @@ def _report(place: str, done: str, result: "Revoked", as_json: bool) -> None:
             terminal.say(f"Moved {counted(result.tags_moved, 'tag')} to a fresh key")
         if result.delegated:
             terminal.say("The nodes will move the tags; `pdpstore member list` warns until they have")
-        terminal.say(f"Pass this head on to auditors: {result.head}")
+        terminal.say(f"Pass this head on to auditors, for `audit --expect-head`: {result.head}")
     if result.damaged or result.unread:
         terminal.tell("pdpstore: once those objects can be read, run `pdpstore member resume --again`")
         raise typer.Exit(terminal.DAMAGED if result.damaged else terminal.UNSURE)

@@ -67,7 +67,7 @@ def gc(
         return
     amounts = {
         "Would delete {}" if dry_run else "Deleted {}": collected.deleted,
-        "Would condemn {}" if dry_run else "Condemned {}": collected.condemned,
+        ("Would mark" if dry_run else "Marked") + " unused records for deletion: {}": collected.condemned,
         "Still in their grace period: {}": collected.waiting,
         "Left for a later run: {}": collected.left,
     }
@@ -75,4 +75,4 @@ def gc(
     for line in lines or ["Nothing to collect"]:
         terminal.confirm(line)
     if due:
-        terminal.confirm(f"Run gc again after {due} to delete what is condemned")
+        terminal.confirm(f"Run gc again after {due} to delete what is marked")

@@ -1,0 +1,96 @@
+"""Damage that is known stays known, whatever interrupts or overlaps the step that meets it."""
+
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import pdpstore
+from pdpstore.operations import move
+from pdpstore.prover import log_holes
+from pdpstore.records import paths
+from tests.harness.support import BLOCK, data, flip
+
+
+@pytest.fixture
+def place(tmp_path):
+    return tmp_path / "vault"
+
+
+@pytest.fixture
+def rotten(place):
+    place.mkdir()
+    (place / "a").write_bytes(data(200 * BLOCK))
+    vault = pdpstore.init(place, block_size=BLOCK)
+    vault.adopt(workers=1)
+    flip(place, "a", BLOCK + 1)
+    assert vault.audit(full=True).verdict == "damaged"
+    return vault
+
+
+def found_by_a_small_sample(vault):
+    return [(finding.key, finding.status) for finding in vault.audit(blocks=1).findings]
+
+
+@pytest.mark.parametrize("step", ["read", "audit"])
+def test_the_store_cannot_drop_a_background_write_of_a_crashed_process(place, tmp_path, step):
+    pdpstore.init(place, block_size=BLOCK).put("a", b"old")
+    shutil.copy2(place / "a", tmp_path / "old")
+    program = f"import os, pdpstore; pdpstore.open({str(place)!r}, commit='background').put('a', b'new'); os._exit(0)"
+    subprocess.run([sys.executable, "-c", program], check=True)
+    shutil.copy2(tmp_path / "old", place / "a")
+    if step == "audit":
+        assert pdpstore.open(place).audit().verdict == "damaged"
+    else:
+        with pytest.raises(pdpstore.IntegrityError):
+            pdpstore.open(place).get("a")
+
+
+def test_an_interrupted_follow_keeps_the_finding_of_a_moved_object(rotten, place):
+    (place / "a").rename(place / "b")
+    (place / "new").write_bytes(data(BLOCK, 1))
+
+    def interrupt(done, total):
+        if done:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        rotten.adopt(follow=True, workers=1, progress=interrupt)
+    rotten.adopt(follow=True, workers=1)
+    assert found_by_a_small_sample(rotten) == [("b", "corrupt")]
+
+
+@pytest.mark.parametrize("full", [False, True])
+@pytest.mark.parametrize("overwrites", [False, True])
+def test_an_audit_during_a_move_keeps_the_finding(rotten, place, monkeypatch, full, overwrites):
+    if overwrites:
+        rotten.put("b", b"sound")
+    place_object = move._place
+
+    def audited_first(*arguments):
+        assert [finding.key for finding in pdpstore.open(place).audit(full=full).findings] == ["a"]
+        place_object(*arguments)
+
+    monkeypatch.setattr(move, "_place", audited_first)
+    rotten.move("a", "b")
+    assert found_by_a_small_sample(rotten) == [("b", "corrupt")]
+
+
+@pytest.mark.slow
+def test_a_lost_commit_is_looked_for_until_it_is_back(place, monkeypatch):
+    vault = pdpstore.init(place, block_size=BLOCK)
+    vault.put("a", b"x")
+    for _ in range(3 * paths.LOG_STRETCH):
+        vault.heartbeat()
+    lost = place / paths.commit(500)
+    content = lost.read_bytes()
+    lost.unlink()
+
+    def verdict(stretch):
+        monkeypatch.setattr(log_holes, "secrets", type("Drawn", (), {"randbelow": lambda _: stretch}))
+        return vault.audit().verdict
+
+    assert (verdict(0), verdict(1)) == ("damaged", "damaged")
+    lost.write_bytes(content)
+    assert verdict(1) == "intact"
