@@ -45,7 +45,7 @@ def test_a_full_audit_in_instalments_checks_every_block(local, folder, mixed, mo
 
 
 def test_an_unbroken_walk_asks_for_each_block_once(local, mixed, monkeypatch):
-    monkeypatch.setattr(checking, "_BYTES_AT_ONCE", 8 * BLOCK)
+    monkeypatch.setattr(checking, "_BYTES_AT_ONCE", 2 * BLOCK)
     asked = spy_on_walks(monkeypatch)
     report = local.audit(full=True)
     assert (set(asked), asked.total()) == (mixed, len(mixed))
@@ -63,7 +63,7 @@ def interrupted_full(folder, after):
 
 @pytest.fixture
 def long(local, folder, monkeypatch):
-    monkeypatch.setattr(checking, "_BYTES_AT_ONCE", 40 * BLOCK)
+    monkeypatch.setattr(checking, "_BYTES_AT_ONCE", 10 * BLOCK)  # a walk by digests takes steps of four times this
     adopt_files(folder, {"long": data(120 * BLOCK)})
     return local
 

@@ -44,16 +44,16 @@ def history(place):
 
 
 def spy_on_walks(monkeypatch):
-    """Counts each (key, block) that a walk or a re-check asks for."""
+    """Counts each (key, block) that a walk asks for."""
     asked = Counter()
-    check = Budget.check
+    walk_over = Budget.walk_over
 
     def spying(self, auditor, ranks):
-        picks = check(self, auditor, ranks)
+        picks = walk_over(self, auditor, ranks)
         asked.update((pick.listing.key.decode(), pick.block) for pick in picks)
         return picks
 
-    monkeypatch.setattr(Budget, "check", spying)
+    monkeypatch.setattr(Budget, "walk_over", spying)
     return asked
 
 
