@@ -19,7 +19,7 @@ MEMORY_GB = 1769 / 1024
 
 
 def measure(quick: bool = False) -> dict[str, float]:
-    count = 2000 if quick else 12_000
+    count = 2000 if quick else 100_000
     with tempfile.TemporaryDirectory() as folder, minio_server(Path(folder, "server")) as server:
         os.environ.update(server.environment | {"PDPSTORE_HOME": f"{folder}/home"})
         places = [f"s3://{server.new_bucket()}" for _ in range(2)]
