@@ -203,7 +203,7 @@ def test_damage_under_a_new_etag_is_not_taken_for_a_touch(place):
     vault = planted(place)
     vault.adopt()
     flip(place, "one")
-    assert statuses(vault.audit(full=True)) == {"one": "corrupt"}
+    assert statuses(vault.audit(full=True)) == {"one": "corrupt" if host(place).traits.local else "changed"}
     host(place).write("one", stored(place, "one"))
     done = vault.adopt(refresh_expiry=True)
     assert (done.refreshed, done.damaged, len(logged(place))) == (0, 1, 4)

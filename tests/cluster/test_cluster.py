@@ -41,7 +41,9 @@ def test_a_cluster_finds_what_a_local_run_finds(place, scheduler):
     assert (ran.code, ran.json["blocks_checked"]) == (0, 306)
     flip(place, "large", 0, 200 * BLOCK)
     spread = full_audit.audit_full(handle_of(place), FULL, scheduler)
-    assert findings(spread) == [("large", "corrupt", [(0, BLOCK), (200 * BLOCK, 201 * BLOCK)])]
+    rotten = ("large", "corrupt", [(0, BLOCK), (200 * BLOCK, 201 * BLOCK)])
+    rewritten = ("large", "changed", [(0, 300 * BLOCK)])  # S3 gives the damaged object a new ETag
+    assert findings(spread) == [rewritten if str(place).startswith("s3://") else rotten]
     assert findings(spread) == findings(audit_vault(handle_of(place), FULL))
 
 
