@@ -197,7 +197,8 @@ class _Get:
             raise self._call.refusal(416, "InvalidRange", "The requested range is not satisfiable")
         whole = length == info.size and not answer.get("ContentRange")
         if not length:
-            _describe_range(answer, "", 0, keeps_checksums=True)
+            is_empty_range = not info.size and answer.get("ContentRange") == "bytes 0--1/0"  # as MinIO answers
+            _describe_range(answer, answer["ContentRange"] if is_empty_range else "", 0, keeps_checksums=True)
         elif sent == (start, end, info.size) or (whole and answer is self._own):
             _describe_range(answer, answer.get("ContentRange", ""), length, keeps_checksums=True)
         else:
