@@ -59,7 +59,7 @@ def test_revocation_moves_the_leavers_tags_and_reads_no_data(place, tmp_path, an
     assert team["bob"].get("b") == data(3 * BLOCK + 7, 3) + b"more"
     assert team.verdict() == "intact"
     flip(place, "b")
-    assert statuses(team["owner"].audit()) == {"b": "corrupt"}
+    assert statuses(team["owner"].audit()) == {"b": "corrupt" if host(place).traits.local else "changed"}
 
 
 def test_the_leavers_old_tags_no_longer_pass(either):
