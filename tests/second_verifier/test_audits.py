@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import pdpstore
-from pdpstore.prover.prover import Prover
+from pdpstore.sites.site_prover import SiteProver
 from tests.harness.support import BLOCK, cli, data, flip, handle_of
 from tests.harness.teams import Team
 from tests.second_verifier import curve, scheme
@@ -21,7 +21,7 @@ TESTS = Path(__file__).parent.parent
 def auditor_of(place, home=None, pins=(), **lies):
     """An auditor of the product's prover. A lie, named for its route, rewrites the answer's fields."""
     handle = handle_of(str(place), home)
-    prover = Prover(handle)
+    prover = SiteProver(handle)
 
     def exchange(route, request):
         answer = prover.exchange(route, request)
