@@ -338,4 +338,4 @@ def test_a_real_watch_adopts_survives_an_outage_and_tells_of_both(s3_server, buc
             assert (running.wait(), "Traceback" in running.stderr.read()) == (0, False)
         assert {audit.verdict for audit in history(place)} == {"intact", "inconclusive", "damaged"}
     assert (values["findings missing"], values["adopted_objects_total"], values["hook_failures_total"]) == (1, 1, 0)
-    assert {kind for kind, _ in told(log)} == {"overdue", "damage"}
+    assert {kind for kind, _ in told(log)} == {"overdue", "all-clear", "damage"}
