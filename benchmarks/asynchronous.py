@@ -14,19 +14,19 @@ from benchmarks.measuring import MIB, show
 from tests.harness.servers import minio_server
 
 PART = 8 * MIB
+BODY = os.urandom(PART)
 
 
 async def _upload(client, bucket: str, parts: int) -> None:
     upload = {"Bucket": bucket, "Key": "large"}
     upload["UploadId"] = (await client.create_multipart_upload(**upload))["UploadId"]
-    body = os.urandom(PART)
     turns = asyncio.Semaphore(4)
 
     async def send(number: int) -> dict:
         async with turns:
             return {
                 "PartNumber": number,
-                "ETag": (await client.upload_part(**upload, PartNumber=number, Body=body))["ETag"],
+                "ETag": (await client.upload_part(**upload, PartNumber=number, Body=BODY))["ETag"],
             }
 
     sent = await asyncio.gather(*map(send, range(1, parts + 1)))

@@ -128,7 +128,7 @@ def _pages(
             return
         markers = {name: page[source] for name, source in _MARKERS[operation].items() if page.get(source)}
         if not markers:
-            raise Fault("the listing breaks off without saying where it goes on")
+            raise Fault("the listing is truncated and has no continuation token")
         marker_loop.see(markers)
         empty_pages = 0 if ends else empty_pages + 1
         if empty_pages > MAX_EMPTY_PAGES:
@@ -145,6 +145,6 @@ class _LoopGuard:
 
     def see(self, value: object) -> None:
         if value == self._remembered:
-            raise Fault("the listing goes round in a circle")
+            raise Fault("the listing repeats a continuation token")
         if next(self._steps).bit_count() == 1:
             self._remembered = value

@@ -343,7 +343,7 @@ def _settings_of(bucket: Bucket, like: ObjectInfo) -> dict[str, Any]:
         if not fault.unsupported and fault.status not in (400, 403, 404, 405):
             raise
         if fault.status == 403:
-            _warn(f"any S3 tags of {like.key!r} are lost, because they may not be read: allow s3:GetObjectTagging")
+            _warn(f"any S3 tags of {like.key!r} are lost, because they could not be read: allow s3:GetObjectTagging")
         tags = []
     settings["Tagging"] = urlencode({tag["Key"]: tag["Value"] for tag in tags}, quote_via=quote) or None
     return settings

@@ -4,6 +4,7 @@ import asyncio
 import concurrent.futures
 import contextvars
 import os
+from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 from functools import cache
@@ -13,7 +14,9 @@ T = TypeVar("T")
 
 _WORKERS = 64
 _POLL_SECONDS = 1.0
-_READ_AHEAD = 1 << 20
+_FIRST_TRIP = 256 << 10
+_LONGEST_TRIP = 4 << 20
+"""Bytes that one trip between the loop and a worker carries. Trips grow, so that a short read fetches little."""
 
 
 class Abandoned(BaseException):
@@ -66,28 +69,49 @@ class Bridge:
             self._loop.call_soon_threadsafe(work)
 
 
+class _Pieces:
+    """Bytes that one trip has brought. They are handed on as they came, since joining them would copy them."""
+
+    def __init__(self) -> None:
+        self.waiting: deque[bytes] = deque()
+        self._used = 0
+        self._trip = _FIRST_TRIP // 2
+
+    def next_trip(self) -> int:
+        self._trip = min(2 * self._trip, _LONGEST_TRIP)
+        return self._trip
+
+    def take(self, size: int) -> bytes:
+        if not self.waiting:
+            return b""
+        piece = self.waiting[0][self._used : self._used + size]
+        self._used += len(piece)
+        if self._used == len(self.waiting[0]):
+            self.waiting.popleft()
+            self._used = 0
+        return piece
+
+
 class BlockingBody:
-    """An asynchronous reply's body, as the worker reads it. Each trip to the loop fetches many blocks."""
+    """An asynchronous reply's body, as the worker reads it."""
 
     def __init__(self, bridge: Bridge, body: Any) -> None:
         self._bridge = bridge
         self.body = body
-        self._fetched = memoryview(b"")
+        self._pieces = _Pieces()
 
     def read(self, size: int) -> bytes:
-        if not self._fetched:
-            self._fetched = memoryview(self._bridge.on_loop(self._fetch))
-        piece = bytes(self._fetched[:size])
-        self._fetched = self._fetched[size:]
-        return piece
+        if not self._pieces.waiting:
+            self._pieces.waiting += self._bridge.on_loop(self._fetch)
+        return self._pieces.take(size)
 
-    async def _fetch(self) -> bytes:
+    async def _fetch(self) -> list[bytes]:
         pieces = []
-        size = 0
-        while size < _READ_AHEAD and (piece := await self.body.read(_READ_AHEAD)):
+        wanted = self._pieces.next_trip()
+        while wanted > 0 and (piece := await self.body.read(_LONGEST_TRIP)):
             pieces.append(piece)
-            size += len(piece)
-        return b"".join(pieces)
+            wanted -= len(piece)
+        return pieces
 
     def close(self) -> None:
         self._bridge.soon(self.body.close)
@@ -100,7 +124,7 @@ class VerifiedBody:
         self._bridge = bridge
         self._verified = verified
         self._before_read = before_read
-        self._buffer = memoryview(b"")
+        self._pieces = _Pieces()
         self._position = 0
         self._is_busy = False
 
@@ -111,24 +135,31 @@ class VerifiedBody:
 
     async def read(self, amt: int | None = None) -> bytes:
         if amt is None or amt < 0:
-            pieces = [piece async for piece in self.iter_chunks(8 * _READ_AHEAD)]
+            pieces = [piece async for piece in self.iter_chunks(_LONGEST_TRIP)]
             return b"".join(pieces)
-        if amt and not self._buffer:
+        if amt and not self._pieces.waiting:
             if self._is_busy:
                 raise ValueError("an earlier read of this body was cancelled, or is still under way")
             await self._before_read()
             self._is_busy = True
             try:
-                data = await self._bridge.in_worker(lambda: self._verified.read(max(amt, _READ_AHEAD)))
+                blocks = await self._bridge.in_worker(self._verify_more)
             except Exception:
                 self._is_busy = False
                 raise
             self._is_busy = False
-            self._buffer = memoryview(data)
-        piece = bytes(self._buffer[:amt])
-        self._buffer = self._buffer[amt:]
+            self._pieces.waiting += blocks
+        piece = self._pieces.take(amt)
         self._position += len(piece)
         return piece
+
+    def _verify_more(self) -> list[bytes]:
+        blocks = []
+        wanted = self._pieces.next_trip()
+        while wanted > 0 and (block := self._verified.read1()):  # type: ignore[attr-defined]
+            blocks.append(block)
+            wanted -= len(block)
+        return blocks
 
     async def readinto(self, buffer: bytearray) -> int:
         piece = await self.read(len(buffer))

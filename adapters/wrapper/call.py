@@ -140,7 +140,7 @@ def records_folder(name: str) -> str:
 
 def refuse_records(key: str) -> None:
     if records_folder(key):
-        raise UsageError(f"{key!r} lies under {RECORDS}, which is kept for a vault's records: choose another key")
+        raise UsageError(f"{key!r} lies under {RECORDS}, which is reserved for a vault's records: choose another key")
 
 
 def users_metadata(call: Call) -> dict[str, str]:
@@ -148,7 +148,7 @@ def users_metadata(call: Call) -> dict[str, str]:
     metadata: dict[str, str] = dict(call.parameters.get("Metadata", {}))
     for name in [name for name in metadata if name.lower() == METADATA_NAME]:
         if record_in(ObjectInfo(call.key, 0, metadata={METADATA_NAME: metadata.pop(name)})) is None:
-            raise UsageError(f"the metadata name {name!r} is kept for a vault's records: choose another")
+            raise UsageError(f"the metadata name {name!r} is reserved for a vault's records: choose another")
     return metadata
 
 

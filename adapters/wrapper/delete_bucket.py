@@ -67,7 +67,7 @@ def _holds_only_records(call: Call, directory: VaultFinder, vaults: Mapping[str,
                 return False  # its objects lie among the records
             raise UsageError(
                 f"the vault at {handle.place} tracks objects that the bucket has lost, and its records are the "
-                "evidence: run `pdpstore audit`, and `pdpstore accept` to let them go"
+                "evidence: run `pdpstore audit`, and `pdpstore accept` to record the loss"
             )
     return True
 

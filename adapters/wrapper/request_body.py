@@ -70,7 +70,9 @@ class Replay(io.RawIOBase):
             try:
                 piece = _read_fully(self._source, min(_PIECE, self._size - number * _PIECE))
                 if blake3(piece).digest() != self._hashes[number]:
-                    raise UsageError("the source changed while it was being stored: write it again once it is still")
+                    raise UsageError(
+                        "the source changed while it was being stored: write it again once it has stopped changing"
+                    )
             except Exception as error:
                 self.failure = error
                 raise

@@ -58,8 +58,8 @@ def refuse_spread(handle: Handle) -> None:
     sites = handle.log.view().roster.sites
     if sites and sites.data:
         raise UsageError(
-            "a spread vault keeps no plain objects, so none can be taken as it lies: "
-            "store files with `pdpstore cp`, fix them with `pdpstore repair`, and give up a lost one with `pdpstore rm`"
+            "a spread vault keeps no plain objects, so none can be adopted in place: "
+            "store files with `pdpstore cp`, fix them with `pdpstore repair`, and remove a lost one with `pdpstore rm`"
         )
 
 
@@ -181,7 +181,9 @@ class _Adoption:
 
     def _judge_fault(self, task: Task, info: ObjectInfo | None, error: StatusError) -> None:
         if self._would_spoil_a_mirror(task, error):
-            advice = "a mirror has a copy, so run `pdpstore repair`, or give that up with `pdpstore accept VAULT/key`"
+            advice = (
+                "a mirror has a copy, so run `pdpstore repair`, or discard that copy with `pdpstore accept VAULT/key`"
+            )
             self._fail(task, type(error)(f"{key_text(task.key)!r} is {error.status} here, but {advice}"))
         elif isinstance(error, Missing | Expired) and self._mandate.accepting:
             if self._options.dry_run:
@@ -319,5 +321,5 @@ class _Adoption:
 
     def _counts(self, task: Task, committed: bool) -> bool:
         if not committed:
-            self._tally.skip(task.key, "another writer got to it meanwhile")
+            self._tally.skip(task.key, "another writer changed it meanwhile")
         return committed

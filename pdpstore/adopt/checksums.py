@@ -13,7 +13,7 @@ from pdpstore.store import ObjectInfo, Reading, S3Like, Store
 
 _CRC_MODELS = {"crc32": "CRC32", "crc32c": "CRC32C", "crc64nvme": "CRC64-NVME"}
 _ALGORITHMS = (*_CRC_MODELS, "md5", "sha1", "sha256", "sha512")
-BY_NAME = "restore it, or take it as it is with `pdpstore accept VAULT/key`"
+BY_NAME = "restore it, or accept its current bytes with `pdpstore accept VAULT/key`"
 
 
 class _Hash(Protocol):

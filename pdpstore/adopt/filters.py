@@ -1,33 +1,20 @@
-"""Which keys adoption looks at: the patterns that it is given, and the vault's lasting ignore rules."""
+"""The keys that adoption always leaves out: those of the vault's ignore rules, and the home's own files."""
 
 import re
-from collections.abc import Callable, Sequence
-from fnmatch import translate
+from collections.abc import Callable
 from pathlib import Path
 
 from pdpstore.errors import LimitError, NotFound, UsageError
 from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.records.key_patterns import MAX_PATTERNS
 from pdpstore.store import Store
 from pdpstore.util.text import decode_text
 from pdpstore.vault.handle import Handle
 
 IGNORE_FILE = ".pdpstoreignore"
-MAX_PATTERNS = 1000
 _MAX_IGNORE_BYTES = 1 << 20
 _MAX_WILDCARDS = 5
 """In one rule. The host can write the rules, and matching takes time exponential in this number."""
-
-
-def selector(include: Sequence[str], exclude: Sequence[str]) -> Callable[[bytes], bool]:
-    """Patterns match whole keys, and `*` matches slashes too. An exclusion wins."""
-    if len(include) + len(exclude) > MAX_PATTERNS:
-        raise LimitError(f"at most {MAX_PATTERNS:,} patterns can be given")
-    if not include and not exclude:
-        return lambda key: True
-    if include:  # `--exclude "*" --include X` is how the AWS CLI says "only X"
-        exclude = [pattern for pattern in exclude if pattern != "*"]
-    wanted, unwanted = (re.compile("|".join(map(translate, some)) or "(?!)") for some in (include or ["*"], exclude))
-    return lambda key: bool(wanted.match(name := key_text(key))) and not unwanted.match(name)
 
 
 def ignore_rules(store: Store) -> Callable[[bytes], bool]:
@@ -58,5 +45,5 @@ def home_inside(handle: Handle) -> bytes:
     if home is None or not home.is_relative_to(handle.place):
         return b""
     if home == Path(handle.place):
-        raise UsageError(f"the vault {home} is also the home, keys and all: move them, and set PDPSTORE_HOME")
+        raise UsageError(f"the vault {home} is also the home, including its keys: move them, and set PDPSTORE_HOME")
     return key_bytes(home.relative_to(handle.place).as_posix() + "/")

@@ -103,8 +103,8 @@ class Following:
         if count <= share * tracked:
             return ""
         return (
-            f"{count:,} of {tracked:,} objects have changed or gone, which is more than {share:.0%}, so nothing was "
-            "taken. Check that the drive is mounted and that nothing has attacked the data. "
+            f"{count:,} of {tracked:,} objects have changed or gone, which is more than {share:.0%}, so none was "
+            "recorded. Check that the drive is mounted and that nothing has attacked the data. "
             "If the changes are right, run again with --max-change 100%."
         )
 
@@ -158,7 +158,7 @@ class Following:
         else:  # its bytes are verified, but its tags are under a retired key
             self._left_new.add(move.dest)
             batches.add(removal, done, notes)
-        advice = "take the move with `pdpstore adopt --follow`"
+        advice = "record the move with `pdpstore adopt --follow`"
         return None if self._takes_moves else Missing(f"{source!r} was moved to {dest!r}", advice=advice)
 
     def _inheriting(self, move: Move) -> Put | None:

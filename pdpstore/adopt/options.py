@@ -49,7 +49,7 @@ class AdoptOptions:
         if self.max_change is not None and not 0 <= self.max_change <= 1:
             raise UsageError("--max-change is a share, such as 0.3 or 30%")
         if self.follows and self.accept_changes:
-            raise UsageError("--accept-changes also takes corruption, and --follow never does: choose one")
+            raise UsageError("--accept-changes also accepts corruption, and --follow never does: choose one")
         if isinstance(self.include, str) or isinstance(self.exclude, str):
             raise UsageError("include and exclude are lists of patterns, such as ['*.raw']")
         if self.workers is not None and not 1 <= self.workers <= process_pool.MAX_PROCESSES:

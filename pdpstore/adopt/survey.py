@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from pdpstore.adopt.backlog import Backlog, Step, Task
-from pdpstore.adopt.filters import home_inside, ignore_rules, selector
+from pdpstore.adopt.filters import home_inside, ignore_rules
 from pdpstore.adopt.options import AdoptOptions, Mandate
 from pdpstore.adopt.result import Adopted
 from pdpstore.errors import Missing, NotFound
@@ -14,6 +14,7 @@ from pdpstore.manifests.expected import Expected
 from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.records.key_patterns import selector
 from pdpstore.store import ObjectInfo
 from pdpstore.util.storage_classes import class_of
 from pdpstore.vault.compare_listing import Pair, compared

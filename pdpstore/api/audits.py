@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from pdpstore.api.base import HomePath, Reached, VaultBase
 from pdpstore.api.status import status_of
-from pdpstore.audit import journal
+from pdpstore.audit import journal, past_audits
+from pdpstore.audit.last_checked import Checks
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.audit.verdict import Verdict, combined
@@ -20,6 +21,7 @@ from pdpstore.operations import copies
 from pdpstore.operations.audit_targets import AuditTarget, TargetOptions, grant_target, vault_target
 from pdpstore.operations.open_vault import open_root
 from pdpstore.operations.run_audits import audit_vault, run_audits
+from pdpstore.records.codec import key_text
 from pdpstore.records.signatures import vault_id
 from pdpstore.remote import receipts, remembered
 from pdpstore.remote.grants import Grant
@@ -117,8 +119,11 @@ class AuditSource:
         usual = remembered.prover_of(handle.home, handle.vault) if is_free and handle.home else None
         return vault_target(handle, replace(self.target, provers=[usual]) if usual else self.target)
 
-    def story(self) -> report_page.Story:
-        """The home's audit history of this vault. It needs no prover."""
+    def story(self, *, checked: bool = False) -> report_page.Story:
+        """The home's audit history of this vault. `checked` adds the objects that were checked longest ago."""
+        if checked and self.grant is not None:
+            raise UsageError("--checked needs the list of objects, which a grant does not give")
+        oldest: list[tuple[str, float | None]] = []
         home = Home(self.home)
         behind: dict[str, int | None] = {}
         if self.grant is not None:
@@ -132,8 +137,11 @@ class AuditSource:
             home = handle.home or home
             with ignoring(StatusError):
                 behind = status_of(handle).commits_behind if handle.key.sites else {}
+            if checked:
+                objects = ((key_text(key), one.time) for key, one in handle.log.view().items(b"", None))
+                oldest = Checks(home, vault).longest_ago(objects, report_page.MAX_OBJECTS + 1)
         findings = journal.remembered(home, vault, under_grant=self.grant is not None)
-        return report_page.Story(name, journal.history(home, vault), findings, behind)
+        return report_page.Story(name, past_audits.history(home, vault), findings, behind, oldest)
 
 
 def audit_sources(

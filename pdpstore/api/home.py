@@ -59,7 +59,7 @@ def import_key(text: str, *, home: HomePath = None, source: str = "the key") -> 
     key_export.take_in(keeper, key)
     if held and held.secret and key.secret and held.secret.public != key.secret.public:
         if held.is_owner:
-            _warn("this home keeps the owner's key, and takes only the head: a member needs a home of its own")
+            _warn("this home keeps the owner's key, so only the pin was imported: a member needs a home of its own")
         elif not key.is_owner:
             _warn("that replaces another member's key in this home, which `pdpstore member join` can bring back")
     return ImportedKey(os.fsdecode(key.place), key.vault.hex(), "secret" if key.secret else "public")

@@ -358,6 +358,16 @@ class Auditor:
         self.tally.bytes_read += min(swept.bytes_read, read_limit)
         return swept
 
+    def reports_lost_commits(self) -> bool:
+        """Ask about the whole log, of which a sweep lists only a sample. A first release's sweep lists it all."""
+        for first in range(0, self.state.head.number + 1, messages.CHECKED_COMMITS):
+            reply = self._exchange("check-log", messages.LogCheckRequest(self.vault, first))
+            if reply == messages.UNSUPPORTED:
+                return False
+            if _parsed(reply, messages.LogChecked).lost:
+                return True
+        return False
+
 
 def _parsed(reply: bytes, kind: type[T]) -> T:
     try:

@@ -21,13 +21,13 @@ _CAUSE_AND_STEP = {
         "Otherwise restore it from a copy with `pdpstore repair`, or record the loss with `pdpstore accept`.",
     ),
     "changed": (
-        "A program that holds no key changed the object.",
-        "Restore it, or take the change with `pdpstore adopt --follow` or `pdpstore accept`.",
+        "The object was changed by a program that does not use pdpstore.",
+        "Restore it, or record the change with `pdpstore adopt --follow` or `pdpstore accept`.",
     ),
     "records-damaged": ("Records under .pdpstore/ are lost or altered.", "Restore them, or run `pdpstore repair`."),
     "rolled-back": (
         "The store shows an older state than was seen.",
-        "Restore the newer, or run `pdpstore accept`. If this is a backup, check it with `pdpstore audit --copy`.",
+        "Restore the newer state, or run `pdpstore accept`. For a backup, use `pdpstore audit --copy`.",
     ),
     "unreachable": ("The store gave no usable answer.", "Audit again when it is back."),
     "denied": ("Access was refused.", "Check the credentials, and the rights to read and to list."),

@@ -1,31 +1,21 @@
-"""A home's audit history of one vault: open findings, the walks' positions, and a line for each audit."""
+"""What a home keeps from one audit of a vault for the next: open findings, and the walks' positions."""
 
 import json
-import os
-import time
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import msgspec
 from msgspec import structs
 
+from pdpstore.audit import past_audits
 from pdpstore.audit.findings import Finding
 from pdpstore.audit.open_findings import Memory, OpenFinding, bounded
-from pdpstore.audit.report import Coverage, Report
-from pdpstore.audit.verdict import Verdict
-from pdpstore.errors import StoreWarning, UsageError, ignoring
+from pdpstore.audit.past_audits import only_warning
+from pdpstore.errors import UsageError, ignoring
 from pdpstore.home.home import Home, place_name
 from pdpstore.records.codec import hashed, key_bytes
-from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.records.roster import Sites
 
-MAX_HISTORY_BYTES = 4 << 20
-"""Past this, the older half of the audits is dropped."""
 MAX_LAPS = 64
 _MEMORY = "audit-memory.json"
-_HISTORY = "audit-history.jsonl"
 _FORMAT = 1
 _PLACE = "\0"
 _MAX_PLACES = 32
@@ -35,34 +25,6 @@ class _Saved(msgspec.Struct):
     format: int
     sites: dict[str, Memory]
     """By section: a site's name, which is empty for a vault on one site; or `_PLACE` and the name of another place."""
-
-
-class Audited(msgspec.Struct, kw_only=True):
-    """One line of the history."""
-
-    format: int = _FORMAT
-    time: float
-    verdict: Verdict
-    got_through: bool = False
-    scope: str = ""
-    objects: int = 0
-    blocks: int = 0
-    bytes: int = 0
-    blocks_checked: int = 0
-    blocks_walked: int = 0
-    confidence: float = 0.0
-    damage_rate: float = 0.0
-    bytes_read: int = 0
-    seconds: float = 0.0
-    damaged: int = 0
-    doubtful: int = 0
-    coverage: Coverage | None = None
-    cause: str = ""
-    """Why it could not tell."""
-    place: str = ""
-    """As `Home.place`."""
-    untracked: int = 0
-    swept: bool = False
 
 
 class Journal:
@@ -102,7 +64,7 @@ class Journal:
     def keep(self, memory: Memory) -> None:
         if memory == self._loaded:
             return
-        with _only_warning(), self._home.locked(self._vault, "audit"):
+        with only_warning(), self._home.locked(self._vault, "audit"):
             sites = _read(self._home, self._vault)
             merged = _merged(self._own(sites), self._loaded, memory)
             if self._section != self._site:
@@ -124,7 +86,7 @@ class Journal:
         if listed is None or self._site != ("" if listed.data else listed.sites[listed.leader].name):
             return
         if (saved := _read(self._home, self._vault)) != _rehomed(saved, listed):
-            with _only_warning(), self._home.locked(self._vault, "audit"):
+            with only_warning(), self._home.locked(self._vault, "audit"):
                 _write(self._home, self._vault, _rehomed(_read(self._home, self._vault), listed))
 
 
@@ -182,15 +144,6 @@ def _read(home: Home, vault: bytes) -> dict[str, Memory]:
     return saved.sites
 
 
-@contextmanager
-def _only_warning() -> Iterator[None]:
-    """An audit stands even where its history cannot be written."""
-    try:
-        yield
-    except (UsageError, OSError) as error:
-        warnings.warn(f"this audit and its findings will not be remembered: {error}", StoreWarning, stacklevel=1)
-
-
 def remembered(home: Home, vault: bytes, *, under_grant: bool = False) -> list[OpenFinding]:
     """The open findings of all sites at the home's place, or at the endpoint that was audited last. In key order."""
     saved = _read(home, vault)
@@ -228,8 +181,7 @@ def forget(home: Home, address: str, place: str) -> bytes | None:
 
 def drop(home: Home, vault: bytes) -> None:
     """Forget the open findings, the walks and the history of the home's place. Other places keep theirs."""
-    folder = home.folder_of(vault)
-    if not folder.is_dir():
+    if not home.folder_of(vault).is_dir():
         return
     with home.locked(vault, "audit"):
         try:
@@ -242,51 +194,4 @@ def drop(home: Home, vault: bytes) -> None:
         else:
             saved = {name: memory for name, memory in saved.items() if name.startswith(_PLACE)}
         _write(home, vault, saved)
-        kept = [json.dumps(msgspec.to_builtins(one)) for one in _history(folder) if one.place != home.place]
-        home.write(folder / _HISTORY, "\n".join(kept))
-
-
-def record(home: Home, vault: bytes, report: Report, now: float) -> None:
-    """Add an audit that has just ended to the history."""
-    damaged = sum(finding.is_damage for finding in report.findings)
-    causes = [finding.advice for finding in report.findings] + report.notes
-    line = Audited(
-        time=now,
-        place=home.place,
-        got_through=report.got_through,
-        damaged=damaged,
-        doubtful=len(report.findings) - damaged,
-        cause=causes[0][:300] if causes and report.verdict == "inconclusive" else "",
-        **{name: getattr(report, name) for name in Audited.__struct_fields__ if name in Report.__struct_fields__},
-    )
-    path = home.folder_of(vault) / _HISTORY
-    with _only_warning(), home.locked(vault, "audit"):
-        with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            # The line end comes first, so that a line cut short by a crash takes no other with it.
-            file.write(b"\n" + json.dumps(msgspec.to_builtins(line)).encode())
-            is_full = file.tell() > MAX_HISTORY_BYTES
-        if is_full:
-            lines = _lines(path)
-            home.write(path, b"\n".join(lines[len(lines) // 2 :]).decode("ascii", "replace"))
-
-
-def history(home: Home, vault: bytes) -> list[Audited]:
-    """The audits of the home's place, oldest first, without those that a clock running ahead has dated."""
-    latest = time.time() + CLOCK_SKEW
-    audits = [one for one in _history(home.folder_of(vault)) if one.place == home.place and one.time <= latest]
-    return sorted(audits, key=lambda audited: audited.time)
-
-
-def _history(folder: Path) -> list[Audited]:
-    audits = []
-    for line in _lines(folder / _HISTORY):
-        with suppress(ValueError, RecursionError, msgspec.ValidationError):
-            audits.append(msgspec.convert(json.loads(line), Audited))
-    return audits
-
-
-def _lines(path: Path) -> list[bytes]:
-    try:
-        return path.read_bytes().splitlines()
-    except (FileNotFoundError, NotADirectoryError):
-        return []
+        past_audits.drop(home, vault)

@@ -1,5 +1,8 @@
 """When a home last checked all of an object. It follows from the walks, so nothing is stored for each object."""
 
+import heapq
+from collections.abc import Iterable
+
 from pdpstore.audit import journal
 from pdpstore.audit.open_findings import lap_name
 from pdpstore.home.home import Home
@@ -21,3 +24,8 @@ class Checks:
         times += (lap.began for lap in self._laps if not lap.unchecked and key_bytes(key) < key_bytes(lap.key))
         latest = max(times, default=0)
         return latest if latest >= committed and key not in self._open else None
+
+    def longest_ago(self, objects: Iterable[tuple[str, int]], count: int) -> list[tuple[str, float | None]]:
+        """Of keys with their commit times, those whose last check is the oldest. Unchecked ones come first."""
+        checked = ((key, self.of(key, committed)) for key, committed in objects)
+        return heapq.nsmallest(count, checked, key=lambda one: one[1] or 0)

@@ -16,6 +16,15 @@ ANY_SIZE = 10**15
 """A sample that suffices for so many blocks suffices for any number."""
 
 
+@dataclass(frozen=True)
+class Followed:
+    """The findings that `watch --follow` will record as changes in a later round. They are therefore only doubts."""
+
+    statuses: Sequence[str]
+    include: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+
+
 @dataclass(frozen=True, kw_only=True)
 class AuditOptions:
     """The scope, sample size and budget of an audit. Receipts store these field names."""
@@ -48,8 +57,7 @@ class AuditOptions:
     """Split large remote challenges. False only to replay a receipt of the first release."""
     min_blocks: int = field(default=0, metadata={"internal": True})
     """A larger sample than the confidence needs, for a site that answers for only a part of it."""
-    followed: Sequence[str] = field(default=(), metadata={"internal": True})
-    """The statuses that `watch --follow` will take in a later round, and that are therefore only doubts."""
+    following: Followed | None = field(default=None, metadata={"internal": True})
 
     def __post_init__(self) -> None:
         if not 0 < self.confidence <= 1 or not 0 < self.damage <= 1:

@@ -10,16 +10,18 @@ from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, WHOLE_OBJECT, Finding, Findings
 from pdpstore.audit.open_findings import OpenFinding, bounded, within
-from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, Scope
+from pdpstore.audit.options import Followed
+from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Scope
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.entries import Listing
+from pdpstore.records.key_patterns import selector
 from pdpstore.util.ranges import merged
 
 Spans = list[tuple[int, int]]
 
 _KEYS_AT_ONCE = 1024
 _FEW = 64
-_BEING_WRITTEN = "Another program is changing the object. A later round takes the change."
+_BEING_WRITTEN = "Another program is changing the object. A later round will record the change."
 
 
 class Rechecker:
@@ -50,7 +52,7 @@ class Rechecker:
         """Close what this audit has already decided, and ask again for the blocks of the rest."""
         by_key: dict[bytes, list[OpenFinding]] = {}
         for old in list(within(scope, self._open.values())):
-            if self._is_decided(old, checked_all, swept_all):
+            if self._is_decided(old, checked_all, swept_all) and not self._still_lacks_commits(old, opened):
                 del self._open[old.name]
             elif old.finding.key:
                 by_key.setdefault(key_bytes(old.finding.key), []).append(old)
@@ -62,6 +64,15 @@ class Rechecker:
                     self._recheck(opened(Scope(keys=tuple(some))), [old for key in some for old in by_key[key]])
         finally:
             self._keep_for_moves_under_way()
+
+    def _still_lacks_commits(self, old: OpenFinding, opened: Callable[[Scope], Auditor]) -> bool:
+        """The sweep's sample of the log may have missed the commit whose loss an earlier sweep found."""
+        if old.finding.key or old.finding.status != "records-damaged":
+            return False
+        auditor = opened(WHOLE)
+        if is_lacking := auditor.reports_lost_commits():
+            auditor.findings.add(b"", "records-damaged", site=old.finding.site)
+        return is_lacking
 
     def _keep_for_moves_under_way(self) -> None:
         closed = [one for name, one in self._earlier.items() if name not in self._open and name not in self._elsewhere]
@@ -153,12 +164,19 @@ class Rechecker:
             one, was_corrupt=was_corrupt and one.finding.status != "corrupt", is_unreported=is_unreported
         )
 
-    def awaiting_follow(self, finding: Finding, statuses: Collection[str]) -> Finding:
-        """A change that following has yet to take is a doubt, not damage."""
-        old = self._earlier.get(f"{finding.key}\0{finding.site or ''}")
-        if finding.status not in statuses or (old and (old.was_corrupt or old.finding.status == "corrupt")):
-            return finding
-        return structs.replace(finding, status="contested", advice=_BEING_WRITTEN)
+    def awaiting_follow(self, findings: Iterable[Finding], followed: Followed) -> list[Finding]:
+        """A change that following has yet to record is a doubt, not damage."""
+        is_selected = selector(followed.include, followed.exclude)
+
+        def is_awaited(finding: Finding) -> bool:
+            old = self._earlier.get(f"{finding.key}\0{finding.site or ''}")
+            was_corrupt = old is not None and (old.was_corrupt or old.finding.status == "corrupt")
+            return finding.status in followed.statuses and is_selected(key_bytes(finding.key)) and not was_corrupt
+
+        return [
+            structs.replace(one, status="contested", advice=_BEING_WRITTEN) if is_awaited(one) else one
+            for one in findings
+        ]
 
     def to_report(self, scope: Scope) -> tuple[list[Finding], list[str]]:
         """The findings in a scope, and notes on those that this audit did not look at."""
@@ -167,7 +185,7 @@ class Rechecker:
         notes = []
         if unseen := sum(one.last_seen != self._now for one in inside):
             notes.append(
-                f"{unseen:,} of the findings stand on an earlier audit's word: this one could not show them fixed. "
+                f"{unseen:,} of the findings come from earlier audits, and this audit could not show them fixed. "
                 "An audit of the whole vault, with the sweep and no budget, checks them again."
             )
         if outside := len(everything) - len(inside):

@@ -34,7 +34,7 @@ from pdpstore.util.text import time_text
 RESUME_WITHIN = 3 * 86_400
 """Seconds after its last step in which a full audit is resumed, not begun afresh."""
 
-_SAMPLE_OVER_BUDGET = "The budget ran out before the sample did. Raise it, or ask for fewer with --blocks."
+_SAMPLE_OVER_BUDGET = "The budget ran out before the whole sample was checked. Raise it, or lower --blocks."
 _UNCOVERED = "The endpoint is of an older version, so the sample was not drawn by {}: upgrade it."
 
 MakeAuditor = Callable[[Channel, bytes, Pins, Sequence[Pin | ExpectedHead]], Auditor]
@@ -180,11 +180,13 @@ class Audit:
         if sample.over_budget:
             self._obligations.doubt(_SAMPLE_OVER_BUDGET)
         elif not sample.is_complete():
-            self._obligations.doubt("Too many sampled blocks were rewritten or set aside to reach the confidence.")
+            self._obligations.doubt(
+                "Too many sampled blocks were rewritten, archived or expired to reach the confidence."
+            )
         if sample.uncovered:
             note = _UNCOVERED.format(" or by ".join(sample.uncovered))
             if self._memory.locates:
-                self._obligations.doubt(f"{note} It did that before, so it may be hiding damage.")
+                self._obligations.doubt(f"{note} It supported that before, so it may be hiding damage.")
             else:
                 self.report.notes.append(note)
         if sample.has_located and auditor.channel.remote:
@@ -210,7 +212,7 @@ class Audit:
         self._obligations.show_blocks(Duty.WALK, auditor.tally.ledger, needed)
         if not lap.finished:
             cause = "The store stopped answering" if walk.cut_off else "The budget ran out"
-            again = " The same command goes on from there." if self._keep and self.options.full else ""
+            again = " Run the same command to resume." if self._keep and self.options.full else ""
             self._obligations.doubt(f"{cause} with {lap.left:,} blocks still to check.{again}")
         elif resumed:
             self._close_resumed(lap)
@@ -229,7 +231,7 @@ class Audit:
             "written since then may only have been sampled. --restart checks everything now."
         )
         if lap.unchecked:
-            self._obligations.doubt(f"{lap.unchecked:,} blocks could not be read when their turn came.")
+            self._obligations.doubt(f"{lap.unchecked:,} blocks could not be read by the earlier runs.")
         sample = Sample(self._checker, self.auditor, replace(self.options, full=False, restart=False))
         sample.begin()
         self._finish_sample(sample, self.auditor)
@@ -243,7 +245,9 @@ class Audit:
         walk = Walk(self._checker, self._opened_at(lap), lap)
         self._walk("cover", walk, quota(lap, walk.left, period, self.options.every, self._now))
         if walk.over_budget:
-            self.report.notes.append("The budget cut the coverage walk short. If it keeps doing so, the walk is late.")
+            self.report.notes.append(
+                "The budget cut the coverage walk short. If that keeps happening, it will end late."
+            )
 
     def _walk(self, kind: str, walk: Walk, blocks: int) -> Lap:
         lap = walk.position()
@@ -297,7 +301,7 @@ class Audit:
                 raise
             self._stopped = True
             self.auditor.findings.take(
-                finding_of(RecordsDamaged(f"The vault is gone, records and all. {error}"), self.steps)
+                finding_of(RecordsDamaged(f"The vault is gone, including its records. {error}"), self.steps)
             )
 
         finally:
@@ -342,7 +346,8 @@ class Audit:
         total = self._checker.total
         tally = self.auditor.tally
         report.findings, notes = self._rechecker.to_report(self.options.scope())
-        report.findings = [self._rechecker.awaiting_follow(one, self.options.followed) for one in report.findings]
+        if self.options.following:
+            report.findings = self._rechecker.awaiting_follow(report.findings, self.options.following)
         report.blocks_checked = tally.proven + tally.failed
         report.blocks_excused = tally.ledger.excused
         report.blocks_set_aside = tally.set_aside

@@ -52,7 +52,7 @@ def _root(
 ) -> None:
     """Prove that data is still in S3, MinIO or a folder, without downloading it or trusting the provider.
 
-    Exit codes: 0 done or intact, 1 damage, 2 wrong call or set-up, 3 could not tell, 130 interrupted.
+    Exit codes: 0 done or intact, 1 damage, 2 usage or configuration error, 3 inconclusive, 130 interrupted.
     """
 
 

@@ -31,7 +31,9 @@ Timeout = Annotated[
 ]
 Confidence = Annotated[str, typer.Option(metavar="SHARE", help="The chance of detecting damage of the rate below.")]
 Damage = Annotated[str, typer.Option(metavar="SHARE", help="The smallest share of damaged data to detect.")]
-Bandwidth = Annotated[str | None, typer.Option("--bwlimit", metavar="RATE", help="Read no faster, such as 10MiB/s.")]
+Bandwidth = Annotated[
+    str | None, typer.Option("--bwlimit", metavar="RATE", help="Limit the read rate, such as 10MiB/s.")
+]
 Blocks = Annotated[int | None, typer.Option(metavar="N", help="Check this many blocks instead.")]
 Prefix = Annotated[str, typer.Option(metavar="P", help="Only keys with this prefix.", show_default=False)]
 KeyList = Annotated[str | None, typer.Option("--keys", metavar="FILE", help="Only the keys in this file, one a line.")]
@@ -42,7 +44,7 @@ SkipClass = Annotated[
 ]
 Local = Annotated[bool, typer.Option("--local", help="Read the data here, and not at the recorded prover.")]
 MaxBytes = Annotated[str | None, typer.Option(metavar="SIZE", help="Read no more data than this from each vault.")]
-MaxTime = Annotated[str | None, typer.Option(metavar="TIME", help="Begin no step on a vault after so long.")]
+MaxTime = Annotated[str | None, typer.Option(metavar="TIME", help="Stop auditing a vault after about this long.")]
 Cover = Annotated[
     str | None, typer.Option(metavar="TIME", help="Also check blocks in order, so that all are checked in this period.")
 ]

@@ -43,7 +43,10 @@ def _shown(report: Report) -> Iterator[str]:
     if report.blocks_checked:
         whole = report.blocks_checked >= report.blocks
         amount = f"checked {report.blocks_checked:,} of {counted(report.blocks, 'block')}"
-        yield f"{amount} in {counted(report.objects, 'object')} ({size_text(report.bytes)})"
+        apart = (
+            "; the findings name those that failed" if any(one.key and one.is_damage for one in report.findings) else ""
+        )
+        yield f"{amount} in {counted(report.objects, 'object')} ({size_text(report.bytes)}){apart}"
         if report.confidence and not whole:
             rest = ", archived and expired objects apart" if report.blocks_set_aside else ""
             yield report_text.claim(report.confidence, report.damage_rate, report.confidence_by) + rest
@@ -92,5 +95,5 @@ def _next_steps(report: Report) -> list[str]:
         :FINDINGS_SHOWN
     ]
     if report.confidence < 1 and report.blocks_checked < report.blocks and any(f.key and f.is_damage for f in ordered):
-        steps.append("There may be more damage than this audit found: `pdpstore audit --full` maps all of it.")
+        steps.append("There may be more damage than this audit found: `pdpstore audit --full` finds all of it.")
     return steps

@@ -90,7 +90,7 @@ def refuse_in_the_clear(scheduler: str) -> None:
 def on_dask(handle: Handle, scheduler: str, forget: Callable[[], None]) -> Iterator[Workers]:
     """Dask runs again whatever a lost worker held. `forget` runs on every worker at the end."""
     if not reachable_by_others(handle):
-        raise UsageError("a client of your own cannot travel to Dask workers: open the vault without one")
+        raise UsageError("a client of your own cannot be sent to Dask workers: open the vault without one")
     client = _connect(scheduler)
     from distributed import KilledWorker
 
@@ -125,7 +125,7 @@ def _connect(scheduler: str) -> Any:
     try:
         import distributed
     except ImportError:
-        raise UsageError("--scheduler needs Dask: pip install 'pdpstore[dask]'") from None
+        raise UsageError("--scheduler needs Dask", advice="run `pip install distributed`") from None
     if not scheduler.strip():
         raise UsageError("name the scheduler, as in tcp://host:8786")
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its failures come back as errors

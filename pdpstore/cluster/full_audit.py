@@ -1,9 +1,15 @@
-"""A full audit on a Dask cluster. Workers are provers: they get no secret, and every proof is verified here."""
+"""A full audit on a Dask cluster. Workers get no secret.
+
+They check digests, and are trusted to report the result. With `--prove` they are provers instead, and every proof is
+verified here.
+"""
 
 import secrets
 import threading
 from collections.abc import Sequence
 from functools import cached_property, lru_cache, partial
+
+from msgspec import structs
 
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.options import AuditOptions
@@ -11,12 +17,14 @@ from pdpstore.audit.prepare import prepare
 from pdpstore.audit.progress import Progress
 from pdpstore.audit.report import Report
 from pdpstore.audit.subject import Subject
+from pdpstore.audit.verdict import Proven
 from pdpstore.cluster.dask_workers import WorkerVault, on_dask
 from pdpstore.errors import UsageError
-from pdpstore.protocol.messages import Channel, Response, Route
+from pdpstore.protocol.messages import Challenge, Channel, Response, Route
 from pdpstore.protocol.sampled_blocks import Pick
+from pdpstore.prover.digest_check import DigestCheck
 from pdpstore.prover.prover import Prover
-from pdpstore.records.codec import from_file
+from pdpstore.records.codec import from_file, to_file
 from pdpstore.records.commits import Pin
 from pdpstore.records.pins import Pins
 from pdpstore.util.process_pool import Workers
@@ -36,7 +44,7 @@ def audit_full(handle: Handle, options: AuditOptions, scheduler: str, progress: 
         raise UsageError("a vault on several sites cannot be audited on a cluster: leave out --scheduler")
     with on_dask(handle, scheduler, _forget_provers) as workers:
         channel = _ClusterChannel(handle, workers)
-        subject = Subject(handle.place, handle.key.owner, lambda: channel)
+        subject = Subject(handle.place, handle.key.owner, lambda: channel, digests=lambda: channel.check_digests)
         auditor = partial(_WideAuditor, channel)
         return prepare(subject, handle.home, options, progress, auditor=auditor, lanes=channel.lanes).run()
 
@@ -71,6 +79,23 @@ class _ClusterChannel:
             self.turn.acquire()
         # A worker that can produce nothing may only lack a mount or a right, which is no damage.
         return reply if from_file(reply, Response, "a worker's reply").proofs else self._here.exchange(route, request)
+
+    def check_digests(self, challenge: Challenge) -> tuple[dict[int, Proven], int]:
+        step = max(-(-len(challenge.ranks) // self.lanes), _FEWEST_BLOCKS)
+        starts = range(0, len(challenge.ranks), step)
+        parts = [to_file(structs.replace(challenge, ranks=challenge.ranks[at : at + step])) for at in starts]
+        check = partial(_check_digests, self._directions, self._audit)
+
+        def on_a_worker(part: bytes) -> tuple[dict[int, Proven], int]:
+            (result,) = self._workers.results(check, [part])
+            return result
+
+        evidence: dict[int, Proven] = {}
+        bytes_read = 0
+        for first, (sound, size) in zip(starts, parallel_map(on_a_worker, parts, self.lanes), strict=True):
+            evidence.update((first + position, proven) for position, proven in sound.items())
+            bytes_read += size
+        return evidence, bytes_read
 
 
 class _WideAuditor(Auditor):
@@ -111,5 +136,15 @@ def _answer(directions: WorkerVault, audit: bytes, challenge: bytes) -> bytes:
     return _prover_at(directions, audit).exchange("challenge", challenge)
 
 
+@lru_cache(maxsize=4)
+def _digest_check_at(directions: WorkerVault, audit: bytes) -> DigestCheck:
+    return DigestCheck(directions.follow()[0])
+
+
+def _check_digests(directions: WorkerVault, audit: bytes, challenge: bytes) -> tuple[dict[int, Proven], int]:
+    return _digest_check_at(directions, audit)(from_file(challenge, Challenge, "the challenge"))
+
+
 def _forget_provers() -> None:
+    _digest_check_at.cache_clear()
     _prover_at.cache_clear()

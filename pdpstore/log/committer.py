@@ -129,7 +129,9 @@ class Committer(ForkSafe):
     def _probe(self) -> None:
         if not self._unsafe and not honours_create_if_absent(self._store):
             self._unsafe = True
-            message = f"{self._store.place} does not honour create-if-absent: use one writing home at a time"
+            message = (
+                f"{self._store.place} does not honour create-if-absent: write from only one machine and home at a time"
+            )
             warnings.warn(message, StoreWarning, stacklevel=2)
 
     def _wait_for_turn(self, proposal: Proposal) -> list[Proposal]:
@@ -218,7 +220,7 @@ class Committer(ForkSafe):
             queues = queues or race >= _RACES_BEFORE_QUEUEING
             time.sleep(random.uniform(0, min(0.002 * (race - 1), 0.05)))
             view = self._log.view()
-        raise Contested("other writers kept winning the race for the log", advice="try again, then run `pdpstore sync`")
+        raise Contested("other writers kept committing first", advice="try again, then run `pdpstore sync`")
 
     def _is_careful(self, view: View) -> bool:
         return self._unsafe or view.roster.single_writer
@@ -259,7 +261,9 @@ class Committer(ForkSafe):
         if len(changes) > MAX_CHANGES:
             raise LimitError(f"a commit holds at most {MAX_CHANGES} changes")
         if not signer.may_checkpoint and _tail_is_full(view, len(changes)):
-            raise LimitError("guests have filled the log's tail: ask the owner or a member to run `pdpstore sync`")
+            raise LimitError(
+                "the log needs a checkpoint, which a guest cannot sign: ask a member to run `pdpstore sync`"
+            )
         return draft_commit(
             view, changes, signer, checkpoint, amend(view) if amend else None, decided, turn is not None
         )

@@ -152,4 +152,4 @@ def _annex(record_files: RecordFiles, roster: Roster) -> Annex:
 
 
 def _page(record_files: RecordFiles, name: bytes) -> tuple[Seat, ...]:
-    return decode(record_files.blob(name), Page, "a page of the roster's annex").seats
+    return decode(record_files.blob(name), Page, "a page of the roster's private part").seats

@@ -234,7 +234,7 @@ class LogReader(ForkSafe):
         head = self.record_files.commit(number)
         first = head.header.base
         if not 0 <= number - first <= trust.MAX_TAIL_COMMITS:
-            raise RecordsDamaged(f"commit {number} lies too far past its checkpoint")
+            raise RecordsDamaged(f"commit {number} is too far past its checkpoint")
         commits = chain(self.record_files.commits(range(first, number)), [head])
         base = next(commits)
         if body_hash(base.body) != base.header.body:

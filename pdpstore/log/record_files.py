@@ -163,7 +163,7 @@ class RecordFiles:
             raise RecordsDamaged(f"commit {number} is missing from the log of {self.store.place}")
         commit = from_file(data, Commit, f"commit {number}")
         if commit.header.number != number:
-            raise RecordsDamaged(f"commit {commit.header.number} stands where commit {number} should")
+            raise RecordsDamaged(f"commit {commit.header.number} was found where commit {number} should")
         return commit
 
     def commits(self, numbers: range) -> Iterator[Commit]:
@@ -196,7 +196,7 @@ class RecordFiles:
         known.update(zip(absent, parallel_map(self._page, absent, self.width), strict=True))
         pages = [page for name in names if (page := known[name]) and level in (None, page.level)]
         if len(pages) != len(names):
-            raise RecordsDamaged("a catalogue page stands at the wrong level")
+            raise RecordsDamaged("a catalogue page is at the wrong level")
         return pages
 
     def _page(self, name: bytes) -> Page:

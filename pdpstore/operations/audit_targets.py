@@ -67,6 +67,8 @@ class AuditTarget:
     failure: Error | None = None
     """Why the vault could not be opened. It is reported as a finding."""
     under_grant: bool = False
+    doubt: str | None = None
+    """Why the log may lack writes that this home has acknowledged. The audit is then not intact."""
 
     def failed(self, failure: Error) -> "AuditTarget":
         """The same vault, as a target that only reports `failure` and the open findings."""
@@ -83,7 +85,7 @@ def vault_target(handle: Handle, options: TargetOptions | None = None) -> AuditT
     options = options or TargetOptions()
     with ignoring(Unavailable):  # the audit counts such writes as pending
         handle.layout.flush()
-    catch_up_with_home(handle)
+    doubt = catch_up_with_home(handle)
     also_pinned, check_head = head_checks(options.expect_head, options.max_age)
     if not options.provers:
         learn_sites(handle)
@@ -93,13 +95,13 @@ def vault_target(handle: Handle, options: TargetOptions | None = None) -> AuditT
     if not subjects and not handle.key.sites:
         subjects = [local_subject(handle)]
     subjects = [replace(subject, also_pinned=also_pinned, check_head=check_head) for subject in subjects]
-    target = AuditTarget(handle.place, handle.vault, handle.home, handle=handle)
+    target = AuditTarget(handle.place, handle.vault, handle.home, handle=handle, doubt=doubt)
     if handle.key.sites:
         if (also_pinned or check_head) and not subjects:
             raise UsageError("on several sites, --expect-head and --max-age need --prover or a grant")
         return replace(target, site_provers=subjects)
     if len(subjects) > 1:
-        raise UsageError(f"{handle.place} lies on one site, so it takes one prover")
+        raise UsageError(f"{handle.place} is on one site, so it takes one prover")
     return replace(target, subjects=subjects)
 
 

@@ -92,7 +92,7 @@ class _Lag:
             raise RolledBack("this copy's latest commit is not in the vault's history", advice="make a new copy")
         self.commits = max(newest - head.number, 0)
         behind = f"{counted(self.commits, 'commit')} behind the original" if self.commits else "up to date"
-        self.notes.append(f"This copy is {behind}. Its latest commit is of {time_text(state.head.time)}.")
+        self.notes.append(f"This copy is {behind}. Its latest commit is dated {time_text(state.head.time)}.")
 
     def _original_log(self) -> LogReader | None:
         with ignoring(Error):
@@ -142,7 +142,9 @@ def _key_that_names(store: Store, home: Home) -> VaultKey:
 def _check(site: Store, records: Store, key: VaultKey, home: Home, connection: Connection) -> None:
     marker = RecordFiles(records).marker()
     if marker is None or marker.owner != key.owner:
-        raise NoVault(f"{records.place} does not hold this vault's records", advice="if they lie apart, give --records")
+        raise NoVault(
+            f"{records.place} does not hold this vault's records", advice="if they are kept separately, give --records"
+        )
     view = LogReader(RecordFiles(records), key.owner, home.named("")).view()
     if not key.sites and view.totals()[0] and not any(site.list()):
         raise UsageError(f"{site.place} holds no objects", advice="check the place, and that it is mounted")

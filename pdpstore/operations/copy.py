@@ -220,7 +220,7 @@ def _objects(handle: Handle, key: str, recursive: bool, strict: bool) -> Iterato
             name = key_text(raw)
             yield item(name[len(prefix) :], name, tracked.entry.size if tracked else info.size if info else 0)
     if not found:
-        raise NotFound(f"no object lies under {prefix!r} in {handle.place}")
+        raise NotFound(f"there is no object under {prefix!r} in {handle.place}")
 
 
 def _store(handle: Handle, key: str, into: bool, item: Item, file: IO[bytes], progress: write.Progress) -> None:

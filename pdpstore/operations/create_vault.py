@@ -88,7 +88,7 @@ def _existing(place: Place, store: Store, home: Home, connection: Connection) ->
     except NoKey as error:
         raise AlreadyExists(f"nothing was changed: {error}") from None
     if found and found[1]:
-        raise AlreadyExists(f"{store.place} lies inside the vault at {found[0].place}, and vaults do not nest")
+        raise AlreadyExists(f"{store.place} is inside the vault at {found[0].place}, and vaults do not nest")
     return found[0] if found else None
 
 
@@ -107,7 +107,9 @@ def _claim(store: Store, plan: Plan, home: Home, connection: Connection) -> Hand
         secret.signing_key().public, os.fsencode(store.place), os.fsencode(store.address), elsewhere, secret=secret
     )
     if store.traits.local and home.path.resolve().is_relative_to(os.path.realpath(store.place)):
-        raise UsageError(f"the home {home.path} would lie inside the vault, keys and all: set PDPSTORE_HOME elsewhere")
+        raise UsageError(
+            f"the home {home.path} would lie inside the vault, including its keys: set PDPSTORE_HOME elsewhere"
+        )
     key = structs.replace(key, placement=hashed(b"placement key", secret.seed) if plan.spread else b"")
     handle = open_vault.new_handle(store, records, key, home, connection)
     admin.check_all_free(handle, [os.fspath(site) for site in plan.sites])
@@ -127,7 +129,7 @@ def _write_first_commit(handle: Handle, plan: Plan, place: str) -> None:
     records = handle.record_files.store
     atomic = honours_create_if_absent(records)
     if not atomic:
-        message = f"{records.place} does not honour create-if-absent, so this vault allows one writing home at a time"
+        message = f"{records.place} does not honour create-if-absent, so write from only one home at a time"
         warnings.warn(message, StoreWarning, stacklevel=2)
     basis = new_basis(secret, block_size, handle.record_files)
     owner = Member("owner", handle.key.owner, 0)

@@ -103,7 +103,7 @@ def locate(place: Place, home: Home, connection: Connection) -> tuple[Handle, st
 def open_root(place: Place, home: Home, connection: Connection) -> Handle:
     handle, key = locate(place, home, connection)
     if key:
-        raise UsageError(f"{os.fspath(place)} lies inside the vault at {handle.place}: name the vault itself")
+        raise UsageError(f"{os.fspath(place)} is inside the vault at {handle.place}: name the vault itself")
     return handle
 
 
@@ -113,6 +113,6 @@ def open_as_prover(place: Place, connection: Connection, records: Place | None =
     record_files = RecordFiles(connection.open(records) if records else store)
     marker = record_files.marker()
     if marker is None:
-        raise NoVault(f"there is no vault at {record_files.store.place}; for records kept apart, name their place too")
+        raise NoVault(f"there is no vault at {record_files.store.place}; for separate records, name their place too")
     key = VaultKey(marker.owner, os.fsencode(store.place), os.fsencode(store.address))
     return new_handle(store, record_files.store, key, None, connection)

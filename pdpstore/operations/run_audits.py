@@ -9,7 +9,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pdpstore.audit import journal
+from pdpstore.audit import journal, past_audits
 from pdpstore.audit.batch import run_together
 from pdpstore.audit.open_findings import OpenFinding
 from pdpstore.audit.options import AuditOptions
@@ -53,9 +53,9 @@ def run_audits(
         if target.handle:
             bucket_hazards.warn_of_costly_classes(target.handle, options.skip_classes)
         mirror_audit.pin_newest_head(target.subjects or target.site_provers, target.home)
-    combined = CombinedProgress(progress)
+    together = CombinedProgress(progress)
     audits = [
-        [] if scheduler else [prepare(subject, target.home, options, combined.part()) for subject in target.subjects]
+        [] if scheduler else [prepare(subject, target.home, options, together.part()) for subject in target.subjects]
         for target in targets
     ]
     _run_batch([audit for of_target in audits for audit in of_target], options, recorder)
@@ -64,12 +64,15 @@ def run_audits(
         if target.failure:
             report = failure_report(target.name, target.failure, options, _open_findings(target))
         elif target.handle and scheduler:
-            report = audit_full(target.handle, options, scheduler, combined.part())
+            report = audit_full(target.handle, options, scheduler, together.part())
         elif target.handle and not finished:
-            report = audit_sites(target.handle, options, combined.part(), target.site_provers)
+            report = audit_sites(target.handle, options, together.part(), target.site_provers)
         else:
             report = mirror_audit.report_of(finished)
         report.under_grant = target.under_grant
+        if target.doubt and report.head:
+            report.notes.insert(0, target.doubt)
+            report.verdict = combined([report.verdict, "inconclusive"])
         if options.skip_classes:
             left_out = f"{report.blocks_set_aside:,} of the blocks that were drawn"
             report.notes.append(f"Left out, and shown as archived: {', '.join(options.skip_classes)}; {left_out}.")
@@ -77,7 +80,7 @@ def run_audits(
             report.notes += bucket_hazards.lifecycle_warnings(target.handle)
         logger.debug("audit of %r: %s, %d findings", target.name, report.verdict, len(report.findings))
         if target.home and target.vault:
-            journal.record(target.home, target.vault, report, time.time())
+            past_audits.record(target.home, target.vault, report, time.time())
         reports.append(report)
     return reports
 
@@ -109,13 +112,13 @@ def _check_cluster_use(targets: Sequence[AuditTarget], recorder: Recorder | None
     """Dask workers take the place of a target's subjects, so refuse whatever those would have carried."""
     subjects = (subject for target in targets for subject in (*target.subjects, *target.site_provers))
     if recorder or any(one.also_pinned or one.check_head or one.channel().remote for one in subjects):
-        raise UsageError("--scheduler goes with --full on your own vaults: no grant, prover, receipt or head check")
+        raise UsageError("--scheduler needs --full, and takes no grant, prover, receipt, --expect-head or --max-age")
 
 
 def _check_recordable(targets: Sequence[AuditTarget]) -> None:
     for target in targets:
         if not target.subjects:
-            raise target.failure or UsageError(f"{target.name} lies on several sites, so a receipt needs a grant")
+            raise target.failure or UsageError(f"{target.name} is on several sites, so a receipt needs a grant")
 
 
 def _run_batch(audits: Sequence[Audit], options: AuditOptions, recorder: Recorder | None) -> None:

@@ -18,8 +18,9 @@ MAX_SCOPE_KEYS = 32_768
 MAX_SWEEP_FINDINGS = 10_000
 MAX_RANGES = 1024
 FOLLOW_COMMITS = 256
+CHECKED_COMMITS = 20_000
 
-Route = Literal["open", "challenge", "follow", "sweep", "locate", "sweep-part"]
+Route = Literal["open", "challenge", "follow", "sweep", "locate", "sweep-part", "check-log"]
 Status = Literal[
     "corrupt",
     "missing",
@@ -40,8 +41,9 @@ DAMAGE = frozenset({"corrupt", "missing", "changed", "records-damaged", "rolled-
 Bound = Annotated[bytes, Meta(max_length=MAX_KEY_BYTES + 1)]
 
 
+OPTIONAL_ROUTES = ("locate", "sweep-part", "check-log")
 UNSUPPORTED = b""
-"""What a channel returns for "locate" or "sweep-part" if the endpoint is of the first release, which lacks them."""
+"""What a channel returns for an optional route if the endpoint is of the first release, which lacks them."""
 
 
 class Channel(Protocol):
@@ -232,3 +234,16 @@ class SweptPart(Fields, frozen=True):
     swept: Swept | None
     cursor: Bound = b""
     """Where the next part begins; empty after the last."""
+
+
+class LogCheckRequest(Fields, frozen=True):
+    """Asks how many of the `CHECKED_COMMITS` commits from `first` on are missing from the store."""
+
+    vault: Hash
+    first: Count
+
+
+class LogChecked(Fields, frozen=True):
+    """The answer to a `LogCheckRequest`, as the host reports it."""
+
+    lost: Count

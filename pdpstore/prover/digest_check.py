@@ -1,6 +1,7 @@
 """Checking blocks against their signed digests, for an auditor that reads the data itself and so needs no proof.
 
-Unlike the rest of this package, the auditor relies on this module. It runs only in the auditor's own process.
+Unlike the rest of this package, the auditor relies on this module. It runs only in the auditor's own process,
+or on the auditor's own Dask workers.
 """
 
 from pdpstore.audit.verdict import Proven, check_digest
@@ -28,6 +29,12 @@ class DigestCheck:
 
     def __call__(self, challenge: Challenge) -> tuple[dict[int, Proven], int]:
         """The evidence for each position whose block and tag table are the signed ones, and the bytes read."""
+        try:
+            return self._evidence(challenge)
+        except Error:  # the proof that follows says what is wrong
+            return {}, 0
+
+    def _evidence(self, challenge: Challenge) -> tuple[dict[int, Proven], int]:
         prepared = self._prover.prepare(challenge)
         reader = prepared.block_reader
         state = prepared.view.state

@@ -1,36 +1,32 @@
-"""The sweep's look for lost commits. It lists a few stretches of the log; `log --verify` checks all of them."""
+"""Looking for lost commits in listings of the log. `log --verify` reads and verifies every commit instead."""
 
 import secrets
+from collections.abc import Iterable
 
-from pdpstore.errors import ignoring
-from pdpstore.home.home import Home
 from pdpstore.log.view import View
+from pdpstore.protocol.messages import CHECKED_COMMITS
 from pdpstore.records import paths
+from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle
 
-_NOTE = "log-hole"
 
-
-def has_holes(handle: Handle, view: View, home: Home | None) -> bool:
-    """Looks at the newest commits, at one older stretch, and at each stretch in which this home has seen a hole."""
-    folder = home.notes_folder(handle.vault) if home else None
-    noted = {file.suffix[1:] for file in folder.glob(f"{_NOTE}.*")} if folder else set()
+def lost_in_a_sample(handle: Handle, view: View) -> int:
+    """Count among the newest commits and one random older stretch, so that a long log costs a sweep no more."""
     newest = view.number // paths.LOG_STRETCH
-    stretches = {newest, max(newest - 1, 0), secrets.randbelow(max(newest - 1, 1))}
-    stretches.update(int(name) for name in noted if name.isdecimal())
-    holed = {stretch for stretch in stretches if _lacks_a_commit(handle, view, stretch)}
-    if folder:
-        with ignoring(OSError):
-            for stretch in stretches:
-                note = folder / f"{_NOTE}.{stretch}"
-                if stretch in holed:
-                    note.touch()
-                else:
-                    note.unlink(missing_ok=True)
-    return bool(holed)
+    return _lost(handle, view, {newest, max(newest - 1, 0), secrets.randbelow(max(newest - 1, 1))})
 
 
-def _lacks_a_commit(handle: Handle, view: View, stretch: int) -> bool:
-    wanted = range(stretch * paths.LOG_STRETCH, min((stretch + 1) * paths.LOG_STRETCH, view.number + 1))
-    listed = handle.record_files.store.list(paths.log_stretch(stretch))
-    return bool(set(wanted).difference(paths.commit_number(info.key) for info in listed))
+def lost_from(handle: Handle, first: int) -> int:
+    """Count among the `CHECKED_COMMITS` commits from `first` on."""
+    view = handle.log.view()
+    last = min(first + CHECKED_COMMITS - 1, view.number)
+    return _lost(handle, view, range(first // paths.LOG_STRETCH, last // paths.LOG_STRETCH + 1))
+
+
+def _lost(handle: Handle, view: View, stretches: Iterable[int]) -> int:
+    def lost_in(stretch: int) -> int:
+        wanted = range(stretch * paths.LOG_STRETCH, min((stretch + 1) * paths.LOG_STRETCH, view.number + 1))
+        listed = handle.record_files.store.list(paths.log_stretch(stretch))
+        return len(set(wanted).difference(paths.commit_number(info.key) for info in listed))
+
+    return sum(parallel_map(lost_in, list(stretches), handle.record_files.width))

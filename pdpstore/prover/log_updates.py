@@ -3,6 +3,7 @@
 from pdpstore.errors import StatusError, ignoring
 from pdpstore.log.view import View
 from pdpstore.protocol.messages import FOLLOW_COMMITS, FollowRequest, Updates
+from pdpstore.records.codec import encode
 from pdpstore.records.commits import FRESH, PublicCommit, Put, made_public
 from pdpstore.records.entries import Entry, SignedWrite
 from pdpstore.util.threads import parallel_map
@@ -10,7 +11,8 @@ from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import identify, stat
 from pdpstore.vault.pending_writes import is_signed, record_in
 
-_FOLLOW_CHANGES = 32_768
+_FOLLOW_BYTES = 2 << 20
+"""A reply ends with the commit that passes this, so that it fits a function's payload."""
 
 
 def updates(handle: Handle, request: FollowRequest) -> Updates:
@@ -23,12 +25,12 @@ def updates(handle: Handle, request: FollowRequest) -> Updates:
     view = handle.log.view()
     commits: list[PublicCommit] = []
     sharing: dict[bytes, Entry] = {}
-    changes = 0
+    size = 0
     for commit, body in handle.log.forwards(view, request.since + 1, request.since + FOLLOW_COMMITS):
         commits.append(PublicCommit(commit.header, commit.signature, made_public(body)))
         sharing.update((c.key, c.entry) for c in body if isinstance(c, Put) and c.how not in FRESH)
-        changes += len(body)
-        if changes > _FOLLOW_CHANGES:
+        size += len(encode(commits[-1]))
+        if size > _FOLLOW_BYTES:
             break
     entries = (*sharing.values(), *(record.entry for record in records.values()))
     return Updates(

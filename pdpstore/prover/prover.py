@@ -14,6 +14,8 @@ from pdpstore.protocol.messages import (
     Declarations,
     FollowRequest,
     LocateRequest,
+    LogChecked,
+    LogCheckRequest,
     Opening,
     OpenRequest,
     Response,
@@ -27,6 +29,7 @@ from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
 from pdpstore.prover import log_updates
 from pdpstore.prover.block_reader import BlockReader
 from pdpstore.prover.locate import locate
+from pdpstore.prover.log_holes import lost_from
 from pdpstore.prover.outages import Outages
 from pdpstore.prover.scope_evidence import evidence_for
 from pdpstore.prover.sweep import sweep
@@ -46,7 +49,9 @@ from pdpstore.vault.handle import Handle
 MAX_PASSES = 6
 MAX_HALVINGS = 64
 
-Request = TypeVar("Request", OpenRequest, Challenge, FollowRequest, SweepRequest, SweepPartRequest, LocateRequest)
+Request = TypeVar(
+    "Request", OpenRequest, Challenge, FollowRequest, SweepRequest, SweepPartRequest, LocateRequest, LogCheckRequest
+)
 
 _powers: LruCache[bytes, Powers] = LruCache(8)
 
@@ -81,7 +86,6 @@ class Prover:
 
     def __init__(self, handle: Handle) -> None:
         self.handle = handle.as_prover()
-        self._home = handle.home  # only for notes of what a sweep must look at again
         self.read_errors: dict[bytes, str] = {}
         self.outages = Outages()
         self._views: LruCache[int, View] = LruCache(4)
@@ -104,6 +108,8 @@ class Prover:
                 return to_file(self.sweep(self.parse(request, SweepRequest)))
             case "sweep-part":
                 return to_file(self.sweep_part(self.parse(request, SweepPartRequest)))
+            case "check-log":
+                return to_file(LogChecked(lost_from(self.handle, self.parse(request, LogCheckRequest).first)))
 
     @contextmanager
     def _unless_collected(self, request: Challenge | LocateRequest) -> Iterator[None]:
@@ -154,13 +160,10 @@ class Prover:
             return self.handle.log.view_at(number)  # the commit has arrived meanwhile
 
     def sweep(self, request: SweepRequest) -> Swept:
-        return sweep(self.handle, request.scope, request.read_limit, home=self._home)
+        return sweep(self.handle, request.scope, request.read_limit)
 
     def sweep_part(self, request: SweepPartRequest) -> SweptPart:
-        """Vaults on several sites are swept in one request, since their sites compare notes."""
-        if self.handle.log.view().roster.sites:
-            return SweptPart(None)
-        return sweep_part(self.handle, request.sweep.scope, request.cursor, request.sweep.read_limit, home=self._home)
+        return sweep_part(self.handle, request)
 
     def respond(self, challenge: Challenge) -> Response:
         """The reply to a challenge, as it is sent."""

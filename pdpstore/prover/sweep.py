@@ -8,11 +8,10 @@ from typing import TypeVar
 
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, at_most
 from pdpstore.errors import RecordsDamaged, StatusError, UsageError
-from pdpstore.home.home import Home
 from pdpstore.log.view import View
 from pdpstore.protocol.messages import MAX_RANGES, MAX_SWEEP_FINDINGS, WHOLE, Scope, Sighting, Swept
 from pdpstore.prover.block_reader import status_of
-from pdpstore.prover.log_holes import has_holes
+from pdpstore.prover.log_holes import lost_in_a_sample
 from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
@@ -45,11 +44,7 @@ Ordered = TypeVar("Ordered", tuple[float, bytes], tuple[int, bytes, int])
 
 
 def sweep(
-    handle: Handle,
-    scope: Scope,
-    read_limit: int = READ_BUDGET,
-    seems_unchanged: SeemsUnchanged = seems_to_be,
-    home: Home | None = None,
+    handle: Handle, scope: Scope, read_limit: int = READ_BUDGET, seems_unchanged: SeemsUnchanged = seems_to_be
 ) -> Swept:
     view = handle.log.view()
     sweeper = Sweep(handle, view, seems_unchanged)
@@ -60,7 +55,7 @@ def sweep(
             if tracked and scope == WHOLE:
                 sweeper.check_tables(key, tracked.entry, has_table)
     if scope == WHOLE:
-        sweeper.check_log(home)
+        sweeper.check_log()
     return sweeper.examine(min(read_limit, READ_BUDGET))
 
 
@@ -125,12 +120,12 @@ class Sweep:
             if len(self._sightings) < _EXAMINED_AT_MOST // 2:
                 self._sightings.append(Sighting(key, status_of(error)))
 
-    def check_log(self, home: Home | None) -> None:
+    def check_log(self) -> None:
         try:
             marker = self._handle.record_files.marker()
         except RecordsDamaged:
             marker = None
-        if has_holes(self._handle, self._view, home) or marker is None or marker.owner != self._handle.key.owner:
+        if lost_in_a_sample(self._handle, self._view) or marker is None or marker.owner != self._handle.key.owner:
             self._sightings.append(Sighting(b"", "records-damaged"))
 
     def examine(self, budget: int) -> Swept:

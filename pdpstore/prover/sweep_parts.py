@@ -6,10 +6,9 @@ import time
 from collections.abc import Callable, Iterator
 from itertools import islice
 
-from pdpstore.home.home import Home
 from pdpstore.log.view import View
-from pdpstore.protocol.messages import WHOLE, Scope, SweptPart
-from pdpstore.prover.sweep import Sweep, pairs_in
+from pdpstore.protocol.messages import WHOLE, Scope, SweepPartRequest, SweptPart
+from pdpstore.prover.sweep import SeemsUnchanged, Sweep, pairs_in
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
 from pdpstore.store import ListsInOrder, ObjectInfo, Store
@@ -26,9 +25,11 @@ _FOLDER_PARTS = 20
 """A folder is listed whole for each part, so it is cut into few."""
 
 
-def sweep_part(handle: Handle, scope: Scope, cursor: bytes, read_limit: int, home: Home | None = None) -> SweptPart:
+def sweep_part(handle: Handle, request: SweepPartRequest, seems_unchanged: SeemsUnchanged = seems_to_be) -> SweptPart:
+    scope = request.sweep.scope
+    cursor = request.cursor
     view = handle.log.view()
-    sweep = Sweep(handle, view, seems_to_be)
+    sweep = Sweep(handle, view, seems_unchanged)
     has_table = _tables_shown(handle.record_files.store) if scope == WHOLE else None
     most = max(PART_OBJECTS, view.state.checkpoint.catalogue.leaves // _FOLDER_PARTS * handle.store.traits.local)
     following = b""
@@ -42,8 +43,8 @@ def sweep_part(handle: Handle, scope: Scope, cursor: bytes, read_limit: int, hom
         if tracked and has_table:
             sweep.check_tables(key, tracked.entry, has_table)
     if scope == WHOLE and not cursor:
-        sweep.check_log(home)
-    return SweptPart(sweep.examine(min(read_limit, _PART_BYTES)), following)
+        sweep.check_log()
+    return SweptPart(sweep.examine(min(request.sweep.read_limit, _PART_BYTES)), following)
 
 
 def _pairs_from(handle: Handle, view: View, scope: Scope, cursor: bytes) -> Iterator[Pair]:

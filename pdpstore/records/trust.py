@@ -152,7 +152,7 @@ def advance(state: State, commit: PublicCommit, new_roster: SignedRoster | None 
     header = commit.header
     what = f"commit {commit.header.number}"
     if header.number != state.head.number + 1:
-        raise RecordsDamaged(f"{what} stands where commit {state.head.number + 1} should")
+        raise RecordsDamaged(f"{what} was found where commit {state.head.number + 1} should")
     changed_roster = header.roster != state.head.roster
     if changed_roster and (header.roster.serial, header.roster.since) != (state.roster.serial + 1, header.number):
         raise RecordsDamaged(f"{what} was made under a roster that is not in force")
@@ -166,7 +166,7 @@ def advance(state: State, commit: PublicCommit, new_roster: SignedRoster | None 
         _check_commit_signer(state, commit, what)
         later = _apply(state, commit, what)
     if header.previous != state.pin.hash or header.history != mountain_range.root(state.peaks):
-        raise RolledBack(f"{what} belongs to another history than commit {state.head.number}")
+        raise RolledBack(f"{what} belongs to a different history from commit {state.head.number}")
     return later
 
 
@@ -185,7 +185,7 @@ def _apply(state: State, commit: PublicCommit, what: str) -> State:
         raise RecordsDamaged(f"{what} names the wrong checkpoint")
     too_long = header.number - header.base > MAX_TAIL_COMMITS or tail_changes > MAX_TAIL_CHANGES
     if too_long or len(carried.claims) > MAX_CLAIMS:
-        raise RecordsDamaged(f"{what} lies too far past its checkpoint")
+        raise RecordsDamaged(f"{what} is too far past its checkpoint")
     return replace(later, recent={**state.recent, **listings_set_by(commit.changes)}, tail_changes=tail_changes)
 
 
@@ -196,7 +196,7 @@ def listings_set_by(changes: Sequence[PublicChange]) -> dict[bytes, Listing | No
 def _check_descent(pin: Pin, base: State, siblings: Sequence[bytes]) -> None:
     """Refuse a checkpoint that does not continue the history of an earlier pin."""
     if not mountain_range.includes(base.peaks, base.head.number + 1, pin.number, pin.hash, siblings):
-        raise RolledBack(f"the log is another history than the one seen before, which had commit {pin}")
+        raise RolledBack(f"the log has a different history from the one seen before, which had commit {pin}")
     roster = base.roster
     signed_after_pin = mountain_range.includes_earlier(roster.peaks, roster.since, pin.number, pin.hash, siblings)
     if base.head.roster != pin.roster and not (roster.serial > pin.roster.serial and signed_after_pin):
@@ -212,7 +212,7 @@ def check_pin(pin: Pin, base: State, heads: Sequence[Pin], siblings: Sequence[by
     if pin.number < first:
         _check_descent(pin, base, siblings)
     elif heads[pin.number - first] != pin:
-        raise RolledBack(f"the log is another history than the one seen before, which had commit {pin}")
+        raise RolledBack(f"the log has a different history from the one seen before, which had commit {pin}")
 
 
 def check_intent(state: State, intent: Intent, signature: Signature) -> None:

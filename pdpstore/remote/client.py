@@ -10,7 +10,7 @@ from pdpstore.audit.subject import Subject
 from pdpstore.errors import NoKey, UsageError
 from pdpstore.home.home import Home
 from pdpstore.log.signers import owner_secret
-from pdpstore.protocol.messages import UNSUPPORTED, Route
+from pdpstore.protocol.messages import OPTIONAL_ROUTES, UNSUPPORTED, Route
 from pdpstore.remote import sweeping
 from pdpstore.remote.envelopes import HEADER, Credentials, ReplyKey
 from pdpstore.remote.grants import GIVEN_TEXT, Grant
@@ -32,6 +32,7 @@ ALLOWANCES: dict[Route, Allowance] = {
     "follow": Allowance(64 << 20, 300),
     "sweep": Allowance(32 << 20, 7200),
     "sweep-part": Allowance(32 << 20, 300),
+    "check-log": Allowance(1 << 20, 300),
 }
 
 
@@ -55,7 +56,7 @@ class RemoteProver:
         try:
             return self._post(route, request)
         except NoSuchRoute:
-            if route in ("locate", "sweep-part"):
+            if route in OPTIONAL_ROUTES:
                 return UNSUPPORTED
             raise
 
@@ -123,6 +124,6 @@ def owner_subject(
 ) -> Subject:
     """The owner's own vault at an endpoint, which needs no grant."""
     if not handle.key.is_owner:
-        raise NoKey("only the owner audits at an endpoint without a grant: ask it for one, and give that with --grant")
+        raise NoKey("only the owner audits at an endpoint without a grant: ask for one, and use --grant")
     remote = RemoteProver(Peer(prover, ca_file), Credentials(owner_secret(handle.key).signing_key()), timeout)
     return Subject(handle.place, handle.key.owner, remote.channel, *head_checks(expect_head, max_age))

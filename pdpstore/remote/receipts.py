@@ -239,13 +239,13 @@ def _replayed(transcript: Transcript, began: int) -> Report:
     audit.auditor.clock = Clock(began, lambda: math.inf, limits_excuses=audit.options.by_size)
     report = audit.run()
     if replay.left or (transcript.verdict == "intact" and report.verdict != "intact"):
-        raise UsageError(f"what it records of {transcript.name} does not bear out its verdict")
+        raise UsageError(f"what it records of {transcript.name} does not support its verdict")
     report.started = ""
     report.seconds = 0.0
     report.coverage = None  # those would be the replay's own
     if (stated := combined([transcript.verdict, report.verdict])) != report.verdict:
         report.notes.append(
-            f'The transcript alone gives "{report.verdict}". "{stated}" is the auditor\'s word, from its history.'
+            f'The transcript alone gives "{report.verdict}". "{stated}" is stated by the auditor, from its history.'
         )
         report.verdict = stated
     return report

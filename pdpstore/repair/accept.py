@@ -30,7 +30,7 @@ def accept(handle: Handle, key: str = "", dry_run: bool = False, progress: Progr
         return _accept_key(handle, key, suspects, dry_run, progress)
     for restore in (restore_head, restore_pages):
         if restore(handle, tally, dry_run) and dry_run:
-            tally.notes.append("The objects can be looked at only after that")
+            tally.notes.append("The objects can be checked only after that")
             tally.estimate = Estimate()
             return tally
         handle = handle.fresh()
@@ -48,13 +48,15 @@ def _accept_key(
     try:
         view, tracked = handle.log.lookup(key_bytes(key))
     except IntegrityError as error:
-        raise type(error)(f"{error}; the records come first: run `pdpstore accept` with no key") from None
+        raise type(error)(
+            f"{error}; accept the damage to the records first: run `pdpstore accept` with no key"
+        ) from None
     tally = Adopted(handle.place)
     options = AdoptOptions(prefix=key, accept_changes=True, dry_run=dry_run)
     if key.endswith("/"):
         if next(view.items(key_bytes(key)), (b"",))[0].startswith(key_bytes(key)):
             return run_adoption(handle, options, Mandate(suspects, accepting=True, named=True), tally, progress)
-        raise NotFound(f"no tracked object lies under {key!r}: check the key")
+        raise NotFound(f"there is no tracked object under {key!r}: check the key")
     raw = key_bytes(key) if tracked else handle.checked_key(key)
     mandate = Mandate({raw: suspects.get(raw, "")}, accepting=True, key=raw, named=True)
     return run_adoption(handle, options, mandate, tally, progress)

@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from pdpstore.errors import UsageError
-from pdpstore.scheme import curve
-from pdpstore.scheme.curve import AFFINE_SIZE, ORDER, SCALAR_SIZE, Invalid, Point
+from pdpstore.scheme import curve, curve_tables
+from pdpstore.scheme.curve import ORDER, SCALAR_SIZE, Invalid, Point
 from pdpstore.scheme.sectors import MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, SECTOR, Block, sector_count
 
 if TYPE_CHECKING:
@@ -38,13 +38,13 @@ class Basis:
 
     def powers(self) -> bytes:
         """The stored form of the powers, for provers and guests."""
-        return curve.affine_multiples(self._exponents())
+        return curve_tables.affine_multiples(self._exponents())
 
     def commit(self, block: Block) -> Point:
         """f(α)·G"""
         if len(block) > self.block_size:
             raise Invalid(f"a block of {len(block)} bytes is longer than the block size, {self.block_size}")
-        return curve.table_mul(self._evaluator.evaluate(block))
+        return curve_tables.table_mul(self._evaluator.evaluate(block))
 
     def _exponents(self) -> list[int]:
         exponents = [1]
@@ -64,10 +64,10 @@ class Powers:
     """The stored powers. They are not checked against A here: the caller has them from a signed hash."""
 
     def __init__(self, raw: bytes) -> None:
-        self.count, rest = divmod(len(raw), AFFINE_SIZE)
+        self.count, rest = divmod(len(raw), curve_tables.AFFINE_SIZE)
         if rest or not 0 < self.count <= sector_count(MAX_BLOCK_SIZE):
             raise Invalid(f"{len(raw)} bytes cannot be a basis's powers")
-        self._points = curve.AffinePoints(bytes(raw))
+        self._points = curve_tables.AffinePoints(bytes(raw))
 
     def require_room(self, block: Block) -> None:
         if sector_count(len(block)) > self.count:

@@ -1,15 +1,13 @@
-"""BLS12-381, behind one module.
+"""BLS12-381, as a verifier needs it.
 
-blst parses, hashes, pairs, and multiplies by secrets in constant time. arkworks does the one long multi-scalar
-multiplication, over a basis's powers. Everything else here only arranges calls to their group operations.
+blst parses, hashes, pairs, and multiplies by secrets in constant time. Everything here only arranges calls to its
+group operations. What only writers and provers need is in `curve_tables`.
 """
 
 import operator
-import os
 import secrets
 from bisect import bisect
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache, reduce
 from itertools import accumulate
 from typing import Protocol, Self, TypeVar
@@ -24,12 +22,10 @@ ORDER = 0x73EDA753299D7D483339D80809A1D80553BDA402FFFE5BFEFFFFFFFF00000001
 SCALAR_SIZE = 32
 G1_SIZE = 48
 G2_SIZE = 96
-AFFINE_SIZE = 96
 
 _SUITE = b"/BLS12381G1_XMD:SHA-256_SSWU_RO_"
 _FEW_TERMS = 8  # below this, separate multiplications beat an addition chain
 _ROUND_SPAN = 16  # a round of the chain takes the terms within this factor of the largest; more would waste additions
-_TERMS_A_THREAD = 2048  # fewer would waste more processor time than they save in waiting
 
 
 class Invalid(IntegrityError):
@@ -204,73 +200,3 @@ def _no_pairing() -> object:
 def require_cancelling(terms: Sequence[tuple[int, Point, Point]], complaint: str) -> None:
     if not Pairings(terms).cancels():
         raise Invalid(complaint)
-
-
-def _byte_table(base: _T, zero: _T) -> list[list[_T]]:
-    """table[i][b] = b · 256^i · base"""
-    table = []
-    for _ in range(SCALAR_SIZE):
-        row = [zero]
-        for _ in range(256):
-            row.append(operator.add(row[-1], base))
-        base = row.pop()
-        table.append(row)
-    return table
-
-
-def _look_up(table: list[list[_T]], scalar: int) -> _T:
-    return reduce(operator.add, map(operator.getitem, table, scalar.to_bytes(SCALAR_SIZE, "little")))
-
-
-@cache
-def _generator_table() -> list[list[Point]]:
-    return _byte_table(G, ZERO_G1)
-
-
-def table_mul(scalar: int) -> Point:
-    """scalar·G, about three times as fast as `mul`; but which memory it reads depends on the scalar."""
-    return _look_up(_generator_table(), scalar)
-
-
-@cache
-def _affine_table() -> list[list[ark.G1Point]]:
-    return _byte_table(ark.G1Point(), ark.G1Point.identity())
-
-
-def affine_multiples(scalars: Iterable[int]) -> bytes:
-    """scalar·G for each scalar, as little-endian x and y, which load with no square root. Uses a table too."""
-    return b"".join(_look_up(_affine_table(), scalar).to_xy_bytes_le() for scalar in scalars)
-
-
-class AffinePoints:
-    """What `affine_multiples` wrote, parsed as far as it is needed. The caller has authenticated the bytes."""
-
-    def __init__(self, raw: bytes) -> None:
-        self._raw = raw
-        self._parsed: list[ark.G1Point] = []
-
-    def weighted_sum(self, scalars: Sequence[bytes]) -> Point:
-        """Σ scalar·point over the first points, for scalars of 32 little-endian bytes. Not in constant time."""
-        points = self._first(len(scalars))
-        weights = list(map(ark.Scalar.from_le_bytes, scalars))
-        parts = max(1, min(os.cpu_count() or 1, len(points) // _TERMS_A_THREAD))
-
-        def part(at: int) -> ark.G1Point:
-            return ark.G1Point.multiexp_unchecked(points[at::parts], weights[at::parts])  # releases the GIL
-
-        with ThreadPoolExecutor(parts) as pool:
-            result = sum(pool.map(part, range(1, parts)), part(0))
-        return parse_g1(result.to_compressed_bytes(), "a sum of the basis's powers")
-
-    def _first(self, count: int) -> list[ark.G1Point]:
-        points = self._parsed
-        raw = self._raw
-        parse = ark.G1Point.from_xy_bytes_unchecked_le
-        if len(points) < count:
-            starts = range(len(points) * AFFINE_SIZE, count * AFFINE_SIZE, AFFINE_SIZE)
-            try:
-                points = points + [parse(raw[at : at + AFFINE_SIZE]) for at in starts]
-            except ValueError as error:
-                raise Invalid("one of the basis's powers is not a point") from error
-            self._parsed = points  # replaced whole, so that threads need no lock
-        return points[:count]

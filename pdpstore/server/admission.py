@@ -117,7 +117,7 @@ def _check_grant(call: Call, handle: Handle, view: View) -> None:
         role = SiteRole.of(handle, view)
     except StatusError as error:
         raise StoreFailure(error.status, f"{handle.place}: {error}") from None
-    status = "contested" if role and not role.leads else "rolled-back"  # a follower may yet be owed the opening
+    status = "contested" if role and not role.leads else "rolled-back"  # a follower may only be behind
     raise StoreFailure(status, f"{handle.place}: the log ends before a grant's head")
 
 

@@ -98,7 +98,7 @@ class Worked(Response):
             # A daemon, so that a long sweep does not hold up a shutdown. A prover writes nothing.
             threading.Thread(target=self._run, args=(outcome,), name="pdpstore-request", daemon=True).start()
         except RuntimeError:
-            outcome.set_result(refusal(Busy("the endpoint has no thread to spare")))
+            outcome.set_result(refusal(Busy("the endpoint has no free thread")))
         try:
             with suppress(OSError, asyncio.CancelledError):  # the auditor left, or the server is going
                 await _deliver(asyncio.wrap_future(outcome), send)

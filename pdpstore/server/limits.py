@@ -64,11 +64,11 @@ class Limiter:
             self._forget_stale(now)
             answered = self._answered.setdefault(call.time // 60, Counter())
             if answered[mark] >= (MAX_FORWARDINGS if forwarded else 1):
-                raise Denied("this request has been answered before: sign each one afresh")
+                raise Denied("this request has been answered before: sign a new one")
             if self._working.total() >= limits.concurrent:
                 raise Busy(f"the endpoint works on at most {limits.concurrent} requests at once")
             if self._working[holder] >= limits.concurrent_per_grant:
-                raise Busy(f"one grant has at most {limits.concurrent_per_grant} requests at work at once")
+                raise Busy(f"one grant has at most {limits.concurrent_per_grant} concurrent requests")
             credit, since = self._credit.get(holder, (limits.burst, now))
             credit = min(limits.burst, credit + max(0.0, now - since) * limits.rate / 60)
             if credit < 1:

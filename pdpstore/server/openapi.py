@@ -19,6 +19,7 @@ _EXCHANGES = {
     "follow": ("What has been written since a head", messages.FollowRequest, messages.Updates),
     "sweep": ("The host's listing against the records", messages.SweepRequest, messages.Swept),
     "sweep-part": ("A short part of a sweep, from a cursor", messages.SweepPartRequest, messages.SweptPart),
+    "check-log": ("How many commits of a stretch are lost", messages.LogCheckRequest, messages.LogChecked),
     "site/join": ("Between sites: take part in the proof of an auditor's challenge", messages.Challenge, Admission),
     "site/sweep": ("Between sites: this site's part of an auditor's sweep", messages.SweepRequest, messages.Swept),
     "site/first": ("Between sites: shares of the tags' sums", Agreed, Round),

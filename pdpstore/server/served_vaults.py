@@ -32,7 +32,7 @@ def open_vault(place: Place, connection: Connection, records: Place | None = Non
     except Error as error:
         if not os.path.exists(memory):
             raise
-        warnings.warn(f"{store.place} is served all the same, for its auditors: {error}", StoreWarning, stacklevel=2)
+        warnings.warn(f"{store.place} is still served, for its auditors: {error}", StoreWarning, stacklevel=2)
         owner = armor.from_text("served", read_text(memory), Marker, str(memory)).owner
         key = VaultKey(owner, os.fsencode(store.place), os.fsencode(store.address))
         return new_handle(store, connection.open(records) if records else store, key, None, connection)

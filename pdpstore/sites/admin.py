@@ -71,7 +71,7 @@ def check_free(store: Store, others: Sequence[Store], owner: bytes) -> None:
     """A new site lies apart from the others, and holds no other vault."""
     for other in others:
         if f"{store.address}/".startswith(f"{other.address}/") or f"{other.address}/".startswith(f"{store.address}/"):
-            raise UsageError(f"{store.place} is, holds or lies inside {other.place}, which is a site already")
+            raise UsageError(f"{store.place} is, contains or is inside {other.place}, which is a site already")
     if len(others) >= MAX_SITES:
         raise LimitError(f"a vault has at most {MAX_SITES} sites")
     marker = RecordFiles(store).marker()
@@ -89,7 +89,7 @@ def check_all_free(handle: Handle, places: Sequence[str]) -> None:
 def first_sites(handle: Handle, roster: Roster, given: Sequence[str], spread: str | None) -> Roster:
     """`given` begins with the vault's own place."""
     if bool(spread) != bool(handle.key.placement):
-        raise UsageError(f"the making of {handle.place} was begun with another --spread: give the same again")
+        raise UsageError(f"the creation of {handle.place} was begun with another --spread: give the same again")
     stores = [handle.site, *(open_site(place, handle) for place in given[1:])]
     listed = tuple(_new_site(handle, place, store) for place, store in zip(given, stores, strict=True))
     return structs.replace(roster, sites=Sites(listed, 0, *stripe_widths(spread, len(listed))))
@@ -156,7 +156,7 @@ def add_site(
     if is_spread(view.roster) and old is None:
         raise UsageError("a spread vault keeps its number of sites: use --replacing to move one")
     if old and old.handle is handle:
-        raise UsageError(f"{old.name} orders the log: give that role to another with `pdpstore site lead` first")
+        raise UsageError(f"{old.name} orders the log: make another site the leader with `pdpstore site lead` first")
     store = open_site(given, handle)
     before = _sites_in(handle, view.roster)
     check_free(store, [site.store for site in sites_of(handle, view.roster)], handle.key.owner)
@@ -178,7 +178,7 @@ def _answers(old: SiteAccess) -> bool:
     try:
         old.handle.record_files.newest_commit()
     except Error as error:
-        warnings.warn(f"only parity can stand in for {old.name}, because {error}", StoreWarning, stacklevel=2)
+        warnings.warn(f"only parity can replace {old.name}, because {error}", StoreWarning, stacklevel=2)
         return False
     return True
 
@@ -191,7 +191,7 @@ def removable(handle: Handle, given: str) -> SiteAccess:
     if is_spread(roster):
         raise UsageError("a spread vault keeps its number of sites: use `pdpstore site add --replacing` to move one")
     if site.handle is handle:
-        raise UsageError(f"{site.name} orders the log: give that role to another with `pdpstore site lead` first")
+        raise UsageError(f"{site.name} orders the log: make another site the leader with `pdpstore site lead` first")
     return site
 
 

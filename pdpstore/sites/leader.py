@@ -75,7 +75,7 @@ def require_leader(handle: Handle, roster: Roster) -> None:
     if handle.replicas.stands_in:
         raise Unavailable(
             f"nothing was written, because {leader.name} orders the log and cannot be used: "
-            "wait for it, run `pdpstore repair`, or give its role to another with `pdpstore site lead`"
+            "wait for it, run `pdpstore repair`, or make another site the leader with `pdpstore site lead`"
         )
     raise UsageError(f"{leader.name} orders this vault's log, so writes go there and not to {handle.place}")
 

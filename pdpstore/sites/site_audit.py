@@ -19,6 +19,7 @@ from pdpstore.audit.verdict import combined
 from pdpstore.errors import Error, RecordsDamaged, StatusError, Unavailable, UsageError, ignoring
 from pdpstore.protocol.messages import Channel, Opening, OpenRequest, Route, Scope
 from pdpstore.protocol.sampled_blocks import SampledBlock
+from pdpstore.prover.digest_check import DigestCheck
 from pdpstore.records import trust
 from pdpstore.records.codec import from_file, key_text, to_file
 from pdpstore.records.commits import Pin
@@ -146,11 +147,11 @@ def _newest_roster(handle: Handle, openings: Sequence[Opening | None]) -> Roster
 
 
 def _local(handle: Handle, roster: Roster, name: str) -> dict[int, Subject]:
-    def channel(site: Handle) -> Channel:
-        return _Lost(SiteProver(site))
+    def subject(site: Handle) -> Subject:
+        digests = None if is_spread(roster) else partial(DigestCheck, site)
+        return Subject(name, handle.key.owner, lambda: _Lost(SiteProver(site)), digests=digests)
 
-    sites = sites_of(handle, roster)
-    return {site.number: Subject(name, handle.key.owner, partial(channel, site.handle)) for site in sites}
+    return {site.number: subject(site.handle) for site in sites_of(handle, roster)}
 
 
 def _remote(

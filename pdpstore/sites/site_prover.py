@@ -1,6 +1,6 @@
 """What a prover does differently because it is one of several sites."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from msgspec import structs
@@ -10,10 +10,22 @@ from pdpstore.home.keys import Secret
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.record_files import SiteKey
 from pdpstore.log.view import View
-from pdpstore.protocol.messages import DAMAGE, Challenge, Opening, OpenRequest, Response, Status, SweepRequest, Swept
+from pdpstore.protocol.messages import (
+    DAMAGE,
+    Challenge,
+    Opening,
+    OpenRequest,
+    Response,
+    Status,
+    SweepPartRequest,
+    SweepRequest,
+    Swept,
+    SweptPart,
+)
 from pdpstore.prover.block_reader import BlockReader
 from pdpstore.prover.prover import Prepared, Prover
-from pdpstore.prover.sweep import sweep
+from pdpstore.prover.sweep import SeemsUnchanged, sweep
+from pdpstore.prover.sweep_parts import sweep_part
 from pdpstore.records import paths
 from pdpstore.records.codec import from_file
 from pdpstore.records.commits import keys_of
@@ -22,7 +34,6 @@ from pdpstore.records.roster import Sites
 from pdpstore.records.stripes import is_spread
 from pdpstore.sites.replicate import notes_at
 from pdpstore.sites.shard_reader import ShardReader, sweep_shards
-from pdpstore.store import ObjectInfo
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import seems_to_be
 
@@ -75,8 +86,10 @@ class SiteRole:
         )
         return structs.replace(swept, sightings=tuple(sightings))
 
-    def unchanged_since_shipped(self, view: View) -> Callable[[Entry, ObjectInfo], bool]:
-        """A mirror's ETags are not the recorded ones, so its hint is time: objects arrive before their commits."""
+    def seems_unchanged(self, view: View) -> SeemsUnchanged:
+        """A follower's ETags are not the recorded ones, so its hint is time: objects arrive before their commits."""
+        if self.leads:
+            return seems_to_be
         shipped = self.handle.site.stat(paths.commit(view.number)).modified
         return lambda entry, info: info.modified <= shipped + (0 if self.handle.site.traits.local else 1)
 
@@ -140,8 +153,17 @@ class SiteProver(Prover):
             return super().sweep(request)
         if is_spread(view.roster):
             return role.labelled(view, sweep_shards(self.handle, request.scope))
-        hint = seems_to_be if role.leads else role.unchanged_since_shipped(view)
-        return role.labelled(view, sweep(self.handle, request.scope, request.read_limit, seems_unchanged=hint))
+        return role.labelled(view, sweep(self.handle, request.scope, request.read_limit, role.seems_unchanged(view)))
+
+    def sweep_part(self, request: SweepPartRequest) -> SweptPart:
+        view = self.handle.log.view()
+        role = self.role(view)
+        if role is None:
+            return super().sweep_part(request)
+        if is_spread(view.roster):  # shards are not listed in the order of keys, so a part would save nothing
+            return SweptPart(None)
+        part = sweep_part(self.handle, request, role.seems_unchanged(view))
+        return structs.replace(part, swept=part.swept and role.labelled(view, part.swept))
 
 
 def _refuse_unless_alone(view: View, alone: bool) -> None:

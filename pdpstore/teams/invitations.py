@@ -116,9 +116,11 @@ def _member_secret(identity: Secret, welcome: Welcome, view: View, source: str) 
     try:
         allowance = member_secrets.allowance(view.record_files, view.roster, badge)
     except NoKey as error:
-        raise NoKey(f"{source} is no longer good: {error}") from None
+        raise NoKey(f"{source} is no longer valid: {error}") from None
     if not _is_seated(identity, view.roster, welcome.seat, allowance):
-        raise NoKey(f"{source} is for another member's seat, so the owner did not make it: ask the owner for one")
+        raise NoKey(
+            f"{source} names another member's place in the roster, so the owner did not make it: ask the owner for one"
+        )
     return Secret(seed, badge)
 
 

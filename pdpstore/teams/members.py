@@ -88,7 +88,7 @@ def amend(
         if name not in made or _needs_condemned(handle, view, made[name]):
             made[name] = change(view.roster)
         if len(made[name].tag_keys) > MAX_TAG_KEYS:
-            raise LimitError(f"a vault has at most {MAX_TAG_KEYS:,} tag keys in its life: move the data to a new one")
+            raise LimitError(f"a vault has at most {MAX_TAG_KEYS:,} tag keys in total: move the data to a new one")
         return member_secrets.with_retirements(handle.record_files, view.roster, made[name], view.number + 1)
 
     return handle.amend(next_roster, changes)
@@ -127,7 +127,7 @@ def _check_newcomer(newcomer: Newcomer) -> None:
     try:
         anonymous.checked_member(newcomer.identity)
     except IntegrityError:
-        raise UsageError(f"the identity given for {name!r} is not sound: ask for `pdpstore identity` again") from None
+        raise UsageError(f"the identity given for {name!r} is not valid: ask for `pdpstore identity` again") from None
 
 
 def _with_newcomers(handle: Handle, owner: Secret, roster: Roster, newcomers: Sequence[Newcomer]) -> Roster:

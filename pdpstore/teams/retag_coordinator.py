@@ -154,6 +154,6 @@ class Coordinator:
             causes = "; ".join(f"{url} {why}" for url, why in passed_over.items())
             raise Unavailable(
                 f"the move takes {self._delegation.threshold} nodes and only {len(answers)} are left: {causes}. "
-                "Bring more up, or have the owner run `pdpstore member resume`"
+                "Start more nodes, or have the owner run `pdpstore member resume`"
             )
         return answers

@@ -53,7 +53,7 @@ class Nodes:
         """From each node's identity by its URL. Without a threshold, it takes more than half."""
         if identities is None:
             if threshold is not None:
-                raise UsageError("a threshold needs nodes to go with it")
+                raise UsageError("--threshold needs --nodes")
             return None
         nodes = [(url, PublicIdentity.parse(who, f"the identity of {url}")) for url, who in identities.items()]
         return cls(nodes, len(nodes) // 2 + 1 if threshold is None else threshold)

@@ -86,7 +86,9 @@ def resume(
 
 def _check_options(reread: bool, nodes: Nodes | None) -> None:
     if reread and nodes:
-        raise UsageError("tagging afresh needs the owner's secrets, so it cannot be left to nodes: choose one")
+        raise UsageError(
+            "tagging again from the data needs the owner's secrets, so it cannot be left to nodes: choose one"
+        )
 
 
 def _retire(handle: Handle, seat: int, with_basis: bool, nodes: Nodes | None) -> None:
@@ -130,7 +132,7 @@ def _log_last_writes(handle: Handle) -> None:
     except StatusError as error:
         errors = [error]
     if errors:
-        message = f"going on, though the revoked member's last writes may not all be logged: {errors[0]}"
+        message = f"continuing, though the revoked member's last writes may not all be logged: {errors[0]}"
         warnings.warn(message, StoreWarning, stacklevel=2)
 
 

@@ -130,9 +130,7 @@ def _opener(handle: Handle, view: View) -> Callable[[Signed], Opened]:
     def opened(signed: Signed) -> Opened:
         epoch = signed.roster.group
         if epoch is None or not handle.key.is_owner:
-            raise NoKey(
-                "only the owner can trace an anonymous vault: ask it for `trace --out`, and give that as --proof"
-            )
+            raise NoKey("only the owner can trace an anonymous vault: ask the owner for `trace --out`, and use --proof")
         opener = anonymous.opener(owner_secret(handle.key), epoch.nonce)
         opening = group_signatures.open_signature(epoch.public, opener, signed.message, signed.signature.value)
         # An identity that left and came back has two seats.

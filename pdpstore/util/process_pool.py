@@ -147,7 +147,7 @@ class _Process:
 
 
 def _died() -> Unavailable:
-    return Unavailable("a worker process died, perhaps for lack of memory: run it again, and it goes on from here")
+    return Unavailable("a worker process died, perhaps for lack of memory: run the command again to resume")
 
 
 def _send(pipe: IO[bytes], message: object) -> None:

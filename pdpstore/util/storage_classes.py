@@ -21,7 +21,7 @@ class StorageClass(NamedTuple):
 
 
 _INFREQUENT = StorageClass(0.001, 0.01, "each GiB that is read costs $0.01")
-_TIERING = "a read moves the whole object to the dearest tier for 30 days, at up to $0.019 a GiB-month more"
+_TIERING = "a read moves the whole object to the most expensive tier for 30 days, at up to $0.019 a GiB-month more"
 CLASSES = {
     "STANDARD": StorageClass(),
     "REDUCED_REDUNDANCY": StorageClass(),

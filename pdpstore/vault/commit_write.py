@@ -266,7 +266,7 @@ def refuse_if_collected(handle: Handle, key: str, extents: Sequence[Extent], beg
     except NotFound:
         pass
     raise Unavailable(
-        f"the write of {key!r} took so long that `pdpstore gc` took it for dead: "
+        f"the write of {key!r} took so long that `pdpstore gc` treated it as abandoned: "
         "write it again, and give gc a longer --grace",
         key,
     )

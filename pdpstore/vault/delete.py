@@ -51,7 +51,7 @@ class Deletion:
     def check_deadline(self) -> None:
         """To be called before each request that deletes."""
         if time.time() > self.deadline:
-            raise Unavailable("the delete stalled past its deadline and was given up: run it again")
+            raise Unavailable("the delete missed its deadline and was abandoned: run it again")
 
     def finish(self, gone: Collection[str] = (), unsure: Collection[str] = ()) -> None:
         """Commit the outcome.

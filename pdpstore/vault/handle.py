@@ -112,7 +112,7 @@ class Handle:
         if not raw:
             raise UsageError(f"name an object in {self.place}: a key cannot be empty")
         if paths.is_reserved(key):
-            raise UsageError(f"{key!r} lies under .pdpstore/, which is kept for the vault's records")
+            raise UsageError(f"{key!r} is under .pdpstore/, which is reserved for the vault's records")
         self.layout.check_key(key)
         return raw
 

@@ -172,7 +172,9 @@ def _judge(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, anno
     if (
         entry and assembling and not bytes_match(handle, view, entry, info)
     ):  # parts sent by others are tagged afterwards
-        raise Contested(f"{name!r} is being put together by a writer: try again, then run `pdpstore sync`", name)
+        raise Contested(
+            f"{name!r} is being assembled from parts by a writer: try again, then run `pdpstore sync`", name
+        )
     if entry is None or info.size == entry.size:
         return Found(view, entry, rewritten=entry is not None)
     raise _resized(handle, view, entry, info)
@@ -210,7 +212,9 @@ def _pending(
             return record
         worst = Standing.STALE if stands is Standing.STALE and worst is not Standing.CONTESTED else Standing.CONTESTED
     if worst is Standing.STALE:
-        raise RolledBack(f"{name!r} is an older version of itself: restore the newer, or run `pdpstore accept`", name)
+        raise RolledBack(
+            f"{name!r} is an older version of itself: restore the newer version, or run `pdpstore accept`", name
+        )
     if worst is Standing.CONTESTED or any(_of_last_epoch(view, key, r) for r in (record_in(info), *announced) if r):
         raise Contested(f"{name!r} holds a signed write that is not in the log", name, advice="run `pdpstore sync`")
     return None
@@ -254,7 +258,7 @@ def damage(
 
 def replaced(key: str) -> Changed:
     return Changed(
-        f"{key!r} was changed by a program that holds no key",
+        f"{key!r} was changed by a program that does not use pdpstore",
         key,
-        advice="restore it, or take the change with `pdpstore adopt --follow`",
+        advice="restore it, or record the change with `pdpstore adopt --follow`",
     )

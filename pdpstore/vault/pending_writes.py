@@ -27,8 +27,8 @@ class Standing(Enum):
     """How a signed write that is not the key's entry relates to the log."""
 
     PENDING = "nothing has been committed to its key since its writer looked"
-    CONTESTED = "another write to its key was committed while it could still land"
-    STALE = "it is spent, or a later write was committed after its deadline"
+    CONTESTED = "another write to its key was committed before its deadline"
+    STALE = "it was already used, or a later write was committed after its deadline"
 
 
 Outcome = Listed | Remove | Supersede

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 
-from pdpstore.errors import Changed, NotFound, Unavailable, UntrackedWarning, UsageError, ignoring
+from pdpstore.errors import Changed, NotFound, StoreWarning, Unavailable, UntrackedWarning, UsageError, ignoring
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_bytes, key_text
@@ -62,8 +62,8 @@ def _commit_own_write(handle: Handle, key: str) -> None:
     """So that the store cannot answer with the write before it. A log that is down must not stop reads."""
     with ignoring(Unavailable):
         handle.layout.flush([key_bytes(key)])
-    if handle.once.first_time(catch_up_with_home):
-        catch_up_with_home(handle)
+    if handle.once.first_time(catch_up_with_home) and (failure := catch_up_with_home(handle)):
+        warnings.warn(failure, StoreWarning, stacklevel=2)
 
 
 def _identify(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, version: str | None) -> Found:
@@ -160,5 +160,5 @@ class _Read:
         if self.strict:
             raise Changed(f"{cause}: run `pdpstore adopt` to track it", self.name)
         if self.handle.once.first_time("warn of untracked objects"):
-            warnings.warn(f"{cause} (said once): run `pdpstore adopt`", UntrackedWarning, stacklevel=2)
+            warnings.warn(f"{cause} (shown once): run `pdpstore adopt`", UntrackedWarning, stacklevel=2)
         return iter(lambda: reading.read(_UNTRACKED_CHUNK), b"")

@@ -2,12 +2,11 @@
 
 import logging
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from pdpstore.errors import Error, IntegrityError, StatusError, StoreWarning, ignoring
+from pdpstore.errors import Error, IntegrityError, StatusError, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.record_files import PendingFile
@@ -30,7 +29,7 @@ from pdpstore.vault.uncommitted_notes import Noted
 
 logger = logging.getLogger(__name__)
 
-RECOVER_PENDING = "look for writes that died before their commit"
+RECOVER_PENDING = "look for writes whose process ended before their commit"
 """The step of `Handle.once` that a handle takes before its first write."""
 _TIDY_AT_MOST = 16
 _ERRORS_KEPT = 100
@@ -81,13 +80,13 @@ def begin_writing(handle: Handle, max_age: float) -> View:
     return view
 
 
-def catch_up_with_home(handle: Handle) -> None:
-    """Before a read or an audit, so that the store cannot drop a write that a crashed process was told had landed."""
+def catch_up_with_home(handle: Handle) -> str | None:
+    """Commit noted writes before a read or an audit, so that the store cannot drop them. Says why, if that fails."""
     try:
         commit_noted(handle)
     except Error as error:
-        message = f"writes that this home made in the background are not in the log, and are not checked: {error}"
-        warnings.warn(message, StoreWarning, stacklevel=2)
+        return f"Writes that this home made in the background could not be committed, so they are not checked: {error}"
+    return None
 
 
 def commit_noted(handle: Handle) -> int:

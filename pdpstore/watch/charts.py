@@ -7,7 +7,7 @@ from statistics import median
 from xml.etree.ElementTree import Element
 
 from pdpstore.audit.findings import Finding
-from pdpstore.audit.journal import Audited
+from pdpstore.audit.past_audits import Audited
 from pdpstore.audit.report_text import percent, ranges_text
 from pdpstore.audit.verdict import combined
 from pdpstore.watch.html import tag

@@ -14,8 +14,8 @@ from typing import Protocol
 from prometheus_client import write_to_textfile
 
 from pdpstore.adopt.options import AdoptOptions
-from pdpstore.audit import journal
-from pdpstore.audit.options import AuditOptions
+from pdpstore.audit import past_audits
+from pdpstore.audit.options import AuditOptions, Followed
 from pdpstore.audit.report import Report
 from pdpstore.audit.report_text import duration
 from pdpstore.errors import Error, Unavailable, UsageError, from_os_error
@@ -83,7 +83,7 @@ class Rounds:
 
     def _watched(self, target: AuditTarget) -> Watched:
         watched = Watched(target.name, (target.vault or b"").hex()[:8])
-        history = journal.history(target.home, target.vault) if target.home and target.vault else []
+        history = past_audits.history(target.home, target.vault) if target.home and target.vault else []
         watched.recall([audit for audit in history if audit.scope == self._options.scope_text()])
         return watched
 
@@ -134,24 +134,24 @@ class Rounds:
             return self._targets[at].failed(_as_error(error))
         return self._targets[at]
 
-    def _audited(self, chosen: Sequence[AuditTarget], followed: Sequence[str] = ()) -> list[Report]:
+    def _audited(self, chosen: Sequence[AuditTarget], followed: Followed | None = None) -> list[Report]:
         try:
-            return run_audits(chosen, replace(self._options, followed=followed))
+            return run_audits(chosen, replace(self._options, following=followed))
         except Exception as error:
             if len(chosen) > 1:
                 return [self._audited([target])[0] for target in chosen]
             return run_audits([chosen[0].failed(_as_error(error))], self._options)
 
-    def _adopt_into(self, target: AuditTarget, watched: Watched) -> Sequence[str]:
-        """Returns the statuses that the audit can meet only because the data went on changing after this."""
+    def _adopt_into(self, target: AuditTarget, watched: Watched) -> Followed | None:
+        """Returns what the audit can find only because the data went on changing after this."""
         if not (self._adopt and target.handle):
-            return ()
+            return None
         try:
             adopted = adopt(target.handle, self._adopt)
         except Exception as error:
             watched.totals["not_adopted"] += 1
             self._output.warn(f"could not adopt in {target.name}: {_as_error(error)}")
-            return ()
+            return None
         watched.totals.update(adopted=adopted.adopted, not_adopted=bool(adopted.damaged))
         if adopted.adopted:
             self._output.tell(f"{target.name}: adopted {counted(adopted.adopted, 'object')}")
@@ -161,10 +161,11 @@ class Rounds:
             self._output.warn(f"{target.name}: {adopted.halted}")
         for remark in adopted.findings[:5]:
             self._output.warn(f"not adopted in {target.name}: {remark.reason}")
-        if not self._adopt.follows or adopted.halted or self._adopt.include or self._adopt.exclude:
-            return ()
+        if not self._adopt.follows or adopted.halted:
+            return None
         refused = {remark.status for remark in adopted.findings}
-        return [status for status in ("changed", *["missing"] * self._adopt.follow_deletes) if status not in refused]
+        statuses = [one for one in ("changed", *["missing"] * self._adopt.follow_deletes) if one not in refused]
+        return Followed(statuses, self._adopt.include, self._adopt.exclude)
 
     @contextmanager
     def _ticking(self) -> Iterator[None]:

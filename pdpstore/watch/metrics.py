@@ -27,15 +27,18 @@ def _covered_since(report: Report) -> float | None:
 
 
 _OF_REPORT: dict[str, tuple[str, Callable[[Report], float | None]]] = {
-    "audit_confidence": ("The last audit's chance of meeting damage of the chosen rate.", lambda r: r.confidence),
+    "audit_confidence": ("The last audit's chance of detecting damage of the chosen rate.", lambda r: r.confidence),
     "audit_blocks_checked": ("Blocks in the last audit's sample.", lambda r: r.blocks_checked),
     "audit_duration_seconds": ("How long the last audit took.", lambda r: r.seconds),
     "objects": ("Tracked objects.", lambda r: r.objects if r.head else None),
     "blocks": ("Tracked blocks.", lambda r: r.blocks if r.head else None),
     "size_bytes": ("Tracked bytes.", lambda r: r.bytes if r.head else None),
     "untracked_objects": ("Objects that nobody has tagged.", lambda r: r.untracked if r.swept else None),
-    "coverage_ratio": ("How far the present walk has come.", lambda r: r.coverage.share if r.coverage else None),
-    "covered_since_timestamp_seconds": ("Every older block has been checked since this time.", _covered_since),
+    "coverage_ratio": (
+        "The share of the current coverage walk that is done.",
+        lambda r: r.coverage.share if r.coverage else None,
+    ),
+    "covered_since_timestamp_seconds": ("All data written before this time has been checked since.", _covered_since),
 }
 
 
@@ -54,7 +57,7 @@ class _Metrics(Collector):
         yield from self._verdicts()
         yield self._counter("read_bytes", "Data read for audits.", "bytes_read")
         yield self._counter("adopted_objects", "Objects adopted.", "adopted")
-        yield self._counter("adoption_failures", "Adoptions that ended in an error or met damage.", "not_adopted")
+        yield self._counter("adoption_failures", "Adoptions that ended in an error or found damage.", "not_adopted")
         yield CounterMetricFamily("pdpstore_hook_failures", "Deliveries of events that failed.", watch.hook_failures)
 
     def _verdicts(self) -> Iterator[Metric]:

@@ -8,8 +8,8 @@ from statistics import median
 from xml.etree.ElementTree import Element
 
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS
-from pdpstore.audit.journal import Audited
 from pdpstore.audit.open_findings import OpenFinding
+from pdpstore.audit.past_audits import Audited
 from pdpstore.audit.report_text import claim, coverage_text, duration, minute, percent, ranges_text
 from pdpstore.audit.verdict import Verdict
 from pdpstore.util.advice import with_vault
@@ -34,6 +34,8 @@ class Story:
     findings: Sequence[OpenFinding]
     commits_behind: Mapping[str, int | None] = field(default_factory=dict)
     """By mirror."""
+    last_checked: Sequence[tuple[str, float | None]] = ()
+    """Keys, each with the time since which all of the object has been checked, oldest first."""
 
     @property
     def whole(self) -> Audited | None:
@@ -110,7 +112,7 @@ def _section(story: Story, at: int, now: float) -> Element:
         axis = charts.Axis(story.history, now)
         summary = _notices(story, story.last, now), _tiles(story, story.last)
         past = summary, _verdicts(story, axis), _coverage(story, axis)
-    return tag("section", title, past, _damage(story), _recent(story), id=f"vault-{at}")
+    return tag("section", title, past, _damage(story), _last_checked(story), _recent(story), id=f"vault-{at}")
 
 
 def _notices(story: Story, last: Audited, now: float) -> Iterator[Element]:
@@ -133,7 +135,7 @@ def _notices(story: Story, last: Audited, now: float) -> Iterator[Element]:
         lag = "could not be read" if behind is None else f"is {counted(behind, 'commit')} behind"
         yield tag("p.soft" if behind == 0 else "p.notice.inconclusive", "Mirror ", tag("span.name", site), f" {lag}.")
     if last.cause:
-        yield tag("p.notice.inconclusive", "The last audit could not tell. ", _with_code(last.cause))
+        yield tag("p.notice.inconclusive", "The last audit was inconclusive. ", _with_code(last.cause))
 
 
 def _tiles(story: Story, last: Audited) -> Element:
@@ -175,7 +177,7 @@ def _coverage(story: Story, axis: charts.Axis) -> Iterator[Content]:
     else:
         yield tag("p", _with_code("No audit or walk has yet checked every block. `--full` or `--cover 30d` does."))
     if walks and (walks[-1].blocks_left or walks[-1].blocks_unread):
-        yield tag("p", f"The present walk: {coverage_text(walks[-1])}.")
+        yield tag("p", f"The current walk: {coverage_text(walks[-1])}.")
     if any(walk.blocks_left for walk in walks):
         yield charts.coverage(story.history, axis), axis.labels()
 
@@ -184,9 +186,9 @@ def _damage(story: Story) -> Iterator[Content]:
     if not story.findings:
         return
     findings = sorted(story.findings, key=lambda one: (not one.finding.is_damage, bool(one.finding.key)))
-    yield tag("h3", "Where damage and doubt lie")
+    yield tag("h3", "Open findings")
     yield _folders(findings)
-    columns = [("Object", ".wide"), ("Status", ""), ("From its first byte to its last", ".wide"), ("Since", ".time")]
+    columns = [("Object", ".wide"), ("Status", ""), ("Position in the object", ".wide"), ("Since", ".time")]
     yield _table(columns, [_finding_row(one) for one in findings[:MAX_OBJECTS]], ".findings")
     if len(findings) > MAX_OBJECTS:
         yield tag("p.soft", _with_code(f"And {len(findings) - MAX_OBJECTS:,} more: `pdpstore audit --json` has all."))
@@ -228,6 +230,21 @@ def _finding_row(one: OpenFinding) -> Sequence[Content]:
         text = ranges_text(finding) + (f" of {size_text(one.size)}" if one.size else "")
     where = (charts.ranges(finding, one.size), tag("div.soft", text)) if finding.key else None
     return (name, site), _pill(_kind(one), finding.status), where, tag("span.soft", when(one.first_seen))
+
+
+def _last_checked(story: Story) -> Iterator[Content]:
+    if not story.last_checked:
+        return
+    yield tag("h3", "When each object was last checked in full")
+    rows = [
+        (tag("span.name", key), when(moment) if moment else tag("i", "not yet"))
+        for key, moment in story.last_checked[:MAX_OBJECTS]
+    ]
+    yield _table([("Object", ".wide"), ("Checked", ".time")], rows)
+    if len(story.last_checked) > MAX_OBJECTS:
+        yield tag(
+            "p.soft", _with_code(f"These are the {MAX_OBJECTS} oldest checks. `pdpstore ls --checked` lists all.")
+        )
 
 
 def _recent(story: Story) -> Element | None:

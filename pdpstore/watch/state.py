@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from msgspec import structs
 
-from pdpstore.audit.journal import Audited
+from pdpstore.audit.past_audits import Audited
 from pdpstore.audit.report import Report
 from pdpstore.audit.report_text import duration, next_step
 from pdpstore.errors import Unavailable

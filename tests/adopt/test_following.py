@@ -164,6 +164,13 @@ def test_young_files_are_left_and_raise_no_alarm(vault, root):
     assert "film" not in keys(vault)
 
 
+@pytest.mark.parametrize(("pattern", "expected"), [("*.tmp", "contested"), ("small", "changed")])
+def test_a_young_edit_is_a_doubt_only_if_the_filters_will_follow_it(vault, root, pattern, expected):
+    (root / "small").write_bytes(b"still being written")
+    ran = cli("watch", root, "--once", "--follow", "--min-age", "10m", "--exclude", pattern, "--json")
+    assert [(one["key"], one["status"]) for one in ran.json["findings"]] == [("small", expected)]
+
+
 def test_a_round_reads_only_what_changed(vault, root, monkeypatch):
     edit(root / "2019/b")
     Path(root, "new").write_bytes(b"x")

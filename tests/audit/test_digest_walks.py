@@ -49,3 +49,13 @@ def test_a_bad_tag_that_was_signed_needs_a_proof_to_be_found_and_to_be_cleared(l
     assert statuses(local.audit(full=True, prove=True)) == {"badly tagged": "records-damaged"}
     for _ in range(3):
         assert statuses(local.audit(full=True)) == {"badly tagged": "records-damaged"}
+
+
+def test_each_mirror_is_checked_by_its_digests(tmp_path, proved):
+    vault = pdpstore.init(tmp_path / "one", block_size=BLOCK, sites=[tmp_path / "two"])
+    vault.put("a", data(BLOCKS * BLOCK))
+    proved.clear()
+    assert (vault.audit(full=True).verdict, 600 < len(proved) < 1000) == ("intact", True)
+    flip(tmp_path / "two", "a", BLOCK)
+    (finding,) = vault.audit(full=True).findings
+    assert (finding.site, finding.ranges) == (str(tmp_path / "two"), [(BLOCK, 2 * BLOCK)])

@@ -7,10 +7,13 @@ import sys
 import pytest
 
 import pdpstore
+from pdpstore.errors import Denied
 from pdpstore.operations import move
 from pdpstore.prover import log_holes
 from pdpstore.records import paths
-from tests.harness.support import BLOCK, data, flip
+from pdpstore.vault.handle import Handle
+from tests.harness.endpoints import serving
+from tests.harness.support import BLOCK, cli, data, flip
 
 
 @pytest.fixture
@@ -47,6 +50,22 @@ def test_the_store_cannot_drop_a_background_write_of_a_crashed_process(place, tm
             pdpstore.open(place).get("a")
 
 
+def test_an_audit_that_cannot_commit_a_background_write_is_not_intact(place, tmp_path, monkeypatch):
+    pdpstore.init(place, block_size=BLOCK).put("a", b"old")
+    program = f"import os, pdpstore; pdpstore.open({str(place)!r}, commit='background').put('b', b'new'); os._exit(0)"
+    subprocess.run([sys.executable, "-c", program], check=True)
+    (place / "b").unlink()
+
+    def refuse(*_, **__):
+        raise Denied("read-only credentials")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Handle, "commit", refuse)
+        report = pdpstore.open(place).audit()
+    assert (report.verdict, "could not be committed" in report.notes[0]) == ("inconclusive", True)
+    assert pdpstore.open(place).audit().verdict == "damaged"
+
+
 def test_an_interrupted_follow_keeps_the_finding_of_a_moved_object(rotten, place):
     (place / "a").rename(place / "b")
     (place / "new").write_bytes(data(BLOCK, 1))
@@ -78,7 +97,8 @@ def test_an_audit_during_a_move_keeps_the_finding(rotten, place, monkeypatch, fu
 
 
 @pytest.mark.slow
-def test_a_lost_commit_is_looked_for_until_it_is_back(place, monkeypatch):
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_a_lost_commit_is_looked_for_until_it_is_back(place, monkeypatch, is_remote):
     vault = pdpstore.init(place, block_size=BLOCK)
     vault.put("a", b"x")
     for _ in range(3 * paths.LOG_STRETCH):
@@ -89,7 +109,10 @@ def test_a_lost_commit_is_looked_for_until_it_is_back(place, monkeypatch):
 
     def verdict(stretch):
         monkeypatch.setattr(log_holes, "secrets", type("Drawn", (), {"randbelow": lambda _: stretch}))
-        return vault.audit().verdict
+        if not is_remote:
+            return vault.audit().verdict
+        with serving(vault.place) as url:  # a fresh endpoint, which remembers nothing
+            return cli("audit", place, "--prover", url, "--json").json["verdict"]
 
     assert (verdict(0), verdict(1)) == ("damaged", "damaged")
     lost.write_bytes(content)

@@ -126,7 +126,7 @@ def test_a_fork_is_caught_however_far_it_has_grown(vault, place, tmp_path, furth
         other.put("seen there", bytes([n]))
     assert other.audit().verdict == "intact"
     assert statuses(damaged(vault)) == {"": "rolled-back"}
-    with pytest.raises(pdpstore.IntegrityError, match="another history"):
+    with pytest.raises(pdpstore.IntegrityError, match="a different history"):
         pdpstore.open(place).get("a")
 
 

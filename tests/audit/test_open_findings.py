@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from pdpstore.audit import journal, open_findings
+from pdpstore.audit import journal, open_findings, past_audits
 from pdpstore.audit.findings import Finding
 from pdpstore.audit.open_findings import Memory, OpenFinding
 from pdpstore.errors import StoreWarning
@@ -162,13 +162,13 @@ def test_an_unreadable_memory_is_never_taken_for_an_empty_one(damaged, folder):
 
 
 def test_the_history_is_bounded_and_survives_a_torn_line(local, folder, monkeypatch):
-    monkeypatch.setattr(journal, "MAX_HISTORY_BYTES", 4000)
+    monkeypatch.setattr(past_audits, "MAX_HISTORY_BYTES", 4000)
     handle = handle_of(folder)
     report = local.audit()
     path = handle.home.folder_of(handle.vault) / "audit-history.jsonl"
     for moment in range(60):
         path.write_bytes(path.read_bytes() + b'\n{"time": 1')
-        journal.record(handle.home, handle.vault, report, moment)
+        past_audits.record(handle.home, handle.vault, report, moment)
     times = [audit.time for audit in history(folder)]
     assert times == list(range(60 - len(times), 60)) and len(times) > 3 and path.stat().st_size <= 4000
 

@@ -339,4 +339,4 @@ def test_a_log_that_was_rolled_back_is_reported_with_the_next_step(vault, place)
     vault.put("a", b"forgotten")
     restore(place, before)
     (finding,) = cli("audit", place, "--json").json["findings"]
-    assert "was seen before. Restore the newer, or run `pdpstore accept`." in finding["advice"]
+    assert "was seen before. Restore the newer state, or run `pdpstore accept`." in finding["advice"]

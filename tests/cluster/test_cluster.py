@@ -15,6 +15,7 @@ from pdpstore.cluster import dask_workers, full_audit
 from pdpstore.errors import UsageError
 from pdpstore.operations.run_audits import audit_vault
 from pdpstore.protocol.messages import Response
+from pdpstore.prover import digest_check
 from pdpstore.records.codec import from_file, to_file
 from tests.harness.adoption import FILES, dask_cluster, many, planted
 from tests.harness.support import BLOCK, cli, data, findings, flip, handle_of
@@ -47,8 +48,18 @@ def test_a_cluster_finds_what_a_local_run_finds(place, scheduler):
     assert findings(spread) == findings(audit_vault(handle_of(place), FULL))
 
 
-def test_provers_get_no_secret_and_are_not_believed(tmp_path, scheduler, monkeypatch):
+def test_workers_check_digests_and_prove_only_a_sample(tmp_path, scheduler, monkeypatch):
+    planted(tmp_path, {"large": data(900 * BLOCK)}).adopt()
+    sound = []
+    check_digest = digest_check.check_digest
+    monkeypatch.setattr(digest_check, "check_digest", lambda *block: sound.append(block[0]) or check_digest(*block))
+    flip(tmp_path, "large", 0, 899 * BLOCK)
+    report = full_audit.audit_full(handle_of(tmp_path), FULL, scheduler)
+    assert findings(report) == [("large", "corrupt", [(0, BLOCK), (899 * BLOCK, 900 * BLOCK)])]
+    assert (report.blocks_checked, 400 < len(sound) < 900) == (900, True)
 
+
+def test_provers_get_no_secret_and_are_not_believed(tmp_path, scheduler, monkeypatch):
     planted(tmp_path, {"large": data(130 * BLOCK)}).adopt()
     follow = dask_workers.WorkerVault.follow
     keys = []
@@ -71,7 +82,6 @@ def test_provers_get_no_secret_and_are_not_believed(tmp_path, scheduler, monkeyp
 
 
 def test_a_worker_that_lacks_the_vault_is_no_damage(tmp_path, scheduler, monkeypatch):
-
     vault = planted(tmp_path / "vault")
     to = dask_workers.WorkerVault.to
     vault.adopt(include=["one"])

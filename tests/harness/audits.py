@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 
 from pdpstore.adopt import adopt
-from pdpstore.audit import journal
+from pdpstore.audit import journal, past_audits
 from pdpstore.audit.budget import Budget
 from pdpstore.log.proposals import Proposal
 from pdpstore.repair import accept
@@ -40,7 +40,7 @@ def still_open(place):
 
 def history(place):
     handle = handle_of(place)
-    return journal.history(handle.home, handle.vault)
+    return past_audits.history(handle.home, handle.vault)
 
 
 def spy_on_walks(monkeypatch):

@@ -98,7 +98,7 @@ def test_damage_known_from_earlier_audits_is_not_lost_from_a_receipt(folder, rec
         assert report.verdict == again.verdict == "damaged"
         if not again.findings:
             break
-    assert "the auditor's word" in again.notes[-1]
+    assert "stated by the auditor" in again.notes[-1]
 
 
 def test_a_head_that_was_too_old_stays_doubt(visitor, grant, url, record):

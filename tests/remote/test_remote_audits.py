@@ -209,7 +209,7 @@ def test_a_deleted_bucket_reaches_the_auditor_as_damage(s3, bucket, visitor):
 
 def test_lost_records_are_still_damage_after_a_restart(folder, visitor, grant, url, tmp_path):
     shutil.rmtree(folder)
-    with pytest.warns(StoreWarning, match="served all the same"), serving(folder) as restarted:
+    with pytest.warns(StoreWarning, match="is still served"), serving(folder) as restarted:
         assert statuses(visitor.audit(grant, restarted)) == {"": "records-damaged"}
     with pytest.raises(NoVault):
         serving(tmp_path / "mistyped")

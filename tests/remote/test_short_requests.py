@@ -5,13 +5,18 @@ import logging
 import pytest
 
 import pdpstore
+from pdpstore.audit.auditor import Auditor
 from pdpstore.errors import Unavailable
 from pdpstore.protocol.messages import WHOLE, SweepRequest, Swept, SweptPart
-from pdpstore.prover import sweep_parts
+from pdpstore.prover import log_updates, sweep_parts
 from pdpstore.prover.prover import Prover
 from pdpstore.records import paths
 from pdpstore.records.codec import from_file, to_file
+from pdpstore.records.pins import NoPins
 from pdpstore.remote import sweeping
+from pdpstore.server import served_vaults
+from pdpstore.sites.site_prover import SiteProver
+from pdpstore.vault.connection import Connection
 from tests.harness.adoption import planted
 from tests.harness.endpoints import serving
 from tests.harness.support import BLOCK, cli, data, handle_of, host
@@ -67,3 +72,32 @@ def test_grants_are_listed_and_audits_logged(tmp_path, caplog):
     assert [one["state"] for one in listed] == ["withdrawn", "active", "expired"]
     assert [line.partition(":")[0] for line in caplog.messages] == ["audit served", "audit served", "audit refused"]
     assert "secret-name" not in caplog.text
+
+
+def test_a_mirror_is_swept_in_parts_that_name_its_site(tmp_path, monkeypatch):
+    vault = pdpstore.init(tmp_path / "one", block_size=BLOCK, sites=[tmp_path / "two"])
+    for key in "abcde":
+        vault.put(key, b"x")
+    (tmp_path / "two/d").unlink()
+    monkeypatch.setattr(sweep_parts, "PART_OBJECTS", 2)
+    mirror = served_vaults.open_vault(tmp_path / "two", Connection())
+    parts = []
+
+    def ask(part):
+        parts.append(part)
+        return SiteProver(mirror).exchange("sweep-part", part)
+
+    joined = from_file(sweeping.in_parts(to_file(SweepRequest(mirror.vault, WHOLE)), ask), Swept, "")
+    assert ([(one.key, one.status, one.site) for one in joined.sightings], len(parts)) == ([(b"d", "missing", 1)], 3)
+
+
+def test_a_long_run_of_commits_is_followed_in_several_replies(tmp_path, monkeypatch):
+    vault = pdpstore.init(tmp_path / "vault", block_size=BLOCK)
+    handle = handle_of(vault.place)
+    auditor = Auditor(Prover(handle), handle.key.owner, NoPins())
+    auditor.open()
+    for key in "abcde":
+        vault.put(key, b"x")
+    monkeypatch.setattr(log_updates, "_FOLLOW_BYTES", 1)
+    auditor.follow()
+    assert (auditor.following.state.pin, auditor.tally.exchanges) == (handle.log.view().state.pin, 6)

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from pdpstore.errors import UsageError
-from pdpstore.scheme import curve
+from pdpstore.scheme import curve, curve_tables
 from pdpstore.scheme.basis import Basis, Powers
 from pdpstore.scheme.block_names import block_name
 from pdpstore.scheme.curve import ORDER, G, Invalid
@@ -82,7 +82,7 @@ def test_sums_of_multiples_match_their_logarithms(count):
     scalars = [rng.choice([0, 1, -1, ORDER, 1 << 64, rng.getrandbits(rng.randint(1, 256))]) for _ in logarithms]
     expected = sum(k * scalar for k, scalar in zip(logarithms, scalars, strict=True)) % ORDER
     assert curve.public_sum([points[k] for k in logarithms], scalars) == curve.mul(G, expected)
-    assert curve.table_mul(expected) == curve.mul(G, expected)
+    assert curve_tables.table_mul(expected) == curve.mul(G, expected)
 
 
 def test_an_auditor_does_not_import_numpy():

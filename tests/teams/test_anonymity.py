@@ -169,7 +169,7 @@ def test_the_owner_cannot_seat_a_members_key_with_a_secret_of_its_own(hidden):
     cy = hidden.identity("cy")
     request = group_signatures.join_request(puppet.group_secret(), cy.keys)
     signature = puppet.signing_key().sign(labelled(b"identity", cy.keys + request))
-    with pytest.raises(UsageError, match="not sound"):
+    with pytest.raises(UsageError, match="not valid"):
         add(hidden.handle(), [Newcomer("cy", structs.replace(cy, join_request=request, signature=signature))])
 
 

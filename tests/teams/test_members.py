@@ -194,7 +194,7 @@ def test_an_identity_with_anothers_join_request_is_refused(hidden):
         PublicIdentity.parse(str(spliced))
     signature = eve.signing_key().sign(b"pdpstore/1/identity\0" + spliced.keys + spliced.join_request)
     resigned = PublicIdentity.parse(str(structs.replace(spliced, signature=signature)))
-    with pytest.raises(UsageError, match="not sound"):
+    with pytest.raises(UsageError, match="not valid"):
         add(hidden.handle(), [Newcomer("eve", resigned)])
 
 
@@ -233,7 +233,7 @@ def test_a_member_cannot_invite_another_into_its_own_seat(either):
     ann = either.identity("ann")
     welcome = invitations.Welcome(bob.public(), "ann", bob.secret.badge.seat, bob.secret.badge.seat_key)
     sealed = sealed_boxes.seal(ann.exchange_key, b"invitation", ann.signing_key, welcome)
-    with pytest.raises(NoKey, match="another member's seat"):
+    with pytest.raises(NoKey, match="another member's place"):
         pdpstore.join(
             armor.to_text("invitation", invitations.Invitation(ann.signing_key, sealed)), home=either.home("ann")
         )

@@ -74,7 +74,7 @@ def test_a_first_commit_overwrites_none_once_versions_have_ended_create_if_absen
     monkeypatch.setattr(FolderStore, "traits", Traits(metadata_room=0, local=False))
     slow = handle_of(folder)
     slow.log.view()
-    with pytest.warns(pdpstore.StoreWarning, match="one writing home"):
+    with pytest.warns(pdpstore.StoreWarning, match="only one machine and home"):
         pdpstore.open(folder).put("new", b"two")
         slow.commit(Proposal(lambda _: [Note("late")]))
     assert pdpstore.open(folder).get("new") == b"two"

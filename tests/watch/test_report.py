@@ -12,8 +12,8 @@ import pytest
 
 import pdpstore
 from pdpstore.audit.findings import Finding
-from pdpstore.audit.journal import Audited
 from pdpstore.audit.open_findings import OpenFinding
+from pdpstore.audit.past_audits import Audited
 from pdpstore.util.text import printable
 from pdpstore.watch import report_page
 from tests.harness.audits import DAY, HOSTILE_KEYS, Clock
@@ -143,3 +143,15 @@ def test_several_vaults_share_a_page_with_the_worst_first(local, folder, tmp_pat
     assert texts.index(other) < texts.index(folder)
     for wrong in (["--out", tmp_path / "no" / "page.html"], ["--out", "-", "--json"], ["--max-age", "1d"]):
         assert cli("report", folder, *wrong).code == 2
+
+
+def test_the_page_can_say_when_each_object_was_last_checked(local, folder, monkeypatch):
+    clock = Clock(monkeypatch)
+    local.put("checked", b"x")
+    local.audit(full=True)
+    clock.ahead += DAY
+    local.put("<newer>", b"y")
+    assert "<newer>" not in Parsed(cli("report", folder, "--out", "-").out).texts
+    texts = Parsed(cli("report", folder, "--checked", "--out", "-").out).texts
+    _, never, older, moment = texts[texts.index("<newer>") :][:4]
+    assert (never, older, moment[:2]) == ("not yet", "checked", "20")

@@ -24,12 +24,12 @@ def accept(
             metavar="VAULT[/key]", envvar="PDPSTORE_VAULT", help="One object, a folder/, or the whole vault."
         ),
     ],
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be accepted.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would be accepted.")] = False,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Take a known loss, change or restore as the new truth. It is logged."""
+    """Accept a known loss, change or restore as the vault's current state, and log that."""
     vault, key = terminal.locate(place, endpoint_url, profile)
     with reading_progress(f"accepting in {vault.place}") as progress:
         done = vault.accept(key, dry_run=dry_run, progress=progress)
@@ -67,5 +67,7 @@ def forget(
     if as_json:
         terminal.say_json({"vault": forgotten.vault, "id": forgotten.id, "forgotten": True})
     else:
-        terminal.confirm(f"Forgot the head and the findings of {forgotten.vault}. An older log would now go unnoticed.")
+        terminal.confirm(
+            f"Forgot the pinned commit and the findings of {forgotten.vault}. An older log would now go unnoticed."
+        )
         terminal.confirm(f"Its key stays in {forgotten.key_folder}")

@@ -45,7 +45,7 @@ def adopt(
     refresh_expiry: Annotated[
         bool, typer.Option("--refresh-expiry", help="Record each tracked object's expiry date, after a new rule.")
     ] = False,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only give the bytes, requests and dollars.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only estimate the bytes, requests and cost.")] = False,
     workers: Annotated[int | None, typer.Option(metavar="N", help="Processes that tag; one a core by default.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     endpoint_url: terminal.Endpoint = None,
@@ -137,7 +137,7 @@ def _show(done: "Adopted") -> None:
         "with the same bytes under a new ETag or expiry date": done.refreshed,
         "pending from a writer": done.rolled_forward,
         "excluded": done.excluded,
-        "untracked, which `pdpstore adopt` takes in": done.untracked,
+        "untracked, which `pdpstore adopt` would track": done.untracked,
     }
     for what, count in counts.items():
         if count:

@@ -64,11 +64,9 @@ def audit(
         vaults, grants, provers, expect_head, max_age, ca_file, timeout, endpoint_url, profile
     )
     if scheduler and (not full or grants or provers or receipt or expect_head or max_age):
-        raise UsageError("--scheduler goes with --full on your own vaults: no grant, prover, receipt or head check")
+        raise UsageError("--scheduler needs --full, and takes no grant, prover, receipt, --expect-head or --max-age")
     if copy and (grants or provers or receipt or scheduler or expect_head or max_age or sites or cover):
-        raise UsageError(
-            "--copy reads the copy itself: it takes no grant, prover, receipt, site, head check or --cover"
-        )
+        raise UsageError("--copy takes no grant, prover, receipt, site, --expect-head, --max-age or --cover")
     chosen = sources.each(local or bool(scheduler or skip_class or sites), bwlimit)
     recorder = Recorder() if receipt else None
     with terminal.progress(f"auditing {counted(len(chosen), 'vault')}") as bar:

@@ -52,7 +52,7 @@ def demo() -> None:
 
     named = [f.key for f in after.findings if any(start <= offset < end for start, end in f.ranges)]
     if before.verdict != "intact" or named != [victim.name]:
-        terminal.tell("pdpstore: the demo did not go as it should: this installation is not to be trusted")
+        terminal.tell("pdpstore: the demo gave a wrong result: do not rely on this installation")
         raise typer.Exit(terminal.UNSURE)
     terminal.say()
     terminal.say("Caught. Next: pdpstore init ./vault; pdpstore cp -r ./photos ./vault/photos; pdpstore audit ./vault")

@@ -27,7 +27,7 @@ def init(
     anonymous: Annotated[bool, typer.Option("--anonymous", help="Hide from auditors which member wrote.")] = False,
     site: Annotated[list[str] | None, typer.Option(metavar="PLACE", help="A further site; may be repeated.")] = None,
     spread: Annotated[
-        str | None, typer.Option(metavar="DATA+PARITY", help="Deal blocks over the sites, in place of mirroring.")
+        str | None, typer.Option(metavar="DATA+PARITY", help="Stripe blocks across the sites instead of mirroring.")
     ] = None,
     sse: setup.Sse = None,
     sse_kms_key_id: setup.KmsKey = None,
@@ -38,7 +38,7 @@ def init(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Make a vault, with a new key in this home."""
+    """Create a vault, with a new key in this home."""
     from pdpstore.api import Plan, create
 
     given = {"sse": sse, "sse_kms_key_id": sse_kms_key_id, "acl": acl, "expected_bucket_owner": expected_bucket_owner}
@@ -79,11 +79,13 @@ def status(
     terminal.say(f"changed  {found.last_commit}")
     terminal.say(f"key      {found.key}")
     if found.announced:
-        terminal.say(f"{counted(found.announced, 'announced change')} not yet settled; `pdpstore sync` ends dead ones")
+        terminal.say(
+            f"{counted(found.announced, 'announced change')} open; `pdpstore sync` clears those of crashed writers"
+        )
     for warning in found.warnings:
         terminal.warn(warning)
     if found.single_writer:
-        terminal.say("The store does not honour create-if-absent: use one writing home at a time")
+        terminal.say("The store does not honour create-if-absent: write from only one machine and home at a time")
 
 
 def _health(found: "pdpstore.Status") -> Iterator[str]:

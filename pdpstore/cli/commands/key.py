@@ -39,7 +39,9 @@ def export(
     text = terminal.open_vault(vault, endpoint_url, profile).export_key(public=public, out=out)
     if as_json:
         terminal.say_json({"file": str(out)} if out else {"key": text})
-    elif not out:
+    elif out:
+        terminal.confirm(f"Wrote the {'public' if public else 'secret'} key to {out}")
+    else:
         terminal.say(text)
 
 
@@ -83,7 +85,7 @@ def unprotect(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Take a key file's passphrase off."""
+    """Remove a key file's passphrase."""
     _set_passphrase(vault, identity, lambda: None, endpoint_url, profile, as_json)
 
 
@@ -110,13 +112,11 @@ def _set_passphrase(
     if as_json:
         terminal.say_json({"file": str(path), "protected": passphrase is not None})
     else:
-        terminal.confirm(
-            f"{path} now has {'that' if passphrase else 'no'} passphrase; copies made earlier are as they were"
-        )
+        terminal.confirm(f"{path} now has {'that' if passphrase else 'no'} passphrase; earlier exports are unchanged")
 
 
 def identity(as_json: terminal.AsJson = False) -> None:
-    """Print this home's public identity, making it if need be."""
+    """Print this home's public identity, creating it on first use."""
     from pdpstore.api import public_identity
 
     public = public_identity(pdpstore.identity())

@@ -30,7 +30,9 @@ def log(
     writer: Annotated[str | None, typer.Option(metavar="NAME", help="Only this writer's changes.")] = None,
     action: Annotated[list[str] | None, typer.Option(metavar="WORD", help="Such as put; may be repeated.")] = None,
     since: Annotated[str | None, typer.Option(metavar="WHEN", help=_WHEN)] = None,
-    until: Annotated[str | None, typer.Option(metavar="WHEN", help="Likewise; a date includes its day.")] = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="WHEN", help="As --since; a date includes the whole day.")
+    ] = None,
     limit: Annotated[
         int | None, typer.Option("--limit", "-n", min=0, max=2**62, metavar="N", help="The newest N.")
     ] = None,

@@ -32,10 +32,12 @@ def register(app: typer.Typer) -> None:
 def add(
     vault: terminal.VaultPlace,
     identity: Annotated[
-        str, typer.Argument(metavar="IDENTITY", help="What the newcomer's `identity` printed, or a file with it.")
+        str, typer.Argument(metavar="IDENTITY", help="What the new member's `identity` printed, or a file with it.")
     ],
     name: Annotated[str, typer.Option("--name", metavar="NAME", help="What the log and `trace` will call it.")],
-    guest: Annotated[bool, typer.Option("--guest", help="Tags slowly, and holds no secret but its own.")] = False,
+    guest: Annotated[
+        bool, typer.Option("--guest", help="A guest holds none of the vault's secrets, and tags slowly.")
+    ] = False,
     out: Out = None,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
@@ -54,7 +56,9 @@ def add(
 def key(
     vault: terminal.VaultPlace,
     name: Annotated[str, typer.Option("--name", metavar="NAME", help="What the log and `trace` will call it.")],
-    guest: Annotated[bool, typer.Option("--guest", help="Tags slowly, and holds no secret but its own.")] = False,
+    guest: Annotated[
+        bool, typer.Option("--guest", help="A guest holds none of the vault's secrets, and tags slowly.")
+    ] = False,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a file that only you can read.")] = None,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
@@ -99,13 +103,13 @@ def _hand_over(place: str, name: str, text: str, out: Path | None, as_json: bool
 def join(
     file: Annotated[str, typer.Argument(metavar="FILE", help="The invitation; - for standard input.")],
     place: Annotated[
-        str | None, typer.Option("--place", metavar="VAULT", help="Where the vault is from here, if that differs.")
+        str | None, typer.Option("--place", metavar="VAULT", help="The vault's place on this machine, if it differs.")
     ] = None,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """In the new member's home, take up an invitation."""
+    """In the new member's home, accept an invitation."""
     from pdpstore.api import join_as
 
     joined, name = join_as(*read_line(file), place=place, endpoint_url=endpoint_url, profile=profile)
@@ -121,7 +125,7 @@ def list_(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Say who may write, and who no longer may."""
+    """List the current and the revoked members."""
     opened = terminal.open_vault(vault, endpoint_url, profile)
     members = opened.members()
     waiting = opened.unfinished_revocations()
@@ -142,7 +146,7 @@ def trace(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Say who wrote which bytes of an object."""
+    """Show who wrote which bytes of an object."""
     import msgspec
 
     from pdpstore.api import write_private
@@ -168,6 +172,6 @@ def _line(written: "Written") -> str:
     span = written.span
     when = time_text(written.time)
     how = f"{written.how} at {span.at}: -{span.removed} +{span.added}" if span else written.how
-    doubt = "" if written.exact else "  (not proved: on the word of a later editor, or of the owner's re-tagging)"
+    doubt = "" if written.exact else "  (not proved: as stated by a later editor, or by the owner when re-tagging)"
     who = f"{written.writer} ({written.fingerprint})"
     return f"bytes {written.start}-{written.end}  {who}  commit {written.commit}  {when}  {how}{doubt}"

@@ -85,7 +85,7 @@ def ls(
     place: terminal.VaultOrKey,
     recursive: Annotated[bool, typer.Option("--recursive", "-r", hidden=True)] = False,
     untracked: Annotated[bool, typer.Option("--untracked", help="List the objects that no record covers.")] = False,
-    checked: Annotated[bool, typer.Option("--checked", help="Show when this home last checked all of each.")] = False,
+    checked: Annotated[bool, typer.Option("--checked", help="Show when each object was last checked in full.")] = False,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
@@ -149,7 +149,7 @@ def rm(
     else:
         raise UsageError("name an object, or use -r to delete all that the vault tracks")
     if not removed:
-        raise NotFound(f"no tracked object lies under {place}")
+        raise NotFound(f"there is no tracked object under {place}")
     _conclude(vault, "deleted", removed, as_json)
 
 
@@ -176,7 +176,7 @@ def untrack(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Stop tracking an object, and log it. The object stays; list it in .pdpstoreignore to keep adopt off it."""
+    """Stop tracking an object, and log it. The object stays; list it in .pdpstoreignore so that adopt skips it."""
     vault, key = terminal.locate(place, endpoint_url, profile)
     _conclude(vault, "untracked", vault.untrack(key, recursive=recursive), as_json)
 

@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 Reread = Annotated[bool, typer.Option("--reread", help="Also replace the basis and all tag keys, reading all data.")]
 NodeList = Annotated[
     Path | None,
-    typer.Option("--nodes", metavar="FILE", help="Leave the tags to these nodes: URL and identity of each."),
+    typer.Option("--nodes", metavar="FILE", help="Nodes that move the tags: a URL and an identity a line."),
 ]
 Threshold = Annotated[
-    int | None, typer.Option("--threshold", metavar="U", help="How many nodes it takes.  [default: more than half]")
+    int | None, typer.Option("--threshold", metavar="U", help="How many nodes must agree.  [default: more than half]")
 ]
 CaFile = Annotated[str | None, typer.Option("--ca-file", metavar="FILE", help="Trust these authorities for nodes.")]
 
@@ -34,7 +34,7 @@ def revoke(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Shut a member out, and move its tags to a fresh key without reading data. Run it again if it is cut short."""
+    """Revoke a member, and move its tags to a fresh key without reading data. If interrupted, run it again."""
     delegates = _nodes(nodes)
     opened = terminal.open_vault(vault, endpoint_url, profile)
     with terminal.progress("Re-tagging", in_bytes=True) as bar:
@@ -79,7 +79,7 @@ def node(
     host: serve.Host = "127.0.0.1",
     port: serve.Port = 8418,
     every: Annotated[str, typer.Option(metavar="TIME", help="How often to look for a move to coordinate.")] = "30s",
-    passive: Annotated[bool, typer.Option("--passive", help="Only answer: needs no right to write.")] = False,
+    passive: Annotated[bool, typer.Option("--passive", help="Do not coordinate; needs no right to write.")] = False,
     tls_cert: serve.TlsCert = None,
     tls_key: serve.TlsKey = None,
     ca_file: CaFile = None,
@@ -112,12 +112,12 @@ def _report(place: str, done: str, result: "Revoked", as_json: bool) -> None:
     else:
         terminal.say(done)
         if result.objects_reread:
-            terminal.say(f"Read and tagged {counted(result.objects_reread, 'object')} afresh")
+            terminal.say(f"Read and tagged {counted(result.objects_reread, 'object')} again")
         if result.tags_moved:
             terminal.say(f"Moved {counted(result.tags_moved, 'tag')} to a fresh key")
         if result.delegated:
             terminal.say("The nodes will move the tags; `pdpstore member list` warns until they have")
-        terminal.say(f"Pass this head on to auditors, for `audit --expect-head`: {result.head}")
+        terminal.say(f"Give this commit to auditors, for `audit --expect-head`: {result.head}")
     if result.damaged or result.unread:
         terminal.tell("pdpstore: once those objects can be read, run `pdpstore member resume --again`")
         raise typer.Exit(terminal.DAMAGED if result.damaged else terminal.UNSURE)

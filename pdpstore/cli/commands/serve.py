@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 Host = Annotated[str, typer.Option("--host", metavar="HOST", help="The address to listen on.")]
 Port = Annotated[int, typer.Option("--port", metavar="N", help="0 takes any free port.")]
 TlsCert = Annotated[Path | None, typer.Option("--tls-cert", metavar="FILE", help="Serve HTTPS with this PEM chain.")]
-TlsKey = Annotated[Path | None, typer.Option("--tls-key", metavar="FILE", help="The certificate's key, if apart.")]
+TlsKey = Annotated[Path | None, typer.Option("--tls-key", metavar="FILE", help="The certificate's key, if separate.")]
 
 
 def register(app: typer.Typer) -> None:
@@ -36,7 +36,7 @@ def serve(
     host: Host = "127.0.0.1",
     port: Port = 8417,
     records: Annotated[
-        list[str] | None, typer.Option(metavar="[VAULT=]PLACE", help="Records that are kept apart; may be repeated.")
+        list[str] | None, typer.Option(metavar="[VAULT=]PLACE", help="Separately kept records; may be repeated.")
     ] = None,
     tls_cert: TlsCert = None,
     tls_key: TlsKey = None,
@@ -45,7 +45,7 @@ def serve(
         typer.Option("--peer", metavar="URL", help="The prover of another site of a spread vault; may be repeated."),
     ] = None,
     ca_file: Annotated[str | None, typer.Option(metavar="FILE", help="Trust these certificates for peers.")] = None,
-    concurrent: Annotated[int, typer.Option(metavar="N", help="Requests at work at once; half for one grant.")] = 32,
+    concurrent: Annotated[int, typer.Option(metavar="N", help="Concurrent requests; one grant may use half.")] = 32,
     rate: Annotated[int, typer.Option(metavar="N", help="Requests a minute under one grant.")] = 1200,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
@@ -107,7 +107,9 @@ def grant(
     prover: Annotated[str | None, typer.Option(metavar="URL", help="Name the endpoint in the grant.")] = None,
     name: Annotated[str | None, typer.Option(metavar="TEXT", help="What to call the vault, if not its place.")] = None,
     anyone: Annotated[bool, typer.Option("--anyone", help="Open the vault to all who have this grant.")] = False,
-    withdraw: Annotated[bool, typer.Option("--withdraw", help="Void the grants made so far, in the log.")] = False,
+    withdraw: Annotated[
+        bool, typer.Option("--withdraw", help="Withdraw the grants made so far, and log that.")
+    ] = False,
     list_grants: Annotated[bool, typer.Option("--list", help="Show this home's grants, and withdrawals.")] = False,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
@@ -191,7 +193,7 @@ def heartbeat(
 def verify_receipt(
     file: Annotated[Path, typer.Argument(metavar="FILE")],
     auditor: Annotated[
-        str | None, typer.Option(metavar="IDENTITY", help="Refuse a receipt that another signed.")
+        str | None, typer.Option(metavar="IDENTITY", help="Refuse a receipt signed by any other identity.")
     ] = None,
     as_json: terminal.AsJson = False,
 ) -> None:
@@ -213,5 +215,7 @@ def verify_receipt(
             f"this home's vault at {one.known_at}" if one.known_at else "unknown to this home: compare with `status`"
         )
         terminal.say(f"  id {one.id}, {whose}")
-    terminal.say("The proofs hold by themselves. The time, and that the challenges were fresh, are the auditor's word.")
+    terminal.say(
+        "The proofs are verified. The time, and that the challenges were fresh, are only stated by the auditor."
+    )
     raise typer.Exit(terminal.EXIT_CODES[verified.verdict])

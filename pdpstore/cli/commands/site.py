@@ -22,7 +22,7 @@ def register(app: typer.Typer) -> None:
     sites.command("list")(list_)
     sites.command()(remove)
     sites.command()(lead)
-    app.add_typer(sites, name="site", help="Keep a vault on several clouds.")
+    app.add_typer(sites, name="site", help="Keep a vault on several sites.")
     app.command()(repair)
 
 
@@ -58,8 +58,8 @@ def _list(vault: "Vault", as_json: bool) -> None:
         return
     terminal.say(f"{kind}, {counted(len(found), 'site')}")
     for site in found:
-        state = site.failure or (f"owed {counted(site.owed, 'commit')}" if site.owed else "up to date")
-        terminal.say(f"  {site.site}  {'orders the log, ' * site.leads}{state}")
+        state = site.failure or (f"{counted(site.owed, 'commit')} behind" if site.owed else "up to date")
+        terminal.say(f"  {site.site}  {'leader, ' * site.leads}{state}")
 
 
 def remove(
@@ -83,7 +83,7 @@ def lead(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Make another site order the log. Stop all writers first if the old leader cannot be reached."""
+    """Make another site the leader. Stop all writers first if the old leader cannot be reached."""
     opened = terminal.open_vault(vault, endpoint_url, profile)
     opened.lead_from(place)
     _list(opened, as_json)
@@ -99,7 +99,7 @@ def repair(
     source: Annotated[
         str | None, typer.Option("--from", metavar="PLACE", help="Copies under the same keys, or one object's file.")
     ] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would be repaired, and write nothing.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show what would be repaired, and write nothing.")] = False,
     full: Annotated[bool, typer.Option("--full", help="Look for damage in every block.")] = False,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
@@ -109,14 +109,14 @@ def repair(
     vault, key = terminal.locate(place, endpoint_url, profile)
     with terminal.progress("repairing"):
         done = vault.repair(key, source=source, dry_run=dry_run, full=full)
-    _show(done, as_json, dry_run=dry_run)
+    _show(done, as_json, dry_run=dry_run, source=source)
 
 
 def _ranges(ranges: Sequence[tuple[int, int]]) -> str:
     return ", bytes " + ", ".join(f"{start:,} to {end:,}" for start, end in ranges) if ranges else ""
 
 
-def _show(done: "Repaired", as_json: bool, title: str = "", dry_run: bool = False) -> None:
+def _show(done: "Repaired", as_json: bool, title: str = "", dry_run: bool = False, source: str | None = None) -> None:
     from pdpstore.cli.show_report import show
 
     if as_json:
@@ -130,9 +130,8 @@ def _show(done: "Repaired", as_json: bool, title: str = "", dry_run: bool = Fals
             sources = f", from {', '.join(sorted(result.sources))}" if result.sources else ""
             terminal.say(f"{verb} {result.key} at {result.site}{_ranges(result.mended)}{sources}")
         if result.lost:
-            terminal.say(
-                f"Cannot repair {result.key} at {result.site}{_ranges(result.lost)}: no sound copy; try --from"
-            )
+            why = f"no sound copy, not even in {source}" if source else "no sound copy; name a backup with --from"
+            terminal.say(f"Cannot repair {result.key} at {result.site}{_ranges(result.lost)}: {why}")
     if title:
         terminal.say(title)
     show(done.report)

@@ -46,10 +46,11 @@ def sync(
 def gc(
     vault: terminal.VaultPlace,
     grace: Annotated[
-        str | None, typer.Option(metavar="TIME", help="How long condemned records stay; at least, and by default, 1d.")
+        str | None,
+        typer.Option(metavar="TIME", help="Time from marking a record to deleting it.  [default and minimum: 1d]"),
     ] = None,
     now: Annotated[bool, typer.Option("--now", help="Delete at once. Only while nothing else uses the vault.")] = False,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be done.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would be done.")] = False,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,

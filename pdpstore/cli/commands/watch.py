@@ -38,7 +38,7 @@ def watch(
     min_age: adopt_options.MinAge = None,
     overdue: Annotated[
         str | None,
-        typer.Option(metavar="TIME", help="Alert if no audit succeeds for so long.  [default: 2 rounds + 5m]"),
+        typer.Option(metavar="TIME", help="Alert if no audit succeeds for this long.  [default: 2 rounds + 5m]"),
     ] = None,
     webhook: Annotated[
         list[str] | None, typer.Option(metavar="URL", envvar="PDPSTORE_WEBHOOK", help="POST each event here as JSON.")
@@ -69,7 +69,9 @@ def watch(
     timeout: audit_options.Timeout = None,
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,
-    as_json: Annotated[bool, typer.Option("--json", help="A line of JSON an audit; with --once, as `audit`.")] = False,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="One line of JSON for each audit; with --once, as `audit`.")
+    ] = False,
 ) -> None:
     """Audit on a schedule, and alert on damage or when audits keep failing."""
     from pdpstore.api import AdoptOptions
@@ -95,7 +97,7 @@ def watch(
     if patience <= period:
         raise UsageError("--overdue must be longer than --every, or each vault would be overdue before its next audit")
     if once and metrics:
-        raise UsageError("one round ends before anything could scrape it: use --metrics-file with --once")
+        raise UsageError("a single round ends before the metrics could be scraped: use --metrics-file with --once")
     adoption = AdoptOptions(
         prefix=prefix,
         include=include or (),
@@ -152,6 +154,7 @@ def report(
     vaults: audit_options.Vaults = None,
     out: Annotated[str, typer.Option(metavar="FILE", help="The page; - is standard output.")] = "pdpstore-report.html",
     audit: Annotated[bool, typer.Option("--audit", help="Audit first, and exit as `audit` does.")] = False,
+    checked: Annotated[bool, typer.Option("--checked", help="List when each object was last checked in full.")] = False,
     grants: audit_options.Grants = None,
     provers: audit_options.Provers = None,
     expect_head: audit_options.ExpectHead = None,
@@ -162,7 +165,7 @@ def report(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Write this home's audit history as one HTML page: verdicts, coverage, and where damage lies."""
+    """Write this home's audit history as one HTML page: verdicts, coverage, and open findings."""
     from pdpstore.api import AuditOptions, audit_sources, combined, history_page
 
     if as_json and out == "-":
@@ -174,7 +177,7 @@ def report(
     )
     each = sources.each()
     reports = audit_sources(each, AuditOptions()) if audit else []
-    stories = [source.story() for source in each]
+    stories = [source.story(checked=checked) for source in each]
     html = history_page(stories)
     if out == "-":
         sys.stdout.write(html)

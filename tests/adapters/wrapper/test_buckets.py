@@ -153,7 +153,7 @@ def test_where_create_if_absent_is_ignored_init_says_so_and_clients_of_one_home_
 
     monkeypatch.setattr(RestXMLSerializer, "serialize_to_request", without_conditions)
     clients = [pdpstore.wrap(s3_server.client()) for _ in range(2)]
-    with pytest.warns(pdpstore.StoreWarning, match="one writing home at a time"):
+    with pytest.warns(pdpstore.StoreWarning, match="only one home at a time"):
         vault = pdpstore.init(f"s3://{bucket}", block_size=BLOCK, client=clients[0])
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda n: clients[n % 2].put_object(Bucket=bucket, Key=str(n), Body=b"content"), range(8)))

@@ -194,7 +194,7 @@ def test_metadata_near_the_limit_is_kept_and_ours_is_hidden(app):
         stored = app.plain.head_object(Bucket=app.bucket, Key=key)["Metadata"]
         assert sum(len("x-amz-meta-") + len(name) + len(text) for name, text in stored.items()) <= 2048
     app.put("again", b"other", Metadata=stored)
-    with pytest.raises(pdpstore.UsageError, match="kept for"):
+    with pytest.raises(pdpstore.UsageError, match="reserved for"):
         app.put("mine", b"", Metadata={"PdpStore": "mine"})
     app.assert_intact(full=b"content", again=b"other")
 
