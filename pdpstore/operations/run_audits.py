@@ -17,6 +17,7 @@ from pdpstore.audit.prepare import failure_report, prepare
 from pdpstore.audit.progress import CombinedProgress, Progress
 from pdpstore.audit.report import Report
 from pdpstore.audit.run import Audit
+from pdpstore.audit.verdict import combined
 from pdpstore.cluster.full_audit import audit_full
 from pdpstore.errors import UsageError
 from pdpstore.operations import bucket_hazards
