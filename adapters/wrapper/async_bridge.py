@@ -99,11 +99,22 @@ class BlockingBody:
         self._bridge = bridge
         self.body = body
         self._pieces = _Pieces()
+        self._ahead: asyncio.Task[list[bytes]] | None = None
 
     def read(self, size: int) -> bytes:
         if not self._pieces.waiting:
-            self._pieces.waiting += self._bridge.on_loop(self._fetch)
+            self._pieces.waiting += self._bridge.on_loop(self._next_pieces)
         return self._pieces.take(size)
+
+    async def _next_pieces(self) -> list[bytes]:
+        """The loop goes on receiving while the worker verifies these."""
+        ahead = self._ahead
+        self._ahead = None
+        pieces = await (ahead or self._fetch())
+        if sum(map(len, pieces)) >= _LONGEST_TRIP:
+            self._ahead = asyncio.ensure_future(self._fetch())
+            self._ahead.add_done_callback(lambda task: task.cancelled() or task.exception())  # nobody may read on
+        return pieces
 
     async def _fetch(self) -> list[bytes]:
         pieces = []
@@ -114,7 +125,12 @@ class BlockingBody:
         return pieces
 
     def close(self) -> None:
-        self._bridge.soon(self.body.close)
+        self._bridge.soon(self._close_on_loop)
+
+    def _close_on_loop(self) -> None:
+        if self._ahead:
+            self._ahead.cancel()
+        self.body.close()
 
 
 class VerifiedBody:

@@ -5,6 +5,7 @@ to its event loop. Records go through a synchronous client with the same endpoin
 commits also work after the loop has ended.
 """
 
+import asyncio
 import inspect
 import threading
 from collections.abc import Callable
@@ -39,6 +40,8 @@ _SHARED_SETTINGS = (
     "use_fips_endpoint",
 )
 _CONNECTIONS = 64
+_LARGE_BODY = 1 << 20
+_BETWEEN_LARGE_BODIES = 0.005
 
 
 def wrap(target: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") -> Any:
@@ -97,6 +100,12 @@ class _Twin:
         self._credentials = _LentCredentials()
         self._lock = threading.Lock()
         self._made: Any = None
+        self._turn = asyncio.Lock()
+
+    async def take_turn(self) -> None:
+        """aiobotocore hashes a body on the loop. Workers often finish together, and would make one long stall."""
+        async with self._turn:
+            await asyncio.sleep(_BETWEEN_LARGE_BODIES)
 
     async def renew_credentials(self) -> None:
         if credentials := self._client._request_signer._credentials:
@@ -172,6 +181,8 @@ class _AsyncCall(BotoCall):
         return wrapper.handle(self)
 
     def send(self, **changes: Any) -> Answer:
+        if "Body" in changes and not (isinstance(changes["Body"], bytes) and len(changes["Body"]) < _LARGE_BODY):
+            self._bridge.on_loop(self._twin.take_turn)
         answer = super().send(**changes)
         return answer | {"Body": BlockingBody(self._bridge, answer["Body"])} if "Body" in answer else answer
 

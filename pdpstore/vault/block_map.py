@@ -1,6 +1,6 @@
 """Where an object's blocks lie, and the check of bytes against their digests."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
@@ -9,6 +9,9 @@ from pdpstore.errors import IntegrityError
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.records.entries import Extent
 from pdpstore.records.tag_tables import block_digest, digest_key
+from pdpstore.util.threads import parallel_map
+
+_TABLES_AT_ONCE = 4
 
 
 class Block(NamedTuple):
@@ -59,6 +62,15 @@ class BlockMap:
             block = self.block_at(offset)
             offset = block.end
             yield block
+
+    def blocks_with_tables(self, record_files: RecordFiles, start: int = 0, end: int | None = None) -> Iterator[Block]:
+        """As `blocks`, while other threads fetch the tag tables that come next, so that no read waits for them."""
+        first, last = self.cover(start, end)
+        spanned = range(bisect_right(self.starts, first) - 1, bisect_left(self.starts, last))
+        width = min(record_files.width, _TABLES_AT_ONCE)
+        tables = parallel_map(lambda at: record_files.table(self.extents[at]), spanned, width)
+        for at, _ in zip(spanned, tables, strict=True):
+            yield from self.blocks(max(first, self.starts[at]), min(last, self.starts[at + 1]))
 
 
 def is_sound(record_files: RecordFiles, block: Block, data: bytes | memoryview) -> bool:
