@@ -4,7 +4,10 @@ import base64
 import os
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from contextvars import ContextVar
+from datetime import datetime
+from email.utils import parsedate_to_datetime
 from functools import cache, lru_cache
 from typing import IO, Any
 
@@ -16,7 +19,7 @@ from botocore.client import BaseClient
 from botocore.config import Config
 from botocore.parsers import ResponseParserError
 from botocore.response import StreamingBody
-from botocore.utils import determine_content_length
+from botocore.utils import determine_content_length, parse_timestamp
 from urllib3.exceptions import HTTPError
 
 from pdpstore.errors import Error, UsageError
@@ -103,6 +106,19 @@ def shared_models() -> Any:
     return botocore.loaders.create_loader()
 
 
+def read_times_quickly(session: Any) -> None:
+    """botocore's parser of times takes most of the CPU of a listing. S3 sends only two forms."""
+
+    def parsed(text: str) -> Any:
+        with suppress(ValueError, TypeError):
+            moment = datetime.fromisoformat(text) if text[:1].isdigit() else parsedate_to_datetime(text)
+            if moment.tzinfo:
+                return moment
+        return parse_timestamp(text)
+
+    session.get_component("response_parser_factory").set_parser_defaults(timestamp_parser=parsed)
+
+
 def _new_client(endpoint_url: str | None, profile: str | None) -> Any:
     if endpoint_url:
         site_of(endpoint_url)
@@ -118,6 +134,7 @@ def _new_client(endpoint_url: str | None, profile: str | None) -> Any:
     try:
         session = botocore.session.Session(profile=profile)
         session.register_component("data_loader", shared_models())
+        read_times_quickly(session)
         # The store retries, and knows when it has. The adaptive mode still limits the rate.
         mode = "adaptive" if session.get_config_variable("retry_mode") == "adaptive" else "standard"
         config = config.merge(Config(retries={"mode": mode, "total_max_attempts": 1}))

@@ -20,7 +20,7 @@ from pdpstore.dropin import CommitMode, Home
 from pdpstore.errors import UsageError
 
 from ..bucket import event_handlers
-from ..bucket.boto3_sdk import shared_models
+from ..bucket.boto3_sdk import read_times_quickly, shared_models
 from . import boto3_hook, mocks
 from .async_bridge import BlockingBody, Bridge, VerifiedBody
 from .boto3_call import BotoCall, ParameterHandlers, is_valid, refusing_to_send, require_valid
@@ -129,6 +129,7 @@ class _Twin:
         )
         session = botocore.session.Session()
         session.register_component("data_loader", shared_models())
+        read_times_quickly(session)
         session._credentials = self._credentials
         return session.create_client(
             "s3",

@@ -176,7 +176,7 @@ def test_a_costly_class_is_warned_of_once_and_can_be_left_out(owner, root, relay
     skipping = cli("audit", root, "--skip-class", "intelligent-tiering")
     assert "Left out" in skipping.out and not skipping.err
     assert not [one for one in relay.requests if one.method == "GET" and one.target.endswith("/cold")]
-    assert ["dearest tier" in cli("audit", root).err for _ in range(2)] == [True, False]
+    assert ["most expensive tier" in cli("audit", root).err for _ in range(2)] == [True, False]
 
 
 # The published check values of the nine digits.
