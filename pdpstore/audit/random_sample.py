@@ -126,9 +126,8 @@ class Sample:
 
     def _ask_for(self, ranks: list[int], extra: Sequence[int] = ()) -> None:
         """`extra` are not uniform, so they come last and do not count towards the confidence by blocks."""
-        if (
-            len(ranks) + len(extra) > self._checker.room()
-        ):  # shuffled, so that what a budget leaves is a fair sample too
+        if len(ranks) + len(extra) > self._checker.room():
+            # Shuffled, so that what a budget leaves is a fair sample too.
             seed = self._auditor.chance.seed()
             ranks.sort(key=lambda rank: hashed(b"sample order", seed + rank.to_bytes(8)))
         uniform = set(ranks)

@@ -22,7 +22,8 @@ def takes_batches(handle: Handle) -> bool:
 
 def put_many(handle: Handle, items: Sequence[tuple[str, bytes]]) -> bool:
     """All are in the log on return. False, with nothing done, if a file system might take two of the keys for one."""
-    store, records = handle.store, handle.record_files.store
+    store = handle.store
+    records = handle.record_files.store
     assert isinstance(store, WritesMany) and isinstance(records, WritesMany)
     if len({unicodedata.normalize("NFC", key).casefold() for key, _ in items}) < len(items):
         return False
@@ -39,9 +40,8 @@ def put_many(handle: Handle, items: Sequence[tuple[str, bytes]]) -> bool:
         tagging.feed(data)
         extents.append(tagging.finish())
     with ExitStack() as locks:
-        for key, (name, _) in sorted(
-            zip(keys, items, strict=True)
-        ):  # in one order, so that two batches cannot deadlock
+        # In one order, so that two batches cannot deadlock.
+        for key, (name, _) in sorted(zip(keys, items, strict=True)):
             locks.enter_context(handle.key_locks.holding(key))
             locks.enter_context(handle.store.lock(name))
         view = handle.log.view()
