@@ -14,7 +14,7 @@ from tests.harness.support import flip, handle_of
 
 BLOCK = 4096
 CONFIDENCE = 0.9
-"""Low enough for misses to show in a hundred audits."""
+"""Low enough for misses to show in the audits."""
 DAMAGE = 0.05
 
 # Tiny objects, and blocks in one large object: first most blocks are tiny, then most blocks are in one object.
@@ -40,7 +40,7 @@ def _caught(folder: Path, measure: str, audits: int) -> float:
 
 
 def measure(quick: bool = False) -> dict[str, float]:
-    audits = 3 if quick else 100
+    audits = 3 if quick else 1000
     with tempfile.TemporaryDirectory() as folder:
         return {"audits": audits} | {f"caught_{name}": _caught(Path(folder, name), name, audits) for name in SHAPES}
 

@@ -3,8 +3,8 @@
 import base64
 import os
 import zlib
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from datetime import datetime
 from email.utils import parsedate_to_datetime
@@ -188,6 +188,17 @@ def _accept_gzip(request: Any, **_: object) -> None:
         request.headers["Accept-Encoding"] = "gzip"
 
 
+@contextmanager
+def accepting_gzip(client: Any, accepts: bool) -> Iterator[None]:
+    """Google Cloud Storage unpacks a gzip-encoded object unless the request accepts gzip."""
+    client.meta.events.register_first("before-send.s3", _accept_gzip, unique_id="pdpstore-accept-gzip")
+    token = _accepts_gzip.set(accepts)
+    try:
+        yield
+    finally:
+        _accepts_gzip.reset(token)
+
+
 def _crc32_of(body: bytes | IO[bytes]) -> str:
     if isinstance(body, bytes):
         checksum = zlib.crc32(body)
@@ -218,16 +229,13 @@ class _Boto:
             # Given none, such a client sends its checksum in aws-chunked framing, which some stores keep as data.
             parameters = {**parameters, "ChecksumCRC32": _crc32_of(parameters["Body"])}
         self.client.meta.events.register_last("before-call.s3", _send_at_once, unique_id="pdpstore-send-at-once")
-        self.client.meta.events.register_first("before-send.s3", _accept_gzip, unique_id="pdpstore-accept-gzip")
         event_handlers.guard(self.client)
         parameters = dict(parameters)
-        token = _accepts_gzip.set(parameters.pop(ACCEPTS_GZIP, False))
         try:
-            response: dict[str, Any] = getattr(self.client, operation)(**parameters)
+            with accepting_gzip(self.client, parameters.pop(ACCEPTS_GZIP, False)):
+                response: dict[str, Any] = getattr(self.client, operation)(**parameters)
         except _FAILURES as error:
             raise fault_of(error, sdk_retries=self._sdk_retries) from error
-        finally:
-            _accepts_gzip.reset(token)
         if "Body" in response:
             response["Body"] = _Body(response["Body"])
         return response

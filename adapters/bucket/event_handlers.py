@@ -3,11 +3,14 @@
 The handlers still see those requests, and may add to them what a gateway or a policy needs.
 """
 
+import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
+from urllib.parse import urlsplit
 
+from pdpstore.errors import UsageError
 from pdpstore.store import RECORDS
 
 from .access import access_in
@@ -30,6 +33,7 @@ _OUR_HEADERS_ON_RECORDS = (
 )
 
 _already_applied: ContextVar[dict[str, Any] | None] = ContextVar("pdpstore_handlers_applied", default=None)
+_is_tagged = ContextVar("pdpstore_body_is_tagged", default=False)
 
 
 def guard(client: Any) -> None:
@@ -48,12 +52,14 @@ def parameter_handlers(client: Any, operation: str) -> Iterator[tuple[str, Handl
 
 
 @contextmanager
-def already_applied(context: dict[str, Any]) -> Iterator[None]:
+def already_applied(context: dict[str, Any], *, is_tagged: bool = False) -> Iterator[None]:
     """Send a call whose `parameter_handlers` have been run, and have left this in the request's context."""
     token = _already_applied.set(context)
+    tagged_token = _is_tagged.set(is_tagged)
     try:
         yield
     finally:
+        _is_tagged.reset(tagged_token)
         _already_applied.reset(token)
 
 
@@ -77,6 +83,8 @@ class _Guarded:
         is_about_parameters = event["event_name"].startswith(PARAMETER_EVENTS)
         if is_unwrapped():
             return self._on_own_parameters(event) if is_about_parameters else self._on_own_request(event)
+        if _is_tagged.get() and not is_about_parameters:
+            return self._on_tagged_request(event)
         applied = _already_applied.get()
         if applied is None or not is_about_parameters:
             return self.handler(**event)
@@ -93,17 +101,44 @@ class _Guarded:
         else:  # an object may need the application's key to be read
             ours.update({name: value for name, value in wanted.items() if not name.startswith(_OURS_TO_SET)} | ours)
 
+    def _on_tagged_request(self, event: dict[str, Any]) -> Any:
+        """It is too late to record another key or other bytes. A file that only wraps the body is let through."""
+        fields = _fields_of(event)
+        path = urlsplit(fields["url"]).path
+        body = _body_in(fields)
+        result = self.handler(**event)
+        sent = _body_in(fields)
+        if urlsplit(fields["url"]).path != path or (isinstance(sent, bytes | str) and sent != body):
+            raise UsageError(
+                f"a handler of {event['event_name']} changed the key or the body after pdpstore had recorded them",
+                advice="register it for before-parameter-build",
+            )
+        return result
+
     def _on_own_request(self, event: dict[str, Any]) -> Any:
-        request = event["request"] if "request" in event else event["params"]
-        fields = request if isinstance(request, dict) else vars(request)
-        before = {name: fields[name] for name in ("method", "url", "url_path", "body", "data") if name in fields}
+        fields = _fields_of(event)
+        before: dict[str, Any] = {
+            name: fields[name] for name in ("method", "url", "url_path", "body", "data") if name in fields
+        }
         protected = _OUR_HEADERS_ON_RECORDS if RECORDS in fields["url"] else _OUR_HEADERS
         headers = {name: value for name, value in fields["headers"].items() if name.lower().startswith(protected)}
         try:
             return self.handler(**event)
         finally:
+            if urlsplit(fields["url"])[2:] == urlsplit(before["url"])[2:]:  # only the host may change, for a gateway
+                del before["url"]
             fields.update(before)
             for name in [name for name in fields["headers"] if name.lower().startswith(protected)]:
                 del fields["headers"][name]
             for name, value in headers.items():
                 fields["headers"][name] = value
+
+
+def _fields_of(event: dict[str, Any]) -> dict[str, Any]:
+    request = event["request"] if "request" in event else event["params"]
+    return request if isinstance(request, dict) else vars(request)
+
+
+def _body_in(fields: dict[str, Any]) -> object:
+    body = fields["body"] if "body" in fields else fields["data"]
+    return body.getvalue() if isinstance(body, io.BytesIO) else body

@@ -12,7 +12,7 @@ from botocore.validate import ParamValidator
 from pdpstore.errors import UsageError, ignoring
 
 from ..bucket import event_handlers
-from ..bucket.boto3_sdk import fault_of
+from ..bucket.boto3_sdk import accepting_gzip, fault_of
 from ..bucket.client import Fault
 from .call import Answer, Call, Origin, lent_customer_key
 
@@ -96,7 +96,10 @@ class BotoCall(Call):
 
     def send(self, **changes: Any) -> Answer:
         merged = {**self.parameters, **changes}  # always a copy: botocore encodes some parameters in place
-        with event_handlers.already_applied(self._context):
+        with (
+            event_handlers.already_applied(self._context, is_tagged="Body" in changes),
+            accepting_gzip(self._client, self.accepts_gzip),
+        ):
             return self._plain(self._name, {n: v for n, v in merged.items() if v is not None or n not in changes})
 
     def fault(self, error: BaseException) -> Fault | None:

@@ -41,6 +41,8 @@ class Call(ABC):
         """Identifies the managed transfer that this request is a part of, if any."""
         self.may_decode = True
         """Whether the SDK may undo the reply's Content-Encoding. Not if only the store vouches for that header."""
+        self.accepts_gzip = False
+        """Whether to ask for a gzip-encoded object as it is stored."""
 
     @abstractmethod
     def send(self, **changes: Any) -> Answer:

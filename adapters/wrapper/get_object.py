@@ -17,7 +17,7 @@ from pdpstore.dropin import (
     stat,
     vouches_for,
 )
-from pdpstore.errors import NotFound, Unavailable
+from pdpstore.errors import Error, NotFound, Unavailable, ignoring
 
 from ..bucket.responses import info_of, range_of
 from . import mirror_replies
@@ -134,6 +134,9 @@ class _Get:
         return _Reading(self._key, answer, start, end)
 
     def _send(self, **changes: Any) -> Answer:
+        with ignoring(Error):  # the read reports it, or turns to a mirror
+            tracked = self._handle.log.view(WARM_SECONDS).get(key_bytes(self._key))
+            self._call.accepts_gzip = tracked is not None and vouches_for(tracked.entry, "gzip")
         try:
             return self._call.send(**changes | ({"IfMatch": None} if self._write_wanted else {}))
         except Exception as error:

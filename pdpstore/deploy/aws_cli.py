@@ -34,9 +34,8 @@ def set_up(program: str, home: Home) -> str:
     before = config.read_bytes() if config.exists() else None
     other_path = _run(program, "configure", "get", "plugins.cli_legacy_plugin_path").strip()
     if other_path not in ("", settings.get("cli_legacy_plugin_path", other_path)) and os.path.isdir(other_path):
-        shutil.copy(
-            Path(settings.pop("cli_legacy_plugin_path"), f"{_LOADER}.py"), other_path
-        )  # other plugins lie there
+        # Other plugins are loaded from there.
+        shutil.copy(Path(settings.pop("cli_legacy_plugin_path"), f"{_LOADER}.py"), other_path)
     for name, value in settings.items():
         _run(program, "configure", "set", f"plugins.{name}", value)
     token = secrets.token_hex(8)

@@ -61,9 +61,8 @@ def write_bundle(keys: Sequence[VaultKey], out: Path, architecture: str) -> Bund
     out.mkdir(parents=True, exist_ok=True)
     size = _write_zip(keys, out / "function.zip", architecture)
     template = lambda_template.template(vaults, [os.fsdecode(key.records) for key in keys if key.records], architecture)
-    (out / "template.yaml").write_text(
-        json.dumps(template, indent=2, ensure_ascii=False) + "\n", "utf-8"
-    )  # JSON is YAML
+    # JSON is valid YAML.
+    (out / "template.yaml").write_text(json.dumps(template, indent=2, ensure_ascii=False) + "\n", "utf-8")
     return Bundle(str(out / "function.zip"), str(out / "template.yaml"), size, _commands(out, vaults))
 
 

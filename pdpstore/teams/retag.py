@@ -170,9 +170,8 @@ def store_moved(
     def store(at: int) -> None:
         record_files.store.write(paths.moved_tags(batch[at].extent.run.segment), moved_tags.to_file(tags[at]))
 
-    list(
-        parallel_map(store, range(len(batch)), max(record_files.width, 4))
-    )  # even a folder's writes wait, for the disk
+    # Even a folder's writes wait, for the disk.
+    list(parallel_map(store, range(len(batch)), max(record_files.width, 4)))
     work.tags_moved += sum(map(len, tags))
 
 

@@ -169,9 +169,8 @@ def _judge(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, anno
     if leaving and info.version:
         raise Contested(f"a version of {name!r} is being deleted: try again, then run `pdpstore sync`", name)
     assembling = any(map(claims.is_live, view.state.claims_on(key, "edit")))
-    if (
-        entry and assembling and not bytes_match(handle, view, entry, info)
-    ):  # parts sent by others are tagged afterwards
+    # Parts that other clients sent are tagged afterwards.
+    if entry and assembling and not bytes_match(handle, view, entry, info):
         raise Contested(
             f"{name!r} is being assembled from parts by a writer: try again, then run `pdpstore sync`", name
         )

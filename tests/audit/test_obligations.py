@@ -12,6 +12,7 @@ from pdpstore.audit.verdict import (
     Obligations,
     Offer,
     Proven,
+    check_digest,
     check_proof,
     check_proofs,
     combined,
@@ -20,6 +21,7 @@ from pdpstore.audit.verdict import (
 from pdpstore.protocol.sampled_blocks import Pick
 from pdpstore.records.entries import Listing
 from pdpstore.records.merkle_tree import EMPTY
+from pdpstore.records.tag_tables import block_digest
 from pdpstore.scheme.curve import Invalid
 from tests.audit.test_size_sample import opened
 from tests.harness.support import BLOCK, data
@@ -88,11 +90,11 @@ def test_a_doubt_or_a_finding_stands_whatever_is_shown(shown):
 def test_each_block_asked_for_in_any_ledger_needs_evidence(shown):
     obligations, _ = shown
     other = obligations.new_ledger()
-    other.ask([B, B])
-    other.credit(Proven([B]))
+    other.ask([B, B, B])
+    other.credit(Proven([B, B]))
     assert (obligations.verdict([]), other.has_proven(b"b")) == ("inconclusive", False)
     other.credit(Proven([B]))
-    assert (obligations.verdict([]), other.has_proven(b"b"), other.shown) == ("intact", True, 2)
+    assert (obligations.verdict([]), other.has_proven(b"b"), other.shown) == ("intact", True, 3)
 
 
 def test_a_block_that_was_given_up_stays_unproven_without_any_finding(shown):
@@ -122,6 +124,12 @@ def test_another_sites_block_is_not_due_here(shown):
     ledger.ask([B])
     ledger.delegate(B)
     assert (obligations.verdict([]), ledger.shown, ledger.proven) == ("intact", 2, 1)
+
+
+def test_only_the_signed_digest_is_evidence():
+    key = bytes(32)
+    signed = block_digest(key, b"stored")
+    assert [check_digest(A, found, key, signed) for found in (b"stored", b"stores")] == [Proven([A]), None]
 
 
 def test_only_a_proof_that_holds_is_evidence(local, folder):

@@ -193,6 +193,10 @@ class TestNextCommit:
         with refused("is too far past its checkpoint"):
             advance(at_limit, NOTE)
 
+    def test_the_limits_are_those_of_format_1(self, first):
+        assert (trust.MAX_TAIL_COMMITS, trust.MAX_TAIL_CHANGES) == (1024, 16_384)
+        assert advance(first, NOTE, NOTE).tail_changes == 2
+
     def test_open_claims_are_limited(self, first):
         at_limit = advance(first, *(Claim(b"%d" % number, ID, "edit", 0) for number in range(MAX_CLAIMS)))
         with refused("is too far past its checkpoint"):
@@ -211,6 +215,10 @@ class TestRosterChange:
         assert trust.advance(first, commit, signed)
         with refused("the roster of commit 1 is missing"):
             trust.advance(first, commit)
+
+    def test_a_roster_that_the_commit_does_not_name_is_ignored(self, first):
+        _, signed = roster_change(first)
+        assert trust.advance(first, commit_after(first, NOTE), signed).roster == ROSTER
 
     def test_only_the_owner_may_commit_it(self, first):
         assert trust.advance(first, *roster_change(first, signer=OWNER))
@@ -233,6 +241,12 @@ class TestPin:
         trust.check_pin(second.pin, first, [first.pin, second.pin], ())
         with refused("ends at commit 0, but commit 1 was seen before", RolledBack):
             trust.check_pin(second.pin, first, [first.pin], ())
+
+    def test_a_pin_at_the_checkpoint_needs_no_path(self, first):
+        second = checkpoint_after(first)
+        trust.check_pin(second.pin, second, [second.pin], ())
+        with refused("a different history", RolledBack):
+            trust.check_pin(checkpoint_after(first, NOTE).pin, second, [second.pin], ())
 
     def test_fork_after_the_checkpoint_is_refused(self, first):
         heads = [first.pin, advance(first, NOTE).pin]

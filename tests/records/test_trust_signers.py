@@ -36,6 +36,7 @@ from tests.records.signed_records import (
     checkpoint_after,
     refused,
     sign,
+    sign_roster,
 )
 
 
@@ -87,14 +88,33 @@ class TestSigners:
 
 class TestGroupSignature:
     @pytest.fixture
-    def signed(self):
-        """An anonymous vault's roster, and a member's signature of b"message"."""
+    def group(self):
+        """An anonymous vault's roster, and a member's way to sign."""
         issuer = 11
         secret = 13
         public = group_signatures.group_public(issuer, opener=17)
         credential = group_signatures.issue(issuer, group_signatures.member_of(secret).commitment)
-        signature = Signature(GROUP, group_signatures.sign(public, credential, secret, b"message"))
-        return structs.replace(ROSTER, group=Group(ID, public, ACTIVE)), signature
+        roster = structs.replace(ROSTER, group=Group(ID, public, ACTIVE))
+        return roster, lambda message: Signature(GROUP, group_signatures.sign(public, credential, secret, message))
+
+    @pytest.fixture
+    def signed(self, group):
+        roster, sign_anonymously = group
+        return roster, sign_anonymously(b"message")
+
+    def test_the_owner_still_signs_by_name(self, group):
+        trust.check_writer(group[0], b"message", sign(OWNER, b"message"), "it")
+        with refused("it has a wrong signature"):
+            trust.check_writer(group[0], b"another message", sign(OWNER, b"message"), "it")
+
+    def test_is_not_taken_for_the_last_member_of_the_roster(self, group):
+        roster, sign_anonymously = group
+        roster = structs.replace(roster, members=roster.members[: GUEST + 1])
+        first = begin_at(roster=roster)
+        commit = commit_after(first, base=1, checkpoint=first.checkpoint)
+        signature = sign_anonymously(trust.commit_message(first.owner, commit.header))
+        assert trust.advance(first, structs.replace(commit, signature=signature)).head == commit.header
+        assert trust.begin(first.owner, commit.header, signature, first.peaks, sign_roster(roster)[0]).head.number == 1
 
     def test_must_cover_the_message(self, signed):
         roster, signature = signed

@@ -92,6 +92,23 @@ def test_a_handler_may_add_a_gateways_header_to_records_but_no_harmful_one(app, 
     assert {(headers["x-gateway"], headers["Content-Encoding"]) for headers in sent} == {("token", None)}
 
 
+@pytest.mark.parametrize("event", ["before-call", "before-sign", "before-send"])
+@pytest.mark.parametrize("field", ["url", "body"])
+def test_a_late_handler_cannot_store_something_else_than_was_recorded(app, owner, bucket, s3, event, field):
+    def change(request=None, params=None, **_):
+        fields = vars(request) if request else params
+        if field == "url":
+            fields["url"] += "-renamed"
+        else:
+            fields["body" if "body" in fields else "data"] = b"y"
+
+    app.meta.events.register(f"{event}.s3.PutObject", change)
+    with pytest.raises(pdpstore.UsageError, match="before-parameter-build"):
+        app.put_object(Bucket=bucket, Key="a", Body=b"x")
+    assert [one["Key"] for one in s3.list_objects_v2(Bucket=bucket)["Contents"] if ".pdpstore" not in one["Key"]] == []
+    assert list(owner.list()) == []
+
+
 @pytest.mark.parametrize(
     "header, value, parameter, methods",
     [
@@ -314,6 +331,8 @@ def test_a_store_that_unpacks_gzip_or_packs_replies_raises_no_alarm(app, owner, 
 
     relay.spoil("GET", unpack, when="/page")
     assert owner.audit().verdict == "intact"
+    relay.spoil("GET", unpack, when="/page")
+    assert app.get_object(Bucket=bucket, Key="page")["Body"].read() == packed
     relay.reset()
     relay.spoil("GET", pack, when="/plain")
     assert owner.audit().verdict == "intact"
