@@ -11,10 +11,15 @@ from pdpstore.records.codec import NO_HASH
 from pdpstore.records.commits import (
     MAX_CLAIMS,
     Claim,
+    Collect,
+    Condemn,
+    Listed,
     Note,
+    Release,
     Remove,
 )
-from pdpstore.records.entries import Run
+from pdpstore.records.entries import Listing, Run
+from pdpstore.records.merkle_tree import EMPTY
 from pdpstore.records.roster import Group, Member, Site, Sites, TagKey
 from pdpstore.records.signatures import OWNER
 from tests.records.signed_records import (
@@ -150,6 +155,8 @@ class TestNextCommit:
     def test_must_hold_the_signed_changes(self, first):
         commit = commit_after(first, Remove(b"a"))
         assert trust.advance(first, commit).recent == {b"a": None}
+        listing = Listing(b"a", ID, EMPTY, NO_HASH)
+        assert advance(first, Listed(listing, "put")).recent == {b"a": listing}
         with refused("does not hold the changes that were signed"):
             trust.advance(first, structs.replace(commit, changes=(Remove(b"b"),)))
 
@@ -182,7 +189,7 @@ class TestNextCommit:
             checkpoint_after(first, claim, **fault)
 
     def test_commits_since_the_checkpoint_are_limited(self, first):
-        late = replace(first, head=structs.replace(first.head, number=trust.MAX_TAIL_COMMITS - 1))
+        late = replace(first, head=structs.replace(first.head, base=5, number=5 + trust.MAX_TAIL_COMMITS - 1))
         at_limit = advance(late, NOTE)
         with refused("is too far past its checkpoint"):
             advance(at_limit, NOTE)
@@ -201,6 +208,18 @@ class TestNextCommit:
         at_limit = advance(first, *(Claim(b"%d" % number, ID, "edit", 0) for number in range(MAX_CLAIMS)))
         with refused("is too far past its checkpoint"):
             advance(at_limit, Claim(b"one more", ID, "edit", 0))
+
+
+class TestCarried:
+    def test_a_claim_stands_for_its_key_and_purpose_until_it_is_released(self, first):
+        claim = Claim(b"a", ID, "delete", 0)
+        claimed = advance(first, claim, Claim(b"b", ID, "delete", 0), Claim(b"a", b"\1" * 16, "edit", 0))
+        assert claimed.claims_on(b"a", "delete") == [claim]
+        assert advance(claimed, Release(b"a", ID)).claims_on(b"a", "delete") == []
+
+    def test_a_mark_for_deletion_stands_until_it_is_collected(self, first):
+        marked = advance(first, Condemn(NO_HASH, 0), Condemn(OTHER_HASH, 0))
+        assert advance(marked, Collect(NO_HASH)).carried.condemned == (Condemn(OTHER_HASH, 0),)
 
 
 class TestRosterChange:
@@ -244,7 +263,7 @@ class TestPin:
 
     def test_a_pin_at_the_checkpoint_needs_no_path(self, first):
         second = checkpoint_after(first)
-        trust.check_pin(second.pin, second, [second.pin], ())
+        trust.check_pin(second.pin, second, [second.pin, advance(second, NOTE).pin], ())
         with refused("a different history", RolledBack):
             trust.check_pin(checkpoint_after(first, NOTE).pin, second, [second.pin], ())
 
@@ -266,6 +285,13 @@ class TestPin:
         check_pin_before(pinned.pin, [first, pinned, begin_at(2, pinned.peaks, pinned.roster, MEMBER)])
         with refused("under a roster that is not in force"):
             check_pin_before(pinned.pin, [first, pinned, begin_at(2, pinned.peaks, ROSTER, MEMBER)])
+
+    def test_another_roster_must_have_a_higher_serial(self, first):
+        pinned = advance(first, NOTE)
+        other = structs.replace(ROSTER, since=2, peaks=pinned.peaks)
+        check_pin_before(pinned.pin, [first, pinned, begin_at(2, pinned.peaks, structs.replace(other, serial=1))])
+        with refused("under a roster that is not in force"):
+            check_pin_before(pinned.pin, [first, pinned, begin_at(2, pinned.peaks, other)])
 
     def test_newer_roster_must_have_been_signed_in_the_pinned_history(self, first):
         pinned = advance(first, NOTE)

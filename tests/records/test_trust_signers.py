@@ -4,7 +4,7 @@ import pytest
 from msgspec import structs
 
 from pdpstore.records import trust
-from pdpstore.records.codec import NO_HASH
+from pdpstore.records.codec import NO_HASH, hashed, labelled
 from pdpstore.records.commits import (
     Checkpoint,
     Collect,
@@ -34,6 +34,7 @@ from tests.records.signed_records import (
     advance_by_nodes,
     begin_at,
     checkpoint_after,
+    commit_after,
     refused,
     sign,
     sign_roster,
@@ -51,6 +52,20 @@ class TestSigners:
         assert advance(first, NOTE, signer=MEMBER)
         with refused("signed by someone who may not write here"):
             advance(first, NOTE, signer=signer)
+
+    def test_the_owner_is_never_a_guest(self):
+        owner = structs.replace(ROSTER.members[OWNER], guest=True)
+        assert checkpoint_after(begin_at(roster=structs.replace(ROSTER, members=(owner,)))).head.number == 1
+
+    def test_a_moved_key_without_an_heir_stays_in_use(self, first):
+        run = Run(ID, basis=0, tag_key=ACTIVE, first=0, blocks=1, size=1)
+        assert advance(first, Move(ACTIVE)).tag_key_of(run) == ACTIVE
+
+    def test_what_is_signed_carries_the_labels_of_format_1(self, first):
+        intent = Intent(Listing(b"a", ID, EMPTY, NO_HASH), None, 0)
+        assert trust.intent_message(VAULT, intent) == labelled(b"intent", VAULT + encode(intent))
+        assert trust.commit_message(first.owner, first.head) == labelled(b"commit", VAULT + first.head.hash)
+        assert first.head.roster.hash == hashed(b"roster", encode(ROSTER))
 
     def test_guest_cannot_sign_as_a_member(self):
         signature = sign(GUEST, b"message")
