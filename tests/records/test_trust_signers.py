@@ -4,7 +4,7 @@ import pytest
 from msgspec import structs
 
 from pdpstore.records import trust
-from pdpstore.records.codec import NO_HASH, hashed, labelled
+from pdpstore.records.codec import NO_HASH, encode, hashed, labelled
 from pdpstore.records.commits import (
     Checkpoint,
     Collect,
