@@ -48,6 +48,8 @@ CONNECTIONS = 64
 ACCEPTS_GZIP = "AcceptsGzip"
 """A parameter of our own. Without that header, Google's S3 interface unpacks objects that are stored gzipped."""
 
+_CODES_ABOUT_OBJECTS = {"InvalidRange", "NoSuchKey", "NoSuchVersion", "NotFound", "NotModified", "PreconditionFailed"}
+_CODES_ABOUT_OBJECTS |= {"304", "404", "412", "416"}
 _PASSING_CODES = {"RequestTimeout", "SlowDown", "InternalError", "BadDigest", "IncompleteBody"}
 _CREDENTIAL_CODES = {"ExpiredToken", "InvalidToken", "TokenRefreshRequired", "InvalidAccessKeyId"}
 _CREDENTIAL_CODES |= {"SignatureDoesNotMatch", "RequestTimeTooSkewed", "InvalidTokenId"}
@@ -99,12 +101,18 @@ class Fault(Exception):
     def unsupported(self) -> bool:
         return self.status == 501 or self.code == "NotImplemented"
 
+    @property
+    def describes_the_object(self) -> bool:
+        """Whether callers take it for a fact about an object: that it is absent, has ended, or is unchanged."""
+        is_absent = self.status == 404 and self.code != "NoSuchBucket"
+        return is_absent or self.status in (304, 412, 416) or self.code in _CODES_ABOUT_OBJECTS
+
     def as_error(self, place: str, key: str = "") -> Error:
         where = f"{key!r} in {place}" if key else place
         said = ascii(f"{self.code or self.status}: {self.detail}"[:300] if self.status else self.detail[:300])
         if self.code in ("NoSuchBucket", "InvalidBucketName"):
             return NoVault(f"The bucket of {place} does not exist. Check its name and the endpoint, or create it.")
-        if self.code in ("NoSuchKey", "NoSuchVersion"):
+        if key and self.code in ("NoSuchKey", "NoSuchVersion"):
             return NotFound(f"There is no object {where}. Check the key.")
         if self.code == "InvalidObjectState":
             return Archived(f"{where} is archived. Restore it, then try again.", key)

@@ -21,7 +21,7 @@ from pdpstore.errors import UsageError
 
 from ..bucket import event_handlers
 from ..bucket.boto3_sdk import read_times_quickly, shared_models
-from . import boto3_hook, mocks
+from . import async_transfers, boto3_hook, mocks
 from .async_bridge import BlockingBody, Bridge, VerifiedBody
 from .boto3_call import BotoCall, ParameterHandlers, is_valid, refusing_to_send, require_valid
 from .call import Answer, Call
@@ -51,6 +51,7 @@ def wrap(target: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") 
         _wrap_results(target, ("get_s3", "set_session"), wrap_client)
         target._connect = target.set_session
         wrap_client(target._s3)
+        async_transfers.guard_file_system(target)
         target.invalidate_cache()
     elif hasattr(session := getattr(target, "_session", target), "_create_client"):
         _wrap_results(session, ("_create_client",), wrap_client)
@@ -76,7 +77,9 @@ def _wrap_client(client: Any, wrap_twin: Callable[[Any], Any]) -> None:
         event_handlers.guard(client)
         client._pdpstore = _Twin(client, wrap_twin)
         if not isinstance(client, _Wrapped):
-            client.__class__ = type(type(client).__name__, (_Wrapped, type(client)), {})
+            client.__class__ = type(
+                type(client).__name__, (_Wrapped, type(client)), async_transfers.methods_for(type(client))
+            )
 
 
 class _LentCredentials(Credentials):  # type: ignore[misc]
@@ -142,7 +145,10 @@ class _Twin:
 
 class _Wrapped:
     _pdpstore: _Twin
-    _pdpstore_transfer = None
+
+    @property
+    def _pdpstore_transfer(self) -> object:
+        return async_transfers.current.get()
 
     async def _make_api_call(self, operation: str, parameters: dict[str, Any]) -> Any:
         plain = super()._make_api_call  # type: ignore[misc]

@@ -117,15 +117,21 @@ def lending_customer_keys(call: Call) -> Iterator[None]:
 _same_write = SameWrite()
 
 
+def etags_in(condition: object) -> list[str]:
+    """The ETags of an If-Match header. Empty for `*`."""
+    return [etag for part in str(condition).split(",") if (etag := part.strip(' "')) not in ("", "*")]
+
+
 def require_same_write(call: Call, handle: Handle, key: str, entry: Entry | None, etag: str, of_source: bool) -> None:
     """Refuse a part of a download or a copy that would come from another write than the parts before it."""
     if entry is None:
         return
     origin = call.origin() if of_source else None
     version = origin.version if origin else call.parameters.get("VersionId") or None
-    condition = str(call.parameters.get("CopySourceIfMatch" if of_source else "IfMatch", "")).strip('"')
+    conditions = etags_in(call.parameters.get("CopySourceIfMatch" if of_source else "IfMatch", ""))
     _same_write.note(handle, key, etag, entry)
-    labels = [call.transfer, condition == etag and etag]
+    # The caller's condition is the label, whatever ETag the reply has.
+    labels = [call.transfer, *([etag] if etag in conditions else conditions[:1])]
     if not all(_same_write.holds(handle, key, version, label, entry) for label in labels if label):
         raise call.refusal(412, "PreconditionFailed", "The object has been written again.")
 

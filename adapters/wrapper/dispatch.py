@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from pdpstore.dropin import CommitMode, Connection, Home, Located, Source, VaultFinder, is_too_long
-from pdpstore.errors import Error, IntegrityError, NoVault, StoreWarning, UntrackedWarning, UsageError
+from pdpstore.errors import Error, IntegrityError, NoVault, StoreWarning, Unavailable, UntrackedWarning, UsageError
 
 from ..bucket.access import carrying
 from . import mocks, multipart_upload
@@ -90,8 +90,12 @@ class Wrapper:
                 return self._dispatch(call)
         except Error as error:
             cause = error.__cause__
-            if cause is None or isinstance(error, IntegrityError) or call.fault(cause) is None:
+            fault = call.fault(cause) if cause else None
+            if cause is None or fault is None or isinstance(error, IntegrityError):
                 raise
+            is_read = call.operation in (*_READS, "HeadObject")
+            if fault.describes_the_object and (is_read or isinstance(error, Unavailable)):
+                raise Unavailable(f"the store gave no usable answer about the records ({error.cause})") from None
             # A request for records failed as the caller's own would have: no bucket, no rights, no network.
             own = call.as_own(cause)
             with suppress(AttributeError):  # minio's errors are frozen

@@ -21,7 +21,7 @@ from pdpstore.errors import Error, NotFound, Unavailable, ignoring
 
 from ..bucket.responses import info_of, range_of
 from . import mirror_replies
-from .call import Answer, Call, require_same_write, simple_range, without_record
+from .call import Answer, Call, etags_in, require_same_write, simple_range, without_record
 
 Span = tuple[int, int | None]
 
@@ -85,9 +85,9 @@ class _Get:
 
     def _require_condition(self, download: Download) -> None:
         """A store that ignores If-Match would let a download continue with another write."""
-        wanted = str(self._call.parameters.get("IfMatch", "*"))
+        wanted = etags_in(self._call.parameters.get("IfMatch", ""))
         from_store = download.entry and self._last and not self._write_wanted and download.info.etag
-        if from_store and wanted != "*" and download.info.etag not in wanted:
+        if from_store and wanted and download.info.etag not in wanted:
             raise self._call.refusal(412, "PreconditionFailed", "The object has been written again.")
 
     def _choose_range(self, guess_size: bool) -> tuple[Span, int | None]:

@@ -68,6 +68,8 @@ def _confirm(call: Call, target: Readable, answer: Answer | None) -> None:
         ):
             raise Changed(f"the store gives {target.key!r} another size than the one that was stored", target.key)
         require_same_write(call, target.handle, target.key, entry, info.etag, of_source=False)
+        if not info.etag:  # the reads that follow would have nothing to make their condition
+            answer["ETag"] = mirror_replies.etag_of_entry(entry)
 
 
 def _from_any_site(call: Call, target: Readable) -> Answer:

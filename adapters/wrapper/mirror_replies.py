@@ -2,7 +2,7 @@
 
 from email.utils import formatdate
 
-from pdpstore.dropin import Download, Readable
+from pdpstore.dropin import Download, Entry, Readable
 from pdpstore.errors import Unavailable
 
 from ..bucket.client import Fault
@@ -27,7 +27,11 @@ def refuse_particular(call: Call, target: Readable) -> None:
 
 def etag_of_write(download: Download) -> str:
     """Sites' ETags differ. This one names the write, so a download in pieces still notices an overwrite."""
-    return f'{_MADE_UP}{download.entry.attempt.hex()}"' if download.entry else f'"{download.info.etag}"'
+    return etag_of_entry(download.entry) if download.entry else f'"{download.info.etag}"'
+
+
+def etag_of_entry(entry: Entry) -> str:
+    return f'{_MADE_UP}{entry.attempt.hex()}"'
 
 
 def made_up_condition(call: Call) -> str | None:

@@ -15,7 +15,7 @@ from pdpstore.errors import BY_STATUS, IntegrityError, Missing, StatusError
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Put, Remove
-from pdpstore.records.notes import move_notes
+from pdpstore.records.notes import found_notes, move_notes
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.commit_write import may_enter, with_hints
 from pdpstore.vault.handle import Handle
@@ -134,7 +134,8 @@ class Following:
 
     def _take_move(self, move: Move, batches: Batches) -> StatusError | None:
         """The new key gets the old digests, so that damage stays damage. Returns the old key's finding, if any."""
-        source, dest = key_text(move.source), key_text(move.dest)
+        source = key_text(move.source)
+        dest = key_text(move.dest)
         if differs_only_in_unicode_form(move) and len(self._tally.notes) < _NOTES_SHOWN:
             self._tally.notes.append(f"{source!a} and {dest!a} differ only in their Unicode form")
         if move.is_damaged:
@@ -142,8 +143,9 @@ class Following:
             self._tally.find(move.dest, IntegrityError(cause, advice="restore it, or accept it by name"))
         if self._options.dry_run:
             return None
-        if move.is_damaged and self._handle.home:  # first, in case nothing runs after the commit
-            self._open_corrupt([dest])
+        # First, in case nothing runs after the commit.
+        if self._handle.home and (move.is_damaged or (not move.etag and source in self._was_corrupt)):
+            self._open_corrupt([dest] * move.is_damaged)
             note_findings.carry(self._handle.home, self._handle.vault, {source: dest})
         removal = Remove(move.source, "accept")
         notes = move_notes(move.source, move.dest)
@@ -151,7 +153,7 @@ class Following:
         if not move.etag:
             batches.add(removal, done, notes)
         elif put := self._inheriting(move):
-            batches.add(put, done, [removal, *notes] if self._takes_moves else [])
+            batches.add(put, done, [removal, *notes] if self._takes_moves else found_notes(move.source, move.dest))
         elif move.is_damaged or not self._takes_moves or self._view.get(move.dest):
             self._left_new.update([] if move.is_damaged else [move.dest])
             return Missing(f"{source!r} seems to have been moved to {dest!r}", advice="check both, then accept them")

@@ -9,11 +9,14 @@ from itertools import islice
 from typing import NamedTuple
 
 from pdpstore.adopt.backlog import Task
-from pdpstore.errors import Error, ignoring
+from pdpstore.errors import Error, RecordsDamaged, ignoring
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
+from pdpstore.records.commits import Note
 from pdpstore.records.entries import Entry, etag_mark
+from pdpstore.records.notes import found_notes
 from pdpstore.store import ObjectInfo
+from pdpstore.util.threads import LruCache
 from pdpstore.vault.compare_listing import scratch
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import has_mark, kept_its_time, mark_of, stamp_in
@@ -44,6 +47,7 @@ class Moves:
         self._folders: dict[tuple[bytes, bytes], bool] = {}
         """Pairs of folders between which an object has moved, with whether it kept its time."""
         self._has_missing = False
+        self._notes: LruCache[int, set[Note]] = LruCache(8)
         for column in ("name", "mark", "stamp"):
             database.execute(f"CREATE INDEX by_{column} ON scratch (size, {column}, dest)")
         database.execute("CREATE INDEX by_dest ON scratch (dest, size)")
@@ -74,8 +78,20 @@ class Moves:
                 for (source,) in self._database.execute(query, (_first_segment(entry), key)).fetchall():
                     old = self._entry(source)
                     is_same = (old.extents, old.apart) == (entry.extents, entry.apart) and old.seen < entry.seen
-                    if is_same and not self.is_dest(key) and stat(self._handle, key):
+                    is_free = is_same and not self.is_dest(key)
+                    if is_free and self._was_found_at(source, key, tracked.number) and stat(self._handle, key):
                         self._note(Move(source, key, "", False))
+
+    def _was_found_at(self, source: bytes, dest: bytes, commit: int) -> bool:
+        """Otherwise `dest` is a copy that a user made, and `source` was lost afterwards."""
+        notes = self._notes.get(commit, lambda: self._notes_in(commit))
+        return not notes.isdisjoint(found_notes(source, dest))
+
+    def _notes_in(self, commit: int) -> set[Note]:
+        with ignoring(RecordsDamaged):
+            _, changes = next(self._handle.log.backwards(self._view, commit, commit))
+            return {change for change in changes if isinstance(change, Note)}
+        return set()
 
     def _try(self, match: Callable[[Task, ObjectInfo], Move | None], task: Task) -> None:
         info = stat(self._handle, task.key)

@@ -101,7 +101,7 @@ class Auditor:
                 break
             time.sleep(pause)
         self.scope = scope
-        self.following = Following(self.state, opening.tail, self.clock, self._commits_after)
+        self.following = Following(self.state, opening.tail, self.clock, self.commits_after)
         if behind:
             self.findings.add(b"", "contested", advice=_BEHIND, site=self.site_name(opening.site))
         elif self.state.pin not in pins:
@@ -109,7 +109,8 @@ class Auditor:
         self.population = Population(self.state, scope, opening.catalogue)
         return self.population
 
-    def _commits_after(self, number: int) -> Sequence[PublicCommit]:
+    def commits_after(self, number: int) -> Sequence[PublicCommit]:
+        """Not yet verified."""
         try:
             return self._ask("follow", messages.FollowRequest(self.vault, number, ()), messages.Updates).commits
         except RecordsDamaged:  # gc may have taken what the reply would need

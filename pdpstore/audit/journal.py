@@ -165,6 +165,15 @@ def open_findings(home: Home, vault: bytes) -> list[Finding]:
     return [one.finding for one in remembered(home, vault)]
 
 
+def make_original(home: Home, vault: bytes) -> None:
+    """Open the findings of the home's place at the original place too, which it is about to become."""
+    original = Journal(home.named(""), vault)
+    findings = dict(original.memory.findings)
+    for name, one in Journal(home, vault).memory.findings.items():
+        findings[name] = findings[name].joined(one) if findings.get(name, one) != one else one
+    original.keep(structs.replace(original.memory, findings=findings))
+
+
 def forget(home: Home, address: str, place: str) -> bytes | None:
     """Drop a place's pin, binding, findings and history. Returns the id of the vault that was known there."""
     known = home.forget(address, place)

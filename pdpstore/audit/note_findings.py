@@ -27,9 +27,7 @@ def carry(home: Home, vault: bytes, new_keys: Mapping[str, str]) -> None:
 
 
 def corrupt_keys(home: Home, vault: bytes) -> set[str]:
-    return {
-        one.finding.key for one in journal.remembered(home, vault) if one.was_corrupt or one.finding.status == "corrupt"
-    }
+    return {one.finding.key for one in journal.remembered(home, vault) if one.is_corrupt}
 
 
 def _add(home: Home, vault: bytes, site: str, findings: list[OpenFinding]) -> None:

@@ -9,6 +9,7 @@ from msgspec import structs
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, WHOLE_OBJECT, Finding, at_most
 from pdpstore.protocol.messages import MAX_RANGES, Scope
 from pdpstore.records.codec import encode, hashed, key_bytes
+from pdpstore.records.entries import Listing
 from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.util.ranges import merged
 from pdpstore.util.text import time_text
@@ -42,6 +43,10 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
     """No audit has reported it yet, so `accept` takes it only by name."""
     moved_from: str = ""
     """The key that its object is being moved from. Until that key's finding closes, the object may be yet to arrive."""
+    shape: str = ""
+    """The hash of the blocks' names when it was found, in hex. It identifies the object under another key."""
+    commit: int = 0
+    """The head at which `shape` was seen."""
 
     @property
     def due(self) -> list[tuple[int, int]]:
@@ -60,6 +65,20 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
     def dated(self, now: float | None = None) -> Finding:
         """As the audit that began at `now` reports it."""
         return structs.replace(self.finding, since=None if self.first_seen == now else time_text(self.first_seen))
+
+    @property
+    def is_corrupt(self) -> bool:
+        return self.was_corrupt or self.finding.status == "corrupt"
+
+    def seen_as(self, listing: Listing, commit: int) -> "OpenFinding":
+        shape = listing.shape.hash.hex()
+        return self if self.shape == shape else structs.replace(self, shape=shape, commit=commit)
+
+    def _first_sighting(self, other: "OpenFinding") -> tuple[str, int]:
+        """The later finding's shape, and the earliest commit at which that was seen."""
+        known = sorted((one for one in (self, other) if one.shape), key=lambda one: one.last_seen)
+        shape = known[-1].shape if known else ""
+        return shape, min((one.commit for one in known if one.shape == shape), default=0)
 
     def joined(self, other: "OpenFinding") -> "OpenFinding":
         """Two findings on one key as one. Damage outranks doubt; otherwise the later names it."""
@@ -82,6 +101,7 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
             any(one.was_corrupt or one.finding.status == "corrupt" != named.finding.status for one in (self, other)),
             self.is_unreported and other.is_unreported,
             other.moved_from or self.moved_from,
+            *self._first_sighting(other),
         )
 
 

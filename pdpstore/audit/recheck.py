@@ -1,26 +1,21 @@
 """Open findings close only on evidence, never because a later sample missed them."""
 
-import itertools
-from collections import deque
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 from msgspec import structs
 
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
-from pdpstore.audit.findings import OF_WHOLE_OBJECTS, WHOLE_OBJECT, Finding, Findings
+from pdpstore.audit.findings import OF_WHOLE_OBJECTS, Finding, Findings
+from pdpstore.audit.moved_damage import copies_since
 from pdpstore.audit.open_findings import OpenFinding, bounded, within
 from pdpstore.audit.options import Followed
-from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Scope
-from pdpstore.records.codec import key_bytes
-from pdpstore.records.entries import Listing
+from pdpstore.audit.recheck_blocks import Case, Spans, ask_again
+from pdpstore.protocol.messages import WHOLE, Scope
+from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.key_patterns import selector
-from pdpstore.util.ranges import merged
-
-Spans = list[tuple[int, int]]
 
 _KEYS_AT_ONCE = 1024
-_FEW = 64
 _BEING_WRITTEN = "Another program is changing the object. A later round will record the change."
 
 
@@ -37,6 +32,8 @@ class Rechecker:
         self._elsewhere: dict[str, OpenFinding] = {}
         self._excused: set[str] = set()
         """Findings whose object a signed change is replacing. They are kept until that change is in the log."""
+        self._followed: set[str] = set()
+        """Findings that this audit has opened under an object's new key."""
 
     def narrow(self, site: str | None, others: Collection[str | None]) -> None:
         """Put other mirrors' findings aside, for one mirror's blocks say nothing of another's."""
@@ -56,14 +53,42 @@ class Rechecker:
                 del self._open[old.name]
             elif old.finding.key:
                 by_key.setdefault(key_bytes(old.finding.key), []).append(old)
-        keys = sorted(by_key)
         try:
-            for at in range(0, len(keys), _KEYS_AT_ONCE):
-                if not self._checker.out_of_time():
-                    some = keys[at : at + _KEYS_AT_ONCE]
-                    self._recheck(opened(Scope(keys=tuple(some))), [old for key in some for old in by_key[key]])
+            self._recheck_all(by_key, opened)
+            followed = (self._open[name] for name in self._followed)
+            self._recheck_all({key_bytes(one.finding.key): [one] for one in followed}, opened)
         finally:
             self._keep_for_moves_under_way()
+
+    def _recheck_all(self, by_key: Mapping[bytes, list[OpenFinding]], opened: Callable[[Scope], Auditor]) -> None:
+        keys = sorted(by_key)
+        for at in range(0, len(keys), _KEYS_AT_ONCE):
+            if not self._checker.out_of_time():
+                some = keys[at : at + _KEYS_AT_ONCE]
+                self._recheck(opened(Scope(keys=tuple(some))), [old for key in some for old in by_key[key]])
+
+    def _follow_moves(self, auditor: Auditor, olds: Sequence[OpenFinding]) -> Sequence[OpenFinding]:
+        """Open each finding under the keys that its blocks have moved to. Returns those that may then be rechecked."""
+
+        def has_left(old: OpenFinding) -> bool:
+            found = auditor.population.find(key_bytes(old.finding.key))
+            return not found or found[0].shape.hash.hex() != old.shape
+
+        left = [old for old in olds if old.shape and old.is_corrupt and has_left(old)]
+        if not left:
+            return olds
+        shapes = {old.shape for old in left}
+        copies = copies_since(auditor, min(old.commit for old in left), shapes)
+        if copies is None:  # only a full audit closes these
+            return [old for old in olds if old not in left]
+        for old in left:
+            for key in copies.get(old.shape, set()) - {key_bytes(old.finding.key)}:
+                finding = structs.replace(old.finding, key=key_text(key))
+                moved = structs.replace(old, finding=finding, unverified=None, commit=auditor.state.head.number)
+                if not any(moved.name in known for known in (self._open, self._earlier, self._followed)):
+                    self._open[moved.name] = structs.replace(moved, moved_from="")
+                    self._followed.add(moved.name)
+        return olds
 
     def _still_lacks_commits(self, old: OpenFinding, opened: Callable[[Scope], Auditor]) -> bool:
         """The sweep's sample of the log may have missed the commit whose loss an earlier sweep found."""
@@ -97,6 +122,8 @@ class Rechecker:
             return checked_all or (fresh.status in OF_WHOLE_OBJECTS and (fresh.site or self._site) == old.finding.site)
         if fresh:
             return not old.finding.is_damage and (checked_all or fresh.status in OF_WHOLE_OBJECTS)
+        if old.is_corrupt and not swept_all:  # it may have been moved out of this scope
+            return False
         return checked_all and auditor.tally.ledger.has_proven(key) and status != "rolled-back"
 
     def _recheck(self, auditor: Auditor, olds: Sequence[OpenFinding]) -> None:
@@ -105,16 +132,16 @@ class Rechecker:
             return  # a head that lags, or another mirror, closes nothing
         cases = []
         blockless = []
-        for old in olds:
+        for old in self._follow_moves(auditor, olds):
             found = auditor.population.find(key_bytes(old.finding.key))
             if found and found[1]:
-                cases.append(_Case(auditor, old, *found))
+                cases.append(Case(auditor, old, *found))
             elif found or old.finding.status in ("rolled-back", "contested"):
                 blockless.append(old)
             else:
                 del self._open[old.name]
         try:
-            _ask(self._checker, auditor, cases)
+            ask_again(self._checker, auditor, cases)
         finally:
             self._replace([(case.old, case.outcome(self._now)) for case in cases])
         self._excused.update(case.old.name for case in cases if case.is_excused())
@@ -135,6 +162,10 @@ class Rechecker:
         attempt, size = (listing.attempt.hex(), listing.shape.size) if listing else ("", 0)
         new = OpenFinding(finding, self._now, self._now, attempt, size, suspect=suspect).at(self._site)
         old = self._earlier.get(new.name)
+        if old:
+            new = structs.replace(new, shape=old.shape, commit=old.commit)
+        if listing:
+            new = new.seen_as(listing, self._checker.auditors[0].state.head.number)
         is_same = old is not None and old.finding.is_damage == finding.is_damage
         return structs.replace(new, first_seen=old.first_seen) if old and is_same else new
 
@@ -148,17 +179,22 @@ class Rechecker:
                     fresh.suspect_also(key_bytes(finding.key), auditor.findings.suspect(key_bytes(finding.key)))
         found = dict(self._open)
         new = [self._opened(finding, fresh.suspect(key_bytes(finding.key))) for finding in fresh.sorted()]
-        # Why this audit stopped must show beside older damage to the records, not vanish under it.
-        stops = [one for one in new if not one.finding.key and not one.finding.is_damage]
-        _join(found, (one for one in new if one.finding.key or one.finding.is_damage))
-        return [*found.values(), *stops]
+        _join(found, (one for one in new if not self._stands_beside(one)))
+        return [*found.values(), *filter(self._stands_beside, new)]
+
+    def _stands_beside(self, one: OpenFinding) -> bool:
+        """Why this audit stopped must show beside older damage to the records: neither may take the other's place."""
+        old = self._open.get(one.name)
+        hides_damage = old is not None and old.finding.status == "records-damaged" != one.finding.status
+        return not one.finding.key and (hides_damage or not one.finding.is_damage)
 
     def to_keep(self) -> dict[str, OpenFinding]:
-        return bounded([*map(self._with_past, self._all()), *self._elsewhere.values()])
+        lasting = (one for one in self._all() if not self._stands_beside(one))
+        return bounded([*map(self._with_past, lasting), *self._elsewhere.values()])
 
     def _with_past(self, one: OpenFinding) -> OpenFinding:
         old = self._earlier.get(one.name)
-        was_corrupt = old is not None and (old.was_corrupt or old.finding.status == "corrupt")
+        was_corrupt = old is not None and old.is_corrupt
         is_unreported = one.is_unreported and one.last_seen != self._now
         return structs.replace(
             one, was_corrupt=was_corrupt and one.finding.status != "corrupt", is_unreported=is_unreported
@@ -170,7 +206,7 @@ class Rechecker:
 
         def is_awaited(finding: Finding) -> bool:
             old = self._earlier.get(f"{finding.key}\0{finding.site or ''}")
-            was_corrupt = old is not None and (old.was_corrupt or old.finding.status == "corrupt")
+            was_corrupt = old is not None and old.is_corrupt
             return finding.status in followed.statuses and is_selected(key_bytes(finding.key)) and not was_corrupt
 
         return [
@@ -196,108 +232,3 @@ class Rechecker:
 def _join(found: dict[str, OpenFinding], more: Iterable[OpenFinding]) -> None:
     for one in more:
         found[one.name] = found[one.name].joined(one) if one.name in found else one
-
-
-def _ask(checker: Budget, auditor: Auditor, cases: Sequence["_Case"]) -> None:
-    """One block of each first, so that damage which is still there costs little."""
-    for each in itertools.chain((1, _FEW), itertools.repeat(MAX_CHALLENGE_BLOCKS)):
-        waiting = deque(case for case in cases if case.goes_on())
-        if not waiting:
-            return
-        while waiting:
-            room = checker.room()
-            taken = list[tuple[_Case, int]]()
-            if not room:
-                return
-            ranks: list[int] = []
-            while waiting and len(ranks) < room:
-                some = waiting[0].next_ranks(min(each, room - len(ranks)))
-                taken.append((waiting.popleft(), len(some)))
-                ranks += some
-            checker.check(auditor, sorted(set(ranks)))
-            for case, count in taken:
-                case.passed(count)
-
-
-class _Case:
-    def __init__(self, auditor: Auditor, old: OpenFinding, listing: Listing, ranks: range) -> None:
-        self.old = old
-        self._auditor = auditor
-        self._listing = listing
-        self._ranks = ranks
-        self._rewritten = old.attempt != listing.attempt.hex()
-        """Or perhaps so: the sweep does not say which write it saw."""
-        self._asked = False
-        self._left = self._blocks_of(old.due)
-        if self._rewritten and (old.finding.is_damage or old.attempt):
-            self._left = self._blocks_of([])  # an edit may have kept the bad blocks, and moved them anywhere
-        elif old.unverified and not self._rewritten:
-            self._left = [(start, min(end, len(ranks))) for start, end in old.unverified if start < len(ranks)]
-
-    def _blocks_of(self, ranges: Spans) -> Spans:
-        """Every block that can hold these bytes. Short blocks inside an object make that a bound, not a division."""
-        shape = self._listing.shape
-        block_size = self._auditor.state.roster.block_size
-        slack = shape.blocks - shape.size // block_size if shape.leaves > 1 else 0
-        inside = [(start, end) for start, end in ranges if start < shape.size]
-        spans = [(start // block_size, min(shape.blocks, (end - 1) // block_size + slack + 1)) for start, end in inside]
-        return merged(spans) or [(0, shape.blocks)]
-
-    def _found(self) -> Finding | None:
-        return self._auditor.findings.get(self._listing.key, self.old.finding.site)
-
-    def is_excused(self) -> bool:
-        tally = self._auditor.tally
-        key = self._listing.key
-        return self._asked and key in tally.gone and key in tally.pending and self._found() is None
-
-    def goes_on(self) -> bool:
-        found = self._found()
-        if not self._left or self._listing.key in self._auditor.tally.gone:
-            return False
-        if found is None:
-            return True
-        is_mapped = self.old.finding.status == "corrupt" and not self._rewritten
-        return found.status == "corrupt" and (not is_mapped or sum(b - a for a, b in self._left) <= _FEW)
-
-    def next_ranks(self, count: int) -> list[int]:
-        return [rank for start, end in _first(self._left, count) for rank in self._ranks[start:end]]
-
-    def passed(self, count: int) -> None:
-        reached = _first(self._left, count)[-1][1]
-        self._left = [(max(start, reached), end) for start, end in self._left if end > reached]
-        self._asked = True
-
-    def outcome(self, now: float) -> OpenFinding | None:
-        old = self.old
-        found = self._found()
-        listing = self._listing
-        if not self._asked or (old.finding.is_damage and found and not found.is_damage):
-            return old
-        if listing.key in self._auditor.tally.gone and found is None:
-            return old  # a writer is at it: the next audit sees what was committed
-        known = structs.replace(old, attempt=listing.attempt.hex(), size=listing.shape.size)
-        if found is None:
-            if not self._auditor.tally.ledger.has_proven(listing.key):
-                return old
-            return structs.replace(known, unverified=self._left) if self._left else None
-        suspect = self._auditor.findings.suspect(listing.key)
-        if not self._left:
-            return structs.replace(known, finding=found, last_seen=now, unverified=None, suspect=suspect)
-        ranges = merged(found.ranges + ([] if self._rewritten else old.finding.ranges))
-        return structs.replace(
-            known,
-            finding=structs.replace(found, ranges=ranges),
-            last_seen=now,
-            unverified=merged(self._blocks_of(suspect) + self._left),
-            suspect=[WHOLE_OBJECT] if self._rewritten else merged(suspect + old.due),
-        )
-
-
-def _first(spans: Spans, count: int) -> Spans:
-    taken = []
-    for start, end in spans:
-        if count > 0:
-            taken.append((start, min(end, start + count)))
-        count -= end - start
-    return taken

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 from msgspec import structs
 
+from pdpstore.audit import journal
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.progress import Progress
 from pdpstore.audit.report import Report
 from pdpstore.errors import Error, NoVault, RolledBack, UsageError, ignoring
-from pdpstore.home.home import Home
+from pdpstore.home.home import Home, place_name
 from pdpstore.home.keys import VaultKey
 from pdpstore.log.reader import LogReader
 from pdpstore.log.record_files import RecordFiles
@@ -24,6 +25,7 @@ from pdpstore.records.trust import State
 from pdpstore.sites.leader import via_leader
 from pdpstore.store import Store
 from pdpstore.util.text import counted, time_text
+from pdpstore.vault import uncommitted_notes
 from pdpstore.vault.connection import Connection, Place
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.plain_layout import SINGLE_SITE
@@ -122,9 +124,19 @@ def relocate(old: Place, new: Place, records: Place | None, home: Home, connecti
     if records is not None:
         place = connection.open(records).place
         moved = structs.replace(moved, records=b"" if place == after.place else os.fsencode(place))
-    _check(after, connection.open(os.fsdecode(moved.records)) if moved.records else after, moved, home, connection)
+    # Until now, the new place had a pin and findings of its own, as a copy has.
+    there = home.named(place_name(after.address)) if after.address != home.origin(key) else None
+    _check(after, connection.open(os.fsdecode(moved.records)) if moved.records else after, moved, home, there)
+    if there:
+        _take_over(there, key.vault)
     home.relocate(moved, before.address)
     return open_vault.with_key(after, moved, home, connection)
+
+
+def _take_over(there: Home, vault: bytes) -> None:
+    """What this home learnt at the new place, while it counted as a copy, now belongs to the original."""
+    journal.make_original(there, vault)
+    uncommitted_notes.move(there.notes_folder(vault), there.named("").notes_folder(vault))
 
 
 def _names(place: bytes, store: Store) -> bool:
@@ -139,12 +151,14 @@ def _key_that_names(store: Store, home: Home) -> VaultKey:
     raise NoVault(f"this home knows no vault, records or site at {store.place}", advice="give the old place as it was")
 
 
-def _check(site: Store, records: Store, key: VaultKey, home: Home, connection: Connection) -> None:
+def _check(site: Store, records: Store, key: VaultKey, home: Home, there: Home | None) -> None:
     marker = RecordFiles(records).marker()
     if marker is None or marker.owner != key.owner:
         raise NoVault(
             f"{records.place} does not hold this vault's records", advice="if they are kept separately, give --records"
         )
+    if there:
+        LogReader(RecordFiles(records), key.owner, there).view()
     view = LogReader(RecordFiles(records), key.owner, home.named("")).view()
     if not key.sites and view.totals()[0] and not any(site.list()):
         raise UsageError(f"{site.place} holds no objects", advice="check the place, and that it is mounted")

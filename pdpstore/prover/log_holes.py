@@ -27,6 +27,6 @@ def _lost(handle: Handle, view: View, stretches: Iterable[int]) -> int:
     def lost_in(stretch: int) -> int:
         wanted = range(stretch * paths.LOG_STRETCH, min((stretch + 1) * paths.LOG_STRETCH, view.number + 1))
         listed = handle.record_files.store.list(paths.log_stretch(stretch))
-        return len(set(wanted).difference(paths.commit_number(info.key) for info in listed))
+        return len(set(wanted).difference(paths.commit_number(info.key) for info in listed if info.size))
 
     return sum(parallel_map(lost_in, list(stretches), handle.record_files.width))

@@ -12,12 +12,22 @@ UNTRACKED = Note("untracked, not deleted")
 """The commit's removals leave their objects in the store."""
 
 _MOVED = "moved "
+_FOUND = "missing, and found under another key: "
 _LONGEST_NOTE = 2048
 
 
 def move_notes(source: bytes, dest: bytes) -> list[Note]:
+    return _about(_MOVED, source, dest)
+
+
+def found_notes(source: bytes, dest: bytes) -> list[Note]:
+    """Adoption found a missing object at `dest`, and was not asked to record the move."""
+    return _about(_FOUND, source, dest)
+
+
+def _about(what: str, source: bytes, dest: bytes) -> list[Note]:
     """One note, or none if the two keys are too long for it."""
-    text = _MOVED + json.dumps([key_text(source), key_text(dest)])
+    text = what + json.dumps([key_text(source), key_text(dest)])
     return [Note(text)] if len(text) <= _LONGEST_NOTE else []
 
 

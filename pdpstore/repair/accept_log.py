@@ -174,9 +174,9 @@ def restore_history(handle: Handle, tally: Adopted, dry_run: bool) -> None:
     marker = None
     with ignoring(RecordsDamaged):
         marker = handle.record_files.marker()
-    with large_set(info.key for info in store.list(paths.LOG)) as present:
+    with large_set(info.key for info in store.list(paths.LOG) if info.size) as present:
         holes = list(islice((n for n in range(view.base.header.number) if not present(paths.commit(n))), MAX_HOLES))
-    holes = [number for number in holes if handle.record_files.commit_file(number) is None]
+    holes = [number for number in holes if not handle.record_files.commit_file(number)]
     notes = [] if marker == Marker(handle.key.owner) else ["the vault's marker was lost, and was written again"]
     if holes:
         notes.append(f"{len(holes):,} of commits {holes[0]} to {holes[-1]} are lost, and the history before them too")
@@ -193,5 +193,6 @@ def restore_history(handle: Handle, tally: Adopted, dry_run: bool) -> None:
         log_notes(handle, notes)
         store.write(paths.MARKER, to_file(Marker(handle.key.owner)))
         for number in holes:
+            is_empty = handle.record_files.commit_file(number) == b""
             with ignoring(AlreadyExists):
-                store.write(paths.commit(number), LOST, if_absent=not view.roster.single_writer)
+                store.write(paths.commit(number), LOST, if_absent=not (is_empty or view.roster.single_writer))

@@ -58,6 +58,12 @@ def remove(files: list[Path]) -> None:
             file.unlink()
 
 
+def move(source: Path | None, dest: Path | None) -> None:
+    if source and dest:
+        for file in source.glob(_PATTERN):
+            file.rename(dest / file.name)
+
+
 def left_in(folder: Path | None) -> Iterator[tuple[list[Noted], list[Path]]]:
     """Each file's notes, with the file if it is old enough to remove once they are committed."""
     for file in sorted(folder.glob(_PATTERN)) if folder else ():

@@ -6,6 +6,7 @@ import time
 import unicodedata
 from pathlib import Path
 
+import boto3
 import pytest
 
 import pdpstore
@@ -224,3 +225,12 @@ def test_ls_shows_when_each_object_was_last_checked(vault, root):
     vault.audit(full=True)
     rows = cli("ls", root, "--checked", "--json").json["objects"]
     assert [row["key"] for row in rows if not row["checked"]] == ["small"]
+
+
+@pytest.mark.s3
+def test_a_lost_object_is_not_taken_for_moved_to_its_copy(bucket, s3):
+    vault = pdpstore.init(f"s3://{bucket}", block_size=BLOCK)
+    vault.put("a", data(2 * BLOCK))
+    pdpstore.wrap(boto3.client("s3")).copy_object(Bucket=bucket, Key="b", CopySource=f"{bucket}/a")
+    s3.delete_object(Bucket=bucket, Key="a")
+    assert statuses(vault.adopt(follow=True)) == statuses(vault.audit()) == {"a": "missing"}

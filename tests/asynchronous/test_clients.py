@@ -10,6 +10,7 @@ import pandas
 import pytest
 import s3fs
 from aiobotocore.session import get_session
+from boto3.s3.transfer import TransferConfig
 from botocore.exceptions import ClientError
 
 import pdpstore
@@ -162,3 +163,43 @@ def test_pandas_writes_and_reads_through_a_wrapped_s3fs(vault, bucket):
     flip(vault.place, "frame.csv")
     with pytest.raises(pdpstore.IntegrityError):
         fs.cat(f"{bucket}/frame.csv")
+
+
+def test_s3fs_takes_no_size_from_a_listing(vault, bucket, s3):
+    vault.put("emptied", data(BLOCK))
+    s3.put_object(Bucket=bucket, Key="emptied", Body=b"")
+    fs = pdpstore.wrap(s3fs.S3FileSystem(skip_instance_cache=True))
+    assert fs.ls(bucket) == [f"{bucket}/emptied"]
+    with pytest.raises(pdpstore.IntegrityError):
+        fs.open(f"{bucket}/emptied").read()
+
+
+def test_a_download_in_parts_does_not_mix_two_writes(vault, bucket):
+    vault.put("a", data(4 * BLOCK, 1))
+
+    def overwrite(_):
+        if vault.get("a") == data(4 * BLOCK, 1):
+            vault.put("a", data(4 * BLOCK, 2))
+
+    async def main():
+        async with pdpstore.wrap(aioboto3.Session()).client("s3") as client:
+            in_parts = TransferConfig(multipart_threshold=BLOCK, multipart_chunksize=BLOCK, max_concurrency=1)
+            await client.download_fileobj(bucket, "a", io.BytesIO(), Callback=overwrite, Config=in_parts)
+
+    with pytest.raises(Exception, match="Couldn't download") as raised:  # aioboto3's own words, around the cause
+        asyncio.run(main())
+    assert "written again" in str(raised.value.__cause__)
+
+
+def test_a_read_that_is_given_up_leaves_no_task_behind(vault, bucket):
+    vault.put("a", data(24 * MIB))
+
+    async def read_half(client):
+        async with (await client.get_object(Bucket=bucket, Key="a"))["Body"] as body:
+            pieces = []
+            while body.tell() < 12 * MIB:
+                pieces.append(await body.read(MIB))
+        await asyncio.sleep(0.05)
+        return b"".join(pieces), len(asyncio.all_tasks())
+
+    assert with_client(read_half) == (data(24 * MIB)[: 12 * MIB], 1)

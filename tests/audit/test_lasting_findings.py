@@ -5,15 +5,17 @@ import subprocess
 import sys
 
 import pytest
+from msgspec import structs
 
 import pdpstore
+from pdpstore.audit.auditor import Auditor
 from pdpstore.errors import Denied
 from pdpstore.operations import move
 from pdpstore.prover import log_holes
 from pdpstore.records import paths
 from pdpstore.vault.handle import Handle
 from tests.harness.endpoints import serving
-from tests.harness.support import BLOCK, cli, data, flip
+from tests.harness.support import BLOCK, cli, data, flip, statuses
 
 
 @pytest.fixture
@@ -117,3 +119,64 @@ def test_a_lost_commit_is_looked_for_until_it_is_back(place, monkeypatch, is_rem
     assert (verdict(0), verdict(1)) == ("damaged", "damaged")
     lost.write_bytes(content)
     assert verdict(1) == "intact"
+
+
+@pytest.mark.parametrize("scope", [{"blocks": 1}, {"full": True, "prefix": "a"}], ids=["sample", "old key in full"])
+@pytest.mark.parametrize("then", ["nothing", "moved again", "rewritten"])
+def test_another_homes_finding_follows_a_move(rotten, place, tmp_path, scope, then):
+    pdpstore.import_key(rotten.export_key(public=True), home=tmp_path / "auditor")
+    auditor = pdpstore.open(place, home=tmp_path / "auditor")
+    assert auditor.audit(full=True).verdict == "damaged"
+    rotten.move("a", "b")
+    if then == "moved again":
+        rotten.move("b", "c")
+    elif then == "rewritten":
+        rotten.put("a", b"sound")
+    auditor.audit(**scope)
+    assert found_by_a_small_sample(auditor) == [("c" if then == "moved again" else "b", "corrupt")]
+
+
+def test_a_prover_cannot_close_a_moved_finding_by_hiding_the_move(rotten, place, tmp_path, monkeypatch):
+    pdpstore.import_key(rotten.export_key(public=True), home=tmp_path / "auditor")
+    auditor = pdpstore.open(place, home=tmp_path / "auditor")
+    auditor.audit(full=True)
+    rotten.move("a", "b")
+    commits_after = Auditor.commits_after
+    for alter in (lambda commits: commits[:1], lambda commits: [structs.replace(one, changes=()) for one in commits]):
+        with monkeypatch.context() as patch:
+            patch.setattr(Auditor, "commits_after", lambda self, n, f=alter: f(commits_after(self, 0 if n else n)))
+            assert ("a", "corrupt") in found_by_a_small_sample(auditor)
+    assert found_by_a_small_sample(auditor) == [("b", "corrupt")]
+
+
+def test_the_finding_of_a_deleted_object_closes(rotten):
+    rotten.put("other", b"x")
+    rotten.delete("a")
+    assert rotten.audit().verdict == "intact"
+
+
+@pytest.fixture
+def logged(place):
+    vault = pdpstore.init(place, block_size=BLOCK)
+    for key in "abc":
+        vault.put(key, b"x")
+    vault.sync()
+    vault.put("last", b"x")
+    return vault
+
+
+def test_a_brief_rollback_does_not_replace_the_finding_of_a_lost_commit(logged, place, tmp_path):
+    newest = place / paths.commit(int(logged.audit().head.partition(":")[0]))
+    (place / paths.commit(2)).unlink()
+    assert statuses(logged.audit()) == {"": "records-damaged"}
+    newest.rename(tmp_path / "hidden")
+    assert {one.status for one in logged.audit(sweep=False).findings} == {"records-damaged", "rolled-back"}
+    (tmp_path / "hidden").rename(newest)
+    assert statuses(logged.audit(sweep=False)) == {"": "records-damaged"}
+
+
+def test_an_emptied_commit_counts_as_lost_until_it_is_accepted(logged, place):
+    (place / paths.commit(2)).write_bytes(b"")
+    assert statuses(logged.audit()) == {"": "records-damaged"}
+    logged.accept()
+    assert logged.audit().verdict == "intact"

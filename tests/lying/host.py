@@ -19,6 +19,7 @@ from tests.harness.servers import REGION, new_session
 
 ERRORS = [(416, "InvalidRange"), (400, "InvalidRange"), (404, "NoSuchKey"), (400, "NoSuchKey"), (304, "NotModified")]
 ERRORS += [(403, "AccessDenied"), (403, "InvalidObjectState"), (412, "PreconditionFailed"), (500, "InternalError")]
+PROVER_LIES = ["clean", "decoy", "relabel", "boast", "refuse", "old", "garble"]
 STATUSES = ["corrupt", "missing", "changed", "unreachable", "denied", "archived", "expired", "contested", "leaving"]
 
 
@@ -161,16 +162,16 @@ def _other_header(reply, chosen):
 
 
 class Prover(SiteProver):
-    """Records what it is asked for. With `random`, it also lies in one way."""
+    """Records what it is asked for. With a `lie`, it also lies in that way."""
 
     remote = True
 
-    def __init__(self, handle, asked, random=None):
+    def __init__(self, handle, asked, random, lie):
         super().__init__(handle)
         self._asked = asked
         self._random = random
-        self._lie = random and random.choice(["relabel", "decoy", "decoy", "clean", "boast", "refuse", "old", "garble"])
-        self._status = random and random.choice(STATUSES)
+        self._lie = lie
+        self._status = random.choice(STATUSES)
 
     def exchange(self, route, request):
         if self._lie == "refuse" and self._random.random() < 0.3:

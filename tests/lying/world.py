@@ -26,7 +26,7 @@ from pdpstore.audit.subject import Subject
 from pdpstore.vault.delete import Deletion
 from tests.harness.audits import DAY
 from tests.harness.support import BLOCK
-from tests.lying.host import Prover, Store, store_lie
+from tests.lying.host import PROVER_LIES, Prover, Store, store_lie
 
 BUCKET = "lying"
 KEYS = ("a", "b", "c")
@@ -39,6 +39,9 @@ STEPS |= {"resumed_audit": 1, "audit_copy": 1.5}
 class World:
     def __init__(self, seed, folder, clock):
         self.random = random.Random(seed)
+        # Each run stresses a few kinds of step and one lie of the prover, so that rare sequences come up.
+        self.weights = [weight * self.random.choice([0.3, 1, 1, 6]) for weight in STEPS.values()]
+        self.usual_lie = PROVER_LIES[seed // 4 % len(PROVER_LIES)]
         self.folder = Path(folder)
         self.clock = clock
         self.trace = []
@@ -67,7 +70,7 @@ class World:
             self.put(key)
 
     def step(self):
-        (name,) = self.random.choices(list(STEPS), list(STEPS.values()))
+        (name,) = self.random.choices(list(STEPS), self.weights)
         key = self.random.choice(KEYS)
         self.trace.append(f"{name} {key}")
         getattr(self, name)(key)
@@ -250,12 +253,12 @@ class World:
 
     def audit(self, key, **options):
         options = options or self.random.choice([{}, {"full": True, "restart": True}, {"blocks": 1}, {"blocks": 1}])
-        lies = self.random.random() < 0.6
-        self.has_misbehaved |= lies
-        self.trace.append(f"  {options}, lying: {lies}")
+        lie = self.random.choice([None, None, self.usual_lie, self.usual_lie, self.random.choice(PROVER_LIES)])
+        self.has_misbehaved |= bool(lie)
+        self.trace.append(f"  {options}, lie: {lie}")
         asked = set()
         handle = self.vault._handle
-        subject = Subject(handle.place, handle.key.owner, lambda: Prover(handle, asked, self.random if lies else None))
+        subject = Subject(handle.place, handle.key.owner, lambda: Prover(handle, asked, self.random, lie))
         report = prepare(subject, handle.home, AuditOptions(**options)).run()
         self.trace.append(f"  {report.verdict} {[(one.key, one.status, one.ranges) for one in report.findings]}")
         still_open = {finding.key for finding in report.findings}
@@ -265,7 +268,7 @@ class World:
             assert not bad_and_asked
             assert "blocks" in options or not any(map(self.is_bad, KEYS))
         assert self.has_misbehaved or report.verdict != "damaged"
-        if not lies and not options.get("max_bytes") and not self.deletable and not any(map(self.is_bad, KEYS)):
+        if not lie and not options.get("max_bytes") and not self.deletable and not any(map(self.is_bad, KEYS)):
             assert report.verdict == "intact"
             self.has_misbehaved = False
         self.known_bad |= bad_and_asked & still_open

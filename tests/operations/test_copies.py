@@ -99,3 +99,20 @@ def test_an_empty_mount_point_asks_whether_it_is_mounted(vault, tmp_path):
     for command in ("audit", "ls", "adopt"):
         ran = cli(command, "v")
         assert "is it mounted?" in ran.out + ran.err and "forget" not in ran.out + ran.err
+
+
+def test_relocating_keeps_a_finding_made_at_the_new_place(vault):
+    shutil.move("v", "v2")
+    flip("v2", "a")
+    assert statuses(pdpstore.open("v2").audit()) == {"a": "corrupt"}
+    assert pdpstore.relocate("v", "v2").audit(keys=["b"]).notes[-1].startswith("Outside this scope, 1")
+
+
+def test_relocating_does_not_hide_a_rollback_at_the_new_place(vault):
+    shutil.move("v", "v2")
+    shutil.copytree("v2", "before")
+    pdpstore.open("v2").put("a", b"newer")
+    shutil.rmtree("v2")
+    shutil.move("before", "v2")
+    with pytest.raises(pdpstore.IntegrityError, match="was seen before"):
+        pdpstore.relocate("v", "v2")

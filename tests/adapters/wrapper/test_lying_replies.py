@@ -115,3 +115,34 @@ def test_an_audit_needs_no_right_to_read_versions(world):
     )
     assert world.vault.audit(blocks=1).verdict == "damaged"
     assert set(versions) == {None}
+
+
+@pytest.mark.parametrize(("status", "code"), [(416, "InvalidRange"), (500, "InvalidRange"), (404, "NoSuchKey")])
+def test_an_error_about_the_records_is_not_passed_on_as_one_about_the_object(world, status, code):
+    def lie(method, path, honestly):
+        is_listing = path.count("/") == 1
+        return Reply(status, {}, f"<Error><Code>{code}</Code></Error>".encode()) if is_listing else honestly()
+
+    world.plain.put_object(Bucket=BUCKET, Key="a", Body=CONTENT[::-1])  # so that a read must look at the log again
+    world.store.lie = lie
+    with pytest.raises(pdpstore.Unavailable):
+        world.download("a", IN_PARTS)
+
+
+@pytest.mark.parametrize("shown", ["part of it", "none", "none, ever"])
+def test_if_match_holds_whatever_etag_the_store_shows(world, shown):
+    def lie(method, path, honestly):
+        reply = honestly(without=["If-Match"])
+        if path == f"/{BUCKET}/a":
+            reply.headers.pop("etag")
+            reply.headers |= {"etag": etag[:-2] + '"'} if shown == "part of it" else {}
+        return reply
+
+    world.store.lie = lie if shown == "none, ever" else None
+    etag = world.s3.head_object(Bucket=BUCKET, Key="a")["ETag"]
+    assert world.get("a", IfMatch=etag) == CONTENT
+    world.store.lie = None
+    world.put("a", CONTENT[::-1])
+    world.store.lie = lie
+    with pytest.raises(ClientError, match="PreconditionFailed"):
+        world.get("a", IfMatch=etag)
