@@ -41,7 +41,7 @@ class RecordRepairer:
             site.number: RecordFiles(site.handle.record_files.store) for site in sites
         }  # fresh, so no cache answers
         self._sites = {site.number: site for site in sites}
-        self.mended: dict[str, int] = {}
+        self.repaired: dict[str, int] = {}
         """Files, by site."""
         self.new_heads: set[int] = set()
         """The sites whose newest commit was among them."""
@@ -60,7 +60,7 @@ class RecordRepairer:
         if path == paths.commit(self._view.number):
             self.new_heads.add(site)
         name = self._sites[site].name
-        self.mended[name] = self.mended.get(name, 0) + 1
+        self.repaired[name] = self.repaired.get(name, 0) + 1
 
     def _sound(
         self, path: str, read: Callable[[RecordFiles], T], remake: Callable[[], bytes] | None = None

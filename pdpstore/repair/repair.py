@@ -206,7 +206,7 @@ class _Round:
         repairer = RecordRepairer(self.handle, self.handle.log.view(), self._sites, self._dry_run)
         counts = self._done.records
         repairer.run()
-        counts |= {site: counts.get(site, 0) + count for site, count in repairer.mended.items()}
+        counts |= {site: counts.get(site, 0) + count for site, count in repairer.repaired.items()}
         return repairer.new_heads
 
     def _damaged(self, findings: Sequence[Finding]) -> dict[bytes, set[int]]:

@@ -2,18 +2,23 @@
 
 from pathlib import Path
 
-from pdpstore.errors import ignoring
+from pdpstore.errors import RecordsDamaged, ignoring
 from pdpstore.log.view import View
+from pdpstore.records import paths, trust
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.entries import Entry, etag_mark
 from pdpstore.records.excuses import CLOCK_SKEW
+from pdpstore.records.roster import Sites
 from pdpstore.store import ObjectInfo
+from pdpstore.util.threads import LruCache
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.pending_writes import record_in
 
 _STAMP_BYTES = 4
 _STAMPED_MARK_BYTES = 7
 _MAX_VERIFIED_BYTES = 1 << 20
+
+_leaders_since: LruCache[bytes, int] = LruCache(16)
 
 
 def mark_of(info: ObjectInfo) -> bytes:
@@ -69,13 +74,39 @@ def was_written(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> b
         return False
     if _verified_name(entry, info) in _verified_names(handle):
         return False
+    tracked = view.get(key_bytes(info.key))
+    if tracked and (since := _leader_since(handle, view)) > tracked.number:
+        # The mark is another site's. Whatever was replicated here is older than the commit that made this the leader.
+        return info.modified > handle.site.stat(paths.commit(since)).modified
     if entry.version and info.version:
         return entry.version != info.version
     if stamp_in(entry.mark) and info.stamp:
         return not kept_its_time(entry, info)
-    tracked = view.get(key_bytes(info.key))
     skew = 0 if handle.store.traits.local else CLOCK_SKEW
     return tracked is None or not 0 < info.modified < tracked.time - skew
+
+
+def _leader_since(handle: Handle, view: View) -> int:
+    """The commit at which the current leader took over from another site; 0 if it has always led."""
+
+    def look_back() -> int:
+        roster = view.roster
+        while roster.sites and roster.since:
+            name = handle.record_files.commit(roster.since - 1).header.roster
+            earlier = trust.open_roster(handle.key.owner, handle.record_files.roster(name), name)
+            if earlier.since >= roster.since or (earlier.sites and _leader(earlier.sites) != _leader(roster.sites)):
+                return roster.since
+            roster = earlier
+        return 0
+
+    try:
+        return _leaders_since.get(view.state.head.roster.hash, look_back) if view.roster.sites else 0
+    except RecordsDamaged:
+        return view.roster.since
+
+
+def _leader(sites: Sites) -> bytes:
+    return sites.sites[sites.leader].signing_key
 
 
 def _is_replica(handle: Handle, view: View) -> bool:

@@ -234,3 +234,15 @@ def test_a_lost_object_is_not_taken_for_moved_to_its_copy(bucket, s3):
     pdpstore.wrap(boto3.client("s3")).copy_object(Bucket=bucket, Key="b", CopySource=f"{bucket}/a")
     s3.delete_object(Bucket=bucket, Key="a")
     assert statuses(vault.adopt(follow=True)) == statuses(vault.audit()) == {"a": "missing"}
+
+
+@pytest.mark.parametrize("removes_old", [False, True])
+def test_rot_at_a_new_leader_is_not_followed_but_an_edit_is(vault, root, tmp_path, removes_old):
+    two = tmp_path / "two"
+    for command, site in [("add", two), ("add", tmp_path / "three"), ("lead", two), *[("remove", root)] * removes_old]:
+        assert cli("site", command, root, site).code == 0
+    flip(two, "2019/a", BLOCK)
+    edit(two / "2019/b")
+    done = pdpstore.open(two).adopt(follow=True)
+    assert (statuses(done), done.edited) == ({"2019/a": "corrupt"}, 1)
+    assert (tmp_path / "three/2019/a").read_bytes() == FILES["2019/a"]
