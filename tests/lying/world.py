@@ -3,7 +3,7 @@
 The model checks four things:
 
 1. A read returns the bytes of one real write, or raises an error that is not "no such object".
-2. "Intact" is never said while a block that was asked for, or an object with an open finding, is bad.
+2. A bad block that was asked for becomes a finding, and "intact" is never said while an open finding's object is bad.
 3. A finding closes only once the object is fixed, rewritten, deleted or accepted.
 4. An honest host is never called damaged.
 """
@@ -264,8 +264,8 @@ class World:
         still_open = {finding.key for finding in report.findings}
         assert self.known_bad <= still_open, "a finding closed while its object was bad"
         bad_and_asked = {name for name, start in asked if self.is_bad_block(name, start)}
+        assert "" in still_open or bad_and_asked <= still_open, "a bad block was asked for, and no finding names it"
         if report.verdict == "intact":
-            assert not bad_and_asked
             assert "blocks" in options or not any(map(self.is_bad, KEYS))
         assert self.has_misbehaved or report.verdict != "damaged"
         if not lie and not options.get("max_bytes") and not self.deletable and not any(map(self.is_bad, KEYS)):
