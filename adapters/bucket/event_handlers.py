@@ -83,7 +83,8 @@ class _Guarded:
         is_about_parameters = event["event_name"].startswith(PARAMETER_EVENTS)
         if is_unwrapped():
             return self._on_own_parameters(event) if is_about_parameters else self._on_own_request(event)
-        if _is_tagged.get() and not is_about_parameters:
+        # After signing, a handler stands for the network, and audits find whatever it changes.
+        if _is_tagged.get() and not event["event_name"].startswith((*PARAMETER_EVENTS, "before-send")):
             return self._on_tagged_request(event)
         applied = _already_applied.get()
         if applied is None or not is_about_parameters:

@@ -125,6 +125,8 @@ def etags_in(condition: object) -> list[str]:
 def require_same_write(call: Call, handle: Handle, key: str, entry: Entry | None, etag: str, of_source: bool) -> None:
     """Refuse a part of a download or a copy that would come from another write than the parts before it."""
     if entry is None:
+        if call.transfer and _same_write.has_begun(handle, key, call.transfer):
+            raise call.refusal(412, "PreconditionFailed", "The object has been written again.")
         return
     origin = call.origin() if of_source else None
     version = origin.version if origin else call.parameters.get("VersionId") or None

@@ -13,7 +13,7 @@ from pdpstore.errors import Changed, Error, IntegrityError, NotFound, UsageError
 
 from ..bucket.responses import info_of, range_of
 from . import mirror_replies
-from .call import Answer, Call, require_same_write
+from .call import Answer, Call, etags_in, require_same_write
 
 
 def head_object(call: Call, directory: VaultFinder) -> Answer:
@@ -68,7 +68,7 @@ def _confirm(call: Call, target: Readable, answer: Answer | None) -> None:
         ):
             raise Changed(f"the store gives {target.key!r} another size than the one that was stored", target.key)
         require_same_write(call, target.handle, target.key, entry, info.etag, of_source=False)
-        if not info.etag:  # the reads that follow would have nothing to make their condition
+        if etags_in(info.etag) != [info.etag]:  # the reads that follow could not make it their condition
             answer["ETag"] = mirror_replies.etag_of_entry(entry)
 
 

@@ -64,6 +64,8 @@ def complete(call: Call, target: Located) -> Answer:
     listed = [(part.get("PartNumber", 0), etag_of(part)) for part in named]
     seen = open_uploads.take(upload)
     used = matched_parts(listed, seen)
+    if any(part and part.fresh != part.extents for part in used):
+        write.how = "copy"  # it keeps another object's blocks, and auditors follow those
     tagged = Tagged(write, [extent for part in used if part for extent in part.extents])
     all_seen = bool(used) and all(used)
     publication = Publication(call, tagged, lambda _: _with_etag(call.send(), [etag for _, etag in listed]))

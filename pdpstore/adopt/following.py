@@ -13,8 +13,9 @@ from pdpstore.adopt.survey import is_young
 from pdpstore.audit import note_findings
 from pdpstore.errors import BY_STATUS, IntegrityError, Missing, StatusError
 from pdpstore.log.view import View
-from pdpstore.records.codec import key_text
+from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.commits import Put, Remove
+from pdpstore.records.entries import Listing
 from pdpstore.records.notes import found_notes, move_notes
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.commit_write import may_enter, with_hints
@@ -51,9 +52,9 @@ class Following:
         self._held = held
         self._moves = moves
         self._is_gathering = not mandate.key
-        self._was_corrupt = (
-            note_findings.corrupt_keys(handle.home, handle.vault) if handle.home and options.follows else set()
-        )
+        corrupt = note_findings.corrupt(handle.home, handle.vault) if handle.home and options.follows else []
+        self._corrupt_keys = {key_bytes(one.finding.key) for one in corrupt}
+        self._corrupt_shapes = {one.shape for one in corrupt}
         self._corrupt: list[str] = []
         self._left_new: set[bytes] = set()
 
@@ -89,7 +90,16 @@ class Following:
 
     def _overwritten(self) -> Iterator[Task]:
         changed = (task for task in self._held.waiting() if task.status == "changed" and self._options.follows)
-        return (task for task in changed if key_text(task.key) not in self._was_corrupt)
+        return (task for task in changed if not self._was_corrupt(task.key))
+
+    def _was_corrupt(self, key: bytes) -> bool:
+        """By shape too, since another home may have moved the object since the last audit."""
+        listing = self._listing(key) if self._corrupt_keys else None
+        return key in self._corrupt_keys or (listing is not None and listing.shape.hash.hex() in self._corrupt_shapes)
+
+    def _listing(self, key: bytes) -> Listing | None:
+        tracked = self._view.get(key)
+        return tracked.entry.listing(key) if tracked else None
 
     def _mass_change(self, tracked: int) -> str:
         if not self._options.follows:
@@ -117,7 +127,7 @@ class Following:
 
     def _take(self, task: Task, batches: Batches, reads: Backlog) -> bool:
         options = self._options
-        if key_text(task.key) in self._was_corrupt:
+        if self._was_corrupt(task.key):
             return False
         if task.status == "changed" and options.follows:
             info = stat(self._handle, task.key)
@@ -144,7 +154,7 @@ class Following:
         if self._options.dry_run:
             return None
         # First, in case nothing runs after the commit.
-        if self._handle.home and (move.is_damaged or (not move.etag and source in self._was_corrupt)):
+        if self._handle.home and (move.is_damaged or (not move.etag and self._was_corrupt(move.source))):
             self._open_corrupt([dest] * move.is_damaged)
             note_findings.carry(self._handle.home, self._handle.vault, {source: dest})
         removal = Remove(move.source, "accept")
@@ -188,4 +198,5 @@ class Following:
         sites = self._view.roster.sites
         if self._handle.home and keys:
             site = sites.sites[sites.leader].name if sites else ""
-            note_findings.open_corrupt(self._handle.home, self._handle.vault, keys, site)
+            listings = {key: self._listing(key_bytes(key)) for key in keys}
+            note_findings.open_corrupt(self._handle.home, self._handle.vault, listings, self._view.number, site)

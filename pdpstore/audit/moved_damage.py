@@ -1,26 +1,94 @@
 """Where a damaged object went, if its key no longer holds it. A move keeps the tags, and so keeps the damage."""
 
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 from pdpstore.audit.auditor import Auditor
-from pdpstore.errors import RecordsDamaged, ignoring
-from pdpstore.records.commits import Listed, PublicChange, public_hash
+from pdpstore.audit.open_findings import OpenFinding
+from pdpstore.errors import RecordsDamaged, UsageError, ignoring
+from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.records.commits import FRESH, How, Listed, Note, PublicChange, Remove, public_hash
+from pdpstore.records.merkle_tree import Summary
+from pdpstore.records.notes import move_in
 
+_MOST_ALIKE = 64
 _MOVE_COMMITS = 256
 """A move stores its new key before it removes the old one, so it may have begun this long before the finding."""
 
 
-def copies_since(auditor: Auditor, commit: int, shapes: Collection[str]) -> dict[str, set[bytes]] | None:
-    """By shape, the keys that were given those very blocks. None if the prover does not show that part of the log."""
-    commit = min(commit, auditor.state.head.number)  # a rollback may have been accepted since
-    for first in dict.fromkeys([max(commit - _MOVE_COMMITS, 0), commit]):  # the user may have given up older commits
-        found: dict[str, set[bytes]] = {}
+@dataclass(eq=False)
+class _Trail:
+    """What the log says of one finding's object."""
+
+    old: OpenFinding
+    same: set[bytes] = field(default_factory=set)
+    """The keys that were given these very blocks."""
+    alike: set[bytes] = field(default_factory=set)
+    """Other copies of the same size. A copy in parts cuts the extents differently, so its shape is another."""
+    was_accepted: bool = False
+
+    def destinations(self) -> set[bytes] | None:
+        own = {key_bytes(self.old.finding.key)}
+        if self.was_accepted and not self.old.is_corrupt:
+            return set()  # adoption has compared the moved object with its digests, or the user has given it up
+        if len(self.alike) > _MOST_ALIKE:
+            return self.same - own or None
+        return (self.same | self.alike) - own
+
+
+class _Tracer:
+    """Reads changes in order. The trails are indexed, since a renamed folder makes many findings and many changes."""
+
+    def __init__(self, olds: Sequence[OpenFinding]) -> None:
+        self.trails = [_Trail(old) for old in olds]
+        self._by_key: defaultdict[bytes, set[_Trail]] = defaultdict(set)
+        self._by_shape: defaultdict[str, set[_Trail]] = defaultdict(set)
+        self._by_size: defaultdict[int, set[_Trail]] = defaultdict(set)
+        for trail in self.trails:
+            self._by_key[key_bytes(trail.old.finding.key)].add(trail)
+            self._by_shape[trail.old.shape].add(trail)
+            self._by_size[trail.old.size].add(trail)
+
+    def take(self, change: PublicChange) -> None:
+        if isinstance(change, Listed) and change.how not in FRESH:
+            self._take_write(change.key, change.listing.shape, change.how)
+        elif isinstance(change, Remove):
+            for trail in self._by_key.get(change.key, ()):
+                if key_text(change.key) == trail.old.finding.key:
+                    trail.was_accepted = change.how == "accept"
+        elif isinstance(change, Note) and (move := move_in(change)):
+            with ignoring(UsageError):  # a member's note may name a key that cannot exist
+                self._reach(key_bytes(move[1]), self._by_key.get(key_bytes(move[0]), set()))
+
+    def _take_write(self, key: bytes, shape: Summary, how: How) -> None:
+        self._reach(key, self._by_shape.get(shape.hash.hex(), set()))
+        if how == "edit" and key in self._by_key:
+            self._by_shape[shape.hash.hex()] |= self._by_key[key]
+            self._by_size[shape.size] |= self._by_key[key]
+        elif how == "copy" and shape.leaves > 1:
+            for trail in list(self._by_size.get(shape.size, ())):
+                trail.alike.add(key)
+                self._by_key[key].add(trail)
+                if len(trail.alike) > _MOST_ALIKE:
+                    self._by_size[shape.size].remove(trail)
+
+    def _reach(self, key: bytes, trails: set[_Trail]) -> None:
+        for trail in list(trails):
+            trail.same.add(key)
+            self._by_key[key].add(trail)
+
+
+def destinations(auditor: Auditor, olds: Sequence[OpenFinding]) -> list[set[bytes] | None]:
+    """For each finding, the other keys that may hold its blocks now. None where the log, as shown, does not tell."""
+    since = min(auditor.state.head.number, *(old.commit for old in olds))  # a rollback may have been accepted
+    for first in dict.fromkeys([max(since - _MOVE_COMMITS, 0), since]):  # the user may have given up older commits
+        tracer = _Tracer(olds)
         with ignoring(RecordsDamaged):
             for change in _changes_after(auditor, first):
-                if isinstance(change, Listed) and (shape := change.listing.shape.hash.hex()) in shapes:
-                    found.setdefault(shape, set()).add(change.key)
-            return found
-    return None
+                tracer.take(change)
+            return [trail.destinations() for trail in tracer.trails]
+    return [None] * len(olds)
 
 
 def _changes_after(auditor: Auditor, number: int) -> Iterator[PublicChange]:

@@ -1,7 +1,7 @@
 """Open findings that come from outside an audit: corruption that adoption meets, and findings on moved objects."""
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from msgspec import structs
 
@@ -9,12 +9,20 @@ from pdpstore.audit import journal
 from pdpstore.audit.findings import ADVICE, Finding
 from pdpstore.audit.open_findings import OpenFinding
 from pdpstore.home.home import Home
+from pdpstore.records.entries import Listing
 
 
-def open_corrupt(home: Home, vault: bytes, keys: Iterable[str], site: str = "") -> None:
+def open_corrupt(home: Home, vault: bytes, listings: Mapping[str, Listing | None], commit: int, site: str = "") -> None:
+    """`listings` has what each key holds at that commit, if anything."""
     now = time.time()
-    found = (Finding(key, "corrupt", [], ADVICE["corrupt"], site or None) for key in keys)
-    _add(home, vault, site, [OpenFinding(finding, now, now, is_unreported=True) for finding in found])
+    findings = []
+    for key, listing in listings.items():
+        finding = Finding(key, "corrupt", [], ADVICE["corrupt"], site or None)
+        one = OpenFinding(
+            finding, now, now, size=listing.shape.size if listing else 0, is_unreported=True, commit=commit
+        )
+        findings.append(one.seen_as(listing, commit) if listing else one)
+    _add(home, vault, site, findings)
 
 
 def carry(home: Home, vault: bytes, new_keys: Mapping[str, str]) -> None:
@@ -26,8 +34,8 @@ def carry(home: Home, vault: bytes, new_keys: Mapping[str, str]) -> None:
             _add(home, vault, one.finding.site or "", [moved])
 
 
-def corrupt_keys(home: Home, vault: bytes) -> set[str]:
-    return {one.finding.key for one in journal.remembered(home, vault) if one.is_corrupt}
+def corrupt(home: Home, vault: bytes) -> list[OpenFinding]:
+    return [one for one in journal.remembered(home, vault) if one.is_corrupt]
 
 
 def _add(home: Home, vault: bytes, site: str, findings: list[OpenFinding]) -> None:

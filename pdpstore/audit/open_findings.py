@@ -46,7 +46,7 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
     shape: str = ""
     """The hash of the blocks' names when it was found, in hex. It identifies the object under another key."""
     commit: int = 0
-    """The head at which `shape` was seen."""
+    """The head at which it was found with that shape; 0 if the first release saved it."""
 
     @property
     def due(self) -> list[tuple[int, int]]:
@@ -70,13 +70,18 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
     def is_corrupt(self) -> bool:
         return self.was_corrupt or self.finding.status == "corrupt"
 
+    @property
+    def can_move(self) -> bool:
+        """Whether a move would take the damage along. An object that only the sweep missed has shown no bad block."""
+        return bool(self.commit) and (self.is_corrupt or (self.finding.is_damage and bool(self.shape)))
+
     def seen_as(self, listing: Listing, commit: int) -> "OpenFinding":
         shape = listing.shape.hash.hex()
         return self if self.shape == shape else structs.replace(self, shape=shape, commit=commit)
 
     def _first_sighting(self, other: "OpenFinding") -> tuple[str, int]:
         """The later finding's shape, and the earliest commit at which that was seen."""
-        known = sorted((one for one in (self, other) if one.shape), key=lambda one: one.last_seen)
+        known = sorted((one for one in (self, other) if one.commit), key=lambda one: (bool(one.shape), one.last_seen))
         shape = known[-1].shape if known else ""
         return shape, min((one.commit for one in known if one.shape == shape), default=0)
 

@@ -7,7 +7,7 @@ from msgspec import structs
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, Finding, Findings
-from pdpstore.audit.moved_damage import copies_since
+from pdpstore.audit.moved_damage import destinations
 from pdpstore.audit.open_findings import OpenFinding, bounded, within
 from pdpstore.audit.options import Followed
 from pdpstore.audit.recheck_blocks import Case, Spans, ask_again
@@ -32,7 +32,7 @@ class Rechecker:
         self._elsewhere: dict[str, OpenFinding] = {}
         self._excused: set[str] = set()
         """Findings whose object a signed change is replacing. They are kept until that change is in the log."""
-        self._followed: set[str] = set()
+        self._followed: dict[str, OpenFinding] = {}
         """Findings that this audit has opened under an object's new key."""
 
     def narrow(self, site: str | None, others: Collection[str | None]) -> None:
@@ -74,21 +74,21 @@ class Rechecker:
             found = auditor.population.find(key_bytes(old.finding.key))
             return not found or found[0].shape.hash.hex() != old.shape
 
-        left = [old for old in olds if old.shape and old.is_corrupt and has_left(old)]
-        if not left:
-            return olds
-        shapes = {old.shape for old in left}
-        copies = copies_since(auditor, min(old.commit for old in left), shapes)
-        if copies is None:  # only a full audit closes these
-            return [old for old in olds if old not in left]
-        for old in left:
-            for key in copies.get(old.shape, set()) - {key_bytes(old.finding.key)}:
+        left = [old for old in olds if old.can_move and has_left(old)]
+        untraced = set()
+        for old, keys in zip(left, destinations(auditor, left) if left else (), strict=True):
+            if keys is None:  # only a full audit closes it
+                untraced.add(old.name)
+            for key in keys or ():
                 finding = structs.replace(old.finding, key=key_text(key))
-                moved = structs.replace(old, finding=finding, unverified=None, commit=auditor.state.head.number)
+                moved = structs.replace(old, finding=finding, unverified=None, moved_from="")
                 if not any(moved.name in known for known in (self._open, self._earlier, self._followed)):
-                    self._open[moved.name] = structs.replace(moved, moved_from="")
-                    self._followed.add(moved.name)
-        return olds
+                    self._open[moved.name] = self._followed[moved.name] = moved
+        return [old for old in olds if old.name not in untraced]
+
+    def _was_corrupt(self, name: str) -> bool:
+        old = self._earlier.get(name) or self._followed.get(name)
+        return old is not None and old.is_corrupt
 
     def _still_lacks_commits(self, old: OpenFinding, opened: Callable[[Scope], Auditor]) -> bool:
         """The sweep's sample of the log may have missed the commit whose loss an earlier sweep found."""
@@ -122,7 +122,7 @@ class Rechecker:
             return checked_all or (fresh.status in OF_WHOLE_OBJECTS and (fresh.site or self._site) == old.finding.site)
         if fresh:
             return not old.finding.is_damage and (checked_all or fresh.status in OF_WHOLE_OBJECTS)
-        if old.is_corrupt and not swept_all:  # it may have been moved out of this scope
+        if old.can_move and not swept_all:  # it may have been moved out of this scope
             return False
         return checked_all and auditor.tally.ledger.has_proven(key) and status != "rolled-back"
 
@@ -162,8 +162,10 @@ class Rechecker:
         attempt, size = (listing.attempt.hex(), listing.shape.size) if listing else ("", 0)
         new = OpenFinding(finding, self._now, self._now, attempt, size, suspect=suspect).at(self._site)
         old = self._earlier.get(new.name)
-        if old:
-            new = structs.replace(new, shape=old.shape, commit=old.commit)
+        if old and old.commit:
+            new = structs.replace(new, shape=old.shape, commit=old.commit, size=new.size or old.size)
+        elif finding.key:
+            new = structs.replace(new, commit=self._checker.auditors[0].state.head.number)
         if listing:
             new = new.seen_as(listing, self._checker.auditors[0].state.head.number)
         is_same = old is not None and old.finding.is_damage == finding.is_damage
@@ -193,8 +195,7 @@ class Rechecker:
         return bounded([*map(self._with_past, lasting), *self._elsewhere.values()])
 
     def _with_past(self, one: OpenFinding) -> OpenFinding:
-        old = self._earlier.get(one.name)
-        was_corrupt = old is not None and old.is_corrupt
+        was_corrupt = self._was_corrupt(one.name)
         is_unreported = one.is_unreported and one.last_seen != self._now
         return structs.replace(
             one, was_corrupt=was_corrupt and one.finding.status != "corrupt", is_unreported=is_unreported
@@ -205,8 +206,7 @@ class Rechecker:
         is_selected = selector(followed.include, followed.exclude)
 
         def is_awaited(finding: Finding) -> bool:
-            old = self._earlier.get(f"{finding.key}\0{finding.site or ''}")
-            was_corrupt = old is not None and old.is_corrupt
+            was_corrupt = self._was_corrupt(f"{finding.key}\0{finding.site or ''}")
             return finding.status in followed.statuses and is_selected(key_bytes(finding.key)) and not was_corrupt
 
         return [

@@ -3,6 +3,7 @@
 import secrets
 import threading
 import time
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
-from pdpstore.errors import Contested, Error, NotFound, ignoring
+from pdpstore.errors import Contested, Error, NotFound, StoreWarning, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.records.commits import Claim
 from pdpstore.records.entries import Entry, Extent
@@ -137,11 +138,12 @@ def matched_parts(listed: Sequence[tuple[int, str]], seen: Mapping[int, Part]) -
     if numbers != sorted(set(numbers)):
         return [None] * len(listed)  # a store that takes such a list has its own idea of the order
     oldest = time.time() - LONGEST_DEADLINE  # `gc` may have taken older tables
-    parts = (seen.get(number) for number in numbers)
-    return [
-        part if part and etag and part.etag == etag and part.time > oldest else None
-        for part, (_, etag) in zip(parts, listed, strict=True)
-    ]
+    # An empty ETag matches too: otherwise a store could have its own bytes tagged by giving none.
+    parts = [(seen.get(number), etag) for number, etag in listed]
+    if any(part and part.etag != etag for part, etag in parts):
+        message = "a part has another ETag than when it was uploaded, so it is tagged as the store returns it"
+        warnings.warn(message, StoreWarning, stacklevel=2)
+    return [part if part and part.etag == etag and part.time > oldest else None for part, etag in parts]
 
 
 @contextmanager

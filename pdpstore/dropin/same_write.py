@@ -24,6 +24,9 @@ class SameWrite:
         """Returns the write that the label stands for."""
         return self._first.setdefault((handle.vault, key, label), entry)
 
+    def has_begun(self, handle: Handle, key: str, label: Hashable) -> bool:
+        return self._first.peek((handle.vault, key, label)) is not None
+
     def holds(self, handle: Handle, key: str, version: str | None, label: Hashable, entry: Entry) -> bool:
         """Whether `entry` is the label's write, or has the same bytes, as after a repair or an identical upload."""
         first = self.note(handle, key, label, entry)

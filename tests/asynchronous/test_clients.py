@@ -203,3 +203,24 @@ def test_a_read_that_is_given_up_leaves_no_task_behind(vault, bucket):
         return b"".join(pieces), len(asyncio.all_tasks())
 
     assert with_client(read_half) == (data(24 * MIB)[: 12 * MIB], 1)
+
+
+@pytest.mark.parametrize("etag", ['"*"', '"constant"'])
+def test_an_open_s3fs_file_reads_one_write_whatever_the_etag(vault, bucket, s3_server, etag):
+    def with_false_etag(request):
+        reply = request.forward()
+        reply.headers["etag"] = etag
+        return reply
+
+    vault.put("file", b"A" * 2 * BLOCK)
+    with proxy_for(s3_server.endpoint) as proxy:
+        proxy.spoil("HEAD", with_false_etag, when="/file")
+        proxy.spoil("GET", with_false_etag, when="/file")
+        # The server behind the proxy would refuse a constant ETag in If-Match, so s3fs compares that one itself.
+        options = {"skip_instance_cache": True, "local_expiry_check": etag == '"constant"'}
+        fs = pdpstore.wrap(s3fs.S3FileSystem(endpoint_url=proxy.endpoint, **options))
+        with fs.open(f"{bucket}/file", cache_type="none") as file:
+            assert file.read(BLOCK) == b"A" * BLOCK
+            vault.put("file", b"B" * 2 * BLOCK)
+            with pytest.raises(OSError, match="written again"):
+                file.read()

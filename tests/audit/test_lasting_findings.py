@@ -136,6 +136,39 @@ def test_another_homes_finding_follows_a_move(rotten, place, tmp_path, scope, th
     assert found_by_a_small_sample(auditor) == [("c" if then == "moved again" else "b", "corrupt")]
 
 
+@pytest.mark.parametrize("before", ["edited", "found by adopt", "hidden"])
+def test_a_finding_follows_a_move_however_it_was_found(place, tmp_path, before):
+    owner = pdpstore.init(place, block_size=BLOCK)
+    owner.put("a", data(200 * BLOCK))
+    pdpstore.import_key(owner.export_key(), home=tmp_path / "other")
+    other = pdpstore.open(place, home=tmp_path / "other")
+    flip(place, "a", BLOCK + 1)
+    if before == "found by adopt":
+        shutil.copy2(place / "a", tmp_path / "restored")
+        (tmp_path / "restored").replace(place / "a")
+        assert statuses(other.adopt(follow=True)) == {"a": "corrupt"}
+    elif before == "hidden":
+        (place / "a").rename(tmp_path / "hidden")
+        assert statuses(other.audit()) == {"a": "missing"}
+        (tmp_path / "hidden").rename(place / "a")
+    else:
+        other.audit(full=True)
+        owner.append("a", b"more")
+    owner.move("a", "b")
+    assert found_by_a_small_sample(other) == [("b", "corrupt")]
+
+
+@pytest.mark.parametrize("audits", [0, 1])
+def test_following_does_not_take_corruption_that_another_home_moved(rotten, place, tmp_path, audits):
+    pdpstore.import_key(rotten.export_key(), home=tmp_path / "other")
+    pdpstore.open(place, home=tmp_path / "other").move("a", "b")
+    (place / "b").touch()
+    for _ in range(audits):
+        rotten.audit(blocks=1)
+    assert rotten.adopt(follow=True).edited == 0
+    assert rotten.audit(full=True).verdict == "damaged"
+
+
 def test_a_prover_cannot_close_a_moved_finding_by_hiding_the_move(rotten, place, tmp_path, monkeypatch):
     pdpstore.import_key(rotten.export_key(public=True), home=tmp_path / "auditor")
     auditor = pdpstore.open(place, home=tmp_path / "auditor")

@@ -146,3 +146,32 @@ def test_if_match_holds_whatever_etag_the_store_shows(world, shown):
     world.store.lie = lie
     with pytest.raises(ClientError, match="PreconditionFailed"):
         world.get("a", IfMatch=etag)
+
+
+def test_a_store_that_gives_parts_no_etag_cannot_have_its_own_bytes_tagged(world):
+    upload = {"Bucket": BUCKET, "Key": "a"}
+    upload["UploadId"] = world.s3.create_multipart_upload(**upload)["UploadId"]
+    world.s3.meta.events.register("after-call.s3.UploadPart", lambda parsed, **_: parsed.update(ETag='""'))
+    parts = [{"PartNumber": 1, "ETag": world.s3.upload_part(**upload, PartNumber=1, Body=CONTENT)["ETag"]}]
+    forged = world.plain.upload_part(**upload, PartNumber=1, Body=CONTENT[::-1])["ETag"]
+    answer = world.store.answer
+
+    def complete_with_forged(method, url, headers, body):
+        is_completion = method == "POST" and "uploadId" in url
+        return answer(method, url, headers, body.replace(b'""', forged.encode()) if is_completion else body)
+
+    world.store.answer = complete_with_forged
+    world.s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
+    assert world.stored("a") == CONTENT[::-1]
+    with pytest.raises(pdpstore.IntegrityError):
+        world.get("a")
+
+
+def test_a_finding_follows_a_copy_in_parts_and_a_delete(world):
+    world.put("a", data(11 << 20))
+    world.overwrite("a", b"x" + data(11 << 20)[1:])
+    assert statuses(world.vault.audit(full=True)) == {"a": "corrupt"}
+    in_parts = TransferConfig(multipart_threshold=5 << 20, multipart_chunksize=5 << 20, use_threads=False)
+    world.s3.copy({"Bucket": BUCKET, "Key": "a"}, BUCKET, "renamed", Config=in_parts)
+    world.s3.delete_object(Bucket=BUCKET, Key="a")
+    assert statuses(world.vault.audit(blocks=1)) == {"renamed": "corrupt"}

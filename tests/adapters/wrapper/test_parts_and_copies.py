@@ -46,6 +46,7 @@ def test_parts_may_come_in_any_order_twice_or_be_left_out(mocked):
 
 
 @pytest.mark.parametrize("may_list_parts", [True, False])
+@pytest.mark.filterwarnings("ignore:a part has another ETag")
 def test_only_parts_that_another_process_sent_are_read_back(mocked, may_list_parts):
     upload = Upload(mocked)
     upload.send(2, data(3 * BLOCK, 99))

@@ -92,7 +92,7 @@ def test_a_handler_may_add_a_gateways_header_to_records_but_no_harmful_one(app, 
     assert {(headers["x-gateway"], headers["Content-Encoding"]) for headers in sent} == {("token", None)}
 
 
-@pytest.mark.parametrize("event", ["before-call", "before-sign", "before-send"])
+@pytest.mark.parametrize("event", ["before-call", "before-sign"])
 @pytest.mark.parametrize("field", ["url", "body"])
 def test_a_late_handler_cannot_store_something_else_than_was_recorded(app, owner, bucket, s3, event, field):
     def change(request=None, params=None, **_):
