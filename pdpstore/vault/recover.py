@@ -13,7 +13,7 @@ from pdpstore.log.record_files import PendingFile
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
-from pdpstore.records.commits import Change, Put, Remove
+from pdpstore.records.commits import Change, Put, Remove, Supersede
 from pdpstore.records.notes import REFRESHED
 from pdpstore.util.threads import parallel_map, together, width_for
 from pdpstore.vault import uncommitted_notes
@@ -99,21 +99,26 @@ def commit_noted(handle: Handle) -> int:
 
 
 def _commit_notes(handle: Handle, notes: Sequence[Noted]) -> int:
-    """An acknowledged write is committed whether or not the store still shows it, unless another has overtaken it."""
+    """An acknowledged write is logged whether or not the store still shows it: as superseded, if it was overtaken."""
     puts = {noted.put.key: noted.put for noted in notes if noted.is_acknowledged}
     committed: list[Put] = []
 
-    def is_due(view: View, put: Put) -> bool:
+    def outcome(view: View, put: Put) -> Put | Supersede | None:
         record = put.rolled_forward
-        if record is None or not is_signed(view, put.key, record) or not may_enter(handle, view, put.key, put.entry):
-            return False
         current = view.get(put.key)
-        is_logged = current is not None and current.entry.attempt == put.entry.attempt
-        return not is_logged and standing(handle, view, put.key, record, scan_at_most=None) is Standing.PENDING
+        if record is None or not is_signed(view, put.key, record):
+            return None
+        if current and current.entry.attempt == put.entry.attempt:
+            return None
+        stands = standing(handle, view, put.key, record, scan_at_most=None)
+        if stands is Standing.CONTESTED and not ((info := stat(handle, put.key)) and seems_to_be(put.entry, info)):
+            return Supersede(put.key, put.entry.attempt)
+        return put if stands is Standing.PENDING and may_enter(handle, view, put.key, put.entry) else None
 
-    def decide(view: View) -> list[Put]:
-        committed[:] = [put for put in puts.values() if is_due(view, put)]
-        return committed
+    def decide(view: View) -> list[Put | Supersede]:
+        changes = [change for put in puts.values() if (change := outcome(view, put))]
+        committed[:] = [change for change in changes if isinstance(change, Put)]
+        return changes
 
     # First whatever the store holds, which may be a later write than the noted one.
     keys = list(dict.fromkeys(noted.put.key for noted in notes))

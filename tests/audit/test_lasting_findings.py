@@ -52,6 +52,19 @@ def test_the_store_cannot_drop_a_background_write_of_a_crashed_process(place, tm
             pdpstore.open(place).get("a")
 
 
+def test_a_crashed_background_write_that_another_home_overwrote_is_still_logged(place, tmp_path):
+    vault = pdpstore.init(place, block_size=BLOCK)
+    pdpstore.import_key(vault.export_key(), home=tmp_path / "other")
+    other = pdpstore.open(place, home=tmp_path / "other")
+    other.put("warm", b"so that it does not look for crashed writes again")
+    program = f"import os, pdpstore; pdpstore.open({str(place)!r}, commit='background').put('a', b'new'); os._exit(0)"
+    subprocess.run([sys.executable, "-c", program], check=True)
+    other.put("a", b"newer")
+    for _ in range(2):
+        assert pdpstore.open(place).audit().verdict == "intact"
+    assert [event.action for event in vault.log("a")] == ["superseded", "put"]
+
+
 def test_an_audit_that_cannot_commit_a_background_write_is_not_intact(place, tmp_path, monkeypatch):
     pdpstore.init(place, block_size=BLOCK).put("a", b"old")
     program = f"import os, pdpstore; pdpstore.open({str(place)!r}, commit='background').put('b', b'new'); os._exit(0)"
