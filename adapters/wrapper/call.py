@@ -150,7 +150,7 @@ def records_folder(name: str) -> str:
 
 def refuse_records(key: str) -> None:
     if records_folder(key):
-        raise UsageError(f"{key!r} lies under {RECORDS}, which is reserved for a vault's records: choose another key")
+        raise UsageError(f"{key!r} is under {RECORDS}, which is reserved for a vault's records: choose another key")
 
 
 def users_metadata(call: Call) -> dict[str, str]:
