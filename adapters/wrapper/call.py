@@ -132,9 +132,9 @@ def require_same_write(call: Call, handle: Handle, key: str, entry: Entry | None
     version = origin.version if origin else call.parameters.get("VersionId") or None
     conditions = etags_in(call.parameters.get("CopySourceIfMatch" if of_source else "IfMatch", ""))
     _same_write.note(handle, key, etag, entry)
-    # The caller's condition is the label, whatever ETag the reply has.
-    labels = [call.transfer, *([etag] if etag in conditions else conditions[:1])]
-    if not all(_same_write.holds(handle, key, version, label, entry) for label in labels if label):
+    # Outside a transfer, the caller's condition is the label, whatever ETag the reply has.
+    label = call.transfer or (etag if etag in conditions else next(iter(conditions), None))
+    if label and not _same_write.holds(handle, key, version, label, entry):
         raise call.refusal(412, "PreconditionFailed", "The object has been written again.")
 
 

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from pdpstore.errors import RecordsDamaged
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.records.entries import Entry
-from pdpstore.util.threads import LruCache
+from pdpstore.util.threads import KeyLocks, LruCache
 from pdpstore.vault.block_map import is_sound
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import block_map, raced
@@ -19,6 +19,7 @@ class SameWrite:
 
     def __init__(self) -> None:
         self._first: LruCache[Hashable, Entry] = LruCache(_REMEMBERED)
+        self._comparing = KeyLocks()
 
     def note(self, handle: Handle, key: str, label: Hashable, entry: Entry) -> Entry:
         """Returns the write that the label stands for."""
@@ -29,13 +30,12 @@ class SameWrite:
 
     def holds(self, handle: Handle, key: str, version: str | None, label: Hashable, entry: Entry) -> bool:
         """Whether `entry` is the label's write, or has the same bytes, as after a repair or an identical upload."""
-        first = self.note(handle, key, label, entry)
-        if first.attempt == entry.attempt:
+        with self._comparing.holding((handle.vault, key, label)):  # a comparison reads the whole object
+            first = self.note(handle, key, label, entry)
+            if first.attempt != entry.attempt and not _has_bytes_of(handle, key, version, entry, first):
+                return False
+            self._first.put((handle.vault, key, label), entry)
             return True
-        if not _has_bytes_of(handle, key, version, entry, first):
-            return False
-        self._first.put((handle.vault, key, label), entry)
-        return True
 
 
 def _has_bytes_of(handle: Handle, key: str, version: str | None, entry: Entry, earlier: Entry) -> bool:

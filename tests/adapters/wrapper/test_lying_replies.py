@@ -175,3 +175,14 @@ def test_a_finding_follows_a_copy_in_parts_and_a_delete(world):
     world.s3.copy({"Bucket": BUCKET, "Key": "a"}, BUCKET, "renamed", Config=in_parts)
     world.s3.delete_object(Bucket=BUCKET, Key="a")
     assert statuses(world.vault.audit(blocks=1)) == {"renamed": "corrupt"}
+
+
+def test_a_download_after_an_identical_upload_reads_each_byte_once(world):
+    def count(reply):
+        sizes.append(len(reply.body))
+
+    sizes = []
+    world.download("a", IN_PARTS)
+    world.put("a", CONTENT)
+    lie_about_a(world, "GET", count)
+    assert (world.download("a", IN_PARTS), sum(sizes)) == (CONTENT, len(CONTENT))
