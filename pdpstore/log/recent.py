@@ -9,7 +9,8 @@ from pdpstore.records.commits import Change, Commit, Condemn, Pin, Put, keys_of
 from pdpstore.util.threads import LruCache
 
 _COMMITS = 256
-_KEYS_OF_A_COMMIT = 4096
+_KEYS_OF_A_COMMIT = 2048
+"""Larger commits, such as adoption's, are not remembered by key: a long run of them would fill the memory."""
 _ATTEMPTS = 32_768
 _OVERLAY_KEYS = 50_000
 
@@ -36,16 +37,15 @@ class RecentCommits:
         header = commit.header
         keys = keys_of(changes)
         changes_rules = header.roster.since == header.number or any(isinstance(c, Condemn) for c in changes)
-        self._passed[view.number] = _Passed(
-            view.state.pin, keys if len(keys) <= _KEYS_OF_A_COMMIT else None, changes_rules
-        )
+        is_bulk = len(keys) > _KEYS_OF_A_COMMIT
+        self._passed[view.number] = _Passed(view.state.pin, None if is_bulk else keys, changes_rules)
         self._passed.pop(view.number - _COMMITS, None)
         for change in changes:
             if isinstance(change, Put):
                 self._attempts.put(change.entry.attempt, True)
         if view.number <= self._overlay_reaches:
             return
-        if view.number > self._overlay_reaches + 1 or len(self._overlay[1]) > _OVERLAY_KEYS:
+        if is_bulk or view.number > self._overlay_reaches + 1 or len(self._overlay[1]) > _OVERLAY_KEYS:
             self._overlay = view, {}
         else:
             written = entries_set_by(changes, header.number, header.time, commit.signature.signer)
