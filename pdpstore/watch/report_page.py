@@ -194,7 +194,9 @@ def _damage(story: Story) -> Iterator[Content]:
         yield tag("p.soft", _with_code(f"And {len(findings) - MAX_OBJECTS:,} more: `pdpstore audit --json` has all."))
     yield tag("h3", "Next steps")
     steps = dict.fromkeys((_kind(one), one.finding.status, one.finding.advice) for one in findings)
-    yield (tag("p", _pill(kind, status), " ", _with_code(advice)) for kind, status, advice in steps)
+    yield (
+        tag("p", _pill(kind, status), " ", _with_code(with_vault(advice, story.name))) for kind, status, advice in steps
+    )
 
 
 def _kind(one: OpenFinding) -> str:
