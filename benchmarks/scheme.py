@@ -8,11 +8,12 @@ from collections.abc import Sequence
 import blake3
 
 from benchmarks.measuring import fastest, show
-from pdpstore.scheme import curve, group_signatures, kernel, retag_shares
+from pdpstore.scheme import curve, group_signatures, group_signing, kernel, retag_shares
 from pdpstore.scheme.basis import Basis, Powers
 from pdpstore.scheme.block_names import block_name
+from pdpstore.scheme.curve import name_point
 from pdpstore.scheme.prove import Proving
-from pdpstore.scheme.tags import Tagger, name_point, tag_key_public
+from pdpstore.scheme.tags import Tagger, tag_key_public
 from pdpstore.scheme.verify import Item, Statement, check, equation, verify
 
 BLOCK_SIZE = 256 << 10
@@ -161,12 +162,12 @@ class Bench:
 
     def group_signing(self) -> dict[str, float]:
         gamma, opener, m = (curve.random_scalar() for _ in range(3))
-        public = group_signatures.group_public(gamma, opener)
-        credential = group_signatures.issue(gamma, group_signatures.member_of(m).commitment)
-        signature = group_signatures.sign(public, credential, m, b"commit")
+        public = group_signing.group_public(gamma, opener)
+        credential = group_signing.issue(gamma, group_signing.member_of(m).commitment)
+        signature = group_signing.sign(public, credential, m, b"commit")
         signing, verifying = fastest(
             self.runs,
-            lambda: group_signatures.sign(public, credential, m, b"commit"),
+            lambda: group_signing.sign(public, credential, m, b"commit"),
             lambda: group_signatures.verify(public, b"commit", signature),
         )
         return {"group_sign_ms": signing * 1e3, "group_verify_ms": verifying * 1e3}

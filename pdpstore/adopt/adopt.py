@@ -31,7 +31,8 @@ from pdpstore.errors import (
 )
 from pdpstore.manifests.expected import expected_from
 from pdpstore.records.codec import key_text
-from pdpstore.records.commits import Put, Remove
+from pdpstore.records.commit_files import Put
+from pdpstore.records.commits import Remove
 from pdpstore.records.entries import Entry, Extent, etag_mark
 from pdpstore.store import ObjectInfo
 from pdpstore.util import process_pool

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Literal, NamedTuple
 
-from pdpstore.records.entries import SEGMENT_BLOCKS
+from pdpstore.records.listings import SEGMENT_BLOCKS
 from pdpstore.vault.compare_listing import scratch
 
 _ROWS_AT_ONCE = 2048

@@ -9,7 +9,8 @@ from pdpstore.errors import Contested
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records import paths
-from pdpstore.records.commits import Change, Collect, Put, Remove, keys_of
+from pdpstore.records.commit_files import Change, Put, keys_of
+from pdpstore.records.commits import Collect, Remove
 from pdpstore.records.notes import REFRESHED
 from pdpstore.vault.commit_write import may_enter
 from pdpstore.vault.compare_listing import scratch

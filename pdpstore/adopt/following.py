@@ -14,8 +14,9 @@ from pdpstore.audit import note_findings
 from pdpstore.errors import BY_STATUS, IntegrityError, Missing, StatusError
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.records.commits import Put, Remove
-from pdpstore.records.entries import Listing
+from pdpstore.records.commit_files import Put
+from pdpstore.records.commits import Remove
+from pdpstore.records.listings import Listing
 from pdpstore.records.notes import found_notes, move_notes
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.commit_write import may_enter, with_hints

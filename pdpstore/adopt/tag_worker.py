@@ -15,7 +15,8 @@ from pdpstore.errors import Contested, Error, IntegrityError, NotFound, StatusEr
 from pdpstore.log.view import View
 from pdpstore.manifests.digests import matching
 from pdpstore.records.codec import key_text
-from pdpstore.records.entries import SEGMENT_BLOCKS, Entry, Extent
+from pdpstore.records.entries import Entry, Extent
+from pdpstore.records.listings import SEGMENT_BLOCKS
 from pdpstore.records.tag_tables import Table
 from pdpstore.store import ObjectInfo, Reading
 from pdpstore.util.threads import parallel_map

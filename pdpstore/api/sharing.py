@@ -15,7 +15,7 @@ from pdpstore.errors import NoKey, StoreWarning, UsageError
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity, fingerprint
 from pdpstore.home.private_files import write_private
-from pdpstore.remote import grants, remembered
+from pdpstore.remote import granting, grants, remembered
 from pdpstore.teams import invitations, members, retag, revoke, trace
 from pdpstore.teams.members import MemberInfo
 from pdpstore.teams.retag_delegation import Nodes, parse_nodes
@@ -97,7 +97,7 @@ class SharingMethods(VaultBase):
         The auditor learns keys, sizes and times, but no content. With None, anyone who has the grant may audit.
         """
         url = (self.prover or "") if prover is None else checked_url(prover)
-        grant = grants.issue(self._handle, _signing_key(identity), expires, name, url)
+        grant = granting.issue(self._handle, _signing_key(identity), expires, name, url)
         try:
             remembered.note_grant(self._home, self._handle.vault, grant)
         except UsageError as error:
@@ -133,7 +133,7 @@ class SharingMethods(VaultBase):
 
     def withdraw_grants(self, identity: str | None) -> Withdrawn:
         """Void all grants made so far to an identity; with None, those made to anyone."""
-        view = grants.withdraw(self._handle, _signing_key(identity))
+        view = granting.withdraw(self._handle, _signing_key(identity))
         return Withdrawn(str(view.state.pin), view.roster.open_to_auditors)
 
     def add_member(self, identity: str, name: str, *, guest: bool = False) -> str:

@@ -14,7 +14,7 @@ from pdpstore.audit.seeds import Seeds
 from pdpstore.audit.tally import Tally
 from pdpstore.audit.verdict import Excuse, Offer, Proven, check_proof
 from pdpstore.errors import RecordsDamaged, Unavailable, UsageError
-from pdpstore.protocol import messages, sampled_blocks
+from pdpstore.protocol import messages, sampled_blocks, sweeps
 from pdpstore.protocol.block_ranks import Population
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Challenge, Channel, Response, Route, Scope, Status
 from pdpstore.protocol.positions import Hit, block_at, objects_at
@@ -22,7 +22,7 @@ from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
 from pdpstore.records import signatures, trust
 from pdpstore.records.codec import from_file, refuse_newer_format, to_file
 from pdpstore.records.commits import Pin, PublicCommit
-from pdpstore.records.entries import Listing
+from pdpstore.records.listings import Listing
 from pdpstore.records.pins import Pins
 from pdpstore.records.stripes import is_spread
 from pdpstore.records.trust import State
@@ -351,21 +351,19 @@ class Auditor:
         for half in (targets[: len(targets) // 2], targets[len(targets) // 2 :]):
             self._challenge_picks(claimed.state, [target.pick for target in half], half)
 
-    def sweep(self, read_limit: int = 2**62) -> messages.Swept:
-        swept = self._ask(
-            "sweep", messages.SweepRequest(self.vault, self.scope, read_limit, self.alone), messages.Swept
-        )
+    def sweep(self, read_limit: int = 2**62) -> sweeps.Swept:
+        swept = self._ask("sweep", sweeps.SweepRequest(self.vault, self.scope, read_limit, self.alone), sweeps.Swept)
         self.tally.pending.update(swept.pending)
         self.tally.bytes_read += min(swept.bytes_read, read_limit)
         return swept
 
     def reports_lost_commits(self) -> bool:
         """Ask about the whole log, of which a sweep lists only a sample. A first release's sweep lists it all."""
-        for first in range(0, self.state.head.number + 1, messages.CHECKED_COMMITS):
-            reply = self._exchange("check-log", messages.LogCheckRequest(self.vault, first))
+        for first in range(0, self.state.head.number + 1, sweeps.CHECKED_COMMITS):
+            reply = self._exchange("check-log", sweeps.LogCheckRequest(self.vault, first))
             if reply == messages.UNSUPPORTED:
                 return False
-            if _parsed(reply, messages.LogChecked).lost:
+            if _parsed(reply, sweeps.LogChecked).lost:
                 return True
         return False
 

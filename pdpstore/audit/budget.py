@@ -9,7 +9,7 @@ from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.tally import Tally
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS
 from pdpstore.protocol.sampled_blocks import Pick
-from pdpstore.records.entries import Listing
+from pdpstore.records.listings import Listing
 
 _BYTES_AT_ONCE = 512 << 20
 # These keep one reply within what a serverless function or a buffering proxy allows.

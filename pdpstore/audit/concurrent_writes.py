@@ -14,7 +14,6 @@ from pdpstore.protocol.messages import FOLLOW_COMMITS, Updates
 from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
 from pdpstore.records import trust
 from pdpstore.records.commits import FRESH, Header, Listed, PublicCommit, Remove, Supersede, public_hash
-from pdpstore.records.entries import Intent, Listing, Run, shape_of
 from pdpstore.records.excuses import (
     CLOCK_SKEW,
     DELETE_SECONDS,
@@ -23,6 +22,7 @@ from pdpstore.records.excuses import (
     names_write,
     write_seconds,
 )
+from pdpstore.records.listings import Intent, Listing, Run, shape_of
 from pdpstore.records.signatures import Signature
 from pdpstore.records.trust import State
 

@@ -9,7 +9,7 @@ from pdpstore.audit import journal
 from pdpstore.audit.findings import ADVICE, Finding
 from pdpstore.audit.open_findings import OpenFinding
 from pdpstore.home.home import Home
-from pdpstore.records.entries import Listing
+from pdpstore.records.listings import Listing
 
 
 def open_corrupt(home: Home, vault: bytes, listings: Mapping[str, Listing | None], commit: int, site: str = "") -> None:

@@ -9,8 +9,8 @@ from msgspec import structs
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, WHOLE_OBJECT, Finding, at_most
 from pdpstore.protocol.messages import MAX_RANGES, Scope
 from pdpstore.records.codec import encode, hashed, key_bytes
-from pdpstore.records.entries import Listing
 from pdpstore.records.excuses import CLOCK_SKEW
+from pdpstore.records.listings import Listing
 from pdpstore.util.ranges import merged
 from pdpstore.util.text import time_text
 

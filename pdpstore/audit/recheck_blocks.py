@@ -11,7 +11,7 @@ from pdpstore.audit.budget import Budget
 from pdpstore.audit.findings import WHOLE_OBJECT, Finding
 from pdpstore.audit.open_findings import OpenFinding
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS
-from pdpstore.records.entries import Listing
+from pdpstore.records.listings import Listing
 from pdpstore.util.ranges import merged
 
 Spans = list[tuple[int, int]]

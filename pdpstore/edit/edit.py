@@ -13,7 +13,7 @@ from pdpstore.edit.splice import SMALL_EDIT_BLOCKS, extents_within, window
 from pdpstore.errors import Contested, Denied, NotFound, StatusError, Unavailable, UsageError, ignoring
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
-from pdpstore.records.commits import Span
+from pdpstore.records.commit_files import Span
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.stripes import is_spread
 from pdpstore.store import ObjectInfo, Upload

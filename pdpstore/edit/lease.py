@@ -8,7 +8,8 @@ from pdpstore.errors import Contested, StatusError, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
-from pdpstore.records.commits import Change, Claim, Release
+from pdpstore.records.commit_files import Change
+from pdpstore.records.commits import Claim, Release
 from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import raced

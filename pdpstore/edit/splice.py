@@ -5,7 +5,7 @@ from itertools import product
 
 from msgspec import structs
 
-from pdpstore.records.commits import Span
+from pdpstore.records.commit_files import Span
 from pdpstore.records.entries import Extent
 from pdpstore.vault.block_map import BlockMap
 

@@ -10,7 +10,8 @@ from pathlib import Path
 from pdpstore.errors import Error, ignoring
 from pdpstore.log.view import View
 from pdpstore.records.codec import Count, Fields, Hash, decode, encode, hashed
-from pdpstore.records.commits import Put, Supersede
+from pdpstore.records.commit_files import Put
+from pdpstore.records.commits import Supersede
 from pdpstore.vault.handle import Handle
 
 MAX_CHANGES = 200_000

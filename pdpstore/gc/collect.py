@@ -13,7 +13,8 @@ from pdpstore.log.record_files import Condemned, RecordFiles
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import encode
-from pdpstore.records.commits import Change, Collect, Condemn
+from pdpstore.records.commit_files import Change
+from pdpstore.records.commits import Collect, Condemn
 from pdpstore.store import RECORDS, ObjectInfo, Store
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault import recover

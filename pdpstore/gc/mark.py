@@ -11,7 +11,8 @@ from pdpstore.log.record_files import LOST
 from pdpstore.log.view import View, changes_of
 from pdpstore.records import paths, trust
 from pdpstore.records.codec import hashed, key_text
-from pdpstore.records.commits import Change, Condemn, Put, RosterName, Supersede
+from pdpstore.records.commit_files import Change, Put
+from pdpstore.records.commits import Condemn, RosterName, Supersede
 from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo
 from pdpstore.teams import retag

@@ -5,7 +5,8 @@ from typing import NamedTuple
 from pdpstore.errors import RecordsDamaged
 from pdpstore.log.view import changes_of
 from pdpstore.records import trust
-from pdpstore.records.commits import Change, Commit, PublicCommit, Put, RosterName, made_public
+from pdpstore.records.commit_files import Change, Commit, Put, made_public
+from pdpstore.records.commits import PublicCommit, RosterName
 from pdpstore.records.roster import Roster
 from pdpstore.records.signatures import GROUP, NODES, Signature
 from pdpstore.util.threads import LruCache

@@ -9,7 +9,8 @@ from pdpstore.history.authors import Authors, Signed
 from pdpstore.log.reader import LogReader
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
-from pdpstore.records.commits import Commit, Put, Remove
+from pdpstore.records.commit_files import Commit, Put
+from pdpstore.records.commits import Remove
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.signatures import OWNER
 from pdpstore.vault.handle import Handle

@@ -6,19 +6,16 @@ from dataclasses import dataclass, field, replace
 from pdpstore.errors import UsageError
 from pdpstore.history.authors import Authors
 from pdpstore.records.codec import key_text
+from pdpstore.records.commit_files import Change, Commit, Put, Span
 from pdpstore.records.commits import (
-    Change,
     Claim,
     Collect,
-    Commit,
     Condemn,
     KeyChange,
     Move,
     Note,
-    Put,
     Release,
     Remove,
-    Span,
     Supersede,
     VaultChange,
 )

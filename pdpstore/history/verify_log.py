@@ -10,7 +10,8 @@ from pdpstore.log.view import View, changes_of, entries_set_by
 from pdpstore.records import trust
 from pdpstore.records.catalogue import Catalogue, Page, Tracked
 from pdpstore.records.codec import from_file
-from pdpstore.records.commits import Checkpoint, Commit, Put
+from pdpstore.records.commit_files import Commit, Put
+from pdpstore.records.commits import Checkpoint
 from pdpstore.records.merkle_tree import EMPTY
 from pdpstore.vault.handle import Handle
 

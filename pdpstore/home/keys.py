@@ -116,11 +116,11 @@ class Secret(Fields, frozen=True, tag=0):
         return self.scalar(b"group member", b"")
 
     def identity(self) -> PublicIdentity:
-        from pdpstore.scheme import group_signatures
+        from pdpstore.scheme import group_signing
 
         key = self.signing_key()
         exchange = self.exchange_key().public_key().public_bytes_raw()
-        request = group_signatures.join_request(self.group_secret(), key.public + exchange)
+        request = group_signing.join_request(self.group_secret(), key.public + exchange)
         signature = key.sign(labelled(b"identity", key.public + exchange + request))
         return PublicIdentity(key.public, exchange, request, signature)
 

@@ -31,7 +31,8 @@ from pdpstore.log.turns import Turn
 from pdpstore.log.view import View
 from pdpstore.records import paths, trust
 from pdpstore.records.codec import MAGIC
-from pdpstore.records.commits import MAX_CHANGES, Change
+from pdpstore.records.commit_files import Change
+from pdpstore.records.commits import MAX_CHANGES
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.util.threads import ForkSafe
 

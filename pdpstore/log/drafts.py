@@ -12,19 +12,8 @@ from pdpstore.log.signers import Signer
 from pdpstore.log.view import View, changes_of, entries_set_by
 from pdpstore.records import mountain_range, paths, signatures, trust
 from pdpstore.records.codec import NO_HASH, encode, from_file, to_file
-from pdpstore.records.commits import (
-    MAX_CLAIMS,
-    MAX_COMMIT_BYTES,
-    Body,
-    Change,
-    Checkpoint,
-    Commit,
-    Header,
-    RosterName,
-    body_hash,
-    made_public,
-    public_hash,
-)
+from pdpstore.records.commit_files import MAX_COMMIT_BYTES, Body, Change, Commit, body_hash, made_public
+from pdpstore.records.commits import MAX_CLAIMS, Checkpoint, Header, RosterName, public_hash
 from pdpstore.records.merkle_tree import EMPTY
 from pdpstore.records.roster import MAX_ROSTER_BYTES, Roster, SignedRoster
 

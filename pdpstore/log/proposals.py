@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from pdpstore.log.signers import Signer
 from pdpstore.log.view import View
-from pdpstore.records.commits import Change, Put
+from pdpstore.records.commit_files import Change, Put
 from pdpstore.records.roster import Roster
 
 

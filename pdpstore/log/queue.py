@@ -20,7 +20,8 @@ from pdpstore.log.signers import Signer
 from pdpstore.log.view import View
 from pdpstore.records import paths, signatures, trust
 from pdpstore.records.codec import Count, Fields, Hash, Seconds, encode, from_file, hashed, to_file
-from pdpstore.records.commits import MAX_CHANGES, Put
+from pdpstore.records.commit_files import Put
+from pdpstore.records.commits import MAX_CHANGES
 from pdpstore.records.signatures import Signature
 from pdpstore.util.threads import LruCache, parallel_map
 

@@ -14,9 +14,10 @@ from pdpstore.log import drafts
 from pdpstore.log.recent import RecentCommits
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.view import View, changes_of
-from pdpstore.records import mountain_range, paths, trust
+from pdpstore.records import mountain_range, paths, tree_paths, trust
 from pdpstore.records.catalogue import Tracked
-from pdpstore.records.commits import Change, Commit, Pin, body_hash
+from pdpstore.records.commit_files import Change, Commit, body_hash
+from pdpstore.records.commits import Pin
 from pdpstore.records.pins import Pins
 from pdpstore.records.signatures import vault_id
 from pdpstore.util.threads import ForkSafe, parallel_map, together
@@ -166,7 +167,7 @@ class LogReader(ForkSafe):
         newest = max(sizes)
         base = newest - newest % drafts.CHECKPOINT_COMMITS
         tail = takewhile(lambda number: sizes.get(number, math.inf) <= _SMALL_COMMIT, range(newest, base - 1, -1))
-        paths_to_pins = (at for pin in pins if pin.number < base for at in mountain_range.needed(pin.number, base + 1))
+        paths_to_pins = (at for pin in pins if pin.number < base for at in tree_paths.needed(pin.number, base + 1))
         files.prefetch([*map(paths.commit, chain(tail, paths_to_pins)), *islice(rosters, 1)])
         return newest, sorted(set(rosters.values()))
 
@@ -285,9 +286,9 @@ class LogReader(ForkSafe):
 
         if number >= base.header.number:
             return []
-        needed = mountain_range.needed(number, base.header.number + 1)
+        needed = tree_paths.needed(number, base.header.number + 1)
         list(parallel_map(lookup, needed, self.record_files.width))
-        return mountain_range.path(number, base.header.number + 1, lookup)
+        return tree_paths.path(number, base.header.number + 1, lookup)
 
     def hash_at(self, view: View, number: int) -> bytes:
         """The verified hash of a commit up to this view."""

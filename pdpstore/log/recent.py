@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from pdpstore.log.view import View, entries_set_by
 from pdpstore.records.catalogue import Tracked
-from pdpstore.records.commits import Change, Commit, Condemn, Pin, Put, keys_of
+from pdpstore.records.commit_files import Change, Commit, Put, keys_of
+from pdpstore.records.commits import Condemn, Pin
 from pdpstore.util.threads import LruCache
 
 _COMMITS = 256

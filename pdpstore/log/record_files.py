@@ -22,8 +22,10 @@ from pdpstore.records.codec import (
     refuse_newer_format,
     to_file,
 )
-from pdpstore.records.commits import MAX_COMMIT_BYTES, Commit, RosterName
-from pdpstore.records.entries import Entry, Extent, Extents, SignedWrite, StoredApart, shape_of
+from pdpstore.records.commit_files import MAX_COMMIT_BYTES, Commit
+from pdpstore.records.commits import RosterName
+from pdpstore.records.entries import Entry, Extent, Extents, SignedWrite, StoredApart
+from pdpstore.records.listings import shape_of
 from pdpstore.records.roster import MAX_ROSTER_BYTES, SignedRoster
 from pdpstore.records.signatures import PublicKey
 from pdpstore.records.tag_tables import ROW, Table

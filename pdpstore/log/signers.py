@@ -88,9 +88,9 @@ def allowance_for(owner: Secret, roster: Roster, seat: int, guest: bool, credent
 
 
 def credential_for(owner: Secret, epoch: Group, commitment: bytes) -> bytes:
-    from pdpstore.scheme import group_signatures
+    from pdpstore.scheme import group_signing
 
-    return group_signatures.issue(owner.scalar(b"group issuer", epoch.nonce), commitment)
+    return group_signing.issue(owner.scalar(b"group issuer", epoch.nonce), commitment)
 
 
 def writer_for(key: VaultKey, roster: Roster, record_files: RecordFiles) -> Writer:
@@ -113,9 +113,9 @@ def _as_owner(key: VaultKey, roster: Roster) -> tuple[Allowance, Signer]:
     allowance = allowance_for(owner, roster, OWNER, False, b"")
     if roster.group is None:
         return allowance, owner_signer(key)
-    from pdpstore.scheme import group_signatures
+    from pdpstore.scheme import group_signing
 
-    credential = credential_for(owner, roster.group, group_signatures.member_of(owner.group_secret()).commitment)
+    credential = credential_for(owner, roster.group, group_signing.member_of(owner.group_secret()).commitment)
     return allowance, _group_signer(roster.group, credential, owner.group_secret())
 
 
@@ -128,9 +128,9 @@ def _member_signer(secret: Secret, badge: Badge, roster: Roster, allowance: Allo
 
 
 def _group_signer(epoch: Group, credential: bytes, group_secret: int) -> Signer:
-    from pdpstore.scheme import group_signatures
+    from pdpstore.scheme import group_signing
 
-    return Signer(GROUP, lambda message: group_signatures.sign(epoch.public, credential, group_secret, message))
+    return Signer(GROUP, lambda message: group_signing.sign(epoch.public, credential, group_secret, message))
 
 
 def _make_tagger(roster: Roster, record_files: RecordFiles, allowance: Allowance) -> "Tagger":

@@ -9,7 +9,8 @@ from pdpstore.log.queue import Kind, Queue, Ticket
 from pdpstore.log.reader import LogReader
 from pdpstore.log.signers import Signer
 from pdpstore.log.view import View
-from pdpstore.records.commits import MAX_CHANGES, Put
+from pdpstore.records.commit_files import Put
+from pdpstore.records.commits import MAX_CHANGES
 
 _ROUND_TRIPS_OF_PATIENCE = 16
 _LEAST_PATIENCE = 0.25

@@ -9,7 +9,8 @@ from pdpstore.log.record_files import RecordFiles
 from pdpstore.records import trust
 from pdpstore.records.catalogue import Catalogue, Tracked
 from pdpstore.records.codec import decode
-from pdpstore.records.commits import Body, Change, Commit, PublicCommit, Put, Remove, body_hash, made_public
+from pdpstore.records.commit_files import Body, Change, Commit, Put, body_hash, made_public
+from pdpstore.records.commits import PublicCommit, Remove
 from pdpstore.records.roster import Roster, SignedRoster
 from pdpstore.records.trust import State
 

@@ -7,7 +7,8 @@ from pdpstore.errors import Error, NotFound, UsageError
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_bytes
-from pdpstore.records.commits import Change, Remove
+from pdpstore.records.commit_files import Change
+from pdpstore.records.commits import Remove
 from pdpstore.records.notes import UNTRACKED, move_notes
 from pdpstore.store import Renames
 from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map

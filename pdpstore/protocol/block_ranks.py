@@ -8,7 +8,7 @@ from typing import Any, Literal
 from pdpstore.errors import RecordsDamaged
 from pdpstore.protocol.messages import Scope
 from pdpstore.records import merkle_tree
-from pdpstore.records.entries import Listing, parse_listing
+from pdpstore.records.listings import Listing, parse_listing
 from pdpstore.records.merkle_tree import Placed, Step
 from pdpstore.records.trust import State
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pdpstore.errors import RecordsDamaged
 from pdpstore.protocol.block_ranks import Measure, Population
 from pdpstore.records import merkle_tree
-from pdpstore.records.entries import Listing, parse_listing, parse_run
+from pdpstore.records.listings import Listing, parse_listing, parse_run
 from pdpstore.records.merkle_tree import Step
 from pdpstore.records.trust import State
 

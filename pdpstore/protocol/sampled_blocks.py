@@ -12,7 +12,7 @@ from pdpstore.protocol.block_ranks import Population
 from pdpstore.protocol.messages import Challenge, Declarations, Spot
 from pdpstore.records import merkle_tree
 from pdpstore.records.codec import encode, hashed
-from pdpstore.records.entries import Listing, Run, parse_listing, parse_run
+from pdpstore.records.listings import Listing, Run, parse_listing, parse_run
 from pdpstore.records.merkle_tree import Placed, Step
 from pdpstore.records.trust import State
 from pdpstore.scheme.sampling import draw

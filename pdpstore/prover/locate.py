@@ -6,7 +6,7 @@ from pdpstore.protocol.block_ranks import Measure, Population
 from pdpstore.protocol.messages import LocateRequest, Locations
 from pdpstore.protocol.positions import objects_at
 from pdpstore.prover.scope_evidence import evidence_for
-from pdpstore.records import merkle_tree
+from pdpstore.records import tree_paths
 from pdpstore.records.catalogue import Wanted, deal
 from pdpstore.records.codec import encode
 
@@ -32,5 +32,5 @@ def locate(view: View, request: LocateRequest) -> Locations:
             runs = [extent.run for extent in view.record_files.extents(tracked.entry)]
             summaries = [run.summary() for run in runs]
             holders = deal(inside, [summary.size for summary in summaries])
-            shapes[key] = merkle_tree.prune(summaries, {at: [encode(runs[at])] for at in holders})
+            shapes[key] = tree_paths.prune(summaries, {at: [encode(runs[at])] for at in holders})
     return Locations(steps, shapes)

@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Iterable
 
 from pdpstore.log.view import View
-from pdpstore.protocol.messages import CHECKED_COMMITS
+from pdpstore.protocol.sweeps import CHECKED_COMMITS
 from pdpstore.records import paths
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle

@@ -4,7 +4,8 @@ from pdpstore.errors import StatusError, ignoring
 from pdpstore.log.view import View
 from pdpstore.protocol.messages import FOLLOW_COMMITS, FollowRequest, Updates
 from pdpstore.records.codec import encode
-from pdpstore.records.commits import FRESH, PublicCommit, Put, made_public
+from pdpstore.records.commit_files import Put, made_public
+from pdpstore.records.commits import FRESH, PublicCommit
 from pdpstore.records.entries import Entry, SignedWrite
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle

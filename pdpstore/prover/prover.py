@@ -14,18 +14,13 @@ from pdpstore.protocol.messages import (
     Declarations,
     FollowRequest,
     LocateRequest,
-    LogChecked,
-    LogCheckRequest,
     Opening,
     OpenRequest,
     Response,
     Route,
-    SweepPartRequest,
-    SweepRequest,
-    Swept,
-    SweptPart,
 )
 from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
+from pdpstore.protocol.sweeps import LogChecked, LogCheckRequest, SweepPartRequest, SweepRequest, Swept, SweptPart
 from pdpstore.prover import log_updates
 from pdpstore.prover.block_reader import BlockReader
 from pdpstore.prover.locate import locate
@@ -34,7 +29,7 @@ from pdpstore.prover.outages import Outages
 from pdpstore.prover.scope_evidence import evidence_for
 from pdpstore.prover.sweep import sweep
 from pdpstore.prover.sweep_parts import sweep_part
-from pdpstore.records import merkle_tree
+from pdpstore.records import tree_paths
 from pdpstore.records.catalogue import Wanted, deal
 from pdpstore.records.codec import encode, from_file, to_file
 from pdpstore.records.commits import Condemn
@@ -229,7 +224,7 @@ class Prover:
     def _shape(self, entry: Entry, blocks: Sequence[int]) -> list[Step]:
         runs = [extent.run for extent in self.handle.record_files.extents(entry)]
         opened = deal(blocks, [run.blocks for run in runs])
-        return merkle_tree.prune([run.summary() for run in runs], {at: [encode(runs[at])] for at in opened})
+        return tree_paths.prune([run.summary() for run in runs], {at: [encode(runs[at])] for at in opened})
 
     def powers(self, view: View, basis: int) -> Powers:
         name = view.roster.bases[basis].powers

@@ -9,7 +9,8 @@ from typing import TypeVar
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, at_most
 from pdpstore.errors import RecordsDamaged, StatusError, UsageError
 from pdpstore.log.view import View
-from pdpstore.protocol.messages import MAX_RANGES, MAX_SWEEP_FINDINGS, WHOLE, Scope, Sighting, Swept
+from pdpstore.protocol.messages import MAX_RANGES, WHOLE, Scope
+from pdpstore.protocol.sweeps import MAX_SWEEP_FINDINGS, Sighting, Swept
 from pdpstore.prover.block_reader import status_of
 from pdpstore.prover.log_holes import lost_in_a_sample
 from pdpstore.records import paths

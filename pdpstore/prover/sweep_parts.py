@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 
 from pdpstore.log.view import View
-from pdpstore.protocol.messages import WHOLE, Scope, SweepPartRequest, SweptPart
+from pdpstore.protocol.messages import WHOLE, Scope
+from pdpstore.protocol.sweeps import SweepPartRequest, SweptPart
 from pdpstore.prover.sweep import SeemsUnchanged, Sweep, pairs_in
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text

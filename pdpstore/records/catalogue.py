@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 
 from msgspec import Meta
 
-from pdpstore.records import merkle_tree
+from pdpstore.records import merkle_tree, tree_paths
 from pdpstore.records.codec import Count, Fields, Key, Seconds, decode, encode, hashed, to_file
 from pdpstore.records.entries import Entry
 from pdpstore.records.merkle_tree import Step, Summary
@@ -150,7 +150,7 @@ class Catalogue:
                 row = page.rows[position]
                 opened[row.key] = row.tracked()
                 steps[position] = [encode(opened[row.key].entry.listing(row.key))]
-        return merkle_tree.prune(summaries, steps)
+        return tree_paths.prune(summaries, steps)
 
     def updated(self, changes: Mapping[bytes, Tracked | None], number: int) -> tuple[Row | None, dict[bytes, bytes]]:
         """The row for the new root (None when empty), and the new pages' files by hash."""

@@ -1,42 +1,22 @@
-"""The modification log: commits, and the changes that they carry."""
+"""The modification log as everyone sees it: signed headers, and the changes that they carry."""
 
 from collections.abc import Sequence
 from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from pdpstore.records.codec import Count, Fields, Hash, Id, Index, Key, Peaks, Seconds, Text, encode, hashed
-from pdpstore.records.entries import Entry, Listing, SignedWrite
+from pdpstore.records.codec import Count, Fields, Hash, Id, Index, Key, Seconds, Text, encode, hashed
+from pdpstore.records.listings import Listing
 from pdpstore.records.merkle_tree import Summary
 from pdpstore.records.signatures import Signature
 
 MAX_CHANGES = 8192
 MAX_CLAIMS = 8192
-MAX_COMMIT_BYTES = 64 << 20
 
 How = Literal["put", "adopt", "copy", "edit", "restore", "retag", "repair", "accept"]
 
 # Writes of these kinds make only fresh segments, so they cannot keep an older block's name alive.
 FRESH: frozenset[How] = frozenset({"put", "adopt"})
-
-
-class Span(Fields, frozen=True):
-    """An edit: at this offset, so many bytes went and so many came."""
-
-    at: Count
-    removed: Count
-    added: Count
-
-
-class Put(Fields, frozen=True, tag=0):
-    """Sets a key's entry."""
-
-    key: Key
-    entry: Entry
-    how: How = "put"
-    span: Span | None = None
-    rolled_forward: SignedWrite | None = None
-    """The writer's own signed record, when another commits it."""
 
 
 class Listed(Fields, frozen=True, tag=1):
@@ -107,14 +87,7 @@ class Note(Fields, frozen=True, tag=9):
 
 KeyChange = Remove | Supersede | Claim | Release
 VaultChange = Move | Condemn | Collect | Note
-Change = Put | KeyChange | VaultChange
 PublicChange = Listed | KeyChange | VaultChange
-
-
-class Body(Fields, frozen=True):
-    """The changes of one commit, with the entries that auditors do not see."""
-
-    changes: Annotated[tuple[Change, ...], Meta(max_length=MAX_CHANGES)]
 
 
 class Checkpoint(Fields, frozen=True):
@@ -155,15 +128,6 @@ class Header(Fields, frozen=True):
         return hashed(b"commit", encode(self))
 
 
-class Commit(Fields, frozen=True):
-    """One file of the log."""
-
-    header: Header
-    signature: Signature
-    peaks: Peaks
-    body: Annotated[bytes, Meta(max_length=MAX_COMMIT_BYTES)]
-
-
 class PublicCommit(Fields, frozen=True):
     """A commit as an auditor sees it."""
 
@@ -183,17 +147,5 @@ class Pin(Fields, frozen=True):
         return f"{self.number}:{self.hash.hex()}"
 
 
-def made_public(changes: Sequence[Change]) -> tuple[PublicChange, ...]:
-    return tuple(Listed(c.entry.listing(c.key), c.how) if isinstance(c, Put) else c for c in changes)
-
-
 def public_hash(changes: Sequence[PublicChange]) -> bytes:
     return hashed(b"changes", encode(changes))
-
-
-def body_hash(body: bytes) -> bytes:
-    return hashed(b"body", body)
-
-
-def keys_of(changes: Sequence[Change | PublicChange]) -> frozenset[bytes]:
-    return frozenset(change.key for change in changes if not isinstance(change, VaultChange))

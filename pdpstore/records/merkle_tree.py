@@ -4,8 +4,7 @@ Every node hashes its children's counts, so a path proves where a leaf lies as w
 """
 
 import struct
-from bisect import bisect_left
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Generic, NamedTuple, TypeVar
 
 from blake3 import blake3
@@ -59,37 +58,16 @@ def join(left: Summary, right: Summary) -> Summary:
 
 
 def summarize(nodes: Sequence[Summary]) -> Summary:
-    return _summarize(nodes, 0, len(nodes)) if nodes else EMPTY
+    return summarize_range(nodes, 0, len(nodes)) if nodes else EMPTY
 
 
-def _summarize(nodes: Sequence[Summary], low: int, high: int) -> Summary:
+def summarize_range(nodes: Sequence[Summary], low: int, high: int) -> Summary:
     if high - low == 1:
         return nodes[low]
     if high - low == 2:
         return join(nodes[low], nodes[low + 1])
     middle = (low + high + 1) // 2
-    return join(_summarize(nodes, low, middle), _summarize(nodes, middle, high))
-
-
-def prune(nodes: Sequence[Summary], opened: Mapping[int, Sequence[Step]]) -> list[Step]:
-    """The multi-proof in which the nodes at the given positions are replaced by their own steps."""
-    positions = sorted(opened)
-    steps: list[Step] = []
-
-    def visit(low: int, high: int) -> None:
-        if bisect_left(positions, low) == bisect_left(positions, high):
-            steps.append(_summarize(nodes, low, high))
-        elif high - low == 1:
-            steps.extend(opened[low])
-        else:
-            middle = (low + high + 1) // 2
-            visit(low, middle)
-            visit(middle, high)
-            steps.append(None)
-
-    if nodes:
-        visit(0, len(nodes))
-    return steps
+    return join(summarize_range(nodes, low, middle), summarize_range(nodes, middle, high))
 
 
 def verify(root: Summary, steps: Sequence[Step], parse: Callable[[bytes], tuple[T, Summary]]) -> list[Placed[T]]:

@@ -13,7 +13,8 @@ from msgspec import structs
 
 from pdpstore.errors import IntegrityError, RecordsDamaged
 from pdpstore.records.codec import MAGIC, hashed, labelled
-from pdpstore.records.entries import SEGMENT_BLOCKS, Extent
+from pdpstore.records.entries import Extent
+from pdpstore.records.listings import SEGMENT_BLOCKS
 from pdpstore.records.roster import Roster
 
 _BITMAP = SEGMENT_BLOCKS // 8

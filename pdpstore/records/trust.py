@@ -30,7 +30,7 @@ from pdpstore.records.commits import (
     RosterName,
     public_hash,
 )
-from pdpstore.records.entries import Intent, Listing, Run
+from pdpstore.records.listings import Intent, Listing, Run
 from pdpstore.records.merkle_tree import Summary
 from pdpstore.records.roster import MAX_NODES, Roster, SignedRoster
 from pdpstore.records.signatures import GROUP, NODES, OWNER, Ed25519Signature, Signature

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from msgspec import structs
 
 from pdpstore.errors import RecordsDamaged, Unavailable
-from pdpstore.protocol.messages import MAX_SWEEP_FINDINGS, UNSUPPORTED, SweepPartRequest, SweepRequest, Swept, SweptPart
+from pdpstore.protocol.messages import UNSUPPORTED
+from pdpstore.protocol.sweeps import MAX_SWEEP_FINDINGS, SweepPartRequest, SweepRequest, Swept, SweptPart
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.store import give_up_at
 

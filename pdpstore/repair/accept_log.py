@@ -16,7 +16,8 @@ from pdpstore.log.signers import owner_secret, owner_signer
 from pdpstore.log.view import View
 from pdpstore.records import paths, trust
 from pdpstore.records.codec import to_file
-from pdpstore.records.commits import MAX_COMMIT_BYTES, Commit, Note, Pin
+from pdpstore.records.commit_files import MAX_COMMIT_BYTES, Commit
+from pdpstore.records.commits import Note, Pin
 from pdpstore.records.pins import NoPins
 from pdpstore.store import RECORDS, Store
 from pdpstore.vault.compare_listing import large_set

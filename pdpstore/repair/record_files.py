@@ -12,7 +12,8 @@ from pdpstore.log.view import View
 from pdpstore.records import mountain_range, moved_tags, paths, trust
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import MAGIC, to_file
-from pdpstore.records.commits import MAX_COMMIT_BYTES, Commit, RosterName, body_hash
+from pdpstore.records.commit_files import MAX_COMMIT_BYTES, Commit, body_hash
+from pdpstore.records.commits import RosterName
 from pdpstore.records.entries import Extent
 from pdpstore.records.signatures import Signature
 from pdpstore.records.tag_tables import TAG, Table, block_digest, digest_key

@@ -200,3 +200,8 @@ def _no_pairing() -> object:
 def require_cancelling(terms: Sequence[tuple[int, Point, Point]], complaint: str) -> None:
     if not Pairings(terms).cancels():
         raise Invalid(complaint)
+
+
+def name_point(name: bytes) -> Point:
+    """H(name)"""
+    return hash_point("name", name)

@@ -6,27 +6,15 @@ The owner never learns m, so it cannot sign in a member's name.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 from pdpstore.scheme import curve
-from pdpstore.scheme.curve import G1_SIZE, G2, G2_SIZE, ORDER, ZERO_G1, G, Invalid, Point, Reader, encode, mul
+from pdpstore.scheme.curve import G2, G2_SIZE, ZERO_G1, G, Invalid, Point, Reader, encode, mul
 
-_H1 = curve.hash_point("group-generator", b"member")
-_H2 = curve.hash_point("group-generator", b"trace")
-
-
-class Member(NamedTuple):
-    """What the owner keeps from a join request."""
-
-    commitment: bytes  # m·H1: credentials are issued from it, in this epoch and in later ones
-    trace: bytes  # m·H2: this member's signatures open to it
+H1 = curve.hash_point("group-generator", b"member")
+H2 = curve.hash_point("group-generator", b"trace")
 
 
-def group_public(gamma: int, opener: int) -> bytes:
-    return encode(mul(G2, gamma), mul(G, opener))
-
-
-def _parse_group(group: bytes) -> tuple[Point, Point]:
+def parse_group(group: bytes) -> tuple[Point, Point]:
     issuer_key = curve.parse_key(bytes(group[:G2_SIZE]))
     opener_key = curve.parse_g1(group[G2_SIZE:], "the opener's key")
     if opener_key == ZERO_G1:
@@ -34,123 +22,31 @@ def _parse_group(group: bytes) -> tuple[Point, Point]:
     return issuer_key, opener_key
 
 
-def _prove_equal_logarithms(label: str, context: bytes, bases: Sequence[Point], secret: int) -> bytes:
-    """Chaum and Pedersen's proof that one secret takes each base to its multiple.
-
-    The nonce is a hash of the secret and of all that the challenge depends on, so one claim has one proof.
-    """
-    nonce = curve.hash_scalar(f"{label}-nonce", encode(secret), context, encode(*bases))
-    multiples = [mul(base, secret) for base in bases]
-    commitments = [mul(base, nonce) for base in bases]
-    e = curve.hash_scalar(label, context, encode(*bases, *multiples, *commitments))
-    return encode(e, nonce + e * secret)
-
-
-def _equal_logarithms(
-    label: str, context: bytes, bases: Sequence[Point], multiples: Sequence[Point], proof: Sequence[int]
-) -> bool:
-    e, response = proof
-    commitments = [curve.public_sum(pair, [response, -e]) for pair in zip(bases, multiples, strict=True)]
-    return e == curve.hash_scalar(label, context, encode(*bases, *multiples, *commitments))
-
-
-def member_of(m: int) -> Member:
-    return Member(encode(mul(_H1, m)), encode(mul(_H2, m)))
-
-
-def join_request(m: int, context: bytes) -> bytes:
-    """The context names the member's identity keys, so that nobody else can present the request."""
-    return b"".join(member_of(m)) + _prove_equal_logarithms("group-join", context, [_H1, _H2], m)
-
-
-def check_join(request: bytes, context: bytes) -> Member:
-    parts = Reader(request, "the join request", g1=2, scalars=2)
-    if ZERO_G1 in parts.g1 or not _equal_logarithms("group-join", context, [_H1, _H2], parts.g1, parts.scalars):
-        raise Invalid("the join request does not prove its secret, or was made for another identity")
-    return Member(*map(encode, parts.g1))
-
-
-def issue(gamma: int, commitment: bytes) -> bytes:
-    """A credential for the `Member.commitment` of a checked request. A new epoch issues again under its new γ."""
-    s = curve.random_scalar()
-    return encode(mul(G + curve.parse_g1(commitment, "a member's commitment"), curve.inverse(gamma + s)), s)
-
-
-def _parse_credential(credential: bytes) -> tuple[Point, int]:
-    parts = Reader(credential, "the credential", g1=1, scalars=1)
-    return parts.g1[0], parts.scalars[0]
-
-
-def check_credential(group: bytes, credential: bytes, m: int) -> None:
-    (issuer_key, _) = _parse_group(group)
-    (a, s) = _parse_credential(credential)
-    terms = [(1, a, issuer_key + mul(G2, s)), (1, -(G + mul(_H1, m)), G2)]
-    curve.require_cancelling(terms, "the credential was not issued to this member of this group")
-
-
-def _relations(
+def relations(
     points: Sequence[Point], opener_key: Point, scalars: Sequence[int], add_up: Callable[..., Point]
 ) -> list[Point]:
     """The three linear maps that take a signer's secrets (1/r, s/r, m, t) to G, C1 and C2."""
     (a_bar, b_bar, _, _) = points
     (u, v, m, t) = scalars
-    return [add_up([b_bar, a_bar, _H1], [u, v, -m]), add_up([G], [t]), add_up([_H2, opener_key], [m, t])]
+    return [add_up([b_bar, a_bar, H1], [u, v, -m]), add_up([G], [t]), add_up([H2, opener_key], [m, t])]
 
 
-def _challenge(group: bytes, message: bytes, points: Sequence[Point], commitments: Sequence[Point]) -> int:
+def challenge(group: bytes, message: bytes, points: Sequence[Point], commitments: Sequence[Point]) -> int:
     return curve.hash_scalar("group-signature", group, message, encode(*points, *commitments))
 
 
-def sign(group: bytes, credential: bytes, m: int, message: bytes) -> bytes:
-    (_, opener_key) = _parse_group(group)
-    (a, s) = _parse_credential(credential)
-    r, t, *nonces = (curve.random_scalar() for _ in range(6))
-    a_bar = mul(a, r)
-    b_bar = curve.secret_sum([G + mul(_H1, m), a_bar], [r, -s])  # γ·a_bar, made without γ
-    points = [a_bar, b_bar, mul(G, t), curve.secret_sum([_H2, opener_key], [m, t])]
-    u = curve.inverse(r)
-    e = _challenge(group, message, points, _relations(points, opener_key, nonces, curve.secret_sum))
-    responses = (nonce + e * secret for nonce, secret in zip(nonces, (u, s * u % ORDER, m, t), strict=True))
-    return encode(*points, e, *responses)
-
-
-def _verified_ciphertext(group: bytes, message: bytes, signature: bytes) -> tuple[Point, Point]:
-    issuer_key, opener_key = _parse_group(group)
+def verified_ciphertext(group: bytes, message: bytes, signature: bytes) -> tuple[Point, Point]:
+    issuer_key, opener_key = parse_group(group)
     parts = Reader(signature, "the group signature", g1=4, scalars=5)
     (a_bar, b_bar, c1, c2) = parts.g1
     (e, *responses) = parts.scalars
-    images = _relations(parts.g1, opener_key, responses, curve.public_sum)
+    images = relations(parts.g1, opener_key, responses, curve.public_sum)
     commitments = [image + mul(target, -e) for image, target in zip(images, (G, c1, c2), strict=True)]
-    if a_bar == ZERO_G1 or e != _challenge(group, message, parts.g1, commitments):
+    if a_bar == ZERO_G1 or e != challenge(group, message, parts.g1, commitments):
         raise Invalid("the group signature is not for this message and group")
     curve.require_cancelling([(1, a_bar, issuer_key), (1, -b_bar, G2)], "the group signature is not by a member")
     return c1, c2
 
 
 def verify(group: bytes, message: bytes, signature: bytes) -> None:
-    _verified_ciphertext(group, message, signature)
-
-
-def _opening_context(group: bytes, signature: bytes) -> bytes:
-    return group + signature  # both have fixed lengths, and the signature binds the message
-
-
-def open_signature(group: bytes, opener: int, message: bytes, signature: bytes) -> bytes:
-    """The signer's `Member.trace`, followed by a proof that this opening is right."""
-    c1, c2 = _verified_ciphertext(group, message, signature)
-    if encode(mul(G, opener)) != group[-G1_SIZE:]:
-        raise Invalid("this key does not open this group's signatures")
-    proof = _prove_equal_logarithms("group-opening", _opening_context(group, signature), [G, c1], opener)
-    return encode(c2 + mul(c1, -opener)) + proof
-
-
-def check_opening(group: bytes, message: bytes, signature: bytes, opening: bytes) -> bytes:
-    """The `Member.trace` of whoever signed. Needs no secret."""
-    (c1, c2) = _verified_ciphertext(group, message, signature)
-    (_, opener_key) = _parse_group(group)
-    parts = Reader(opening, "the opening", g1=1, scalars=2)
-    (trace,) = parts.g1
-    context = _opening_context(group, signature)
-    if not _equal_logarithms("group-opening", context, [G, c1], [opener_key, c2 + -trace], parts.scalars):
-        raise Invalid("the opening does not belong to this signature")
-    return encode(trace)
+    verified_ciphertext(group, message, signature)

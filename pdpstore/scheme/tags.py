@@ -4,13 +4,8 @@ from collections.abc import Sequence
 
 from pdpstore.scheme import curve
 from pdpstore.scheme.basis import Basis, Powers
-from pdpstore.scheme.curve import ORDER, Invalid, Point
+from pdpstore.scheme.curve import ORDER, Invalid, name_point
 from pdpstore.scheme.sectors import Block
-
-
-def name_point(name: bytes) -> Point:
-    """H(name)"""
-    return curve.hash_point("name", name)
 
 
 def _checked(x: int) -> int:

@@ -11,9 +11,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 from pdpstore.scheme import curve
-from pdpstore.scheme.curve import G1_SIZE, G2, ZERO_G2, G, Invalid, Point
+from pdpstore.scheme.curve import G1_SIZE, G2, ZERO_G2, G, Invalid, Point, name_point
 from pdpstore.scheme.hashing import digest, hash_weight
-from pdpstore.scheme.tags import name_point
 
 
 class Item(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 import msgspec
 
 import pdpstore
-from pdpstore.protocol import messages
+from pdpstore.protocol import messages, sweeps
 from pdpstore.remote.envelopes import FORWARDING_HEADER, HEADER, MAX_REQUEST_BYTES, Envelope, Forwarding, SealedReply
 from pdpstore.server.site_routes import Admission, Round
 from pdpstore.sites.joint_proof import Agreed
@@ -17,11 +17,11 @@ _EXCHANGES = {
     "challenge": ("A proof of the sampled blocks", messages.Challenge, messages.Response),
     "locate": ("The objects at some positions, in bytes and in objects", messages.LocateRequest, messages.Locations),
     "follow": ("What has been written since a head", messages.FollowRequest, messages.Updates),
-    "sweep": ("The host's listing against the records", messages.SweepRequest, messages.Swept),
-    "sweep-part": ("A short part of a sweep, from a cursor", messages.SweepPartRequest, messages.SweptPart),
-    "check-log": ("How many commits of a stretch are lost", messages.LogCheckRequest, messages.LogChecked),
+    "sweep": ("The host's listing against the records", sweeps.SweepRequest, sweeps.Swept),
+    "sweep-part": ("A short part of a sweep, from a cursor", sweeps.SweepPartRequest, sweeps.SweptPart),
+    "check-log": ("How many commits of a stretch are lost", sweeps.LogCheckRequest, sweeps.LogChecked),
     "site/join": ("Between sites: take part in the proof of an auditor's challenge", messages.Challenge, Admission),
-    "site/sweep": ("Between sites: this site's part of an auditor's sweep", messages.SweepRequest, messages.Swept),
+    "site/sweep": ("Between sites: this site's part of an auditor's sweep", sweeps.SweepRequest, sweeps.Swept),
     "site/first": ("Between sites: shares of the tags' sums", Agreed, Round),
     "site/second": ("Between sites: shares of the opening and the commitment", Round, Round),
     "site/third": ("Between sites: shares of the responses", Round, Round),

@@ -13,10 +13,11 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from pdpstore.errors import Denied, Error, RecordsDamaged, StatusError, Unavailable, UsageError
-from pdpstore.protocol.messages import Challenge, Channel, SweepRequest, Swept
+from pdpstore.protocol.messages import Challenge, Channel
+from pdpstore.protocol.sweeps import SweepRequest, Swept
 from pdpstore.records.codec import Fields, Id, from_file, to_file
 from pdpstore.records.signatures import SigningKey
-from pdpstore.remote.client import ALLOWANCES
+from pdpstore.remote.channel import ALLOWANCES
 from pdpstore.remote.envelopes import FORWARDING_HEADER, HEADER, Forwarding, ReplyKey, SignedRequest
 from pdpstore.server.http_io import Busy, StoreFailure, Worked, read_body, refusal
 from pdpstore.sites.joint_proof import Agreed, Joined, Part, Parts

@@ -12,8 +12,9 @@ from msgspec import Meta
 
 from pdpstore.errors import Unavailable, UsageError
 from pdpstore.protocol import sampled_blocks
-from pdpstore.protocol.messages import Challenge, Declarations, SweepRequest, Swept
+from pdpstore.protocol.messages import Challenge, Declarations
 from pdpstore.protocol.sampled_blocks import SampledBlock
+from pdpstore.protocol.sweeps import SweepRequest, Swept
 from pdpstore.records.codec import Fields, Hash, Index, encode, hashed
 from pdpstore.records.roster import MAX_SITES
 from pdpstore.records.stripes import is_spread

@@ -9,7 +9,8 @@ from msgspec import structs
 from pdpstore.errors import Contested, Denied, Unavailable
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.protocol import sampled_blocks
-from pdpstore.protocol.messages import MAX_SWEEP_FINDINGS, Challenge, Response, Status, SweepRequest, Swept
+from pdpstore.protocol.messages import Challenge, Response, Status
+from pdpstore.protocol.sweeps import MAX_SWEEP_FINDINGS, SweepRequest, Swept
 from pdpstore.prover.prover import Prepared
 from pdpstore.records.signatures import SigningKey
 from pdpstore.records.stripes import is_spread

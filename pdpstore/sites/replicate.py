@@ -29,7 +29,8 @@ from pdpstore.log.record_files import MAX_BLOB_BYTES, RecordFiles
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import Fields, Key, Seconds, from_file, key_text, to_file
-from pdpstore.records.commits import FRESH, MAX_COMMIT_BYTES, Change, Commit, Condemn, Move, Put, Remove
+from pdpstore.records.commit_files import MAX_COMMIT_BYTES, Change, Commit, Put
+from pdpstore.records.commits import FRESH, Condemn, Move, Remove
 from pdpstore.records.entries import Entry
 from pdpstore.records.stripes import is_spread
 from pdpstore.sites.failover import blocks_at

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pdpstore.errors import NotFound, StatusError
-from pdpstore.protocol.messages import MAX_SWEEP_FINDINGS, Scope, Sighting, Status, Swept
+from pdpstore.protocol.messages import Scope, Status
 from pdpstore.protocol.sampled_blocks import SampledBlock
+from pdpstore.protocol.sweeps import MAX_SWEEP_FINDINGS, Sighting, Swept
 from pdpstore.prover.block_reader import BlockReader, ObjectState, status_of
 from pdpstore.records import paths
 from pdpstore.records.entries import Extent

@@ -10,25 +10,15 @@ from pdpstore.home.keys import Secret
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.record_files import SiteKey
 from pdpstore.log.view import View
-from pdpstore.protocol.messages import (
-    DAMAGE,
-    Challenge,
-    Opening,
-    OpenRequest,
-    Response,
-    Status,
-    SweepPartRequest,
-    SweepRequest,
-    Swept,
-    SweptPart,
-)
+from pdpstore.protocol.messages import DAMAGE, Challenge, Opening, OpenRequest, Response, Status
+from pdpstore.protocol.sweeps import SweepPartRequest, SweepRequest, Swept, SweptPart
 from pdpstore.prover.block_reader import BlockReader
 from pdpstore.prover.prover import Prepared, Prover
 from pdpstore.prover.sweep import SeemsUnchanged, sweep
 from pdpstore.prover.sweep_parts import sweep_part
 from pdpstore.records import paths
 from pdpstore.records.codec import from_file
-from pdpstore.records.commits import keys_of
+from pdpstore.records.commit_files import keys_of
 from pdpstore.records.entries import Entry
 from pdpstore.records.roster import Sites
 from pdpstore.records.stripes import is_spread

@@ -12,8 +12,10 @@ from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.records.commits import Change, Put, Remove
-from pdpstore.records.entries import Entry, Extent, Run
+from pdpstore.records.commit_files import Change, Put
+from pdpstore.records.commits import Remove
+from pdpstore.records.entries import Entry, Extent
+from pdpstore.records.listings import Run
 from pdpstore.records.roster import Roster
 from pdpstore.records.stripes import Stripes, data_blocks_per_segment, with_parity
 from pdpstore.sites import parity

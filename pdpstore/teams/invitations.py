@@ -20,7 +20,7 @@ from pdpstore.records.commits import Pin
 from pdpstore.records.pins import NoPins
 from pdpstore.records.roster import Roster
 from pdpstore.records.signatures import PublicKey
-from pdpstore.scheme import group_signatures
+from pdpstore.scheme import group_signing
 from pdpstore.teams.members import seat_named
 from pdpstore.vault import key_export
 from pdpstore.vault.connection import Connection, Place
@@ -129,7 +129,7 @@ def _is_seated(identity: Secret, roster: Roster, seat: int, allowance: member_se
     if roster.group is None:
         return roster.members[seat].signing_key == identity.public
     try:
-        group_signatures.check_credential(roster.group.public, allowance.credential, identity.group_secret())
+        group_signing.check_credential(roster.group.public, allowance.credential, identity.group_secret())
     except IntegrityError:
         return False
     return True

@@ -15,7 +15,8 @@ from pdpstore.log.member_secrets import Holder
 from pdpstore.log.signers import allowance_for, credential_for, new_tag_key, owner_secret
 from pdpstore.log.view import View
 from pdpstore.records import paths
-from pdpstore.records.commits import Change, RosterName
+from pdpstore.records.commit_files import Change
+from pdpstore.records.commits import RosterName
 from pdpstore.records.roster import MAX_MEMBERS, MAX_TAG_KEYS, Member, Roster
 from pdpstore.records.signatures import OWNER
 from pdpstore.teams import anonymous

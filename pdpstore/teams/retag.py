@@ -13,7 +13,8 @@ from pdpstore.log.signers import owner_secret, owner_signer, tag_secret
 from pdpstore.log.view import View
 from pdpstore.records import armor, moved_tags, paths
 from pdpstore.records.codec import Fields, Hash, Key, encode, hashed, key_text
-from pdpstore.records.commits import Change, Move
+from pdpstore.records.commit_files import Change
+from pdpstore.records.commits import Move
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.roster import Roster
 from pdpstore.records.trust import State

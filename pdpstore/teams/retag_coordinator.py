@@ -12,7 +12,8 @@ from pdpstore.log.signers import Signer
 from pdpstore.log.view import View
 from pdpstore.records import signatures, trust
 from pdpstore.records.codec import encode, from_file, hashed, to_file
-from pdpstore.records.commits import Change, Header, Move
+from pdpstore.records.commit_files import Change
+from pdpstore.records.commits import Header, Move
 from pdpstore.records.roster import Delegation
 from pdpstore.records.signatures import NODES, Signature
 from pdpstore.scheme import retag_shares

@@ -9,7 +9,7 @@ from pdpstore.log.proposals import Proposal
 from pdpstore.log.signers import owner_signer
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
-from pdpstore.records.commits import Change, Put
+from pdpstore.records.commit_files import Change, Put
 from pdpstore.records.entries import Entry
 from pdpstore.teams.retag import Progress, Work, extents_or_note
 from pdpstore.util.threads import parallel_map, width_for

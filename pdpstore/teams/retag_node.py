@@ -11,9 +11,10 @@ from pdpstore.home.keys import Secret
 from pdpstore.log.view import View
 from pdpstore.records import trust
 from pdpstore.records.codec import encode, from_file, hashed, key_text, to_file
-from pdpstore.records.commits import Body, Header, Move, body_hash, public_hash
-from pdpstore.records.entries import SEGMENT_BLOCKS
+from pdpstore.records.commit_files import Body, body_hash
+from pdpstore.records.commits import Header, Move, public_hash
 from pdpstore.records.excuses import CLOCK_SKEW
+from pdpstore.records.listings import SEGMENT_BLOCKS
 from pdpstore.scheme import retag_shares
 from pdpstore.teams import retag
 from pdpstore.teams.retag import Segment

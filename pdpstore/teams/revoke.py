@@ -16,7 +16,8 @@ from pdpstore.log.member_secrets import Holder
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.signers import new_basis, new_tag_key, owner_secret, owner_signer, tag_key_at
 from pdpstore.log.view import View
-from pdpstore.records.commits import Change, Claim, Release
+from pdpstore.records.commit_files import Change
+from pdpstore.records.commits import Claim, Release
 from pdpstore.records.roster import Roster, TagKey
 from pdpstore.records.signatures import OWNER
 from pdpstore.teams import anonymous, retag, retag_from_data

@@ -16,9 +16,9 @@ from pdpstore.log.signers import owner_secret
 from pdpstore.log.view import View
 from pdpstore.records import armor
 from pdpstore.records.codec import Count, Fields, Hash, Key, Text, key_bytes, key_text
-from pdpstore.records.commits import Span
-from pdpstore.records.entries import MAX_EXTENTS
-from pdpstore.scheme import group_signatures
+from pdpstore.records.commit_files import Span
+from pdpstore.records.listings import MAX_EXTENTS
+from pdpstore.scheme import group_signing
 from pdpstore.teams import anonymous
 from pdpstore.vault.handle import Handle
 
@@ -109,7 +109,7 @@ def _is_hidden(origin: Origin) -> bool:
 def _is_right(signed: Signed, opened: Opened) -> bool:
     epoch = signed.roster.group
     try:
-        signer = epoch and group_signatures.check_opening(
+        signer = epoch and group_signing.check_opening(
             epoch.public, signed.message, signed.signature.value, opened.opening
         )
         return signer == anonymous.checked_member(opened.identity).trace
@@ -132,7 +132,7 @@ def _opener(handle: Handle, view: View) -> Callable[[Signed], Opened]:
         if epoch is None or not handle.key.is_owner:
             raise NoKey("only the owner can trace an anonymous vault: ask the owner for `trace --out`, and use --proof")
         opener = anonymous.opener(owner_secret(handle.key), epoch.nonce)
-        opening = group_signatures.open_signature(epoch.public, opener, signed.message, signed.signature.value)
+        opening = group_signing.open_signature(epoch.public, opener, signed.message, signed.signature.value)
         # An identity that left and came back has two seats.
         seats = [person for person in people().get(opening[:48], ()) if person[0] <= signed.roster.serial]
         if not seats:

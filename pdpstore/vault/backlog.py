@@ -12,7 +12,7 @@ from pdpstore.errors import Contested, Error, StoreWarning, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records import paths
-from pdpstore.records.commits import Change, Put
+from pdpstore.records.commit_files import Change, Put
 from pdpstore.util.threads import ForkSafe, parallel_map
 from pdpstore.vault import uncommitted_notes
 from pdpstore.vault.commit_write import WriteCommit

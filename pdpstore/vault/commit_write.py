@@ -12,7 +12,8 @@ from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
-from pdpstore.records.commits import Change, Claim, How, Listed, Put, Remove, Span, Supersede
+from pdpstore.records.commit_files import Change, Put, Span
+from pdpstore.records.commits import Claim, How, Listed, Remove, Supersede
 from pdpstore.records.entries import Entry, Extent, SignedWrite
 from pdpstore.records.excuses import LONGEST_DEADLINE
 from pdpstore.store import ObjectInfo

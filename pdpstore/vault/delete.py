@@ -9,7 +9,8 @@ from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
-from pdpstore.records.commits import Change, Claim, Put, Release, Remove
+from pdpstore.records.commit_files import Change, Put
+from pdpstore.records.commits import Claim, Release, Remove
 from pdpstore.records.entries import Entry
 from pdpstore.records.excuses import DELETE_SECONDS, delete_claim, delete_kind, names_version
 from pdpstore.store import ObjectInfo

@@ -15,7 +15,7 @@ from pdpstore.log.signers import Writer, owner_signer, writer_for
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes
-from pdpstore.records.commits import Change
+from pdpstore.records.commit_files import Change
 from pdpstore.records.pins import NoPins
 from pdpstore.records.roster import Roster
 from pdpstore.store import Store

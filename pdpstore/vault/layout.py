@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from pdpstore.log.view import View
-from pdpstore.records.commits import How, Span
-from pdpstore.records.entries import Extent, Run
+from pdpstore.records.commit_files import Span
+from pdpstore.records.commits import How
+from pdpstore.records.entries import Extent
+from pdpstore.records.listings import Run
 from pdpstore.records.roster import Roster
 from pdpstore.store import ObjectInfo, Store
 

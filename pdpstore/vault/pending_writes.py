@@ -11,9 +11,11 @@ from pdpstore.log.view import View
 from pdpstore.records import trust
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import from_file, to_file
-from pdpstore.records.commits import Listed, Remove, Supersede, made_public
-from pdpstore.records.entries import Entry, Intent, SignedWrite
+from pdpstore.records.commit_files import made_public
+from pdpstore.records.commits import Listed, Remove, Supersede
+from pdpstore.records.entries import Entry, SignedWrite
 from pdpstore.records.excuses import CLOCK_SKEW, IN_FLIGHT, has_expired, is_too_distant, write_seconds
+from pdpstore.records.listings import Intent
 from pdpstore.store import METADATA_NAME, ObjectInfo
 from pdpstore.vault.handle import Handle
 

@@ -14,7 +14,8 @@ from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Supersede
-from pdpstore.records.entries import SEGMENT_BLOCKS, Extent, Run, SignedWrite
+from pdpstore.records.entries import Extent, SignedWrite
+from pdpstore.records.listings import SEGMENT_BLOCKS, Run
 from pdpstore.records.roster import Roster
 from pdpstore.store import ObjectInfo, metadata_size
 from pdpstore.vault import pending_writes

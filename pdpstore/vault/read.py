@@ -9,7 +9,7 @@ from pdpstore.errors import Changed, NotFound, StoreWarning, Unavailable, Untrac
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.records.commits import Put
+from pdpstore.records.commit_files import Put
 from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo, Reading
 from pdpstore.vault.block_map import verified

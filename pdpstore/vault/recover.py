@@ -13,7 +13,8 @@ from pdpstore.log.record_files import PendingFile
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
-from pdpstore.records.commits import Change, Put, Remove, Supersede
+from pdpstore.records.commit_files import Change, Put
+from pdpstore.records.commits import Remove, Supersede
 from pdpstore.records.notes import REFRESHED
 from pdpstore.util.threads import parallel_map, together, width_for
 from pdpstore.vault import uncommitted_notes

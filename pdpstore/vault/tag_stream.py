@@ -9,15 +9,8 @@ from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import encode
 from pdpstore.records.encodings import new_salt
-from pdpstore.records.entries import (
-    INLINE_EXTENTS,
-    MAX_EXTENTS,
-    Entry,
-    Extent,
-    Run,
-    StoredApart,
-    shape_of,
-)
+from pdpstore.records.entries import INLINE_EXTENTS, Entry, Extent, StoredApart
+from pdpstore.records.listings import MAX_EXTENTS, Run, shape_of
 from pdpstore.records.tag_tables import Table, block_digest, digest_key
 from pdpstore.scheme.block_names import block_name
 from pdpstore.store import Bytes

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pdpstore.errors import RecordsDamaged, ignoring
 from pdpstore.records.codec import Fields, decode, encode
-from pdpstore.records.commits import Put
+from pdpstore.records.commit_files import Put
 
 _PATTERN = "uncommitted-*"
 _APPEND_SECONDS = 10

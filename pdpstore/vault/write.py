@@ -7,7 +7,8 @@ from typing import IO
 
 from pdpstore.errors import Denied, UsageError
 from pdpstore.log.reader import WARM_SECONDS
-from pdpstore.records.commits import How, Span
+from pdpstore.records.commit_files import Span
+from pdpstore.records.commits import How
 from pdpstore.records.entries import Extent
 from pdpstore.store import Bytes, ObjectInfo
 from pdpstore.vault import recover

@@ -15,10 +15,11 @@ from pdpstore.audit import budget
 from pdpstore.audit.options import AuditOptions
 from pdpstore.errors import Denied
 from pdpstore.operations.run_audits import audit_vault
-from pdpstore.protocol.messages import Sighting
+from pdpstore.protocol.sweeps import Sighting
 from pdpstore.prover.prover import Prover
 from pdpstore.records import moved_tags, paths
-from pdpstore.records.entries import Extent, Run
+from pdpstore.records.entries import Extent
+from pdpstore.records.listings import Run
 from pdpstore.records.tag_tables import Table, block_digest, digest_key
 from pdpstore.scheme.block_names import block_name
 from pdpstore.vault import delete

@@ -8,7 +8,7 @@ from pdpstore.log.proposals import Proposal
 from pdpstore.log.signers import Signer
 from pdpstore.records import paths
 from pdpstore.records.codec import from_file, to_file
-from pdpstore.records.commits import Commit
+from pdpstore.records.commit_files import Commit
 from pdpstore.vault import key_export
 from tests.harness.support import (
     BLOCK,

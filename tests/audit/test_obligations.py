@@ -19,7 +19,7 @@ from pdpstore.audit.verdict import (
     of_each_site,
 )
 from pdpstore.protocol.sampled_blocks import Pick
-from pdpstore.records.entries import Listing
+from pdpstore.records.listings import Listing
 from pdpstore.records.merkle_tree import EMPTY
 from pdpstore.records.tag_tables import block_digest
 from pdpstore.scheme.curve import Invalid

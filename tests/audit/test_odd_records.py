@@ -10,7 +10,7 @@ from pdpstore.errors import RecordsDamaged
 from pdpstore.log.proposals import Proposal
 from pdpstore.records import paths
 from pdpstore.records.codec import to_file
-from pdpstore.records.commits import Put
+from pdpstore.records.commit_files import Put
 from pdpstore.records.entries import INLINE_EXTENTS
 from pdpstore.vault.tag_stream import new_entry
 from tests.harness.support import BLOCK, data, handle_of, host, statuses

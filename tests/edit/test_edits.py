@@ -11,8 +11,9 @@ import pdpstore
 from pdpstore.edit import edit as editing
 from pdpstore.edit import splice
 from pdpstore.errors import Changed, Missing
-from pdpstore.records.commits import Span
-from pdpstore.records.entries import Extent, Run
+from pdpstore.records.commit_files import Span
+from pdpstore.records.entries import Extent
+from pdpstore.records.listings import Run
 from pdpstore.vault.block_map import BlockMap
 from tests.harness.support import BLOCK, cli, data, findings, flip, handle_of, host, restore, snapshot, statuses, stored
 

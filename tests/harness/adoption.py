@@ -7,7 +7,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pdpstore
-from pdpstore.records.commits import Note, Put, Remove
+from pdpstore.records.commit_files import Put
+from pdpstore.records.commits import Note, Remove
 from pdpstore.records.notes import REFRESHED
 from pdpstore.vault import write
 from tests.harness.support import BLOCK, data, handle_of, host

@@ -17,7 +17,7 @@ from pdpstore.log.proposals import Proposal
 from pdpstore.protocol.messages import WHOLE, OpenRequest
 from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import to_file
-from pdpstore.remote import client, grants
+from pdpstore.remote import client, granting, grants
 from pdpstore.remote.envelopes import HEADER, Credentials, ReplyKey
 from pdpstore.scheme import curve
 from pdpstore.server.app import create_app
@@ -90,7 +90,7 @@ class Visitor:
         return path
 
     def granted(self, place, lifetime=3600, **terms):
-        return self.keep(grants.issue(handle_of(place), self.key.public, lifetime, **terms))
+        return self.keep(granting.issue(handle_of(place), self.key.public, lifetime, **terms))
 
     def credentials(self, grant):
         return Credentials(self.key, grants.Grant.load(grant))

@@ -10,7 +10,8 @@ import pdpstore
 from pdpstore.home.home import Home
 from pdpstore.records import mountain_range, paths
 from pdpstore.records.codec import encode, to_file
-from pdpstore.records.commits import Body, Commit, Header, Put, body_hash, made_public, public_hash
+from pdpstore.records.commit_files import Body, Commit, Put, body_hash, made_public
+from pdpstore.records.commits import Header, public_hash
 from pdpstore.scheme import curve
 from pdpstore.teams import invitations, members
 from pdpstore.teams.members import Newcomer

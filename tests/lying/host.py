@@ -13,7 +13,8 @@ from moto.core.botocore_stubber import BotocoreStubber
 from msgspec import structs
 
 from pdpstore.errors import Unavailable
-from pdpstore.protocol.messages import UNSUPPORTED, Sighting, Swept
+from pdpstore.protocol.messages import UNSUPPORTED
+from pdpstore.protocol.sweeps import Sighting, Swept
 from pdpstore.sites.site_prover import SiteProver
 from tests.harness.servers import REGION, new_session
 

@@ -5,10 +5,11 @@ import msgspec
 import pytest
 
 from pdpstore.errors import RecordsDamaged
-from pdpstore.records import catalogue, merkle_tree, mountain_range
+from pdpstore.records import catalogue, merkle_tree, mountain_range, tree_paths
 from pdpstore.records.catalogue import Catalogue, Page, Tracked, Wanted
 from pdpstore.records.codec import encode, from_file, hashed
-from pdpstore.records.entries import Entry, Extent, Run, parse_listing, parse_run
+from pdpstore.records.entries import Entry, Extent
+from pdpstore.records.listings import Run, parse_listing, parse_run
 
 
 def runs(count):
@@ -16,7 +17,7 @@ def runs(count):
 
 
 def proof_of(leaves, positions):
-    return merkle_tree.prune([run.summary() for run in leaves], {at: [encode(leaves[at])] for at in positions})
+    return tree_paths.prune([run.summary() for run in leaves], {at: [encode(leaves[at])] for at in positions})
 
 
 @pytest.mark.parametrize("size", range(20))
@@ -80,7 +81,7 @@ def log_of(size):
 def test_every_commit_is_in_the_history_and_nothing_else_is(size):
     commits, peaks = log_of(size)
     for number in range(size):
-        path = mountain_range.path(number, size, lambda at: (commits[at], peaks[at]))
+        path = tree_paths.path(number, size, lambda at: (commits[at], peaks[at]))
         assert mountain_range.includes(peaks[size], size, number, commits[number], path)
         assert not mountain_range.includes(peaks[size], size, number, bytes(32), path)
         for earlier in range(size + 1):

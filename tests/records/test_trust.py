@@ -6,7 +6,7 @@ import pytest
 from msgspec import structs
 
 from pdpstore.errors import RolledBack
-from pdpstore.records import mountain_range, trust
+from pdpstore.records import mountain_range, tree_paths, trust
 from pdpstore.records.codec import NO_HASH
 from pdpstore.records.commits import (
     MAX_CLAIMS,
@@ -18,7 +18,7 @@ from pdpstore.records.commits import (
     Release,
     Remove,
 )
-from pdpstore.records.entries import Listing, Run
+from pdpstore.records.listings import Listing, Run
 from pdpstore.records.merkle_tree import EMPTY
 from pdpstore.records.roster import Group, Member, Site, Sites, TagKey
 from pdpstore.records.signatures import OWNER
@@ -251,7 +251,7 @@ def check_pin_before(pin, states):
     def lookup(number):
         return states[number].pin.hash, states[number - 1].peaks if number else ()
 
-    trust.check_pin(pin, states[-1], [states[-1].pin], mountain_range.path(pin.number, len(states), lookup))
+    trust.check_pin(pin, states[-1], [states[-1].pin], tree_paths.path(pin.number, len(states), lookup))
 
 
 class TestPin:

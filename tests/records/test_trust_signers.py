@@ -12,11 +12,11 @@ from pdpstore.records.commits import (
     Move,
     Remove,
 )
-from pdpstore.records.entries import Intent, Listing, Run
+from pdpstore.records.listings import Intent, Listing, Run
 from pdpstore.records.merkle_tree import EMPTY
 from pdpstore.records.roster import Group
 from pdpstore.records.signatures import GROUP, OWNER, Signature
-from pdpstore.scheme import group_signatures
+from pdpstore.scheme import group_signing
 from tests.records.signed_records import (
     ACTIVE,
     DELEGATED,
@@ -107,10 +107,10 @@ class TestGroupSignature:
         """An anonymous vault's roster, and a member's way to sign."""
         issuer = 11
         secret = 13
-        public = group_signatures.group_public(issuer, opener=17)
-        credential = group_signatures.issue(issuer, group_signatures.member_of(secret).commitment)
+        public = group_signing.group_public(issuer, opener=17)
+        credential = group_signing.issue(issuer, group_signing.member_of(secret).commitment)
         roster = structs.replace(ROSTER, group=Group(ID, public, ACTIVE))
-        return roster, lambda message: Signature(GROUP, group_signatures.sign(public, credential, secret, message))
+        return roster, lambda message: Signature(GROUP, group_signing.sign(public, credential, secret, message))
 
     @pytest.fixture
     def signed(self, group):

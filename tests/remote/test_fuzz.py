@@ -23,7 +23,7 @@ from pdpstore.records import armor
 from pdpstore.records.codec import MAGIC, decode, encode
 from pdpstore.records.commits import Pin
 from pdpstore.records.pins import NoPins
-from pdpstore.remote import grants, receipts
+from pdpstore.remote import granting, receipts
 from pdpstore.remote.envelopes import Envelope, Forwarding, ReplyKey, SignedRequest, authenticate
 from pdpstore.remote.grants import Grant
 from pdpstore.remote.receipts import Receipt, Recorder
@@ -250,7 +250,7 @@ def test_no_altered_metadata_crashes_a_reader(bucket, rng):
 
 
 def test_no_altered_grant_is_taken_for_another(folder, visitor, rng):
-    grant = grants.issue(handle_of(folder), visitor.key.public, 60, prover="https://audit.example")
+    grant = granting.issue(handle_of(folder), visitor.key.public, 60, prover="https://audit.example")
     assert {outcome(Grant.parse, rearmored(rng, "grant", grant), "") for _ in range(20 * ROUNDS)} - {grant} == {None}
 
 

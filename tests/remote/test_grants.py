@@ -9,7 +9,7 @@ import pdpstore
 from pdpstore.errors import Denied, NoKey, Unavailable, UsageError
 from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import encode
-from pdpstore.remote import client, grants
+from pdpstore.remote import client, granting, grants
 from pdpstore.remote.envelopes import FRESH_SECONDS, HEADER, Credentials, Envelope, ReplyKey
 from pdpstore.remote.grants import Grant
 from pdpstore.server.limits import MAX_FORWARDINGS, Limiter, Limits
@@ -32,7 +32,7 @@ def refusable(place, visitor, thief):
     expired = visitor.credentials(visitor.granted(place, -1))
     stolen_terms = structs.replace(grant.terms, auditor=thief.key.public)
     own_terms = structs.replace(stolen_terms, owner=thief.key.public)
-    own = Grant(own_terms, thief.key.sign(grants._message(own_terms)))
+    own = Grant(own_terms, thief.key.sign(grants.grant_message(own_terms)))
     prolonged = Grant(grant.terms, expired.grant.signature)
     return body, {
         "no envelope": {},
@@ -46,7 +46,7 @@ def refusable(place, visitor, thief):
             Credentials(thief.key, Grant(structs.replace(grant.terms, auditor=None), grant.signature)), body
         ),
         "self-signed": signed(
-            Credentials(thief.key, Grant(stolen_terms, thief.key.sign(grants._message(stolen_terms)))), body
+            Credentials(thief.key, Grant(stolen_terms, thief.key.sign(grants.grant_message(stolen_terms)))), body
         ),
         "another vault's grant": resigned(thief.key, envelope, grant=own, auditor=thief.key.public),
         "expired": signed(expired, body),
@@ -111,26 +111,26 @@ def test_a_withdrawal_counts_at_once_and_spares_other_and_later_grants(folder, v
     other = Visitor(tmp_path / "other")
     others = other.granted(folder)
     assert visitor.audit(grant, url).verdict == "intact"
-    grants.withdraw(handle_of(folder), visitor.key.public)
+    granting.withdraw(handle_of(folder), visitor.key.public)
     report = visitor.audit(grant, url)
     assert (report.verdict, statuses(report)) == ("inconclusive", {"": "denied"})
     assert other.audit(others, url).verdict == "intact"
     later = visitor.granted(folder)
     assert visitor.audit(later, url).verdict == "intact"
     assert visitor.audit(grant, url).verdict == "inconclusive"
-    grants.withdraw(handle_of(folder), visitor.key.public)
+    granting.withdraw(handle_of(folder), visitor.key.public)
     assert statuses(visitor.audit(later, url)) == {"": "denied"}
 
 
 def test_a_withdrawal_after_an_accepted_rollback_voids_grants_from_the_lost_history(folder, visitor, url):
     before = snapshot(folder)
-    grants.withdraw(handle_of(folder), visitor.key.public)
+    granting.withdraw(handle_of(folder), visitor.key.public)
     pdpstore.open(folder).put("lost", b"1")
     grant = visitor.granted(folder)
     restore(folder, before)
     with pytest.warns(pdpstore.StoreWarning):
         pdpstore.open(folder).accept()
-    view = grants.withdraw(handle_of(folder), visitor.key.public)
+    view = granting.withdraw(handle_of(folder), visitor.key.public)
     assert view.number <= Grant.load(grant).terms.head.number
     assert statuses(visitor.audit(grant, url)) == {"": "denied"}
 
@@ -139,8 +139,8 @@ def test_a_withdrawal_after_an_accepted_rollback_voids_grants_from_the_lost_hist
 def test_a_withdrawn_grant_learns_nothing_of_the_vault_or_its_damage(folder, visitor, url, http, named):
     who = visitor.key.public if named else None
     body = open_request(folder)
-    credentials = Credentials(visitor.key, grants.issue(handle_of(folder), who, 3600))
-    grants.withdraw(handle_of(folder), who)
+    credentials = Credentials(visitor.key, granting.issue(handle_of(folder), who, 3600))
+    granting.withdraw(handle_of(folder), who)
     once = signed(credentials, body)
 
     def probe(at):
@@ -156,17 +156,17 @@ def test_a_withdrawn_grant_learns_nothing_of_the_vault_or_its_damage(folder, vis
 
 
 def test_an_open_vault_takes_any_identity_until_it_is_closed(folder, visitor, url):
-    public = visitor.keep(grants.issue(handle_of(folder), None, 3600))
+    public = visitor.keep(granting.issue(handle_of(folder), None, 3600))
     assert visitor.audit(public, url).verdict == "intact"
-    grants.withdraw(handle_of(folder), None)
+    granting.withdraw(handle_of(folder), None)
     assert statuses(visitor.audit(public, url)) == {"": "denied"}
-    assert visitor.audit(visitor.keep(grants.issue(handle_of(folder), None, 3600)), url).verdict == "intact"
+    assert visitor.audit(visitor.keep(granting.issue(handle_of(folder), None, 3600)), url).verdict == "intact"
     assert statuses(visitor.audit(public, url)) == {"": "denied"}
 
 
 def test_a_rollback_to_before_the_vault_was_opened_is_no_mere_refusal(folder, visitor, url):
     before = snapshot(folder)
-    public = visitor.keep(grants.issue(handle_of(folder), None, 3600))
+    public = visitor.keep(granting.issue(handle_of(folder), None, 3600))
     restore(folder, before)
     assert statuses(visitor.audit(public, url)) == {"": "rolled-back"}
 
@@ -176,7 +176,7 @@ def test_a_mirror_that_is_owed_the_opening_raises_no_alarm(tmp_path, visitor):
     follower = str(tmp_path / "follower")
     pdpstore.init(leader, block_size=BLOCK, sites=[follower])
     before = snapshot(follower)
-    public = visitor.keep(grants.issue(handle_of(leader), None, 3600))
+    public = visitor.keep(granting.issue(handle_of(leader), None, 3600))
     restore(follower, before)
     with serving(follower) as url:
         assert statuses(visitor.audit(public, url)) == {"": "contested"}
@@ -225,7 +225,7 @@ def test_the_auditor_refuses_grants_that_cannot_work_before_it_asks(folder, visi
 
 
 def test_only_the_owner_grants_and_withdraws(folder, visitor):
-    for act in (lambda h, who: grants.issue(h, who, 60), grants.withdraw):
+    for act in (lambda h, who: granting.issue(h, who, 60), granting.withdraw):
         for who in (visitor.key.public, None):
             with pytest.raises(NoKey):
                 act(handle_of(folder).as_prover(), who)

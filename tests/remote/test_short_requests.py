@@ -7,7 +7,8 @@ import pytest
 import pdpstore
 from pdpstore.audit.auditor import Auditor
 from pdpstore.errors import Unavailable
-from pdpstore.protocol.messages import WHOLE, SweepRequest, Swept, SweptPart
+from pdpstore.protocol.messages import WHOLE
+from pdpstore.protocol.sweeps import SweepRequest, Swept, SweptPart
 from pdpstore.prover import log_updates, sweep_parts
 from pdpstore.prover.prover import Prover
 from pdpstore.records import paths

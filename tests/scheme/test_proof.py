@@ -5,9 +5,8 @@ import pytest
 
 from pdpstore.scheme import curve
 from pdpstore.scheme.basis import Basis
-from pdpstore.scheme.curve import G2, ORDER, ZERO_G1, G, Invalid
+from pdpstore.scheme.curve import G2, ORDER, ZERO_G1, G, Invalid, name_point
 from pdpstore.scheme.prove import Proving
-from pdpstore.scheme.tags import name_point
 from pdpstore.scheme.verify import Item, Statement, equation, find_bad, verify
 from tests.scheme.world import (
     BAD_POINTS,

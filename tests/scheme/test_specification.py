@@ -6,7 +6,7 @@ from pathlib import Path
 
 from py_arkworks_bls12381 import GT, G1Point, G2Point, Scalar
 
-from pdpstore.scheme import group_signatures
+from pdpstore.scheme import group_signing
 from pdpstore.scheme.basis import Basis
 from pdpstore.scheme.block_names import block_name
 from pdpstore.scheme.sampling import draw
@@ -61,8 +61,8 @@ def test_the_product_agrees_with_the_vector():
     sample = [Item(item["label"], item["name"], item["key"]) for item in ITEMS]
     verify(Statement(V["context"], V["seed"], basis.public, sample), V["proof"])
     assert draw(V["seed"], V["draw"]["population"], len(V["draw"]["ranks"])) == V["draw"]["ranks"]
-    trace = group_signatures.check_opening(GROUP["key"], GROUP["message"], GROUP["signature"], GROUP["opening"])
-    assert trace == group_signatures.check_join(GROUP["join_request"], V["context"]).trace
+    trace = group_signing.check_opening(GROUP["key"], GROUP["message"], GROUP["signature"], GROUP["opening"])
+    assert trace == group_signing.check_join(GROUP["join_request"], V["context"]).trace
 
 
 def test_names_and_tags_follow_the_page():

@@ -8,8 +8,8 @@ from pdpstore.errors import UsageError
 from pdpstore.scheme import curve, curve_tables
 from pdpstore.scheme.basis import Basis, Powers
 from pdpstore.scheme.block_names import block_name
-from pdpstore.scheme.curve import ORDER, G, Invalid
-from pdpstore.scheme.tags import Tagger, name_point, tag_key_public
+from pdpstore.scheme.curve import ORDER, G, Invalid, name_point
+from pdpstore.scheme.tags import Tagger, tag_key_public
 from tests.scheme.world import ALPHA, BAD_POINTS, BASIS, BLOCK_SIZE, IDENTITY_G2, POWERS, flipped, value_at
 
 

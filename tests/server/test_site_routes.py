@@ -9,7 +9,8 @@ from msgspec import structs
 import pdpstore
 from pdpstore.errors import Denied, Unavailable
 from pdpstore.log.signers import owner_secret
-from pdpstore.protocol.messages import WHOLE, Challenge, Response, SweepRequest
+from pdpstore.protocol.messages import WHOLE, Challenge, Response
+from pdpstore.protocol.sweeps import SweepRequest
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.remote.envelopes import FORWARDING_HEADER, HEADER, Credentials, Forwarding, ReplyKey, SignedRequest
 from pdpstore.server import site_routes

@@ -15,7 +15,7 @@ from pdpstore.records.codec import encode, from_file, labelled, to_file
 from pdpstore.records.commits import Note
 from pdpstore.records.pins import NoPins
 from pdpstore.records.signatures import GROUP
-from pdpstore.scheme import group_signatures
+from pdpstore.scheme import group_signing
 from pdpstore.teams import anonymous
 from pdpstore.teams.members import Newcomer, add, members
 from pdpstore.teams.revoke import revoke
@@ -156,9 +156,7 @@ def test_the_owner_cannot_sign_in_a_members_name(hidden):
     epoch = view.roster.group
     ann = hidden.identity("ann")
     credential = credential_for(owner, epoch, anonymous.member_of(ann).commitment)
-    signer = Signer(
-        GROUP, lambda message: group_signatures.sign(epoch.public, credential, owner.group_secret(), message)
-    )
+    signer = Signer(GROUP, lambda message: group_signing.sign(epoch.public, credential, owner.group_secret(), message))
     force_commit(view, signer, [Note("ann did it")])
     with pytest.raises(RecordsDamaged, match="wrong group signature"):
         hidden.handle().log.view()
@@ -167,7 +165,7 @@ def test_the_owner_cannot_sign_in_a_members_name(hidden):
 def test_the_owner_cannot_seat_a_members_key_with_a_secret_of_its_own(hidden):
     puppet = Secret.generate()
     cy = hidden.identity("cy")
-    request = group_signatures.join_request(puppet.group_secret(), cy.keys)
+    request = group_signing.join_request(puppet.group_secret(), cy.keys)
     signature = puppet.signing_key().sign(labelled(b"identity", cy.keys + request))
     with pytest.raises(UsageError, match="not valid"):
         add(hidden.handle(), [Newcomer("cy", structs.replace(cy, join_request=request, signature=signature))])

@@ -14,7 +14,7 @@ from pdpstore.log.signers import owner_signer
 from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import to_file
-from pdpstore.records.commits import Put, Span
+from pdpstore.records.commit_files import Put, Span
 from pdpstore.records.entries import SignedWrite
 from pdpstore.records.signatures import Signature
 from pdpstore.teams.trace import trace
