@@ -7,12 +7,13 @@ from pathlib import Path
 
 import pdpstore
 from benchmarks.measuring import show
-from pdpstore.audit.run import Audit, AuditOptions
+from pdpstore.audit.options import AuditOptions
 from pdpstore.home.home import Home
 from pdpstore.operations import open_vault
 from pdpstore.prover.prover import Prover
 from pdpstore.scheme.sampling import confidence_of
 from pdpstore.vault.connection import Connection
+from tests.harness.audits import new_audit
 
 BLOCK = 4096
 BLOCKS = 10_000
@@ -34,7 +35,9 @@ def measure(quick: bool = False) -> dict[str, float]:
         handle = open_vault.open_root(place, Home(home), Connection())
         for sample in SAMPLES:
             options = AuditOptions(blocks=sample, sweep=False)
-            reports = (Audit("", Prover(handle), handle.key.owner, handle.home, options).run() for _ in range(audits))
+            reports = (
+                new_audit("", Prover(handle), handle.key.owner, handle.home, options).run() for _ in range(audits)
+            )
             figures[f"caught_share_{sample}_blocks"] = sum(report.verdict == "damaged" for report in reports) / audits
             figures[f"predicted_share_{sample}_blocks"] = confidence_of(BLOCKS, sample, 0.01)
     return {"audits_at_each_size": audits} | figures

@@ -14,11 +14,11 @@ from pathlib import Path
 import pdpstore
 from benchmarks.measuring import GIB, MIB, cpu_seconds, random_file, show
 from pdpstore.audit.options import AuditOptions
-from pdpstore.audit.run import Audit
 from pdpstore.edit.edit import edit
 from pdpstore.prover.prover import Prover
 from pdpstore.records import paths
 from pdpstore.records.pins import NoPins
+from tests.harness.audits import new_audit
 from tests.harness.servers import Server, minio_server
 from tests.harness.support import handle_of
 
@@ -102,7 +102,7 @@ def _audit(place: Path, home: Path, key: str) -> dict[str, float]:
     reports = []
     options = AuditOptions(blocks=SAMPLE, keys=[key])
     cpu = cpu_seconds(
-        lambda: reports.append(Audit("", RemoteProver(handle), handle.key.owner, NoPins(), options).run())
+        lambda: reports.append(new_audit("", RemoteProver(handle), handle.key.owner, NoPins(), options).run())
     )
     reports[0].raise_unless_intact()
     return {

@@ -18,7 +18,8 @@ import psutil
 import pdpstore
 from benchmarks.measuring import MIB, PDPSTORE, command, cpu_seconds, random_file, show
 from pdpstore.audit.batch import AUDITS_AT_ONCE, run_together
-from pdpstore.audit.run import Audit, AuditOptions
+from pdpstore.audit.options import AuditOptions
+from pdpstore.audit.run import Audit
 from pdpstore.scheme import curve, verify
 from pdpstore.server.app import create_app
 from pdpstore.server.listener import Listener

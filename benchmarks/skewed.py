@@ -7,9 +7,9 @@ from pathlib import Path
 import pdpstore
 from benchmarks.measuring import show
 from pdpstore.audit.options import AuditOptions
-from pdpstore.audit.run import Audit
 from pdpstore.prover.prover import Prover
 from pdpstore.records.pins import NoPins
+from tests.harness.audits import new_audit
 from tests.harness.support import flip, handle_of
 
 BLOCK = 4096
@@ -35,7 +35,7 @@ def _caught(folder: Path, measure: str, audits: int) -> float:
             flip(folder / "vault", str(number))
     handle = handle_of(folder / "vault", folder / "home")
     options = AuditOptions(confidence=CONFIDENCE, damage=DAMAGE, sweep=False)
-    verdicts = [Audit("", Prover(handle), handle.key.owner, NoPins(), options).run().verdict for _ in range(audits)]
+    verdicts = [new_audit("", Prover(handle), handle.key.owner, NoPins(), options).run().verdict for _ in range(audits)]
     return verdicts.count("damaged") / audits
 
 

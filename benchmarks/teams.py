@@ -13,7 +13,6 @@ from pathlib import Path
 
 from benchmarks.measuring import cpu_seconds, show
 from pdpstore.audit.options import AuditOptions
-from pdpstore.audit.run import Audit
 from pdpstore.home.home import Home
 from pdpstore.home.keys import Secret
 from pdpstore.prover.prover import Prover
@@ -29,6 +28,7 @@ from pdpstore.teams.retag_delegation import Nodes
 from pdpstore.teams.retag_node import Node
 from pdpstore.teams.revoke import resume, revoke
 from pdpstore.vault import key_export
+from tests.harness.audits import new_audit
 from tests.harness.teams import Team, watched
 
 MB = 10**6
@@ -63,7 +63,7 @@ def audited(team: Team, blocks: int, runs: int) -> dict[str, float]:
         prover = MeteredProver(team)
         began = time.perf_counter()
         cpu = time.process_time()
-        report = Audit("", prover, owner, NoPins(), AuditOptions(blocks=blocks, sweep=False)).run()
+        report = new_audit("", prover, owner, NoPins(), AuditOptions(blocks=blocks, sweep=False)).run()
         ended = time.process_time()
         assert (report.verdict, report.blocks_checked) == ("intact", blocks)
         rows.append(

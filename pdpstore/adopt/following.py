@@ -55,7 +55,7 @@ class Following:
         self._is_gathering = not mandate.key
         corrupt = note_findings.corrupt(handle.home, handle.vault) if handle.home and options.follows else []
         self._corrupt_keys = {key_bytes(one.finding.key) for one in corrupt}
-        self._corrupt_shapes = {one.shape for one in corrupt}
+        self._corrupt_shapes = {shape for one in corrupt for shape in one.shapes}
         self._corrupt: list[str] = []
         self._left_new: set[bytes] = set()
 

@@ -21,10 +21,8 @@ from pdpstore.api.sharing import GrantInfo, grant_info, read_nodes
 from pdpstore.api.status import Status
 from pdpstore.api.vault import Vault
 from pdpstore.audit import report_text
-from pdpstore.audit.findings import Finding
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
-from pdpstore.audit.verdict import combined
 from pdpstore.history.events import ACTIONS, UPKEEP, Event
 from pdpstore.home.bucket_settings import BucketSettings
 from pdpstore.home.passphrases import new as new_passphrase
@@ -36,6 +34,8 @@ from pdpstore.repair.repair import Repaired
 from pdpstore.scheme.kernel import in_use as kernel_in_use
 from pdpstore.teams.revoke import Revoked
 from pdpstore.teams.trace import Written
+from pdpstore.verifier.open_findings import Finding
+from pdpstore.verifier.verdict import combined
 
 __all__ = [
     "ACTIONS",

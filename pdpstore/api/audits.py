@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 from pdpstore.api.base import HomePath, Reached, VaultBase
 from pdpstore.api.status import status_of
-from pdpstore.audit import journal, past_audits
+from pdpstore.audit import past_audits, saved_findings
 from pdpstore.audit.last_checked import Checks
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
-from pdpstore.audit.verdict import Verdict, combined
 from pdpstore.errors import StatusError, UsageError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity
@@ -28,6 +27,7 @@ from pdpstore.remote.grants import Grant
 from pdpstore.remote.receipts import Recorder
 from pdpstore.util.bandwidth import Bandwidth
 from pdpstore.vault.connection import Connection, Place
+from pdpstore.verifier.verdict import Verdict, combined
 from pdpstore.watch import report_page
 
 
@@ -140,7 +140,7 @@ class AuditSource:
             if checked:
                 objects = ((key_text(key), one.time) for key, one in handle.log.view().items(b"", None))
                 oldest = Checks(home, vault).longest_ago(objects, report_page.MAX_OBJECTS + 1)
-        findings = journal.remembered(home, vault, under_grant=self.grant is not None)
+        findings = saved_findings.remembered(home, vault, under_grant=self.grant is not None)
         return report_page.Story(name, past_audits.history(home, vault), findings, behind, oldest)
 
 

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from pdpstore.api.base import HomePath
 from pdpstore.api.vault import Vault
-from pdpstore.audit import journal
+from pdpstore.audit import saved_findings
 from pdpstore.errors import NoVault, StoreWarning, UsageError
 from pdpstore.home import bucket_settings
 from pdpstore.home.bucket_settings import BucketSettings
@@ -84,7 +84,7 @@ def forget(
     """Drop this home's pin and open findings for a place. The key stays, and the store is not touched."""
     keeper = Home(home)
     store = Connection(client, endpoint_url, profile).open(place)
-    known = journal.forget(keeper, store.address, store.place)
+    known = saved_findings.forget(keeper, store.address, store.place)
     if known is None:
         raise NoVault(f"this home knows no vault at exactly {store.place}", advice="check the place and the endpoint")
     if keeper.bound(store.address):

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from pdpstore.api.base import HomePath
 from pdpstore.api.vault import Vault
-from pdpstore.audit import journal
+from pdpstore.audit import saved_findings
 from pdpstore.errors import StoreWarning, UsageError
 from pdpstore.home.home import Home
 from pdpstore.operations import bucket_hazards, create_vault, open_vault
@@ -42,7 +42,7 @@ def init(
     connection = Connection(client, endpoint_url, profile, home=keeper.path)
     if forget:
         store = connection.open(place)
-        journal.forget(keeper, store.address, store.place)
+        saved_findings.forget(keeper, store.address, store.place)
     plan = create_vault.Plan(block_size, records, anonymous, sites, spread)
     return _created(place, keeper, connection, plan)[0]
 

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-from pdpstore.audit import journal, past_audits
+from pdpstore.audit import past_audits, saved_findings
 from pdpstore.operations.bucket_hazards import lifecycle_warnings
 from pdpstore.records import paths
 from pdpstore.sites.leader import standings
@@ -53,7 +53,7 @@ def status_of(handle: Handle) -> Status:
     records = handle.record_files.store
     objects, blocks, size = view.totals()
     audits = [one for one in past_audits.history(handle.home, handle.vault) if not one.scope] if handle.home else []
-    findings = journal.open_findings(handle.home, handle.vault) if handle.home else []
+    findings = saved_findings.open_findings(handle.home, handle.vault) if handle.home else []
     followers = [one for one in standings(handle, view) if not one.leads] if view.roster.sites else []
     return Status(
         last_audit=time_text(audits[-1].time) if audits else None,

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from pdpstore.audit.report import Report
 from pdpstore.audit.run import Audit
-from pdpstore.audit.verdict import check_proofs
 from pdpstore.util.threads import parallel_map
+from pdpstore.verifier.verdict import check_proofs
 
 AUDITS_AT_ONCE = 8
 

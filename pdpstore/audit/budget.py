@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.digests import Digests
 from pdpstore.audit.options import AuditOptions
+from pdpstore.audit.progress import Progress
 from pdpstore.audit.tally import Tally
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS
 from pdpstore.protocol.sampled_blocks import Pick
-from pdpstore.records.listings import Listing
 
 _BYTES_AT_ONCE = 512 << 20
 # These keep one reply within what a serverless function or a buffering proxy allows.
@@ -22,16 +22,13 @@ _UNLIMITED = 2**62
 class Budget:
     """Sends an audit's challenges, within its limits of bytes and time."""
 
-    def __init__(self, options: AuditOptions, first: Auditor, progress: Callable[[int, int], None], lanes: int) -> None:
-        self.auditors = [first]
-        self.listings: dict[bytes, Listing] = {}
-        """The writes that findings are about, by key."""
+    def __init__(self, options: AuditOptions, auditors: Sequence[Auditor], progress: Progress, lanes: int) -> None:
+        self.auditors = auditors
         self.asked = self.planned = 0
         self.started = time.monotonic()
         self._options = options
         self._progress = progress
         self._lanes = lanes
-        self._unsettled: list[Listing] = []
         self.digests: Digests | None = None
 
     def total(self, count: Callable[[Tally], int]) -> int:
@@ -67,28 +64,26 @@ class Budget:
         self.planned = self.asked + blocks
         self._progress(self.asked, self.planned)
 
-    def ask(self, auditor: Auditor, ranks: Sequence[int] = (), count: int = 0) -> dict[int, Pick]:
-        picks = auditor.challenge(count, ranks)
-        self._unsettled += (pick.listing for pick in picks.values())
-        self.asked += len(picks)
-        return picks
+    def spend(self, blocks: int) -> None:
+        self.asked += blocks
 
-    def settle(self, auditor: Auditor) -> None:
-        auditor.settle()
-        self.listings.update((one.key, one) for one in self._unsettled if auditor.findings.get(one.key))
-        self._unsettled = []
+    def settle(self, auditor: Auditor | None = None) -> None:
+        """Default: the first auditor's blocks."""
+        (auditor or self.auditors[0]).settle()
         self._progress(self.asked, max(self.asked, self.planned))
 
     def check(self, auditor: Auditor, ranks: Sequence[int]) -> list[Pick]:
-        picks = self.ask(auditor, ranks)
+        picks = auditor.challenge(ranks=ranks)
+        self.spend(len(picks))
         self.settle(auditor)
         return [picks[rank] for rank in ranks]
 
     def walk_over(self, auditor: Auditor, ranks: Sequence[int]) -> list[Pick]:
         """As `check`, but by digests where those will do."""
         picks = self.digests.settle(auditor, ranks) if self.digests else {}
-        self.asked += len(picks)
+        self.spend(len(picks))
         if rest := [rank for rank in ranks if rank not in picks]:
-            picks |= self.ask(auditor, rest)
+            picks |= auditor.challenge(ranks=rest)
+            self.spend(len(rest))
         self.settle(auditor)
         return [picks[rank] for rank in ranks]

@@ -1,14 +1,19 @@
 """Checking every block in key order, from a position that outlives the audit and the head."""
 
 import math
+import os
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+
+from msgspec import structs
 
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
-from pdpstore.audit.open_findings import Lap
-from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.protocol.messages import Scope
+from pdpstore.records.codec import encode, hashed, key_bytes, key_text
+from pdpstore.records.excuses import CLOCK_SKEW
+from pdpstore.verifier.open_findings import Lap
 
 _FIRST_SHARE = 0.01
 
@@ -27,8 +32,8 @@ class Walk:
     the two lags, and its position is that of the one behind.
     """
 
-    def __init__(self, checker: Budget, auditor: Auditor, lap: Lap) -> None:
-        self._checker = checker
+    def __init__(self, budget: Budget, auditor: Auditor, lap: Lap) -> None:
+        self._budget = budget
         self.auditor = auditor
         self._lap = lap
         population = auditor.population
@@ -54,7 +59,7 @@ class Walk:
 
     @property
     def checked(self) -> int:
-        return self.auditor.tally.proven + self.auditor.tally.failed
+        return self.auditor.ledger.held + self.auditor.tally.failed
 
     @property
     def left(self) -> int:
@@ -64,16 +69,16 @@ class Walk:
         """Move on by so many blocks, or as far as the budget and the store allow, giving each position reached."""
         goal = max(0, self.left - blocks)
         tally = self.auditor.tally
-        self._checker.plan(self.left - goal)
+        self._budget.plan(self.left - goal)
         while self.left > goal:
-            room = self._checker.room(walking=True)
+            room = self._budget.room(walking=True)
             if not room:
                 self.over_budget = True
                 return
-            before = self._checker.asked - tally.undecided
+            before = self._budget.asked - tally.undecided
             count = self.left - goal
             keys = self._check_newer(min(room, count)) if self._newer_lags() else self._check_catalogue(room, count)
-            if self._checker.asked - tally.undecided == before and self._is_outage(keys):
+            if self._budget.asked - tally.undecided == before and self._is_outage(keys):
                 self.cut_off = True
                 return
             yield self.position()
@@ -94,11 +99,11 @@ class Walk:
             asked += some
             if done + len(some) < len(ranks):
                 self._newer.appendleft((key, ranks, done + len(some)))
-        return {pick.listing.key for pick in self._checker.walk_over(self.auditor, asked)}
+        return {pick.listing.key for pick in self._budget.walk_over(self.auditor, asked)}
 
     def _check_catalogue(self, room: int, count: int) -> set[bytes]:
         count = min(count, max(1, room // 2) if self._newer else room)  # newer writes in between need room too
-        picks = self._checker.walk_over(self.auditor, self._catalogue[:count])
+        picks = self._budget.walk_over(self.auditor, self._catalogue[:count])
         self._catalogue = self._catalogue[count:]
         self._ahead.extend((pick.listing.key, pick.block) for pick in picks)
         self._reached = (picks[-1].listing.key, picks[-1].block + 1)
@@ -111,7 +116,25 @@ class Walk:
         lap = self._lap
         tally = self.auditor.tally
         left = self.left
-        unchecked = lap.unchecked + tally.undecided + tally.set_aside
+        unchecked = lap.unchecked + tally.undecided + self.auditor.ledger.set_aside
         done = lap.done + self._left_at_first - left
         covered_since = lap.covered_since if left or unchecked else lap.began
         return Lap(lap.began, time.time(), key_text(key), block, left, done, unchecked, not left, covered_since)
+
+
+def lap_name(kind: str, scope: Scope, site: str) -> str:
+    return f"{kind} {hashed(b'scope', encode((scope, os.fsencode(site)))).hex()[:16]}"
+
+
+def without_future(laps: Mapping[str, Lap], now: float) -> dict[str, Lap]:
+    """Times that a wrong clock saved would stall a walk, so they count as now, or as never."""
+    latest = now + CLOCK_SKEW
+    return {
+        name: structs.replace(
+            lap,
+            began=now if lap.began > latest else lap.began,
+            stepped=min(lap.began, now) if lap.stepped > latest else lap.stepped,
+            covered_since=None if (lap.covered_since or 0) > latest else lap.covered_since,
+        )
+        for name, lap in laps.items()
+    }

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 from pdpstore.audit.auditor import Auditor
-from pdpstore.audit.verdict import Proven
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, Challenge
 from pdpstore.protocol.sampled_blocks import Pick
+from pdpstore.verifier.verdict import Proven
 
 CheckDigests = Callable[[Challenge], tuple[Mapping[int, Proven], int]]
 """Gives the evidence for each sound position of a challenge, and the bytes that it read. Never a remote party."""
@@ -32,7 +32,7 @@ class Digests:
             auditor.tally.bytes_read += size
             for position, evidence in sound.items():
                 if evidence.picks[0].listing.key not in self._keys_to_prove:
-                    auditor.tally.ledger.ask(evidence.picks)
-                    auditor.tally.ledger.credit(evidence)
+                    auditor.ledger.ask(evidence.picks, [some[position]])
+                    auditor.ledger.credit(evidence)
                     settled[some[position]] = evidence.picks[0]
         return settled

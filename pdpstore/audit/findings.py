@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
-import msgspec
 from msgspec import structs
 
 from pdpstore.errors import Error, IntegrityError, StatusError
-from pdpstore.protocol.messages import DAMAGE
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.util.ranges import merged
+from pdpstore.util.ranges import extend, merged
+from pdpstore.util.text import time_text
+from pdpstore.verifier.open_findings import Finding, OpenFinding
 
 _CAUSE_AND_STEP = {
     "corrupt": (
@@ -37,26 +37,7 @@ _CAUSE_AND_STEP = {
 }
 ADVICE = {status: f"{cause} {step}" for status, (cause, step) in _CAUSE_AND_STEP.items()}
 OF_WHOLE_OBJECTS = frozenset({"missing", "changed", "rolled-back", "archived", "expired"})
-WHOLE_OBJECT = (0, 2**62)
 _FALSE_PROOF = "The prover sent a proof that does not verify, which an honest one never does. Check the data itself."
-
-
-class Finding(msgspec.Struct, omit_defaults=True):
-    """What is wrong, or could not be checked, about one object or about the vault."""
-
-    key: str
-    """Empty where it concerns the vault as a whole."""
-    status: str
-    ranges: list[tuple[int, int]]
-    """Byte ranges, each with its end excluded."""
-    advice: str
-    site: str | None = None
-    since: str | None = None
-    """When it was first found, if an earlier audit did that."""
-
-    @property
-    def is_damage(self) -> bool:
-        return self.status in DAMAGE
 
 
 def finding_of(error: Error, steps: Mapping[str, str] | None = None) -> Finding:
@@ -79,7 +60,6 @@ class Findings:
 
     def __init__(self) -> None:
         self._by_key: dict[bytes, dict[str | None, Finding]] = {}
-        self._suspect: dict[bytes, list[tuple[int, int]]] = {}
         self.false_proof = False
 
     def add(
@@ -91,8 +71,6 @@ class Findings:
 
     def take(self, new: Finding) -> None:
         """Damage outranks doubt, and what is known of a whole object outranks what is known of its blocks."""
-        whole = new.status in OF_WHOLE_OBJECTS or not new.ranges
-        self.suspect_also(key_bytes(new.key), [WHOLE_OBJECT] if whole else new.ranges)
         sites = self._by_key.setdefault(key_bytes(new.key), {})
         old = sites.get(new.site)
         if old is None or new.is_damage > old.is_damage:
@@ -101,14 +79,7 @@ class Findings:
             if _weight(new) > _weight(old):
                 old.status = new.status
                 old.advice = new.advice
-            _extend(old.ranges, new.ranges)
-
-    def suspect_also(self, key: bytes, ranges: Sequence[tuple[int, int]]) -> None:
-        _extend(self._suspect.setdefault(key, []), ranges)
-
-    def suspect(self, key: bytes) -> list[tuple[int, int]]:
-        """All bytes of a key that were not proven, whichever status the host gave them."""
-        return merged(self._suspect.get(key, ()))
+            extend(old.ranges, new.ranges)
 
     def get(self, key: bytes, site: str | None = None) -> Finding | None:
         """The finding on a key at that site, or else the gravest at any."""
@@ -123,18 +94,10 @@ class Findings:
         return [structs.replace(finding, ranges=merged(finding.ranges)) for finding in found]
 
 
-def _extend(ranges: list[tuple[int, int]], more: Sequence[tuple[int, int]]) -> None:
-    for start, end in more:  # blocks mostly come in order, and a large object has millions
-        if ranges and ranges[-1][0] <= start <= ranges[-1][1]:
-            ranges[-1] = (ranges[-1][0], max(end, ranges[-1][1]))
-        else:
-            ranges.append((start, end))
-
-
-def at_most(count: int, ranges: list[tuple[int, int]]) -> list[tuple[int, int]]:
-    """Sorted ranges, the last ones made into one that holds them all."""
-    return ranges if len(ranges) <= count else [*ranges[: count - 1], (ranges[count - 1][0], ranges[-1][1])]
-
-
 def _weight(finding: Finding) -> tuple[bool, bool, bool]:
     return finding.is_damage, finding.status in OF_WHOLE_OBJECTS, finding.status not in ("corrupt", "contested")
+
+
+def dated(one: OpenFinding, now: float | None = None) -> Finding:
+    """An open finding as the audit that began at `now` reports it."""
+    return structs.replace(one.finding, since=None if one.first_seen == now else time_text(one.first_seen))

@@ -3,11 +3,12 @@
 import heapq
 from collections.abc import Iterable
 
-from pdpstore.audit import journal
-from pdpstore.audit.open_findings import lap_name
+from pdpstore.audit import saved_findings
+from pdpstore.audit.coverage_walk import lap_name
 from pdpstore.home.home import Home
 from pdpstore.protocol.messages import WHOLE
 from pdpstore.records.codec import key_bytes
+from pdpstore.verifier import journal
 
 
 class Checks:
@@ -16,7 +17,7 @@ class Checks:
     def __init__(self, home: Home, vault: bytes) -> None:
         laps = journal.Journal(home, vault).memory.laps
         self._laps = [laps[name] for kind in ("full", "cover") if (name := lap_name(kind, WHOLE, "")) in laps]
-        self._open = {one.finding.key for one in journal.remembered(home, vault)}
+        self._open = {one.finding.key for one in saved_findings.remembered(home, vault)}
 
     def of(self, key: str, committed: int) -> float | None:
         """The start of the last walk that passed over the object since it was committed, unless it has a finding."""

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 
 from msgspec import structs
 
-from pdpstore.audit import journal
-from pdpstore.audit.findings import ADVICE, Finding
-from pdpstore.audit.open_findings import OpenFinding
+from pdpstore.audit import saved_findings
+from pdpstore.audit.findings import ADVICE
 from pdpstore.home.home import Home
 from pdpstore.records.listings import Listing
+from pdpstore.verifier import journal
+from pdpstore.verifier.open_findings import Finding, OpenFinding
 
 
 def open_corrupt(home: Home, vault: bytes, listings: Mapping[str, Listing | None], commit: int, site: str = "") -> None:
@@ -18,16 +19,14 @@ def open_corrupt(home: Home, vault: bytes, listings: Mapping[str, Listing | None
     findings = []
     for key, listing in listings.items():
         finding = Finding(key, "corrupt", [], ADVICE["corrupt"], site or None)
-        one = OpenFinding(
-            finding, now, now, size=listing.shape.size if listing else 0, is_unreported=True, commit=commit
-        )
+        one = OpenFinding(finding, now, now, is_unreported=True, commit=commit)
         findings.append(one.seen_as(listing, commit) if listing else one)
     _add(home, vault, site, findings)
 
 
 def carry(home: Home, vault: bytes, new_keys: Mapping[str, str]) -> None:
     """Open each finding on a key that is about to be moved under its new key too. Audits close the other."""
-    for one in journal.remembered(home, vault):
+    for one in saved_findings.remembered(home, vault):
         if one.finding.key in new_keys:
             finding = structs.replace(one.finding, key=new_keys[one.finding.key])
             moved = structs.replace(one, finding=finding, moved_from=one.finding.key)
@@ -35,7 +34,7 @@ def carry(home: Home, vault: bytes, new_keys: Mapping[str, str]) -> None:
 
 
 def corrupt(home: Home, vault: bytes) -> list[OpenFinding]:
-    return [one for one in journal.remembered(home, vault) if one.is_corrupt]
+    return [one for one in saved_findings.remembered(home, vault) if one.is_corrupt]
 
 
 def _add(home: Home, vault: bytes, site: str, findings: list[OpenFinding]) -> None:

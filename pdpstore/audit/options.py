@@ -5,15 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from pdpstore.errors import LimitError, UsageError
-from pdpstore.protocol.messages import MAX_SCOPE_KEYS, Scope
-from pdpstore.records.codec import key_bytes
-from pdpstore.scheme.sampling import sample_size
+from pdpstore.protocol.messages import MAX_SCOPE_KEYS
 from pdpstore.util.storage_classes import class_names
 from pdpstore.util.text import counted
-
-MAX_SAMPLE = 1_000_000
-ANY_SIZE = 10**15
-"""A sample that suffices for so many blocks suffices for any number."""
+from pdpstore.verifier.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -26,20 +21,11 @@ class Followed:
 
 
 @dataclass(frozen=True, kw_only=True)
-class AuditOptions:
-    """The scope, sample size and budget of an audit. Receipts store these field names."""
+class AuditOptions(Plan):
+    """A plan, with the budget and the other choices of an audit. Receipts store these field names."""
 
-    confidence: float = 0.99
-    damage: float = 0.01
-    blocks: int | None = None
-    full: bool = False
     restart: bool = False
     """Begin a full audit afresh, even where one could be resumed."""
-    prefix: str = ""
-    keys: Sequence[str] | None = None
-    trim_keys: bool = False
-    """A key also stands for itself without the spaces around it, which an editor may have left."""
-    sites: Sequence[str] = ()
     sweep: bool = True
     max_bytes: int | None = None
     max_seconds: float | None = None
@@ -51,12 +37,8 @@ class AuditOptions:
     """Storage classes whose objects are not read, because that costs money."""
     prove: bool = False
     """In a full audit that reads the data itself, make a proof for every block."""
-    by_size: bool = field(default=True, metadata={"internal": True})
-    """Also sample by bytes and by objects. False only to replay a receipt of the first release."""
     short_requests: bool = field(default=True, metadata={"internal": True})
     """Split large remote challenges. False only to replay a receipt of the first release."""
-    min_blocks: int = field(default=0, metadata={"internal": True})
-    """A larger sample than the confidence needs, for a site that answers for only a part of it."""
     following: Followed | None = field(default=None, metadata={"internal": True})
 
     def __post_init__(self) -> None:
@@ -80,22 +62,7 @@ class AuditOptions:
         if (count := len(self.scope().keys)) > MAX_SCOPE_KEYS:
             raise LimitError(f"one audit takes at most {MAX_SCOPE_KEYS:,} keys, not {count:,}: split the list")
 
-    def spellings(self, key: str) -> set[str]:
-        return {key, key.strip() or key} if self.trim_keys else {key}
-
-    def scope(self) -> Scope:
-        keys = {key_bytes(spelling) for key in self.keys or () for spelling in self.spellings(key)}
-        return Scope(key_bytes(self.prefix), b"", tuple(sorted(keys)))
-
     def scope_text(self) -> str:
         """Empty for the whole vault."""
         under = f"under {self.prefix}" if self.prefix else ""
         return f"{counted(len(self.keys), 'listed key')} {under}".strip() if self.keys else under and f"keys {under}"
-
-    def sample_size(self, blocks: int) -> int:
-        """A vault no larger than the sample that a huge one would need is checked whole."""
-        if self.blocks is not None:
-            return min(self.blocks, blocks)
-        if self.full or self.confidence == 1 or blocks <= sample_size(ANY_SIZE, self.confidence, self.damage):
-            return blocks
-        return max(sample_size(blocks, self.confidence, self.damage), min(self.min_blocks, blocks))

@@ -3,18 +3,16 @@
 import json
 import os
 import time
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
 
 from pdpstore.audit.report import Coverage, Report
-from pdpstore.audit.verdict import Verdict
-from pdpstore.errors import StoreWarning, UsageError
 from pdpstore.home.home import Home
 from pdpstore.records.excuses import CLOCK_SKEW
+from pdpstore.verifier.journal import only_warning
+from pdpstore.verifier.verdict import Verdict
 
 MAX_HISTORY_BYTES = 4 << 20
 """Past this, the older half of the audits is dropped."""
@@ -48,15 +46,6 @@ class Audited(msgspec.Struct, kw_only=True):
     """As `Home.place`."""
     untracked: int = 0
     swept: bool = False
-
-
-@contextmanager
-def only_warning() -> Iterator[None]:
-    """An audit stands even where its history cannot be written."""
-    try:
-        yield
-    except (UsageError, OSError) as error:
-        warnings.warn(f"this audit and its findings will not be remembered: {error}", StoreWarning, stacklevel=1)
 
 
 def record(home: Home, vault: bytes, report: Report, now: float) -> None:

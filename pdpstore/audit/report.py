@@ -1,15 +1,17 @@
 """The result of an audit: what was shown, what was not, and what it cost."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
 import msgspec
 
-from pdpstore.audit.findings import Finding
-from pdpstore.audit.open_findings import Lap
-from pdpstore.audit.verdict import Verdict, of_each_site
-from pdpstore.errors import BY_STATUS, Unavailable
+from pdpstore.audit.findings import dated, finding_of
+from pdpstore.audit.options import AuditOptions
+from pdpstore.errors import BY_STATUS, Error, Unavailable
 from pdpstore.util.text import time_text
+from pdpstore.verifier.open_findings import Finding, Lap, OpenFinding, within
+from pdpstore.verifier.verdict import Verdict, combined, of_each_site
 
 _NO_CONFIDENCE: dict[str, float | None] = {"blocks": 0.0, "bytes": None, "objects": None}
 _SUMMED = ("proof_bytes", "bytes_received", "bytes_read", "blocks_walked", "blocks_rechecked")
@@ -130,3 +132,12 @@ def of_sites(answers: Sequence[tuple[str | None, Report]], more: Sequence[Findin
 
 def _least(chances: Sequence[float | None]) -> float | None:
     return None if None in chances else min(chance or 0.0 for chance in chances)
+
+
+def failure_report(name: str, error: Error, options: AuditOptions, earlier: Sequence[OpenFinding] = ()) -> Report:
+    """The report of an audit that could not begin. What `earlier` ones found stays open."""
+    found = [finding_of(error), *(dated(one) for one in within(options.scope(), earlier))]
+    verdict = combined([], found)
+    started = time_text(time.time())
+    scope = options.scope_text()
+    return Report(vault=name, verdict=verdict, damage_rate=options.damage, findings=found, started=started, scope=scope)

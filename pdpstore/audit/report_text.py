@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping
 from decimal import ROUND_FLOOR, Decimal
 
-from pdpstore.audit.findings import Finding
 from pdpstore.audit.report import Coverage, Report
 from pdpstore.util.advice import with_vault
+from pdpstore.verifier.open_findings import Finding
 
 _RANGES_SHOWN = 6
 

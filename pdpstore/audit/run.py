@@ -3,7 +3,7 @@
 import math
 import secrets
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -11,25 +11,21 @@ from msgspec import structs
 
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
-from pdpstore.audit.coverage_walk import Walk, quota
+from pdpstore.audit.coverage_walk import Walk, lap_name, quota, without_future
 from pdpstore.audit.digests import CheckDigests, Digests
-from pdpstore.audit.expected_head import ExpectedHead
-from pdpstore.audit.findings import Finding, finding_of
-from pdpstore.audit.open_findings import Lap, Memory, lap_name, without_future
+from pdpstore.audit.findings import finding_of
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.progress import Progress
-from pdpstore.audit.random_sample import Sample
 from pdpstore.audit.recheck import Rechecker
 from pdpstore.audit.report import Report, coverage_of
-from pdpstore.audit.verdict import Duty, Obligations
 from pdpstore.errors import NoVault, RecordsDamaged, StatusError
-from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Channel, Scope
+from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Scope
 from pdpstore.records.codec import key_bytes
-from pdpstore.records.commits import Pin
-from pdpstore.records.pins import Pins
-from pdpstore.records.trust import State
 from pdpstore.store import give_up_at
 from pdpstore.util.text import time_text
+from pdpstore.verifier.open_findings import Finding, Lap
+from pdpstore.verifier.random_sample import Sample
+from pdpstore.verifier.verification import Verification
 
 RESUME_WITHIN = 3 * 86_400
 """Seconds after its last step in which a full audit is resumed, not begun afresh."""
@@ -37,89 +33,59 @@ RESUME_WITHIN = 3 * 86_400
 _SAMPLE_OVER_BUDGET = "The budget ran out before the whole sample was checked. Raise it, or lower --blocks."
 _UNCOVERED = "The endpoint is of an older version, so the sample was not drawn by {}: upgrade it."
 
-MakeAuditor = Callable[[Channel, bytes, Pins, Sequence[Pin | ExpectedHead]], Auditor]
-
 
 class Audit:
     """`begin`, then `finish`. In between, a batch may check the equations in `auditor.claimed`.
 
-    `auditor` answers for the sample and the sweep. Whatever depends on `memory` goes through other auditors, so
-    that its exchanges can be replayed from the options alone. `keep` is given the memory whenever it changes.
-    `site` names the place in findings until the prover has said which it is; `beside` names those audited with it.
     With several `lanes`, a step has as many challenges' worth of blocks, for an auditor that sends them at once.
     """
 
     def __init__(
         self,
         name: str,
-        channel: Channel,
-        owner: bytes,
-        pins: Pins,
+        verification: Verification[Auditor],
         options: AuditOptions,
-        *,
-        also_pinned: Sequence[Pin | ExpectedHead] = (),
-        check_head: Callable[[State], None] | None = None,
         progress: Progress | None = None,
-        auditor: MakeAuditor = Auditor,
-        memory: Memory | None = None,
-        keep: Callable[[Memory], None] | None = None,
-        site: str | None = None,
-        beside: Sequence[str] = (),
         lanes: int = 1,
     ) -> None:
+        self.verification = verification
+        self.auditor = verification.first
         self.options = options
         self.steps: Mapping[str, str] = {}
         """Advice, by status, that replaces the advice of an error which stops the audit."""
-        self.check_head = check_head
-        self._keep = keep
-        self._obligations = Obligations()
-        self.auditor = auditor(channel, owner, pins, also_pinned)
-        self.auditor.tally.ledger = self._obligations.new_ledger()
-        self._read_errors: Mapping[bytes, str] = getattr(channel, "read_errors", {})
-        self._another: Callable[[], Auditor] = lambda: auditor(channel, owner, pins, [self.auditor.state.pin])
-        self._now = time.time()
-        memory = memory or Memory()
+        self._doubt = verification.obligations.doubt
+        self._read_errors: Mapping[bytes, str] = getattr(self.auditor.channel, "read_errors", {})
+        self._now = verification.now
         self.report = Report(
             vault=name, damage_rate=options.damage, scope=options.scope_text(), started=time_text(self._now)
         )
-        self._checker = Budget(options, self.auditor, progress or (lambda done, total: None), lanes)
-        self._rechecker = Rechecker(memory.findings, self._checker, self._now, site)
-        self._memory = memory
-        self._laps = without_future(memory.laps, self._now)
-        self.site = site
-        self._beside = beside
-        self.mirrors: list[str] = []
-        """The names of all of them, where the prover answers for one mirror and nobody chose which."""
-        if beside:
-            self._rechecker.narrow(site, {one.finding.site for one in memory.findings.values()} - {site})
+        self._budget = Budget(options, verification.challengers, progress or (lambda done, total: None), lanes)
+        self._rechecker = Rechecker(verification, self._budget)
+        self._laps = without_future(verification.memory.laps, self._now)
         self._sample: Sample | None = None
         self._stopped = self._checked_all = False
 
     def use_digests(self, check: CheckDigests | None) -> None:
         """Let walks use digests. A tag that an earlier proof has shown to be bad needs a proof to clear it."""
-        found = (one.finding for one in self._memory.findings.values())
+        found = (one.finding for one in self.verification.memory.findings.values())
         bad_tags = {key_bytes(finding.key) for finding in found if finding.status == "records-damaged"}
-        self._checker.digests = Digests(check, bad_tags) if check and not self.options.prove else None
+        self._budget.digests = Digests(check, bad_tags) if check and not self.options.prove else None
 
     def run(self) -> Report:
         self.begin()
         return self.finish()
 
     def begin(self) -> None:
-        self._checker.started = time.monotonic()
+        self._budget.started = time.monotonic()
         with self._stopping_on_error():
-            population = self.auditor.open(self.options.scope())
+            population = self.verification.open()
             report = self.report
-            self._obligations.show_head(self.auditor.state, max((pin.number for pin in self.auditor.pinned), default=0))
-            self._learn_site()
-            if self.check_head:
-                self.check_head(self.auditor.state)
             report.objects = population.objects
             report.blocks = population.blocks
             report.bytes = population.size
             report.head = str(self.auditor.state.pin)
             if not self._walks_all():
-                self._sample = Sample(self._checker, self.auditor, self.options)
+                self._sample = self.verification.new_sample(self._budget)
                 self._sample.begin()
 
     def finish(self) -> Report:
@@ -138,62 +104,48 @@ class Audit:
         """What earlier audits found at other mirrors."""
         return self._rechecker.elsewhere(self.options.scope())
 
-    def _learn_site(self) -> None:
-        auditor = self.auditor
-        sites = self.auditor.state.roster.sites
-        if self.options.sites:
-            return
-        # Its word on which site it is has yet to be verified, so a failure of the whole is named by its URL.
-        label = self.site or auditor.site
-        if sites and auditor.site:
-            self.site = auditor.site
-            self.mirrors = [site.name for site in sites.sites]
-        self._rechecker.narrow(label, {*self.mirrors, *self._beside} - {self.site})
-
     def _walks_all(self) -> bool:
         blocks = self.report.blocks
         if self.options.full:
-            by_digests = self._checker.digests is not None and blocks > self._proved_in_a_walk(blocks)
-            return self._lap_to_resume() is not None or blocks > self._checker.room() or by_digests
+            by_digests = self._budget.digests is not None and blocks > self._proved_in_a_walk(blocks)
+            return self._lap_to_resume() is not None or blocks > self._budget.room() or by_digests
         return self.options.sample_size(blocks) == blocks > MAX_CHALLENGE_BLOCKS
 
     def _proved_in_a_walk(self, blocks: int) -> int:
         return replace(self.options, full=False, restart=False, confidence=0.99, damage=0.01).sample_size(blocks)
 
     def _finish_sampled(self, sample: Sample) -> None:
-        self._finish_sample(sample, self.auditor)
+        self._finish_sample(sample)
         report = self.report
         self._checked_all = sample.is_whole()
-        self._sweep(self._checker.bytes_left())
+        self._sweep(self._budget.bytes_left())
         self._recheck()
-        if self._checked_all and report.blocks and not (self.auditor.tally.undecided or self.auditor.tally.set_aside):
+        if self._checked_all and report.blocks and not (self.auditor.tally.undecided or self.auditor.ledger.set_aside):
             kind = "cover" if self.options.cover and not self.options.full else "full"
             self._note_lap(kind, Lap(self._now, self._now, finished=True, covered_since=self._now))
-        elif self.options.cover and self._keep and not self._checked_all:
+        elif self.options.cover and self.verification.journal and not self._checked_all:
             self._cover(self.options.cover)
 
-    def _finish_sample(self, sample: Sample, auditor: Auditor) -> None:
+    def _finish_sample(self, sample: Sample) -> None:
         sample.finish()
-        self.report.confidence = sample.confidence()
-        self.report.confidence_by = sample.confidence_by()
-        self._obligations.show_blocks(Duty.SAMPLE, auditor.tally.ledger, sample.needed)
+        tally = self.auditor.tally
+        # A host may refuse just the blocks that it lost, so with any undecided there is no confidence.
+        is_answered = self.auditor.ledger.held + tally.failed and not tally.undecided
+        self.report.confidence = sample.confidence() if is_answered else 0.0
+        self.report.confidence_by = sample.confidence_by(self.report.confidence)
         if sample.over_budget:
-            self._obligations.doubt(_SAMPLE_OVER_BUDGET)
+            self._doubt(_SAMPLE_OVER_BUDGET)
         elif not sample.is_complete():
-            self._obligations.doubt(
-                "Too many sampled blocks were rewritten, archived or expired to reach the confidence."
-            )
+            self._doubt("Too many sampled blocks were rewritten, archived or expired to reach the confidence.")
         if sample.uncovered:
             note = _UNCOVERED.format(" or by ".join(sample.uncovered))
-            if self._memory.locates:
-                self._obligations.doubt(f"{note} It supported that before, so it may be hiding damage.")
+            if self.verification.memory.locates:
+                self._doubt(f"{note} It supported that before, so it may be hiding damage.")
             else:
                 self.report.notes.append(note)
-        if sample.has_located and auditor.channel.remote:
-            self._memory = structs.replace(self._memory, locates=True)
 
     def _finish_full(self) -> None:
-        self._sweep(self._checker.bytes_left() // 2)
+        self._sweep(self._budget.bytes_left() // 2)
         resumed = self._lap_to_resume()
         if resumed and not resumed.left:  # only the closing sample is still to do
             lap = structs.replace(resumed, finished=True)
@@ -201,25 +153,22 @@ class Audit:
             self._close_resumed(lap)
             self._recheck()
             return
-        self._obligations.require(Duty.WALK)
         auditor = self._opened_at(resumed) if resumed else self.auditor
-        walk = Walk(self._checker, auditor, resumed or Lap(self._now, self._now))
+        walk = Walk(self._budget, auditor, resumed or Lap(self._now, self._now))
         needed = walk.left
-        if self._checker.digests and not resumed:  # a resumed audit ends with a sample of its own
+        if self._budget.digests and not resumed:  # a resumed audit ends with a sample of its own
             sample = secrets.SystemRandom().sample(range(needed), self._proved_in_a_walk(needed))
-            self._checker.digests.ranks_to_prove = set(sample)
+            self._budget.digests.ranks_to_prove = set(sample)
         lap = self._walk("full", walk, needed)
-        self._obligations.show_blocks(Duty.WALK, auditor.tally.ledger, needed)
         if not lap.finished:
             cause = "The store stopped answering" if walk.cut_off else "The budget ran out"
-            again = " Run the same command to resume." if self._keep and self.options.full else ""
-            self._obligations.doubt(f"{cause} with {lap.left:,} blocks still to check.{again}")
+            again = " Run the same command to resume." if self.verification.journal and self.options.full else ""
+            self._doubt(f"{cause} with {lap.left:,} blocks still to check.{again}")
         elif resumed:
             self._close_resumed(lap)
         else:
-            self._obligations.show_blocks(Duty.SAMPLE, auditor.tally.ledger, auditor.population.blocks)
             self._checked_all = True
-            if auditor.tally.proven + auditor.tally.failed and not auditor.tally.undecided:
+            if auditor.ledger.held + auditor.tally.failed and not auditor.tally.undecided:
                 self.report.confidence = 1.0
                 self.report.confidence_by = dict.fromkeys(self.report.confidence_by, 1.0)
         self._recheck()
@@ -231,10 +180,10 @@ class Audit:
             "written since then may only have been sampled. --restart checks everything now."
         )
         if lap.unchecked:
-            self._obligations.doubt(f"{lap.unchecked:,} blocks could not be read by the earlier runs.")
-        sample = Sample(self._checker, self.auditor, replace(self.options, full=False, restart=False))
+            self._doubt(f"{lap.unchecked:,} blocks could not be read by the earlier runs.")
+        sample = self.verification.new_sample(self._budget, closing=lap)
         sample.begin()
-        self._finish_sample(sample, self.auditor)
+        self._finish_sample(sample)
         if sample.over_budget:  # the next run then has its whole budget for the sample
             self._laps[self._lap_name("full")] = structs.replace(lap, finished=False)
 
@@ -242,7 +191,7 @@ class Audit:
         lap = self._laps.get(self._lap_name("cover")) or Lap(self._now, self._now)
         if lap.finished:
             lap = Lap(self._now, lap.stepped, covered_since=lap.covered_since)
-        walk = Walk(self._checker, self._opened_at(lap), lap)
+        walk = Walk(self._budget, self._opened_at(lap), lap)
         self._walk("cover", walk, quota(lap, walk.left, period, self.options.every, self._now))
         if walk.over_budget:
             self.report.notes.append(
@@ -279,18 +228,11 @@ class Audit:
 
     def _opened_at(self, lap: Lap) -> Auditor:
         scope = self.auditor.scope
-        return self._opened(Scope(scope.prefix, key_bytes(lap.key), scope.keys))
-
-    def _opened(self, scope: Scope) -> Auditor:
-        auditor = self._another()
-        auditor.tally.ledger = self._obligations.new_ledger()
-        self._checker.auditors.append(auditor)
-        auditor.open(scope)
-        return auditor
+        return self.verification.open_another(Scope(scope.prefix, key_bytes(lap.key), scope.keys))
 
     @contextmanager
     def _stopping_on_error(self) -> Iterator[None]:
-        limit = give_up_at.set(self._checker.started + (self.options.max_seconds or math.inf))
+        limit = give_up_at.set(self._budget.started + (self.options.max_seconds or math.inf))
         try:
             yield
         except StatusError as error:
@@ -303,21 +245,20 @@ class Audit:
             self.auditor.findings.take(
                 finding_of(RecordsDamaged(f"The vault is gone, including its records. {error}"), self.steps)
             )
-
         finally:
             give_up_at.reset(limit)
 
     def _sweep(self, read_limit: int) -> None:
         if not self.options.sweep:
             return
-        if self._checker.out_of_time():
-            self._obligations.doubt("The time ran out before the sweep. Allow more, or audit with --no-sweep.")
+        if self._budget.out_of_time():
+            self._doubt("The time ran out before the sweep. Allow more, or audit with --no-sweep.")
             return
         swept = self.auditor.sweep(read_limit)
         report = self.report
         findings = self.auditor.findings
         for sighting in swept.sightings:
-            findings.add(sighting.key, sighting.status, sighting.ranges, site=self.auditor.site_name(sighting.site))
+            self.auditor.suspect(sighting.key, sighting.status, sighting.ranges, sighting.site)
         report.untracked = swept.untracked
         report.swept = True
         if swept.unexamined:
@@ -329,65 +270,60 @@ class Audit:
             )
 
     def _recheck(self) -> None:
-        asked = self._checker.asked
+        asked = self._budget.asked
         scope = self.auditor.scope
         swept = self.report.swept
         try:
-            self._rechecker.review(scope, self._opened, self._checked_all and swept, swept and scope == WHOLE)
+            self._rechecker.review(scope, self._checked_all and swept, swept and scope == WHOLE)
         finally:
-            self.report.blocks_rechecked = self._checker.asked - asked
+            self.report.blocks_rechecked = self._budget.asked - asked
 
     def _remember(self) -> None:
-        if self._keep:
-            self._keep(structs.replace(self._memory, findings=self._rechecker.to_keep(), laps=dict(self._laps)))
+        if self.verification.journal:
+            self.verification.remember(self._rechecker.lasting(), self._laps)
 
     def _conclude(self) -> Report:
         report = self.report
-        total = self._checker.total
+        total = self._budget.total
         tally = self.auditor.tally
         report.findings, notes = self._rechecker.to_report(self.options.scope())
         if self.options.following:
             report.findings = self._rechecker.awaiting_follow(report.findings, self.options.following)
-        report.blocks_checked = tally.proven + tally.failed
-        report.blocks_excused = tally.ledger.excused
-        report.blocks_set_aside = tally.set_aside
+        report.blocks_checked = self.auditor.ledger.held + tally.failed
+        report.blocks_excused = self.auditor.ledger.excused
+        report.blocks_set_aside = self.auditor.ledger.set_aside
         report.pending = len(tally.pending)
         report.proof_bytes = total(lambda t: t.proof_bytes)
         report.bytes_read = total(lambda t: t.bytes_read)
         report.bytes_received = total(lambda t: t.reply_bytes) if self.auditor.channel.remote else report.bytes_read
-        report.seconds = round(time.monotonic() - self._checker.started, 3)
+        report.seconds = round(time.monotonic() - self._budget.started, 3)
         for reason in () if self._stopped else self._nothing_shown():
-            self._obligations.doubt(reason)
+            self._doubt(reason)
         for finding in report.findings:
             finding.advice = self._read_errors.get(key_bytes(finding.key), finding.advice)
-        report.notes = self._obligations.doubts + report.notes + notes + self._about_mirrors()
-        report.verdict = self._obligations.verdict(report.findings)
+        report.notes = self.verification.obligations.doubts + report.notes + notes + self._about_mirrors()
+        report.verdict = self.verification.verdict(report.findings)
         return report
 
     def _nothing_shown(self) -> list[str]:
         report = self.report
         options = self.options
-        tally = self.auditor.tally
         if not report.objects:
             hint = " `pdpstore adopt` tracks what is already there." if report.untracked else ""
             where = "has a listed key" if options.keys else "has this prefix" if options.prefix else "is in the vault"
             return [f"No tracked object {where}.{hint}"]
-        if unknown := [key for key in options.keys or () if self._is_unknown(key)]:
+        if unknown := self.verification.unknown_keys():
             names = ", ".join(map(repr, unknown[:3])) + (", ..." if unknown[3:] else "")
             return [f"The records lack {len(unknown):,} of the listed keys, so nothing is known of those: {names}"]
         if not report.blocks and not report.swept:
             return ["The objects are all empty, so only the sweep can check them."]
-        if tally.ledger.excused and not report.blocks_checked:
+        if self.auditor.ledger.excused and not report.blocks_checked:
             return ["Every block that was asked for was rewritten during the audit. Audit again."]
         return []
 
-    def _is_unknown(self, key: str) -> bool:
-        inside = [spelling for spelling in self.options.spellings(key) if spelling.startswith(self.options.prefix)]
-        return bool(inside) and not any(self.auditor.population.find(key_bytes(spelling)) for spelling in inside)
-
     def _about_mirrors(self) -> list[str]:
-        if len(self.mirrors) < 2 or self._beside:
+        if len(self.verification.mirrors) < 2 or self.verification.beside:
             return []
         still_open = len(self.open_elsewhere())
         others = f" At the others, {still_open:,} of the vault's findings are still open." if still_open else ""
-        return [f"Only the mirror at {self.site} was audited.{others}"]
+        return [f"Only the mirror at {self.verification.site} was audited.{others}"]

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from pdpstore.audit.digests import CheckDigests
-from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.protocol.messages import Channel
 from pdpstore.records.commits import Pin
 from pdpstore.records.trust import State
+from pdpstore.verifier.expected_head import ExpectedHead
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from pdpstore.audit.prepare import prepare
 from pdpstore.audit.progress import Progress
 from pdpstore.audit.report import Report
 from pdpstore.audit.subject import Subject
-from pdpstore.audit.verdict import Proven
 from pdpstore.cluster.dask_workers import WorkerVault, on_dask
 from pdpstore.errors import UsageError
 from pdpstore.protocol.messages import Challenge, Channel, Response, Route
@@ -30,6 +29,7 @@ from pdpstore.records.pins import Pins
 from pdpstore.util.process_pool import Workers
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle
+from pdpstore.verifier.verdict import Proven
 
 MAX_LANES = 64
 """Challenges under way at once. One verifier cannot keep more provers busy."""

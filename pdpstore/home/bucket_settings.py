@@ -7,7 +7,8 @@ from pathlib import Path
 import msgspec
 
 from pdpstore.errors import UsageError
-from pdpstore.home.home import Home, place_name
+from pdpstore.home.folder import place_name
+from pdpstore.home.home import Home
 from pdpstore.util.text import read_text
 
 _CHOICES = {

@@ -1,26 +1,22 @@
 """A home: the folder where one user keeps keys and pins, never in the vault."""
 
-import copy
 import os
 import re
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 
-from filelock import FileLock
 from msgspec import structs
 
-from pdpstore.errors import DamagedFile, NoHome, NoKey, StoreWarning, UsageError, ignoring
+from pdpstore.errors import DamagedFile, NoHome, NoKey, UsageError, ignoring
 from pdpstore.home import passphrases
+from pdpstore.home.folder import place_name
 from pdpstore.home.keys import Locked, Secret, VaultKey
-from pdpstore.home.private_files import write_private
+from pdpstore.home.pin_files import MAX_SAVED_PINS, PinFiles, pin_number
 from pdpstore.records import armor
-from pdpstore.records.codec import Fields, Hash, hashed
+from pdpstore.records.codec import Fields, Hash
 from pdpstore.records.commits import Pin
 from pdpstore.util.text import read_text
-
-MAX_SAVED_PINS = 4
 
 
 class Binding(Fields, frozen=True):
@@ -37,30 +33,18 @@ class _Origin(Fields, frozen=True):
     address: bytes
 
 
-def place_name(address: str) -> str:
-    return hashed(b"address", os.fsencode(address)).hex()[:32]
-
-
-class Home:
+class Home(PinFiles):
     """The folder in which one user keeps keys, pins and audit history."""
 
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
-        self.path = home_path(path)
         self._exported = {key.vault: key for key in _keys_in_environment()} if path is None else {}
-        self._unsaved_pins: dict[tuple[bytes, str], Pin] = {}
-        self.place = ""
-        """Empty for a vault's original place. Otherwise the name under which a copy's pin and findings are kept."""
+        super().__init__(home_path(path), {vault: key.pin for vault, key in self._exported.items()})
 
     def at(self, key: VaultKey, address: str, place: str) -> "Home":
         """This home as it applies to one of the places that hold a vault."""
         sites = (os.fsdecode(site).partition("?")[0] for site in key.sites)
         is_original = address == self.origin(key) or place in sites
         return self.named("" if is_original else place_name(address))
-
-    def named(self, place: str) -> "Home":
-        view = copy.copy(self)
-        view.place = place
-        return view
 
     def origin(self, key: VaultKey) -> str:
         """The address of the vault's original place: where this home first knew it, until it is relocated."""
@@ -81,10 +65,6 @@ class Home:
         if old_address != address and self.bound(old_address) == key.vault:
             with self._writing():
                 self._binding_path(old_address).unlink(missing_ok=True)
-
-    def folder_of(self, vault: bytes) -> Path:
-        """Where this home keeps what belongs to one vault."""
-        return self.path / "vaults" / vault.hex()[:32]
 
     def notes_folder(self, vault: bytes) -> Path | None:
         """A folder for this place's caches and notes; None if the home cannot be written."""
@@ -164,7 +144,7 @@ class Home:
             if vault is not None:
                 for other in () if here.place else self.other_places(vault, address):
                     if pins := other._pins_if_readable(vault):  # the vault may have moved there
-                        other._write_pins(vault, sorted(pins, key=_number, reverse=True))
+                        other._write_pins(vault, sorted(pins, key=pin_number, reverse=True))
                 self._unsaved_pins.pop((vault, here.place), None)
                 here._pin_path(vault).unlink(missing_ok=True)
                 here._detach(vault)
@@ -182,62 +162,10 @@ class Home:
             return self.pins(vault)[:MAX_SAVED_PINS]
         return []
 
-    def _pin_path(self, vault: bytes) -> Path:
-        return self.folder_of(vault) / (f"pin-{self.place}" if self.place else "pin")
-
     def _detach(self, vault: bytes) -> None:
         """The user has accepted that this copy need not continue the original's history."""
         if self.place:
             self.write(self.folder_of(vault) / f"detached-{self.place}", "")
-
-    def is_detached(self, vault: bytes) -> bool:
-        return os.path.exists(self.folder_of(vault) / f"detached-{self.place}")
-
-    def pins(self, vault: bytes) -> list[Pin]:
-        """Every head that this home must find in the vault's history at this place."""
-        exported = self._exported[vault].pin if vault in self._exported else None
-        own = self.saved_pins(vault)
-        if self.place and not self.is_detached(vault):
-            own = list(dict.fromkeys([*own[:2], *self._pins_elsewhere(vault, is_new=not own)]))
-        return [pin for pin in (*own, self._unsaved_pins.get((vault, self.place)), exported) if pin]
-
-    def _pins_elsewhere(self, vault: bytes, is_new: bool) -> list[Pin]:
-        """A copy is held to the original's pins. A place met for the first time is also held to the newest of all."""
-        original = self.named("").saved_pins(vault)[:2]
-        names = [path.name.removeprefix("pin-") for path in self.folder_of(vault).glob("pin-*[0-9a-f]") if is_new]
-        others = (other for other in map(self.named, names) if not other.is_detached(vault))
-        return original + sorted((pin for other in others for pin in other.saved_pins(vault)), key=_number)[-1:]
-
-    def saved_pins(self, vault: bytes) -> list[Pin]:
-        """The newest first. There are several until somebody has seen that they lie on one history."""
-        path = self._pin_path(vault)
-        lines = (read_text(path).split() or [""]) if os.path.exists(path) else []
-        try:
-            return [armor.from_text("pin", line, Pin, str(path)) for line in lines]
-        except UsageError as error:
-            raise UsageError(f"{error}; or drop it with `pdpstore forget`, and miss any rollback until now") from None
-
-    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool] = lambda _: True) -> Pin | None:
-        """Keep a head, in place of the saved pins that `follows` knows to lie on its history.
-
-        Any other stays beside it, and the newest such is given back: another process may have been shown a fork.
-        """
-        try:
-            with self.locked(vault):
-                saved = self.saved_pins(vault)
-                strangers = [old for old in saved if old != pin and not follows(old)]
-                newest = max([*(old for old in saved if old not in strangers), pin], key=_number)
-                pins = sorted([*strangers, newest], key=_number, reverse=True)[:MAX_SAVED_PINS]
-                if pins != saved:
-                    self._write_pins(vault, pins)
-                return strangers[0] if strangers else None
-        except UsageError as error:
-            # The commit stands, so the write must not be reported as failed.
-            name = vault, self.place
-            if name not in self._unsaved_pins:
-                warnings.warn(f"the pin is kept only until this process ends: {error}", StoreWarning, stacklevel=2)
-            self._unsaved_pins[name] = max(pin, self._unsaved_pins.get(name, pin), key=_number)
-        return None
 
     def reset_pin(self, vault: bytes, pin: Pin) -> None:
         """Move the pin anywhere. Only for a user who accepts a rollback."""
@@ -245,9 +173,6 @@ class Home:
             self._unsaved_pins.pop((vault, self.place), None)
             self._write_pins(vault, [pin])
             self._detach(vault)
-
-    def _write_pins(self, vault: bytes, pins: Sequence[Pin]) -> None:
-        self.write(self._pin_path(vault), "\n".join(armor.to_text("pin", pin) for pin in pins))
 
     def identity(self) -> Secret:
         """This home's own identity, made at first use."""
@@ -265,40 +190,6 @@ class Home:
     def protect_identity(self, passphrase: str | None) -> None:
         self.write(self.identity_path, armor.to_text("secret", _Kept(self.identity().under(passphrase))))
 
-    @contextmanager
-    def locked(self, vault: bytes, purpose: str = "pin") -> Iterator[None]:
-        with self._lock(self.folder_of(vault) / f"{purpose}.lock"):
-            yield
-
-    @contextmanager
-    def _lock(self, path: Path) -> Iterator[None]:
-        lock = FileLock(path, mode=0o600)
-        with self._writing():
-            self.make_folder(path.parent)
-            lock.acquire(poll_interval=0.005)
-        try:
-            yield
-        finally:
-            lock.release()
-
-    def make_folder(self, folder: Path) -> None:
-        if not folder.is_dir():
-            if folder != self.path:
-                self.make_folder(folder.parent)
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-
-    def write(self, path: Path, line: str) -> None:
-        with self._writing():
-            self.make_folder(path.parent)
-            write_private(path, line)
-
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise UsageError(f"cannot write in {self.path}: {error.strerror}; set PDPSTORE_HOME elsewhere") from None
-
 
 def _keys_in_environment() -> Iterator[VaultKey]:
     """Later ones win."""
@@ -308,10 +199,6 @@ def _keys_in_environment() -> Iterator[VaultKey]:
         yield from (VaultKey.parse(piece, f"{file}, which PDPSTORE_KEY_FILE names,") for piece in pieces or [""])
     if exported := os.environ.get("PDPSTORE_KEY", "").strip():
         yield VaultKey.parse(exported, "PDPSTORE_KEY")
-
-
-def _number(pin: Pin) -> int:
-    return pin.number
 
 
 def _at_rest(secret: Secret | Locked) -> Secret | Locked:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from pdpstore.audit.expected_head import ExpectedHead, head_checks
 from pdpstore.audit.subject import Subject
 from pdpstore.errors import Error, Unavailable, UsageError, ignoring
 from pdpstore.home.home import Home
@@ -16,6 +15,7 @@ from pdpstore.sites.mirror_audit import side_by_side
 from pdpstore.sites.site_prover import SiteProver
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.recover import catch_up_with_home
+from pdpstore.verifier.expected_head import ExpectedHead, head_checks
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 from msgspec import structs
 
-from pdpstore.audit import journal
+from pdpstore.audit import saved_findings
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.progress import Progress
 from pdpstore.audit.report import Report
 from pdpstore.errors import Error, NoVault, RolledBack, UsageError, ignoring
-from pdpstore.home.home import Home, place_name
+from pdpstore.home.folder import place_name
+from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey
 from pdpstore.log.reader import LogReader
 from pdpstore.log.record_files import RecordFiles
@@ -135,7 +136,7 @@ def relocate(old: Place, new: Place, records: Place | None, home: Home, connecti
 
 def _take_over(there: Home, vault: bytes) -> None:
     """What this home learnt at the new place, while it counted as a copy, now belongs to the original."""
-    journal.make_original(there, vault)
+    saved_findings.make_original(there, vault)
     uncommitted_notes.move(there.notes_folder(vault), there.named("").notes_folder(vault))
 
 

@@ -9,15 +9,13 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pdpstore.audit import journal, past_audits
+from pdpstore.audit import past_audits, saved_findings
 from pdpstore.audit.batch import run_together
-from pdpstore.audit.open_findings import OpenFinding
 from pdpstore.audit.options import AuditOptions
-from pdpstore.audit.prepare import failure_report, prepare
+from pdpstore.audit.prepare import prepare
 from pdpstore.audit.progress import CombinedProgress, Progress
-from pdpstore.audit.report import Report
+from pdpstore.audit.report import Report, failure_report
 from pdpstore.audit.run import Audit
-from pdpstore.audit.verdict import combined
 from pdpstore.cluster.full_audit import audit_full
 from pdpstore.errors import UsageError
 from pdpstore.operations import bucket_hazards
@@ -26,6 +24,8 @@ from pdpstore.remote.receipts import Recorder
 from pdpstore.sites import mirror_audit
 from pdpstore.sites.site_audit import audit_sites
 from pdpstore.vault.handle import Handle
+from pdpstore.verifier.open_findings import OpenFinding
+from pdpstore.verifier.verdict import combined
 
 logger = logging.getLogger(__name__)
 
@@ -136,7 +136,7 @@ def _open_findings(target: AuditTarget) -> list[OpenFinding]:
     if not (target.home and target.vault):
         return []
     try:
-        return journal.remembered(target.home, target.vault, under_grant=target.under_grant)
+        return saved_findings.remembered(target.home, target.vault, under_grant=target.under_grant)
     except UsageError as error:  # this may be the very failure that is being reported
         logger.debug("reporting without the open findings: %r", error)
         return []

@@ -4,17 +4,18 @@ Unlike the rest of this package, the auditor relies on this module. It runs only
 or on the auditor's own Dask workers.
 """
 
-from pdpstore.audit.verdict import Proven, check_digest
 from pdpstore.errors import Error
 from pdpstore.protocol.messages import Challenge
-from pdpstore.protocol.sampled_blocks import SampledBlock
+from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
 from pdpstore.prover.block_reader import BlockReader
 from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import key_text
 from pdpstore.records.stripes import is_spread
+from pdpstore.records.tag_tables import block_digest
 from pdpstore.util import process_pool
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.handle import Handle
+from pdpstore.verifier.verdict import Proven
 
 _WORTH_A_THREAD = 32 << 10
 """Smaller blocks are hashed faster than the interpreter's lock changes hands."""
@@ -73,3 +74,8 @@ def _check(reader: BlockReader, batches: list[list[SampledBlock]]) -> tuple[dict
         except Error as error:  # the proof that follows says what is wrong
             reader.outages.note(batch[0].key, answered=getattr(error, "status", "") != "unreachable")
     return sound, bytes_read
+
+
+def check_digest(pick: Pick, data: bytes, key: bytes, signed_digest: bytes) -> Proven | None:
+    """For bytes that this very process has read, and a digest from a table whose signed hash it has verified."""
+    return Proven([pick]) if block_digest(key, data) == signed_digest else None

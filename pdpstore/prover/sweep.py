@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from pdpstore.audit.findings import OF_WHOLE_OBJECTS, at_most
+from pdpstore.audit.findings import OF_WHOLE_OBJECTS
 from pdpstore.errors import RecordsDamaged, StatusError, UsageError
 from pdpstore.log.view import View
 from pdpstore.protocol.messages import MAX_RANGES, WHOLE, Scope
@@ -18,7 +18,7 @@ from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
 from pdpstore.records.entries import Entry
 from pdpstore.store import METADATA_NAME, ObjectInfo
-from pdpstore.util.ranges import merged
+from pdpstore.util.ranges import at_most, merged
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.compare_listing import Pair, compared, large_set
 from pdpstore.vault.handle import Handle

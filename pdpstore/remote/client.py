@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from pdpstore.audit.expected_head import head_checks
 from pdpstore.audit.subject import Subject
 from pdpstore.errors import NoKey, UsageError
 from pdpstore.home.home import Home
@@ -13,6 +12,7 @@ from pdpstore.remote.envelopes import Credentials
 from pdpstore.remote.grants import GIVEN_TEXT, Grant
 from pdpstore.util.http_client import Peer
 from pdpstore.vault.handle import Handle
+from pdpstore.verifier.expected_head import head_checks
 
 
 def subjects(

@@ -15,13 +15,11 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
-from pdpstore.audit.concurrent_writes import Clock
-from pdpstore.audit.expected_head import ExpectedHead
 from pdpstore.audit.options import AuditOptions
+from pdpstore.audit.prepare import prepare
 from pdpstore.audit.report import Report
 from pdpstore.audit.run import Audit
-from pdpstore.audit.seeds import Seeds
-from pdpstore.audit.verdict import Verdict, combined
+from pdpstore.audit.subject import Subject
 from pdpstore.errors import BY_STATUS, LimitError, RecordsDamaged, StatusError, Unavailable, UsageError
 from pdpstore.home.home import Home
 from pdpstore.home.private_files import write_private
@@ -29,9 +27,12 @@ from pdpstore.protocol.messages import Channel, Route
 from pdpstore.records import armor, signatures
 from pdpstore.records.codec import Fields, Hash, Seconds, Text, decode, encode, hashed, labelled
 from pdpstore.records.commits import Pin
-from pdpstore.records.pins import NoPins
 from pdpstore.records.signatures import Ed25519Signature, PublicKey
 from pdpstore.util.text import printable, read_text
+from pdpstore.verifier.concurrent_writes import Clock
+from pdpstore.verifier.expected_head import ExpectedHead
+from pdpstore.verifier.seeds import Seeds
+from pdpstore.verifier.verdict import Verdict, combined
 
 MAX_RECEIPT_BYTES = 128 << 20
 """Of replies, in all."""
@@ -234,7 +235,9 @@ class _Replay:
 def _replayed(transcript: Transcript, began: int) -> Report:
     replay = _Replay(transcript)
     pins: list[Pin | ExpectedHead] = [*transcript.pins, *([transcript.expected] if transcript.expected else [])]
-    audit = Audit(transcript.name, replay, transcript.owner, NoPins(), _options(transcript.options), also_pinned=pins)
+    audit = prepare(
+        Subject(transcript.name, transcript.owner, lambda: replay, pins), None, _options(transcript.options)
+    )
     audit.auditor.chance = _chance(transcript.secret, began)
     audit.auditor.clock = Clock(began, lambda: math.inf, limits_excuses=audit.options.by_size)
     report = audit.run()

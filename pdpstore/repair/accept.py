@@ -3,7 +3,7 @@
 from pdpstore.adopt.adopt import refuse_spread, run_adoption
 from pdpstore.adopt.options import AdoptOptions, Mandate, Progress
 from pdpstore.adopt.result import Adopted, Estimate
-from pdpstore.audit import journal
+from pdpstore.audit import saved_findings
 from pdpstore.errors import IntegrityError, NotFound
 from pdpstore.protocol.messages import WHOLE
 from pdpstore.prover.sweep import sweep
@@ -63,7 +63,7 @@ def _accept_key(
 
 
 def _open_findings(handle: Handle, by_name: bool = False) -> dict[bytes, str]:
-    remembered = journal.remembered(handle.home, handle.vault) if handle.home else []
+    remembered = saved_findings.remembered(handle.home, handle.vault) if handle.home else []
     findings = [one.finding for one in remembered if by_name or not one.is_unreported]
     # Another site's lost tags are no reason to tag the leader's objects afresh.
     return {key_bytes(finding.key): "" if finding.site else finding.status for finding in findings if finding.key}

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from pdpstore.audit.findings import Finding
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.errors import (
@@ -39,6 +38,7 @@ from pdpstore.vault.compare_listing import compared, large_set
 from pdpstore.vault.connection import Place, local_path, scheme_of
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import identify, stat
+from pdpstore.verifier.open_findings import Finding
 
 _ROUNDS = 5
 

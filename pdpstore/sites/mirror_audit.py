@@ -41,13 +41,15 @@ def report_of(audits: Sequence[Audit]) -> Report:
     """Of audits that have run. Damage at a mirror that did not answer this time stays in it."""
     if len(audits) == 1:
         return audits[0].report
-    answered = {audit.site for audit in audits}
+    answered = {audit.verification.site for audit in audits}
     elsewhere = [audit.open_elsewhere() for audit in audits]
     # A finding that some audit took for its own is that one's to report or close.
     nobodys = set.intersection(*({(finding.key, finding.site) for finding in some} for some in elsewhere))
     left_open = [finding for finding in elsewhere[0] if (finding.key, finding.site) in nobodys]
-    left_out = list(dict.fromkeys(name for audit in audits for name in audit.mirrors if name not in answered))
-    report = of_sites([(audit.site, audit.report) for audit in audits], left_open, left_out)
+    left_out = list(
+        dict.fromkeys(name for audit in audits for name in audit.verification.mirrors if name not in answered)
+    )
+    report = of_sites([(audit.verification.site, audit.report) for audit in audits], left_open, left_out)
     if len(answered) < len(audits):
         report.notes.insert(0, _SAME_SITE)
     # Two provers may answer for one mirror.

@@ -6,16 +6,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from pdpstore.audit import journal
 from pdpstore.audit.auditor import Auditor
-from pdpstore.audit.expected_head import ExpectedHead
-from pdpstore.audit.findings import Finding
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.prepare import prepare
 from pdpstore.audit.progress import CombinedProgress, Progress
 from pdpstore.audit.report import Report, of_sites
 from pdpstore.audit.subject import Subject
-from pdpstore.audit.verdict import combined
 from pdpstore.errors import Error, RecordsDamaged, StatusError, Unavailable, UsageError, ignoring
 from pdpstore.protocol.messages import Channel, Opening, OpenRequest, Route, Scope
 from pdpstore.protocol.sampled_blocks import SampledBlock
@@ -34,6 +30,10 @@ from pdpstore.sites.shards import placement_of
 from pdpstore.sites.site_prover import SiteProver
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle
+from pdpstore.verifier import journal
+from pdpstore.verifier.expected_head import ExpectedHead
+from pdpstore.verifier.open_findings import Finding
+from pdpstore.verifier.verdict import combined
 
 _AT_ONCE = 4
 _FROM_ANOTHER = "`pdpstore repair` restores a site's records from the others."
@@ -205,7 +205,7 @@ def _each_site(
         )
         audit.steps = steps
         report = audit.run()
-        report.blocks_checked -= audit.auditor.tally.ledger.delegated
+        report.blocks_checked -= audit.auditor.ledger.delegated
         if audit.auditor.may_lag() and (left := _never_to_land(audit.auditor, listed[number].name, report)):
             report.findings += left
             report.verdict = combined([report.verdict], left)

@@ -6,10 +6,10 @@ from itertools import pairwise
 from statistics import median
 from xml.etree.ElementTree import Element
 
-from pdpstore.audit.findings import Finding
 from pdpstore.audit.past_audits import Audited
 from pdpstore.audit.report_text import percent, ranges_text
-from pdpstore.audit.verdict import combined
+from pdpstore.verifier.open_findings import Finding
+from pdpstore.verifier.verdict import combined
 from pdpstore.watch.html import tag
 
 _WIDTH = 1000

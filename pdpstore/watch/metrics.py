@@ -13,9 +13,9 @@ from prometheus_client.registry import Collector
 
 from pdpstore.audit.findings import ADVICE
 from pdpstore.audit.report import Report
-from pdpstore.audit.verdict import Verdict
 from pdpstore.errors import UsageError
 from pdpstore.util.text import printable
+from pdpstore.verifier.verdict import Verdict
 from pdpstore.watch.state import Watch, Watched
 
 _LABELS = ["vault", "id"]

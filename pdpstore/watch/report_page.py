@@ -8,12 +8,12 @@ from statistics import median
 from xml.etree.ElementTree import Element
 
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS
-from pdpstore.audit.open_findings import OpenFinding
 from pdpstore.audit.past_audits import Audited
 from pdpstore.audit.report_text import claim, coverage_text, duration, minute, percent, ranges_text
-from pdpstore.audit.verdict import Verdict
 from pdpstore.util.advice import with_vault
 from pdpstore.util.text import counted, size_text
+from pdpstore.verifier.open_findings import OpenFinding
+from pdpstore.verifier.verdict import Verdict
 from pdpstore.watch import charts
 from pdpstore.watch.charts import when
 from pdpstore.watch.html import Content, document, tag

@@ -4,8 +4,9 @@ import random
 import pytest
 
 import pdpstore
-from pdpstore.audit.run import Audit, AuditOptions
+from pdpstore.audit.options import AuditOptions
 from pdpstore.prover.prover import Prover
+from tests.harness.audits import new_audit
 from tests.harness.support import BLOCK, data, flip, handle_of
 
 OBJECTS = 10
@@ -27,7 +28,7 @@ def test_the_share_of_audits_that_catch_damage_is_the_confidence(tmp_path, monke
 
     handle = handle_of(place)
     options = AuditOptions(confidence=confidence, damage=0.01, sweep=False)
-    reports = [Audit(place, Prover(handle), handle.key.owner, handle.home, options).run() for _ in range(audits)]
+    reports = [new_audit(place, Prover(handle), handle.key.owner, handle.home, options).run() for _ in range(audits)]
 
     assert {report.verdict for report in reports} == {"intact", "damaged"}
     caught = sum(report.verdict == "damaged" for report in reports) / audits

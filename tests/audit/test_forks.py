@@ -2,7 +2,7 @@
 
 import pytest
 
-from pdpstore.audit.run import Audit, AuditOptions
+from pdpstore.audit.options import AuditOptions
 from pdpstore.errors import RecordsDamaged, RolledBack
 from pdpstore.home.home import Home
 from pdpstore.log.drafts import draft_commit
@@ -11,6 +11,7 @@ from pdpstore.prover.prover import Prover
 from pdpstore.records import paths
 from pdpstore.records.commits import Note
 from pdpstore.teams.revoke import revoke
+from tests.harness.audits import new_audit
 from tests.harness.support import BLOCK, host, restore, snapshot, statuses
 from tests.harness.teams import Team, force_commit
 
@@ -47,7 +48,7 @@ def test_a_slow_opening_does_not_replace_a_pin_set_meanwhile(team):
             return super().open(request)
 
     handle = team.handle()
-    Audit("", Slow(handle), handle.key.owner, handle.home, AuditOptions()).run()
+    new_audit("", Slow(handle), handle.key.owner, handle.home, AuditOptions()).run()
     assert statuses(team["owner"].audit()) == {"": "rolled-back"}
 
 
@@ -84,7 +85,7 @@ def test_a_commit_that_excused_a_block_cannot_be_taken_back(team):
             return opening
 
     handle = team.handle()
-    assert Audit("", Excusing(handle), handle.key.owner, handle.home, AuditOptions()).run().blocks_excused == 1
+    assert new_audit("", Excusing(handle), handle.key.owner, handle.home, AuditOptions()).run().blocks_excused == 1
     restore(team.place, before)
     assert statuses(team["owner"].audit()) == {"": "rolled-back"}
 

@@ -2,7 +2,7 @@ import pytest
 from msgspec.structs import replace
 
 import pdpstore
-from pdpstore.audit.run import Audit, AuditOptions
+from pdpstore.audit.options import AuditOptions
 from pdpstore.log.proposals import Proposal
 from pdpstore.protocol import messages, sampled_blocks
 from pdpstore.protocol.messages import Challenge, Response
@@ -10,6 +10,7 @@ from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.scheme.prove import Share, assemble
 from pdpstore.vault.pending_writes import record_in
+from tests.harness.audits import new_audit
 from tests.harness.support import BLOCK, data, findings, flip, handle_of, host, statuses
 
 
@@ -26,7 +27,7 @@ def place(tmp_path):
 
 def audit_through(prover, place, **options):
     handle = handle_of(place)
-    return Audit(place, prover, handle.key.owner, handle.home, AuditOptions(**{"sweep": False} | options)).run()
+    return new_audit(place, prover, handle.key.owner, handle.home, AuditOptions(**{"sweep": False} | options)).run()
 
 
 class Unchecked(Prover):
@@ -180,6 +181,6 @@ def test_an_honest_prover_declares_wrong_tags_and_sends_no_failing_proof(place, 
     honest = type(tagger).tag
     monkeypatch.setattr(type(tagger), "tag", lambda *given: [(tags := honest(*given))[0], tags[0], tags[2]])
     pdpstore.open(place).put("cheat", data(3 * BLOCK))
-    audit = Audit(place, Prover(handle), handle.key.owner, handle.home, AuditOptions())
+    audit = new_audit(place, Prover(handle), handle.key.owner, handle.home, AuditOptions())
     assert findings(audit.run()) == [("cheat", "records-damaged", [(BLOCK, 2 * BLOCK)])]
     assert not audit.auditor.findings.false_proof

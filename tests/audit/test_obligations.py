@@ -4,25 +4,25 @@ from types import SimpleNamespace
 
 import pytest
 
-from pdpstore.audit.findings import Finding
-from pdpstore.audit.verdict import (
+from pdpstore.protocol.sampled_blocks import Pick
+from pdpstore.prover.digest_check import check_digest
+from pdpstore.records.listings import Listing
+from pdpstore.records.merkle_tree import EMPTY
+from pdpstore.records.tag_tables import block_digest
+from pdpstore.scheme.curve import Invalid
+from pdpstore.verifier.open_findings import Finding
+from pdpstore.verifier.verdict import (
     BlockLedger,
     Duty,
     Excuse,
     Obligations,
     Offer,
     Proven,
-    check_digest,
     check_proof,
     check_proofs,
     combined,
     of_each_site,
 )
-from pdpstore.protocol.sampled_blocks import Pick
-from pdpstore.records.listings import Listing
-from pdpstore.records.merkle_tree import EMPTY
-from pdpstore.records.tag_tables import block_digest
-from pdpstore.scheme.curve import Invalid
 from tests.audit.test_size_sample import opened
 from tests.harness.support import BLOCK, data
 

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pytest
 
-from pdpstore.audit import journal, open_findings, past_audits
-from pdpstore.audit.findings import Finding
-from pdpstore.audit.open_findings import Memory, OpenFinding
+from pdpstore.audit import past_audits, saved_findings
 from pdpstore.errors import StoreWarning
 from pdpstore.home.home import Home
+from pdpstore.verifier import journal, open_findings
+from pdpstore.verifier.open_findings import Finding, Memory, OpenFinding
 from tests.harness.audits import adopt_files, checkpoint, history, still_open
 from tests.harness.support import BLOCK, cli, data, findings, flip, handle_of, host, overwrite, statuses
 
@@ -157,7 +157,7 @@ def test_an_unreadable_memory_is_never_taken_for_an_empty_one(damaged, folder):
     (handle.home.folder_of(handle.vault) / "audit-memory.json").write_text("{")
     ran = cli("audit", folder)
     assert (ran.code, "audit-memory.json" in ran.err) == (2, True)
-    journal.drop(handle.home, handle.vault)
+    saved_findings.drop(handle.home, handle.vault)
     assert (still_open(folder), history(folder)) == ({}, [])
 
 
@@ -183,7 +183,7 @@ def add_findings(home, name):
 def test_processes_keep_each_others_findings(tmp_path):
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         list(pool.map(add_findings, [tmp_path] * 2, "ab"))
-    assert len(journal.open_findings(Home(tmp_path), b"v" * 32)) == 20
+    assert len(saved_findings.open_findings(Home(tmp_path), b"v" * 32)) == 20
 
 
 def test_closing_a_finding_spares_a_newer_sighting_of_it(tmp_path):
@@ -195,4 +195,4 @@ def test_closing_a_finding_spares_a_newer_sighting_of_it(tmp_path):
     finding = journal.Journal(home, vault)
     finding.keep(Memory({again.name: again}))
     closing.keep(Memory())
-    assert journal.remembered(home, vault) == [again]
+    assert saved_findings.remembered(home, vault) == [again]

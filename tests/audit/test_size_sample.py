@@ -3,14 +3,14 @@
 import pytest
 
 import pdpstore
-from pdpstore.audit import size_sample
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.options import AuditOptions
-from pdpstore.audit.seeds import Seeds
 from pdpstore.protocol.messages import UNSUPPORTED, Scope
 from pdpstore.prover.prover import Prover
 from pdpstore.records.pins import NoPins
 from pdpstore.scheme.sampling import draw
+from pdpstore.verifier import size_sample
+from pdpstore.verifier.seeds import Seeds
 from tests.harness.audits import adopt_files
 from tests.harness.endpoints import serving
 from tests.harness.support import BLOCK, cli, data, handle_of, overwrite

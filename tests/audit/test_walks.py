@@ -8,9 +8,9 @@ import pytest
 import pdpstore
 from pdpstore.audit import budget as checking
 from pdpstore.audit.options import AuditOptions
-from pdpstore.audit.random_sample import Sample
 from pdpstore.operations.run_audits import audit_vault
 from pdpstore.scheme.sampling import confidence_of
+from pdpstore.verifier.random_sample import Sample
 from tests.harness.audits import DAY, Clock, adopt_files, checkpoint, spy_on_walks
 from tests.harness.support import BLOCK, cli, data, findings, flip, handle_of, statuses
 

@@ -3,11 +3,12 @@
 import pytest
 
 import pdpstore
-from pdpstore.audit.run import Audit, AuditOptions
+from pdpstore.audit.options import AuditOptions
 from pdpstore.log.proposals import Proposal
 from pdpstore.prover.prover import Prover
 from pdpstore.vault import delete
 from pdpstore.vault.write import Write, put
+from tests.harness.audits import new_audit
 from tests.harness.support import BLOCK, data, findings, flip, handle_of, host, statuses, stored
 
 
@@ -27,7 +28,7 @@ def audit_around(place, meanwhile, **options):
             return opening
 
     handle = handle_of(place)
-    return Audit(place, Interrupted(handle), handle.key.owner, handle.home, AuditOptions(**options)).run()
+    return new_audit(place, Interrupted(handle), handle.key.owner, handle.home, AuditOptions(**options)).run()
 
 
 def die_before_commit(place, key, content):

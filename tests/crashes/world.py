@@ -15,7 +15,6 @@ from msgspec import structs
 
 import pdpstore
 from pdpstore.audit.options import AuditOptions
-from pdpstore.audit.run import Audit
 from pdpstore.dropin import server_copy
 from pdpstore.edit import edit as editing
 from pdpstore.errors import Contested, NotFound, Unavailable, UsageError
@@ -39,6 +38,7 @@ from pdpstore.vault.plain_layout import SINGLE_SITE
 from tests.crashes.host import KINDS, Host
 from tests.crashes.operations import KEYS, Operation
 from tests.crashes.processes import Network, Process, current, simulated
+from tests.harness.audits import new_audit
 from tests.harness.support import BLOCK, handle_of, snapshot
 
 SIZES = (0, 100, BLOCK + 100, 3 * BLOCK + 100)
@@ -224,7 +224,7 @@ class World:
         return gc(handle)
 
     def _audit(self, handle, operation):
-        return Audit("vault", Prover(handle), self._key.owner, handle.home, AuditOptions(full=True)).run()
+        return new_audit("vault", Prover(handle), self._key.owner, handle.home, AuditOptions(full=True)).run()
 
     # The model, and what must hold.
 

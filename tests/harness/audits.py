@@ -2,13 +2,17 @@
 
 import time
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 from pdpstore.adopt import adopt
-from pdpstore.audit import journal, past_audits
+from pdpstore.audit import past_audits, saved_findings
+from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
+from pdpstore.audit.run import Audit
 from pdpstore.log.proposals import Proposal
 from pdpstore.repair import accept
+from pdpstore.verifier.verification import Verification
 from tests.harness.support import handle_of
 
 DAY = 86_400
@@ -20,6 +24,12 @@ HOSTILE_KEYS = [
     "line\nvault: intact\r\x1b[2J\x07",
     "\u202egpj.exe",
 ]
+
+
+def new_audit(name, channel, owner, pins, options, also_pinned=(), check_head=None):
+    """An audit that neither reads nor leaves open findings."""
+    auditor = partial(Auditor, channel, owner, pins)
+    return Audit(name, Verification(auditor, options, also_pinned, check_head, None, None, ()), options)
 
 
 def checkpoint(place):
@@ -35,7 +45,7 @@ def adopt_files(folder, files):
 
 def still_open(place):
     handle = handle_of(place)
-    return {finding.key: finding.status for finding in journal.open_findings(handle.home, handle.vault)}
+    return {finding.key: finding.status for finding in saved_findings.open_findings(handle.home, handle.vault)}
 
 
 def history(place):

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import pdpstore
-from pdpstore.audit.run import Audit, AuditOptions
+from pdpstore.audit.options import AuditOptions
 from pdpstore.home.home import Home
 from pdpstore.log.proposals import Proposal
 from pdpstore.protocol.messages import WHOLE, OpenRequest
@@ -22,6 +22,7 @@ from pdpstore.remote.envelopes import HEADER, Credentials, ReplyKey
 from pdpstore.scheme import curve
 from pdpstore.server.app import create_app
 from pdpstore.server.listener import Listener
+from tests.harness.audits import new_audit
 from tests.harness.support import BLOCK, data, handle_of
 
 OBJECTS = {"a": data(5 * BLOCK + 7, 1), "dir/b": data(3 * BLOCK, 2), "small": data(100, 3)}
@@ -100,7 +101,7 @@ class Visitor:
 
     def audit_of(self, subject, options=None):
         checks = {"also_pinned": subject.also_pinned, "check_head": subject.check_head}
-        return Audit(subject.name, subject.channel(), subject.owner, self.home, options or AuditOptions(), **checks)
+        return new_audit(subject.name, subject.channel(), subject.owner, self.home, options or AuditOptions(), **checks)
 
     def audit(self, grant, url, options=None, **checks):
         return self.audits([grant], [url], options, **checks)[0].run()

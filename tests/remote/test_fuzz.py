@@ -13,8 +13,7 @@ import msgspec
 import pytest
 
 import pdpstore
-from pdpstore.audit.expected_head import ExpectedHead
-from pdpstore.audit.run import Audit, AuditOptions
+from pdpstore.audit.options import AuditOptions
 from pdpstore.cli import typed_values
 from pdpstore.errors import Error
 from pdpstore.home.home import Home
@@ -36,6 +35,8 @@ from pdpstore.store import ObjectInfo
 from pdpstore.util.http_client import Peer
 from pdpstore.util.text import decode_text
 from pdpstore.vault.pending_writes import record_in
+from pdpstore.verifier.expected_head import ExpectedHead
+from tests.harness.audits import new_audit
 from tests.harness.endpoints import checkpoint, envelope_of, make_vault
 from tests.harness.support import BLOCK, data, flip, handle_of, host
 
@@ -154,7 +155,7 @@ class Line:
         return self.change(len(self.requests), self.prover.exchange(route, request))
 
     def audit(self, options=None, pins=()):
-        return Audit("", self, self.prover.handle.key.owner, NoPins(), options or AuditOptions(), also_pinned=pins)
+        return new_audit("", self, self.prover.handle.key.owner, NoPins(), options or AuditOptions(), also_pinned=pins)
 
 
 def test_no_altered_reply_hides_damage_or_crashes_the_auditor(folder, rng):
@@ -176,7 +177,7 @@ def test_no_altered_request_crashes_the_prover(folder, rng):
     for options in (AuditOptions(), AuditOptions(blocks=2), AuditOptions(keys=["a", "b"]), AuditOptions(prefix="a")):
         audit = line.audit(options, [state.pin])
         audit.run()
-    audit.auditor._challenge_picks(state, list(audit.auditor.challenge(2).values()))
+    audit.auditor.challenge_picks(state, list(audit.auditor.challenge(2).values()))
     assert {route for route, _ in line.requests} == {"open", "challenge", "follow", "sweep"}
     tried = (rng.choice(line.requests) for _ in range(3 * ROUNDS))
     answered = {outcome(line.prover.exchange, route, mutated(rng, body)) is not None for route, body in tried}
@@ -220,7 +221,7 @@ def test_no_altered_message_between_sites_crashes_them_or_lets_a_false_proof_out
     other = sites_of(handle, handle.log.view().roster)[1].handle
     for _ in range(ROUNDS // 4):
         organizer = Organizer(handle, [Crossed(other, rng)], False)
-        audit = Audit("", organizer, handle.key.owner, NoPins(), AuditOptions(sweep=False))
+        audit = new_audit("", organizer, handle.key.owner, NoPins(), AuditOptions(sweep=False))
         verdicts.add(getattr(outcome(audit.run), "verdict", None))
         assert not audit.auditor.findings.false_proof
     assert verdicts - {"intact"}

@@ -10,9 +10,8 @@ import pytest
 from blake3 import blake3
 
 import pdpstore
-from pdpstore.audit import expected_head
 from pdpstore.audit.batch import run_together
-from pdpstore.audit.run import AuditOptions
+from pdpstore.audit.options import AuditOptions
 from pdpstore.errors import Denied, NoVault, StoreWarning, Unavailable
 from pdpstore.home.home import Home
 from pdpstore.protocol import sampled_blocks
@@ -21,6 +20,7 @@ from pdpstore.records.entries import etag_mark
 from pdpstore.remote.envelopes import ReplyKey
 from pdpstore.scheme import curve, verify
 from pdpstore.scheme.curve import G, Invalid
+from pdpstore.verifier import expected_head
 from tests.harness.endpoints import OBJECTS, Brazen, checkpoint, make_vault, serving, tapped
 from tests.harness.support import BLOCK, data, findings, flip, handle_of, host, restore, snapshot, statuses
 

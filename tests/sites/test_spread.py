@@ -4,13 +4,14 @@ import random
 import pytest
 
 import pdpstore
-from pdpstore.audit.run import Audit, AuditOptions
+from pdpstore.audit.options import AuditOptions
 from pdpstore.protocol.messages import WHOLE, Challenge
 from pdpstore.records.stripes import SHARD_HEADER
 from pdpstore.sites.joint_proof import Agreed, LocalPeer, Part
 from pdpstore.sites.leader import sites_of
 from pdpstore.sites.organizer import Organizer
 from pdpstore.sites.site_prover import SiteProver
+from tests.harness.audits import new_audit
 from tests.harness.sites import CONTENTS, Sites, blamed
 from tests.harness.support import BLOCK, cli, data, flip, handle_of, snapshot
 
@@ -213,7 +214,7 @@ def test_a_site_refuses_rounds_that_would_unmask_it(spread):
 
 def third_party(spread, peers):
     handle = handle_of(spread.places[0])
-    return Audit(
+    return new_audit(
         "vault", Organizer(handle, peers, for_owner=False), handle.key.owner, handle.home, AuditOptions()
     ).run()
 

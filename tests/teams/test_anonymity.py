@@ -4,7 +4,7 @@ import msgspec
 import pytest
 from msgspec import structs
 
-from pdpstore.audit.run import Audit, AuditOptions
+from pdpstore.audit.options import AuditOptions
 from pdpstore.errors import IntegrityError, NoKey, RecordsDamaged, UsageError
 from pdpstore.home.keys import Secret, fingerprint
 from pdpstore.log.signers import Signer, credential_for
@@ -20,6 +20,7 @@ from pdpstore.teams import anonymous
 from pdpstore.teams.members import Newcomer, add, members
 from pdpstore.teams.revoke import revoke
 from pdpstore.teams.trace import TraceProof, check, trace
+from tests.harness.audits import new_audit
 from tests.harness.support import BLOCK, data, snapshot
 from tests.harness.teams import Team, force_commit
 
@@ -40,7 +41,7 @@ def transcript(team):
     """All that an auditor can ask for: a whole audit, and the log from its start."""
     handle = team.handle()
     channel = Recording(handle)
-    assert Audit("", channel, handle.key.owner, NoPins(), AuditOptions()).run().verdict == "intact"
+    assert new_audit("", channel, handle.key.owner, NoPins(), AuditOptions()).run().verdict == "intact"
     channel.exchange("follow", to_file(FollowRequest(handle.vault, 0, ())))
     return channel.replies
 

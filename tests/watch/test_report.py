@@ -11,10 +11,9 @@ from html.parser import HTMLParser
 import pytest
 
 import pdpstore
-from pdpstore.audit.findings import Finding
-from pdpstore.audit.open_findings import OpenFinding
 from pdpstore.audit.past_audits import Audited
 from pdpstore.util.text import printable
+from pdpstore.verifier.open_findings import Finding, OpenFinding
 from pdpstore.watch import report_page
 from tests.harness.audits import DAY, HOSTILE_KEYS, Clock
 from tests.harness.support import BLOCK, cli, data, flip, host

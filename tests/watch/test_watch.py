@@ -17,9 +17,9 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import pdpstore
-from pdpstore.audit.findings import Finding
 from pdpstore.audit.report import Report
 from pdpstore.errors import Unavailable
+from pdpstore.verifier.open_findings import Finding
 from pdpstore.watch import loop
 from pdpstore.watch.state import Watch, Watched
 from tests.harness.audits import DAY, HOSTILE_KEYS, Clock, history

@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from pdpstore.audit.verdict import Excuse
 from pdpstore.errors import RecordsDamaged
 from pdpstore.protocol.messages import FOLLOW_COMMITS, Updates
 from pdpstore.protocol.sampled_blocks import Pick, SampledBlock
@@ -25,6 +24,7 @@ from pdpstore.records.excuses import (
 from pdpstore.records.listings import Intent, Listing, Run, shape_of
 from pdpstore.records.signatures import Signature
 from pdpstore.records.trust import State
+from pdpstore.verifier.verdict import Excuse
 
 _LOOK_BACK_COMMITS = 16 * FOLLOW_COMMITS
 

@@ -4,13 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from pdpstore.audit.auditor import Auditor
-from pdpstore.audit.open_findings import OpenFinding
 from pdpstore.errors import RecordsDamaged, UsageError, ignoring
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.commits import FRESH, How, Listed, Note, PublicChange, Remove, public_hash
 from pdpstore.records.merkle_tree import Summary
 from pdpstore.records.notes import move_in
+from pdpstore.verifier.challenger import Challenger
+from pdpstore.verifier.open_findings import OpenFinding
 
 _MOST_ALIKE = 64
 _MOVE_COMMITS = 256
@@ -47,8 +47,9 @@ class _Tracer:
         self._by_size: defaultdict[int, set[_Trail]] = defaultdict(set)
         for trail in self.trails:
             self._by_key[key_bytes(trail.old.finding.key)].add(trail)
-            self._by_shape[trail.old.shape].add(trail)
-            self._by_size[trail.old.size].add(trail)
+            for shape, size in trail.old.shapes.items():
+                self._by_shape[shape].add(trail)
+                self._by_size[size].add(trail)
 
     def take(self, change: PublicChange) -> None:
         if isinstance(change, Listed) and change.how not in FRESH:
@@ -79,24 +80,24 @@ class _Tracer:
             self._by_key[key].add(trail)
 
 
-def destinations(auditor: Auditor, olds: Sequence[OpenFinding]) -> list[set[bytes] | None]:
+def destinations(challenger: Challenger, olds: Sequence[OpenFinding]) -> list[set[bytes] | None]:
     """For each finding, the other keys that may hold its blocks now. None where the log, as shown, does not tell."""
-    since = min(auditor.state.head.number, *(old.commit for old in olds))  # a rollback may have been accepted
+    since = min(challenger.state.head.number, *(old.commit for old in olds))  # a rollback may have been accepted
     for first in dict.fromkeys([max(since - _MOVE_COMMITS, 0), since]):  # the user may have given up older commits
         tracer = _Tracer(olds)
         with ignoring(RecordsDamaged):
-            for change in _changes_after(auditor, first):
+            for change in _changes_after(challenger, first):
                 tracer.take(change)
             return [trail.destinations() for trail in tracer.trails]
     return [None] * len(olds)
 
 
-def _changes_after(auditor: Auditor, number: int) -> Iterator[PublicChange]:
+def _changes_after(challenger: Challenger, number: int) -> Iterator[PublicChange]:
     """Only the hash chain to the verified head authenticates these, so they count only once all have been taken."""
-    head = auditor.state.head
+    head = challenger.state.head
     last_hash = None
     while number < head.number:
-        commits = [one for one in auditor.commits_after(number) if one.header.number <= head.number]
+        commits = [one for one in challenger.commits_after(number) if one.header.number <= head.number]
         if not commits:
             raise RecordsDamaged("the prover did not show the commits since a finding")
         for commit in commits:

@@ -10,38 +10,38 @@ Where the measures agree, almost none is kept.
 import math
 from collections.abc import Iterator
 
-from pdpstore.audit.auditor import Auditor
-from pdpstore.audit.options import MAX_SAMPLE, AuditOptions
 from pdpstore.errors import LimitError
 from pdpstore.scheme.sampling import confidence_against, damaged_count
+from pdpstore.verifier.challenger import Challenger
+from pdpstore.verifier.plan import MAX_SAMPLE, Plan
 
 MEASURES = ("bytes", "objects")
 _AT_ONCE = 2048
 _COIN = 1 << 53
 
 
-def reached_by_blocks(auditor: Auditor, checked: int, damage: float) -> dict[str, float]:
+def reached_by_blocks(challenger: Challenger, checked: int, damage: float) -> dict[str, float]:
     """What a uniform sample alone achieves by each measure, if the damage lies in as few blocks as it can."""
-    population = auditor.population
+    population = challenger.population
     fewest = {
-        "bytes": math.ceil(damaged_count(population.size, damage) / auditor.state.roster.block_size),
+        "bytes": math.ceil(damaged_count(population.size, damage) / challenger.state.roster.block_size),
         "objects": damaged_count(population.objects, damage),
     }
     return {name: confidence_against(population.blocks, checked, count) for name, count in fewest.items()}
 
 
-def lacking(auditor: Auditor, checked: int, options: AuditOptions) -> list[str]:
+def lacking(challenger: Challenger, checked: int, plan: Plan) -> list[str]:
     """The measures for which a uniform sample of this size is not enough."""
-    reached = reached_by_blocks(auditor, checked, options.damage)
-    return [name for name in MEASURES if reached[name] < options.confidence - 1e-12]
+    reached = reached_by_blocks(challenger, checked, plan.damage)
+    return [name for name in MEASURES if reached[name] < plan.confidence - 1e-12]
 
 
-def extra_ranks(auditor: Auditor, checked: int, options: AuditOptions) -> set[int] | None:
+def extra_ranks(challenger: Challenger, checked: int, plan: Plan) -> set[int] | None:
     """The ranks to add to a uniform sample of `checked` blocks. None if the prover is too old to locate them."""
-    population = auditor.population
-    chance = auditor.chance
-    measures = lacking(auditor, checked, options)
-    rate = -math.log1p(-options.confidence) / options.damage
+    population = challenger.population
+    chance = challenger.chance
+    measures = lacking(challenger, checked, plan)
+    rate = -math.log1p(-plan.confidence) / plan.damage
     if measures and rate > MAX_SAMPLE:
         raise LimitError(f"a sample has at most {MAX_SAMPLE:,} blocks", advice="audit with --full")
     covered = -math.log1p(-checked / population.blocks) / rate  # the share that the uniform sample provides for
@@ -53,12 +53,14 @@ def extra_ranks(auditor: Auditor, checked: int, options: AuditOptions) -> set[in
             if threshold < largest_share:
                 yield chance.below(total), threshold
 
-    offsets = list(draws("bytes", population.size, auditor.state.roster.block_size / population.size))
+    offsets = list(draws("bytes", population.size, challenger.state.roster.block_size / population.size))
     objects = list(draws("objects", population.objects, 1 / population.objects))
     ranks = set()
     for first in range(0, max(len(offsets), len(objects)), _AT_ONCE):
         some_offsets, some_objects = (drawn[first : first + _AT_ONCE] for drawn in (offsets, objects))
-        found = auditor.locate([position for position, _ in some_offsets], [position for position, _ in some_objects])
+        found = challenger.locate(
+            [position for position, _ in some_offsets], [position for position, _ in some_objects]
+        )
         if found is None:
             return None
         for (rank, length), (_, threshold) in zip(found[0], some_offsets, strict=True):

@@ -1,30 +1,30 @@
 """What a home keeps from one audit of a vault for the next: open findings, and the walks' positions."""
 
 import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import msgspec
 from msgspec import structs
 
-from pdpstore.audit import past_audits
-from pdpstore.audit.findings import Finding
-from pdpstore.audit.open_findings import Memory, OpenFinding, bounded
-from pdpstore.audit.past_audits import only_warning
-from pdpstore.errors import UsageError, ignoring
-from pdpstore.home.home import Home, place_name
+from pdpstore.errors import StoreWarning, UsageError
+from pdpstore.home.folder import HomeFolder, place_name
 from pdpstore.records.codec import hashed, key_bytes
 from pdpstore.records.roster import Sites
+from pdpstore.verifier.open_findings import Memory, OpenFinding, bounded
 
 MAX_LAPS = 64
 _MEMORY = "audit-memory.json"
 _FORMAT = 1
-_PLACE = "\0"
+PLACE = "\0"
 _MAX_PLACES = 32
 
 
 class _Saved(msgspec.Struct):
     format: int
     sites: dict[str, Memory]
-    """By section: a site's name, which is empty for a vault on one site; or `_PLACE` and the name of another place."""
+    """By section: a site's name, which is empty for a vault on one site; or `PLACE` and the name of another place."""
 
 
 class Journal:
@@ -34,13 +34,13 @@ class Journal:
     other places, because the vault may have moved there, but it closes them only for itself.
     """
 
-    def __init__(self, home: Home, vault: bytes, site: str = "", endpoint: str = "") -> None:
+    def __init__(self, home: HomeFolder, vault: bytes, site: str = "", endpoint: str = "") -> None:
         self._home = home
         self._vault = vault
         self._site = site
         place = place_name(endpoint) if endpoint else home.place
-        self._section = _PLACE + place if place and not site else site
-        saved = _read(home, vault)
+        self._section = PLACE + place if place and not site else site
+        saved = read_sections(home, vault)
         self._loaded = self._own(saved)
         self.memory = self._with_inherited(saved) if self._section != site else self._loaded
 
@@ -55,8 +55,8 @@ class Journal:
     def _with_inherited(self, saved: dict[str, Memory]) -> Memory:
         findings = dict(self._loaded.findings)
         taken = set(self._loaded.inherited)
-        others = (saved[name] for name in saved if name[:1] in ("", _PLACE) and name != self._section)
-        foreign = {_mark(one): one for other in others for one in other.findings.values() if not one.finding.site}
+        others = (saved[name] for name in saved if name[:1] in ("", PLACE) and name != self._section)
+        foreign = {mark_of(one): one for other in others for one in other.findings.values() if not one.finding.site}
         for one in (one for mark, one in foreign.items() if mark not in taken and (one.finding.key or one.overflow)):
             findings[one.name] = findings[one.name].joined(one) if one.name in findings else one
         return structs.replace(self._loaded, findings=findings, inherited=sorted(foreign))
@@ -65,7 +65,7 @@ class Journal:
         if memory == self._loaded:
             return
         with only_warning(), self._home.locked(self._vault, "audit"):
-            sites = _read(self._home, self._vault)
+            sites = read_sections(self._home, self._vault)
             merged = _merged(self._own(sites), self._loaded, memory)
             if self._section != self._site:
                 base = sites.get("", Memory())
@@ -76,33 +76,33 @@ class Journal:
                 merged = structs.replace(merged, findings=own)
                 sites.pop(self._section, None)  # so that the places stay in the order of their last audits
             sites[self._section] = merged
-            for idle in [name for name in sites if name.startswith(_PLACE)][:-_MAX_PLACES]:
+            for idle in [name for name in sites if name.startswith(PLACE)][:-_MAX_PLACES]:
                 del sites[idle]
-            _write(self._home, self._vault, sites)
+            write_sections(self._home, self._vault, sites)
             self._loaded = self.memory = memory
 
     def follow(self, listed: Sites | None) -> None:
         """Let no finding be stranded where no audit looks any more. Only the leader's list is sure to be the newest."""
         if listed is None or self._site != ("" if listed.data else listed.sites[listed.leader].name):
             return
-        if (saved := _read(self._home, self._vault)) != _rehomed(saved, listed):
+        if (saved := read_sections(self._home, self._vault)) != _rehomed(saved, listed):
             with only_warning(), self._home.locked(self._vault, "audit"):
-                _write(self._home, self._vault, _rehomed(_read(self._home, self._vault), listed))
+                write_sections(self._home, self._vault, _rehomed(read_sections(self._home, self._vault), listed))
 
 
-def _write(home: Home, vault: bytes, sites: dict[str, Memory]) -> None:
+def write_sections(home: HomeFolder, vault: bytes, sites: dict[str, Memory]) -> None:
     # Through json, since a file name that is not UTF-8 has no place in msgspec's strings.
     home.write(home.folder_of(vault) / _MEMORY, json.dumps(msgspec.to_builtins(_Saved(_FORMAT, sites))))
 
 
-def _mark(one: OpenFinding) -> str:
+def mark_of(one: OpenFinding) -> str:
     return hashed(b"finding", key_bytes(one.finding.key) + repr(one.last_seen).encode()).hex()[:16]
 
 
 def _rehomed(saved: dict[str, Memory], listed: Sites) -> dict[str, Memory]:
     """Without the sites that have left. What was found before there were mirrors goes to their leader."""
     sites = {name: saved[name] for name in ("", *(site.name for site in listed.sites)) if name in saved}
-    sites |= {name: memory for name, memory in saved.items() if name.startswith(_PLACE)}
+    sites |= {name: memory for name, memory in saved.items() if name.startswith(PLACE)}
     if "" in sites and not listed.data:
         leader = listed.sites[listed.leader].name
         unnamed = sites[""]
@@ -129,7 +129,7 @@ def _merged(saved: Memory, before: Memory, after: Memory) -> Memory:
     return Memory(bounded(findings.values()), kept, saved.locates or after.locates, after.inherited)
 
 
-def _read(home: Home, vault: bytes) -> dict[str, Memory]:
+def read_sections(home: HomeFolder, vault: bytes) -> dict[str, Memory]:
     path = home.folder_of(vault) / _MEMORY
     try:
         saved = msgspec.convert(json.loads(path.read_bytes()), _Saved)
@@ -144,63 +144,10 @@ def _read(home: Home, vault: bytes) -> dict[str, Memory]:
     return saved.sites
 
 
-def remembered(home: Home, vault: bytes, *, under_grant: bool = False) -> list[OpenFinding]:
-    """The open findings of all sites at the home's place, or at the endpoint that was audited last. In key order."""
-    saved = _read(home, vault)
-    places = [name for name in saved if name.startswith(_PLACE)]
-    place = places[-1] if under_grant and places else _PLACE + home.place if home.place else ""
-    found = [
-        one
-        for name, memory in saved.items()
-        for one in memory.findings.values()
-        if name == place or (one.finding.site and name not in places)
-    ]
-    if place and place not in saved:
-        found += (one for one in saved.get("", Memory()).findings.values() if not one.finding.site)
-    return sorted(found, key=lambda one: (one.finding.key, one.finding.site or ""))
-
-
-def open_findings(home: Home, vault: bytes) -> list[Finding]:
-    """As the last audits left them: one that has been repaired since is closed by the next."""
-    return [one.finding for one in remembered(home, vault)]
-
-
-def make_original(home: Home, vault: bytes) -> None:
-    """Open the findings of the home's place at the original place too, which it is about to become."""
-    original = Journal(home.named(""), vault)
-    findings = dict(original.memory.findings)
-    for name, one in Journal(home, vault).memory.findings.items():
-        findings[name] = findings[name].joined(one) if findings.get(name, one) != one else one
-    original.keep(structs.replace(original.memory, findings=findings))
-
-
-def forget(home: Home, address: str, place: str) -> bytes | None:
-    """Drop a place's pin, binding, findings and history. Returns the id of the vault that was known there."""
-    known = home.forget(address, place)
-    if known is None:
-        return None
-    vault, here = known
-    for other in () if here.place else home.other_places(vault, address):  # the vault may have moved there
-        with ignoring(UsageError):
-            inheriting = Journal(other, vault)
-            inheriting.keep(inheriting.memory)
-    drop(here, vault)
-    return vault
-
-
-def drop(home: Home, vault: bytes) -> None:
-    """Forget the open findings, the walks and the history of the home's place. Other places keep theirs."""
-    if not home.folder_of(vault).is_dir():
-        return
-    with home.locked(vault, "audit"):
-        try:
-            saved = _read(home, vault)
-        except UsageError:
-            saved = {}  # forgetting is also the way past a damaged file
-        if home.place:
-            foreign = [_mark(one) for memory in saved.values() for one in memory.findings.values()]
-            saved[_PLACE + home.place] = Memory(inherited=foreign)
-        else:
-            saved = {name: memory for name, memory in saved.items() if name.startswith(_PLACE)}
-        _write(home, vault, saved)
-        past_audits.drop(home, vault)
+@contextmanager
+def only_warning() -> Iterator[None]:
+    """An audit stands even where its history cannot be written."""
+    try:
+        yield
+    except (UsageError, OSError) as error:
+        warnings.warn(f"this audit and its findings will not be remembered: {error}", StoreWarning, stacklevel=1)

@@ -1,0 +1,82 @@
+"""The pins that a home keeps, for each vault and each place that holds it."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from pdpstore.errors import StoreWarning, UsageError
+from pdpstore.home.folder import HomeFolder
+from pdpstore.records import armor
+from pdpstore.records.commits import Pin
+from pdpstore.util.text import read_text
+
+MAX_SAVED_PINS = 4
+
+
+class PinFiles(HomeFolder):
+    """A home's `Pins`. `exported` are those of the keys in the environment, by vault."""
+
+    def __init__(self, path: Path, exported: Mapping[bytes, Pin | None]) -> None:
+        super().__init__(path)
+        self._exported_pins = exported
+        self._unsaved_pins: dict[tuple[bytes, str], Pin] = {}
+
+    def _pin_path(self, vault: bytes) -> Path:
+        return self.folder_of(vault) / (f"pin-{self.place}" if self.place else "pin")
+
+    def is_detached(self, vault: bytes) -> bool:
+        return os.path.exists(self.folder_of(vault) / f"detached-{self.place}")
+
+    def pins(self, vault: bytes) -> list[Pin]:
+        """Every head that this home must find in the vault's history at this place."""
+        exported = self._exported_pins.get(vault)
+        own = self.saved_pins(vault)
+        if self.place and not self.is_detached(vault):
+            own = list(dict.fromkeys([*own[:2], *self._pins_elsewhere(vault, is_new=not own)]))
+        return [pin for pin in (*own, self._unsaved_pins.get((vault, self.place)), exported) if pin]
+
+    def _pins_elsewhere(self, vault: bytes, is_new: bool) -> list[Pin]:
+        """A copy is held to the original's pins. A place met for the first time is also held to the newest of all."""
+        original = self.named("").saved_pins(vault)[:2]
+        names = [path.name.removeprefix("pin-") for path in self.folder_of(vault).glob("pin-*[0-9a-f]") if is_new]
+        others = (other for other in map(self.named, names) if not other.is_detached(vault))
+        return original + sorted((pin for other in others for pin in other.saved_pins(vault)), key=pin_number)[-1:]
+
+    def saved_pins(self, vault: bytes) -> list[Pin]:
+        """The newest first. There are several until somebody has seen that they lie on one history."""
+        path = self._pin_path(vault)
+        lines = (read_text(path).split() or [""]) if os.path.exists(path) else []
+        try:
+            return [armor.from_text("pin", line, Pin, str(path)) for line in lines]
+        except UsageError as error:
+            raise UsageError(f"{error}; or drop it with `pdpstore forget`, and miss any rollback until now") from None
+
+    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool] = lambda _: True) -> Pin | None:
+        """Keep a head, in place of the saved pins that `follows` knows to lie on its history.
+
+        Any other stays beside it, and the newest such is given back: another process may have been shown a fork.
+        """
+        try:
+            with self.locked(vault):
+                saved = self.saved_pins(vault)
+                strangers = [old for old in saved if old != pin and not follows(old)]
+                newest = max([*(old for old in saved if old not in strangers), pin], key=pin_number)
+                pins = sorted([*strangers, newest], key=pin_number, reverse=True)[:MAX_SAVED_PINS]
+                if pins != saved:
+                    self._write_pins(vault, pins)
+                return strangers[0] if strangers else None
+        except UsageError as error:
+            # The commit stands, so the write must not be reported as failed.
+            name = vault, self.place
+            if name not in self._unsaved_pins:
+                warnings.warn(f"the pin is kept only until this process ends: {error}", StoreWarning, stacklevel=2)
+            self._unsaved_pins[name] = max(pin, self._unsaved_pins.get(name, pin), key=pin_number)
+        return None
+
+    def _write_pins(self, vault: bytes, pins: Sequence[Pin]) -> None:
+        self.write(self._pin_path(vault), "\n".join(armor.to_text("pin", pin) for pin in pins))
+
+
+def pin_number(pin: Pin) -> int:
+    return pin.number

@@ -1,0 +1,146 @@
+"""The blocks that are due for open findings. Only evidence takes one off, never a sample that missed it.
+
+An audit describes its findings in the host's words, and chooses which blocks to ask for again. Whatever it describes
+or chooses, a block stays due here until it has been asked for again, and a block that was not proven becomes due.
+"""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+
+from msgspec import structs
+
+from pdpstore.protocol.messages import WHOLE, Scope
+from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.util.ranges import merged
+from pdpstore.verifier.challenger import Challenger
+from pdpstore.verifier.moved_damage import destinations
+from pdpstore.verifier.open_findings import Finding, OpenFinding, bounded, within
+
+
+class DueBlocks:
+    """The findings that earlier audits left open, and the blocks that this audit's `challengers` have given up."""
+
+    def __init__(self, earlier: Mapping[str, OpenFinding], challengers: Sequence[Challenger], now: float) -> None:
+        self.open = dict(earlier)
+        self.other_sites: Collection[str | None] = ()
+        """One mirror's blocks say nothing of another's, so the findings of these stay as they are."""
+        self.excused: set[str] = set()
+        """Findings whose object a signed change is replacing. They are kept until that change is in the log."""
+        self._challengers = challengers
+        self._now = now
+        self._closed: dict[str, OpenFinding] = {}
+        self._traced: dict[str, Challenger] = {}
+
+    def here(self, scope: Scope = WHOLE) -> list[OpenFinding]:
+        return [one for one in within(scope, self.open.values()) if one.finding.site not in self.other_sites]
+
+    def follow_moves(self, challenger: Challenger) -> list[OpenFinding]:
+        """Open the findings on the keys that a scope names wherever their blocks have moved to, and return those."""
+        left = [old for old in self.here(challenger.scope) if _has_left(old, challenger)]
+        followed = []
+        for old, keys in zip(left, destinations(challenger, left) if left else (), strict=True):
+            if keys is not None:  # otherwise only a full audit closes it
+                self._traced[old.name] = challenger
+            for key in keys or ():
+                finding = structs.replace(old.finding, key=key_text(key))
+                moved = structs.replace(old, finding=finding, unverified=None, moved_from="")
+                closed = self._closed.get(moved.name)
+                if closed is None or closed.unverified:  # or else this audit has examined every block there
+                    self.open[moved.name] = self.open.get(moved.name, moved).joined(moved)
+                    followed.append(moved)
+        return followed
+
+    def credit(self, challenger: Challenger, names: Collection[str]) -> None:
+        """Take what a challenger has examined off these findings, and close those that have nothing left."""
+        scope = challenger.scope
+        is_comparable = challenger in self._challengers and challenger.site == self._challengers[0].site
+        if not is_comparable or challenger.is_behind or scope.start:
+            return
+        asked_all = not challenger.ledger.unasked([(0, challenger.population.blocks)])
+        for old in (one for one in self.here(scope) if one.name in names):
+            key = key_bytes(old.finding.key)
+            if not challenger.ledger.has_examined(key):
+                if key in challenger.pending and key in challenger.ledger.gone:
+                    self.excused.add(old.name)
+            elif key and scope.keys:
+                self._credit_blocks(challenger, old)
+            elif not key and not old.overflow:  # no block is due for it: it is about the head, or the host's report
+                self._close(old)
+            elif asked_all and (scope == WHOLE or not (old.overflow or old.can_move)):
+                self._close(structs.replace(old, unverified=None))
+
+    def _credit_blocks(self, challenger: Challenger, old: OpenFinding) -> None:
+        if _has_left(old, challenger) and self._traced.get(old.name) is not challenger:
+            return
+        found = challenger.population.find(key_bytes(old.finding.key))
+        if found is None:
+            self._close(structs.replace(old, unverified=None))
+            return
+        listing, ranks = found
+        seen = old.seen_as(listing, challenger.state.head.number)
+        due = [ranks[start:end] for start, end in seen.unverified or [(0, len(ranks))]]
+        unasked = challenger.ledger.unasked([(span.start, span.stop) for span in due])
+        if left := [(start - ranks.start, end - ranks.start) for start, end in unasked]:
+            self.open[old.name] = structs.replace(seen, unverified=left)
+        else:
+            self._close(seen)
+
+    def _close(self, old: OpenFinding) -> None:
+        del self.open[old.name]
+        self._closed[old.name] = old
+
+    def to_keep(self, described: Iterable[OpenFinding]) -> dict[str, OpenFinding]:
+        """The findings that an audit describes, each with the blocks that are due for its key. None is left out."""
+        due = _by_key([*self.here(), *self._unproven()])
+        past = _by_key(one for one in self._closed.values() if one.finding.key)
+        kept = {key: [one] for key, one in due.items()}
+        for key, one in past.items():
+            if one.moved_from in due:  # the object may be yet to arrive
+                kept.setdefault(key, [one])
+        named: dict[str, list[OpenFinding]] = {}
+        for one in described:
+            named.setdefault(_key_of(one), []).append(one)
+        found = [_with_due(one, due.get(key), past.get(key)) for key, some in (kept | named).items() for one in some]
+        return bounded([*found, *(one for one in self.open.values() if one.finding.site in self.other_sites)])
+
+    def _unproven(self) -> Iterator[OpenFinding]:
+        for challenger in self._challengers:
+            for listing, blocks in challenger.ledger.unproven.items():
+                one = self._undescribed(listing.key, challenger).seen_as(listing, challenger.state.head.number)
+                yield structs.replace(one, unverified=merged(blocks))
+            yield from (self._undescribed(key, challenger) for key in challenger.ledger.suspected if key)
+
+    def _undescribed(self, key: bytes, challenger: Challenger) -> OpenFinding:
+        finding = Finding(key_text(key), "contested", [], "The object was not proven. Audit again.")
+        return OpenFinding(finding, self._now, self._now, commit=challenger.state.head.number)
+
+
+def _has_left(old: OpenFinding, challenger: Challenger) -> bool:
+    found = challenger.population.find(key_bytes(old.finding.key))
+    return old.can_move and (not found or list(old.shapes) != [found[0].shape.hash.hex()])
+
+
+def _key_of(one: OpenFinding) -> str:
+    return one.finding.key or one.name
+
+
+def _by_key(findings: Iterable[OpenFinding]) -> dict[str, OpenFinding]:
+    found: dict[str, OpenFinding] = {}
+    for one in findings:
+        key = _key_of(one)
+        found[key] = found[key].also_due(one) if key in found else one
+    return found
+
+
+def _with_due(one: OpenFinding, due: OpenFinding | None, past: OpenFinding | None) -> OpenFinding:
+    """A finding that was closed and is found again keeps its `past`, by which moves are traced."""
+    due = due or structs.replace(one, unverified=None)
+    if past:
+        due = structs.replace(due.also_due(past), attempt=due.attempt, unverified=due.unverified)
+    return structs.replace(
+        due,
+        finding=one.finding,
+        first_seen=one.first_seen,
+        last_seen=one.last_seen,
+        is_unreported=one.is_unreported,
+        was_corrupt=due.is_corrupt and one.finding.status != "corrupt",
+    )

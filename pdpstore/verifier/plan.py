@@ -1,0 +1,46 @@
+"""What an audit has to cover: its keys, and the size of its sample."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from pdpstore.protocol.messages import Scope
+from pdpstore.records.codec import key_bytes
+from pdpstore.scheme.sampling import sample_size
+
+MAX_SAMPLE = 1_000_000
+ANY_SIZE = 10**15
+"""A sample that suffices for so many blocks suffices for any number."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """The options that decide what "intact" means for one audit. Receipts store these field names."""
+
+    confidence: float = 0.99
+    damage: float = 0.01
+    blocks: int | None = None
+    full: bool = False
+    prefix: str = ""
+    keys: Sequence[str] | None = None
+    trim_keys: bool = False
+    """A key also stands for itself without the spaces around it, which an editor may have left."""
+    sites: Sequence[str] = ()
+    by_size: bool = field(default=True, metadata={"internal": True})
+    """Also sample by bytes and by objects. False only to replay a receipt of the first release."""
+    min_blocks: int = field(default=0, metadata={"internal": True})
+    """A larger sample than the confidence needs, for a site that answers for only a part of it."""
+
+    def spellings(self, key: str) -> set[str]:
+        return {key, key.strip() or key} if self.trim_keys else {key}
+
+    def scope(self) -> Scope:
+        keys = {key_bytes(spelling) for key in self.keys or () for spelling in self.spellings(key)}
+        return Scope(key_bytes(self.prefix), b"", tuple(sorted(keys)))
+
+    def sample_size(self, blocks: int) -> int:
+        """A vault no larger than the sample that a huge one would need is checked whole."""
+        if self.blocks is not None:
+            return min(self.blocks, blocks)
+        if self.full or self.confidence == 1 or blocks <= sample_size(ANY_SIZE, self.confidence, self.damage):
+            return blocks
+        return max(sample_size(blocks, self.confidence, self.damage), min(self.min_blocks, blocks))

@@ -1,0 +1,128 @@
+"""One audit of one site, as far as its verdict goes. Whoever drives it can lower the verdict, but not raise it."""
+
+import time
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
+from typing import Generic, TypeVar
+
+from msgspec import structs
+
+from pdpstore.protocol.block_ranks import Population
+from pdpstore.protocol.messages import Scope
+from pdpstore.records.codec import key_bytes
+from pdpstore.records.commits import Pin
+from pdpstore.records.trust import State
+from pdpstore.verifier.challenger import Challenger
+from pdpstore.verifier.due_blocks import DueBlocks
+from pdpstore.verifier.expected_head import ExpectedHead
+from pdpstore.verifier.journal import Journal
+from pdpstore.verifier.open_findings import Finding, Lap, Memory, OpenFinding
+from pdpstore.verifier.plan import Plan
+from pdpstore.verifier.random_sample import Pace, Sample
+from pdpstore.verifier.verdict import Obligations, Verdict
+
+C = TypeVar("C", bound=Challenger)
+
+
+class Verification(Generic[C]):
+    """`open`; then a `new_sample`, or challenges for every block; then `remember` and `verdict`.
+
+    `first` answers for the sample. Whatever depends on the journal goes through other challengers, so that a receipt
+    can replay the exchanges of `first` from the plan alone. `site` names the place until the prover has said which it
+    is, and `beside` names the places that are audited with it.
+    """
+
+    def __init__(
+        self,
+        challenger: Callable[[Sequence[Pin | ExpectedHead]], C],
+        plan: Plan,
+        also_pinned: Sequence[Pin | ExpectedHead],
+        check_head: Callable[[State], None] | None,
+        journal: Journal | None,
+        site: str | None,
+        beside: Sequence[str],
+    ) -> None:
+        self._new_challenger = challenger
+        self._plan = plan
+        self.check_head = check_head
+        self.journal = journal
+        self.site = site
+        self.beside = beside
+        self.mirrors: list[str] = []
+        """The names of all of them, where the prover answers for one mirror and nobody chose which."""
+        self.now = time.time()
+        self.memory = journal.memory if journal else Memory()
+        self.obligations = Obligations(plan.full)
+        self.challengers: list[C] = []
+        self.first = self._add(also_pinned)
+        self.due = DueBlocks(self.memory.findings, self.challengers, self.now)
+        if beside:
+            self.due.other_sites = {one.finding.site for one in self.memory.findings.values()} - {site}
+        self._sample: Sample | None = None
+        self._is_open = False
+
+    def _add(self, also_pinned: Sequence[Pin | ExpectedHead]) -> C:
+        challenger = self._new_challenger(also_pinned)
+        challenger.ledger = self.obligations.new_ledger()
+        self.challengers.append(challenger)
+        return challenger
+
+    def open(self) -> Population:
+        population = self.first.open(self._plan.scope())
+        state = self.first.state
+        if not self._plan.sites:
+            if state.roster.sites and self.first.site:
+                self.site = self.first.site
+                self.mirrors = [site.name for site in state.roster.sites.sites]
+            self.due.other_sites = {*self.mirrors, *self.beside} - {self.site}
+        if self.check_head:
+            self.check_head(state)
+        if self.journal:
+            self.journal.follow(state.roster.sites)
+        self.obligations.show_head(state, max((pin.number for pin in self.first.pinned), default=0))
+        self._is_open = True
+        return population
+
+    def open_another(self, scope: Scope) -> C:
+        """At a head that descends from the first."""
+        challenger = self._add([self.first.state.pin])
+        challenger.open(scope)
+        return challenger
+
+    def new_sample(self, pace: Pace, closing: Lap | None = None) -> Sample:
+        """`closing` is the finished walk of a resumed full audit, which ends with an ordinary sample."""
+        if closing:
+            self.obligations.show_resumed_walk(closing)
+        self._sample = Sample(pace, self.first, replace(self._plan, full=False) if closing else self._plan)
+        return self._sample
+
+    def unknown_keys(self) -> list[str]:
+        """The listed keys that the records lack."""
+
+        def is_unknown(key: str) -> bool:
+            inside = [spelling for spelling in self._plan.spellings(key) if spelling.startswith(self._plan.prefix)]
+            return bool(inside) and not any(self.first.population.find(key_bytes(spelling)) for spelling in inside)
+
+        return list(filter(is_unknown, self._plan.keys or ()))
+
+    def remember(self, described: Iterable[OpenFinding], laps: dict[str, Lap]) -> None:
+        locates = self.memory.locates or bool(self._sample and self._sample.has_located and self.first.channel.remote)
+        if self.journal:
+            findings = self.due.to_keep(described)
+            self.journal.keep(structs.replace(self.memory, findings=findings, laps=dict(laps), locates=locates))
+
+    def verdict(self, findings: Collection[Finding]) -> Verdict:
+        ledger = self.first.ledger
+        sample = self._sample
+        if self._is_open and self._has_shown_something():
+            self.obligations.show_every_block(ledger, self.first.population.blocks)
+            # An endpoint that has located positions before must not pass for an older one that is unable to.
+            if sample and sample.is_done() and not (sample.uncovered and self.memory.locates):
+                self.obligations.show_sample(ledger, sample.needed)
+        still_due = [one for one in self.due.here(self._plan.scope()) if one.name not in self.due.excused]
+        return self.obligations.verdict(findings, still_due)
+
+    def _has_shown_something(self) -> bool:
+        population = self.first.population
+        is_vacuous = not population.objects or (population.blocks and not self.first.ledger.held)
+        return not is_vacuous and not self.unknown_keys()
