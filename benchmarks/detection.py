@@ -33,11 +33,10 @@ def measure(quick: bool = False) -> dict[str, float]:
             content[block * BLOCK] ^= 1
         (place / "object").write_bytes(content)
         handle = open_vault.open_root(place, Home(home), Connection())
+        owner = handle.key.owner
         for sample in SAMPLES:
             options = AuditOptions(blocks=sample, sweep=False)
-            reports = (
-                new_audit("", Prover(handle), handle.key.owner, handle.home, options).run() for _ in range(audits)
-            )
+            reports = (new_audit("", Prover(handle), owner, handle.home, options).run() for _ in range(audits))
             figures[f"caught_share_{sample}_blocks"] = sum(report.verdict == "damaged" for report in reports) / audits
             figures[f"predicted_share_{sample}_blocks"] = confidence_of(BLOCKS, sample, 0.01)
     return {"audits_at_each_size": audits} | figures

@@ -13,6 +13,7 @@ from pdpstore.scheme.basis import Basis, Powers
 from pdpstore.scheme.block_names import block_name
 from pdpstore.scheme.curve import name_point
 from pdpstore.scheme.prove import Proving
+from pdpstore.scheme.secret_scalars import random_scalar
 from pdpstore.scheme.tags import Tagger, tag_key_public
 from pdpstore.scheme.verify import Item, Statement, check, equation, verify
 
@@ -24,8 +25,8 @@ BATCH = 16  # blocks in one call to the tagger
 class Bench:
     def __init__(self, runs: int) -> None:
         self.runs = runs
-        self.basis = Basis(curve.random_scalar(), BLOCK_SIZE)
-        self.x = curve.random_scalar()
+        self.basis = Basis(random_scalar(), BLOCK_SIZE)
+        self.x = random_scalar()
         (self.basis_seconds,) = fastest(1, self.make_powers)
         self.tagger = Tagger(self.basis, self.x)
         self.key = tag_key_public(self.x)
@@ -110,7 +111,7 @@ class Bench:
 
     def parts_of_proving(self) -> dict[str, float]:
         statement = self.statement([self.key] * SAMPLE)
-        quotient = [curve.random_scalar() for _ in range(self.powers.count - 1)]
+        quotient = [random_scalar() for _ in range(self.powers.count - 1)]
 
         def combine() -> None:
             combination = kernel.combination(self.powers.count)
@@ -128,7 +129,7 @@ class Bench:
 
     def many_writers(self) -> dict[str, float]:
         """Short blocks, since a verifier's work does not depend on their length."""
-        xs = [curve.random_scalar() for _ in range(SAMPLE)]
+        xs = [random_scalar() for _ in range(SAMPLE)]
         blocks = [block[:100] for block in self.blocks]
         keys = [tag_key_public(x) for x in xs]
         tags = [Tagger(self.basis, x).tag([self.names[i]], [blocks[i]])[0] for i, x in enumerate(xs)]
@@ -146,7 +147,7 @@ class Bench:
         }
 
     def revoking(self) -> dict[str, float]:
-        new_x = curve.random_scalar()
+        new_x = random_scalar()
         factor = retag_shares.retag_factor(self.x, new_x)
         new_key = tag_key_public(new_x)
         moved = retag_shares.move_tags(self.tags, factor)
@@ -161,7 +162,7 @@ class Bench:
         }
 
     def group_signing(self) -> dict[str, float]:
-        gamma, opener, m = (curve.random_scalar() for _ in range(3))
+        gamma, opener, m = (random_scalar() for _ in range(3))
         public = group_signing.group_public(gamma, opener)
         credential = group_signing.issue(gamma, group_signing.member_of(m).commitment)
         signature = group_signing.sign(public, credential, m, b"commit")

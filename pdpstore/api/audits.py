@@ -23,7 +23,7 @@ from pdpstore.operations.run_audits import audit_vault, run_audits
 from pdpstore.records.codec import key_text
 from pdpstore.records.signatures import vault_id
 from pdpstore.remote import receipts, remembered
-from pdpstore.remote.grants import Grant
+from pdpstore.remote.client import read_grant
 from pdpstore.remote.receipts import Recorder
 from pdpstore.util.bandwidth import Bandwidth
 from pdpstore.vault.connection import Connection, Place
@@ -127,7 +127,7 @@ class AuditSource:
         home = Home(self.home)
         behind: dict[str, int | None] = {}
         if self.grant is not None:
-            terms = Grant.given(self.grant).terms
+            terms = read_grant(self.grant).terms
             name = terms.name
             vault = vault_id(terms.owner)
         else:

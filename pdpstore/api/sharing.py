@@ -15,7 +15,9 @@ from pdpstore.errors import NoKey, StoreWarning, UsageError
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity, fingerprint
 from pdpstore.home.private_files import write_private
-from pdpstore.remote import granting, grants, remembered
+from pdpstore.remote import granting, remembered
+from pdpstore.remote.client import read_grant
+from pdpstore.remote.withdrawals import stands_under
 from pdpstore.teams import invitations, members, retag, revoke, trace
 from pdpstore.teams.members import MemberInfo
 from pdpstore.teams.retag_delegation import Nodes, parse_nodes
@@ -113,7 +115,7 @@ class SharingMethods(VaultBase):
             terms = grant.terms
             state = (
                 "withdrawn"
-                if not grant.stands_under(roster)
+                if not stands_under(grant, roster)
                 else "expired"
                 if terms.expires < time.time()
                 else "active"
@@ -218,7 +220,7 @@ class GrantInfo(NamedTuple):
 
 def grant_info(grant: str | Path) -> GrantInfo:
     """Verify a grant, given as its text or as the `Path` of its file, and return its terms."""
-    terms = grants.Grant.given(grant).terms
+    terms = read_grant(grant).terms
     return GrantInfo(terms.name, str(terms.head), terms.expires, terms.auditor is None)
 
 

@@ -1,14 +1,11 @@
 """Walking over blocks without proofs, where the auditor reads the data itself."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 from pdpstore.audit.auditor import Auditor
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, Challenge
 from pdpstore.protocol.sampled_blocks import Pick
-from pdpstore.verifier.verdict import Proven
-
-CheckDigests = Callable[[Challenge], tuple[Mapping[int, Proven], int]]
-"""Gives the evidence for each sound position of a challenge, and the bytes that it read. Never a remote party."""
+from pdpstore.verifier.subject import CheckDigests
 
 
 class Digests:

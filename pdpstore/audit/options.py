@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 
 from pdpstore.errors import LimitError, UsageError
 from pdpstore.protocol.messages import MAX_SCOPE_KEYS
+from pdpstore.scheme.sample_sizes import sample_size
 from pdpstore.util.storage_classes import class_names
 from pdpstore.util.text import counted
-from pdpstore.verifier.plan import Plan
+from pdpstore.verifier.plan import ANY_SIZE, Plan
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,14 @@ class AuditOptions(Plan):
                 raise UsageError("a list of keys names at least one, and none that is empty")
         if (count := len(self.scope().keys)) > MAX_SCOPE_KEYS:
             raise LimitError(f"one audit takes at most {MAX_SCOPE_KEYS:,} keys, not {count:,}: split the list")
+
+    def sample_size(self, blocks: int) -> int:
+        """A vault no larger than the sample that a huge one would need is checked whole."""
+        if self.blocks is not None:
+            return min(self.blocks, blocks)
+        if self.full or self.confidence == 1 or blocks <= sample_size(ANY_SIZE, self.confidence, self.damage):
+            return blocks
+        return max(sample_size(blocks, self.confidence, self.damage), min(self.min_blocks, blocks))
 
     def scope_text(self) -> str:
         """Empty for the whole vault."""

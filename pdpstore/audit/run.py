@@ -12,19 +12,20 @@ from msgspec import structs
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
 from pdpstore.audit.coverage_walk import Walk, lap_name, quota, without_future
-from pdpstore.audit.digests import CheckDigests, Digests
+from pdpstore.audit.digests import Digests
 from pdpstore.audit.findings import finding_of
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.progress import Progress
 from pdpstore.audit.recheck import Rechecker
 from pdpstore.audit.report import Report, coverage_of
+from pdpstore.audit.sampler import Sampler
 from pdpstore.errors import NoVault, RecordsDamaged, StatusError
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Scope
 from pdpstore.records.codec import key_bytes
 from pdpstore.store import give_up_at
 from pdpstore.util.text import time_text
 from pdpstore.verifier.open_findings import Finding, Lap
-from pdpstore.verifier.random_sample import Sample
+from pdpstore.verifier.subject import CheckDigests
 from pdpstore.verifier.verification import Verification
 
 RESUME_WITHIN = 3 * 86_400
@@ -62,7 +63,7 @@ class Audit:
         self._budget = Budget(options, verification.challengers, progress or (lambda done, total: None), lanes)
         self._rechecker = Rechecker(verification, self._budget)
         self._laps = without_future(verification.memory.laps, self._now)
-        self._sample: Sample | None = None
+        self._sampler: Sampler | None = None
         self._stopped = self._checked_all = False
 
     def use_digests(self, check: CheckDigests | None) -> None:
@@ -85,15 +86,15 @@ class Audit:
             report.bytes = population.size
             report.head = str(self.auditor.state.pin)
             if not self._walks_all():
-                self._sample = self.verification.new_sample(self._budget)
-                self._sample.begin()
+                self._sampler = Sampler(self.verification, self.options, self._budget)
+                self._sampler.begin()
 
     def finish(self) -> Report:
         try:
             if not self._stopped:
                 with self._stopping_on_error():
-                    if self._sample:
-                        self._finish_sampled(self._sample)
+                    if self._sampler:
+                        self._finish_sampled(self._sampler)
                     else:
                         self._finish_full()
         finally:
@@ -114,10 +115,10 @@ class Audit:
     def _proved_in_a_walk(self, blocks: int) -> int:
         return replace(self.options, full=False, restart=False, confidence=0.99, damage=0.01).sample_size(blocks)
 
-    def _finish_sampled(self, sample: Sample) -> None:
-        self._finish_sample(sample)
+    def _finish_sampled(self, sampler: Sampler) -> None:
+        self._finish_sample(sampler)
         report = self.report
-        self._checked_all = sample.is_whole()
+        self._checked_all = sampler.sample.is_whole()
         self._sweep(self._budget.bytes_left())
         self._recheck()
         if self._checked_all and report.blocks and not (self.auditor.tally.undecided or self.auditor.ledger.set_aside):
@@ -126,19 +127,19 @@ class Audit:
         elif self.options.cover and self.verification.journal and not self._checked_all:
             self._cover(self.options.cover)
 
-    def _finish_sample(self, sample: Sample) -> None:
-        sample.finish()
+    def _finish_sample(self, sampler: Sampler) -> None:
+        sampler.finish()
         tally = self.auditor.tally
         # A host may refuse just the blocks that it lost, so with any undecided there is no confidence.
         is_answered = self.auditor.ledger.held + tally.failed and not tally.undecided
-        self.report.confidence = sample.confidence() if is_answered else 0.0
-        self.report.confidence_by = sample.confidence_by(self.report.confidence)
-        if sample.over_budget:
+        self.report.confidence = sampler.confidence() if is_answered else 0.0
+        self.report.confidence_by = sampler.confidence_by(self.report.confidence)
+        if sampler.over_budget:
             self._doubt(_SAMPLE_OVER_BUDGET)
-        elif not sample.is_complete():
+        elif not sampler.is_complete():
             self._doubt("Too many sampled blocks were rewritten, archived or expired to reach the confidence.")
-        if sample.uncovered:
-            note = _UNCOVERED.format(" or by ".join(sample.uncovered))
+        if uncovered := sampler.sample.uncovered:
+            note = _UNCOVERED.format(" or by ".join(uncovered))
             if self.verification.memory.locates:
                 self._doubt(f"{note} It supported that before, so it may be hiding damage.")
             else:
@@ -181,10 +182,10 @@ class Audit:
         )
         if lap.unchecked:
             self._doubt(f"{lap.unchecked:,} blocks could not be read by the earlier runs.")
-        sample = self.verification.new_sample(self._budget, closing=lap)
-        sample.begin()
-        self._finish_sample(sample)
-        if sample.over_budget:  # the next run then has its whole budget for the sample
+        sampler = Sampler(self.verification, self.options, self._budget, closing=lap)
+        sampler.begin()
+        self._finish_sample(sampler)
+        if sampler.over_budget:  # the next run then has its whole budget for the sample
             self._laps[self._lap_name("full")] = structs.replace(lap, finished=False)
 
     def _cover(self, period: float) -> None:
@@ -264,7 +265,7 @@ class Audit:
         if swept.unexamined:
             advice = f"{swept.unexamined:,} more objects seem missing or resized. Audit by prefix to name them."
             findings.add(b"", "contested", advice=advice)
-        if swept.unconfirmed and self._sample and not self._checked_all:
+        if swept.unconfirmed and self._sampler and not self._checked_all:
             report.notes.append(
                 f"{swept.unconfirmed:,} objects have a new ETag and were only sampled. `pdpstore sync` reads them."
             )

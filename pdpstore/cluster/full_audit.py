@@ -16,7 +16,6 @@ from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.prepare import prepare
 from pdpstore.audit.progress import Progress
 from pdpstore.audit.report import Report
-from pdpstore.audit.subject import Subject
 from pdpstore.cluster.dask_workers import WorkerVault, on_dask
 from pdpstore.errors import UsageError
 from pdpstore.protocol.messages import Challenge, Channel, Response, Route
@@ -29,6 +28,7 @@ from pdpstore.records.pins import Pins
 from pdpstore.util.process_pool import Workers
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault.handle import Handle
+from pdpstore.verifier.subject import Subject
 from pdpstore.verifier.verdict import Proven
 
 MAX_LANES = 64

@@ -20,7 +20,8 @@ from pdpstore.records.commits import (
     VaultChange,
 )
 from pdpstore.records.excuses import CLOCK_SKEW
-from pdpstore.records.notes import REFRESHED, UNTRACKED, move_in
+from pdpstore.records.move_notes import move_in
+from pdpstore.records.notes import REFRESHED, UNTRACKED
 from pdpstore.records.roster import Roster
 from pdpstore.util.text import time_text
 from pdpstore.vault.handle import Handle

@@ -14,7 +14,8 @@ from pdpstore.records import armor, signatures
 from pdpstore.records.codec import Fields, Hash, Id, Index, hashed, labelled
 from pdpstore.records.commits import Pin
 from pdpstore.records.roster import MAX_SITES
-from pdpstore.records.signatures import Ed25519Signature, PublicKey, SigningKey
+from pdpstore.records.signatures import Ed25519Signature, PublicKey
+from pdpstore.records.signing_key import SigningKey
 from pdpstore.util.text import read_text
 from pdpstore.util.threads import KeyLocks, LruCache
 

@@ -4,18 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from pdpstore.audit.subject import Subject
-from pdpstore.errors import Error, Unavailable, UsageError, ignoring
+from pdpstore.errors import Error, NoKey, Unavailable, UsageError, ignoring
 from pdpstore.home.home import Home
+from pdpstore.log.signers import owner_secret
 from pdpstore.prover.digest_check import DigestCheck
 from pdpstore.records.signatures import vault_id
 from pdpstore.remote import client
+from pdpstore.remote.channel import RemoteProver
+from pdpstore.remote.envelopes import Credentials
 from pdpstore.sites.leader import learn_sites
 from pdpstore.sites.mirror_audit import side_by_side
 from pdpstore.sites.site_prover import SiteProver
+from pdpstore.util.http_client import Peer
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.recover import catch_up_with_home
 from pdpstore.verifier.expected_head import ExpectedHead, head_checks
+from pdpstore.verifier.subject import Subject
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +79,14 @@ class AuditTarget:
         return AuditTarget(self.name, self.vault, self.home, failure=failure, under_grant=self.under_grant)
 
 
+def owner_subject(handle: Handle, prover: str, ca_file: str | None = None, timeout: float | None = None) -> Subject:
+    """The owner's own vault at an endpoint, which needs no grant."""
+    if not handle.key.is_owner:
+        raise NoKey("only the owner audits at an endpoint without a grant: ask for one, and use --grant")
+    remote = RemoteProver(Peer(prover, ca_file), Credentials(owner_secret(handle.key).signing_key()), timeout)
+    return Subject(handle.place, handle.key.owner, remote.channel)
+
+
 def local_subject(handle: Handle) -> Subject:
     """A vault whose prover runs in this process, through the same messages and checks as a remote prover."""
     return Subject(handle.place, handle.key.owner, lambda: SiteProver(handle), digests=lambda: DigestCheck(handle))
@@ -89,9 +101,7 @@ def vault_target(handle: Handle, options: TargetOptions | None = None) -> AuditT
     also_pinned, check_head = head_checks(options.expect_head, options.max_age)
     if not options.provers:
         learn_sites(handle)
-    subjects = [
-        client.owner_subject(handle, url, ca_file=options.ca_file, timeout=options.timeout) for url in options.provers
-    ]
+    subjects = [owner_subject(handle, url, options.ca_file, options.timeout) for url in options.provers]
     if not subjects and not handle.key.sites:
         subjects = [local_subject(handle)]
     subjects = [replace(subject, also_pinned=also_pinned, check_head=check_head) for subject in subjects]

@@ -6,10 +6,8 @@ for the write that a delete names, so the claim's id carries it:
     kind (4 bytes) | nonce (4) | start of the attempt id (4) | hash of the nonce and the version id (4)
 """
 
-import secrets
 from typing import Literal
 
-from pdpstore.records.codec import hashed
 from pdpstore.records.commits import Claim
 
 CLOCK_SKEW = 300
@@ -22,8 +20,7 @@ LONGEST_DEADLINE = 20 * 3600
 _SLOWEST_UPLOAD = 100_000
 
 DeleteKind = Literal["object", "version", "unknown"]
-_KINDS: dict[bytes, DeleteKind] = {b"\xd1obj": "object", b"\xd1ver": "version"}
-_NO_WRITE = bytes(4)
+DELETE_KINDS: dict[bytes, DeleteKind] = {b"\xd1obj": "object", b"\xd1ver": "version"}
 
 
 def write_seconds(size: int) -> int:
@@ -41,27 +38,10 @@ def is_too_distant(deadline: int, seconds: int, now: float) -> bool:
     return deadline > now + seconds + CLOCK_SKEW
 
 
-def delete_claim(key: bytes, attempt: bytes | None, version: str | None, deadline: int) -> Claim:
-    """Announce the delete of an object, or of one version. `attempt` is the tracked write that this would remove."""
-    kind = next(mark for mark, name in _KINDS.items() if name == ("object" if version is None else "version"))
-    nonce = secrets.token_bytes(4)
-    name = kind + nonce + (attempt or _NO_WRITE)[:4] + _version_mark(nonce, version or "")
-    return Claim(key, name, "delete", deadline)
-
-
 def delete_kind(claim: Claim) -> DeleteKind:
     """The kind is "unknown" for a claim by the first release, whose id is random."""
-    return _KINDS.get(claim.id[:4], "unknown")
+    return DELETE_KINDS.get(claim.id[:4], "unknown")
 
 
 def names_write(claim: Claim, attempt: bytes) -> bool:
     return delete_kind(claim) != "unknown" and claim.id[8:12] == attempt[:4]
-
-
-def names_version(claim: Claim, version: str) -> bool:
-    """`version` is empty for a write without a version id, which S3 calls "null"."""
-    return delete_kind(claim) == "version" and claim.id[12:] == _version_mark(claim.id[4:8], version or "null")
-
-
-def _version_mark(nonce: bytes, version: str) -> bytes:
-    return hashed(b"deleted version", nonce + version.encode("utf-8", "replace"))[:4]

@@ -1,23 +1,22 @@
 """Notes that say what the other changes of a commit mean. The first release shows them as plain remarks."""
 
 import json
-from contextlib import suppress
 
 from pdpstore.records.codec import key_text
 from pdpstore.records.commits import Note
+from pdpstore.records.move_notes import MOVED
 
 REFRESHED = Note("new ETags, same bytes")
 """The commit's "repair" puts only renew hints."""
 UNTRACKED = Note("untracked, not deleted")
 """The commit's removals leave their objects in the store."""
 
-_MOVED = "moved "
 _FOUND = "missing, and found under another key: "
 _LONGEST_NOTE = 2048
 
 
 def move_notes(source: bytes, dest: bytes) -> list[Note]:
-    return _about(_MOVED, source, dest)
+    return _about(MOVED, source, dest)
 
 
 def found_notes(source: bytes, dest: bytes) -> list[Note]:
@@ -29,11 +28,3 @@ def _about(what: str, source: bytes, dest: bytes) -> list[Note]:
     """One note, or none if the two keys are too long for it."""
     text = what + json.dumps([key_text(source), key_text(dest)])
     return [Note(text)] if len(text) <= _LONGEST_NOTE else []
-
-
-def move_in(note: Note) -> tuple[str, str] | None:
-    with suppress(ValueError, RecursionError):
-        match json.loads(note.text.removeprefix(_MOVED)) if note.text.startswith(_MOVED) else None:
-            case [str(source), str(dest)]:
-                return source, dest
-    return None

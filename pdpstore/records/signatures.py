@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from msgspec import Meta
 
 from pdpstore.errors import RecordsDamaged
@@ -24,17 +24,6 @@ class Signature(Fields, frozen=True):
     signer: Signer
     """A position in the roster's members, or GROUP, or NODES."""
     value: Annotated[bytes, Meta(max_length=8192)]
-
-
-class SigningKey:
-    """An Ed25519 private key."""
-
-    def __init__(self, seed: bytes) -> None:
-        self._key = Ed25519PrivateKey.from_private_bytes(seed)
-        self.public = self._key.public_key().public_bytes_raw()
-
-    def sign(self, message: bytes) -> bytes:
-        return self._key.sign(message)
 
 
 def message(label: bytes, vault: bytes, data: bytes) -> bytes:

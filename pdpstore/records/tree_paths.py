@@ -34,10 +34,8 @@ Lookup = Callable[[int], tuple[bytes, Sequence[bytes]]]
 
 def needed(number: int, size: int) -> list[int]:
     """The commits that `path` looks up."""
-    return [
-        number,
-        *(number | (2 << level) - 1 for level in range(peak_height(number, size)) if not number >> level & 1),
-    ]
+    levels = range(peak_height(number, size))
+    return [number, *(number | (2 << level) - 1 for level in levels if not number >> level & 1)]
 
 
 def path(number: int, size: int, lookup: Lookup) -> list[bytes]:

@@ -1,18 +1,27 @@
 """Auditing through an endpoint, with a grant and an identity and no storage credentials."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from pdpstore.audit.subject import Subject
-from pdpstore.errors import NoKey, UsageError
+from pdpstore.errors import UsageError
 from pdpstore.home.home import Home
-from pdpstore.log.signers import owner_secret
 from pdpstore.remote.channel import RemoteProver
 from pdpstore.remote.envelopes import Credentials
-from pdpstore.remote.grants import GIVEN_TEXT, Grant
+from pdpstore.remote.grants import Grant
 from pdpstore.util.http_client import Peer
-from pdpstore.vault.handle import Handle
-from pdpstore.verifier.expected_head import head_checks
+from pdpstore.util.text import read_text
+from pdpstore.verifier.subject import Subject
+
+_GIVEN_TEXT = "the given text"
+_MAX_GRANT_BYTES = 64 << 10
+
+
+def read_grant(given: os.PathLike[str] | str) -> Grant:
+    """From a grant's text, or from the `Path` of its file."""
+    if isinstance(given, str):
+        return Grant.parse(given, _GIVEN_TEXT)
+    return Grant.parse(read_text(given, _MAX_GRANT_BYTES), os.fspath(given))
 
 
 def subjects(
@@ -33,14 +42,13 @@ def subjects(
     grants = list(grants) * len(provers) if len(grants) == 1 and provers else grants
     if len(provers) not in (0, 1, len(grants)):
         raise UsageError(f"{len(provers)} provers do not fit {len(grants)} grants: give one for all, or one for each")
-    loaded = [Grant.given(grant) for grant in grants]
+    loaded = [read_grant(grant) for grant in grants]
     key = home.identity().signing_key()
     if expect_head is not None and len({grant.terms.owner for grant in loaded}) > 1:
         raise UsageError("--expect-head names a commit of one vault: audit that vault by itself")
-    expected, check_head = head_checks(expect_head, max_age)
     found = []
     for position, (given, grant) in enumerate(zip(grants, loaded, strict=True)):
-        source = GIVEN_TEXT if isinstance(given, str) else given
+        source = _GIVEN_TEXT if isinstance(given, str) else given
         terms = grant.terms
         if terms.auditor not in (None, key.public):
             raise UsageError(f"{source} is a grant to another identity: send the owner what `pdpstore identity` prints")
@@ -48,23 +56,5 @@ def subjects(
         if not url:
             raise UsageError(f"{source} names no prover: give its address with --prover")
         prover = RemoteProver(Peer(url, ca_file), Credentials(key, grant), timeout)
-        found.append(
-            Subject(terms.name, terms.owner, prover.channel, (terms.head, *expected), check_head, endpoint=url)
-        )
+        found.append(grant.subject(prover.channel, url, expect_head, max_age))
     return found
-
-
-def owner_subject(
-    handle: Handle,
-    prover: str,
-    *,
-    expect_head: str | None = None,
-    max_age: float | None = None,
-    ca_file: str | None = None,
-    timeout: float | None = None,
-) -> Subject:
-    """The owner's own vault at an endpoint, which needs no grant."""
-    if not handle.key.is_owner:
-        raise NoKey("only the owner audits at an endpoint without a grant: ask for one, and use --grant")
-    remote = RemoteProver(Peer(prover, ca_file), Credentials(owner_secret(handle.key).signing_key()), timeout)
-    return Subject(handle.place, handle.key.owner, remote.channel, *head_checks(expect_head, max_age))

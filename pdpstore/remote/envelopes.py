@@ -17,7 +17,8 @@ from pdpstore.errors import Denied, RecordsDamaged, Unavailable, UsageError
 from pdpstore.home import sealed_boxes
 from pdpstore.records import signatures
 from pdpstore.records.codec import Fields, Hash, Id, Seconds, encode, from_file, hashed, to_file
-from pdpstore.records.signatures import Ed25519Signature, PublicKey, SigningKey
+from pdpstore.records.signatures import Ed25519Signature, PublicKey
+from pdpstore.records.signing_key import SigningKey
 from pdpstore.remote.grants import Grant
 
 HEADER = "Pdpstore-Envelope"

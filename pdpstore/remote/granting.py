@@ -8,7 +8,8 @@ from pdpstore.errors import LimitError
 from pdpstore.log.signers import owner_secret
 from pdpstore.log.view import View
 from pdpstore.records.roster import MAX_MEMBERS, Roster
-from pdpstore.remote.grants import ANYONE, MAX_NAME_LENGTH, Grant, Terms, grant_message, last_withdrawal
+from pdpstore.remote.grants import MAX_NAME_LENGTH, Grant, Terms, grant_message
+from pdpstore.remote.withdrawals import ANYONE, last_withdrawal
 from pdpstore.util.text import printable
 from pdpstore.vault.handle import Handle
 

@@ -19,7 +19,6 @@ from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.prepare import prepare
 from pdpstore.audit.report import Report
 from pdpstore.audit.run import Audit
-from pdpstore.audit.subject import Subject
 from pdpstore.errors import BY_STATUS, LimitError, RecordsDamaged, StatusError, Unavailable, UsageError
 from pdpstore.home.home import Home
 from pdpstore.home.private_files import write_private
@@ -28,10 +27,12 @@ from pdpstore.records import armor, signatures
 from pdpstore.records.codec import Fields, Hash, Seconds, Text, decode, encode, hashed, labelled
 from pdpstore.records.commits import Pin
 from pdpstore.records.signatures import Ed25519Signature, PublicKey
+from pdpstore.records.signing_key import SigningKey
 from pdpstore.util.text import printable, read_text
 from pdpstore.verifier.concurrent_writes import Clock
 from pdpstore.verifier.expected_head import ExpectedHead
 from pdpstore.verifier.seeds import Seeds
+from pdpstore.verifier.subject import Subject
 from pdpstore.verifier.verdict import Verdict, combined
 
 MAX_RECEIPT_BYTES = 128 << 20
@@ -88,7 +89,7 @@ class Receipt(Fields, frozen=True):
     signature: Ed25519Signature
 
     @classmethod
-    def signed(cls, key: signatures.SigningKey, content: Content) -> "Receipt":
+    def signed(cls, key: SigningKey, content: Content) -> "Receipt":
         encoded = encode(content)
         return cls(key.public, encoded, key.sign(_message(encoded)))
 
@@ -235,9 +236,8 @@ class _Replay:
 def _replayed(transcript: Transcript, began: int) -> Report:
     replay = _Replay(transcript)
     pins: list[Pin | ExpectedHead] = [*transcript.pins, *([transcript.expected] if transcript.expected else [])]
-    audit = prepare(
-        Subject(transcript.name, transcript.owner, lambda: replay, pins), None, _options(transcript.options)
-    )
+    subject = Subject(transcript.name, transcript.owner, lambda: replay, pins)
+    audit = prepare(subject, None, _options(transcript.options))
     audit.auditor.chance = _chance(transcript.secret, began)
     audit.auditor.clock = Clock(began, lambda: math.inf, limits_excuses=audit.options.by_size)
     report = audit.run()

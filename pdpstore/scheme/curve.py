@@ -1,7 +1,7 @@
 """BLS12-381, as a verifier needs it.
 
 blst parses, hashes, pairs, and multiplies by secrets in constant time. Everything here only arranges calls to its
-group operations. What only writers and provers need is in `curve_tables`.
+group operations. What only writers and provers need is in `curve_tables` and `secret_scalars`.
 """
 
 import operator
@@ -50,20 +50,9 @@ G: Point = _BLST_G1.uncompress(ark.G1Point().to_compressed_bytes())
 G2: Point = _BLST_G2.uncompress(ark.G2Point().to_compressed_bytes())
 
 
-def random_scalar() -> int:
-    """A uniform secret from 1 to ORDER − 1."""
-    return secrets.randbelow(ORDER - 1) + 1
-
-
 def random_weight() -> int:
     """A fresh non-zero 128-bit weight, for checking many equations as one."""
     return secrets.randbelow((1 << 128) - 1) + 1
-
-
-def inverse(scalar: int) -> int:
-    """1/scalar. The input is blinded, because the time of Euclid's algorithm depends on it."""
-    blind = random_scalar()
-    return pow(scalar * blind % ORDER, -1, ORDER) * blind % ORDER
 
 
 def hash_scalar(label: str, *parts: bytes) -> int:
@@ -131,11 +120,6 @@ def mul(point: Point, scalar: int) -> Point:
 def total(points: Iterable[Point]) -> Point:
     """The sum of one or more points."""
     return reduce(operator.add, points)
-
-
-def secret_sum(points: Sequence[Point], scalars: Sequence[int]) -> Point:
-    """Σ scalar·point over one or more terms, each in constant time."""
-    return total(mul(point, scalar) for point, scalar in zip(points, scalars, strict=True))
 
 
 def public_sum(points: Sequence[Point], scalars: Sequence[int], zero: Point = ZERO_G1) -> Point:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from pdpstore.scheme import curve
 from pdpstore.scheme.curve import G1_SIZE, G2, ORDER, ZERO_G1, G, Invalid, Point, Reader, encode, mul
 from pdpstore.scheme.group_signatures import H1, H2, challenge, parse_group, relations, verified_ciphertext
+from pdpstore.scheme.secret_scalars import inverse, random_scalar, secret_sum
 
 
 class Member(NamedTuple):
@@ -57,8 +58,8 @@ def check_join(request: bytes, context: bytes) -> Member:
 
 def issue(gamma: int, commitment: bytes) -> bytes:
     """A credential for the `Member.commitment` of a checked request. A new epoch issues again under its new γ."""
-    s = curve.random_scalar()
-    return encode(mul(G + curve.parse_g1(commitment, "a member's commitment"), curve.inverse(gamma + s)), s)
+    s = random_scalar()
+    return encode(mul(G + curve.parse_g1(commitment, "a member's commitment"), inverse(gamma + s)), s)
 
 
 def _parse_credential(credential: bytes) -> tuple[Point, int]:
@@ -76,12 +77,12 @@ def check_credential(group: bytes, credential: bytes, m: int) -> None:
 def sign(group: bytes, credential: bytes, m: int, message: bytes) -> bytes:
     (_, opener_key) = parse_group(group)
     (a, s) = _parse_credential(credential)
-    r, t, *nonces = (curve.random_scalar() for _ in range(6))
+    r, t, *nonces = (random_scalar() for _ in range(6))
     a_bar = mul(a, r)
-    b_bar = curve.secret_sum([G + mul(H1, m), a_bar], [r, -s])  # γ·a_bar, made without γ
-    points = [a_bar, b_bar, mul(G, t), curve.secret_sum([H2, opener_key], [m, t])]
-    u = curve.inverse(r)
-    e = challenge(group, message, points, relations(points, opener_key, nonces, curve.secret_sum))
+    b_bar = secret_sum([G + mul(H1, m), a_bar], [r, -s])  # γ·a_bar, made without γ
+    points = [a_bar, b_bar, mul(G, t), secret_sum([H2, opener_key], [m, t])]
+    u = inverse(r)
+    e = challenge(group, message, points, relations(points, opener_key, nonces, secret_sum))
     responses = (nonce + e * secret for nonce, secret in zip(nonces, (u, s * u % ORDER, m, t), strict=True))
     return encode(*points, e, *responses)
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from pdpstore.scheme import curve, kernel
 from pdpstore.scheme.basis import Powers
 from pdpstore.scheme.curve import G1_SIZE, G2_SIZE, ORDER, G, Invalid, Point, Reader
+from pdpstore.scheme.secret_scalars import random_scalar, secret_sum
 from pdpstore.scheme.sectors import Block
 from pdpstore.scheme.verify import Equation, Statement, check
 
@@ -52,7 +53,7 @@ class Share:
         self._statement = statement
         self._powers = powers
         self._labels = list(tags)
-        self._blinds = [curve.random_scalar() for _ in statement.keys]
+        self._blinds = [random_scalar() for _ in statement.keys]
         self._sigmas = self._blinded_sums(tags)
         self._combination = kernel.combination(powers.count)
         self._lock = threading.Lock()
@@ -60,7 +61,7 @@ class Share:
         self._first_total = b""
         self._rhos: list[int] = []
         self._opening: _Opening | None = None
-        self._nonces = [curve.random_scalar() for _ in range(len(statement.keys) + 2)]
+        self._nonces = [random_scalar() for _ in range(len(statement.keys) + 2)]
 
     def _blinded_sums(self, tags: Mapping[int, bytes]) -> list[Point]:
         """σ'_k = Σ ν·σ + a_k·G"""
@@ -100,12 +101,12 @@ class Share:
                 raise Invalid("the second round needs the first round's total and every held block")
             if self._opening is None:
                 quotient, y = _divide(self._combination.coefficients(), self._statement.z)
-                b = curve.random_scalar()
+                b = random_scalar()
                 bases = self._statement.bases
                 psi = self._powers.commit_polynomial(quotient) + curve.mul(G, b)
                 witness = [y, b, *(rho * a for rho, a in zip(self._rhos, self._blinds, strict=True))]
-                d = curve.secret_sum(bases, witness)
-                commitment = curve.secret_sum(bases, self._nonces)
+                d = secret_sum(bases, witness)
+                commitment = secret_sum(bases, self._nonces)
                 self._opening = _Opening(psi, d, commitment, witness)
             return self._opening
 

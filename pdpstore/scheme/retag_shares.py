@@ -11,6 +11,7 @@ from typing import NamedTuple
 from pdpstore.errors import UsageError
 from pdpstore.scheme import curve
 from pdpstore.scheme.curve import ORDER, Invalid, Point
+from pdpstore.scheme.secret_scalars import inverse, random_scalar
 
 MAX_NODES = 255
 
@@ -25,7 +26,7 @@ class NodeShare(NamedTuple):
 
 def retag_factor(old_x: int, new_x: int) -> int:
     """x'/x. With the old key it gives the new one, so the new key must serve these tags only."""
-    return new_x * curve.inverse(old_x) % ORDER
+    return new_x * inverse(old_x) % ORDER
 
 
 def _parse_tags(tags: Sequence[bytes]) -> list[Point]:
@@ -51,7 +52,7 @@ def split(factor: int, new_key: bytes, threshold: int, nodes: int) -> list[NodeS
     """Shamir's shares for nodes 1 to N, of which `threshold` make up the factor and fewer say nothing about it."""
     if not 1 <= threshold <= nodes <= MAX_NODES:
         raise UsageError(f"cannot share among {threshold} of {nodes} nodes; choose 1 ≤ U ≤ N ≤ {MAX_NODES}")
-    polynomial = [factor, *(curve.random_scalar() for _ in range(threshold - 1))]
+    polynomial = [factor, *(random_scalar() for _ in range(threshold - 1))]
     key = curve.parse_key(new_key)
     shares = []
     for node in range(1, nodes + 1):

@@ -1,19 +1,17 @@
-"""How many blocks an audit checks, what that shows, and which blocks they are."""
+"""Drawing a sample, and the chance that it detects damage."""
 
 import itertools
 import math
-from bisect import bisect_left
 from collections.abc import Iterator
 from fractions import Fraction
 
 from pdpstore.errors import UsageError
 from pdpstore.scheme.hashing import digest
 
-_EXACT_TERMS = 20_000  # past this, products of whole numbers get slow
 _NEVER = -800.0  # the logarithm of a chance too small for a float
 
 
-def _fraction(value: float, what: str) -> Fraction:
+def as_written(value: float, what: str) -> Fraction:
     """The decimal that the user wrote: 0.07 of 100 blocks is 7, though the float is a little more."""
     if not 0 < value <= 1:
         raise UsageError(f"the {what} must be above 0 and at most 1, not {value}")
@@ -22,44 +20,19 @@ def _fraction(value: float, what: str) -> Fraction:
 
 def damaged_count(blocks: int, damage_rate: float) -> int:
     """The fewest units that make up this share of `blocks`."""
-    return max(1, math.ceil(_fraction(damage_rate, "damage rate") * blocks))
+    return max(1, math.ceil(as_written(damage_rate, "damage rate") * blocks))
 
 
-def _log_miss(blocks: int, damaged: int, checked: int) -> float:
+def log_miss_chance(blocks: int, damaged: int, checked: int) -> float:
     """ln of the chance that the sample meets no damaged block: Π (1 − many/(blocks − i)), for i below few."""
     few, many = sorted((damaged, checked))
     if few + many > blocks or -few * many < _NEVER * blocks:
         return -math.inf
-    return math.fsum(_log_ratio(blocks - i - many, blocks - i) for i in range(few))
+    return math.fsum(log_ratio(blocks - i - many, blocks - i) for i in range(few))
 
 
-def _log_ratio(part: int, whole: int) -> float:
+def log_ratio(part: int, whole: int) -> float:
     return math.log1p((part - whole) / whole) if 2 * part > whole else math.log(part / whole)
-
-
-def sample_size(blocks: int, confidence: float, damage_rate: float) -> int:
-    """The fewest blocks that meet damage of this rate with this confidence, when drawn without replacement."""
-    risk = 1 - _fraction(confidence, "confidence")
-    damaged = damaged_count(blocks, damage_rate)
-    if blocks <= 0:
-        return 0
-    certain = blocks - damaged + 1
-    if not risk:
-        return certain
-    log_risk = _log_ratio(risk.numerator, risk.denominator)
-
-    def enough(checked: int) -> bool:
-        few, many = sorted((damaged, checked))
-        log_miss = _log_miss(blocks, damaged, checked)
-        if few > _EXACT_TERMS or not math.isclose(log_miss, log_risk, rel_tol=1e-13):
-            return log_miss <= log_risk
-        return math.perm(blocks - many, few) * risk.denominator <= math.perm(blocks, few) * risk.numerator
-
-    # The miss chance lies between (1 − n/(blocks − damaged + 1))^damaged and (1 − n/blocks)^damaged.
-    share = -math.expm1(log_risk / damaged)
-    low = max(1, math.floor(share * certain * (1 - 1e-12)))
-    high = min(certain, math.ceil(share * blocks * (1 + 1e-12)))
-    return low + bisect_left(range(low, high), True, key=enough)
 
 
 def confidence_of(blocks: int, checked: int, damage_rate: float) -> float:
@@ -71,7 +44,7 @@ def confidence_against(blocks: int, checked: int, damaged: int) -> float:
     """The chance that a uniform sample of `checked` blocks includes one of `damaged` blocks."""
     if checked >= blocks:
         return 1.0
-    return 0.0 - math.expm1(_log_miss(blocks, damaged, max(checked, 0)))
+    return 0.0 - math.expm1(log_miss_chance(blocks, damaged, max(checked, 0)))
 
 
 def _words(seed: bytes) -> Iterator[int]:

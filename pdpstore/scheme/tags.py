@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pdpstore.scheme import curve
 from pdpstore.scheme.basis import Basis, Powers
 from pdpstore.scheme.curve import ORDER, Invalid, name_point
+from pdpstore.scheme.secret_scalars import inverse
 from pdpstore.scheme.sectors import Block
 
 
@@ -16,7 +17,7 @@ def _checked(x: int) -> int:
 
 def tag_key_public(x: int) -> bytes:
     """W = (1/x)·G2"""
-    return curve.mul(curve.G2, curve.inverse(_checked(x))).compress()
+    return curve.mul(curve.G2, inverse(_checked(x))).compress()
 
 
 class Tagger:

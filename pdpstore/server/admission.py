@@ -19,6 +19,7 @@ from pdpstore.remote.envelopes import (
     SignedRequest,
     authenticate,
 )
+from pdpstore.remote.withdrawals import is_withdrawn, stands_under
 from pdpstore.server.http_io import StoreFailure, read_body
 from pdpstore.server.limits import Limiter, Limits
 from pdpstore.sites.site_prover import SiteRole
@@ -81,7 +82,7 @@ class Gate:
         if forwarding:
             forwarding.verify(call)
         served = self._served.get(call.vault)
-        if served is None or (call.grant and served.roster and call.grant.is_withdrawn(served.roster)):
+        if served is None or (call.grant and served.roster and is_withdrawn(call.grant, served.roster)):
             raise _not_here()
         self.limiter.enter(call, now, forwarded)
         try:
@@ -97,7 +98,7 @@ class Gate:
         try:
             view = served.view()
         except (StatusError, UsageError) as error:  # a bucket that is gone is a `UsageError`
-            if call.grant and served.roster and call.grant.is_withdrawn(served.roster):
+            if call.grant and served.roster and is_withdrawn(call.grant, served.roster):
                 raise _not_here() from None
             status = error.status if isinstance(error, StatusError) else "records-damaged"
             raise StoreFailure(status, f"{served.handle.place}: {error}") from None
@@ -109,9 +110,9 @@ class Gate:
 
 
 def _check_grant(call: Call, handle: Handle, view: View) -> None:
-    if call.grant is None or call.grant.stands_under(view.roster):
+    if call.grant is None or stands_under(call.grant, view.roster):
         return
-    if call.grant.is_withdrawn(view.roster) or view.number >= call.grant.terms.head.number:
+    if is_withdrawn(call.grant, view.roster) or view.number >= call.grant.terms.head.number:
         raise _not_here()
     try:
         role = SiteRole.of(handle, view)

@@ -16,7 +16,7 @@ from pdpstore.errors import Denied, Error, RecordsDamaged, StatusError, Unavaila
 from pdpstore.protocol.messages import Challenge, Channel
 from pdpstore.protocol.sweeps import SweepRequest, Swept
 from pdpstore.records.codec import Fields, Id, from_file, to_file
-from pdpstore.records.signatures import SigningKey
+from pdpstore.records.signing_key import SigningKey
 from pdpstore.remote.channel import ALLOWANCES
 from pdpstore.remote.envelopes import FORWARDING_HEADER, HEADER, Forwarding, ReplyKey, SignedRequest
 from pdpstore.server.http_io import Busy, StoreFailure, Worked, read_body, refusal

@@ -6,11 +6,11 @@ from dataclasses import replace
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.report import Report, of_sites
 from pdpstore.audit.run import Audit
-from pdpstore.audit.subject import Subject
 from pdpstore.errors import StatusError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.records.pins import NoPins
 from pdpstore.util.threads import parallel_map
+from pdpstore.verifier.subject import Subject
 
 _SAME_SITE = (
     "Two of the provers answered for the same mirror, so another mirror was not audited. Check their addresses."
@@ -46,9 +46,8 @@ def report_of(audits: Sequence[Audit]) -> Report:
     # A finding that some audit took for its own is that one's to report or close.
     nobodys = set.intersection(*({(finding.key, finding.site) for finding in some} for some in elsewhere))
     left_open = [finding for finding in elsewhere[0] if (finding.key, finding.site) in nobodys]
-    left_out = list(
-        dict.fromkeys(name for audit in audits for name in audit.verification.mirrors if name not in answered)
-    )
+    mirrors = dict.fromkeys(name for audit in audits for name in audit.verification.mirrors)
+    left_out = [name for name in mirrors if name not in answered]
     report = of_sites([(audit.verification.site, audit.report) for audit in audits], left_open, left_out)
     if len(answered) < len(audits):
         report.notes.insert(0, _SAME_SITE)

@@ -12,7 +12,7 @@ from pdpstore.protocol import sampled_blocks
 from pdpstore.protocol.messages import Challenge, Response, Status
 from pdpstore.protocol.sweeps import MAX_SWEEP_FINDINGS, SweepRequest, Swept
 from pdpstore.prover.prover import Prepared
-from pdpstore.records.signatures import SigningKey
+from pdpstore.records.signing_key import SigningKey
 from pdpstore.records.stripes import is_spread
 from pdpstore.scheme.curve import Invalid
 from pdpstore.scheme.prove import add_first, add_second, assemble

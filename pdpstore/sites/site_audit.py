@@ -11,7 +11,6 @@ from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.prepare import prepare
 from pdpstore.audit.progress import CombinedProgress, Progress
 from pdpstore.audit.report import Report, of_sites
-from pdpstore.audit.subject import Subject
 from pdpstore.errors import Error, RecordsDamaged, StatusError, Unavailable, UsageError, ignoring
 from pdpstore.protocol.messages import Channel, Opening, OpenRequest, Route, Scope
 from pdpstore.protocol.sampled_blocks import SampledBlock
@@ -33,6 +32,7 @@ from pdpstore.vault.handle import Handle
 from pdpstore.verifier import journal
 from pdpstore.verifier.expected_head import ExpectedHead
 from pdpstore.verifier.open_findings import Finding
+from pdpstore.verifier.subject import Subject
 from pdpstore.verifier.verdict import combined
 
 _AT_ONCE = 4

@@ -5,13 +5,13 @@ import time
 from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.commits import Claim
+from pdpstore.records.delete_claims import names_version
 from pdpstore.records.excuses import (
     DELETE_SECONDS,
     LONGEST_DEADLINE,
     delete_kind,
     has_expired,
     is_too_distant,
-    names_version,
     names_write,
 )
 

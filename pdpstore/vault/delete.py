@@ -11,8 +11,9 @@ from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
 from pdpstore.records.commit_files import Change, Put
 from pdpstore.records.commits import Claim, Release, Remove
+from pdpstore.records.delete_claims import delete_claim, names_version
 from pdpstore.records.entries import Entry
-from pdpstore.records.excuses import DELETE_SECONDS, delete_claim, delete_kind, names_version
+from pdpstore.records.excuses import DELETE_SECONDS, delete_kind
 from pdpstore.store import ObjectInfo
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.claims import covers, is_void

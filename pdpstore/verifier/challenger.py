@@ -16,6 +16,7 @@ from pdpstore.records.codec import from_file, refuse_newer_format, to_file
 from pdpstore.records.commits import Pin, PublicCommit
 from pdpstore.records.listings import Listing
 from pdpstore.records.pins import Pins
+from pdpstore.records.roster import Sites
 from pdpstore.records.trust import State
 from pdpstore.scheme import verify
 from pdpstore.scheme.curve import Invalid
@@ -126,8 +127,7 @@ class Challenger:
         self._passed = set(heads)
         sites = state.roster.sites
         self._answering = opening.site if sites else None
-        if sites and not sites.data:
-            self.site = self.site_name(opening.site)
+        self.site = _name_in(sites, opening.site) if sites and not sites.data else None
         ahead = [pin for pin in pins if pin.number > self.state.head.number] if self.may_lag() else []
         for pin, path in zip(pins, opening.pin_paths, strict=True):
             if pin not in ahead:
@@ -141,8 +141,8 @@ class Challenger:
         return sites is not None and self._answering != sites.leader
 
     def site_name(self, number: int | None) -> str | None:
-        listed = self.state.roster.sites.sites if self.state.roster.sites else ()
-        return listed[number].name if number is not None and number < len(listed) else self.site
+        """The site to blame. A mirror speaks only for itself, whichever site it names."""
+        return self.site or _name_in(self.state.roster.sites, number)
 
     def answers_for(self, target: SampledBlock) -> bool:
         """Whether the prover is to hold this block. Only one site of a spread vault, audited alone, may not be."""
@@ -254,6 +254,10 @@ class Challenger:
     def _stand_in(self, listing: Listing) -> Pick:
         """Any block of a newer write. It shows nothing of the other objects, so the sample draws another as well."""
         return Pick(listing, self.chance.below(listing.shape.blocks))
+
+
+def _name_in(sites: Sites | None, number: int | None) -> str | None:
+    return sites.sites[number].name if sites and number is not None and number < len(sites.sites) else None
 
 
 def parsed(reply: bytes, kind: type[T]) -> T:

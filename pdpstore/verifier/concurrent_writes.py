@@ -156,7 +156,7 @@ class Following:
             if self._looked_back > _LOOK_BACK_COMMITS:
                 return False
             commits = [one for one in self._commits_after(max(last - FOLLOW_COMMITS, 0)) if one.header.number <= last]
-            if not commits or not _is_chain(commits, expected):
+            if not commits or not is_chain(commits, expected):
                 return False
             self._note_spent(commits)
             self._oldest = commits[0].header
@@ -164,7 +164,7 @@ class Following:
         return True
 
 
-def _is_chain(commits: Sequence[PublicCommit], last_hash: bytes) -> bool:
+def is_chain(commits: Sequence[PublicCommit], last_hash: bytes) -> bool:
     for commit in reversed(commits):
         if commit.header.hash != last_hash or commit.header.public_changes != public_hash(commit.changes):
             return False

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 
 from pdpstore.errors import RecordsDamaged, UsageError, ignoring
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.records.commits import FRESH, How, Listed, Note, PublicChange, Remove, public_hash
+from pdpstore.records.commits import FRESH, How, Listed, Note, PublicChange, Remove
 from pdpstore.records.merkle_tree import Summary
-from pdpstore.records.notes import move_in
+from pdpstore.records.move_notes import move_in
 from pdpstore.verifier.challenger import Challenger
+from pdpstore.verifier.concurrent_writes import is_chain
 from pdpstore.verifier.open_findings import OpenFinding
 
 _MOST_ALIKE = 64
@@ -98,15 +99,12 @@ def _changes_after(challenger: Challenger, number: int) -> Iterator[PublicChange
     last_hash = None
     while number < head.number:
         commits = [one for one in challenger.commits_after(number) if one.header.number <= head.number]
-        if not commits:
+        if not commits or commits[0].header.number != number + 1 or last_hash not in (None, commits[0].header.previous):
             raise RecordsDamaged("the prover did not show the commits since a finding")
-        for commit in commits:
-            header = commit.header
-            is_next = header.number == number + 1 and last_hash in (None, header.previous)
-            if not is_next or header.public_changes != public_hash(commit.changes):
-                raise RecordsDamaged("the commits since a finding do not form a chain")
-            yield from commit.changes
-            number = header.number
-            last_hash = header.hash
+        number = commits[-1].header.number
+        last_hash = commits[-1].header.hash
+        if number < commits[0].header.number or not is_chain(commits, last_hash):
+            raise RecordsDamaged("the commits since a finding do not form a chain")
+        yield from (change for commit in commits for change in commit.changes)
     if last_hash not in (None, head.hash):
         raise RecordsDamaged("the commits since a finding do not lead to the head")

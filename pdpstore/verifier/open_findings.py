@@ -159,7 +159,10 @@ def within(scope: Scope, findings: Iterable[OpenFinding]) -> Iterator[OpenFindin
 
 def bounded(findings: Iterable[OpenFinding]) -> dict[str, OpenFinding]:
     """As many as the history holds, the oldest first. Damage is never dropped without a trace."""
-    ordered = sorted(findings, key=lambda one: (one.finding.key != "", one.first_seen))
+    named: dict[str, OpenFinding] = {}
+    for one in findings:
+        named[one.name] = named[one.name].joined(one) if one.name in named else one
+    ordered = sorted(named.values(), key=lambda one: (one.finding.key != "", one.first_seen))
     damage = [one for one in ordered if one.finding.is_damage]
     doubts = [one for one in ordered if not one.finding.is_damage and one.finding.key]
     kept = {one.name: _coarse(one) for one in damage[:MAX_OPEN_DAMAGE] + doubts[:MAX_OPEN_DOUBTS]}

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 
 from pdpstore.protocol.messages import Scope
 from pdpstore.records.codec import key_bytes
-from pdpstore.scheme.sampling import sample_size
+from pdpstore.scheme.sampling import confidence_of
 
 MAX_SAMPLE = 1_000_000
 ANY_SIZE = 10**15
 """A sample that suffices for so many blocks suffices for any number."""
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,10 +38,9 @@ class Plan:
         keys = {key_bytes(spelling) for key in self.keys or () for spelling in self.spellings(key)}
         return Scope(key_bytes(self.prefix), b"", tuple(sorted(keys)))
 
-    def sample_size(self, blocks: int) -> int:
-        """A vault no larger than the sample that a huge one would need is checked whole."""
+    def is_met_by(self, checked: int, blocks: int) -> bool:
+        """Whether a uniform sample of `checked` blocks, among so many `blocks`, is large enough."""
         if self.blocks is not None:
-            return min(self.blocks, blocks)
-        if self.full or self.confidence == 1 or blocks <= sample_size(ANY_SIZE, self.confidence, self.damage):
-            return blocks
-        return max(sample_size(blocks, self.confidence, self.damage), min(self.min_blocks, blocks))
+            return checked >= min(self.blocks, blocks)
+        least = blocks if self.full or self.confidence == 1 else min(self.min_blocks, blocks)
+        return checked >= least and confidence_of(blocks, checked, self.damage) >= self.confidence - ROUNDING

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pdpstore.errors import LimitError
 from pdpstore.scheme.sampling import confidence_against, damaged_count
 from pdpstore.verifier.challenger import Challenger
-from pdpstore.verifier.plan import MAX_SAMPLE, Plan
+from pdpstore.verifier.plan import MAX_SAMPLE, ROUNDING, Plan
 
 MEASURES = ("bytes", "objects")
 _AT_ONCE = 2048
@@ -33,7 +33,7 @@ def reached_by_blocks(challenger: Challenger, checked: int, damage: float) -> di
 def lacking(challenger: Challenger, checked: int, plan: Plan) -> list[str]:
     """The measures for which a uniform sample of this size is not enough."""
     reached = reached_by_blocks(challenger, checked, plan.damage)
-    return [name for name in MEASURES if reached[name] < plan.confidence - 1e-12]
+    return [name for name in MEASURES if reached[name] < plan.confidence - ROUNDING]
 
 
 def extra_ranks(challenger: Challenger, checked: int, plan: Plan) -> set[int] | None:
@@ -57,10 +57,9 @@ def extra_ranks(challenger: Challenger, checked: int, plan: Plan) -> set[int] | 
     objects = list(draws("objects", population.objects, 1 / population.objects))
     ranks = set()
     for first in range(0, max(len(offsets), len(objects)), _AT_ONCE):
-        some_offsets, some_objects = (drawn[first : first + _AT_ONCE] for drawn in (offsets, objects))
-        found = challenger.locate(
-            [position for position, _ in some_offsets], [position for position, _ in some_objects]
-        )
+        some_offsets = offsets[first : first + _AT_ONCE]
+        some_objects = objects[first : first + _AT_ONCE]
+        found = challenger.locate([at for at, _ in some_offsets], [at for at, _ in some_objects])
         if found is None:
             return None
         for (rank, length), (_, threshold) in zip(found[0], some_offsets, strict=True):

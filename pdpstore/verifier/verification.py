@@ -3,61 +3,58 @@
 import time
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Generic, TypeVar
 
 from msgspec import structs
 
+from pdpstore.home.pin_files import PinFiles
 from pdpstore.protocol.block_ranks import Population
-from pdpstore.protocol.messages import Scope
+from pdpstore.protocol.messages import Channel, Scope
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.commits import Pin
-from pdpstore.records.trust import State
+from pdpstore.records.pins import NoPins, Pins
+from pdpstore.records.signatures import vault_id
 from pdpstore.verifier.challenger import Challenger
 from pdpstore.verifier.due_blocks import DueBlocks
 from pdpstore.verifier.expected_head import ExpectedHead
 from pdpstore.verifier.journal import Journal
 from pdpstore.verifier.open_findings import Finding, Lap, Memory, OpenFinding
 from pdpstore.verifier.plan import Plan
-from pdpstore.verifier.random_sample import Pace, Sample
+from pdpstore.verifier.random_sample import Sample
+from pdpstore.verifier.subject import Subject
 from pdpstore.verifier.verdict import Obligations, Verdict
 
 C = TypeVar("C", bound=Challenger)
+MakeChallenger = Callable[[Channel, bytes, Pins, Sequence[Pin | ExpectedHead]], C]
 
 
 class Verification(Generic[C]):
     """`open`; then a `new_sample`, or challenges for every block; then `remember` and `verdict`.
 
     `first` answers for the sample. Whatever depends on the journal goes through other challengers, so that a receipt
-    can replay the exchanges of `first` from the plan alone. `site` names the place until the prover has said which it
-    is, and `beside` names the places that are audited with it.
+    can replay the exchanges of `first` from the plan alone. `site` names the place until the prover names it.
     """
 
     def __init__(
-        self,
-        challenger: Callable[[Sequence[Pin | ExpectedHead]], C],
-        plan: Plan,
-        also_pinned: Sequence[Pin | ExpectedHead],
-        check_head: Callable[[State], None] | None,
-        journal: Journal | None,
-        site: str | None,
-        beside: Sequence[str],
+        self, subject: Subject, home: PinFiles | None, plan: Plan, challenger: MakeChallenger[C], site: str = ""
     ) -> None:
-        self._new_challenger = challenger
+        self._new_challenger = partial(challenger, subject.channel(), subject.owner, home or NoPins())
         self._plan = plan
-        self.check_head = check_head
-        self.journal = journal
-        self.site = site
-        self.beside = beside
+        self.check_head = subject.check_head
+        self.journal = Journal(home, vault_id(subject.owner), site, subject.endpoint) if home else None
+        self.site = site or subject.prover
+        self.beside = subject.beside
         self.mirrors: list[str] = []
         """The names of all of them, where the prover answers for one mirror and nobody chose which."""
         self.now = time.time()
-        self.memory = journal.memory if journal else Memory()
+        self.memory = self.journal.memory if self.journal else Memory()
         self.obligations = Obligations(plan.full)
         self.challengers: list[C] = []
-        self.first = self._add(also_pinned)
+        self.first = self._add(subject.also_pinned)
         self.due = DueBlocks(self.memory.findings, self.challengers, self.now)
-        if beside:
-            self.due.other_sites = {one.finding.site for one in self.memory.findings.values()} - {site}
+        if self.beside:
+            self.due.other_sites = {one.finding.site for one in self.memory.findings.values()} - {self.site}
         self._sample: Sample | None = None
         self._is_open = False
 
@@ -89,11 +86,11 @@ class Verification(Generic[C]):
         challenger.open(scope)
         return challenger
 
-    def new_sample(self, pace: Pace, closing: Lap | None = None) -> Sample:
+    def new_sample(self, size: int, closing: Lap | None = None) -> Sample:
         """`closing` is the finished walk of a resumed full audit, which ends with an ordinary sample."""
         if closing:
             self.obligations.show_resumed_walk(closing)
-        self._sample = Sample(pace, self.first, replace(self._plan, full=False) if closing else self._plan)
+        self._sample = Sample(self.first, replace(self._plan, full=False) if closing else self._plan, size)
         return self._sample
 
     def unknown_keys(self) -> list[str]:
@@ -118,7 +115,7 @@ class Verification(Generic[C]):
             self.obligations.show_every_block(ledger, self.first.population.blocks)
             # An endpoint that has located positions before must not pass for an older one that is unable to.
             if sample and sample.is_done() and not (sample.uncovered and self.memory.locates):
-                self.obligations.show_sample(ledger, sample.needed)
+                self.obligations.show_sample(ledger, len(sample.extra.union(sample.drawn)))
         still_due = [one for one in self.due.here(self._plan.scope()) if one.name not in self.due.excused]
         return self.obligations.verdict(findings, still_due)
 

@@ -115,8 +115,8 @@ def test_the_walk_finds_what_the_sample_would_miss(long, folder):
 
 def test_a_byte_budget_leaves_a_fair_sample_and_an_honest_confidence(long, monkeypatch):
     drawn = []
-    note = Sample._note
-    monkeypatch.setattr(Sample, "_note", lambda self, picks: (drawn.extend(picks), note(self, picks)))
+    ask = Sample.ask
+    monkeypatch.setattr(Sample, "ask", lambda self, ranks: (drawn.extend(ranks), ask(self, ranks=ranks)))
     report = long.audit(max_bytes=30 * BLOCK)
     assert (report.verdict, report.bytes_read, report.blocks_checked) == ("inconclusive", 30 * BLOCK, 30)
     assert report.confidence == confidence_of(120, 30, 0.01) and max(drawn) >= 60 > min(drawn)

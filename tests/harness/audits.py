@@ -2,17 +2,16 @@
 
 import time
 from collections import Counter
-from functools import partial
 from pathlib import Path
 
 from pdpstore.adopt import adopt
 from pdpstore.audit import past_audits, saved_findings
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
-from pdpstore.audit.run import Audit
+from pdpstore.audit.prepare import prepare
 from pdpstore.log.proposals import Proposal
 from pdpstore.repair import accept
-from pdpstore.verifier.verification import Verification
+from pdpstore.verifier.subject import Subject
 from tests.harness.support import handle_of
 
 DAY = 86_400
@@ -28,8 +27,12 @@ HOSTILE_KEYS = [
 
 def new_audit(name, channel, owner, pins, options, also_pinned=(), check_head=None):
     """An audit that neither reads nor leaves open findings."""
-    auditor = partial(Auditor, channel, owner, pins)
-    return Audit(name, Verification(auditor, options, also_pinned, check_head, None, None, ()), options)
+
+    def auditor(channel, owner, no_pins, also_pinned):
+        return Auditor(channel, owner, pins, also_pinned)
+
+    subject = Subject(name, owner, lambda: channel, also_pinned, check_head)
+    return prepare(subject, None, options, auditor=auditor)
 
 
 def checkpoint(place):

@@ -17,7 +17,8 @@ from pdpstore.log.proposals import Proposal
 from pdpstore.protocol.messages import WHOLE, OpenRequest
 from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import to_file
-from pdpstore.remote import client, granting, grants
+from pdpstore.remote import client, granting
+from pdpstore.remote.client import read_grant
 from pdpstore.remote.envelopes import HEADER, Credentials, ReplyKey
 from pdpstore.scheme import curve
 from pdpstore.server.app import create_app
@@ -94,7 +95,7 @@ class Visitor:
         return self.keep(granting.issue(handle_of(place), self.key.public, lifetime, **terms))
 
     def credentials(self, grant):
-        return Credentials(self.key, grants.Grant.load(grant))
+        return Credentials(self.key, read_grant(Path(grant)))
 
     def audits(self, files, urls, options=None, **checks):
         return [self.audit_of(one, options) for one in client.subjects(files, urls, self.home, **checks)]

@@ -22,8 +22,8 @@ from botocore.exceptions import ClientError
 import pdpstore
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.prepare import prepare
-from pdpstore.audit.subject import Subject
 from pdpstore.vault.delete import Deletion
+from pdpstore.verifier.subject import Subject
 from tests.harness.audits import DAY
 from tests.harness.support import BLOCK
 from tests.lying.host import PROVER_LIES, Prover, Store, store_lie

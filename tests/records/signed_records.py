@@ -16,7 +16,8 @@ from pdpstore.records.commits import (
 )
 from pdpstore.records.merkle_tree import EMPTY
 from pdpstore.records.roster import Delegation, Member, PublicBasis, Roster, SignedRoster, TagKey
-from pdpstore.records.signatures import NODES, OWNER, Signature, SigningKey
+from pdpstore.records.signatures import NODES, OWNER, Signature
+from pdpstore.records.signing_key import SigningKey
 
 
 def key(name):

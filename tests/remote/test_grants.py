@@ -7,9 +7,11 @@ from msgspec import structs
 
 import pdpstore
 from pdpstore.errors import Denied, NoKey, Unavailable, UsageError
+from pdpstore.operations.audit_targets import owner_subject
 from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import encode
 from pdpstore.remote import client, granting, grants
+from pdpstore.remote.client import read_grant
 from pdpstore.remote.envelopes import FRESH_SECONDS, HEADER, Credentials, Envelope, ReplyKey
 from pdpstore.remote.grants import Grant
 from pdpstore.server.limits import MAX_FORWARDINGS, Limiter, Limits
@@ -131,7 +133,7 @@ def test_a_withdrawal_after_an_accepted_rollback_voids_grants_from_the_lost_hist
     with pytest.warns(pdpstore.StoreWarning):
         pdpstore.open(folder).accept()
     view = granting.withdraw(handle_of(folder), visitor.key.public)
-    assert view.number <= Grant.load(grant).terms.head.number
+    assert view.number <= read_grant(grant).terms.head.number
     assert statuses(visitor.audit(grant, url)) == {"": "denied"}
 
 
@@ -191,7 +193,7 @@ def test_the_owner_needs_no_grant_and_the_prover_knows_who_asks(folder, visitor,
         return Prover(handle)
 
     with serving(handle_of(folder), prover=prover) as url:
-        assert visitor.audit_of(client.owner_subject(handle_of(folder), url)).run().verdict == "intact"
+        assert visitor.audit_of(owner_subject(handle_of(folder), url)).run().verdict == "intact"
         assert askers == {True}
         askers.clear()
         assert visitor.audit(grant, url).verdict == "intact"
@@ -209,7 +211,7 @@ def test_a_forwarded_request_is_taken_only_so_often(visitor, grant):
 
 def test_the_auditor_refuses_grants_that_cannot_work_before_it_asks(folder, visitor, grant, tmp_path):
     address = ["http://127.0.0.1:1"]
-    loaded = Grant.load(grant)
+    loaded = read_grant(grant)
     forged = visitor.keep(Grant(structs.replace(loaded.terms, name="another"), loaded.signature))
     with pytest.raises(UsageError, match="not signed by the owner"):
         client.subjects([forged], address, visitor.home)
@@ -230,11 +232,11 @@ def test_only_the_owner_grants_and_withdraws(folder, visitor):
             with pytest.raises(NoKey):
                 act(handle_of(folder).as_prover(), who)
     with pytest.raises(NoKey, match="--grant"):
-        client.owner_subject(handle_of(folder).as_prover(), "http://127.0.0.1:1")
+        owner_subject(handle_of(folder).as_prover(), "http://127.0.0.1:1")
 
 
 def test_a_grant_under_another_name_tells_nothing_of_the_place(folder, visitor):
-    made = encode(Grant.load(visitor.granted(folder, name="archive")))
+    made = encode(read_grant(visitor.granted(folder, name="archive")))
     assert folder.encode() not in made
     assert handle_of(folder).key.secret.seed not in made
 
@@ -242,6 +244,6 @@ def test_a_grant_under_another_name_tells_nothing_of_the_place(folder, visitor):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
 def test_a_grant_survives_editors_and_mail(grant, encoding):
     text = grant.read_text()
-    clean = Grant.load(grant)
+    clean = read_grant(grant)
     grant.write_bytes("".join(text[at : at + 60] + " \r\n" for at in range(0, len(text), 60)).encode(encoding))
-    assert Grant.load(grant) == clean
+    assert read_grant(grant) == clean

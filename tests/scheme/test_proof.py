@@ -7,6 +7,7 @@ from pdpstore.scheme import curve
 from pdpstore.scheme.basis import Basis
 from pdpstore.scheme.curve import G2, ORDER, ZERO_G1, G, Invalid, name_point
 from pdpstore.scheme.prove import Proving
+from pdpstore.scheme.secret_scalars import secret_sum
 from pdpstore.scheme.verify import Item, Statement, equation, find_bad, verify
 from tests.scheme.world import (
     BAD_POINTS,
@@ -111,7 +112,7 @@ def test_one_writer_cannot_answer_for_another(forger, monkeypatch):
 
     def attempt():
         statement = world.statement()
-        names = curve.secret_sum([name_point(name) for name in world.names], list(statement.nu.values()))
+        names = secret_sum([name_point(name) for name in world.names], list(statement.nu.values()))
         sigmas = [curve.mul(names, world.xs[k]) if k == forger else ZERO_G1 for k in range(2)]
         verify(statement, forge(statement, sigmas, ZERO_G1, lambda _: [0] * 4))
 

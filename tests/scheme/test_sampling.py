@@ -5,7 +5,8 @@ from fractions import Fraction
 import pytest
 
 from pdpstore.errors import UsageError
-from pdpstore.scheme.sampling import confidence_of, draw, sample_size
+from pdpstore.scheme.sample_sizes import sample_size
+from pdpstore.scheme.sampling import confidence_of, draw
 
 
 def exact_confidence(blocks, checked, rate):

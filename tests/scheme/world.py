@@ -7,6 +7,7 @@ from pdpstore.scheme import curve
 from pdpstore.scheme.basis import Basis, Powers
 from pdpstore.scheme.block_names import block_name
 from pdpstore.scheme.prove import Proving, Share, add_first, add_second, assemble
+from pdpstore.scheme.secret_scalars import random_scalar, secret_sum
 from pdpstore.scheme.tags import Tagger, tag_key_public
 from pdpstore.scheme.verify import Item, Statement
 
@@ -86,8 +87,8 @@ def forge(statement, sigmas, psi, witness_for):
     """A proof with a sound Schnorr part around any points. `witness_for` takes the ρ and gives D's coefficients."""
     first = curve.encode(*sigmas)
     witness = witness_for(statement.rhos(first))
-    nonces = [curve.random_scalar() for _ in witness]
-    d, commitment = (curve.secret_sum(statement.bases, scalars) for scalars in (witness, nonces))
+    nonces = [random_scalar() for _ in witness]
+    d, commitment = (secret_sum(statement.bases, scalars) for scalars in (witness, nonces))
     e = statement.challenge(first, curve.encode(psi, d, commitment))
     return first + curve.encode(psi, d, e, *(n + e * w for n, w in zip(nonces, witness, strict=True)))
 

@@ -5,8 +5,10 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+from msgspec import structs
 
 import pdpstore
+from pdpstore.sites.site_prover import SiteProver
 from tests.harness.audits import still_open
 from tests.harness.endpoints import serving
 from tests.harness.support import BLOCK, cli, data, flip, statuses
@@ -91,3 +93,16 @@ def test_a_finding_from_before_there_were_mirrors_is_still_looked_at(local, fold
     flip(folder, "a")
     local.add_site(tmp_path / "mirror")
     assert (pdpstore.open(folder).audit().verdict, still_open(folder)) == ("intact", {})
+
+
+def test_a_mirror_cannot_put_the_blame_on_another(sites, granted, monkeypatch):
+    urls, audit = granted
+    flip(sites[1], "a", 7 * BLOCK)
+    audit(urls)
+    with monkeypatch.context() as patch:
+        honest = SiteProver.respond
+        patch.setattr(SiteProver, "respond", lambda *call: structs.replace(honest(*call), blame=((2, 1),)))
+        flip(sites[0], "a", 2 * BLOCK)
+        assert audit(urls[:1])[:2] == (1, [(sites[0], "a", "corrupt")])
+    flip(sites[0], "a", 2 * BLOCK)
+    assert audit(urls, "--blocks", 1)[:2] == (1, [(sites[1], "a", "corrupt")])

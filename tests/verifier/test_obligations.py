@@ -10,10 +10,9 @@ from pdpstore.records.listings import Listing
 from pdpstore.records.merkle_tree import EMPTY
 from pdpstore.records.tag_tables import block_digest
 from pdpstore.scheme.curve import Invalid
-from pdpstore.verifier.open_findings import Finding
+from pdpstore.verifier.open_findings import Finding, Lap, OpenFinding
 from pdpstore.verifier.verdict import (
     BlockLedger,
-    Duty,
     Excuse,
     Obligations,
     Offer,
@@ -38,53 +37,82 @@ def pick(key, block=0):
 A, B = pick(b"a"), pick(b"b")
 
 
+def verdict(obligations, findings=(), still_due=()):
+    return obligations.verdict(findings, still_due)
+
+
+def with_one_block_proven(full=False):
+    obligations = Obligations(full)
+    ledger = obligations.new_ledger()
+    obligations.show_head(HEAD, newest_pin=5)
+    ledger.ask([A], ranks=[0])
+    ledger.credit(Proven([A]))
+    return obligations, ledger
+
+
 @pytest.fixture
 def shown():
     """An audit that has met every obligation, and its ledger."""
-    obligations = Obligations()
-    ledger = obligations.new_ledger()
-    obligations.show_head(HEAD, newest_pin=5)
-    ledger.ask([A])
-    ledger.credit(Proven([A]))
-    obligations.show_blocks(Duty.SAMPLE, ledger, 1)
-    assert obligations.verdict([]) == "intact"
+    obligations, ledger = with_one_block_proven()
+    obligations.show_sample(ledger, 1)
+    assert verdict(obligations) == "intact"
     return obligations, ledger
 
 
 def test_an_audit_that_has_shown_nothing_is_inconclusive():
-    assert Obligations().verdict([]) == "inconclusive"
+    assert verdict(Obligations()) == "inconclusive"
 
 
-@pytest.mark.parametrize("lacking", [Duty.HEAD, Duty.SAMPLE])
-def test_the_head_and_the_sample_are_both_needed(lacking):
+@pytest.mark.parametrize(("newest_pin", "needed"), [(6, 0), (4, 1)])
+def test_the_head_and_the_sample_are_both_needed(newest_pin, needed):
     obligations = Obligations()
-    obligations.show_head(HEAD, newest_pin=6 if lacking is Duty.HEAD else 4)
-    obligations.show_blocks(Duty.SAMPLE, obligations.new_ledger(), needed=int(lacking is Duty.SAMPLE))
-    assert obligations.verdict([]) == "inconclusive"
+    obligations.show_head(HEAD, newest_pin)
+    obligations.show_sample(obligations.new_ledger(), needed)
+    assert verdict(obligations) == "inconclusive"
 
 
-def test_blocks_cannot_stand_in_for_the_head(shown):
-    obligations, ledger = shown
-    obligations.require(Duty.HEAD)
-    obligations.show_blocks(Duty.HEAD, ledger, 0)
-    assert obligations.verdict([]) == "inconclusive"
+def test_only_this_audits_own_ledgers_count():
+    obligations, _ = with_one_block_proven()
+    obligations.show_sample(BlockLedger(), 0)
+    obligations.show_every_block(BlockLedger(), 0)
+    assert verdict(obligations) == "inconclusive"
 
 
-def test_a_further_duty_needs_enough_blocks_in_this_audits_own_ledger(shown):
-    obligations, ledger = shown
-    obligations.require(Duty.WALK)
-    obligations.show_blocks(Duty.WALK, ledger, 2)
-    obligations.show_blocks(Duty.WALK, BlockLedger(), 0)
-    assert obligations.verdict([]) == "inconclusive"
-    obligations.show_blocks(Duty.WALK, ledger, 0)
-    assert obligations.verdict([]) == "intact"
+def test_a_full_audit_needs_every_rank():
+    obligations, ledger = with_one_block_proven(full=True)
+    obligations.show_sample(ledger, 1)
+    ledger.ask([A], ranks=[0])
+    ledger.credit(Proven([A]))
+    obligations.show_every_block(ledger, 2)
+    assert verdict(obligations) == "inconclusive"
+    ledger.ask([B], ranks=[1])
+    ledger.credit(Proven([B]))
+    obligations.show_every_block(ledger, 2)
+    assert verdict(obligations) == "intact"
+
+
+@pytest.mark.parametrize(
+    ("walk", "needed", "expected"),
+    [
+        ({"finished": True}, 1, "intact"),
+        ({"finished": True}, 2, "inconclusive"),
+        ({"finished": False}, 1, "inconclusive"),
+        ({"finished": True, "unchecked": 1}, 1, "inconclusive"),
+    ],
+)
+def test_a_resumed_audit_needs_a_whole_walk_and_a_fresh_sample(walk, needed, expected):
+    obligations, ledger = with_one_block_proven(full=True)
+    obligations.show_resumed_walk(Lap(0, 0, **walk))
+    obligations.show_sample(ledger, needed)
+    assert verdict(obligations) == expected
 
 
 def test_a_doubt_or_a_finding_stands_whatever_is_shown(shown):
     obligations, _ = shown
-    assert [obligations.verdict(found) for found in ([DOUBT], [DOUBT, DAMAGE])] == ["inconclusive", "damaged"]
+    assert [verdict(obligations, found) for found in ([DOUBT], [DOUBT, DAMAGE])] == ["inconclusive", "damaged"]
+    assert verdict(obligations, still_due=[OpenFinding(DAMAGE, 0, 0)]) == "inconclusive"
     obligations.doubt("the budget ran out")
-    assert (obligations.verdict([]), obligations.doubts) == ("inconclusive", ["the budget ran out"])
+    assert (verdict(obligations), obligations.doubts) == ("inconclusive", ["the budget ran out"])
 
 
 def test_each_block_asked_for_in_any_ledger_needs_evidence(shown):
@@ -92,16 +120,18 @@ def test_each_block_asked_for_in_any_ledger_needs_evidence(shown):
     other = obligations.new_ledger()
     other.ask([B, B, B])
     other.credit(Proven([B, B]))
-    assert (obligations.verdict([]), other.has_proven(b"b")) == ("inconclusive", False)
+    assert (verdict(obligations), other.has_examined(b"b")) == ("inconclusive", False)
     other.credit(Proven([B]))
-    assert (obligations.verdict([]), other.has_proven(b"b"), other.shown) == ("intact", True, 3)
+    assert (verdict(obligations), other.has_examined(b"b"), other.held) == ("intact", True, 3)
 
 
-def test_a_block_that_was_given_up_stays_unproven_without_any_finding(shown):
+@pytest.mark.parametrize("set_aside", [False, True])
+def test_a_block_that_was_given_up_stays_unproven_without_any_finding(shown, set_aside):
     obligations, ledger = shown
-    ledger.ask([B])
-    ledger.give_up(B)
-    assert (obligations.verdict([]), ledger.has_proven(b"b"), ledger.has_proven(b"a")) == ("inconclusive", False, True)
+    ledger.ask([pick(b"b", 3)])
+    ledger.give_up(pick(b"b", 3), set_aside)
+    assert (verdict(obligations), ledger.unproven) == ("inconclusive", {B.listing: [(3, 4)]})
+    assert (ledger.given_up, ledger.set_aside, ledger.gone) == ((0, 1, {b"b"}) if set_aside else (1, 0, set()))
 
 
 def test_evidence_for_a_block_that_was_not_asked_for_is_refused(shown):
@@ -112,18 +142,18 @@ def test_evidence_for_a_block_that_was_not_asked_for_is_refused(shown):
 def test_an_excused_block_leaves_its_successor_due_and_closes_no_finding(shown):
     obligations, ledger = shown
     ledger.ask([B])
-    ledger.excuse(Excuse(B, pick(b"b", 1)))
-    assert (obligations.verdict([]), ledger.shown) == ("inconclusive", 1)
+    ledger.excuse(Excuse(B, pick(b"b", 1), same_block=True))
+    assert (verdict(obligations), ledger.excused, ledger.gone) == ("inconclusive", 0, set())
     ledger.excuse(Excuse(pick(b"b", 1), None))
-    assert (obligations.verdict([]), ledger.shown, ledger.has_proven(b"b")) == ("intact", 2, False)
-    assert not Excuse(B, None).same_block
+    assert (verdict(obligations), ledger.excused, ledger.gone) == ("intact", 1, {b"b"})
+    assert (ledger.has_examined(b"a"), ledger.has_examined(b"b")) == (True, False)
 
 
 def test_another_sites_block_is_not_due_here(shown):
     obligations, ledger = shown
     ledger.ask([B])
     ledger.delegate(B)
-    assert (obligations.verdict([]), ledger.shown, ledger.proven) == ("intact", 2, 1)
+    assert (verdict(obligations), ledger.held, ledger.proven) == ("intact", 2, 1)
 
 
 def test_only_the_signed_digest_is_evidence():

@@ -1,13 +1,16 @@
 """What can be audited: a vault's owner, and a way to its prover."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from pdpstore.audit.digests import CheckDigests
-from pdpstore.protocol.messages import Channel
+from pdpstore.protocol.messages import Challenge, Channel
 from pdpstore.records.commits import Pin
 from pdpstore.records.trust import State
 from pdpstore.verifier.expected_head import ExpectedHead
+from pdpstore.verifier.verdict import Proven
+
+CheckDigests = Callable[[Challenge], tuple[Mapping[int, Proven], int]]
+"""Gives the evidence for each sound position of a challenge, and the bytes that it read. Never a remote party."""
 
 
 @dataclass(frozen=True)
