@@ -20,7 +20,8 @@ def _wrap_session(session: Any, parsed_args: Any, **_: object) -> None:
 
     from .wrapper.boto3_hook import wrap
 
-    wrap(session, strict=os.environ.get("PDPSTORE_STRICT", "").lower() in ("1", "true"), home=Home())
+    strict = os.environ.get("PDPSTORE_STRICT", "").lower() in ("1", "true")
+    wrap(session, strict=strict, home=Home(), only_transfers=parsed_args.command == "s3")
     _keep_from_crt()
     _show_warnings_plainly()
     if token := os.environ.get("PDPSTORE_PLUGIN_CHECK"):

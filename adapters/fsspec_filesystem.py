@@ -19,6 +19,7 @@ from pdpstore.dropin import (
     Home,
     View,
     Write,
+    confirm_description,
     delete,
     join,
     key_bytes,
@@ -84,6 +85,9 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return handle, key
 
     def info(self, path: str, **_: Any) -> Details:
+        return retry_if_raced(lambda: self._details(path, self.strict))
+
+    def _details(self, path: str, strict: bool) -> Details:
         path = self._strip_protocol(path)
         try:
             handle, key = self.locate(path)
@@ -97,6 +101,8 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
         found = stat(handle, key_bytes(key))
         if found is None:
             raise FileNotFoundError(path)
+        if strict:
+            confirm_description(handle, key, found, None, strict)
         return _file(path, found.size, found.modified, found.etag)
 
     def exists(self, path: str, **_: Any) -> bool:
@@ -111,7 +117,7 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def _kind(self, path: str) -> str | None:
         with suppress(FileNotFoundError):
-            return str(self.info(path)["type"])
+            return str(self._details(path, strict=False)["type"])
         return None
 
     def modified(self, path: str) -> datetime:
@@ -141,10 +147,9 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 put(*self.locate(rpath), file, size, callback.relative_update if callback else None)
 
     def cp_file(self, path1: str, path2: str, **_: Any) -> None:
-        details = self.info(path1)
-        if details["type"] == "file":
+        if self.info(path1)["type"] == "file":
             with open_download(*self.locate(path1), strict=self.strict) as download:
-                put(*self.locate(path2), download.as_file(), details["size"])
+                put(*self.locate(path2), download.as_file(), download.info.size)
 
     def rm_file(self, path: str) -> None:
         self._remove([path], recursive=False)
@@ -157,7 +162,7 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
         for one in paths:
             handle, key = self.locate(one)
             view, tracked = handle.log.lookup(key_bytes(key), WARM_SECONDS if recursive else 0)
-            if tracked or self.info(one)["type"] == "file":
+            if tracked or self._details(one, strict=False)["type"] == "file":
                 keys.setdefault(handle, []).append(key)
             elif not recursive:
                 raise IsADirectoryError(one)
@@ -231,10 +236,16 @@ class VaultFile(AbstractBufferedFile):  # type: ignore[misc]
         with self._spool as spool:
             size = spool.tell()
             spool.seek(0)
-            if self.mode == "ab" and self.fs.isfile(self.path):
+            if self.mode == "ab" and self._has_object():
                 Vault(self._handle).append(self._key, spool)
             else:
                 put(self._handle, self._key, spool, size)
+
+    def _has_object(self) -> bool:
+        """Not `isfile`, which misses an untracked object that shares its name with a folder."""
+        key = key_bytes(self._key)
+        self._handle.layout.flush([key])  # or the store could deny a write that is acknowledged but not yet committed
+        return bool(self._handle.log.lookup(key)[1] or stat(self._handle, key))
 
     def discard(self) -> None:
         self.forced = True

@@ -48,13 +48,18 @@ CONNECTIONS = 64
 ACCEPTS_GZIP = "AcceptsGzip"
 """A parameter of our own. Without that header, Google's S3 interface unpacks objects that are stored gzipped."""
 
-_CODES_ABOUT_OBJECTS = {"InvalidRange", "NoSuchKey", "NoSuchVersion", "NotFound", "NotModified", "PreconditionFailed"}
-_CODES_ABOUT_OBJECTS |= {"304", "404", "412", "416"}
 _PASSING_CODES = {"RequestTimeout", "SlowDown", "InternalError", "BadDigest", "IncompleteBody"}
 _CREDENTIAL_CODES = {"ExpiredToken", "InvalidToken", "TokenRefreshRequired", "InvalidAccessKeyId"}
 _CREDENTIAL_CODES |= {"SignatureDoesNotMatch", "RequestTimeTooSkewed", "InvalidTokenId"}
 DIRECTORY_BUCKET = "is in a directory bucket (S3 Express), whose listings have no order. Use a general purpose bucket."
 _REGION_CODES = {"PermanentRedirect", "AuthorizationHeaderMalformed", "IllegalLocationConstraintException"}
+_SERVICE_CODES = _PASSING_CODES | _CREDENTIAL_CODES | _REGION_CODES
+_SERVICE_CODES |= {"AccessDenied", "AccessControlListNotSupported", "AccountProblem", "AllAccessDisabled", "Forbidden"}
+_SERVICE_CODES |= {"BadRequest", "InvalidArgument", "InvalidBucketName", "InvalidObjectState", "InvalidRequest"}
+_SERVICE_CODES |= {"MethodNotAllowed", "NotImplemented", "NotSignedUp", "OperationAborted", "Unauthorized"}
+_SERVICE_CODES |= {"Redirect", "ServiceUnavailable", "TemporaryRedirect", "TooManyRequests", "QuotaExceeded"}
+_SERVICE_CODES |= {"SlowDownRead", "SlowDownWrite", "XMinioAdminBucketQuotaExceeded", "XMinioStorageFull"}
+_SERVICE_STATUSES = {0, 301, 307, 400, 401, 403, 405, 408, 409, 429}
 
 _unwrapped = ContextVar("pdpstore_unwrapped", default=False)
 
@@ -102,10 +107,15 @@ class Fault(Exception):
         return self.status == 501 or self.code == "NotImplemented"
 
     @property
-    def describes_the_object(self) -> bool:
-        """Whether callers take it for a fact about an object: that it is absent, has ended, or is unchanged."""
-        is_absent = self.status == 404 and self.code != "NoSuchBucket"
-        return is_absent or self.status in (304, 412, 416) or self.code in _CODES_ABOUT_OBJECTS
+    def is_about_the_service(self) -> bool:
+        """Whether it is known to concern the network, the rights or the load, and so says nothing of any object."""
+        is_known = self.code in _SERVICE_CODES or self.code in ("", str(self.status)) or self.code.startswith("KMS.")
+        return is_known and (self.status in _SERVICE_STATUSES or self.status >= 500)
+
+    @property
+    def says_absent(self) -> bool:
+        """Whether some caller takes it for "no such file", as s3fs does with nearly every NoSuch code."""
+        return self.status == 404 or self.code in ("404", "NotFound") or self.code.startswith("NoSuch")
 
     def as_error(self, place: str, key: str = "") -> Error:
         where = f"{key!r} in {place}" if key else place

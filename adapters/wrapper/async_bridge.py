@@ -156,9 +156,9 @@ class VerifiedBody:
         if amt and not self._pieces.waiting:
             if self._is_busy:
                 raise ValueError("an earlier read of this body was cancelled, or is still under way")
-            await self._before_read()
             self._is_busy = True
             try:
+                await self._before_read()
                 blocks = await self._bridge.in_worker(self._verify_more)
             except Exception:
                 self._is_busy = False
@@ -178,8 +178,11 @@ class VerifiedBody:
         return blocks
 
     async def readinto(self, buffer: bytearray) -> int:
-        piece = await self.read(len(buffer))
-        buffer[: len(piece)] = piece
+        target = memoryview(buffer).cast("B")  # an array's length counts items, not bytes
+        if target.readonly:
+            raise TypeError("readinto needs a writable buffer")  # before any bytes are used up
+        piece = await self.read(len(target))
+        target[: len(piece)] = piece
         return len(piece)
 
     async def iter_chunks(self, chunk_size: int = 1024) -> AsyncIterator[bytes]:

@@ -1,23 +1,26 @@
-"""Reads that s3fs and aioboto3 make of several requests. Each must come from one write, at its signed size."""
+"""Reads and copies that s3fs and aioboto3 make of several requests. Each must be one write, at its signed size."""
 
 from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
 from functools import partial, wraps
 from typing import Any
 
+from pdpstore.dropin import Transfer
+
 Method = Callable[..., Awaitable[Any]]
 
 _OF_AIOBOTO3 = ("copy", "download_file", "download_fileobj")
 _OF_S3FS = ("cat_file", "get_file")
+_COPIES_OF_S3FS = ("_copy_etag_preserved", "_copy_managed")
 
-current: ContextVar[object] = ContextVar("pdpstore_transfer", default=None)
-"""Identifies the transfer that this task is a part of, if any."""
+current: ContextVar[Transfer | None] = ContextVar("pdpstore_transfer", default=None)
+"""The transfer that this task is a part of, if any."""
 
 
-def _as_one_transfer(method: Method) -> Method:
+def _as_one_transfer(method: Method, by_version: bool = False) -> Method:
     @wraps(method)
     async def transfer(*arguments: Any, **options: Any) -> Any:
-        token = current.set(object())
+        token = current.set(Transfer(by_version))
         try:
             return await method(*arguments, **options)
         finally:
@@ -26,7 +29,7 @@ def _as_one_transfer(method: Method) -> Method:
     return transfer
 
 
-def _within(transfer: object, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def _within(transfer: Transfer, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     token = current.set(transfer)
     try:
         return function(*arguments, **options)
@@ -36,9 +39,12 @@ def _within(transfer: object, function: Callable[..., Any], *arguments: Any, **o
 
 def _open(file_system: Any, *arguments: Any, **options: Any) -> Any:
     """An open file is one transfer, from the HEAD that gives its size to its last read."""
-    transfer = object()
+    transfer = Transfer()
     file = _within(transfer, type(file_system)._open, file_system, *arguments, **options)
     if file.readable():
+        # Only a listing says that a path is a folder, and s3fs would read the folder as an empty file.
+        if not file.size and file.details["type"] == "directory":
+            raise IsADirectoryError(file.path)
         file._fetch_range = file.cache.fetcher = partial(_within, transfer, file._fetch_range)
     return file
 
@@ -53,6 +59,9 @@ def guard_file_system(file_system: Any) -> None:
     # s3fs would take a file's size from a cached listing, which nothing verifies. A HEAD is verified.
     file_system._ls_from_cache = lambda path: None
     file_system._open = partial(_open, file_system)
+    for name in _COPIES_OF_S3FS:
+        if copy := getattr(type(file_system), name, None):
+            setattr(file_system, name, _as_one_transfer(copy.__get__(file_system), by_version=True))
     for name in _OF_S3FS:
         method = _as_one_transfer(getattr(type(file_system), f"_{name}").__get__(file_system))
         setattr(file_system, f"_{name}", method)

@@ -19,6 +19,13 @@ from .call import Answer, Call, Origin, lent_customer_key
 _CUSTOMER_KEY = ("SSECustomerAlgorithm", "SSECustomerKey", "SSECustomerKeyMD5")
 _OF_AN_UPLOAD = ("Bucket", "Key", "UploadId", "RequestPayer", "ExpectedBucketOwner")
 _NEVER_SENT = (boto_errors.ParamValidationError, boto_errors.NoCredentialsError)
+_CUT = (
+    TimeoutError,
+    ConnectionError,
+    boto_errors.ReadTimeoutError,
+    boto_errors.IncompleteReadError,
+    boto_errors.ResponseStreamingError,
+)
 # The parameters that pdpstore acts on. botocore reshapes some others before it validates them.
 _USED = {"Bucket", "Key", "Body", "Metadata", "ContentLength", "UploadId", "PartNumber", "MultipartUpload", "Delete"}
 _USED |= {"VersionId", "Range", "CopySourceRange", "MaxKeys", "Prefix"}
@@ -90,6 +97,7 @@ class BotoCall(Call):
         self._context = handled.context
         super().__init__("AppendObject" if "WriteOffsetBytes" in parameters else operation, parameters)
         self.transfer = client._pdpstore_transfer
+        self.is_managed = self.transfer is not None or getattr(client, "_pdpstore_only_transfers", False)
         self._client = self.lister = client
         self._plain = plain
         self._name = operation
@@ -118,6 +126,9 @@ class BotoCall(Call):
 
     def as_own(self, error: BaseException) -> BaseException:
         return type(error)(error.response, self._name) if isinstance(error, boto_errors.ClientError) else error
+
+    def is_cut(self, error: BaseException) -> bool:
+        return self.is_managed and isinstance(error, _CUT)
 
     def origin(self) -> Origin | None:
         source = self.parameters.get("CopySource")

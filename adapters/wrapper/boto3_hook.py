@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any
 
-from pdpstore.dropin import CommitMode, Home
+from pdpstore.dropin import CommitMode, Home, Transfer
 from pdpstore.errors import UsageError
 
 from ..bucket import event_handlers
@@ -18,10 +18,14 @@ from .dispatch import OPERATIONS, Wrapper
 _TRANSFERS = {"upload_file": 5, "upload_fileobj": 5, "download_file": 5, "download_fileobj": 5, "copy": 6}
 
 
-def wrap(target: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") -> Any:
-    """Changes a client, a resource's client or a session in place, and returns it."""
+def wrap(target: Any, *, strict: bool, home: Home, commit: CommitMode = "wait", only_transfers: bool = False) -> Any:
+    """Changes a client, a resource's client or a session in place, and returns it.
+
+    `only_transfers` says that a transfer manager makes all the client's downloads and copies, as in `aws s3`.
+    """
     if hasattr(target, "create_client") or hasattr(target, "_session"):
-        _wrap_session(getattr(target, "_session", target), partial(wrap, strict=strict, home=home, commit=commit))
+        wrap_client = partial(wrap, strict=strict, home=home, commit=commit, only_transfers=only_transfers)
+        _wrap_session(getattr(target, "_session", target), wrap_client)
         return target
     client = getattr(getattr(target, "meta", None), "client", target)
     if not is_s3(client):
@@ -30,6 +34,7 @@ def wrap(target: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") 
         )
     event_handlers.guard(client)
     client._pdpstore = Wrapper(client, strict, home, commit)
+    client._pdpstore_only_transfers = only_transfers
     if not isinstance(client, _Wrapped):
         client.__class__ = _wrapped_class(type(client))
     _keep_from_crt()
@@ -55,7 +60,7 @@ def _wrapped_class(plain: type) -> type:
 
 class _Wrapped:
     _pdpstore: Wrapper
-    _pdpstore_transfer: object = None
+    _pdpstore_transfer: Transfer | None = None
     _endpoint: Any
     meta: Any
 
@@ -97,7 +102,7 @@ def _managed(transfer: Callable[..., Any], config_at: int) -> Callable[..., Any]
         config = copy.copy(options.pop("Config", None) or next(iter(arguments[config_at:]), None) or TransferConfig())
         config.preferred_transfer_client = "classic"  # the CRT makes requests of its own, which no wrapper sees
         twin = object.__new__(type(client))
-        vars(twin).update(vars(client), _pdpstore_transfer=object())
+        vars(twin).update(vars(client), _pdpstore_transfer=Transfer())
         return transfer(twin, *arguments[:config_at], **options, Config=config)
 
     return method

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from email.utils import parsedate_to_datetime
 from typing import IO, Any, NamedTuple
 
-from pdpstore.dropin import Entry, Handle, SameWrite, record_in
+from pdpstore.dropin import Entry, Handle, Shown, Transfer, WritesByEtag, record_in
 from pdpstore.errors import UsageError
 from pdpstore.store import METADATA_NAME, METADATA_PREFIX, RECORDS, ObjectInfo
 
@@ -37,8 +37,12 @@ class Call(ABC):
         self.parameters = parameters
         self.bucket: str = parameters.get("Bucket", "")
         self.key: str = parameters.get("Key", "")
-        self.transfer: object = None
-        """Identifies the managed transfer that this request is a part of, if any."""
+        self.transfer: Transfer | None = None
+        """The download, copy or open file that this request is a part of, if any."""
+        self.is_managed = False
+        """Whether a transfer manager makes this request. Its copies in parts are of whole objects."""
+        self.strict = False
+        """Whether to refuse whatever only the store vouches for."""
         self.may_decode = True
         """Whether the SDK may undo the reply's Content-Encoding. Not if only the store vouches for that header."""
         self.accepts_gzip = False
@@ -75,6 +79,10 @@ class Call(ABC):
     def as_own(self, error: BaseException) -> BaseException:
         """An SDK's error from another request, as this one would have raised it."""
         return error
+
+    def is_cut(self, error: BaseException) -> bool:
+        """Whether a transfer manager would answer this error from a body by starting the body again."""
+        return False
 
     def as_body(self, verified: IO[bytes], length: int, received: Any) -> Any:
         """Verified bytes, as the kind of body that the SDK returns."""
@@ -114,7 +122,7 @@ def lending_customer_keys(call: Call) -> Iterator[None]:
         _customer_keys.reset(token)
 
 
-_same_write = SameWrite()
+_writes_by_etag = WritesByEtag()
 
 
 def etags_in(condition: object) -> list[str]:
@@ -122,19 +130,22 @@ def etags_in(condition: object) -> list[str]:
     return [etag for part in str(condition).split(",") if (etag := part.strip(' "')) not in ("", "*")]
 
 
-def require_same_write(call: Call, handle: Handle, key: str, entry: Entry | None, etag: str, of_source: bool) -> None:
+def require_same_write(
+    call: Call, handle: Handle, key: str, entry: Entry | None, info: ObjectInfo, of_source: bool = False
+) -> None:
     """Refuse a part of a download or a copy that would come from another write than the parts before it."""
-    if entry is None:
-        if call.transfer and _same_write.has_begun(handle, key, call.transfer):
-            raise call.refusal(412, "PreconditionFailed", "The object has been written again.")
-        return
     origin = call.origin() if of_source else None
     version = origin.version if origin else call.parameters.get("VersionId") or None
+    shown = Shown(handle, key, version, entry, info.size)
     conditions = etags_in(call.parameters.get("CopySourceIfMatch" if of_source else "IfMatch", ""))
-    _same_write.note(handle, key, etag, entry)
-    # Outside a transfer, the caller's condition is the label, whatever ETag the reply has.
-    label = call.transfer or (etag if etag in conditions else next(iter(conditions), None))
-    if label and not _same_write.holds(handle, key, version, label, entry):
+    _writes_by_etag.note(shown, info.etag)
+    if call.transfer:
+        is_same = call.transfer.holds(shown)
+    else:  # the caller's condition counts, whatever ETag the reply has
+        is_same = not conditions or _writes_by_etag.holds(
+            shown, info.etag if info.etag in conditions else conditions[0]
+        )
+    if not is_same:
         raise call.refusal(412, "PreconditionFailed", "The object has been written again.")
 
 

@@ -29,8 +29,7 @@ def copy_object(call: Call, target: Located, source: Source) -> Answer:
     def attempt() -> Answer:
         copy = plan_copy(Write(*target, how="copy"), source)
         if copy is None:
-            call.send(**changes)  # for the store's own error
-            raise again()
+            raise _no_source(call, source)
         _require_same_source(call, copy)
         copy.tagged.write.encoding = call.parameters.get("ContentEncoding", "")
         publication = Publication(call, copy.tagged, lambda _: send(copy))
@@ -42,7 +41,9 @@ def copy_object(call: Call, target: Located, source: Source) -> Answer:
 
 def upload_part_copy(call: Call, target: Located, source: Source) -> Answer:
     header = call.parameters.get("CopySourceRange")
-    start, end = simple_range(header) or (0, None)
+    wanted = simple_range(header)
+    if header and wanted is None:
+        raise call.refusal(400, "InvalidArgument", "The source range must be of the form bytes=first-last.")
 
     def send(copy: Copy) -> Answer:
         answer = _send_if_unchanged(call, copy, {})
@@ -51,20 +52,28 @@ def upload_part_copy(call: Call, target: Located, source: Source) -> Answer:
         return answer
 
     def attempt() -> Answer:
-        write = Write(*target, how="copy")
-        copy = None if header and end is None else plan_copy(write, source, None if end is None else (start, end))
+        copy = plan_copy(Write(*target, how="copy"), source, wanted)
         if copy is None:
-            return call.send()  # should the store take it, the part is read back
+            raise _no_source(call, source)
         _require_same_source(call, copy)
-        return send_part(call, target, copy.tagged, lambda: send(copy))
+        if wanted and not copy.tagged.size:
+            raise call.refusal(400, "InvalidArgument", f"Range is not valid for a source of size {copy.info.size}.")
+        return send_part(call, target, copy.tagged, lambda: send(copy), copy.info.size)
 
     return retry_if_raced(attempt)
+
+
+def _no_source(call: Call, source: Source) -> Exception:
+    """The request is not sent: a store that took it would fill the copy with bytes that nobody tagged."""
+    if source.version:
+        return call.refusal(404, "NoSuchVersion", "The specified version does not exist.")
+    return call.refusal(404, "NoSuchKey", "The specified key does not exist.")
 
 
 def _require_same_source(call: Call, copy: Copy) -> None:
     if copy.source.handle:
         try:
-            require_same_write(call, copy.source.handle, copy.source.key, copy.entry, copy.info.etag, of_source=True)
+            require_same_write(call, copy.source.handle, copy.source.key, copy.entry, copy.info, of_source=True)
         except BaseException:
             copy.tagged.discard()
             raise

@@ -12,6 +12,7 @@ from pdpstore.dropin import CommitMode, Connection, Home, Located, Source, Vault
 from pdpstore.errors import Error, IntegrityError, NoVault, StoreWarning, Unavailable, UntrackedWarning, UsageError
 
 from ..bucket.access import carrying
+from ..bucket.client import Fault
 from . import mocks, multipart_upload
 from .call import (
     Answer,
@@ -85,6 +86,7 @@ class Wrapper:
         logger.debug("the application calls %s on s3://%s/%s", call.operation, call.bucket, call.key)
         if self.mock_client():
             raise UsageError("this client was made before S3 was mocked, and would reach the real endpoint")
+        call.strict = self._strict
         try:
             with lending_customer_keys(call), carrying(self._client, call.access()):
                 return self._dispatch(call)
@@ -93,14 +95,19 @@ class Wrapper:
             fault = call.fault(cause) if cause else None
             if cause is None or fault is None or isinstance(error, IntegrityError):
                 raise
-            is_read = call.operation in (*_READS, "HeadObject")
-            if fault.describes_the_object and (is_read or isinstance(error, Unavailable)):
+            if not self._may_pass_as_own(call, fault):
                 raise Unavailable(f"the store gave no usable answer about the records ({error.cause})") from None
             # A request for records failed as the caller's own would have: no bucket, no rights, no network.
             own = call.as_own(cause)
             with suppress(AttributeError):  # minio's errors are frozen
                 own.add_note(f"pdpstore: {error}")
         raise own
+
+    def _may_pass_as_own(self, call: Call, fault: Fault) -> bool:
+        """Callers take other errors for facts about their object: that it is absent, has ended, or is unchanged."""
+        if fault.code == "NoSuchBucket" or (fault.status, fault.code) == (404, "404"):
+            return call.operation not in _READS or not self._directory.knows_vault_of(call.bucket, call.key)
+        return fault.is_about_the_service
 
     def _dispatch(self, call: Call) -> Answer:
         match call.operation:
@@ -118,10 +125,25 @@ class Wrapper:
             case "DeleteObject":
                 return delete_objects(call, self._directory, [call.parameters])
             case "HeadObject":
-                return without_record(head_object(call, self._directory))
+                return without_record(self._head(call))
             case operation if operation in _READS:
                 return self._read(call)
         return self._write(call)
+
+    def _head(self, call: Call) -> Answer:
+        try:
+            target = None if records_folder(call.key) else self._directory.locate_to_read(call.bucket, call.key)
+        except UsageError as error:
+            is_absent = error.__cause__ is not None and call.status(error.__cause__) == 404
+            if is_absent and not self._directory.knows_vault_of(call.bucket, call.key):
+                call.send()  # the whole bucket is absent, of which a HEAD has an error of its own
+            raise
+        if target:
+            return head_object(call, target)
+        answer = call.send()
+        if self._strict:  # only now, since file systems ask whether each folder above a vault is an object
+            self._outside_vaults(call)
+        return answer
 
     def _read(self, call: Call) -> Answer:
         target = None if records_folder(call.key) else self._directory.locate_to_read(call.bucket, call.key)
@@ -129,7 +151,7 @@ class Wrapper:
             self._outside_vaults(call)
             return without_record(call.send())
         if call.operation == "GetObject":
-            return get_object(call, target, self._strict)
+            return get_object(call, target)
         if self._strict:
             raise UsageError(f"what the store selects from {call.key!r} cannot be verified: get the object instead")
         self._say_once(call, "what the store selects from an object cannot be verified", UntrackedWarning)
@@ -156,6 +178,8 @@ class Wrapper:
         if origin is None:
             raise UsageError(f"the source of the copy to {call.key!r} is not of the form bucket/key: name both")
         found = self._directory.locate(origin.bucket, origin.key)
+        if found is None and self._strict:
+            raise NoVault(f"no vault holds {origin.key!r} in s3://{origin.bucket}, so a copy of it cannot be verified")
         if found is None:
             return Source(self._directory.store(origin.bucket), origin.key, origin.version, None)
         return Source(found.handle.store, found.key, origin.version, found.handle, self._strict)

@@ -1,8 +1,9 @@
 """An application's GET, widened to whole blocks and verified as it streams."""
 
 import re
+from functools import partial
 from itertools import count
-from typing import Any, Self
+from typing import Any
 
 from pdpstore.dropin import (
     WARM_SECONDS,
@@ -22,19 +23,18 @@ from pdpstore.errors import Error, NotFound, Unavailable, ignoring
 from ..bucket.responses import info_of, range_of
 from . import mirror_replies
 from .call import Answer, Call, etags_in, require_same_write, simple_range, without_record
+from .reply_body import ReplyBody
 
 Span = tuple[int, int | None]
 
 _SUFFIX = re.compile(r"bytes=-([1-9]\d{0,18})", re.ASCII)
-_SKIP = 1 << 20
-_NO_OBJECT = ("NoSuchKey", "NoSuchVersion", "404")
 
 
-def get_object(call: Call, target: Readable, strict: bool) -> Answer:
+def get_object(call: Call, target: Readable) -> Answer:
     if target.elsewhere:
         mirror_replies.refuse_particular(call, target)
     looks = count()
-    return without_record(retry_if_raced(lambda: _Get(call, target).verified(strict, guess_size=not next(looks))))
+    return without_record(retry_if_raced(lambda: _Get(call, target).verified(guess_size=not next(looks))))
 
 
 class _Get:
@@ -52,14 +52,14 @@ class _Get:
         self._last: Answer | None = None
         self._absence: Exception | None = None
 
-    def verified(self, strict: bool, guess_size: bool) -> Answer:
+    def verified(self, guess_size: bool) -> Answer:
         try:
             self._wanted, size = self._choose_range(guess_size)
             download = open_download(
                 self._handle,
                 self._key,
                 *self._wanted,
-                strict=strict,
+                strict=self._call.strict,
                 max_age=WARM_SECONDS,
                 version=self._version,
                 fetch=None if self._elsewhere else self._fetch,
@@ -77,7 +77,7 @@ class _Get:
             raise self._call.refusal(412, "PreconditionFailed", "The object has been written again.")
         try:
             self._require_condition(download)
-            require_same_write(self._call, self._handle, self._key, download.entry, download.info.etag, of_source=False)
+            require_same_write(self._call, self._handle, self._key, download.entry, download.info)
         except BaseException:
             download.close()
             raise
@@ -119,7 +119,7 @@ class _Get:
             return (max(size - int(suffix[1]), 0), size), size
         return (sent[:2] if sent and sent[0] < sent[1] else (0, None)), size
 
-    def _fetch(self, start: int, end: int | None) -> "_Reading":
+    def _fetch(self, start: int, end: int | None) -> ReplyBody:
         answer = self._unread
         self._unread = None
         if answer and (start, end) != self._wanted:
@@ -128,10 +128,13 @@ class _Get:
         if answer is None and (start, end) == self._wanted and self._own is None:
             answer = self._own = self._send()
         elif answer is None:
-            header = None if (start, end) == (0, None) else f"bytes={start}-{'' if end is None else end - 1}"
-            answer = self._send(Range=header, PartNumber=None)
+            answer = self._send_range(start, end)
         self._last = answer
-        return _Reading(self._key, answer, start, end)
+        return ReplyBody(self._call, self._key, answer, (start, end), partial(self._send_range, end=end))
+
+    def _send_range(self, start: int, end: int | None) -> Answer:
+        header = None if (start, end) == (0, None) else f"bytes={start}-{'' if end is None else end - 1}"
+        return self._send(Range=header, PartNumber=None)
 
     def _send(self, **changes: Any) -> Answer:
         with ignoring(Error):  # the read reports it, or turns to a mirror
@@ -141,7 +144,8 @@ class _Get:
             return self._call.send(**changes | ({"IfMatch": None} if self._write_wanted else {}))
         except Exception as error:
             fault = self._call.fault(error)
-            if fault and (fault.code in _NO_OBJECT or (fault.status == 404 and fault.code != "NoSuchBucket")):
+            has_mirror_for_bucket = fault and fault.code == "NoSuchBucket" and self._handle.key.sites
+            if fault and fault.says_absent and not has_mirror_for_bucket:
                 self._absence = error
                 raise NotFound(self._key) from None
             if fault and (fault.status == 416 or fault.code == "InvalidRange"):
@@ -227,44 +231,3 @@ def _describe_range(answer: Answer, content_range: str, length: int, keeps_check
     for fields, prefix in () if keeps_checksums else ((answer, "Checksum"), (headers, "x-amz-checksum-")):
         for name in [name for name in fields if name.startswith(prefix)]:
             del fields[name]
-
-
-class _Reading:
-    """The body of the SDK's answer. What its reads raise passes through, since transfer managers retry on that."""
-
-    def __init__(self, key: str, answer: Answer, start: int, end: int | None) -> None:
-        self._body = answer["Body"]
-        self.info = info_of(key, answer)
-        self._position = (range_of(answer) or (0,))[0]
-        self._start = start
-        self._end = self.info.size if end is None else min(end, self.info.size)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._body.close()
-
-    def read(self, size: int, /) -> bytes:
-        if self._position > self._start:
-            raise self._no_answer("another range than the one asked for")
-        while self._position < min(self._start, self._end):  # the store ignored the range
-            self._take(min(self._start - self._position, _SKIP))
-        goal = min(self._position + size, self._end)
-        pieces = []
-        if self._position == self.info.size:
-            self._body.read(1)  # the SDK checks its own checksum here, which is all that an untracked object has
-        while self._position < goal:
-            pieces.append(self._take(goal - self._position))
-        self._start = self._position
-        return b"".join(pieces)
-
-    def _take(self, size: int) -> bytes:
-        piece: bytes = self._body.read(size)
-        if not piece:
-            raise self._no_answer("fewer bytes than it should")
-        self._position += len(piece)
-        return piece
-
-    def _no_answer(self, what: str) -> Unavailable:
-        return Unavailable(f"the store sent {what} of {self.info.key!r}: try again", self.info.key)

@@ -3,28 +3,21 @@
 from pdpstore.dropin import (
     WARM_SECONDS,
     Readable,
-    VaultFinder,
-    confirm_object,
+    confirm_description,
     key_bytes,
     open_download,
+    raced,
     retry_if_raced,
+    stat,
 )
-from pdpstore.errors import Changed, Error, IntegrityError, NotFound, UsageError, ignoring
+from pdpstore.errors import Changed, Error, IntegrityError, NotFound, ignoring
 
 from ..bucket.responses import info_of, range_of
 from . import mirror_replies
-from .call import Answer, Call, etags_in, require_same_write
+from .call import Answer, Call, etags_in, require_same_write, simple_range
 
 
-def head_object(call: Call, directory: VaultFinder) -> Answer:
-    try:
-        target = directory.locate_to_read(call.bucket, call.key)
-    except UsageError as error:
-        if error.__cause__ is not None and call.status(error.__cause__) == 404:
-            call.send()  # the whole bucket is absent, of which a HEAD has an error of its own
-        raise
-    if target is None:
-        return call.send()
+def head_object(call: Call, target: Readable) -> Answer:
     if target.elsewhere:
         try:
             return _from_any_site(call, target)
@@ -33,7 +26,8 @@ def head_object(call: Call, directory: VaultFinder) -> Answer:
     try:
         return retry_if_raced(lambda: _confirmed(call, target))
     except Exception as error:
-        failed = isinstance(error, IntegrityError) or mirror_replies.is_outage(call.fault(error))
+        fault = call.fault(error) or (call.fault(error.__cause__) if error.__cause__ else None)
+        failed = isinstance(error, IntegrityError) or mirror_replies.is_outage(fault)
         if failed and target.handle.key.sites and not call.parameters.get("VersionId"):
             with ignoring(Error):
                 return _from_any_site(call, target)
@@ -41,39 +35,55 @@ def head_object(call: Call, directory: VaultFinder) -> Answer:
 
 
 def _confirmed(call: Call, target: Readable) -> Answer:
+    version = call.parameters.get("VersionId") or None
     try:
         answer = call.send()
     except Exception as error:
         fault = call.fault(error)
-        if fault and (fault.status == 404 or fault.code in ("404", "NoSuchKey")):
-            _confirm(call, target, None)
+        if fault and fault.says_absent:
+            confirm_description(target.handle, target.key, None, version, call.strict)
         raise
-    _confirm(call, target, answer)
+    _confirm(call, target, answer, version)
     return answer
 
 
-def _confirm(call: Call, target: Readable, answer: Answer | None) -> None:
-    version = call.parameters.get("VersionId") or None
-    if not version and target.handle.log.lookup(key_bytes(target.key), WARM_SECONDS)[1] is None:
-        return
+def _confirm(call: Call, target: Readable, answer: Answer, version: str | None) -> None:
     is_partial = not call.parameters.keys().isdisjoint({"PartNumber", "Range"})
-    if answer and is_partial and not range_of(answer):
-        return  # it gives no size of the whole object
-    info = info_of(target.key, answer) if answer else None
-    entry = confirm_object(target.handle, target.key, info, version).entry
-    if answer and info and entry:
-        sent = range_of(answer)
-        if not is_partial and (
-            answer.get("ContentLength") != entry.size or sent not in (None, (0, info.size, info.size))
-        ):
-            raise Changed(f"the store gives {target.key!r} another size than the one that was stored", target.key)
-        require_same_write(call, target.handle, target.key, entry, info.etag, of_source=False)
-        if etags_in(info.etag) != [info.etag]:  # the reads that follow could not make it their condition
-            answer["ETag"] = mirror_replies.etag_of_entry(entry)
+    if is_partial and not range_of(answer):  # it gives no size of the whole object
+        info = stat(target.handle, key_bytes(target.key), version or "")
+    else:
+        info = info_of(target.key, answer)
+    entry = confirm_description(target.handle, target.key, info, version, call.strict)
+    if info is None or (entry and is_partial and not _is_part_of(call, answer, entry.size)):
+        raise raced(target.key)
+    if entry and not is_partial and not _is_whole(answer, entry.size):
+        raise Changed(f"the store gives {target.key!r} another size than the one that was stored", target.key)
+    require_same_write(call, target.handle, target.key, entry, info)
+    if entry and etags_in(info.etag) != [info.etag]:  # the reads that follow could not make it their condition
+        answer["ETag"] = mirror_replies.etag_of_entry(entry)
+
+
+def _is_whole(answer: Answer, size: int) -> bool:
+    return answer.get("ContentLength") == size and range_of(answer) in (None, (0, size, size))
+
+
+def _is_part_of(call: Call, answer: Answer, size: int) -> bool:
+    """Whether the length and the range fit the object and the request. The records do not say where parts end."""
+    if _is_whole(answer, size):
+        return True  # some stores ignore a range or a part number in a HEAD
+    length = answer.get("ContentLength", -1)
+    sent = range_of(answer)
+    if asked := simple_range(call.parameters.get("Range")):
+        start = asked[0]
+        end = min(asked[1] or size, size)
+    else:
+        start, end = sent[:2] if sent else (0, length)
+    return 0 <= start <= end <= size and length == end - start and sent in (None, (start, end, size))
 
 
 def _from_any_site(call: Call, target: Readable) -> Answer:
     """The object is said to exist only once some site has given its first block."""
     mirror_replies.refuse_particular(call, target)
-    with open_download(target.handle, target.key, 0, 1, max_age=WARM_SECONDS) as download:
+    with open_download(target.handle, target.key, 0, 1, strict=call.strict, max_age=WARM_SECONDS) as download:
+        require_same_write(call, target.handle, target.key, download.entry, download.info)
         return mirror_replies.answer_from(call, download)

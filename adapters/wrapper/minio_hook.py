@@ -1,16 +1,18 @@
 """Wrapping a `minio.Minio`. All its requests pass through `_execute`, where they are given boto3's names."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
 from xml.etree import ElementTree
 
 from minio.error import MinioException, S3Error
+from minio.xml import findtext
 from urllib3 import BaseHTTPResponse, HTTPHeaderDict, HTTPResponse
 from urllib3.exceptions import HTTPError
 
-from pdpstore.dropin import CommitMode, Home
+from pdpstore.dropin import CommitMode, Home, Transfer
 from pdpstore.errors import UsageError
 from pdpstore.store import METADATA_PREFIX
 
@@ -38,6 +40,8 @@ _QUERY = {"PartNumber": "partNumber", "UploadId": "uploadId", "VersionId": "vers
 _SUBRESOURCES = {"acl", "attributes", "legal-hold", "restore", "retention", "tagging", "torrent"}
 _ON_UPLOAD = {"PUT": "UploadPart", "POST": "CompleteMultipartUpload", "DELETE": "AbortMultipartUpload"}
 _ON_OBJECT = {"PUT": "PutObject", "GET": "GetObject", "HEAD": "HeadObject", "DELETE": "DeleteObject"}
+
+_composition: ContextVar[Transfer | None] = ContextVar("pdpstore_composition", default=None)
 
 
 def wrap(client: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") -> Any:
@@ -81,6 +85,14 @@ class _Wrapped:
         names = {"Bucket": bucket_name, "Key": object_name or "", **access_of_headers(named)}
         call = _MinioCall(operation, names, plain, body, named, query)
         return _as_response(self._pdpstore.handle(call), call)
+
+    def compose_object(self, *arguments: Any, **options: Any) -> Any:
+        """The SDK computes its ranges from each source's size, so it must copy the write that it measured."""
+        token = _composition.set(Transfer(by_version=True))
+        try:
+            return super().compose_object(*arguments, **options)  # type: ignore[misc]
+        finally:
+            _composition.reset(token)
 
     def make_bucket(self, *arguments: Any, **options: Any) -> None:
         super().make_bucket(*arguments, **options)  # type: ignore[misc]
@@ -157,6 +169,7 @@ class _MinioCall(Call):
         if "PartNumber" in parameters:
             parameters["PartNumber"] = int(parameters["PartNumber"])
         super().__init__(operation, {**names, **parameters, **_from_body(operation, body or b"")})
+        self.transfer = _composition.get()
 
     def send(self, **changes: Any) -> Answer:
         headers = dict(self._headers)
@@ -178,6 +191,8 @@ class _MinioCall(Call):
         answer["CopySourceVersionId"] = response.headers.get("x-amz-copy-source-version-id", "")
         if self.operation == "GetObject":
             answer["Body"] = _Stored(response)
+        elif self.operation == "CreateMultipartUpload":
+            answer["UploadId"] = findtext(ElementTree.fromstring(response.data.decode()), "UploadId")  # as the SDK will
         elif self.operation in ("CopyObject", "UploadPartCopy", "CompleteMultipartUpload", "DeleteObjects"):
             answer |= self._from_document(response)
         return answer

@@ -1,11 +1,12 @@
 """Multipart uploads that the application, or its SDK's transfer manager, drives."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from pdpstore.dropin import (
     Located,
     Part,
+    PartReplaced,
     Tagged,
     Upload,
     Write,
@@ -16,6 +17,7 @@ from pdpstore.dropin import (
     open_uploads,
     read_back,
 )
+from pdpstore.errors import Unavailable, UsageError
 
 from ..bucket.responses import etag_of, info_of
 from ..bucket.upload import joined_etag
@@ -30,7 +32,11 @@ def _upload(call: Call, target: Located) -> Upload:
 
 def create(call: Call, target: Located) -> Answer:
     Write(*target)  # fails before any part is sent
-    return call.send(Metadata=users_metadata(call) or None)
+    answer = call.send(Metadata=users_metadata(call) or None)
+    # Given an empty id, the minio SDK starts a second upload, and lists the first one's parts in it.
+    if not answer.get("UploadId") or not open_uploads.begin((target.handle.vault, target.key, answer["UploadId"])):
+        raise Unavailable(f"the store gave no new upload id for {target.key!r}", target.key, advice="try again")
+    return answer
 
 
 def upload_part(call: Call, target: Located) -> Answer:
@@ -39,20 +45,23 @@ def upload_part(call: Call, target: Located) -> Answer:
         return send_part(call, target, tagged, lambda: call.send(Body=body))
 
 
-def send_part(call: Call, target: Located, tagged: Tagged, send: Callable[[], Answer]) -> Answer:
+def send_part(
+    call: Call, target: Located, tagged: Tagged, send: Callable[[], Answer], source_size: int | None = None
+) -> Answer:
+    etag = None
     try:
         answer = send()
-    except BaseException:
-        tagged.discard()  # should the part land all the same, it is read back
-        raise
-    part = Part(etag_of(answer.get("CopyPartResult", answer)), tuple(tagged.extents), tuple(tagged.fresh), time.time())
-    replaced = open_uploads.add(_upload(call, target), {call.parameters["PartNumber"]: part})
-    discard_tables(target.handle.record_files, fresh_in(replaced))
+        etag = etag_of(answer.get("CopyPartResult", answer))
+    finally:  # after an error the part may be stored all the same, and a listing of parts may then show it
+        part = Part(etag, tuple(tagged.extents), tuple(tagged.fresh), time.time(), source_size)
+        replaced = open_uploads.add(_upload(call, target), {call.parameters["PartNumber"]: part})
+        discard_tables(target.handle.record_files, fresh_in(replaced))
     return answer
 
 
 def abort(call: Call, target: Located) -> Answer:
     answer = call.send()
+    open_uploads.end(_upload(call, target))
     discard_tables(target.handle.record_files, fresh_in(open_uploads.take(_upload(call, target)).values()))
     return answer
 
@@ -62,25 +71,55 @@ def complete(call: Call, target: Located) -> Answer:
     upload = _upload(call, target)
     named = call.parameters.get("MultipartUpload", {}).get("Parts", [])
     listed = [(part.get("PartNumber", 0), etag_of(part)) for part in named]
+    if open_uploads.state(upload) == "ended":
+        return call.send()  # an honest store changes nothing, so there is nothing to sign
     seen = open_uploads.take(upload)
-    used = matched_parts(listed, seen)
+    try:
+        matched = _parts_to_sign(call, upload, listed, seen)
+    except BaseException:
+        open_uploads.add(upload, seen)
+        raise
+    used = list(matched.values())
     if any(part and part.fresh != part.extents for part in used):
         write.how = "copy"  # it keeps another object's blocks, and auditors follow those
     tagged = Tagged(write, [extent for part in used if part for extent in part.extents])
-    all_seen = bool(used) and all(used)
+    all_seen = bool(used) and all(part and part.etag is not None for part in used)
     publication = Publication(call, tagged, lambda _: _with_etag(call.send(), [etag for _, etag in listed]))
     try:
-        answer = publication.publish() if all_seen else _complete_unseen(call, write, [n for n, _ in listed], used)
+        answer = publication.publish() if all_seen else _complete_unseen(call, write, list(matched), used)
     except BaseException as error:
         surely_open = not publication.may_have_landed if all_seen else call.refused(error)
         # The tables of an object that may exist must outlive an abort.
         open_uploads.add(upload, seen if surely_open else {n: part._replace(fresh=()) for n, part in seen.items()})
         raise
-    kept = {number for (number, _), part in zip(listed, used, strict=True) if part}
+    open_uploads.end(upload)
+    kept = {number for number, part in matched.items() if part}
     discard_tables(target.handle.record_files, fresh_in(seen[number] for number in seen.keys() - kept))
     if all_seen:
         check_framing(tagged)
     return answer
+
+
+def _parts_to_sign(
+    call: Call, upload: Upload, listed: list[tuple[int, str]], seen: Mapping[int, Part]
+) -> dict[int, Part | None]:
+    """Refuses, before it is sent, a completion that would sign other bytes than the application's."""
+    try:
+        matched = matched_parts(listed, seen)
+    except PartReplaced as error:
+        raise call.refusal(400, "InvalidPart", str(error)) from None
+    parts = [part for part in matched.values() if part]
+    if not parts or len(parts) < len(matched):
+        if open_uploads.state(upload) == "forgotten":
+            raise call.refusal(400, "InvalidPart", "The upload was idle for too long: upload its parts again.")
+        if call.strict:
+            cause = f"this process has no tags for some parts of {call.key!r}, and a strict client reads none back"
+            raise UsageError(cause, advice="upload every part from the process that completes the upload")
+    # A transfer manager may have taken its ranges from a listing, or from the store's account of the source's parts.
+    size = sum(extent.run.size for part in parts for extent in part.extents)
+    if call.is_managed and any(part.source_size not in (None, size) for part in parts):
+        raise Unavailable(f"the parts copied to {call.key!r} are not the whole source", call.key, advice="try again")
+    return matched
 
 
 def _with_etag(answer: Answer, part_etags: list[str]) -> Answer:
@@ -89,7 +128,7 @@ def _with_etag(answer: Answer, part_etags: list[str]) -> Answer:
 
 
 def _complete_unseen(call: Call, write: Write, numbers: list[int], used: list[Part | None]) -> Answer:
-    known = call.part_sizes() if any(used) else {}
+    known = call.part_sizes() if any(used) and not all(used) else {}
     sizes = [known[number] for number in numbers] if known.keys() >= set(numbers) else None
     with claimed_for_upload(write, len(numbers), call.refused):
         answer = call.send()

@@ -1,7 +1,9 @@
 """What wrapped clients need from the core. Adapters import these names, and no inner module."""
 
+from pdpstore.dropin.described import confirm_description
 from pdpstore.dropin.multipart import (
     Part,
+    PartReplaced,
     Tagged,
     Upload,
     claimed_for_upload,
@@ -10,7 +12,7 @@ from pdpstore.dropin.multipart import (
     open_uploads,
     read_back,
 )
-from pdpstore.dropin.same_write import SameWrite
+from pdpstore.dropin.same_write import Shown, Transfer, WritesByEtag
 from pdpstore.dropin.server_copy import Copy, Source, plan_copy
 from pdpstore.dropin.vault_finder import Located, Readable, VaultFinder, is_too_long
 from pdpstore.home.home import Home
@@ -52,16 +54,20 @@ __all__ = [
     "Home",
     "Located",
     "Part",
+    "PartReplaced",
     "Raced",
     "Readable",
-    "SameWrite",
+    "Shown",
     "Source",
     "Tagged",
+    "Transfer",
     "Upload",
     "VaultFinder",
     "View",
     "Write",
+    "WritesByEtag",
     "claimed_for_upload",
+    "confirm_description",
     "confirm_object",
     "delete",
     "discard_tables",

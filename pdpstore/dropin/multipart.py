@@ -3,22 +3,21 @@
 import secrets
 import threading
 import time
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from pdpstore.errors import Contested, Error, NotFound, StoreWarning, ignoring
+from pdpstore.errors import Contested, Error, NotFound, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.records.commits import Claim
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.excuses import LONGEST_DEADLINE
 from pdpstore.store import ObjectInfo, Store
-from pdpstore.util.threads import ForkSafe
+from pdpstore.util.threads import ForkSafe, LruCache
 from pdpstore.vault import delete
 from pdpstore.vault.match_object import Raced, bytes_match, identify, raced, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import deadline_for
@@ -26,7 +25,15 @@ from pdpstore.vault.tag_stream import Tagging, discard_tables
 from pdpstore.vault.write import CHUNK, Write
 
 REMEMBERED_EXTENTS = 50_000
-"""Over all open uploads of a process. The parts of the upload left alone longest are forgotten, and read back."""
+"""Over all open uploads of a process. Beyond that, idle uploads are forgotten, and their parts must be sent again."""
+IDLE_SECONDS = 3600
+_REMEMBERED_UPLOADS = 16_384
+
+UploadState = Literal["begun", "forgotten", "ended"]
+
+
+class PartReplaced(Exception):
+    """A completion names another part than the one that this process sent under that number."""
 
 
 @dataclass
@@ -80,10 +87,13 @@ class Tagged:
 class Part(NamedTuple):
     """One uploaded part, with the extents that it was tagged as."""
 
-    etag: str
+    etag: str | None
+    """None where the store did not acknowledge the part, which it may hold all the same."""
     extents: tuple[Extent, ...]
     fresh: tuple[Extent, ...]
     time: float
+    source_size: int | None = None
+    """The size of the whole object that the part was copied from, if any."""
 
 
 Upload = tuple[bytes, str, str]
@@ -98,20 +108,44 @@ class _OpenUploads(ForkSafe):
         self._lock = threading.Lock()
         self._uploads: OrderedDict[Upload, dict[int, Part]] = OrderedDict()
         self._weight = 0
+        self._states: LruCache[Upload, UploadState] = LruCache(_REMEMBERED_UPLOADS)
+
+    def begin(self, upload: Upload) -> bool:
+        """False for an id that was used before: two uploads would then take each other's tags."""
+        with self._lock:
+            if upload in self._uploads or self._states.peek(upload):
+                return False
+            self._states.put(upload, "begun")
+            return True
+
+    def end(self, upload: Upload) -> None:
+        self._states.put(upload, "ended")
+
+    def state(self, upload: Upload) -> UploadState | None:
+        return self._states.peek(upload)
 
     def add(self, upload: Upload, parts: Mapping[int, Part]) -> list[Part]:
-        """Gives the parts that these replace."""
+        """Gives the parts that are no longer needed."""
         if not parts:
             return []
         with self._lock:
             held = self._uploads.setdefault(upload, {})
             self._uploads.move_to_end(upload)
-            replaced = [held[number] for number in parts if number in held]
-            held.update(parts)
+            # A failed attempt leaves an acknowledged part in place, as far as anyone here can tell.
+            kept = {n: held[n] for n, p in parts.items() if p.etag is None and n in held and held[n].etag is not None}
+            replaced = [parts[number] if number in kept else held[number] for number in parts if number in held]
+            held.update({**parts, **kept})
             self._weight += _weight(parts.values()) - _weight(replaced)
-            while self._weight > REMEMBERED_EXTENTS:
-                self._weight -= _weight(self._uploads.popitem(last=False)[1].values())
+            self._forget_idle()
         return replaced
+
+    def _forget_idle(self) -> None:
+        while self._weight > REMEMBERED_EXTENTS:
+            upload, parts = next(iter(self._uploads.items()))
+            if any(time.time() - part.time < IDLE_SECONDS for part in parts.values()):
+                return
+            self._weight -= _weight(self._uploads.pop(upload).values())
+            self._states.put(upload, "forgotten")
 
     def take(self, upload: Upload) -> dict[int, Part]:
         """The caller now decides what becomes of these parts, so that a racing abort cannot remove their tables."""
@@ -132,18 +166,22 @@ def fresh_in(parts: Iterable[Part]) -> list[Extent]:
     return [extent for part in parts for extent in part.fresh]
 
 
-def matched_parts(listed: Sequence[tuple[int, str]], seen: Mapping[int, Part]) -> list[Part | None]:
-    """For each number and ETag of a completion, the part that was tagged here, if it surely is that one."""
+def matched_parts(listed: Sequence[tuple[int, str]], seen: Mapping[int, Part]) -> dict[int, Part | None]:
+    """The parts of a completion by number, in order; None for a part that has no tags here.
+
+    The store chooses ETags, so no ETag makes a part that was sent from here count as another process's.
+    """
     numbers = [number for number, _ in listed]
-    if numbers != sorted(set(numbers)):
-        return [None] * len(listed)  # a store that takes such a list has its own idea of the order
+    if not numbers or numbers != sorted(set(numbers)):
+        # A store that takes such a list has its own idea of it, so the parts count as unacknowledged.
+        seen = {number: part._replace(etag=None) for number, part in seen.items()}
+    for number, etag in listed:
+        part = seen.get(number)
+        # SDKs differ in which quotes they drop.
+        if part and part.etag is not None and part.etag.replace('"', "") != etag.replace('"', ""):
+            raise PartReplaced(f"Part {number} has another ETag than when this process uploaded it: upload it again.")
     oldest = time.time() - LONGEST_DEADLINE  # `gc` may have taken older tables
-    # An empty ETag matches too: otherwise a store could have its own bytes tagged by giving none.
-    parts = [(seen.get(number), etag) for number, etag in listed]
-    if any(part and part.etag != etag for part, etag in parts):
-        message = "a part has another ETag than when it was uploaded, so it is tagged as the store returns it"
-        warnings.warn(message, StoreWarning, stacklevel=2)
-    return [part if part and part.etag == etag and part.time > oldest else None for part, etag in parts]
+    return {n: seen[n] if n in seen and seen[n].time > oldest else None for n in sorted(numbers or seen)}
 
 
 @contextmanager
@@ -164,9 +202,11 @@ def claimed_for_upload(write: Write, part_count: int, refused: Callable[[Excepti
 
 
 def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None], sizes: Sequence[int] | None) -> None:
-    """Tag the parts of a completed object that nobody tagged here, and commit it."""
+    """Tag the parts of a completed object that nobody tagged here, check the unacknowledged ones, and commit."""
     handle = write.handle
     tagged = Tagged(write)
+    is_in_doubt = any(part and part.etag is None for part in parts)
+    before = write.view.get(write.raw_key)
 
     def still_there(_: object = None) -> ObjectInfo:
         info = stat(handle, write.raw_key)
@@ -178,30 +218,35 @@ def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None],
         info = still_there()
         current = handle.log.lookup(write.raw_key)[1]
         completed = replace(completed, etag=info.etag)  # some stores complete an upload without giving one
-        if current and seems_to_be(current.entry, info) and current.entry.version == info.version:
+        is_as_before = current and seems_to_be(current.entry, info) and current.entry.version == info.version
+        if is_as_before and not is_in_doubt:
             return  # the same bytes as before, or a completion sent twice
         for piece in _pieces(parts, sizes, info.size):
             if isinstance(piece, Part):
                 tagged.extents += piece.extents
             else:
                 tagged.tag_stored(handle.store, info, tagged.size, tagged.size + piece)
+        if tagged.size != info.size or (is_in_doubt and not tagged.are_in(info)):
+            raise raced(write.key)
         write.publish(tagged.extents, still_there, refused=lambda error: isinstance(error, Raced))
     except Raced:
         tagged.discard()
-        if not retry_if_raced(lambda: _was_overtaken(write)):
+        if not retry_if_raced(lambda: _was_overtaken(write, before.entry if before else None)):
             raise Contested(
                 f"{write.key!r} changed before its parts could be tagged, and has no tags now: write it again",
                 write.key,
             ) from None
 
 
-def _was_overtaken(write: Write) -> bool:
+def _was_overtaken(write: Write, before: Entry | None) -> bool:
     """Whether a delete, or a write with tags of its own, has taken this one's place."""
     info = stat(write.handle, write.raw_key)
     if info is None:
         return True
     found = identify(write.handle, write.handle.log.view(), write.raw_key, info)
-    return found.entry is not None and (not found.rewritten or bytes_match(write.handle, found.view, found.entry, info))
+    if found.entry is None or (before and found.entry.attempt == before.attempt):
+        return False
+    return not found.rewritten or bytes_match(write.handle, found.view, found.entry, info)
 
 
 def _pieces(parts: Sequence[Part | None], sizes: Sequence[int] | None, total: int) -> list[Part | int]:
@@ -215,7 +260,7 @@ def _pieces(parts: Sequence[Part | None], sizes: Sequence[int] | None, total: in
     # Without sizes, only the parts before the first gap and after the last can be placed.
     gaps = [at for at, part in enumerate(parts) if part is None]
     if not gaps:
-        return [total]
+        return list(filter(None, parts)) if parts else [total]
     before, after = (list(filter(None, end)) for end in (parts[: gaps[0]], parts[gaps[-1] :]))
     between = total - sum(extent.run.size for part in before + after for extent in part.extents)
-    return [*before, between, *after] if between >= 0 else [total]
+    return [*before, max(between, 0), *after]

@@ -1,9 +1,12 @@
 """Ties the requests of one download or copy to one write, which an ETag cannot do: the store chooses ETags."""
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 from pdpstore.errors import RecordsDamaged
 from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.records.codec import hashed, key_bytes
+from pdpstore.records.commit_files import Put
 from pdpstore.records.entries import Entry
 from pdpstore.util.threads import KeyLocks, LruCache
 from pdpstore.vault.block_map import is_sound
@@ -14,28 +17,97 @@ from pdpstore.vault.read import open_download
 _REMEMBERED = 4096
 
 
-class SameWrite:
-    """Remembers which write each label was first given for. A label is a managed transfer or an ETag."""
+class Shown(NamedTuple):
+    """An object, as one request found it."""
 
-    def __init__(self) -> None:
-        self._first: LruCache[Hashable, Entry] = LruCache(_REMEMBERED)
+    handle: Handle
+    key: str
+    version: str | None
+    entry: Entry | None
+    """None for an untracked object."""
+    size: int
+
+
+class Transfer:
+    """One download, copy or open file. It remembers the writes that it began with for as long as it lives."""
+
+    def __init__(self, by_version: bool = False) -> None:
+        """With `by_version`, each version that a request names counts as an object of its own."""
+        self._by_version = by_version
+        self._first: dict[Hashable, Shown] = {}
         self._comparing = KeyLocks()
 
-    def note(self, handle: Handle, key: str, label: Hashable, entry: Entry) -> Entry:
-        """Returns the write that the label stands for."""
-        return self._first.setdefault((handle.vault, key, label), entry)
+    def holds(self, shown: Shown) -> bool:
+        """Whether this is the write that the transfer began with, or has the same bytes."""
+        name = shown.handle.vault, shown.key, shown.version if self._by_version else None
+        with self._comparing.holding(name):  # a comparison reads the whole object
+            first = self._first.get(name, shown)
+            if first.entry is None:  # the transfer may be relying on a size that nothing verified
+                is_same = shown.entry is None or shown.size == first.size
+            else:
+                is_same = _is_or_equals(shown, first.entry)
+            if is_same:
+                self._first[name] = shown
+            return is_same
 
-    def has_begun(self, handle: Handle, key: str, label: Hashable) -> bool:
-        return self._first.peek((handle.vault, key, label)) is not None
 
-    def holds(self, handle: Handle, key: str, version: str | None, label: Hashable, entry: Entry) -> bool:
-        """Whether `entry` is the label's write, or has the same bytes, as after a repair or an identical upload."""
-        with self._comparing.holding((handle.vault, key, label)):  # a comparison reads the whole object
-            first = self.note(handle, key, label, entry)
-            if first.attempt != entry.attempt and not _has_bytes_of(handle, key, version, entry, first):
-                return False
-            self._first.put((handle.vault, key, label), entry)
+class WritesByEtag:
+    """Which write each ETag was first shown for, for callers that tie their own requests together with If-Match."""
+
+    def __init__(self) -> None:
+        self._recent: LruCache[bytes, Entry] = LruCache(_REMEMBERED)
+        self._relied_on: dict[bytes, bytes] = {}
+        """For each ETag that was a condition, its write's attempt and head. Never evicted: a read may yet go on."""
+        self._comparing = KeyLocks()
+
+    def note(self, shown: Shown, etag: str) -> None:
+        name = _name(shown, etag)
+        if shown.entry and name not in self._relied_on:
+            self._recent.setdefault(name, shown.entry)
+
+    def holds(self, shown: Shown, etag: str) -> bool:
+        """Whether this is the ETag's write, or has the same bytes."""
+        if shown.entry is None:
             return True
+        name = _name(shown, etag)
+        with self._comparing.holding(name):
+            first = self._recent.peek(name)
+            if (trace := self._relied_on.get(name)) and not (first and _trace(first) == trace):
+                first = shown.entry if _trace(shown.entry) == trace else _logged_write(shown, trace)
+                if first is None:
+                    return False
+            if first and not _is_or_equals(shown, first):
+                self._relied_on[name] = _trace(first)
+                return False
+            self._recent.put(name, shown.entry)
+            self._relied_on[name] = _trace(shown.entry)
+            return True
+
+
+def _name(shown: Shown, etag: str) -> bytes:
+    return hashed(b"shown", repr((shown.handle.vault, shown.key, etag)).encode())[:16]
+
+
+def _trace(entry: Entry) -> bytes:
+    """Just enough to find the entry in the log again."""
+    return entry.seen.to_bytes(8) + entry.attempt
+
+
+def _logged_write(shown: Shown, trace: bytes) -> Entry | None:
+    log = shown.handle.log
+    key = key_bytes(shown.key)
+    commits = log.forwards(log.view(WARM_SECONDS), first=int.from_bytes(trace[:8]))
+    writes = (change.entry for _, body in commits for change in body if isinstance(change, Put) and change.key == key)
+    return next((entry for entry in writes if _trace(entry) == trace), None)
+
+
+def _is_or_equals(shown: Shown, earlier: Entry) -> bool:
+    """Two writes have the same bytes after a repair or an identical upload."""
+    if shown.entry is None:
+        return False
+    if shown.entry.attempt == earlier.attempt:
+        return True
+    return _has_bytes_of(shown.handle, shown.key, shown.version, shown.entry, earlier)
 
 
 def _has_bytes_of(handle: Handle, key: str, version: str | None, entry: Entry, earlier: Entry) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from msgspec import structs
 
+from pdpstore.dropin.described import confirm_description
 from pdpstore.dropin.multipart import Tagged
 from pdpstore.errors import NotFound
 from pdpstore.log.reader import WARM_SECONDS
@@ -17,7 +18,7 @@ from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import block_map, raced
 from pdpstore.vault.write import Write
 
-Range = tuple[int, int]
+Range = tuple[int, int | None]
 
 
 @dataclass(frozen=True)
@@ -75,12 +76,16 @@ def _identity(info: ObjectInfo) -> object:
 
 
 def plan_copy(write: Write, source: Source, wanted: Range | None = None) -> Copy | None:
-    """None where the store should refuse the copy: there is no such source or range. May raise `Raced`."""
+    """None where there is no such source. A range ends no later than the source does. May raise `Raced`."""
     info = source.stat()
     found = read.confirm_object(source.handle, source.key, info, source.version) if source.handle else None
-    if info is None or (wanted and not wanted[0] < wanted[1] <= info.size):
+    if info is None:
         return None
-    start, end = wanted or (0, info.size)
+    start, end = wanted or (0, None)
+    end = info.size if end is None else min(end, info.size)
+    start = min(start, end)
+    if found and found.entry is None and source.handle and not info.size:  # no read will follow to refuse it
+        confirm_description(source.handle, source.key, info, source.version, source.strict)
     copy = Copy(source, info, Tagged(write), found.entry if found else None)
     if found and found.entry and not found.rewritten and source.handle and source.handle.vault == write.handle.vault:
         blocks = block_map(source.handle, found.view, found.entry)

@@ -84,6 +84,12 @@ class VaultFinder:
             self._stand_ins.put(found.handle, _Probe(time.monotonic(), other))
         return Readable(other, found.key, elsewhere=other is not found.handle)
 
+    def knows_vault_of(self, bucket: str, key: str) -> bool:
+        """Whether this home or this client has met a vault that holds the key. Makes no request."""
+        addresses = [store.address for store, _ in self._roots(bucket, key)]
+        probes = map(self._probes.peek, addresses)
+        return any(map(self.home.bound, addresses)) or any(probe and probe.handle for probe in probes)
+
     def refuse_spread(self, bucket: str, prefix: str) -> None:
         """A listing of a spread vault would look empty. Makes no request."""
         for store, _ in self._roots(bucket, f"{prefix}x"):
