@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
 from functools import partial, wraps
+from traceback import walk_tb
 from typing import Any
 
 from pdpstore.dropin import Transfer
@@ -37,10 +38,22 @@ def _within(transfer: Transfer, function: Callable[..., Any], *arguments: Any, *
         current.reset(token)
 
 
+def _close_half_opened(file_system: Any, error: BaseException) -> None:
+    """Once it is garbage, a file that could not be opened for appending would replace the object with an empty one."""
+    for frame, _ in walk_tb(error.__traceback__):
+        file: Any = frame.f_locals.get("self")
+        if frame.f_code.co_name == "__init__" and getattr(file, "fs", None) is file_system:
+            file.closed = True
+
+
 def _open(file_system: Any, *arguments: Any, **options: Any) -> Any:
     """An open file is one transfer, from the HEAD that gives its size to its last read."""
     transfer = Transfer()
-    file = _within(transfer, type(file_system)._open, file_system, *arguments, **options)
+    try:
+        file = _within(transfer, type(file_system)._open, file_system, *arguments, **options)
+    except BaseException as error:
+        _close_half_opened(file_system, error)
+        raise
     if file.readable():
         # Only a listing says that a path is a folder, and s3fs would read the folder as an empty file.
         if not file.size and file.details["type"] == "directory":

@@ -3,6 +3,7 @@
 from typing import Any
 
 from pdpstore.dropin import Copy, Located, Raced, Source, Write, plan_copy, raced, retry_if_raced, stat
+from pdpstore.errors import Unavailable
 
 from ..bucket.responses import etag_of
 from .call import Answer, Call, require_same_write, simple_range, users_metadata
@@ -64,9 +65,10 @@ def upload_part_copy(call: Call, target: Located, source: Source) -> Answer:
 
 
 def _no_source(call: Call, source: Source) -> Exception:
-    """The request is not sent: a store that took it would fill the copy with bytes that nobody tagged."""
+    """The request is not sent if the source could appear meanwhile: the copy would have bytes that nobody tagged."""
     if source.version:
-        return call.refusal(404, "NoSuchVersion", "The specified version does not exist.")
+        call.send()  # stores differ in their errors for a delete marker
+        return Unavailable(f"the store copied a version of {source.key!r} that it had denied", call.key)
     return call.refusal(404, "NoSuchKey", "The specified key does not exist.")
 
 

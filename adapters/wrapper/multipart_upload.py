@@ -1,12 +1,12 @@
 """Multipart uploads that the application, or its SDK's transfer manager, drives."""
 
 import time
+import warnings
 from collections.abc import Callable, Mapping
 
 from pdpstore.dropin import (
     Located,
     Part,
-    PartReplaced,
     Tagged,
     Upload,
     Write,
@@ -17,7 +17,7 @@ from pdpstore.dropin import (
     open_uploads,
     read_back,
 )
-from pdpstore.errors import Unavailable, UsageError
+from pdpstore.errors import StoreWarning, Unavailable
 
 from ..bucket.responses import etag_of, info_of
 from ..bucket.upload import joined_etag
@@ -104,17 +104,15 @@ def _parts_to_sign(
     call: Call, upload: Upload, listed: list[tuple[int, str]], seen: Mapping[int, Part]
 ) -> dict[int, Part | None]:
     """Refuses, before it is sent, a completion that would sign other bytes than the application's."""
-    try:
-        matched = matched_parts(listed, seen)
-    except PartReplaced as error:
-        raise call.refusal(400, "InvalidPart", str(error)) from None
+    matched = matched_parts(listed, seen)
     parts = [part for part in matched.values() if part]
-    if not parts or len(parts) < len(matched):
-        if open_uploads.state(upload) == "forgotten":
-            raise call.refusal(400, "InvalidPart", "The upload was idle for too long: upload its parts again.")
-        if call.strict:
-            cause = f"this process has no tags for some parts of {call.key!r}, and a strict client reads none back"
-            raise UsageError(cause, advice="upload every part from the process that completes the upload")
+    has_lost_tags = any(part is None and number in seen for number, part in matched.items())
+    has_gaps = not parts or len(parts) < len(matched)
+    if has_lost_tags or (has_gaps and open_uploads.state(upload) == "forgotten"):
+        cause = f"a part of {call.key!r} was replaced, or was left for too long, after this process uploaded it"
+        if call.strict or call.is_managed:
+            raise call.refusal(400, "InvalidPart", f"{cause}: upload the parts again")
+        warnings.warn(f"{cause}, so it is tagged as the store returns it", StoreWarning, stacklevel=2)
     # A transfer manager may have taken its ranges from a listing, or from the store's account of the source's parts.
     size = sum(extent.run.size for part in parts for extent in part.extents)
     if call.is_managed and any(part.source_size not in (None, size) for part in parts):

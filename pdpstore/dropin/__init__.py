@@ -3,7 +3,6 @@
 from pdpstore.dropin.described import confirm_description
 from pdpstore.dropin.multipart import (
     Part,
-    PartReplaced,
     Tagged,
     Upload,
     claimed_for_upload,
@@ -54,7 +53,6 @@ __all__ = [
     "Home",
     "Located",
     "Part",
-    "PartReplaced",
     "Raced",
     "Readable",
     "Shown",

@@ -25,15 +25,11 @@ from pdpstore.vault.tag_stream import Tagging, discard_tables
 from pdpstore.vault.write import CHUNK, Write
 
 REMEMBERED_EXTENTS = 50_000
-"""Over all open uploads of a process. Beyond that, idle uploads are forgotten, and their parts must be sent again."""
+"""Over all open uploads of a process. Beyond that, the parts of idle uploads are forgotten."""
 IDLE_SECONDS = 3600
 _REMEMBERED_UPLOADS = 16_384
 
 UploadState = Literal["begun", "forgotten", "ended"]
-
-
-class PartReplaced(Exception):
-    """A completion names another part than the one that this process sent under that number."""
 
 
 @dataclass
@@ -167,21 +163,20 @@ def fresh_in(parts: Iterable[Part]) -> list[Extent]:
 
 
 def matched_parts(listed: Sequence[tuple[int, str]], seen: Mapping[int, Part]) -> dict[int, Part | None]:
-    """The parts of a completion by number, in order; None for a part that has no tags here.
-
-    The store chooses ETags, so no ETag makes a part that was sent from here count as another process's.
-    """
+    """The parts of a completion by number, in order; None for a part that has no tags here."""
     numbers = [number for number, _ in listed]
     if not numbers or numbers != sorted(set(numbers)):
         # A store that takes such a list has its own idea of it, so the parts count as unacknowledged.
         seen = {number: part._replace(etag=None) for number, part in seen.items()}
-    for number, etag in listed:
-        part = seen.get(number)
-        # SDKs differ in which quotes they drop.
-        if part and part.etag is not None and part.etag.replace('"', "") != etag.replace('"', ""):
-            raise PartReplaced(f"Part {number} has another ETag than when this process uploaded it: upload it again.")
+    replaced = {number for number, etag in listed if number in seen and not _may_be(seen[number], etag)}
     oldest = time.time() - LONGEST_DEADLINE  # `gc` may have taken older tables
-    return {n: seen[n] if n in seen and seen[n].time > oldest else None for n in sorted(numbers or seen)}
+    usable = {number: part for number, part in seen.items() if number not in replaced and part.time > oldest}
+    return {number: usable.get(number) for number in sorted(numbers or seen)}
+
+
+def _may_be(part: Part, etag: str) -> bool:
+    """SDKs differ in which quotes they drop. An empty ETag matches too, or a store could get its own bytes tagged."""
+    return part.etag is None or part.etag.replace('"', "") == etag.replace('"', "")
 
 
 @contextmanager

@@ -46,7 +46,6 @@ def test_parts_may_come_in_any_order_twice_or_be_left_out(mocked):
 
 
 @pytest.mark.parametrize("may_list_parts", [True, False])
-@pytest.mark.filterwarnings("ignore:a part has another ETag")
 def test_only_parts_that_another_process_sent_are_read_back(mocked, may_list_parts):
     upload = Upload(mocked)
     upload.send(2, data(3 * BLOCK, 99))
@@ -55,7 +54,8 @@ def test_only_parts_that_another_process_sent_are_read_back(mocked, may_list_par
     if not may_list_parts:
         mocked.s3.meta.events.register("before-call.s3.ListParts", refuse)
     requests = mocked.watch()
-    upload.complete()
+    with pytest.warns(pdpstore.StoreWarning, match="was replaced"):
+        upload.complete()
     starts = [WHOLE.index(piece) for piece in PIECES.values()]
     gaps = [(1, 2), (3, 4)] if may_list_parts else [(1, 4)]
     assert requests.reads() == [("a", f"bytes={starts[first]}-{starts[end] - 1}") for first, end in gaps]
@@ -94,13 +94,15 @@ def test_a_write_that_overtakes_the_reading_back_wins(mocked):
 
 def test_memory_for_open_uploads_is_bounded_and_forgotten_parts_are_read_back(mocked, monkeypatch):
     monkeypatch.setattr(multipart, "REMEMBERED_EXTENTS", 3)
+    monkeypatch.setattr(multipart, "IDLE_SECONDS", 0)
     first = Upload(mocked, "a")
     second = Upload(mocked, "b")
     for upload in (first, second):
         upload.send(1)
         upload.send(2)
     requests = mocked.watch()
-    first.complete()
+    with pytest.warns(pdpstore.StoreWarning, match="left for too long"):
+        first.complete()
     second.complete()
     assert [key for key, _ in requests.reads()] == ["a"]
     mocked.assert_intact(a=PIECES[1] + PIECES[2], b=PIECES[1] + PIECES[2])
