@@ -46,12 +46,15 @@ class Bridge:
                 self._in_flight.cancel()
             raise
 
+    def raise_if_cancelled(self) -> None:
+        if self._is_cancelled:
+            raise asyncio.CancelledError
+
     def on_loop(self, start: Callable[[], Awaitable[T]]) -> T:
         """From the worker. Nothing is begun once the task is cancelled."""
 
         async def run() -> T:
-            if self._is_cancelled:
-                raise asyncio.CancelledError
+            self.raise_if_cancelled()
             return await start()
 
         if self._is_cancelled or self._loop.is_closed():

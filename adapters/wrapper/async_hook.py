@@ -5,7 +5,6 @@ to its event loop. Records go through a synchronous client with the same endpoin
 commits also work after the loop has ended.
 """
 
-import asyncio
 import inspect
 import threading
 from collections.abc import Callable
@@ -20,8 +19,8 @@ from pdpstore.dropin import CommitMode, Home
 from pdpstore.errors import UsageError
 
 from ..bucket import event_handlers
-from ..bucket.boto3_sdk import read_times_quickly, shared_models
-from . import async_transfers, boto3_hook, mocks
+from ..bucket.boto3_sdk import read_times_quickly
+from . import async_hashing, async_transfers, boto3_hook, mocks, request_body
 from .async_bridge import BlockingBody, Bridge, VerifiedBody
 from .boto3_call import BotoCall, ParameterHandlers, is_valid, refusing_to_send, require_valid
 from .call import Answer, Call
@@ -40,8 +39,6 @@ _SHARED_SETTINGS = (
     "use_fips_endpoint",
 )
 _CONNECTIONS = 64
-_LARGE_BODY = 1 << 20
-_BETWEEN_LARGE_BODIES = 0.005
 
 
 def wrap(target: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") -> Any:
@@ -77,6 +74,7 @@ def _wrap_client(client: Any, wrap_twin: Callable[[Any], Any]) -> None:
         event_handlers.guard(client)
         client._pdpstore = _Twin(client, wrap_twin)
         if not isinstance(client, _Wrapped):
+            async_hashing.install(client)
             client.__class__ = type(
                 type(client).__name__, (_Wrapped, type(client)), async_transfers.methods_for(type(client))
             )
@@ -103,12 +101,6 @@ class _Twin:
         self._credentials = _LentCredentials()
         self._lock = threading.Lock()
         self._made: Any = None
-        self._turn = asyncio.Lock()
-
-    async def take_turn(self) -> None:
-        """aiobotocore hashes a body on the loop. Workers often finish together, and would make one long stall."""
-        async with self._turn:
-            await asyncio.sleep(_BETWEEN_LARGE_BODIES)
 
     async def renew_credentials(self) -> None:
         if credentials := self._client._request_signer._credentials:
@@ -131,7 +123,7 @@ class _Twin:
             response_checksum_validation="when_required",
         )
         session = botocore.session.Session()
-        session.register_component("data_loader", shared_models())
+        session.register_component("data_loader", client._loader)  # parsing S3's description again would stall the loop
         read_times_quickly(session)
         session._credentials = self._credentials
         return session.create_client(
@@ -184,13 +176,13 @@ class _AsyncCall(BotoCall):
         self.lister = self._twin.client
 
     def run(self) -> Answer:
+        request_body.raise_if_cancelled.set(self._bridge.raise_if_cancelled)  # the worker has a context of its own
         wrapper: Wrapper = self.lister._pdpstore
         return wrapper.handle(self)
 
     def send(self, **changes: Any) -> Answer:
-        if "Body" in changes and not (isinstance(changes["Body"], bytes) and len(changes["Body"]) < _LARGE_BODY):
-            self._bridge.on_loop(self._twin.take_turn)
-        answer = super().send(**changes)
+        with async_hashing.sending(changes.get("Body", b"")):
+            answer = super().send(**changes)
         return answer | {"Body": BlockingBody(self._bridge, answer["Body"])} if "Body" in answer else answer
 
     def as_own(self, error: BaseException) -> BaseException:

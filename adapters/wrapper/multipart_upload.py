@@ -53,7 +53,7 @@ def send_part(
         answer = send()
         etag = etag_of(answer.get("CopyPartResult", answer))
     finally:  # after an error the part may be stored all the same, and a listing of parts may then show it
-        part = Part(etag, tuple(tagged.extents), tuple(tagged.fresh), time.time(), source_size)
+        part = Part(etag, tuple(tagged.extents), tuple(tagged.fresh), time.time(), tagged.short_digests, source_size)
         replaced = open_uploads.add(_upload(call, target), {call.parameters["PartNumber"]: part})
         discard_tables(target.handle.record_files, fresh_in(replaced))
     return answer
@@ -97,6 +97,8 @@ def complete(call: Call, target: Located) -> Answer:
     discard_tables(target.handle.record_files, fresh_in(seen[number] for number in seen.keys() - kept))
     if all_seen:
         check_framing(tagged)
+        digests = {segment: joined for part in used if part for segment, joined in part.short_digests.items()}
+        target.handle.record_files.put_digest_files(tagged.extents, digests)
     return answer
 
 

@@ -2,8 +2,9 @@
 
 import io
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -14,6 +15,9 @@ from pdpstore.dropin import CHUNK, Tagged
 from pdpstore.errors import UsageError
 
 _PIECE = 1 << 20
+
+raise_if_cancelled: ContextVar[Callable[[], None]] = ContextVar("pdpstore_raise_if_cancelled", default=lambda: None)
+"""Called before the application's file is read or moved. After a cancellation, the file may be in use for a retry."""
 
 
 class Replay(io.RawIOBase):
@@ -43,6 +47,7 @@ class Replay(io.RawIOBase):
         return self._position
 
     def seek(self, offset: int, whence: int = io.SEEK_SET, /) -> int:
+        raise_if_cancelled.get()()
         self._position = min(offset + (0, self._position, self._size)[whence], self._size)
         self._source.seek(self._start + self._position - self._position % _PIECE)
         self._number = -1
@@ -89,7 +94,10 @@ class Replay(io.RawIOBase):
 
 def _read_fully(source: Any, wanted: int) -> bytes:
     pieces = []
-    while wanted > 0 and (piece := source.read(wanted)) != b"":
+    while wanted > 0:
+        raise_if_cancelled.get()()
+        if (piece := source.read(wanted)) == b"":
+            break
         if not isinstance(piece, bytes | bytearray):
             raise UsageError("a body is bytes, a str, or a file opened in blocking binary mode")
         pieces.append(piece)
@@ -113,6 +121,7 @@ def _signal(body: object, name: str) -> None:
 
 def _rest_of(body: Any) -> range | None:
     """The offsets that a file has left, if it can be read twice."""
+    raise_if_cancelled.get()()
     try:
         start = body.tell()
         body.seek(0, io.SEEK_END)

@@ -40,6 +40,8 @@ class Tagged:
     extents: list[Extent] = field(default_factory=list)
     fresh: list[Extent] = field(default_factory=list)
     """Those that no other object shares."""
+    short_digests: dict[bytes, bytes] = field(default_factory=dict)
+    """By segment, for digest files."""
 
     @property
     def size(self) -> int:
@@ -58,6 +60,7 @@ class Tagged:
             raise
         self.extents += made
         self.fresh += made
+        self.short_digests |= tagging.short_digests
 
     def tag_stored(self, store: Store, info: ObjectInfo, start: int, end: int) -> None:
         """Append a range of an object, on the host's word. Raises `Raced` if it is no longer that object."""
@@ -88,6 +91,7 @@ class Part(NamedTuple):
     extents: tuple[Extent, ...]
     fresh: tuple[Extent, ...]
     time: float
+    short_digests: Mapping[bytes, bytes]
     source_size: int | None = None
     """The size of the whole object that the part was copied from, if any."""
 

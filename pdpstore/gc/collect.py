@@ -31,6 +31,7 @@ _HEX = re.compile("[0-9a-f]{32}|[0-9a-f]{64}")
 _KINDS: dict[str, Callable[[bytes], str]] = {
     paths.PAGES: paths.page,
     paths.TABLES: paths.table,
+    paths.DIGESTS: paths.digest_file,  # named after its first segment, and needed as long as that segment
     paths.MOVED: paths.moved_tags,
     paths.SHARDS: paths.shard,
     paths.BLOBS: paths.blob,

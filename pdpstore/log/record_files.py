@@ -1,13 +1,13 @@
 """Reading and writing record files. Sizes are bounded before a byte is read, and named files are checked."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 
 from pdpstore.errors import Error, LimitError, NotFound, RecordsDamaged, Unreadable, ignoring
-from pdpstore.records import paths
+from pdpstore.records import digest_files, paths
 from pdpstore.records.catalogue import MAX_PAGE_BYTES, Page, page_hash
 from pdpstore.records.codec import (
     MAGIC,
@@ -91,6 +91,7 @@ class RecordFiles:
         self.width = width_for(store)
         self._pages: LruCache[bytes, Page] = LruCache(1024)
         self._tables: LruCache[tuple[bytes, bytes], Table] = LruCache(128)
+        self._digest_files: LruCache[bytes, bytes] = LruCache(16)
         self._extents: LruCache[StoredApart, tuple[Extent, ...]] = LruCache(8)
         self._condemned: LruCache[bytes, frozenset[str]] = LruCache(16)
 
@@ -263,6 +264,23 @@ class RecordFiles:
     def put_table(self, segment: bytes, table: Table) -> None:
         if len(table) > 1:
             self.store.write(paths.table(segment), table.to_file())
+
+    def grouped_digests(self, extents: Sequence[Extent], group: range, wanted: range) -> dict[int, bytes]:
+        """The signed digests that a group's digest file holds, by the index of their extent. There may be none."""
+        segment = extents[group.start].run.segment
+
+        def load() -> bytes:
+            with ignoring(Error):  # the tables have the same digests
+                return self.find(paths.digest_file(segment), digest_files.MAX_FILE_BYTES) or b""
+            return b""
+
+        return digest_files.verified(self._digest_files.get(segment, load), extents, group, wanted)
+
+    def put_digest_files(self, extents: Sequence[Extent], digests: Mapping[bytes, bytes]) -> None:
+        """`digests` has those of short segments, by segment. A failure is ignored: it only slows downloads."""
+        files = digest_files.to_files(extents, digests)
+        with ignoring(Error):
+            together([partial(self.store.write, paths.digest_file(name), file) for name, file in files], self.width)
 
     def pending(self, prefix: str = paths.PENDING, limit: int | None = None) -> Iterator[PendingFile]:
         """Not yet verified. A file that cannot be parsed is no evidence of anything, and is passed over."""

@@ -12,6 +12,7 @@ ROSTERS = RECORDS + "rosters/"
 PAGES = RECORDS + "pages/"
 BLOBS = RECORDS + "blobs/"
 TABLES = RECORDS + "tags/"
+DIGESTS = RECORDS + "digests/"
 MOVED = RECORDS + "moved/"
 PENDING = RECORDS + "pending/"
 QUEUE = RECORDS + "queue/"
@@ -67,6 +68,10 @@ def blob(name: bytes) -> str:
 
 def table(segment: bytes) -> str:
     return TABLES + _fanned(segment)
+
+
+def digest_file(first_segment: bytes) -> str:
+    return DIGESTS + _fanned(first_segment)
 
 
 def moved_tags(segment: bytes) -> str:

@@ -9,7 +9,8 @@ from pdpstore.records.codec import MAGIC, hashed
 from pdpstore.records.entries import Extent
 
 TAG = 48
-ROW = TAG + 32
+DIGEST = 32
+ROW = TAG + DIGEST
 
 
 def digest_key(salt: bytes) -> bytes:
@@ -60,3 +61,8 @@ class Table:
 
 def digests_hash(salt: bytes, digests: Sequence[bytes]) -> bytes:
     return hashed(b"digests", salt + b"".join(digests))
+
+
+def are_signed_digests(joined: bytes, extent: Extent) -> bool:
+    """Whether these are all the digests of an extent's segment, which has more than one block."""
+    return extent.table[32:] == digests_hash(extent.salt, [joined])

@@ -2,16 +2,19 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from itertools import accumulate
+from itertools import accumulate, groupby
 from typing import NamedTuple
 
 from pdpstore.errors import IntegrityError
 from pdpstore.log.record_files import RecordFiles
+from pdpstore.records import digest_files
 from pdpstore.records.entries import Extent
-from pdpstore.records.tag_tables import block_digest, digest_key
+from pdpstore.records.tag_tables import DIGEST, block_digest, digest_key
 from pdpstore.util.threads import parallel_map
 
 _TABLES_AT_ONCE = 4
+_BLOCKS_WORTH_A_DIGEST_FILE = 8
+"""A shorter read fetches its segment's table, which is much smaller."""
 
 
 class Block(NamedTuple):
@@ -22,6 +25,8 @@ class Block(NamedTuple):
     """Counted from the start of the extent."""
     start: int
     end: int
+    digest: bytes = b""
+    """Its signed digest, if a verified digest file gave it. Otherwise the segment's table has it."""
 
     @property
     def row(self) -> int:
@@ -63,18 +68,28 @@ class BlockMap:
             offset = block.end
             yield block
 
-    def blocks_with_tables(self, record_files: RecordFiles, start: int = 0, end: int | None = None) -> Iterator[Block]:
-        """As `blocks`, while other threads fetch the tag tables that come next, so that no read waits for them."""
+    def blocks_to_download(self, record_files: RecordFiles, start: int = 0, end: int | None = None) -> Iterator[Block]:
+        """As `blocks`, with digests from digest files. Other threads fetch any tag tables that are needed next."""
         first, last = self.cover(start, end)
         spanned = range(bisect_right(self.starts, first) - 1, bisect_left(self.starts, last))
+        is_long = last - first >= _BLOCKS_WORTH_A_DIGEST_FILE * self.block_size
+        group_of = {at: group for group in digest_files.groups(self.extents) for at in group} if is_long else {}
         width = min(record_files.width, _TABLES_AT_ONCE)
-        tables = parallel_map(lambda at: record_files.table(self.extents[at]), spanned, width)
-        for at, _ in zip(spanned, tables, strict=True):
-            yield from self.blocks(max(first, self.starts[at]), min(last, self.starts[at + 1]))
+        for group, stretch in groupby(spanned, group_of.get):
+            indexes = list(stretch)
+            known = record_files.grouped_digests(self.extents, group, spanned) if group else {}
+            tables = parallel_map(record_files.table, [self.extents[at] for at in indexes if at not in known], width)
+            for at in indexes:
+                digests = known.get(at, b"")
+                if not digests:
+                    next(tables)
+                for block in self.blocks(max(first, self.starts[at]), min(last, self.starts[at + 1])):
+                    yield block._replace(digest=digests[block.row * DIGEST : (block.row + 1) * DIGEST])
 
 
 def is_sound(record_files: RecordFiles, block: Block, data: bytes | memoryview) -> bool:
-    return block_digest(digest_key(block.extent.salt), data) == record_files.table(block.extent).digest(block.row)
+    signed = block.digest or record_files.table(block.extent).digest(block.row)
+    return block_digest(digest_key(block.extent.salt), data) == signed
 
 
 def verified(

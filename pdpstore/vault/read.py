@@ -151,7 +151,7 @@ class _Read:
                 guard.enter_context(unless_raced(self.handle, view, self.key, reading.info))
             if reading.info.size != entry.size:
                 raise _resized(self.name)
-            blocks = block_map(self.handle, view, entry).blocks_with_tables(
+            blocks = block_map(self.handle, view, entry).blocks_to_download(
                 self.handle.record_files, self.start, self.end
             )
             for block, data in verified(self.handle.record_files, self.name, blocks, reading.read):

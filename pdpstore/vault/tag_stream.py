@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pdpstore.errors import Error, LimitError, ignoring
 from pdpstore.log.record_files import ExtentList, RecordFiles
 from pdpstore.log.view import View
-from pdpstore.records import paths
+from pdpstore.records import digest_files, paths
 from pdpstore.records.codec import encode
 from pdpstore.records.encodings import new_salt
 from pdpstore.records.entries import INLINE_EXTENTS, Entry, Extent, StoredApart
@@ -30,6 +30,8 @@ class Tagging:
         self._keep = keep or handle.record_files.put_table
         self._extents: list[Extent] = []
         self._rest = bytearray()
+        self.short_digests: dict[bytes, bytes] = {}
+        """By segment, for digest files."""
         self._begin_segment()
 
     def _begin_segment(self) -> None:
@@ -89,6 +91,8 @@ class Tagging:
         table = Table.of(self._tags, self._digests)
         self._keep(self.segment, table)
         self._extents.append(Extent(run, len(table), self._salt, table.commitment(self._salt)))
+        if digest_files.is_short(self._extents[-1]):
+            self.short_digests[self.segment] = b"".join(self._digests)
         self._begin_segment()
 
 

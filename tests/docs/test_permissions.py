@@ -9,7 +9,7 @@ from botocore.exceptions import ClientError
 
 import pdpstore
 from tests.harness.servers import minio_server
-from tests.harness.support import BLOCK, cli, data, statuses
+from tests.harness.support import BLOCK, cli, data, parts_for_a_digest_file, statuses, upload_in_parts
 
 pytestmark = [pytest.mark.slow, pytest.mark.real_server]
 
@@ -67,6 +67,24 @@ def test_a_writer_does_its_work_and_cannot_delete_the_log(become, server, tmp_pa
     assert vault.get("large") == large[: 6 << 20] + b"middle" + large[6 << 20 :]
     commit = plain.list_objects_v2(Bucket="photos", Prefix=".pdpstore/log/")["Contents"][0]["Key"]
     assert refused(plain.delete_object, Bucket="photos", Key=commit)
+
+
+def test_a_writer_stores_and_collects_a_digest_file_that_a_checker_reads(become):
+    def digest_files():
+        return plain.list_objects_v2(Bucket="photos", Prefix=".pdpstore/digests/")["KeyCount"]
+
+    plain = become("writer")
+    vault = pdpstore.init("s3://photos")
+    content = upload_in_parts(pdpstore.wrap(become("writer")), "photos", "parts", parts_for_a_digest_file())
+    assert digest_files() == 1
+    checker = pdpstore.wrap(become("prover"))
+    asked = []
+    checker.meta.events.register("before-send.s3", lambda request, **_: asked.append(request.url))
+    assert checker.get_object(Bucket="photos", Key="parts")["Body"].read() == content
+    assert not any("/tags/" in url for url in asked)
+    vault.delete("parts")
+    vault.gc(now=True)
+    assert digest_files() == 0
 
 
 def test_a_prover_tells_intact_from_missing_and_cannot_write(become, server):

@@ -98,3 +98,20 @@ def cli(*arguments):
         code = app.run([str(argument) for argument in arguments])
     assert "Traceback" not in err.getvalue(), err.getvalue()
     return Ran(code, out.getvalue(), err.getvalue())
+
+
+def upload_in_parts(client, bucket, key, parts):
+    """One multipart upload through an application's client. Returns the object's bytes."""
+    upload = {"Bucket": bucket, "Key": key}
+    upload["UploadId"] = client.create_multipart_upload(**upload)["UploadId"]
+    sent = [
+        {"PartNumber": number, "ETag": client.upload_part(**upload, PartNumber=number, Body=part)["ETag"]}
+        for number, part in enumerate(parts, 1)
+    ]
+    client.complete_multipart_upload(**upload, MultipartUpload={"Parts": sent})
+    return b"".join(parts)
+
+
+def parts_for_a_digest_file():
+    """The fewest that get one on a real server, in a vault with the default size of block."""
+    return [data(5 << 20, seed) for seed in range(7)] + [data(1 << 20)]

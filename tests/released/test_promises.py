@@ -10,7 +10,7 @@ import pytest
 
 import pdpstore
 from tests.crashes import killing
-from tests.harness.support import BLOCK, data, flip
+from tests.harness.support import BLOCK, data, flip, host, parts_for_a_digest_file, upload_in_parts
 
 WRITER = """
 import sys, pdpstore
@@ -98,6 +98,33 @@ def test_a_vault_and_its_home_open_in_the_other_version(versions, tmp_path, opti
     assert (tmp_path / "out").read_bytes() == data(40 * BLOCK)[:5] + data(40 * BLOCK)[105:]
     assert second.json("audit", place, "--full")["objects"] == 700
     assert second.json("log", place, "--verify")["verified"]
+
+
+def test_the_released_version_ignores_digest_files(old, s3_server, bucket, tmp_path, monkeypatch):
+    def digest_files():
+        return len(list(host(place).list(".pdpstore/digests/")))
+
+    place = f"s3://{bucket}"
+    old.cli("init", place, "--site", "mirror")
+    client = pdpstore.wrap(s3_server.client())
+    for key in ("kept", "deleted"):
+        content = upload_in_parts(client, bucket, key, parts_for_a_digest_file())
+    old.cli("rm", f"{place}/deleted")
+    vault = pdpstore.open(place)
+    with monkeypatch.context() as patch:  # so that the list of files to delete names a digest file
+        patch.setattr("pdpstore.gc.collect._Run._is_old", lambda *_: True)
+        assert vault.gc().condemned.files
+    old.cli("edit", f"{place}/kept", "--delete", len(content) - 100, 100)
+    for command in (["sync"], ["repair"], ["adopt"], ["gc", "--now"]):
+        old.cli(*command, place)
+    assert old.json("audit", place, "--full")["objects"] == 1
+    old.cli("cp", f"{place}/kept", tmp_path / "out")
+    assert (tmp_path / "out").read_bytes() == vault.get("kept") == content[:-100]
+    assert digest_files() == 2
+    vault.gc(now=True)
+    assert digest_files() == 1
+    old.cli("rm", f"{place}/kept")
+    old.run("-c", f"import boto3, pdpstore; pdpstore.wrap(boto3.client('s3')).delete_bucket(Bucket={bucket!r})")
 
 
 def test_an_open_finding_and_a_pin_survive_the_upgrade(old, new, tmp_path):
