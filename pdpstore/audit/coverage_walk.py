@@ -10,10 +10,12 @@ from msgspec import structs
 
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
+from pdpstore.errors import Unavailable
 from pdpstore.protocol.messages import Scope
 from pdpstore.records.codec import encode, hashed, key_bytes, key_text
 from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.verifier.open_findings import Lap
+from pdpstore.verifier.verification import Verification
 
 _FIRST_SHARE = 0.01
 
@@ -120,6 +122,15 @@ class Walk:
         done = lap.done + self._left_at_first - left
         covered_since = lap.covered_since if left or unchecked else lap.began
         return Lap(lap.began, time.time(), key_text(key), block, left, done, unchecked, not left, covered_since)
+
+
+def opened_at(verification: Verification[Auditor], lap: Lap) -> Auditor:
+    """For the rest of a walk. Another mirror, or an older head with fewer objects, would let it skip blocks."""
+    first = verification.first
+    auditor = verification.open_another(Scope(first.scope.prefix, key_bytes(lap.key), first.scope.keys))
+    if auditor.site != first.site or auditor.state.head.number < first.state.head.number:
+        raise Unavailable("the prover changed its site or went back to an older commit during the audit")
+    return auditor
 
 
 def lap_name(kind: str, scope: Scope, site: str) -> str:

@@ -1,6 +1,6 @@
 """Checking open findings again, and describing those that remain. `DueBlocks` decides which of them close."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from msgspec import structs
 
@@ -35,7 +35,7 @@ class Rechecker:
 
     @property
     def _site(self) -> str | None:
-        """The prover's word on which site it is has yet to be verified, so a failure of the whole is named by URL."""
+        """The prover's word on which site it is counts only once a proof has shown it."""
         return self._given_site or self._verification.first.site
 
     def elsewhere(self, scope: Scope) -> list[Finding]:
@@ -45,12 +45,30 @@ class Rechecker:
     def review(self, scope: Scope, checked_all: bool, swept_all: bool) -> None:
         """Close what this audit has already decided, and ask again for the blocks of the rest."""
         first = self._verification.first
+        self._follow_into(scope)
         olds = self._due.here(scope)
         decided = {old.name for old in olds if self._is_decided(old, checked_all, swept_all)}
         self._outdated.update(old.name for old in olds if self._is_outdated(old, checked_all))
         self._due.credit(first, decided | self._outdated if checked_all else decided)
         followed = self._recheck_all(self._due.here(scope))
         self._recheck_all([self._due.open[name] for name in followed if name in self._due.open])
+
+    def _follow_into(self, scope: Scope) -> None:
+        """A damaged object may have been moved into the scope from outside it."""
+        inside = {old.name for old in self._due.here(scope)}
+        outside = (old for old in self._due.here() if old.can_move and old.name not in inside)
+        for auditor in self._opened_for(sorted({key_bytes(old.finding.key) for old in outside} - {b""})):
+            self._earlier = {one.name: one for one in self._due.follow_moves(auditor)} | self._earlier
+
+    def _opened_for(self, keys: Sequence[bytes]) -> Iterator[Auditor]:
+        for at in range(0, len(keys), _KEYS_AT_ONCE):
+            if self._budget.out_of_time():
+                return
+            auditor = self._verification.open_another(Scope(keys=tuple(keys[at : at + _KEYS_AT_ONCE])))
+            self._rechecking.append(auditor)
+            # A head that lags, or another mirror, closes nothing.
+            if not auditor.is_behind and auditor.site == self._verification.first.site:
+                yield auditor
 
     def _is_decided(self, old: OpenFinding, checked_all: bool, swept_all: bool) -> bool:
         """Whether the sample and the sweep have shown it to be over."""
@@ -84,13 +102,7 @@ class Rechecker:
         """Returns the findings that were opened under keys which had had their turn, or which have none."""
         keys = sorted({key_bytes(old.finding.key) for old in olds if old.name not in self._outdated} - {b""})
         waiting: set[str] = set()
-        for at in range(0, len(keys), _KEYS_AT_ONCE):
-            if self._budget.out_of_time():
-                break
-            auditor = self._verification.open_another(Scope(keys=tuple(keys[at : at + _KEYS_AT_ONCE])))
-            self._rechecking.append(auditor)
-            if auditor.is_behind or auditor.site != self._verification.first.site:
-                continue  # a head that lags, or another mirror, closes nothing
+        for auditor in self._opened_for(keys):
             followed = {one.name: one for one in self._due.follow_moves(auditor)}
             self._earlier = followed | self._earlier
             due = [old for old in self._due.here(auditor.scope) if old.finding.key and old.name not in self._outdated]

@@ -11,7 +11,7 @@ from msgspec import structs
 
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.budget import Budget
-from pdpstore.audit.coverage_walk import Walk, lap_name, quota, without_future
+from pdpstore.audit.coverage_walk import Walk, lap_name, opened_at, quota, without_future
 from pdpstore.audit.digests import Digests
 from pdpstore.audit.findings import finding_of
 from pdpstore.audit.options import AuditOptions
@@ -20,7 +20,7 @@ from pdpstore.audit.recheck import Rechecker
 from pdpstore.audit.report import Report, coverage_of
 from pdpstore.audit.sampler import Sampler
 from pdpstore.errors import NoVault, RecordsDamaged, StatusError
-from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Scope
+from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE
 from pdpstore.records.codec import key_bytes
 from pdpstore.store import give_up_at
 from pdpstore.util.text import time_text
@@ -154,7 +154,7 @@ class Audit:
             self._close_resumed(lap)
             self._recheck()
             return
-        auditor = self._opened_at(resumed) if resumed else self.auditor
+        auditor = opened_at(self.verification, resumed) if resumed else self.auditor
         walk = Walk(self._budget, auditor, resumed or Lap(self._now, self._now))
         needed = walk.left
         if self._budget.digests and not resumed:  # a resumed audit ends with a sample of its own
@@ -185,14 +185,14 @@ class Audit:
         sampler = Sampler(self.verification, self.options, self._budget, closing=lap)
         sampler.begin()
         self._finish_sample(sampler)
-        if sampler.over_budget:  # the next run then has its whole budget for the sample
+        if sampler.over_budget and not self.auditor.is_behind:  # the next run then has its whole budget for the sample
             self._laps[self._lap_name("full")] = structs.replace(lap, finished=False)
 
     def _cover(self, period: float) -> None:
         lap = self._laps.get(self._lap_name("cover")) or Lap(self._now, self._now)
         if lap.finished:
             lap = Lap(self._now, lap.stepped, covered_since=lap.covered_since)
-        walk = Walk(self._budget, self._opened_at(lap), lap)
+        walk = Walk(self._budget, opened_at(self.verification, lap), lap)
         self._walk("cover", walk, quota(lap, walk.left, period, self.options.every, self._now))
         if walk.over_budget:
             self.report.notes.append(
@@ -214,6 +214,8 @@ class Audit:
         return lap
 
     def _note_lap(self, kind: str, lap: Lap) -> None:
+        if self.auditor.is_behind:
+            return  # a mirror that lags may lack objects, and a walk would pass over their keys
         if self.options.full or kind == "cover":
             self._laps[self._lap_name(kind)] = lap
         self.report.coverage = coverage_of(lap, self.options.cover if kind == "cover" else None)
@@ -226,10 +228,6 @@ class Audit:
         if lap is None or lap.finished or not (lap.key or lap.done) or self.options.restart or not self.options.full:
             return None
         return lap if 0 <= self._now - lap.stepped <= RESUME_WITHIN else None
-
-    def _opened_at(self, lap: Lap) -> Auditor:
-        scope = self.auditor.scope
-        return self.verification.open_another(Scope(scope.prefix, key_bytes(lap.key), scope.keys))
 
     @contextmanager
     def _stopping_on_error(self) -> Iterator[None]:

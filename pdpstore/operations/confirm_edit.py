@@ -18,7 +18,7 @@ def confirm(handle: Handle, key: str, tagged: range) -> None:
     """Raise unless the store proves these blocks, and the one on either side, which shows that they lie right."""
     try:
         if handle.key.sites:
-            audit_vault(handle, AuditOptions(keys=[key], full=True)).raise_unless_intact()
+            audit_vault(handle, AuditOptions(keys=[key], full=True, restart=True)).raise_unless_intact()
         else:
             _audit_blocks(handle, key, tagged)
     except StatusError as error:  # the caller must not take it for an edit that failed, and make it again

@@ -38,6 +38,9 @@ def audit_copy(
     """It writes nothing to the copy or the original, and leaves no finding in the home."""
     store = connection.open(place)
     key = _key_of(store, home)
+    if not home.bound(store.address):
+        with ignoring(UsageError):  # so that a copy of another vault cannot pass for this one next time
+            home.bind(store.address, key.vault)
     records = store if RecordFiles(store).marker() else connection.open(os.fsdecode(key.records))
     copy = open_vault.new_handle(store, records, VaultKey(key.owner, key.place, key.address), None, connection)
     lag = _Lag(copy, key, home.named(""), connection)

@@ -70,10 +70,12 @@ def run_audits(
             report = audit_sites(target.handle, options, together.part(), target.site_provers)
         else:
             report = mirror_audit.report_of(finished)
+            mirror_audit.add_owners_findings(report, finished, target.home)
         report.under_grant = target.under_grant
         if target.doubt and report.head:
             report.notes.insert(0, target.doubt)
             report.verdict = combined([report.verdict, "inconclusive"])
+        _state_for_receipt(finished, report)
         if options.skip_classes:
             left_out = f"{report.blocks_set_aside:,} of the blocks that were drawn"
             report.notes.append(f"Left out, and shown as archived: {', '.join(options.skip_classes)}; {left_out}.")
@@ -130,6 +132,13 @@ def _run_batch(audits: Sequence[Audit], options: AuditOptions, recorder: Recorde
             audit.run()
     elif audits:
         run_together(audits)
+
+
+def _state_for_receipt(audits: Sequence[Audit], joined: Report) -> None:
+    """A receipt records each audit's verdict, and together they must be no better than the joined report's."""
+    if combined(audit.report.verdict for audit in audits) != joined.verdict:
+        for audit in audits:
+            audit.report.verdict = combined([audit.report.verdict, joined.verdict])
 
 
 def _open_findings(target: AuditTarget) -> list[OpenFinding]:

@@ -108,18 +108,19 @@ def repair(
 
 
 def _options_for(handle: Handle, key: str, full: bool) -> AuditOptions:
+    """Never resumes a full audit: a block that an earlier run checked may be damaged now."""
     if not key:
-        return AuditOptions(full=full)
+        return AuditOptions(full=full, restart=full)
     prefix = key.removesuffix("/") + "/"
     try:
         view = via_leader(handle).log.view()
         if view.get(key_bytes(key)) is None:
             if next(view.items(key_bytes(prefix), prefix_end(key_bytes(prefix))), None) is None:
                 raise NotFound(f"{handle.place} tracks no object at or under {key!r}")
-            return AuditOptions(full=full, prefix=prefix)
+            return AuditOptions(full=full, restart=full, prefix=prefix)
     except StatusError:
         pass  # the audit meets it too
-    return AuditOptions(full=True, keys=(key,))
+    return AuditOptions(full=True, restart=True, keys=(key,))
 
 
 class _Copies:

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from msgspec import structs
+
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.report import Report, of_sites
 from pdpstore.audit.run import Audit
 from pdpstore.errors import StatusError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.records.pins import NoPins
+from pdpstore.sites.site_findings import add_unexamined
 from pdpstore.util.threads import parallel_map
 from pdpstore.verifier.subject import Subject
 
@@ -31,26 +34,42 @@ def pin_newest_head(subjects: Sequence[Subject], home: Home | None) -> None:
 def side_by_side(subjects: Sequence[Subject], provers: Sequence[str]) -> Sequence[Subject]:
     if len(subjects) == 1:
         return subjects
-    return [
-        replace(subject, prover=url, endpoint="", beside=[other for other in provers if other != url])
-        for subject, url in zip(subjects, provers, strict=True)
-    ]
+    return [replace(subject, beside=[url for url in provers if url != subject.endpoint]) for subject in subjects]
 
 
 def report_of(audits: Sequence[Audit]) -> Report:
     """Of audits that have run. Damage at a mirror that did not answer this time stays in it."""
     if len(audits) == 1:
         return audits[0].report
-    answered = {audit.verification.site for audit in audits}
+    answers = [(audit.verification.site or audit.verification.endpoint, _naming_prover(audit)) for audit in audits]
+    answered = {site for site, _ in answers}
     elsewhere = [audit.open_elsewhere() for audit in audits]
     # A finding that some audit took for its own is that one's to report or close.
     nobodys = set.intersection(*({(finding.key, finding.site) for finding in some} for some in elsewhere))
     left_open = [finding for finding in elsewhere[0] if (finding.key, finding.site) in nobodys]
     mirrors = dict.fromkeys(name for audit in audits for name in audit.verification.mirrors)
     left_out = [name for name in mirrors if name not in answered]
-    report = of_sites([(audit.verification.site, audit.report) for audit in audits], left_open, left_out)
+    report = of_sites(answers, left_open, left_out)
     if len(answered) < len(audits):
         report.notes.insert(0, _SAME_SITE)
     # Two provers may answer for one mirror.
     report.findings = list({(one.key, one.site, one.status): one for one in report.findings}.values())
     return report
+
+
+def _naming_prover(audit: Audit) -> Report:
+    """A prover that could not say which site it is goes by its URL."""
+    found = [structs.replace(one, site=one.site or audit.verification.endpoint) for one in audit.report.findings]
+    return structs.replace(audit.report, findings=found)
+
+
+def add_owners_findings(report: Report, audits: Sequence[Audit], home: Home | None) -> None:
+    """A home that also audits the vault directly keeps those findings by site. A grant's audit must not miss them."""
+    covers_all = not any(audit.verification.mirrors for audit in audits)
+    answered = {audit.verification.site for audit in audits}
+    first = audits[0]
+
+    def concerns(section: str, site: str) -> bool:
+        return section == site and (covers_all or site in answered)
+
+    add_unexamined(report, home, first.auditor.vault, first.options.scope(), concerns)

@@ -21,6 +21,7 @@ from pdpstore.records.commits import Pin
 from pdpstore.records.pins import Pins
 from pdpstore.records.roster import Roster
 from pdpstore.records.stripes import Stripes, is_spread
+from pdpstore.sites import site_findings
 from pdpstore.sites.admin import named
 from pdpstore.sites.joint_proof import LocalPeer
 from pdpstore.sites.leader import sites_of, via_leader
@@ -37,6 +38,7 @@ from pdpstore.verifier.verdict import combined
 
 _AT_ONCE = 4
 _FROM_ANOTHER = "`pdpstore repair` restores a site's records from the others."
+_UNKNOWN_SITES = "The current list of sites could not be read, so some sites may not have been audited. Audit again."
 _LEFT_BEHIND = (
     "This site holds a write that never reached the log. Run `pdpstore repair`, "
     "or delete it there if the vault has no such key."
@@ -106,9 +108,31 @@ def audit_sites(
     handle: Handle, options: AuditOptions, progress: Progress | None = None, provers: Sequence[Subject] = ()
 ) -> Report:
     """Through the sites' own `provers` if any are given, and otherwise through their stores."""
-    name = os.fsdecode(handle.key.place)
+    home = handle.home
+    pinned = max((pin.roster.serial for pin in home.pins(handle.vault)), default=0) if home else 0
     openings = [_opening(subject, handle) for subject in provers]
     roster = _newest_roster(handle, openings)
+    is_current = roster is not None and roster.serial >= pinned
+    if home and is_current and roster and roster.sites:
+        site_findings.follow(home, handle.vault, roster.sites)
+    report = _audit_listed(handle, roster, openings, options, progress, provers)
+    if not is_current:
+        if report.verdict == "intact":
+            report.notes.insert(0, _UNKNOWN_SITES)
+        report.verdict = combined([report.verdict, "inconclusive"])
+        site_findings.add_unexamined(report, home, handle.vault, options.scope(), lambda section, site: True)
+    return report
+
+
+def _audit_listed(
+    handle: Handle,
+    roster: Roster | None,
+    openings: Sequence[Opening | None],
+    options: AuditOptions,
+    progress: Progress | None,
+    provers: Sequence[Subject],
+) -> Report:
+    name = os.fsdecode(handle.key.place)
     if roster is None or roster.sites is None:  # no site's records can be read, so any one says why
         first = provers[0] if provers else Subject(name, handle.key.owner, lambda: _Lost(SiteProver(handle)))
         return prepare(first, handle.home, options, progress).run()
@@ -123,11 +147,15 @@ def audit_sites(
         if all(finding.key for finding in joint.findings) and not _open_at_sites(handle, roster):
             return joint
     apart = _each_site(handle, roster, subjects, options, progress)
-    return _merged(name, roster, apart, joint)
+    report = _merged(name, roster, apart, joint)
+    if is_spread(roster) and chosen:  # only the joint audit closes its findings, since it may have blamed another site
+        names = {roster.sites.sites[number].name for number in apart}
+        site_findings.add_unexamined(report, handle.home, handle.vault, options.scope(), lambda _, site: site in names)
+    return report
 
 
 def _opening(subject: Subject, handle: Handle) -> Opening | None:
-    """Only to learn the roster and which site a prover claims to be. The audit itself verifies both."""
+    """Only to learn the roster, which may be an old one, and which site a prover claims to be."""
     try:
         reply = subject.channel().exchange("open", to_file(OpenRequest(handle.vault, (), Scope())))
         return from_file(reply, Opening, "the prover's reply")

@@ -11,7 +11,6 @@ from msgspec import structs
 from pdpstore.errors import StoreWarning, UsageError
 from pdpstore.home.folder import HomeFolder, place_name
 from pdpstore.records.codec import hashed, key_bytes
-from pdpstore.records.roster import Sites
 from pdpstore.verifier.open_findings import Memory, OpenFinding, bounded
 
 MAX_LAPS = 64
@@ -81,14 +80,6 @@ class Journal:
             write_sections(self._home, self._vault, sites)
             self._loaded = self.memory = memory
 
-    def follow(self, listed: Sites | None) -> None:
-        """Let no finding be stranded where no audit looks any more. Only the leader's list is sure to be the newest."""
-        if listed is None or self._site != ("" if listed.data else listed.sites[listed.leader].name):
-            return
-        if (saved := read_sections(self._home, self._vault)) != _rehomed(saved, listed):
-            with only_warning(), self._home.locked(self._vault, "audit"):
-                write_sections(self._home, self._vault, _rehomed(read_sections(self._home, self._vault), listed))
-
 
 def write_sections(home: HomeFolder, vault: bytes, sites: dict[str, Memory]) -> None:
     # Through json, since a file name that is not UTF-8 has no place in msgspec's strings.
@@ -97,25 +88,6 @@ def write_sections(home: HomeFolder, vault: bytes, sites: dict[str, Memory]) -> 
 
 def mark_of(one: OpenFinding) -> str:
     return hashed(b"finding", key_bytes(one.finding.key) + repr(one.last_seen).encode()).hex()[:16]
-
-
-def _rehomed(saved: dict[str, Memory], listed: Sites) -> dict[str, Memory]:
-    """Without the sites that have left. What was found before there were mirrors goes to their leader."""
-    sites = {name: saved[name] for name in ("", *(site.name for site in listed.sites)) if name in saved}
-    sites |= {name: memory for name, memory in saved.items() if name.startswith(PLACE)}
-    if "" in sites and not listed.data:
-        leader = listed.sites[listed.leader].name
-        unnamed = sites[""]
-        strays = [one for one in unnamed.findings.values() if one.finding.site is None]
-        sites[""] = structs.replace(
-            unnamed, findings={n: one for n, one in unnamed.findings.items() if one.finding.site}
-        )
-        # Of those without a key, only an overflow outlasts an audit of every site.
-        moved = [one.at(leader) for one in strays if one.finding.key or one.overflow]
-        known = sites.get(leader, Memory())
-        if moved:
-            sites[leader] = Memory({one.name: one for one in moved} | known.findings, known.laps)
-    return sites
 
 
 def _merged(saved: Memory, before: Memory, after: Memory) -> Memory:

@@ -158,11 +158,16 @@ def within(scope: Scope, findings: Iterable[OpenFinding]) -> Iterator[OpenFindin
 
 
 def bounded(findings: Iterable[OpenFinding]) -> dict[str, OpenFinding]:
-    """As many as the history holds, the oldest first. Damage is never dropped without a trace."""
-    named: dict[str, OpenFinding] = {}
+    """As many as the history holds for each site, the oldest first. Damage is never dropped without a trace."""
+    by_site: dict[str | None, dict[str, OpenFinding]] = {}
     for one in findings:
+        named = by_site.setdefault(one.finding.site, {})
         named[one.name] = named[one.name].joined(one) if one.name in named else one
-    ordered = sorted(named.values(), key=lambda one: (one.finding.key != "", one.first_seen))
+    return {name: one for named in by_site.values() for name, one in _bounded_at_site(named.values()).items()}
+
+
+def _bounded_at_site(findings: Iterable[OpenFinding]) -> dict[str, OpenFinding]:
+    ordered = sorted(findings, key=lambda one: (one.finding.key != "", one.first_seen))
     damage = [one for one in ordered if one.finding.is_damage]
     doubts = [one for one in ordered if not one.finding.is_damage and one.finding.key]
     kept = {one.name: _coarse(one) for one in damage[:MAX_OPEN_DAMAGE] + doubts[:MAX_OPEN_DOUBTS]}

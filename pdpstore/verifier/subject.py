@@ -24,10 +24,8 @@ class Subject:
     also_pinned: Sequence[Pin | ExpectedHead] = ()
     check_head: Callable[[State], None] | None = None
     """Called once the head is verified, before any challenge. It may raise a `StatusError`."""
-    prover: str | None = None
-    """Where a grant is taken to several provers, this one's URL. It names a site that cannot say which it is."""
     beside: Sequence[str] = ()
-    """The URLs of the others."""
+    """Where a grant is taken to several provers, the URLs of the others."""
     endpoint: str = ""
     """Under a grant, the prover's URL. The home keeps its findings apart from those of other endpoints."""
     digests: Callable[[], CheckDigests] | None = None

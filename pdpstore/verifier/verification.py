@@ -33,7 +33,7 @@ class Verification(Generic[C]):
     """`open`; then a `new_sample`, or challenges for every block; then `remember` and `verdict`.
 
     `first` answers for the sample. Whatever depends on the journal goes through other challengers, so that a receipt
-    can replay the exchanges of `first` from the plan alone. `site` names the place until the prover names it.
+    can replay the exchanges of `first` from the plan alone. `site` is the site that the owner chose to audit.
     """
 
     def __init__(
@@ -43,7 +43,8 @@ class Verification(Generic[C]):
         self._plan = plan
         self.check_head = subject.check_head
         self.journal = Journal(home, vault_id(subject.owner), site, subject.endpoint) if home else None
-        self.site = site or subject.prover
+        self.site = site or None
+        self.endpoint = subject.endpoint
         self.beside = subject.beside
         self.mirrors: list[str] = []
         """The names of all of them, where the prover answers for one mirror and nobody chose which."""
@@ -54,7 +55,7 @@ class Verification(Generic[C]):
         self.first = self._add(subject.also_pinned)
         self.due = DueBlocks(self.memory.findings, self.challengers, self.now)
         if self.beside:
-            self.due.other_sites = {one.finding.site for one in self.memory.findings.values()} - {self.site}
+            self.due.other_sites = {one.finding.site for one in self.memory.findings.values()} - {None, self.endpoint}
         self._sample: Sample | None = None
         self._is_open = False
 
@@ -74,8 +75,6 @@ class Verification(Generic[C]):
             self.due.other_sites = {*self.mirrors, *self.beside} - {self.site}
         if self.check_head:
             self.check_head(state)
-        if self.journal:
-            self.journal.follow(state.roster.sites)
         self.obligations.show_head(state, max((pin.number for pin in self.first.pinned), default=0))
         self._is_open = True
         return population

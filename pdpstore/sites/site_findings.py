@@ -1,0 +1,58 @@
+"""Open findings at a vault's sites: moving each to where its site's audit looks, and reporting it in other audits."""
+
+from collections.abc import Callable
+
+from msgspec import structs
+
+from pdpstore.audit.findings import dated
+from pdpstore.audit.report import Report
+from pdpstore.home.folder import HomeFolder
+from pdpstore.protocol.messages import Scope
+from pdpstore.records.roster import Sites
+from pdpstore.verifier.journal import PLACE, only_warning, read_sections, write_sections
+from pdpstore.verifier.open_findings import Memory, bounded, within
+from pdpstore.verifier.verdict import combined
+
+_ELSEWHERE = "Some findings come from another kind of audit. To check them again, audit the vault itself, on all sites."
+
+
+def follow(home: HomeFolder, vault: bytes, listed: Sites) -> None:
+    """Let no finding be stranded where no audit looks any more. `listed` must be no older than the home's pin."""
+    if (saved := read_sections(home, vault)) != _rehomed(saved, listed):
+        with only_warning(), home.locked(vault, "audit"):
+            write_sections(home, vault, _rehomed(read_sections(home, vault), listed))
+
+
+def _rehomed(saved: dict[str, Memory], listed: Sites) -> dict[str, Memory]:
+    """Without the sites that have left. Each mirror gets its findings, and the leader those from before any mirror."""
+    names = [site.name for site in listed.sites]
+    sections = {name: memory for name, memory in saved.items() if name in ("", *names) or name.startswith(PLACE)}
+    if "" not in sections or listed.data:
+        return sections
+    unnamed = sections[""]
+    # Of those that name neither a key nor a site, only an overflow outlasts an audit of every site.
+    lasting = [one for one in unnamed.findings.values() if one.finding.key or one.finding.site or one.overflow]
+    placed = [one.at(names[listed.leader]) for one in lasting]
+    sections[""] = structs.replace(unnamed, findings={one.name: one for one in placed if one.finding.site not in names})
+    for name in names:
+        if moved := [one for one in placed if one.finding.site == name]:
+            known = sections.get(name, Memory())
+            sections[name] = structs.replace(known, findings=bounded([*known.findings.values(), *moved]))
+    return sections
+
+
+def add_unexamined(
+    report: Report, home: HomeFolder | None, vault: bytes, scope: Scope, concerns: Callable[[str, str], bool]
+) -> None:
+    """Report the saved findings that an audit did not look at, if `concerns` holds for their section and their site."""
+    reported = {(finding.key, finding.site) for finding in report.findings}
+    more = [
+        dated(one)
+        for section, memory in (read_sections(home, vault) if home else {}).items()
+        for one in within(scope, memory.findings.values())
+        if (site := one.finding.site) and concerns(section, site) and (one.finding.key, site) not in reported
+    ]
+    if more:
+        report.findings += more
+        report.notes.append(_ELSEWHERE)
+        report.verdict = combined([report.verdict], more)

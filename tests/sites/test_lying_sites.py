@@ -1,0 +1,232 @@
+"""No site can narrow an audit, answer for another site, or get a finding dropped."""
+
+import os
+import shutil
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+import pdpstore
+from pdpstore.errors import Unavailable
+from pdpstore.operations.open_vault import open_as_prover
+from pdpstore.protocol.messages import Challenge, OpenRequest
+from pdpstore.records.codec import from_file
+from pdpstore.sites.site_prover import SiteProver
+from pdpstore.vault.connection import Connection
+from pdpstore.verifier import open_findings
+from pdpstore.verifier.open_findings import Finding, OpenFinding
+from tests.harness.endpoints import serving
+from tests.harness.support import BLOCK, cli, data, flip
+
+BLOCKS = 700
+BAD = 350 * BLOCK
+ONE_BLOCK = ("--blocks", 1, "--no-sweep")
+"""A sample that is all but sure to miss the bad block, so that only an open finding can name it."""
+
+
+@pytest.fixture
+def one(tmp_path):
+    return str(tmp_path / "one")
+
+
+@pytest.fixture
+def two(tmp_path):
+    return str(tmp_path / "two")
+
+
+@pytest.fixture
+def mirrored(one, two):
+    vault = pdpstore.init(one, block_size=BLOCK, sites=[two])
+    vault.put("a", data(BLOCKS * BLOCK))
+    return vault
+
+
+def code(*arguments):
+    return cli("audit", *arguments).code
+
+
+def granted(place, tmp_path, *urls):
+    assert cli("grant", place, pdpstore.identity(), "--out", tmp_path / "grant").code == 0
+    return ["--grant", tmp_path / "grant", *provers(*urls)]
+
+
+def provers(*urls):
+    return [word for url in urls for word in ("--prover", url)]
+
+
+def prover_of(place):
+    return SiteProver(open_as_prover(place, Connection()))
+
+
+def relaying(to, when):
+    """For `serving`: a prover that has another place answer the requests that `when` picks."""
+
+    class Relay(SiteProver):
+        def exchange(self, route, request):
+            kind = {"open": OpenRequest, "challenge": Challenge}.get(route)
+            if kind and when(from_file(request, kind, "")):
+                return prover_of(to).exchange(route, request)
+            return super().exchange(route, request)
+
+    return lambda handle, _: Relay(handle)
+
+
+@contextmanager
+def showing(old, at):
+    os.rename(at, f"{at}-new")
+    os.rename(old, at)
+    yield
+    os.rename(at, old)
+    os.rename(f"{at}-new", at)
+
+
+class RefusingTheProbe(SiteProver):
+    def open(self, request):
+        if not request.pins:
+            raise Unavailable("busy")
+        return super().open(request)
+
+
+@pytest.mark.parametrize("chosen", [False, True])
+def test_a_prover_that_hides_the_list_of_sites_is_not_intact(mirrored, one, two, chosen):
+    with serving(one, prover=lambda handle, _: RefusingTheProbe(handle)) as url:
+        assert code(one, *provers(url), *["--site", two] * chosen) == 3
+
+
+def test_a_prover_that_hides_the_list_of_sites_keeps_its_finding(mirrored, one):
+    flip(one, "a", BAD)
+    assert code(one, "--full") == 1
+    with serving(one, prover=lambda handle, _: RefusingTheProbe(handle)) as url:
+        assert code(one, *provers(url), *ONE_BLOCK) == 1
+
+
+def test_a_list_of_sites_that_is_older_than_the_pin_is_not_intact(one, two, tmp_path):
+    vault = pdpstore.init(one, block_size=BLOCK)
+    vault.put("a", data(BLOCK))
+    old = shutil.copytree(one, tmp_path / "old")
+    vault.add_site(two)
+    with serving(one, prover=relaying(old, lambda asked: not getattr(asked, "pins", True))) as url:
+        assert code(one, *provers(url)) == 3
+
+
+def test_a_former_leader_cannot_erase_the_findings_of_a_newer_site(mirrored, one, two, tmp_path):
+    old = shutil.copytree(one, tmp_path / "old")
+    mirrored.lead_from(two)
+    mirrored.add_site(three := tmp_path / "three")
+    flip(three, "a", BAD)
+    assert code(two, "--full") == 1
+    with showing(old, at=one):
+        assert code(two, "--site", one) != 0
+    assert code(two, *ONE_BLOCK) == 1
+
+
+def test_a_receipt_is_no_better_than_the_audit_of_all_mirrors(mirrored, one, tmp_path):
+    with serving(one) as first, serving(one) as twin:
+        assert code(*granted(one, tmp_path, first, twin), "--receipt", tmp_path / "receipt") == 3
+    assert cli("receipt", "verify", tmp_path / "receipt").code == 3
+
+
+def test_a_site_is_not_removed_on_what_an_earlier_audit_checked(one, two):
+    content = data(3000 * BLOCK)
+    pdpstore.init(one, block_size=BLOCK, sites=[two]).put("a", content)
+    assert code(one, "--full", "--max-bytes", 2500 * BLOCK) == 3
+    flip(one, "a", BAD)
+    assert cli("site", "remove", one, two).code == 0
+    assert Path(one, "a").read_bytes() == content
+
+
+def test_a_walk_at_an_old_head_is_not_resumed(mirrored, one, two, tmp_path):
+    old = shutil.copytree(two, tmp_path / "old")
+    mirrored.put("0", data(BLOCKS * BLOCK, 1))
+    flip(two, "0", BAD)
+    with showing(old, at=two):
+        assert code(one, "--site", two, "--full", "--max-bytes", 650 * BLOCK) == 3
+    report = cli("audit", one, "--site", two, "--full", "--json").json
+    assert (report["verdict"], report["blocks_checked"]) == ("damaged", 2 * BLOCKS)
+
+
+def test_another_mirror_cannot_answer_the_rest_of_a_walk(mirrored, one, two, tmp_path):
+    flip(two, "a", BAD)
+    with serving(two, prover=relaying(one, lambda asked: asked.scope.start)) as url:
+        full = [*granted(one, tmp_path, url), "--full"]
+        assert code(*full, "--max-bytes", 100 * BLOCK) == 3
+        assert code(*full) == 3
+
+
+def test_one_sites_flood_of_findings_leaves_room_for_anothers(monkeypatch):
+    def damage(key, site, when):
+        return OpenFinding(Finding(key, "corrupt", [], "", site), when, when)
+
+    monkeypatch.setattr(open_findings, "MAX_OPEN_DAMAGE", 2)
+    kept = open_findings.bounded([*(damage(key, "one", 1) for key in "xyz"), damage("a", "two", 2)])
+    found = [(one.finding.site, one.finding.key) for one in kept.values()]
+    assert found == [("one", "x"), ("one", "y"), ("one", ""), ("two", "a")]
+
+
+def test_an_audit_of_one_site_reports_what_the_joint_audit_found_there(one, two):
+    pdpstore.init(one, block_size=BLOCK, sites=[two], spread="2+0").put("a", data(BLOCKS * BLOCK))
+    shard = max(Path(two, ".pdpstore/data").glob("*/*"), key=lambda path: path.stat().st_size)
+    flip(two, str(shard.relative_to(two)), BLOCK)
+    assert code(one, "--full") == 1
+    assert (code(one, "--site", one, "--blocks", 20), code(one, "--site", two, *ONE_BLOCK)) == (0, 1)
+    flip(two, str(shard.relative_to(two)), BLOCK)
+    assert (code(one), code(one, "--site", two)) == (0, 0)
+
+
+@pytest.mark.parametrize("found_with_copy", [False, True])
+def test_an_endpoint_keeps_its_finding_whichever_others_are_audited(one, two, tmp_path, found_with_copy):
+    pdpstore.init(one, block_size=BLOCK).put("a", data(BLOCKS * BLOCK))
+    shutil.copytree(one, two)
+    flip(one, "a", BAD)
+    with serving(one) as original, serving(two) as copy:
+        grant = granted(one, tmp_path)
+        assert code(*grant, *provers(original, *[copy] * found_with_copy), "--full") == 1
+        assert code(*grant, *provers(copy), *ONE_BLOCK) == 0
+        assert code(*grant, *provers(original, copy), *ONE_BLOCK) == 1
+        assert code(*grant, *provers(original), *ONE_BLOCK) == 1
+
+
+@pytest.mark.parametrize("found_under_grant", [False, True])
+def test_a_home_that_audits_in_both_ways_sees_every_finding(mirrored, one, two, tmp_path, found_under_grant):
+    flip(two, "a", BAD)
+    with serving(one) as first, serving(two) as second:
+        grant = granted(one, tmp_path, first, second)
+        finder, other = (grant, [one]) if found_under_grant else ([one], grant)
+        assert code(*finder, "--full") == 1
+        assert code(*other, *ONE_BLOCK) == 1
+        flip(two, "a", BAD)
+        assert (code(one), code(*grant)) == (0, 0)
+
+
+def test_the_first_audit_of_several_sites_has_the_findings_from_before(one, two):
+    vault = pdpstore.init(one, block_size=BLOCK)
+    vault.put("a", content := data(BLOCKS * BLOCK))
+    os.mkdir(two)
+    shutil.copy(f"{one}/a", f"{two}/a")
+    flip(one, "a", BAD)
+    assert code(one, "--full") == 1
+    assert cli("site", "add", one, two).code == 0
+    assert Path(one, "a").read_bytes() == content
+
+
+def test_a_copy_of_another_vault_does_not_pass_for_the_backup(one, two, tmp_path):
+    pdpstore.init(one, block_size=BLOCK).put("a", data(BLOCK))
+    pdpstore.init(two, block_size=BLOCK).put("b", b"x")
+    backup = shutil.copytree(one, tmp_path / "backup")
+    assert code(backup, "--copy") == 0
+    shutil.rmtree(backup)
+    shutil.copytree(two, backup)
+    assert code(backup, "--copy") == 1
+    assert (cli("forget", backup).code, code(backup, "--copy")) == (0, 0)
+
+
+def test_damage_that_another_home_moved_into_a_prefix_is_found_there(one, tmp_path, monkeypatch):
+    vault = pdpstore.init(one, block_size=BLOCK)
+    vault.put("in/a", data(BLOCKS * BLOCK))
+    other = tmp_path / "other"
+    member = pdpstore.join(vault.add_member(pdpstore.identity(home=other), "other"), home=other)
+    flip(one, "in/a", BAD)
+    assert code(one, "--full") == 1
+    member.move("in/a", "keep/a")
+    assert code(one, "--prefix", "keep/", *ONE_BLOCK) == 1
