@@ -21,7 +21,7 @@ def _wrap_session(session: Any, parsed_args: Any, **_: object) -> None:
     from .wrapper.boto3_hook import wrap
 
     strict = os.environ.get("PDPSTORE_STRICT", "").lower() in ("1", "true")
-    wrap(session, strict=strict, home=Home(), only_transfers=parsed_args.command == "s3")
+    wrap(session, strict=strict, home=Home())
     _keep_from_crt()
     _show_warnings_plainly()
     if token := os.environ.get("PDPSTORE_PLUGIN_CHECK"):

@@ -1,8 +1,10 @@
 """Reads and copies that s3fs and aioboto3 make of several requests. Each must be one write, at its signed size."""
 
+import errno
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from contextvars import ContextVar
-from functools import partial, wraps
+from functools import cache, partial, wraps
 from traceback import walk_tb
 from typing import Any
 
@@ -59,7 +61,38 @@ def _open(file_system: Any, *arguments: Any, **options: Any) -> Any:
         if not file.size and file.details["type"] == "directory":
             raise IsADirectoryError(file.path)
         file._fetch_range = file.cache.fetcher = partial(_within, transfer, file._fetch_range)
+    else:
+        file.__class__ = _guarded_file_class(file.__class__)
     return file
+
+
+@cache
+def _guarded_file_class(plain: Any) -> type:
+    def upload_chunk(file: Any, final: bool = False) -> Any:
+        """After an error s3fs sends its whole buffer again, including any parts of it that were stored."""
+        if file._pdpstore_has_failed:
+            file.discard()
+            raise OSError(errno.EIO, "a part could not be uploaded, so the file must be written again", file.path)
+        parts = len(file.parts or ())
+        try:
+            return plain._upload_chunk(file, final)
+        except BaseException:
+            file._pdpstore_has_failed = len(file.parts or ()) > parts
+            raise
+
+    return type(plain.__name__, (plain,), {"_upload_chunk": upload_chunk, "_pdpstore_has_failed": False})
+
+
+async def _is_folder(file_system: Any, path: str) -> bool:
+    """Only a listing says so, and s3fs skips folders in `get`, `copy` and `mv`. So a verified object counts first."""
+    if not await type(file_system)._isdir(file_system, path):
+        return False
+    bucket, key, _ = file_system.split_path(path)
+    if key and not str(path).endswith("/"):
+        with suppress(FileNotFoundError):
+            await file_system._call_s3("head_object", Bucket=bucket, Key=key, **file_system.req_kw)
+            return False
+    return True
 
 
 def methods_for(client_class: type) -> dict[str, Method]:
@@ -72,6 +105,8 @@ def guard_file_system(file_system: Any) -> None:
     # s3fs would take a file's size from a cached listing, which nothing verifies. A HEAD is verified.
     file_system._ls_from_cache = lambda path: None
     file_system._open = partial(_open, file_system)
+    file_system._isdir = partial(_is_folder, file_system)
+    file_system.isdir = sync_wrapper(file_system._isdir, obj=file_system)
     for name in _COPIES_OF_S3FS:
         if copy := getattr(type(file_system), name, None):
             setattr(file_system, name, _as_one_transfer(copy.__get__(file_system), by_version=True))

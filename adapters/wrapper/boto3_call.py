@@ -24,7 +24,7 @@ _CUT = (
     ConnectionError,
     boto_errors.ReadTimeoutError,
     boto_errors.IncompleteReadError,
-    boto_errors.ResponseStreamingError,
+    getattr(boto_errors, "ResponseStreamingError", ConnectionError),  # the AWS CLI's own botocore lacks it
 )
 # The parameters that pdpstore acts on. botocore reshapes some others before it validates them.
 _USED = {"Bucket", "Key", "Body", "Metadata", "ContentLength", "UploadId", "PartNumber", "MultipartUpload", "Delete"}
@@ -97,7 +97,7 @@ class BotoCall(Call):
         self._context = handled.context
         super().__init__("AppendObject" if "WriteOffsetBytes" in parameters else operation, parameters)
         self.transfer = client._pdpstore_transfer
-        self.is_managed = self.transfer is not None or getattr(client, "_pdpstore_only_transfers", False)
+        self.is_managed = self.transfer is not None
         self._client = self.lister = client
         self._plain = plain
         self._name = operation

@@ -1,7 +1,6 @@
 """Wrapping boto3. Only `_make_api_call` sees managed transfers and resources too, and leaves presigned URLs alone."""
 
 import copy
-import sys
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any
@@ -11,6 +10,7 @@ from pdpstore.errors import UsageError
 
 from ..bucket import event_handlers
 from ..bucket.client import is_unwrapped
+from . import transfer_managers
 from .boto3_call import BotoCall, ParameterHandlers, is_valid, refusing_to_send, require_valid, with_lent_key
 from .dispatch import OPERATIONS, Wrapper
 
@@ -18,14 +18,10 @@ from .dispatch import OPERATIONS, Wrapper
 _TRANSFERS = {"upload_file": 5, "upload_fileobj": 5, "download_file": 5, "download_fileobj": 5, "copy": 6}
 
 
-def wrap(target: Any, *, strict: bool, home: Home, commit: CommitMode = "wait", only_transfers: bool = False) -> Any:
-    """Changes a client, a resource's client or a session in place, and returns it.
-
-    `only_transfers` says that a transfer manager makes all the client's downloads and copies, as in `aws s3`.
-    """
+def wrap(target: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") -> Any:
+    """Changes a client, a resource's client or a session in place, and returns it."""
     if hasattr(target, "create_client") or hasattr(target, "_session"):
-        wrap_client = partial(wrap, strict=strict, home=home, commit=commit, only_transfers=only_transfers)
-        _wrap_session(getattr(target, "_session", target), wrap_client)
+        _wrap_session(getattr(target, "_session", target), partial(wrap, strict=strict, home=home, commit=commit))
         return target
     client = getattr(getattr(target, "meta", None), "client", target)
     if not is_s3(client):
@@ -34,10 +30,9 @@ def wrap(target: Any, *, strict: bool, home: Home, commit: CommitMode = "wait", 
         )
     event_handlers.guard(client)
     client._pdpstore = Wrapper(client, strict, home, commit)
-    client._pdpstore_only_transfers = only_transfers
     if not isinstance(client, _Wrapped):
         client.__class__ = _wrapped_class(type(client))
-    _keep_from_crt()
+    transfer_managers.install()
     return target
 
 
@@ -101,23 +96,7 @@ def _managed(transfer: Callable[..., Any], config_at: int) -> Callable[..., Any]
 
         config = copy.copy(options.pop("Config", None) or next(iter(arguments[config_at:]), None) or TransferConfig())
         config.preferred_transfer_client = "classic"  # the CRT makes requests of its own, which no wrapper sees
-        twin = object.__new__(type(client))
-        vars(twin).update(vars(client), _pdpstore_transfer=Transfer())
+        twin = transfer_managers.within(Transfer(), client)
         return transfer(twin, *arguments[:config_at], **options, Config=config)
 
     return method
-
-
-def _keep_from_crt() -> None:
-    """For code that builds its own transfer manager around a wrapped client."""
-    if "boto3" not in sys.modules:
-        return
-    from boto3.s3 import transfer
-
-    create = getattr(transfer, "create_crt_transfer_manager", None)
-    if create and getattr(create, "func", None) is not _crt_unless_wrapped:
-        transfer.create_crt_transfer_manager = partial(_crt_unless_wrapped, create)
-
-
-def _crt_unless_wrapped(create: Callable[..., Any], client: Any, config: Any) -> Any:
-    return None if isinstance(client, _Wrapped) else create(client, config)

@@ -9,6 +9,7 @@ from pdpstore.dropin import (
     WARM_SECONDS,
     Download,
     Readable,
+    confirm_description,
     confirm_object,
     etag_mark,
     key_bytes,
@@ -146,7 +147,8 @@ class _Get:
             fault = self._call.fault(error)
             has_mirror_for_bucket = fault and fault.code == "NoSuchBucket" and self._handle.key.sites
             if fault and fault.says_absent and not has_mirror_for_bucket:
-                self._absence = error
+                # A transfer manager would take another code, such as InvalidRange, for the end of the object.
+                self._absence = error if fault.code.startswith("NoSuch") else None
                 raise NotFound(self._key) from None
             if fault and (fault.status == 416 or fault.code == "InvalidRange"):
                 self._confirm_past_end()
@@ -159,7 +161,10 @@ class _Get:
     def _confirm_past_end(self) -> None:
         """Callers take this error for the end of the object, and managed downloads take it for an empty object."""
         info = stat(self._handle, key_bytes(self._key), self._version or "")
-        entry = confirm_object(self._handle, self._key, info, self._version).entry
+        if info is None:
+            raise raced(self._key)
+        entry = confirm_description(self._handle, self._key, info, self._version, self._call.strict)
+        require_same_write(self._call, self._handle, self._key, entry, info)
         header = self._call.parameters.get("Range")
         if entry is None or not entry.size:
             return

@@ -1,6 +1,7 @@
 """Wrapping a `minio.Minio`. All its requests pass through `_execute`, where they are given boto3's names."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -41,7 +42,16 @@ _SUBRESOURCES = {"acl", "attributes", "legal-hold", "restore", "retention", "tag
 _ON_UPLOAD = {"PUT": "UploadPart", "POST": "CompleteMultipartUpload", "DELETE": "AbortMultipartUpload"}
 _ON_OBJECT = {"PUT": "PutObject", "GET": "GetObject", "HEAD": "HeadObject", "DELETE": "DeleteObject"}
 
-_composition: ContextVar[Transfer | None] = ContextVar("pdpstore_composition", default=None)
+_transfer: ContextVar[Transfer | None] = ContextVar("pdpstore_minio_transfer", default=None)
+
+
+@contextmanager
+def _one_transfer() -> Iterator[None]:
+    token = _transfer.set(Transfer(by_version=True))
+    try:
+        yield
+    finally:
+        _transfer.reset(token)
 
 
 def wrap(client: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") -> Any:
@@ -88,11 +98,12 @@ class _Wrapped:
 
     def compose_object(self, *arguments: Any, **options: Any) -> Any:
         """The SDK computes its ranges from each source's size, so it must copy the write that it measured."""
-        token = _composition.set(Transfer(by_version=True))
-        try:
+        with _one_transfer():
             return super().compose_object(*arguments, **options)  # type: ignore[misc]
-        finally:
-            _composition.reset(token)
+
+    def put_object(self, *arguments: Any, **options: Any) -> Any:
+        with _one_transfer():
+            return super().put_object(*arguments, **options)  # type: ignore[misc]
 
     def make_bucket(self, *arguments: Any, **options: Any) -> None:
         super().make_bucket(*arguments, **options)  # type: ignore[misc]
@@ -169,7 +180,7 @@ class _MinioCall(Call):
         if "PartNumber" in parameters:
             parameters["PartNumber"] = int(parameters["PartNumber"])
         super().__init__(operation, {**names, **parameters, **_from_body(operation, body or b"")})
-        self.transfer = _composition.get()
+        self.transfer = _transfer.get() if operation != "GetObject" else None  # that is the caller's source stream
 
     def send(self, **changes: Any) -> Answer:
         headers = dict(self._headers)

@@ -110,9 +110,11 @@ def _parts_to_sign(
     parts = [part for part in matched.values() if part]
     has_lost_tags = any(part is None and number in seen for number, part in matched.items())
     has_gaps = not parts or len(parts) < len(matched)
+    if has_gaps and call.transfer:  # it has sent every part itself, so only the store can have left a gap
+        raise call.refusal(400, "InvalidPart", f"The parts of {call.key!r} are not those that were uploaded.")
     if has_lost_tags or (has_gaps and open_uploads.state(upload) == "forgotten"):
         cause = f"a part of {call.key!r} was replaced, or was left for too long, after this process uploaded it"
-        if call.strict or call.is_managed:
+        if call.strict:
             raise call.refusal(400, "InvalidPart", f"{cause}: upload the parts again")
         warnings.warn(f"{cause}, so it is tagged as the store returns it", StoreWarning, stacklevel=2)
     # A transfer manager may have taken its ranges from a listing, or from the store's account of the source's parts.

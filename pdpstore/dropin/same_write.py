@@ -15,6 +15,8 @@ from pdpstore.vault.match_object import block_map, raced
 from pdpstore.vault.read import open_download
 
 _REMEMBERED = 4096
+_WRITES_OF_AN_ETAG = 2
+"""How many are remembered between the first and the newest."""
 
 
 class Shown(NamedTuple):
@@ -52,34 +54,40 @@ class Transfer:
 
 
 class WritesByEtag:
-    """Which write each ETag was first shown for, for callers that tie their own requests together with If-Match."""
+    """Which writes each ETag was shown for, for callers that tie their own requests together with If-Match."""
 
     def __init__(self) -> None:
-        self._recent: LruCache[bytes, Entry] = LruCache(_REMEMBERED)
+        self._recent: LruCache[bytes, tuple[Entry, ...]] = LruCache(_REMEMBERED)
+        """Every write that an ETag was shown for, until they are known to have the same bytes."""
         self._relied_on: dict[bytes, bytes] = {}
         """For each ETag that was a condition, its write's attempt and head. Never evicted: a read may yet go on."""
         self._comparing = KeyLocks()
+        self._noting = KeyLocks()
 
     def note(self, shown: Shown, etag: str) -> None:
         name = _name(shown, etag)
-        if shown.entry and name not in self._relied_on:
-            self._recent.setdefault(name, shown.entry)
+        with self._noting.holding(name):
+            known = self._recent.peek(name) or ()
+            if shown.entry and all(entry.attempt != shown.entry.attempt for entry in known):
+                self._recent.put(name, (*known[:1], *known[1:][-_WRITES_OF_AN_ETAG:], shown.entry))
 
     def holds(self, shown: Shown, etag: str) -> bool:
-        """Whether this is the ETag's write, or has the same bytes."""
+        """Whether this is the ETag's only write, or has the same bytes as the others."""
         if shown.entry is None:
             return True
         name = _name(shown, etag)
         with self._comparing.holding(name):
-            first = self._recent.peek(name)
-            if (trace := self._relied_on.get(name)) and not (first and _trace(first) == trace):
-                first = shown.entry if _trace(shown.entry) == trace else _logged_write(shown, trace)
-                if first is None:
+            known = self._recent.peek(name) or ()
+            earlier: list[Entry | None] = list(known)
+            if (trace := self._relied_on.get(name)) and trace not in map(_trace, (*known, shown.entry)):
+                earlier.append(_logged_write(shown, trace))
+            for entry in earlier:
+                if entry is None or not _is_or_equals(shown, entry):
+                    self._relied_on[name] = _trace(entry) if entry else self._relied_on[name]
                     return False
-            if first and not _is_or_equals(shown, first):
-                self._relied_on[name] = _trace(first)
-                return False
-            self._recent.put(name, shown.entry)
+            with self._noting.holding(name):
+                since = (entry for entry in self._recent.peek(name) or () if entry not in (*known, shown.entry))
+                self._recent.put(name, (shown.entry, *since))
             self._relied_on[name] = _trace(shown.entry)
             return True
 

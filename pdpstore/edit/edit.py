@@ -11,16 +11,18 @@ from typing import IO
 from pdpstore.edit.lease import Lease
 from pdpstore.edit.splice import SMALL_EDIT_BLOCKS, extents_within, window
 from pdpstore.errors import Contested, Denied, NotFound, StatusError, Unavailable, UsageError, ignoring
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
-from pdpstore.records.commit_files import Span
+from pdpstore.records.commit_files import Change, Span
+from pdpstore.records.commits import Supersede
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.stripes import is_spread
 from pdpstore.store import ObjectInfo, Upload
 from pdpstore.vault.block_map import BlockMap, corruption, verified
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import bad_ranges, block_map, identify, raced, retry_if_raced, stat, unless_raced
-from pdpstore.vault.pending_writes import outcomes, spends
+from pdpstore.vault.pending_writes import Outcome, outcomes, spends
 from pdpstore.vault.recover import roll_forward
 from pdpstore.vault.tag_stream import Tagging
 from pdpstore.vault.write import CHUNK, Chunks, Progress, Source, Write
@@ -258,15 +260,32 @@ class _Edit:
         """After a failure that may be only a lost reply. An edit must never be made twice, so doubt raises."""
         with ignoring(StatusError):
             roll_forward(self._handle, self._key)
-            if self._is_logged(base, extents):
+            if self._is_logged(base, extents, was_withdrawn=isinstance(error, Denied)):
                 return True
             if isinstance(error, Contested):
-                return False
+                return not self._withdraw(base)
         if isinstance(error, Denied):
             raise error
         raise self._told(_PERHAPS, error) from error
 
-    def _is_logged(self, base: _Base, extents: Sequence[Extent]) -> bool:
+    def _withdraw(self, base: _Base) -> bool:
+        """Spend the signed record, or the store could carry out the edit after all. False if that came too late."""
+        if self._handle.store.traits.local or is_spread(base.view.roster):
+            return True
+        changes: list[Change] = []
+
+        def decide(view: View) -> list[Change]:
+            changes[:] = [] if self._outcomes(base, view) else [Supersede(self._key, self._write.attempt)]
+            return changes
+
+        self._handle.commit(Proposal(decide, frozenset([self._key])))
+        return bool(changes)
+
+    def _outcomes(self, base: _Base, view: View) -> list[Outcome]:
+        since = outcomes(self._handle, view, self._key, base.view.number, view.number)
+        return [outcome for _, outcome in since if spends(outcome, self._write.attempt)]
+
+    def _is_logged(self, base: _Base, extents: Sequence[Extent], was_withdrawn: bool) -> bool:
         """Whoever committed it, and whatever has been written since."""
         handle = self._handle
         view = self._handle.log.view()
@@ -274,8 +293,7 @@ class _Edit:
             fresh = _segments(extents) - _segments(base.blocks.extents)
             now = view.get(self._key)
             return now is not None and not fresh.isdisjoint(_segments(handle.record_files.extents(now.entry)))
-        since = outcomes(handle, view, self._key, base.view.number, view.number)
-        return any(spends(outcome, self._write.attempt) for _, outcome in since)
+        return any(not (was_withdrawn and isinstance(one, Supersede)) for one in self._outcomes(base, view))
 
     def _told(self, what: str, error: Unavailable) -> Unavailable:
         return type(error)(f"{self._name!r} {what}: {error}", self._name)

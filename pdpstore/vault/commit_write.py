@@ -51,9 +51,13 @@ _FROM_OLD_BYTES: tuple[How, ...] = ("edit", "repair", "retag")
 """Writes that build on the object as it was, and so cannot rightly take a newer one's place."""
 
 
+def can_record(version: str) -> bool:
+    return version.isprintable() and len(version.encode()) <= _LONGEST_VERSION
+
+
 def with_hints(entry: Entry, info: ObjectInfo) -> Entry:
     """Hints are the host's word, so one that the format cannot hold is left out."""
-    version = info.version if info.version.isprintable() and len(info.version.encode()) <= _LONGEST_VERSION else ""
+    version = info.version if can_record(info.version) else ""
     expires = int(info.expires) if 0 < info.expires < _LATEST_EXPIRY else 0
     return structs.replace(entry, mark=mark_of(info), version=version, expires=expires)
 

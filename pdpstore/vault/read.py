@@ -13,6 +13,7 @@ from pdpstore.records.commit_files import Put
 from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo, Reading
 from pdpstore.vault.block_map import verified
+from pdpstore.vault.commit_write import can_record
 from pdpstore.vault.delete import entry_of_version
 from pdpstore.vault.download import Download
 from pdpstore.vault.handle import Handle
@@ -74,6 +75,8 @@ def _identify(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, v
     if info.version != ("" if version == "null" else version):
         name = key_text(key)
         raise Changed(f"the store answered with another version of {name!r} than the one asked for", name)
+    if not can_record(info.version):  # a write that was given such an id would pass for untracked
+        raise Changed(f"the store gave {key_text(key)!r} a version id that no S3 store would", key_text(key))
     tracked = view.get(key)
     if not (tracked and info.version and tracked.entry.version == info.version):
         view, tracked = handle.log.lookup(key)

@@ -9,7 +9,7 @@ import s3fs
 from aiobotocore.session import get_session
 
 import pdpstore
-from tests.harness.proxy import error, proxy_for
+from tests.harness.proxy import error, proxy_for, xml
 from tests.harness.support import BLOCK, data
 
 pytestmark = pytest.mark.s3
@@ -84,3 +84,39 @@ def test_readinto_fills_an_array_by_bytes(vault, bucket):
     vault.put("numbers", data(40))
     assert asyncio.run(main()) == (16, data(40)[16:])
     assert numbers.tobytes() == data(40)[:16]
+
+
+def test_a_copy_of_no_parts_is_not_completed(vault, fs, bucket, proxy):
+    def no_parts(request):
+        reply = request.forward()
+        reply.headers["etag"] = '"abc-0"'
+        return reply
+
+    vault.put("source", b"ours")
+    proxy.spoil("HEAD", no_parts, when="/source")
+    with pytest.raises(OSError, match="not those that were uploaded"):
+        fs.copy(f"{bucket}/source", f"{bucket}/copy", preserve_etag=True)
+    assert not any(request.method == "POST" and "uploadId" in request.target for request in proxy.requests)
+
+
+def test_a_listing_cannot_pass_a_file_off_as_a_folder(vault, fs, bucket, proxy, tmp_path):
+    listing = """<ListBucketResult><KeyCount>1</KeyCount><IsTruncated>false</IsTruncated>
+        <Contents><Key>a/x</Key><Size>1</Size><ETag>"e"</ETag></Contents></ListBucketResult>"""
+    vault.put("a", b"old")
+    vault.put("folder/b", b"b")
+    assert fs.isdir(f"{bucket}/folder")
+    proxy.spoil("GET", lambda _: xml(listing), when="prefix=a%2F")
+    fs.get(f"{bucket}/a", str(tmp_path / "file"))
+    assert (tmp_path / "file").read_bytes() == b"old"
+    (tmp_path / "file").write_bytes(b"new")
+    fs.put(str(tmp_path / "file"), f"{bucket}/a")
+    fs.mv(f"{bucket}/a", f"{bucket}/moved")
+    assert {found.key: vault.get(found.key) for found in vault.list()} == {"folder/b": b"b", "moved": b"new"}
+
+
+def test_a_failed_part_gets_no_earlier_part_stored_twice(vault, bucket, proxy):
+    fs = pdpstore.wrap(s3fs.S3FileSystem(skip_instance_cache=True, fixed_upload_size=True))
+    proxy.spoil("PUT", error(403, "AccessDenied"), times=1, when="partNumber=2")
+    with pytest.raises(OSError, match="written again"), fs.open(f"{bucket}/file", "wb", block_size=5 * MIB) as file:
+        file.write(data(10 * MIB))
+    assert list(vault.list()) == []

@@ -128,9 +128,9 @@ def test_a_receipt_is_no_better_than_the_audit_of_all_mirrors(mirrored, one, tmp
 
 
 def test_a_site_is_not_removed_on_what_an_earlier_audit_checked(one, two):
-    content = data(3000 * BLOCK)
+    content = data(6000 * BLOCK)  # so that a closing sample is unlikely to find the bad block
     pdpstore.init(one, block_size=BLOCK, sites=[two]).put("a", content)
-    assert code(one, "--full", "--max-bytes", 2500 * BLOCK) == 3
+    assert code(one, "--full", "--max-bytes", 5000 * BLOCK) == 3
     flip(one, "a", BAD)
     assert cli("site", "remove", one, two).code == 0
     assert Path(one, "a").read_bytes() == content
@@ -201,7 +201,7 @@ def test_a_home_that_audits_in_both_ways_sees_every_finding(mirrored, one, two, 
 
 def test_the_first_audit_of_several_sites_has_the_findings_from_before(one, two):
     vault = pdpstore.init(one, block_size=BLOCK)
-    vault.put("a", content := data(BLOCKS * BLOCK))
+    vault.put("a", content := data(4000 * BLOCK))
     os.mkdir(two)
     shutil.copy(f"{one}/a", f"{two}/a")
     flip(one, "a", BAD)
