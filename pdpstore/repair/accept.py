@@ -8,6 +8,7 @@ from pdpstore.errors import IntegrityError, NotFound
 from pdpstore.protocol.messages import WHOLE
 from pdpstore.prover.sweep import sweep
 from pdpstore.records.codec import key_bytes
+from pdpstore.records.stripes import is_spread
 from pdpstore.repair.accept_log import restore_head, restore_history
 from pdpstore.repair.rebuild_catalogue import restore_pages
 from pdpstore.vault.handle import Handle
@@ -35,6 +36,9 @@ def accept(handle: Handle, key: str = "", dry_run: bool = False, progress: Progr
             return tally
         handle = handle.fresh()
     restore_history(handle, tally, dry_run)
+    if tally.accepted and is_spread(handle.log.view().roster):
+        tally.notes.append("A spread vault's objects cannot be accepted. Check them with `pdpstore repair --full`")
+        return tally
     refuse_spread(handle)
     lost_tags = (seen for seen in sweep(handle, WHOLE, 0).sightings if seen.status == "records-damaged")
     suspects |= {seen.key: seen.status for seen in lost_tags}

@@ -58,7 +58,7 @@ def report_of(audits: Sequence[Audit]) -> Report:
 
 
 def _naming_prover(audit: Audit) -> Report:
-    """A prover that could not say which site it is goes by its URL."""
+    """A prover that could not say which site it is gets its URL as its name."""
     found = [structs.replace(one, site=one.site or audit.verification.endpoint) for one in audit.report.findings]
     return structs.replace(audit.report, findings=found)
 

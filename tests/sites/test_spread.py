@@ -1,5 +1,6 @@
 import itertools
 import random
+import shutil
 
 import pytest
 
@@ -259,3 +260,16 @@ def test_a_site_that_holds_only_parity_takes_part_in_the_proof(tmp_path):
     vault = pdpstore.init(tmp_path / "first", sites=[tmp_path / "second"], spread="1+1", block_size=BLOCK)
     vault.put("one block", b"at one site, and its parity at the other")
     assert vault.verify().blocks_checked == 2
+
+
+def test_accepting_a_restored_backup_succeeds_and_points_to_repair(tmp_path):
+    one = tmp_path / "live/one"
+    vault = pdpstore.init(one, block_size=BLOCK, sites=[tmp_path / "live/two"], spread="2+0")
+    vault.put("kept", data(BLOCK))
+    shutil.copytree(tmp_path / "live", tmp_path / "backup")
+    vault.put("lost", data(BLOCK))
+    shutil.rmtree(tmp_path / "live")
+    (tmp_path / "backup").rename(tmp_path / "live")
+    accepted = cli("accept", one)
+    assert (accepted.code, "pdpstore repair --full" in accepted.out) == (0, True)
+    assert cli("audit", one).code == 0
