@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.harness.proxy import proxy_for
 from tests.harness.servers import HOW_TO_GET_MINIO, Server, best_server, has_real_server, minio_server, new_session
 
 pytest.register_assert_rewrite("pdpstore_adapters.contract")
@@ -159,3 +160,12 @@ def place(request, tmp_path):
     if request.param == "folder":
         return str(tmp_path / "vault")
     return f"s3://{request.getfixturevalue('bucket')}/vault"
+
+
+@pytest.fixture
+def relay(s3, s3_server, monkeypatch):
+    """A proxy that can spoil replies. Clients that are made later go through it, and do not retry."""
+    with proxy_for(s3_server.endpoint) as made:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", made.endpoint)
+        monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+        yield made

@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache, partial, wraps
+from inspect import signature
 from traceback import walk_tb
 from typing import Any
 
@@ -13,7 +14,6 @@ from pdpstore.dropin import Transfer
 Method = Callable[..., Awaitable[Any]]
 
 _OF_AIOBOTO3 = ("copy", "download_file", "download_fileobj")
-_OF_S3FS = ("cat_file", "get_file")
 _COPIES_OF_S3FS = ("_copy_etag_preserved", "_copy_managed")
 
 current: ContextVar[Transfer | None] = ContextVar("pdpstore_transfer", default=None)
@@ -30,6 +30,20 @@ def _as_one_transfer(method: Method, by_version: bool = False) -> Method:
             current.reset(token)
 
     return transfer
+
+
+def _guarded_cat(cat_file: Method) -> Method:
+    takes_concurrency = "max_concurrency" in signature(cat_file).parameters
+    alone = _as_one_transfer(cat_file)
+
+    @wraps(cat_file)
+    async def cat(*arguments: Any, **options: Any) -> Any:
+        if takes_concurrency and (options.get("version_id") or any(arguments[1:2])):
+            options["max_concurrency"] = 1  # or s3fs would read that version up to the current version's size
+        # An append reads the object, which must be the write whose size it has just asked for.
+        return await (cat_file if current.get() else alone)(*arguments, **options)
+
+    return cat
 
 
 def _within(transfer: Transfer, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -110,7 +124,7 @@ def guard_file_system(file_system: Any) -> None:
     for name in _COPIES_OF_S3FS:
         if copy := getattr(type(file_system), name, None):
             setattr(file_system, name, _as_one_transfer(copy.__get__(file_system), by_version=True))
-    for name in _OF_S3FS:
-        method = _as_one_transfer(getattr(type(file_system), f"_{name}").__get__(file_system))
+    for name, guard in (("cat_file", _guarded_cat), ("get_file", _as_one_transfer)):
+        method = guard(getattr(type(file_system), f"_{name}").__get__(file_system))
         setattr(file_system, f"_{name}", method)
         setattr(file_system, name, sync_wrapper(method, obj=file_system))

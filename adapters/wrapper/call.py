@@ -18,6 +18,8 @@ from ..bucket.client import Fault
 Answer = dict[str, Any]
 
 RECORD_HEADER = METADATA_PREFIX + METADATA_NAME
+MADE_UP_ETAG = "pdpstore-"
+"""Begins an ETag that no store knows. The id of a write follows."""
 _RANGE = re.compile(r"bytes=(\d{1,19})-(\d{0,19})", re.ASCII)
 
 
@@ -139,7 +141,10 @@ def require_same_write(
     shown = Shown(handle, key, version, entry, info.size)
     conditions = etags_in(call.parameters.get("CopySourceIfMatch" if of_source else "IfMatch", ""))
     _writes_by_etag.note(shown, info.etag)
-    if call.transfer:
+    if made_up := [etag for etag in conditions if etag.startswith(MADE_UP_ETAG)]:
+        is_same = entry is not None and MADE_UP_ETAG + entry.attempt.hex() in made_up
+        is_same = is_same and (call.transfer is None or call.transfer.holds(shown))
+    elif call.transfer:
         is_same = call.transfer.holds(shown)
     else:  # the caller's condition counts, whatever ETag the reply has
         is_same = not conditions or _writes_by_etag.holds(

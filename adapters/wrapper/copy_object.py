@@ -9,6 +9,7 @@ from ..bucket.responses import etag_of
 from .call import Answer, Call, require_same_write, simple_range, users_metadata
 from .multipart_upload import send_part
 from .put_object import Publication
+from .reply_headers import encoding_to_sign
 
 
 def copy_object(call: Call, target: Located, source: Source) -> Answer:
@@ -32,7 +33,7 @@ def copy_object(call: Call, target: Located, source: Source) -> Answer:
         if copy is None:
             raise _no_source(call, source)
         _require_same_source(call, copy)
-        copy.tagged.write.encoding = call.parameters.get("ContentEncoding", "")
+        copy.tagged.write.encoding = encoding_to_sign(call.parameters.get("ContentEncoding", ""))
         publication = Publication(call, copy.tagged, lambda _: send(copy))
         publication.gave_up = lambda error: isinstance(error, Raced)
         return publication.publish_or_discard()

@@ -25,10 +25,12 @@ from ..bucket.responses import info_of, range_of
 from . import mirror_replies
 from .call import Answer, Call, etags_in, require_same_write, simple_range, without_record
 from .reply_body import ReplyBody
+from .reply_headers import make_safe
 
 Span = tuple[int, int | None]
 
 _SUFFIX = re.compile(r"bytes=-([1-9]\d{0,18})", re.ASCII)
+_ANY_RANGE = re.compile(r"[=,]\s*(\d{0,40})\s*-\s*(\d{0,40})\s*(?=,|$)", re.ASCII)
 
 
 def get_object(call: Call, target: Readable) -> Answer:
@@ -118,7 +120,11 @@ class _Get:
         size = info_of(self._key, self._own).size  # the read compares it with the signed size
         if size and part is None and (suffix := _SUFFIX.fullmatch(str(header))):
             return (max(size - int(suffix[1]), 0), size), size
-        return (sent[:2] if sent and sent[0] < sent[1] else (0, None)), size
+        span = sent[:2] if sent and sent[0] < sent[1] else (0, None)
+        is_asked_for = (part > 1 or span[0] == 0) if part else span in _readings_of(str(header), size)
+        if not is_asked_for and span not in ((0, None), (0, size)):
+            raise Unavailable(f"the store sent another range of {self._key!r} than the one asked for", self._key)
+        return span, size
 
     def _fetch(self, start: int, end: int | None) -> ReplyBody:
         answer = self._unread
@@ -218,8 +224,20 @@ class _Get:
             _describe_range(answer, f"bytes {start}-{end - 1}/{info.size}" if ranged else "", length)
         encoding = answer["ResponseMetadata"]["HTTPHeaders"].get("content-encoding", "")
         self._call.may_decode = download.entry is None or vouches_for(download.entry, encoding)
+        make_safe(answer, download.entry)
         answer["Body"] = self._call.as_body(download.as_file(), length, self._last and self._last["Body"])
         return answer
+
+
+def _readings_of(header: str, size: int) -> list[Span]:
+    """What a lenient store may make of a range that is not in the usual form."""
+    spans: list[Span] = []
+    for first, last in _ANY_RANGE.findall(header):
+        if first:
+            spans.append((int(first), min(int(last) + 1, size) if last else size))
+        elif last:
+            spans.append((max(size - int(last), 0), size))
+    return spans
 
 
 def _describe_range(answer: Answer, content_range: str, length: int, keeps_checksums: bool = False) -> None:

@@ -14,7 +14,8 @@ from pdpstore.errors import Changed, Error, IntegrityError, NotFound, ignoring
 
 from ..bucket.responses import info_of, range_of
 from . import mirror_replies
-from .call import Answer, Call, etags_in, require_same_write, simple_range
+from .call import Answer, Call, require_same_write, simple_range
+from .reply_headers import make_safe
 
 
 def head_object(call: Call, target: Readable) -> Answer:
@@ -59,8 +60,7 @@ def _confirm(call: Call, target: Readable, answer: Answer, version: str | None) 
     if entry and not is_partial and not _is_whole(answer, entry.size):
         raise Changed(f"the store gives {target.key!r} another size than the one that was stored", target.key)
     require_same_write(call, target.handle, target.key, entry, info)
-    if entry and etags_in(info.etag) != [info.etag]:  # the reads that follow could not make it their condition
-        answer["ETag"] = mirror_replies.etag_of_entry(entry)
+    make_safe(answer, entry)
 
 
 def _is_whole(answer: Answer, size: int) -> bool:

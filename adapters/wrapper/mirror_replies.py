@@ -2,13 +2,12 @@
 
 from email.utils import formatdate
 
-from pdpstore.dropin import Download, Entry, Readable
+from pdpstore.dropin import Download, Readable
 from pdpstore.errors import Unavailable
 
 from ..bucket.client import Fault
-from .call import Answer, Call
-
-_MADE_UP = '"pdpstore-'
+from .call import MADE_UP_ETAG, Answer, Call
+from .reply_headers import etag_of_entry
 
 
 def is_outage(fault: Fault | None) -> bool:
@@ -30,14 +29,10 @@ def etag_of_write(download: Download) -> str:
     return etag_of_entry(download.entry) if download.entry else f'"{download.info.etag}"'
 
 
-def etag_of_entry(entry: Entry) -> str:
-    return f'{_MADE_UP}{entry.attempt.hex()}"'
-
-
 def made_up_condition(call: Call) -> str | None:
     """The caller's If-Match, if it holds an ETag that no store knows."""
     etag = str(call.parameters.get("IfMatch", "")).strip('"')
-    return f'"{etag}"' if f'"{etag}'.startswith(_MADE_UP) else None
+    return f'"{etag}"' if etag.startswith(MADE_UP_ETAG) else None
 
 
 def answer_from(call: Call, download: Download) -> Answer:

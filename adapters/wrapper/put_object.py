@@ -10,6 +10,7 @@ from pdpstore.store import METADATA_NAME, ObjectInfo, metadata_size
 
 from ..bucket.responses import info_of
 from .call import Answer, Call, answer_for, users_metadata
+from .reply_headers import encoding_to_sign
 from .request_body import Replay, tagged_body
 
 _keeps_bytes_alone: WeakSet[Handle] = WeakSet()
@@ -81,7 +82,7 @@ class Publication:
 def put_object(call: Call, target: Located) -> Answer:
     users = users_metadata(call)
     tagged = Tagged(Write(*target))
-    tagged.write.encoding = call.parameters.get("ContentEncoding", "")
+    tagged.write.encoding = encoding_to_sign(call.parameters.get("ContentEncoding", ""))
     room = target.handle.store.traits.metadata_room - metadata_size(users)
     with tagged_body(tagged, call.parameters.get("Body", b""), call.parameters.get("ContentLength")) as body:
         publication = Publication(call, tagged, lambda ours: call.send(Body=body, Metadata={**users, **ours}))

@@ -11,10 +11,9 @@ from typing import IO
 from pdpstore.edit.lease import Lease
 from pdpstore.edit.splice import SMALL_EDIT_BLOCKS, extents_within, window
 from pdpstore.errors import Contested, Denied, NotFound, StatusError, Unavailable, UsageError, ignoring
-from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
-from pdpstore.records.commit_files import Change, Span
+from pdpstore.records.commit_files import Span
 from pdpstore.records.commits import Supersede
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.stripes import is_spread
@@ -98,9 +97,14 @@ class _Edit:
         self._removed = self._added if removed is None else removed
         self._lease = Lease(self._handle, self._key)
         self._read_whole: tuple[str, Entry] | None = None
+        self._began = write.view.number
+        self._failed: dict[bytes, Edited] = {}
+        """What each failed attempt would have made, by its id."""
 
     def carry_out(self) -> Edited:
-        size = retry_if_raced(self._base).info.size
+        first = retry_if_raced(self._base)
+        self._began = first.view.number
+        size = first.info.size
         span = self._span(size)  # before the claim, so that a wrong call leaves no trace
         if not span.removed and not span.added:
             return Edited(span, size, range(0))
@@ -151,6 +155,8 @@ class _Edit:
         with ExitStack() as ending:
             try:
                 base = retry_if_raced(self._base)
+                if made := self._made_meanwhile(base.view):
+                    return made
                 span = self._span(base.info.size)
                 self._write.view = base.view
                 size = base.info.size - span.removed + span.added
@@ -159,7 +165,10 @@ class _Edit:
                 extents, tagged = self._assemble(upload, base, span)
             except Contested:
                 return None
-            return Edited(span, size, tagged) if self._publish(upload, extents, span, base) else None
+            if self._publish(upload, extents, span, base):
+                return Edited(span, size, tagged)
+            self._failed.setdefault(self._write.attempt, Edited(span, size, tagged))
+            return None
 
     def _assemble(self, upload: Upload, base: _Base, span: Span) -> tuple[list[Extent], range]:
         blocks = base.blocks
@@ -246,7 +255,7 @@ class _Edit:
                 if stored:  # after a race, the store may not have kept it
                     raise self._told(_PERHAPS if isinstance(error, Contested) else _NOT_LOGGED, error) from error
                 if sent or is_spread(base.view.roster):  # there the commit is the write
-                    return self._has_landed(error, base, extents)
+                    return self._has_landed(error)
                 if isinstance(error, Contested):
                     return False
                 raise
@@ -256,51 +265,32 @@ class _Edit:
             raise
         return True
 
-    def _has_landed(self, error: Unavailable, base: _Base, extents: Sequence[Extent]) -> bool:
+    def _has_landed(self, error: Unavailable) -> bool:
         """After a failure that may be only a lost reply. An edit must never be made twice, so doubt raises."""
         with ignoring(StatusError):
             roll_forward(self._handle, self._key)
-            if self._is_logged(base, extents, was_withdrawn=isinstance(error, Denied)):
+            since = self._outcomes(self._handle.log.view())
+            if isinstance(error, Denied):  # the write has withdrawn its own record
+                since = [outcome for outcome in since if not isinstance(outcome, Supersede)]
+            if any(spends(outcome, self._write.attempt) for outcome in since):
                 return True
             if isinstance(error, Contested):
-                return not self._withdraw(base)
+                return False
         if isinstance(error, Denied):
             raise error
         raise self._told(_PERHAPS, error) from error
 
-    def _withdraw(self, base: _Base) -> bool:
-        """Spend the signed record, or the store could carry out the edit after all. False if that came too late."""
-        if self._handle.store.traits.local or is_spread(base.view.roster):
-            return True
-        changes: list[Change] = []
+    def _made_meanwhile(self, view: View) -> Edited | None:
+        """The store keeps the signed record of an attempt that it refused, and may carry it out after all."""
+        since = self._outcomes(view) if self._failed else []
+        return next((made for attempt, made in self._failed.items() if any(spends(o, attempt) for o in since)), None)
 
-        def decide(view: View) -> list[Change]:
-            changes[:] = [] if self._outcomes(base, view) else [Supersede(self._key, self._write.attempt)]
-            return changes
-
-        self._handle.commit(Proposal(decide, frozenset([self._key])))
-        return bool(changes)
-
-    def _outcomes(self, base: _Base, view: View) -> list[Outcome]:
-        since = outcomes(self._handle, view, self._key, base.view.number, view.number)
-        return [outcome for _, outcome in since if spends(outcome, self._write.attempt)]
-
-    def _is_logged(self, base: _Base, extents: Sequence[Extent], was_withdrawn: bool) -> bool:
-        """Whoever committed it, and whatever has been written since."""
-        handle = self._handle
-        view = self._handle.log.view()
-        if is_spread(view.roster):  # it signs no record, so it is known by its new segments
-            fresh = _segments(extents) - _segments(base.blocks.extents)
-            now = view.get(self._key)
-            return now is not None and not fresh.isdisjoint(_segments(handle.record_files.extents(now.entry)))
-        return any(not (was_withdrawn and isinstance(one, Supersede)) for one in self._outcomes(base, view))
+    def _outcomes(self, view: View) -> list[Outcome]:
+        """What has been committed to the key since the edit began, by any writer."""
+        return [outcome for _, outcome in outcomes(self._handle, view, self._key, self._began, view.number)]
 
     def _told(self, what: str, error: Unavailable) -> Unavailable:
         return type(error)(f"{self._name!r} {what}: {error}", self._name)
-
-
-def _segments(extents: Sequence[Extent]) -> set[bytes]:
-    return {extent.run.segment for extent in extents}
 
 
 class _BlockByBlock:

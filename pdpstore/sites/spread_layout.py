@@ -59,6 +59,7 @@ class SpreadLayout:
         name = key_text(key)
         refuse_if_collected(handle, name, tagged.extents, tagged.began)
         entry = new_entry(handle.record_files, with_parity(since.roster, tagged.extents), since.number)
+        tagged.signed(entry.attempt)
         info = _info(name, entry)
         put = Put(key, with_hints(entry, info), tagged.how, tagged.span)
 

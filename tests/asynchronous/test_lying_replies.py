@@ -9,7 +9,7 @@ import s3fs
 from aiobotocore.session import get_session
 
 import pdpstore
-from tests.harness.proxy import error, proxy_for, xml
+from tests.harness.proxy import error, xml
 from tests.harness.support import BLOCK, data
 
 pytestmark = pytest.mark.s3
@@ -18,15 +18,7 @@ MIB = 1 << 20
 
 
 @pytest.fixture
-def proxy(s3_server, monkeypatch):
-    with proxy_for(s3_server.endpoint) as made:
-        monkeypatch.setenv("AWS_ENDPOINT_URL", made.endpoint)
-        monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
-        yield made
-
-
-@pytest.fixture
-def vault(bucket, proxy):
+def vault(bucket, relay):
     return pdpstore.init(f"s3://{bucket}", block_size=16 * BLOCK)
 
 
@@ -36,18 +28,18 @@ def fs(vault):
 
 
 @pytest.mark.parametrize(("status", "code"), [(404, "NoSuchBucket"), (400, "NoSuchUpload"), (400, "NoSuchTagSet")])
-def test_an_error_about_the_records_does_not_turn_an_append_into_an_overwrite(vault, fs, bucket, proxy, status, code):
+def test_an_error_about_the_records_does_not_turn_an_append_into_an_overwrite(vault, fs, bucket, relay, status, code):
     vault.put("log", b"first\n")
-    proxy.spoil("GET", error(status, code), when=".pdpstore")
+    relay.spoil("GET", error(status, code), when=".pdpstore")
     with pytest.raises(pdpstore.Error) as raised:
         fs.open(f"{bucket}/log", "ab")
-    proxy.reset()
+    relay.reset()
     del raised  # s3fs stores a file when it is collected, even one that it failed to open
     gc.collect()
     assert vault.get("log") == b"first\n"
 
 
-def test_a_false_part_size_does_not_cut_a_copy_short(vault, fs, bucket, proxy):
+def test_a_false_part_size_does_not_cut_a_copy_short(vault, fs, bucket, relay):
     def shorten(request):
         reply = request.forward()
         start, rest = reply.headers.get("content-range", "bytes 0-0/0").split("-")
@@ -62,7 +54,7 @@ def test_a_false_part_size_does_not_cut_a_copy_short(vault, fs, bucket, proxy):
         file.write(b"end")
     fs.copy(f"{bucket}/source", f"{bucket}/honest", preserve_etag=True)
     assert vault.get("honest") == data(6 * MIB) + b"end"
-    proxy.spoil("HEAD", shorten, when="partNumber=2")
+    relay.spoil("HEAD", shorten, when="partNumber=2")
     with pytest.raises(pdpstore.Error):
         fs.copy(f"{bucket}/source", f"{bucket}/short", preserve_etag=True)
     assert [found.key for found in vault.list()] == ["honest", "source"]
@@ -86,26 +78,26 @@ def test_readinto_fills_an_array_by_bytes(vault, bucket):
     assert numbers.tobytes() == data(40)[:16]
 
 
-def test_a_copy_of_no_parts_is_not_completed(vault, fs, bucket, proxy):
+def test_a_copy_of_no_parts_is_not_completed(vault, fs, bucket, relay):
     def no_parts(request):
         reply = request.forward()
         reply.headers["etag"] = '"abc-0"'
         return reply
 
     vault.put("source", b"ours")
-    proxy.spoil("HEAD", no_parts, when="/source")
+    relay.spoil("HEAD", no_parts, when="/source")
     with pytest.raises(OSError, match="not those that were uploaded"):
         fs.copy(f"{bucket}/source", f"{bucket}/copy", preserve_etag=True)
-    assert not any(request.method == "POST" and "uploadId" in request.target for request in proxy.requests)
+    assert not any(request.method == "POST" and "uploadId" in request.target for request in relay.requests)
 
 
-def test_a_listing_cannot_pass_a_file_off_as_a_folder(vault, fs, bucket, proxy, tmp_path):
+def test_a_listing_cannot_pass_a_file_off_as_a_folder(vault, fs, bucket, relay, tmp_path):
     listing = """<ListBucketResult><KeyCount>1</KeyCount><IsTruncated>false</IsTruncated>
         <Contents><Key>a/x</Key><Size>1</Size><ETag>"e"</ETag></Contents></ListBucketResult>"""
     vault.put("a", b"old")
     vault.put("folder/b", b"b")
     assert fs.isdir(f"{bucket}/folder")
-    proxy.spoil("GET", lambda _: xml(listing), when="prefix=a%2F")
+    relay.spoil("GET", lambda _: xml(listing), when="prefix=a%2F")
     fs.get(f"{bucket}/a", str(tmp_path / "file"))
     assert (tmp_path / "file").read_bytes() == b"old"
     (tmp_path / "file").write_bytes(b"new")
@@ -114,9 +106,31 @@ def test_a_listing_cannot_pass_a_file_off_as_a_folder(vault, fs, bucket, proxy, 
     assert {found.key: vault.get(found.key) for found in vault.list()} == {"folder/b": b"b", "moved": b"new"}
 
 
-def test_a_failed_part_gets_no_earlier_part_stored_twice(vault, bucket, proxy):
+def test_a_failed_part_gets_no_earlier_part_stored_twice(vault, bucket, relay):
     fs = pdpstore.wrap(s3fs.S3FileSystem(skip_instance_cache=True, fixed_upload_size=True))
-    proxy.spoil("PUT", error(403, "AccessDenied"), times=1, when="partNumber=2")
+    relay.spoil("PUT", error(403, "AccessDenied"), times=1, when="partNumber=2")
     with pytest.raises(OSError, match="written again"), fs.open(f"{bucket}/file", "wb", block_size=5 * MIB) as file:
         file.write(data(10 * MIB))
     assert list(vault.list()) == []
+
+
+def test_an_append_takes_its_size_and_its_bytes_from_one_write(vault, fs, bucket, relay):
+    def overwrite_afterwards(request):
+        reply = request.forward()
+        vault.put("log", data(7 * MIB))
+        return reply
+
+    vault.put("log", b"small;")
+    relay.spoil("HEAD", lambda request: request.forward(), times=1, when=f"{bucket}/log")
+    relay.spoil("HEAD", overwrite_afterwards, times=1, when=f"{bucket}/log")
+    with pytest.raises((OSError, pdpstore.Error)), fs.open(f"{bucket}/log", "ab", block_size=5 * MIB) as file:
+        file.write(b"appended;")
+    assert vault.get("log") == data(7 * MIB)
+
+
+def test_an_old_version_is_read_at_its_own_size(vault, s3, bucket):
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    fs = pdpstore.wrap(s3fs.S3FileSystem(skip_instance_cache=True, version_aware=True))
+    old = fs.pipe_file(f"{bucket}/a", b"the old bytes")["VersionId"]
+    fs.pipe_file(f"{bucket}/a", b"new")
+    assert fs.cat_file(f"{bucket}/a", version_id=old) == b"the old bytes"

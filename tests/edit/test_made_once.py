@@ -1,0 +1,87 @@
+"""A store that refuses an edit may carry it out all the same. The edit is then not made again."""
+
+import os
+
+import pytest
+
+import pdpstore
+from pdpstore.errors import Denied
+from tests.harness.proxy import error
+from tests.harness.support import BLOCK
+
+
+@pytest.fixture
+def vault(bucket, relay):
+    return pdpstore.init(f"s3://{bucket}", block_size=BLOCK)
+
+
+def test_an_append_that_the_store_refuses_and_then_stores_is_not_made_twice(vault, relay, bucket):
+    def store_late(request):
+        if held:
+            held.pop().forward()
+        return request.forward()
+
+    held = []
+    vault.put("log", b"first;")
+    relay.spoil("PUT", lambda put: held.append(put) or error(412, "PreconditionFailed")(put), 1, f"{bucket}/log")
+    relay.spoil("PUT", store_late, when=".pdpstore/log")
+    vault.append("log", b"second;")
+    assert vault.get("log") == b"first;second;"
+
+
+def test_an_append_that_the_store_only_refuses_is_made_again(vault, relay, bucket):
+    vault.put("log", b"first;")
+    relay.spoil("PUT", error(412, "PreconditionFailed"), times=1, when=f"{bucket}/log")
+    vault.append("log", b"second;")
+    assert vault.get("log") == b"first;second;"
+
+
+def test_an_append_that_is_denied_is_not_reported_as_made(vault, relay, bucket):
+    vault.put("log", b"first;")
+    relay.spoil("PUT", error(403, "AccessDenied"), when=f"{bucket}/log")
+    with pytest.raises(Denied):
+        vault.append("log", b"second;")
+    assert vault.get("log") == b"first;"
+
+
+def test_an_edit_that_the_store_makes_from_its_record_alone_is_not_made_twice(vault, relay, s3, bucket):
+    def keep_but_refuse(request):
+        request.forward()
+        s3.put_object(Bucket=bucket, Key="doc", Body=b"456789abcdef")
+        return error(412, "PreconditionFailed")(request)
+
+    vault.put("doc", b"0123456789abcdef")
+    relay.spoil("PUT", keep_but_refuse, times=1, when=".pdpstore/pending")
+    vault.remove("doc", 0, 4)
+    assert vault.get("doc") == b"456789abcdef"
+
+
+def test_an_append_in_a_folder_is_not_made_twice(tmp_path):
+    def replace_file(count):
+        if count and contents:
+            (tmp_path / "new").write_bytes(contents.pop(0))
+            os.replace(tmp_path / "new", tmp_path / "vault" / key)
+
+    vault = pdpstore.init(tmp_path / "vault")
+    for key in "abcdefgh":  # two records match the file, and their random names decide which is committed
+        vault.put(key, b"first;")
+        contents = [b"first;", b"first;second;"]
+        vault.splice(key, None, 0, b"second;", progress=replace_file)
+        assert vault.get(key) == b"first;second;"
+
+
+def test_a_spread_vault_knows_its_own_commit_when_the_store_denies_it(relay, s3_server, bucket):
+    def store_but_deny(request):
+        reply = request.forward()
+        commits.extend([request] * (reply.status == 200))
+        if reply.status != 200 or len(commits) != 2:  # the first commit is the lease
+            return reply
+        relay.spoil("GET", error(404, "NoSuchKey"), times=1, when=request.target)
+        return error(412, "PreconditionFailed")(request)
+
+    commits = []
+    vault = pdpstore.init(f"s3://{bucket}", block_size=BLOCK, sites=[f"s3://{s3_server.new_bucket()}"], spread="2+0")
+    vault.put("doc", b"A" * BLOCK + b"B" * BLOCK + b"C" * BLOCK)
+    relay.spoil("PUT", store_but_deny, when=f"{bucket}/.pdpstore/log")
+    vault.remove("doc", 0, BLOCK)
+    assert vault.get("doc") == b"B" * BLOCK + b"C" * BLOCK
