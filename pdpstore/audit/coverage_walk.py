@@ -18,6 +18,7 @@ from pdpstore.verifier.open_findings import Lap
 from pdpstore.verifier.verification import Verification
 
 _FIRST_SHARE = 0.01
+_KEYS_AT_ONCE = 1024
 
 
 def quota(lap: Lap, left: int, period: float, every: float | None, now: float) -> int:
@@ -34,7 +35,9 @@ class Walk:
     the two lags, and its position is that of the one behind.
     """
 
-    def __init__(self, budget: Budget, auditor: Auditor, lap: Lap) -> None:
+    def __init__(self, verification: Verification[Auditor], budget: Budget, auditor: Auditor, lap: Lap) -> None:
+        self._verification = verification
+        self._replaced: set[bytes] = set()
         self._budget = budget
         self.auditor = auditor
         self._lap = lap
@@ -83,6 +86,7 @@ class Walk:
             if self._budget.asked - tally.undecided == before and self._is_outage(keys):
                 self.cut_off = True
                 return
+            self._see_which_were_committed()
             yield self.position()
 
     def _is_outage(self, keys: set[bytes]) -> bool:
@@ -111,6 +115,18 @@ class Walk:
         self._reached = (picks[-1].listing.key, picks[-1].block + 1)
         return {pick.listing.key for pick in picks}
 
+    def _uncommitted(self) -> set[bytes]:
+        """Keys that were passed over for a pending change. The store may yet drop it, and keep the old blocks."""
+        return self.auditor.pending.keys() - self._replaced
+
+    def _see_which_were_committed(self) -> None:
+        if self._verification.journal and (keys := sorted(self._uncommitted())[:_KEYS_AT_ONCE]):
+            now = self._verification.open_another(Scope(keys=tuple(keys)))
+            for key in keys if now.state.head.number >= self.auditor.state.head.number else ():
+                found = now.population.find(key)
+                if found is None or found[0].attempt != self.auditor.pending[key]:
+                    self._replaced.add(key)
+
     def position(self) -> Lap:
         key, block = (self._newer[0][0], self._newer[0][2]) if self._newer_lags() else self._reached
         while self._ahead and self._ahead[0] < (key, block):
@@ -118,7 +134,7 @@ class Walk:
         lap = self._lap
         tally = self.auditor.tally
         left = self.left
-        unchecked = lap.unchecked + tally.undecided + self.auditor.ledger.set_aside
+        unchecked = lap.unchecked + tally.undecided + self.auditor.ledger.set_aside + len(self._uncommitted())
         done = lap.done + self._left_at_first - left
         covered_since = lap.covered_since if left or unchecked else lap.began
         return Lap(lap.began, time.time(), key_text(key), block, left, done, unchecked, not left, covered_since)

@@ -77,8 +77,8 @@ class Rechecker:
         if old.finding.key:
             is_sound = checked_all and not first.findings.get(key_bytes(old.finding.key))
             return is_sound and status != "rolled-back" and (swept_all or not old.can_move)
-        if old.overflow:  # the history has less room for doubts, so they cannot take its place
-            return swept_all and checked_all and not first.tally.undecided and not self._still_lacks_commits(old)
+        if old.overflow:
+            return swept_all and checked_all and first.ledger.is_clear and not self._still_lacks_commits(old)
         # The pin is checked whenever a head is opened. Only the sweep sees all the records.
         return status == "rolled-back" or (swept_all and not self._still_lacks_commits(old))
 
@@ -105,6 +105,7 @@ class Rechecker:
         for auditor in self._opened_for(keys):
             followed = {one.name: one for one in self._due.follow_moves(auditor)}
             self._earlier = followed | self._earlier
+            self._outdated -= set(followed)  # what has moved here may be graver than what this audit found here
             due = [old for old in self._due.here(auditor.scope) if old.finding.key and old.name not in self._outdated]
             waiting = (waiting | set(followed)) - {old.name for old in due}
             self._recheck(auditor, due)
@@ -206,4 +207,6 @@ class Rechecker:
             )
         if outside := len(everything) - len(inside):
             notes.append(f"Outside this scope, {outside:,} of the vault's findings are still open.")
+        if {one.name for one in self._due.still_due(scope)} - {one.name for one in self._due.here(scope)}:
+            notes.append("A damaged object may have been moved into this scope. Audit the whole vault with --full.")
         return [dated(one, self._now) for one in inside], notes

@@ -54,7 +54,9 @@ class Case:
 
     def goes_on(self) -> bool:
         found = self.found()
-        if not self.left or self._listing.key in self._auditor.ledger.gone:
+        key = self._listing.key
+        # A pending edit may have replaced one bad block and kept another.
+        if not self.left or (key in self._auditor.ledger.gone and (found or key not in self._auditor.pending)):
             return False
         if found is None:
             return True

@@ -121,7 +121,8 @@ class Audit:
         self._checked_all = sampler.sample.is_whole()
         self._sweep(self._budget.bytes_left())
         self._recheck()
-        if self._checked_all and report.blocks and not (self.auditor.tally.undecided or self.auditor.ledger.set_aside):
+        is_partly_unknown = self.auditor.tally.undecided or self.auditor.ledger.set_aside or self.auditor.pending
+        if self._checked_all and report.blocks and not is_partly_unknown:
             kind = "cover" if self.options.cover and not self.options.full else "full"
             self._note_lap(kind, Lap(self._now, self._now, finished=True, covered_since=self._now))
         elif self.options.cover and self.verification.journal and not self._checked_all:
@@ -155,7 +156,7 @@ class Audit:
             self._recheck()
             return
         auditor = opened_at(self.verification, resumed) if resumed else self.auditor
-        walk = Walk(self._budget, auditor, resumed or Lap(self._now, self._now))
+        walk = Walk(self.verification, self._budget, auditor, resumed or Lap(self._now, self._now))
         needed = walk.left
         if self._budget.digests and not resumed:  # a resumed audit ends with a sample of its own
             sample = secrets.SystemRandom().sample(range(needed), self._proved_in_a_walk(needed))
@@ -192,7 +193,7 @@ class Audit:
         lap = self._laps.get(self._lap_name("cover")) or Lap(self._now, self._now)
         if lap.finished:
             lap = Lap(self._now, lap.stepped, covered_since=lap.covered_since)
-        walk = Walk(self._budget, opened_at(self.verification, lap), lap)
+        walk = Walk(self.verification, self._budget, opened_at(self.verification, lap), lap)
         self._walk("cover", walk, quota(lap, walk.left, period, self.options.every, self._now))
         if walk.over_budget:
             self.report.notes.append(
@@ -298,6 +299,8 @@ class Audit:
         report.seconds = round(time.monotonic() - self._budget.started, 3)
         for reason in () if self._stopped else self._nothing_shown():
             self._doubt(reason)
+        if len(self.verification.mirrors) > 1 and self.verification.journal and not self.auditor.channel.remote:
+            self._doubt("The vault has mirrors that this home did not know of when the audit began. Audit again.")
         for finding in report.findings:
             finding.advice = self._read_errors.get(key_bytes(finding.key), finding.advice)
         report.notes = self.verification.obligations.doubts + report.notes + notes + self._about_mirrors()

@@ -37,6 +37,9 @@ def found_at(store: Store, home: Home, connection: Connection) -> Handle | None:
     if marker is None:
         return _with_records_elsewhere(store, home, connection)
     key = home.key(vault_id(marker.owner))
+    if key and not _is_at(key, store):
+        # A mirror's host must not put another of this home's vaults in its place.
+        key = next((other for other in home.all_keys() if other.sites and _is_at(other, store)), key)
     if key is None:
         other = "; the key in PDPSTORE_KEY is another vault's" if os.environ.get("PDPSTORE_KEY") else ""
         raise _no_key(store.place, f"is not one that this home has a key for{other}")
@@ -45,6 +48,10 @@ def found_at(store: Store, home: Home, connection: Connection) -> Handle | None:
     with ignoring(UsageError):  # a read-only home does without the binding
         home.bind(store.address, key.vault)
     return new_handle(store, store, key, home, connection)
+
+
+def _is_at(key: VaultKey, store: Store) -> bool:
+    return any(os.fsdecode(site).partition("?")[0] == store.place for site in (key.place, *key.sites))
 
 
 def _with_records_elsewhere(store: Store, home: Home, connection: Connection) -> Handle | None:

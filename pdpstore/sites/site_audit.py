@@ -148,9 +148,14 @@ def _audit_listed(
             return joint
     apart = _each_site(handle, roster, subjects, options, progress)
     report = _merged(name, roster, apart, joint)
-    if is_spread(roster) and chosen:  # only the joint audit closes its findings, since it may have blamed another site
-        names = {roster.sites.sites[number].name for number in apart}
-        site_findings.add_unexamined(report, handle.home, handle.vault, options.scope(), lambda _, site: site in names)
+    audited = {roster.sites.sites[number].name for number in apart}
+
+    def is_unexamined(section: str, site: str) -> bool:
+        """Only the joint audit closes its own findings, and only a site's own audit closes the site's."""
+        return site in audited if chosen else section == site and site not in audited
+
+    if is_spread(roster):
+        site_findings.add_unexamined(report, handle.home, handle.vault, options.scope(), is_unexamined)
     return report
 
 

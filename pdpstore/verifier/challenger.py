@@ -55,8 +55,8 @@ class Challenger:
         self.ledger = BlockLedger()
         self.claimed: list[Offer] = []
         self.doubts: list[Doubt] = []
-        self.pending: set[bytes] = set()
-        """Keys of which a block was excused by a change that is not yet committed."""
+        self.pending: dict[bytes, bytes] = {}
+        """By key, the write of which a block was excused by a change that is not yet committed."""
         self._stands_in: dict[bytes, bytes] = {}
         self._passed: set[Pin] = set()
         """Heads that this audit's is known to descend from."""
@@ -245,7 +245,7 @@ class Challenger:
                 excuse = self.following.excuse_by_delete(pick)
             if excuse is None:
                 return None
-            self.pending.add(pick.listing.key)
+            self.pending.setdefault(pick.listing.key, pick.listing.attempt)
             if excuse.successor:
                 self._stands_in[excuse.successor.listing.attempt] = pick.listing.attempt
         self.ledger.excuse(excuse)

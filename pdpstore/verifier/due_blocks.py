@@ -10,7 +10,7 @@ from msgspec import structs
 
 from pdpstore.protocol.messages import WHOLE, Scope
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.util.ranges import merged
+from pdpstore.util.ranges import Spans, merged
 from pdpstore.verifier.challenger import Challenger
 from pdpstore.verifier.moved_damage import destinations
 from pdpstore.verifier.open_findings import Finding, OpenFinding, bounded, within
@@ -25,6 +25,8 @@ class DueBlocks:
         """One mirror's blocks say nothing of another's, so the findings of these stay as they are."""
         self.excused: set[str] = set()
         """Findings whose object a signed change is replacing. They are kept until that change is in the log."""
+        self._untraced = {name for name, one in earlier.items() if one.can_move}
+        """Findings whose blocks may be under any key by now, so that they concern every scope."""
         self._challengers = challengers
         self._now = now
         self._closed: dict[str, OpenFinding] = {}
@@ -33,18 +35,25 @@ class DueBlocks:
     def here(self, scope: Scope = WHOLE) -> list[OpenFinding]:
         return [one for one in within(scope, self.open.values()) if one.finding.site not in self.other_sites]
 
+    def still_due(self, scope: Scope) -> list[OpenFinding]:
+        due = [one for one in self.here(scope) if one.name not in self.excused]
+        return due + [one for one in self.here() if one.name in self._untraced]
+
     def follow_moves(self, challenger: Challenger) -> list[OpenFinding]:
         """Open the findings on the keys that a scope names wherever their blocks have moved to, and return those."""
         left = [old for old in self.here(challenger.scope) if _has_left(old, challenger)]
+        self._untraced -= {old.name for old in self.here(challenger.scope)} - {old.name for old in left}
         followed = []
+        unproven = {one.finding.key for one in self._unproven()} if left else set()
         for old, keys in zip(left, destinations(challenger, left) if left else (), strict=True):
             if keys is not None:  # otherwise only a full audit closes it
                 self._traced[old.name] = challenger
+                self._untraced.discard(old.name)
             for key in keys or ():
                 finding = structs.replace(old.finding, key=key_text(key))
                 moved = structs.replace(old, finding=finding, unverified=None, moved_from="")
                 closed = self._closed.get(moved.name)
-                if closed is None or closed.unverified:  # or else this audit has examined every block there
+                if closed is None or closed.unverified or moved.finding.key in unproven:  # or else all is proven there
                     self.open[moved.name] = self.open.get(moved.name, moved).joined(moved)
                     followed.append(moved)
         return followed
@@ -56,16 +65,18 @@ class DueBlocks:
         if not is_comparable or challenger.is_behind or scope.start:
             return
         asked_all = not challenger.ledger.unasked([(0, challenger.population.blocks)])
+        proved_all = scope == WHOLE and challenger.ledger.is_clear and not challenger.pending
         for old in (one for one in self.here(scope) if one.name in names):
             key = key_bytes(old.finding.key)
             if not challenger.ledger.has_examined(key):
-                if key in challenger.pending and key in challenger.ledger.gone:
+                is_being_replaced = key in challenger.pending and key in challenger.ledger.gone
+                if is_being_replaced and (asked_all or (scope.keys and not _unasked(challenger, old))):
                     self.excused.add(old.name)
             elif key and scope.keys:
                 self._credit_blocks(challenger, old)
             elif not key and not old.overflow:  # no block is due for it: it is about the head, or the host's report
                 self._close(old)
-            elif asked_all and (scope == WHOLE or not (old.overflow or old.can_move)):
+            elif asked_all and (proved_all or not (old.overflow or old.can_move)):
                 self._close(structs.replace(old, unverified=None))
 
     def _credit_blocks(self, challenger: Challenger, old: OpenFinding) -> None:
@@ -75,11 +86,8 @@ class DueBlocks:
         if found is None:
             self._close(structs.replace(old, unverified=None))
             return
-        listing, ranks = found
-        seen = old.seen_as(listing, challenger.state.head.number)
-        due = [ranks[start:end] for start, end in seen.unverified or [(0, len(ranks))]]
-        unasked = challenger.ledger.unasked([(span.start, span.stop) for span in due])
-        if left := [(start - ranks.start, end - ranks.start) for start, end in unasked]:
+        seen = old.seen_as(found[0], challenger.state.head.number)
+        if left := _unasked(challenger, old):
             self.open[old.name] = structs.replace(seen, unverified=left)
         else:
             self._close(seen)
@@ -112,6 +120,17 @@ class DueBlocks:
     def _undescribed(self, key: bytes, challenger: Challenger) -> OpenFinding:
         finding = Finding(key_text(key), "contested", [], "The object was not proven. Audit again.")
         return OpenFinding(finding, self._now, self._now, commit=challenger.state.head.number)
+
+
+def _unasked(challenger: Challenger, old: OpenFinding) -> Spans:
+    """The due blocks of a finding that a challenger has not asked for. Its scope must name the key."""
+    found = challenger.population.find(key_bytes(old.finding.key))
+    if found is None:
+        return []
+    listing, ranks = found
+    due = [ranks[start:end] for start, end in old.seen_as(listing, 0).unverified or [(0, len(ranks))]]
+    unasked = challenger.ledger.unasked([(span.start, span.stop) for span in due])
+    return [(start - ranks.start, end - ranks.start) for start, end in unasked]
 
 
 def _has_left(old: OpenFinding, challenger: Challenger) -> bool:

@@ -115,8 +115,7 @@ class Verification(Generic[C]):
             # An endpoint that has located positions before must not pass for an older one that is unable to.
             if sample and sample.is_done() and not (sample.uncovered and self.memory.locates):
                 self.obligations.show_sample(ledger, len(sample.extra.union(sample.drawn)))
-        still_due = [one for one in self.due.here(self._plan.scope()) if one.name not in self.due.excused]
-        return self.obligations.verdict(findings, still_due)
+        return self.obligations.verdict(findings, self.due.still_due(self._plan.scope()))
 
     def _has_shown_something(self) -> bool:
         population = self.first.population

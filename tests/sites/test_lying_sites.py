@@ -9,6 +9,7 @@ import pytest
 
 import pdpstore
 from pdpstore.errors import Unavailable
+from pdpstore.log.record_files import RecordFiles
 from pdpstore.operations.open_vault import open_as_prover
 from pdpstore.protocol.messages import Challenge, OpenRequest
 from pdpstore.records.codec import from_file
@@ -230,3 +231,32 @@ def test_damage_that_another_home_moved_into_a_prefix_is_found_there(one, tmp_pa
     assert code(one, "--full") == 1
     member.move("in/a", "keep/a")
     assert code(one, "--prefix", "keep/", *ONE_BLOCK) == 1
+
+
+def test_an_audit_through_the_organizer_alone_reports_another_sites_finding(one, two):
+    pdpstore.init(one, block_size=BLOCK, sites=[two], spread="2+0").put("a", data(BLOCKS * BLOCK))
+    shard = max(Path(two, ".pdpstore/data").glob("*/*"), key=lambda path: path.stat().st_size)
+    flip(two, str(shard.relative_to(two)), BLOCK)
+    assert code(one, "--site", two, "--full") == 1
+    with serving(two) as second, serving(one, peers=[second]) as first:
+        assert code(one, *provers(first), "--blocks", 20) == 1
+
+
+def test_a_listing_that_hides_the_mirrors_from_an_older_key_is_not_intact(one, two, tmp_path, monkeypatch):
+    vault = pdpstore.init(one, block_size=BLOCK)
+    vault.put("a", data(BLOCK))
+    assert cli("key", "export", one, "--public", "--out", tmp_path / "public").code == 0
+    vault.add_site(two)
+    monkeypatch.setenv("PDPSTORE_HOME", str(tmp_path / "auditor"))
+    assert cli("key", "import", tmp_path / "public").code == 0
+    listed = RecordFiles.newest_rosters
+    hidden = iter([()])
+    monkeypatch.setattr(RecordFiles, "newest_rosters", lambda files: next(hidden, listed(files)))
+    assert (code(one), code(one)) == (3, 0)
+
+
+def test_a_mirror_cannot_be_swapped_for_another_vault(mirrored, two, tmp_path):
+    pdpstore.init(tmp_path / "tiny", block_size=BLOCK).put("b", b"x")
+    shutil.rmtree(two)
+    shutil.copytree(tmp_path / "tiny", two)
+    assert code(two) == 1
