@@ -124,7 +124,12 @@ def guard_file_system(file_system: Any) -> None:
     for name in _COPIES_OF_S3FS:
         if copy := getattr(type(file_system), name, None):
             setattr(file_system, name, _as_one_transfer(copy.__get__(file_system), by_version=True))
-    for name, guard in (("cat_file", _guarded_cat), ("get_file", _as_one_transfer)):
+    guards: dict[str, Callable[[Method], Method]] = {
+        "cat_file": _guarded_cat,
+        "cat_ranges": partial(_as_one_transfer, by_version=True),
+        "get_file": _as_one_transfer,
+    }
+    for name, guard in guards.items():
         method = guard(getattr(type(file_system), f"_{name}").__get__(file_system))
         setattr(file_system, f"_{name}", method)
         setattr(file_system, name, sync_wrapper(method, obj=file_system))

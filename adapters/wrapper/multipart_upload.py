@@ -74,6 +74,9 @@ def complete(call: Call, target: Located) -> Answer:
     if open_uploads.state(upload) == "ended":
         return call.send()  # an honest store changes nothing, so there is nothing to sign
     seen = open_uploads.take(upload)
+    if not listed and not seen and not call.transfer:
+        call.send()  # for the store's own error
+        raise Unavailable(f"the store completed {call.key!r} from no parts", call.key, advice="write it again")
     try:
         matched = _parts_to_sign(call, upload, listed, seen)
     except BaseException:

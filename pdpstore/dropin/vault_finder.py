@@ -90,6 +90,10 @@ class VaultFinder:
         probes = map(self._probes.peek, addresses)
         return any(map(self.home.bound, addresses)) or any(probe and probe.handle for probe in probes)
 
+    def expects_vault_of(self, bucket: str, key: str) -> bool:
+        """Whether a key in this home names a place that holds the key, at any endpoint. Makes no request."""
+        return any(open_vault.expected_at(store, self.home) for store, _ in self._roots(bucket, key))
+
     def refuse_spread(self, bucket: str, prefix: str) -> None:
         """A listing of a spread vault would look empty. Makes no request."""
         for store, _ in self._roots(bucket, f"{prefix}x"):

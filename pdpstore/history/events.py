@@ -21,7 +21,7 @@ from pdpstore.records.commits import (
 )
 from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.records.move_notes import move_in
-from pdpstore.records.notes import REFRESHED, UNTRACKED
+from pdpstore.records.notes import REFRESHED, REFUSED, UNTRACKED
 from pdpstore.records.roster import Roster
 from pdpstore.util.text import time_text
 from pdpstore.vault.handle import Handle
@@ -125,7 +125,7 @@ def _explained(found: Sequence[Event], changes: Sequence[Change]) -> Iterator[Ev
     renamed = {"repair": "refresh"} if REFRESHED in notes else {"accept": "untrack"} if UNTRACKED in notes else {}
     for event in found:
         explains = event.action == "note" and (
-            Note(event.detail) in (REFRESHED, UNTRACKED) or Note(event.detail) in moves
+            Note(event.detail) in (REFRESHED, REFUSED, UNTRACKED) or Note(event.detail) in moves
         )
         if not explains and (event.action, event.key) not in halves:
             yield replace(event, action=renamed.get(event.action, event.action))

@@ -9,8 +9,9 @@ from pdpstore.log.view import View
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.commit_files import Change
 from pdpstore.records.commits import Remove
+from pdpstore.records.entries import Entry
 from pdpstore.records.notes import UNTRACKED, move_notes
-from pdpstore.store import Renames
+from pdpstore.store import ObjectInfo, Renames
 from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map
 from pdpstore.vault import read
 from pdpstore.vault.commit_write import may_enter, retagged
@@ -36,10 +37,15 @@ def move(handle: Handle, new_keys: Mapping[str, str]) -> None:
     if handle.home:
         note_findings.carry(handle.home, handle.vault, new_keys)
     # A rename removes its source at once, so that has to be announced first. A copy may take longer than that allows.
-    deletion = Deletion(handle, list(new_keys)) if isinstance(handle.store, Renames) else None
+    deletion = None
+    if isinstance(handle.store, Renames):
+        for source in new_keys:  # the announcement would excuse a loss
+            _confirmed(handle, source)
+        deletion = Deletion(handle, list(new_keys))
     errors = list(parallel_map(lambda pair: _try_place(handle, *pair), list(new_keys.items()), REQUESTS_AT_ONCE))
     placed = {source: dest for (source, dest), error in zip(new_keys.items(), errors, strict=True) if error is None}
     if deletion:
+        deletion.cancel(new_keys.keys() - placed.keys())
         deletion.finish(placed)
     elif placed:
         delete(handle, list(placed))
@@ -57,14 +63,18 @@ def _try_place(handle: Handle, source: str, dest: str) -> Error | None:
     return None
 
 
-def _place(handle: Handle, source: str, dest: str) -> None:
-    write = Write(handle, dest, "copy")
+def _confirmed(handle: Handle, source: str) -> tuple[View, Entry, ObjectInfo]:
     info = stat(handle, key_bytes(source))
     found = read.confirm_object(handle, source, info)
-    entry = found.entry
-    if info is None or entry is None:
+    if info is None or found.entry is None:
         raise NotFound(f"{source!r} was deleted meanwhile")
-    if was_written(handle, found.view, entry, info) and not bytes_match(handle, found.view, entry, info):
+    return found.view, found.entry, info
+
+
+def _place(handle: Handle, source: str, dest: str) -> None:
+    write = Write(handle, dest, "copy")
+    view, entry, info = _confirmed(handle, source)
+    if was_written(handle, view, entry, info) and not bytes_match(handle, view, entry, info):
         raise replaced(source)
     if not may_enter(handle, write.view, write.raw_key, entry):
         entry = retagged(handle, write.view, entry, info)

@@ -38,8 +38,7 @@ def found_at(store: Store, home: Home, connection: Connection) -> Handle | None:
         return _with_records_elsewhere(store, home, connection)
     key = home.key(vault_id(marker.owner))
     if key and not _is_at(key, store):
-        # A mirror's host must not put another of this home's vaults in its place.
-        key = next((other for other in home.all_keys() if other.sites and _is_at(other, store)), key)
+        key = expected_at(store, home) or key  # or the host could put another of this home's vaults in its place
     if key is None:
         other = "; the key in PDPSTORE_KEY is another vault's" if os.environ.get("PDPSTORE_KEY") else ""
         raise _no_key(store.place, f"is not one that this home has a key for{other}")
@@ -48,6 +47,12 @@ def found_at(store: Store, home: Home, connection: Connection) -> Handle | None:
     with ignoring(UsageError):  # a read-only home does without the binding
         home.bind(store.address, key.vault)
     return new_handle(store, store, key, home, connection)
+
+
+def expected_at(store: Store, home: Home) -> VaultKey | None:
+    """The key that names this place, though the home has not met it yet: a mirror, or a bucket at another URL."""
+    in_use = (key for key in home.all_keys() if home.bound(os.fsdecode(key.address)) == key.vault)
+    return next((key for key in in_use if _is_at(key, store)), None)
 
 
 def _is_at(key: VaultKey, store: Store) -> bool:

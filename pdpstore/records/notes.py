@@ -10,6 +10,8 @@ REFRESHED = Note("new ETags, same bytes")
 """The commit's "repair" puts only renew hints."""
 UNTRACKED = Note("untracked, not deleted")
 """The commit's removals leave their objects in the store."""
+REFUSED = Note("refused by the store")
+"""The record that the change before this spends was never stored, so no version of the object can hold it."""
 
 _FOUND = "missing, and found under another key: "
 _LONGEST_NOTE = 2048

@@ -13,7 +13,7 @@ from pdpstore.verifier.journal import PLACE, only_warning, read_sections, write_
 from pdpstore.verifier.open_findings import Memory, bounded, within
 from pdpstore.verifier.verdict import combined
 
-_ELSEWHERE = "Some findings come from another kind of audit. To check them again, audit the vault itself, on all sites."
+_ELSEWHERE = "Findings of another kind of audit are open. To check them again, audit the vault itself, on all sites."
 
 
 def follow(home: HomeFolder, vault: bytes, listed: Sites) -> None:
@@ -46,13 +46,14 @@ def add_unexamined(
 ) -> None:
     """Report the saved findings that an audit did not look at, if `concerns` holds for their section and their site."""
     reported = {(finding.key, finding.site) for finding in report.findings}
-    more = [
-        dated(one)
+    unexamined = [
+        one
         for section, memory in (read_sections(home, vault) if home else {}).items()
-        for one in within(scope, memory.findings.values())
+        for one in memory.findings.values()
         if (site := one.finding.site) and concerns(section, site) and (one.finding.key, site) not in reported
     ]
-    if more:
+    more = [dated(one) for one in within(scope, unexamined)]
+    if more or any(one.can_move for one in unexamined):  # its object may have been moved into the scope
         report.findings += more
         report.notes.append(_ELSEWHERE)
-        report.verdict = combined([report.verdict], more)
+        report.verdict = combined([report.verdict, "inconclusive"], more)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Collection, Sequence
 from functools import partial
+from itertools import pairwise
 
 from pdpstore.errors import Denied, DiskFull, Error, Unavailable, UsageError
 from pdpstore.log.proposals import Proposal
@@ -10,10 +11,11 @@ from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
 from pdpstore.records.commit_files import Change, Put
-from pdpstore.records.commits import Claim, Release, Remove
+from pdpstore.records.commits import Claim, Release, Remove, Supersede
 from pdpstore.records.delete_claims import delete_claim, names_version
 from pdpstore.records.entries import Entry
 from pdpstore.records.excuses import DELETE_SECONDS, delete_kind
+from pdpstore.records.notes import REFUSED
 from pdpstore.store import ObjectInfo
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.claims import covers, is_void
@@ -64,6 +66,17 @@ class Deletion:
         claims = [claim for claim in self._claims if key_text(claim.key) not in unsure]
         confirmed = {claim.key for claim in claims if key_text(claim.key) in gone}
         release(self._handle, claims, self._announced, confirmed, own=True)
+
+    def cancel(self, keys: Collection[str]) -> None:
+        """End the announcements of deletes that were never sent. If such a key is gone, it stays a loss."""
+        ended = [claim for claim in self._claims if key_text(claim.key) in keys]
+        self._claims = [claim for claim in self._claims if claim not in ended]
+
+        def decide(view: View) -> list[Change]:
+            return [Release(c.key, c.id) for c in ended if (c.key, c.id) in view.state.carried.claims]
+
+        if ended:
+            self._handle.commit(Proposal(decide, frozenset(claim.key for claim in ended)))
 
 
 def delete(handle: Handle, keys: Sequence[str]) -> None:
@@ -154,7 +167,13 @@ def _uncovered_entry(handle: Handle, view: View, key: bytes, info: ObjectInfo) -
     """A version whose write lost a race, or died, has no entry in the log. Its own signed record stands in."""
     announced = handle.record_files.pending_for(key)
     signed = (record.entry for record in own_records(handle, view, key, info, announced))
-    return entry_of_version(handle, view, key, info) or next(signed, None)
+    stored = (entry for entry in signed if not _was_refused(handle, view, key, entry))
+    return entry_of_version(handle, view, key, info) or next(stored, None)
+
+
+def _was_refused(handle: Handle, view: View, key: bytes, entry: Entry) -> bool:
+    withdrawal = Supersede(key, entry.attempt), REFUSED
+    return any(withdrawal in pairwise(changes) for _, changes in handle.log.backwards(view, entry.seen + 1))
 
 
 def entry_of_version(handle: Handle, view: View, key: bytes, info: ObjectInfo) -> Entry | None:

@@ -13,9 +13,11 @@ from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
+from pdpstore.records.commit_files import Change
 from pdpstore.records.commits import Supersede
 from pdpstore.records.entries import Extent, SignedWrite
 from pdpstore.records.listings import SEGMENT_BLOCKS, Run
+from pdpstore.records.notes import REFUSED
 from pdpstore.records.roster import Roster
 from pdpstore.store import ObjectInfo, metadata_size
 from pdpstore.vault import pending_writes
@@ -121,7 +123,8 @@ class PlainLayout:
         """The store has seen the signed record of a write that it refused. Spend it, so that it cannot be used."""
         if not self.store.traits.local:
             with ignoring(Error):  # the record's deadline still limits it
-                self._handle.commit(Proposal(lambda _: [Supersede(key, record.entry.attempt)], frozenset([key])))
+                changes: list[Change] = [Supersede(key, record.entry.attempt), REFUSED]
+                self._handle.commit(Proposal(lambda _: changes, frozenset([key])))
         if has_pending_file:
             self._remove_pending(key, record)
 

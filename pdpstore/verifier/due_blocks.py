@@ -30,6 +30,7 @@ class DueBlocks:
         self._challengers = challengers
         self._now = now
         self._closed: dict[str, OpenFinding] = {}
+        self._closed_at: dict[str, int] = {}
         self._traced: dict[str, Challenger] = {}
 
     def here(self, scope: Scope = WHOLE) -> list[OpenFinding]:
@@ -49,11 +50,12 @@ class DueBlocks:
             if keys is not None:  # otherwise only a full audit closes it
                 self._traced[old.name] = challenger
                 self._untraced.discard(old.name)
-            for key in keys or ():
+            for key, written in (keys or {}).items():
                 finding = structs.replace(old.finding, key=key_text(key))
                 moved = structs.replace(old, finding=finding, unverified=None, moved_from="")
                 closed = self._closed.get(moved.name)
-                if closed is None or closed.unverified or moved.finding.key in unproven:  # or else all is proven there
+                is_proven = closed and not closed.unverified and self._closed_at[moved.name] >= written
+                if not is_proven or moved.finding.key in unproven:
                     self.open[moved.name] = self.open.get(moved.name, moved).joined(moved)
                     followed.append(moved)
         return followed
@@ -75,24 +77,25 @@ class DueBlocks:
             elif key and scope.keys:
                 self._credit_blocks(challenger, old)
             elif not key and not old.overflow:  # no block is due for it: it is about the head, or the host's report
-                self._close(old)
+                self._close(old, challenger)
             elif asked_all and (proved_all or not (old.overflow or old.can_move)):
-                self._close(structs.replace(old, unverified=None))
+                self._close(structs.replace(old, unverified=None), challenger)
 
     def _credit_blocks(self, challenger: Challenger, old: OpenFinding) -> None:
         if _has_left(old, challenger) and self._traced.get(old.name) is not challenger:
             return
         found = challenger.population.find(key_bytes(old.finding.key))
         if found is None:
-            self._close(structs.replace(old, unverified=None))
+            self._close(structs.replace(old, unverified=None), challenger)
             return
         seen = old.seen_as(found[0], challenger.state.head.number)
         if left := _unasked(challenger, old):
             self.open[old.name] = structs.replace(seen, unverified=left)
         else:
-            self._close(seen)
+            self._close(seen, challenger)
 
-    def _close(self, old: OpenFinding) -> None:
+    def _close(self, old: OpenFinding, challenger: Challenger) -> None:
+        self._closed_at[old.name] = challenger.state.head.number
         del self.open[old.name]
         self._closed[old.name] = old
 
@@ -134,7 +137,9 @@ def _unasked(challenger: Challenger, old: OpenFinding) -> Spans:
 
 
 def _has_left(old: OpenFinding, challenger: Challenger) -> bool:
-    found = challenger.population.find(key_bytes(old.finding.key))
+    """Or is about to: a move announces the delete of its source, and commits that only after its destination."""
+    key = key_bytes(old.finding.key)
+    found = None if challenger.state.claims_on(key, "delete") else challenger.population.find(key)
     return old.can_move and (not found or list(old.shapes) != [found[0].shape.hash.hex()])
 
 

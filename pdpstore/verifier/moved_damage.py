@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from pdpstore.errors import RecordsDamaged, UsageError, ignoring
-from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.records.commits import FRESH, How, Listed, Note, PublicChange, Remove
+from pdpstore.records.codec import key_bytes
+from pdpstore.records.commits import FRESH, How, Listed, Note, PublicChange
 from pdpstore.records.merkle_tree import Summary
 from pdpstore.records.move_notes import move_in
 from pdpstore.verifier.challenger import Challenger
@@ -27,12 +27,9 @@ class _Trail:
     """The keys that were given these very blocks."""
     alike: set[bytes] = field(default_factory=set)
     """Other copies of the same size. A copy in parts cuts the extents differently, so its shape is another."""
-    was_accepted: bool = False
 
     def destinations(self) -> set[bytes] | None:
         own = {key_bytes(self.old.finding.key)}
-        if self.was_accepted and not self.old.is_corrupt:
-            return set()  # adoption has compared the moved object with its digests, or the user has given it up
         if len(self.alike) > _MOST_ALIKE:
             return self.same - own or None
         return (self.same | self.alike) - own
@@ -55,10 +52,6 @@ class _Tracer:
     def take(self, change: PublicChange) -> None:
         if isinstance(change, Listed) and change.how not in FRESH:
             self._take_write(change.key, change.listing.shape, change.how)
-        elif isinstance(change, Remove):
-            for trail in self._by_key.get(change.key, ()):
-                if key_text(change.key) == trail.old.finding.key:
-                    trail.was_accepted = change.how == "accept"
         elif isinstance(change, Note) and (move := move_in(change)):
             with ignoring(UsageError):  # a member's note may name a key that cannot exist
                 self._reach(key_bytes(move[1]), self._by_key.get(key_bytes(move[0]), set()))
@@ -81,19 +74,25 @@ class _Tracer:
             self._by_key[key].add(trail)
 
 
-def destinations(challenger: Challenger, olds: Sequence[OpenFinding]) -> list[set[bytes] | None]:
-    """For each finding, the other keys that may hold its blocks now. None where the log, as shown, does not tell."""
+def destinations(challenger: Challenger, olds: Sequence[OpenFinding]) -> list[dict[bytes, int] | None]:
+    """For each finding, the other keys that may hold its blocks now, each with the commit that last wrote it.
+
+    None where the log, as shown, does not tell.
+    """
     since = min(challenger.state.head.number, *(old.commit for old in olds))  # a rollback may have been accepted
-    for first in dict.fromkeys([max(since - _MOVE_COMMITS, 0), since]):  # the user may have given up older commits
-        tracer = _Tracer(olds)
-        with ignoring(RecordsDamaged):
-            for change in _changes_after(challenger, first):
-                tracer.take(change)
-            return [trail.destinations() for trail in tracer.trails]
+    tracer = _Tracer(olds)
+    written: dict[bytes, int] = {}
+    with ignoring(RecordsDamaged):
+        for number, change in _changes_after(challenger, max(since - _MOVE_COMMITS, 0)):
+            tracer.take(change)
+            if isinstance(change, Listed) and change.how not in FRESH:
+                written[change.key] = number
+        found = (trail.destinations() for trail in tracer.trails)
+        return [None if keys is None else {key: written.get(key, 0) for key in keys} for keys in found]
     return [None] * len(olds)
 
 
-def _changes_after(challenger: Challenger, number: int) -> Iterator[PublicChange]:
+def _changes_after(challenger: Challenger, number: int) -> Iterator[tuple[int, PublicChange]]:
     """Only the hash chain to the verified head authenticates these, so they count only once all have been taken."""
     head = challenger.state.head
     last_hash = None
@@ -105,6 +104,6 @@ def _changes_after(challenger: Challenger, number: int) -> Iterator[PublicChange
         last_hash = commits[-1].header.hash
         if number < commits[0].header.number or not is_chain(commits, last_hash):
             raise RecordsDamaged("the commits since a finding do not form a chain")
-        yield from (change for commit in commits for change in commit.changes)
+        yield from ((commit.header.number, change) for commit in commits for change in commit.changes)
     if last_hash not in (None, head.hash):
         raise RecordsDamaged("the commits since a finding do not lead to the head")

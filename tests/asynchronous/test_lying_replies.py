@@ -134,3 +134,15 @@ def test_an_old_version_is_read_at_its_own_size(vault, s3, bucket):
     old = fs.pipe_file(f"{bucket}/a", b"the old bytes")["VersionId"]
     fs.pipe_file(f"{bucket}/a", b"new")
     assert fs.cat_file(f"{bucket}/a", version_id=old) == b"the old bytes"
+
+
+def test_the_ranges_of_one_call_come_from_one_write(vault, fs, bucket, relay):
+    def overwrite_first(request):
+        vault.put("a", b"B" * 20)
+        return request.forward()
+
+    vault.put("a", b"A" * 20)
+    relay.spoil("GET", lambda request: request.forward(), times=1, when=f"{bucket}/a")
+    relay.spoil("GET", overwrite_first, times=1, when=f"{bucket}/a")
+    first, second = fs.cat_ranges([f"{bucket}/a"] * 2, [0, 10], [10, 20], batch_size=1)
+    assert (first, "written again" in str(second)) == (b"A" * 10, True)

@@ -10,14 +10,16 @@ import pdpstore
 from pdpstore.audit import saved_findings
 from pdpstore.errors import Unavailable
 from pdpstore.log.committer import Committer
-from pdpstore.protocol.messages import Updates
+from pdpstore.operations import move
+from pdpstore.protocol.messages import FollowRequest, Updates
 from pdpstore.protocol.sweeps import Sighting, Swept, SweptPart
 from pdpstore.prover import log_updates
-from pdpstore.records.codec import to_file
+from pdpstore.records.codec import from_file, to_file
 from pdpstore.sites.site_prover import SiteProver
+from pdpstore.vault.delete import Deletion
 from pdpstore.verifier import open_findings
 from tests.harness.endpoints import serving
-from tests.harness.support import BLOCK, cli, data, flip, handle_of
+from tests.harness.support import BLOCK, cli, data, flip, handle_of, statuses
 
 CONTENT = data(700 * BLOCK)
 BAD = 350 * BLOCK
@@ -29,6 +31,10 @@ class Lies:
     sightings = None
     status = None
     hides_commits = False
+    hides_commits_before = 0
+
+    def head_for(self, scope):
+        return None
 
 
 @pytest.fixture
@@ -57,9 +63,14 @@ def audit(vault, lies):
         def exchange(self, route, request):
             if route in ("sweep", "sweep-part") and lies.sightings is not None:
                 return to_file(Swept(tuple(lies.sightings), 0, (), 0, 0, 0) if route == "sweep" else SweptPart(None))
-            if route == "follow" and lies.hides_commits:
+            since = from_file(request, FollowRequest, "").since if route == "follow" else None
+            if since is not None and (lies.hides_commits or since < lies.hides_commits_before):
                 return to_file(Updates((), (), False, (), {}))
             return super().exchange(route, request)
+
+        def opening(self, view, request):
+            head = lies.head_for(request.scope)
+            return super().opening(view if head is None else self.handle.log.view_at(head), request)
 
         def review_declared(self, prepared):
             super().review_declared(prepared)
@@ -151,3 +162,67 @@ def test_a_resumed_walk_does_not_count_blocks_that_a_dropped_write_excused(vault
     os.replace(tmp_path / "old", f"{vault.place}/a")
     report = audit("--full")
     assert (report["verdict"], report["coverage"]["covered_since"]) == ("inconclusive", None)
+
+
+@pytest.mark.parametrize("when", ["before", "after the announcement"])
+def test_moving_a_lost_object_does_not_sign_it_away(vault, when, monkeypatch):
+    def announce_then_lose(*arguments):
+        deletion = Deletion(*arguments)
+        os.remove(f"{vault.place}/a")
+        return deletion
+
+    if when == "before":
+        os.remove(f"{vault.place}/a")
+    else:
+        monkeypatch.setattr(move, "Deletion", announce_then_lose)
+    assert cli("mv", f"{vault.place}/a", f"{vault.place}/b").code != 0
+    assert statuses(vault.audit()) == {"a": "missing"}
+
+
+def test_a_key_that_was_absent_at_an_older_head_is_checked_again(vault, member, audit, lies, tmp_path):
+    flip(vault.place, "a", BAD)
+    audit("--full")
+    member.move("a", "b")
+    between = handle_of(vault.place, tmp_path / "other").log.view().number
+    member.move("b", "a")
+    os.link(f"{vault.place}/a", f"{vault.place}/b")
+    lies.sightings = []
+    lies.head_for = lambda scope: None if scope.keys == (b"b",) else between
+    assert audit("--blocks", 1)["verdict"] != "intact"
+    os.remove(f"{vault.place}/b")
+    assert statuses(vault.audit(blocks=1)) == {"a": "corrupt"}
+
+
+def test_an_unfinished_move_takes_its_finding_along(vault, member):
+    flip(vault.place, "a", BAD)
+    vault.audit(full=True)
+    with mock.patch.object(Deletion, "finish", side_effect=Unavailable("503")), pytest.raises(Unavailable):
+        member.move("a", "keep/b")
+    assert statuses(vault.audit(blocks=1)) == {"keep/b": "corrupt"}
+
+
+def test_refusing_the_commits_before_a_finding_does_not_end_its_trail(vault, member, audit, lies, tmp_path):
+    flip(vault.place, "a", BAD)
+    copied = handle_of(vault.place, tmp_path / "other").log.view().number + 2
+    member.move("a", "b")
+    os.link(f"{vault.place}/b", f"{vault.place}/a")
+    lies.sightings = []
+    lies.status = "corrupt"
+    lies.hides_commits = True
+    lies.head_for = lambda scope: copied
+    assert audit("--prefix", "a", "--full")["verdict"] == "damaged"
+    os.remove(f"{vault.place}/a")
+    lies.hides_commits = False
+    lies.hides_commits_before = copied
+    lies.head_for = lambda scope: copied + 1
+    assert audit("--blocks", 1)["verdict"] == "damaged"
+
+
+@pytest.mark.parametrize("status", ["missing", "unreachable"])
+def test_a_finding_follows_an_adopted_move_whatever_the_prover_called_it(vault, member, audit, lies, tmp_path, status):
+    flip(vault.place, "a", BAD)
+    lies.status = status
+    audit("--full")
+    os.rename(f"{vault.place}/a", f"{vault.place}/b")
+    member.adopt(follow=True)
+    assert statuses(vault.audit(blocks=1)) == {"b": "corrupt"}

@@ -260,3 +260,13 @@ def test_a_mirror_cannot_be_swapped_for_another_vault(mirrored, two, tmp_path):
     shutil.rmtree(two)
     shutil.copytree(tmp_path / "tiny", two)
     assert code(two) == 1
+
+
+def test_a_grants_audit_of_a_prefix_does_not_miss_damage_that_may_have_moved_there(mirrored, one, tmp_path):
+    other = tmp_path / "other"
+    member = pdpstore.join(mirrored.add_member(pdpstore.identity(home=other), "other"), home=other)
+    member.put("keep/b", data(BLOCK))
+    flip(one, "a", BAD)
+    assert code(one, "--full") == 1
+    with serving(one) as url:
+        assert code(*granted(one, tmp_path, url), "--prefix", "keep/") == 3

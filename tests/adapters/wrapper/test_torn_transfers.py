@@ -15,7 +15,7 @@ from s3transfer.exceptions import S3DownloadFailedError
 
 import pdpstore
 from tests.adapters.wrapper.test_aws_cli_setup import PROGRAMS
-from tests.harness.proxy import Reply, error
+from tests.harness.proxy import Reply, error, xml
 from tests.harness.support import cli
 
 MIB = 1 << 20
@@ -205,3 +205,52 @@ def test_an_encoding_copied_from_a_reply_is_kept_but_not_signed(vault, client, r
     assert client.head_object(Bucket=bucket, Key="a")["ContentEncoding"] == "gzip"
     pdpstore.wrap(relayed.minio()).fget_object(bucket, "a", str(tmp_path / "out"))
     assert (tmp_path / "out").read_bytes() == packed
+
+
+def test_a_completion_with_no_parts_signs_nothing(vault, client, s3, relay, bucket):
+    def complete(request):
+        etag = s3.put_object(Bucket=bucket, Key="a", Body=b"them")["ETag"]
+        return xml(f"<CompleteMultipartUploadResult><ETag>{etag}</ETag></CompleteMultipartUploadResult>")
+
+    upload = client.create_multipart_upload(Bucket=bucket, Key="a")["UploadId"]
+    relay.spoil("POST", complete, when="uploadId")
+    with pytest.raises(pdpstore.Unavailable, match="no parts"):
+        client.complete_multipart_upload(Bucket=bucket, Key="a", UploadId=upload, MultipartUpload={"Parts": []})
+    assert list(vault.list()) == []
+
+
+def test_deleting_a_version_does_not_bring_a_refused_write_back(vault, client, s3, relay, bucket):
+    def delete_and_plant(request):
+        reply = request.forward()
+        s3.put_object(**at, Body=b"refused", Metadata={"pdpstore": refused.headers["x-amz-meta-pdpstore"]})
+        return reply
+
+    at = {"Bucket": bucket, "Key": "a"}
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    client.put_object(**at, Body=b"first")
+    with pytest.raises(ClientError, match="PreconditionFailed"):
+        client.put_object(**at, Body=b"refused", IfNoneMatch="*")
+    refused = [request for request in relay.requests if request.method == "PUT" and request.target.endswith("/a")][-1]
+    newest = client.put_object(**at, Body=b"a mistake")["VersionId"]
+    relay.spoil("DELETE", delete_and_plant, times=1, when="/a")
+    client.delete_object(**at, VersionId=newest)
+    with pytest.raises(pdpstore.IntegrityError):
+        client.get_object(**at)
+
+
+def test_at_a_second_url_a_bucket_must_hold_the_vault_that_its_key_names(s3, s3_server, relayed, bucket):
+    other = s3_server.new_bucket()
+    pdpstore.init(f"s3://{bucket}", client=s3).put("a", b"production")
+    pdpstore.init(f"s3://{other}", client=s3).put("a", b"staging")
+    for found in s3.list_objects_v2(Bucket=other)["Contents"]:
+        s3.copy_object(Bucket=bucket, Key=found["Key"], CopySource={"Bucket": other, "Key": found["Key"]})
+    with pytest.raises(pdpstore.IntegrityError):
+        pdpstore.wrap(relayed.client()).get_object(Bucket=bucket, Key="a")
+
+
+def test_at_a_second_url_a_strict_client_takes_no_absence_from_a_hidden_vault(s3, relayed, relay, bucket):
+    pdpstore.init(f"s3://{bucket}", client=s3).put("log", b"first")
+    relay.spoil("GET", error(403, "AccessDenied"), when=".pdpstore")
+    relay.spoil("HEAD", error(404, "NoSuchKey"), when="/log")
+    with pytest.raises(pdpstore.NoVault):
+        pdpstore.wrap(relayed.client(), strict=True).head_object(Bucket=bucket, Key="log")
