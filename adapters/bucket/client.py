@@ -59,6 +59,7 @@ _SERVICE_CODES |= {"BadRequest", "InvalidArgument", "InvalidBucketName", "Invali
 _SERVICE_CODES |= {"MethodNotAllowed", "NotImplemented", "NotSignedUp", "OperationAborted", "Unauthorized"}
 _SERVICE_CODES |= {"Redirect", "ServiceUnavailable", "TemporaryRedirect", "TooManyRequests", "QuotaExceeded"}
 _SERVICE_CODES |= {"SlowDownRead", "SlowDownWrite", "XMinioAdminBucketQuotaExceeded", "XMinioStorageFull"}
+_SERVICE_CODES |= {"KeyTooLongError", "XMinioInvalidObjectName"}  # a probe for a vault has a part of the caller's key
 _SERVICE_STATUSES = {0, 301, 307, 400, 401, 403, 405, 408, 409, 429}
 
 _unwrapped = ContextVar("pdpstore_unwrapped", default=False)
