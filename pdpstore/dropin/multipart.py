@@ -13,14 +13,14 @@ from typing import Literal, NamedTuple
 
 from pdpstore.errors import Contested, Error, NotFound, ignoring
 from pdpstore.log.proposals import Proposal
-from pdpstore.records.commits import Claim
+from pdpstore.records.commits import Claim, Remove
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.excuses import LONGEST_DEADLINE
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.util.threads import ForkSafe, LruCache
 from pdpstore.vault import delete
 from pdpstore.vault.match_object import Raced, bytes_match, identify, raced, retry_if_raced, seems_to_be, stat
-from pdpstore.vault.pending_writes import deadline_for
+from pdpstore.vault.pending_writes import deadline_for, outcomes
 from pdpstore.vault.tag_stream import Tagging, discard_tables
 from pdpstore.vault.write import CHUNK, Write
 
@@ -240,9 +240,12 @@ def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None],
 def _was_overtaken(write: Write, before: Entry | None) -> bool:
     """Whether a delete, or a write with tags of its own, has taken this one's place."""
     info = stat(write.handle, write.raw_key)
+    view = write.handle.log.view()
     if info is None:
-        return True
-    found = identify(write.handle, write.handle.log.view(), write.raw_key, info)
+        since = outcomes(write.handle, view, write.raw_key, write.view.number, view.number)
+        is_announced = bool(view.state.claims_on(write.raw_key, "delete"))
+        return is_announced or any(isinstance(outcome, Remove) for _, outcome in since)
+    found = identify(write.handle, view, write.raw_key, info)
     if found.entry is None or (before and found.entry.attempt == before.attempt):
         return False
     return not found.rewritten or bytes_match(write.handle, found.view, found.entry, info)

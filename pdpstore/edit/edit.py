@@ -11,11 +11,13 @@ from typing import IO
 from pdpstore.edit.lease import Lease
 from pdpstore.edit.splice import SMALL_EDIT_BLOCKS, extents_within, window
 from pdpstore.errors import Contested, Denied, NotFound, StatusError, Unavailable, UsageError, ignoring
+from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
-from pdpstore.records.commit_files import Span
+from pdpstore.records.commit_files import Change, Span
 from pdpstore.records.commits import Supersede
 from pdpstore.records.entries import Entry, Extent
+from pdpstore.records.notes import REFUSED
 from pdpstore.records.stripes import is_spread
 from pdpstore.store import ObjectInfo, Upload
 from pdpstore.vault.block_map import BlockMap, corruption, verified
@@ -112,6 +114,7 @@ class _Edit:
             self._lease.take()
             try:
                 if edited := self._attempt():
+                    self._withdraw_failed(first.view)
                     return edited
             finally:
                 self._lease.release()
@@ -284,6 +287,18 @@ class _Edit:
         """The store keeps the signed record of an attempt that it refused, and may carry it out after all."""
         since = self._outcomes(view) if self._failed else []
         return next((made for attempt, made in self._failed.items() if any(spends(o, attempt) for o in since)), None)
+
+    def _withdraw_failed(self, view: View) -> None:
+        """Once the edit is made. Otherwise the store could use a failed attempt to undo later edits."""
+
+        def decide(view: View) -> list[Change]:
+            since = self._outcomes(view)
+            unspent = [attempt for attempt in self._failed if attempt and not any(spends(o, attempt) for o in since)]
+            return [change for attempt in unspent for change in (Supersede(self._key, attempt), REFUSED)]
+
+        if self._failed and not is_spread(view.roster):  # a spread vault signs no record before its commit
+            with ignoring(StatusError):
+                self._handle.commit(Proposal(decide, frozenset([self._key])))
 
     def _outcomes(self, view: View) -> list[Outcome]:
         """What has been committed to the key since the edit began, by any writer."""

@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 
 from pdpstore.audit import note_findings
-from pdpstore.errors import Error, NotFound, UsageError
+from pdpstore.errors import Contested, Error, NotFound, UsageError
 from pdpstore.log.proposals import Proposal
+from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.commit_files import Change
-from pdpstore.records.commits import Remove
+from pdpstore.records.commits import Listed, Remove
 from pdpstore.records.entries import Entry
 from pdpstore.records.notes import UNTRACKED, move_notes
 from pdpstore.store import ObjectInfo, Renames
@@ -19,6 +20,7 @@ from pdpstore.vault.delete import Deletion, delete
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import was_written
 from pdpstore.vault.match_object import bytes_match, replaced, stat
+from pdpstore.vault.pending_writes import outcomes, spends
 from pdpstore.vault.write import Write
 
 MOVES_AT_ONCE = 64
@@ -82,14 +84,25 @@ def _place(handle: Handle, source: str, dest: str) -> None:
     store = handle.store
     if isinstance(store, Renames):
         write.publish(extents, lambda _: store.rename(info, dest))
-        return
-    upload = store.upload(dest, info.size, like=info)
-    try:
-        upload.copy(info, 0, info.size)
-        upload.flush()
-        write.publish(extents, lambda _: upload.complete())
-    finally:
-        upload.abort()
+    else:
+        upload = store.upload(dest, info.size, like=info)
+        try:
+            upload.copy(info, 0, info.size)
+            upload.flush()
+            write.publish(extents, lambda _: upload.complete())
+        finally:
+            upload.abort()
+    if not _is_logged(write):
+        raise Contested(f"another write took the place of {dest!r}, so {source!r} stays tracked", source)
+
+
+def _is_logged(write: Write) -> bool:
+    """A write that lost a race is acknowledged too, but then the source is the only copy."""
+    handle = write.handle
+    handle.layout.flush([write.raw_key])
+    view = handle.log.view(WARM_SECONDS)
+    since = outcomes(handle, view, write.raw_key, write.view.number, view.number)
+    return any(isinstance(one, Listed) and (one.how == "copy" or spends(one, write.attempt)) for _, one in since)
 
 
 def untrack(handle: Handle, keys: Sequence[str]) -> None:

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Sequence
-from itertools import takewhile
+from itertools import chain, takewhile
 
 from msgspec import structs
 
@@ -14,8 +14,9 @@ from pdpstore.records import paths
 from pdpstore.records.codec import key_text
 from pdpstore.records.commit_files import Change, Put, Span
 from pdpstore.records.commits import Claim, How, Listed, Remove, Supersede
+from pdpstore.records.delete_claims import names_version
 from pdpstore.records.entries import Entry, Extent, SignedWrite
-from pdpstore.records.excuses import LONGEST_DEADLINE
+from pdpstore.records.excuses import LONGEST_DEADLINE, delete_kind
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import BlockMap, verified
 from pdpstore.vault.handle import Handle
@@ -170,7 +171,8 @@ class WriteCommit:
             return f"an edit or a repair of the older {name!r} overwrote this write"
         since = (c for _, changes in self._handle.log.backwards(view, self._began.number + 1) for c in changes)
         deletes = (c for c in since if isinstance(c, Claim) and (c.key, c.purpose) == (self._key, "delete"))
-        if self._began.state.claims_on(self._key, "delete") or any(deletes):
+        claims = chain(self._began.state.claims_on(self._key, "delete"), deletes)
+        if any(delete_kind(claim) != "version" or names_version(claim, self._info.version) for claim in claims):
             return ""
         return f"the store did not keep this write of {name!r}, and no other writer took its place"
 

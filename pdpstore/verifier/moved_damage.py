@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from pdpstore.errors import RecordsDamaged, UsageError, ignoring
 from pdpstore.records.codec import key_bytes
-from pdpstore.records.commits import FRESH, How, Listed, Note, PublicChange
+from pdpstore.records.commits import How, Listed, Note, PublicChange
 from pdpstore.records.merkle_tree import Summary
 from pdpstore.records.move_notes import move_in
 from pdpstore.verifier.challenger import Challenger
@@ -40,38 +40,38 @@ class _Tracer:
 
     def __init__(self, olds: Sequence[OpenFinding]) -> None:
         self.trails = [_Trail(old) for old in olds]
-        self._by_key: defaultdict[bytes, set[_Trail]] = defaultdict(set)
+        self.by_key: defaultdict[bytes, set[_Trail]] = defaultdict(set)
         self._by_shape: defaultdict[str, set[_Trail]] = defaultdict(set)
         self._by_size: defaultdict[int, set[_Trail]] = defaultdict(set)
         for trail in self.trails:
-            self._by_key[key_bytes(trail.old.finding.key)].add(trail)
+            self.by_key[key_bytes(trail.old.finding.key)].add(trail)
             for shape, size in trail.old.shapes.items():
                 self._by_shape[shape].add(trail)
                 self._by_size[size].add(trail)
 
     def take(self, change: PublicChange) -> None:
-        if isinstance(change, Listed) and change.how not in FRESH:
+        if isinstance(change, Listed):
             self._take_write(change.key, change.listing.shape, change.how)
         elif isinstance(change, Note) and (move := move_in(change)):
             with ignoring(UsageError):  # a member's note may name a key that cannot exist
-                self._reach(key_bytes(move[1]), self._by_key.get(key_bytes(move[0]), set()))
+                self._reach(key_bytes(move[1]), self.by_key.get(key_bytes(move[0]), set()))
 
     def _take_write(self, key: bytes, shape: Summary, how: How) -> None:
         self._reach(key, self._by_shape.get(shape.hash.hex(), set()))
-        if how == "edit" and key in self._by_key:
-            self._by_shape[shape.hash.hex()] |= self._by_key[key]
-            self._by_size[shape.size] |= self._by_key[key]
+        if how == "edit" and key in self.by_key:
+            self._by_shape[shape.hash.hex()] |= self.by_key[key]
+            self._by_size[shape.size] |= self.by_key[key]
         elif how == "copy" and shape.leaves > 1:
             for trail in list(self._by_size.get(shape.size, ())):
                 trail.alike.add(key)
-                self._by_key[key].add(trail)
+                self.by_key[key].add(trail)
                 if len(trail.alike) > _MOST_ALIKE:
                     self._by_size[shape.size].remove(trail)
 
     def _reach(self, key: bytes, trails: set[_Trail]) -> None:
         for trail in list(trails):
             trail.same.add(key)
-            self._by_key[key].add(trail)
+            self.by_key[key].add(trail)
 
 
 def destinations(challenger: Challenger, olds: Sequence[OpenFinding]) -> list[dict[bytes, int] | None]:
@@ -85,7 +85,7 @@ def destinations(challenger: Challenger, olds: Sequence[OpenFinding]) -> list[di
     with ignoring(RecordsDamaged):
         for number, change in _changes_after(challenger, max(since - _MOVE_COMMITS, 0)):
             tracer.take(change)
-            if isinstance(change, Listed) and change.how not in FRESH:
+            if isinstance(change, Listed) and change.key in tracer.by_key:
                 written[change.key] = number
         found = (trail.destinations() for trail in tracer.trails)
         return [None if keys is None else {key: written.get(key, 0) for key in keys} for keys in found]

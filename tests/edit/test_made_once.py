@@ -7,7 +7,7 @@ import pytest
 import pdpstore
 from pdpstore.errors import Denied
 from tests.harness.proxy import error
-from tests.harness.support import BLOCK
+from tests.harness.support import BLOCK, cli
 
 
 @pytest.fixture
@@ -85,3 +85,21 @@ def test_a_spread_vault_knows_its_own_commit_when_the_store_denies_it(relay, s3_
     relay.spoil("PUT", store_but_deny, when=f"{bucket}/.pdpstore/log")
     vault.remove("doc", 0, BLOCK)
     assert vault.get("doc") == b"B" * BLOCK + b"C" * BLOCK
+
+
+def test_a_refused_attempt_cannot_undo_later_appends(vault, relay, s3, bucket):
+    def keep(request):
+        records[request.target.split("/", 2)[2]] = request.body
+        return request.forward()
+
+    records = {}
+    vault.put("log", b"0;")
+    relay.spoil("PUT", keep, times=1, when="/pending/")
+    relay.spoil("PUT", error(412, "PreconditionFailed"), times=1, when=f"{bucket}/log")
+    vault.append("log", b"1;")
+    vault.append("log", b"2;")
+    for name, record in records.items():
+        s3.put_object(Bucket=bucket, Key=name, Body=record)
+    s3.put_object(Bucket=bucket, Key="log", Body=b"0;1;")
+    cli("sync", vault.place)
+    assert vault.audit(full=True).verdict == "damaged"
