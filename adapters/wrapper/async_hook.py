@@ -20,7 +20,7 @@ from pdpstore.errors import UsageError
 
 from ..bucket import event_handlers
 from ..bucket.boto3_sdk import read_times_quickly
-from . import async_hashing, async_transfers, boto3_hook, mocks, request_body
+from . import async_hashing, async_transfers, boto3_hook, mocks, request_body, s3fs_guards
 from .async_bridge import BlockingBody, Bridge, VerifiedBody
 from .boto3_call import BotoCall, ParameterHandlers, is_valid, refusing_to_send, require_valid
 from .call import Answer, Call
@@ -48,7 +48,7 @@ def wrap(target: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") 
         _wrap_results(target, ("get_s3", "set_session"), wrap_client)
         target._connect = target.set_session
         wrap_client(target._s3)
-        async_transfers.guard_file_system(target)
+        s3fs_guards.guard_file_system(target)
         target.invalidate_cache()
     elif hasattr(session := getattr(target, "_session", target), "_create_client"):
         _wrap_results(session, ("_create_client",), wrap_client)

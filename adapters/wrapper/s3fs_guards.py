@@ -1,0 +1,114 @@
+"""Where s3fs would act on a listing, mix two writes, or store a file after an error."""
+
+import errno
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial, wraps
+from inspect import signature
+from traceback import walk_tb
+from typing import Any
+
+from pdpstore.dropin import Transfer
+
+from .async_transfers import Method, as_one_transfer, current
+
+_COPIES = ("_copy_etag_preserved", "_copy_managed")
+
+
+def guard_file_system(file_system: Any) -> None:
+    from fsspec.asyn import sync_wrapper
+
+    # s3fs would take a file's size from a cached listing, which nothing verifies. A HEAD is verified.
+    file_system._ls_from_cache = lambda path: None
+    file_system._open = partial(_open, file_system)
+    file_system._isdir = partial(_is_folder, file_system)
+    file_system.isdir = sync_wrapper(file_system._isdir, obj=file_system)
+    for name in _COPIES:
+        if copy := getattr(type(file_system), name, None):
+            setattr(file_system, name, as_one_transfer(copy.__get__(file_system), by_version=True))
+    guards: dict[str, Callable[[Method], Method]] = {
+        "cat_file": _guarded_cat,
+        "cat_ranges": partial(as_one_transfer, by_version=True),
+        "get_file": as_one_transfer,
+    }
+    for name, guard in guards.items():
+        method = guard(getattr(type(file_system), f"_{name}").__get__(file_system))
+        setattr(file_system, f"_{name}", method)
+        setattr(file_system, name, sync_wrapper(method, obj=file_system))
+
+
+def _guarded_cat(cat_file: Method) -> Method:
+    takes_concurrency = "max_concurrency" in signature(cat_file).parameters
+    alone = as_one_transfer(cat_file)
+
+    @wraps(cat_file)
+    async def cat(*arguments: Any, **options: Any) -> Any:
+        if takes_concurrency and (options.get("version_id") or any(arguments[1:2])):
+            options["max_concurrency"] = 1  # or s3fs would read that version up to the current version's size
+        # An append reads the object, which must be the write whose size it has just asked for.
+        return await (cat_file if current.get() else alone)(*arguments, **options)
+
+    return cat
+
+
+def _within(transfer: Transfer, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    token = current.set(transfer)
+    try:
+        return function(*arguments, **options)
+    finally:
+        current.reset(token)
+
+
+def _close_half_opened(file_system: Any, error: BaseException) -> None:
+    """Once it is garbage, a file that could not be opened for appending would replace the object with an empty one."""
+    for frame, _ in walk_tb(error.__traceback__):
+        file: Any = frame.f_locals.get("self")
+        if frame.f_code.co_name == "__init__" and getattr(file, "fs", None) is file_system:
+            file.closed = True
+
+
+def _open(file_system: Any, *arguments: Any, **options: Any) -> Any:
+    """An open file is one transfer, from the HEAD that gives its size to its last read."""
+    transfer = Transfer()
+    try:
+        file = _within(transfer, type(file_system)._open, file_system, *arguments, **options)
+    except BaseException as error:
+        _close_half_opened(file_system, error)
+        raise
+    if file.readable():
+        # Only a listing says that a path is a folder, and s3fs would read the folder as an empty file.
+        if not file.size and file.details["type"] == "directory":
+            raise IsADirectoryError(file.path)
+        file._fetch_range = file.cache.fetcher = partial(_within, transfer, file._fetch_range)
+    else:
+        file.__class__ = _guarded_file_class(file.__class__)
+    return file
+
+
+@cache
+def _guarded_file_class(plain: Any) -> type:
+    def upload_chunk(file: Any, final: bool = False) -> Any:
+        """After an error s3fs sends its whole buffer again, including any parts of it that were stored."""
+        if file._pdpstore_has_failed:
+            file.discard()
+            raise OSError(errno.EIO, "a part could not be uploaded, so the file must be written again", file.path)
+        parts = len(file.parts or ())
+        try:
+            return plain._upload_chunk(file, final)
+        except BaseException:
+            file._pdpstore_has_failed = len(file.parts or ()) > parts
+            raise
+
+    return type(plain.__name__, (plain,), {"_upload_chunk": upload_chunk, "_pdpstore_has_failed": False})
+
+
+async def _is_folder(file_system: Any, path: str) -> bool:
+    """Only a listing says so, and s3fs skips folders in `get`, `copy` and `mv`. So a verified object counts first."""
+    if not await type(file_system)._isdir(file_system, path):
+        return False
+    bucket, key, _ = file_system.split_path(path)
+    if key and not str(path).endswith("/"):
+        with suppress(FileNotFoundError):
+            await file_system._call_s3("head_object", Bucket=bucket, Key=key, **file_system.req_kw)
+            return False
+    return True
