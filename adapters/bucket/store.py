@@ -17,6 +17,7 @@ from .lifecycle import lifecycle_actions
 from .listing import list_bucket, list_from, list_versions
 from .responses import info_of
 from .upload import MAX_PARTS, BucketUpload
+from .urls import endpoint_in, is_listening
 
 MAX_KEY_BYTES = 1024
 METADATA_ROOM = 2048
@@ -41,6 +42,12 @@ class BucketStore:
     def client(self) -> Any:
         """The SDK's client, for this process."""
         return self.bucket.sdk.client
+
+    def endpoints_for(self, address: str) -> Iterator[str]:
+        """Where to look for this place at another address. Credentials for AWS and for other servers stay apart."""
+        site = None if self.bucket.on_aws else endpoint_in(address, self.place)
+        schemes = ("http", "https") if self.bucket.sdk.endpoint.startswith("http:") else ("https",)
+        return filter(is_listening, (f"{scheme}://{site}" for scheme in schemes if site))
 
     def _objection(self, key: str) -> str:
         name = self.bucket.root + key

@@ -1,6 +1,8 @@
 """Where a bucket store lies: its URL, and the address that is the same through every SDK."""
 
 import re
+import socket
+from contextlib import suppress
 from urllib.parse import urlsplit
 
 from pdpstore.errors import UsageError
@@ -16,6 +18,21 @@ def split_bucket(place: str, path: str, form: str) -> tuple[str, str]:
         shown = re.sub(r"//[^/]*@", "//...@", place)
         raise UsageError(f"{shown!r} names no valid bucket. Write {form}.")
     return bucket, prefix.rstrip("/")
+
+
+def endpoint_in(address: str, place: str) -> str | None:
+    """The host and path in an address of this `s3://` place. None for another place, and for AWS itself."""
+    site = address.removeprefix("s3://").removesuffix(place.removeprefix("s3:/"))
+    return site if address == f"s3://{site}{place.removeprefix('s3:/')}" and not site.startswith("[aws") else None
+
+
+def is_listening(endpoint: str) -> bool:
+    """A quick look, because an SDK waits long for an endpoint that a firewall hides."""
+    url = urlsplit(endpoint)
+    with suppress(OSError, ValueError):
+        socket.create_connection((url.hostname, url.port or (443 if url.scheme == "https" else 80)), 1).close()
+        return True
+    return False
 
 
 def site_of(endpoint: str) -> str:

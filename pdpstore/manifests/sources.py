@@ -5,6 +5,7 @@ import posixpath
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from pdpstore.errors import NotFound, UsageError
@@ -12,6 +13,7 @@ from pdpstore.manifests import formats
 from pdpstore.manifests.digests import HEX_DIGITS
 from pdpstore.manifests.formats import Listed
 from pdpstore.manifests.lines import Read, numbered_lines
+from pdpstore.manifests.ocfl import ocfl_inventory
 from pdpstore.store import Store
 from pdpstore.vault.connection import Place, scheme_of
 
@@ -76,8 +78,8 @@ class Manifest:
             with self._open(self._path) as read:
                 yield from formats.checksum_file(numbered_lines(read, self._path), self._path)
         elif self._is_file or self._exists(f"{self._folder}/inventory.json"):
-            with self._open(path := f"{self._folder}/{self._name or 'inventory.json'}") as read:
-                yield from formats.ocfl_inventory(read, path)
+            path = f"{self._folder}/{self._name or 'inventory.json'}"
+            yield from ocfl_inventory(partial(self._open, path), path)
         else:
             raise UsageError(f"{self._path} is no checksum file, BagIt bag or OCFL object")
 

@@ -1,26 +1,50 @@
 """Refusing to write to a copy of a vault while the original exists, which would fork its log."""
 
+import logging
 import os
 import secrets
+from dataclasses import replace
 
 from pdpstore.errors import Error, NotFound, UsageError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.records import paths
-from pdpstore.store import Store
+from pdpstore.store import Store, give_up_at
 from pdpstore.vault.connection import Connection
+
+logger = logging.getLogger(__name__)
 
 
 def original_of(key: VaultKey, home: Home, connection: Connection) -> Store | None:
-    """The vault's original place, if it can be reached with this connection and still holds the vault."""
+    """The vault's original place, if it can be reached with these credentials and still holds the vault."""
     with ignoring(Error):
         store = connection.open(os.fsdecode(key.place))
-        if store.address == home.origin(key):
-            marker = RecordFiles(connection.open(os.fsdecode(key.records)) if key.records else store).marker()
-            has_objects = not key.records or any(store.list("", 1))
-            return store if marker and marker.owner == key.owner and has_objects else None
+        origin = home.origin(key)
+        if store.address == origin:
+            return store if _holds_vault(store, key, connection) else None
+        # An application's client is the only way that its requests may take.
+        if connection.client is None and (endpoints_for := getattr(store, "endpoints_for", None)):
+            others = (replace(connection, endpoint_url=endpoint) for endpoint in endpoints_for(origin))
+            return next(filter(None, (_if_it_answers(key, other) for other in others)), None)
     return None
+
+
+def _if_it_answers(key: VaultKey, connection: Connection) -> Store | None:
+    no_retries = give_up_at.set(0)
+    try:
+        store = connection.open(os.fsdecode(key.place))
+        return store if _holds_vault(store, key, connection) else None
+    except Error as error:
+        logger.debug("found no vault at %s: %s", connection.endpoint_url, error)
+        return None
+    finally:
+        give_up_at.reset(no_retries)
+
+
+def _holds_vault(store: Store, key: VaultKey, connection: Connection) -> bool:
+    marker = RecordFiles(connection.open(os.fsdecode(key.records)) if key.records else store).marker()
+    return marker is not None and marker.owner == key.owner and (not key.records or any(store.list("", 1)))
 
 
 def refuse_copy(site: Store, key: VaultKey, home: Home | None, connection: Connection) -> None:
@@ -28,8 +52,9 @@ def refuse_copy(site: Store, key: VaultKey, home: Home | None, connection: Conne
         return
     original = original_of(key, home, connection)
     if original and not _is_same_store(site, original):
+        where = original.address if original.place == site.place else original.place
         raise UsageError(
-            f"{site.place} is a copy of the vault at {original.place}, and writing to both would fork its log",
+            f"{site.place} is a copy of the vault at {where}, and writing to both would fork its log",
             advice="check it with `pdpstore audit --copy`, or make it the original with `pdpstore relocate OLD NEW`",
         )
 

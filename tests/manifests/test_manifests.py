@@ -147,3 +147,33 @@ def test_damage_leaves_no_partial_file_and_keeps_an_older_one(tmp_path):
     (tmp_path / "out/sums").write_text("older")
     assert cli("manifest", tmp_path / "vault", "--out", tmp_path / "out/sums").code == 1
     assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["older"]
+
+
+def test_an_inventory_may_name_its_algorithm_last_and_span_many_reads(tmp_path):
+    vault = planted(tmp_path / "vault", {"a": b"evil", "b": b"two"})
+    listed = {"versions": {"v1": {"state": {str(number): ["x" * 100] for number in range(5000)}}}}
+    listed |= {"manifest": {digest(b"good"): ["a"], digest(b"two"): ["b"]}, "digestAlgorithm": "sha256"}
+    (tmp_path / "inventory.json").write_text(json.dumps(listed))
+    assert outcome(vault.adopt(manifests=[tmp_path / "inventory.json"])) == {"a": "corrupt"}
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        (b"", "not an OCFL inventory"),
+        (b'{"manifest": {}}', "names no digestAlgorithm"),
+        (b'{"digestAlgorithm": "sha256", "manifest": {"00": "a"}}', "lists of paths"),
+        (inventory(FILES).encode()[:-1], "not an OCFL inventory"),
+        (inventory(FILES).encode() * 2, "not an OCFL inventory"),
+        (b'{"id": "\xe9", "digestAlgorithm": "sha256"}', "UTF-8"),
+        (b"[" * 1000, "nested"),
+        (b'{"id": "' + b"x" * (2 << 20), "a value of over"),
+    ],
+    ids=range(8),
+)
+def test_a_bad_inventory_is_refused_before_anything_is_adopted(tmp_path, text, cause):
+    vault = planted(tmp_path / "vault", FILES)
+    (tmp_path / "inventory.json").write_bytes(text)
+    with pytest.raises(pdpstore.UsageError, match=cause):
+        vault.adopt(manifests=[tmp_path / "inventory.json"])
+    assert not list(vault.list())

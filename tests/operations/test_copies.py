@@ -5,6 +5,8 @@ import shutil
 import pytest
 
 import pdpstore
+from tests.harness.proxy import proxy_for
+from tests.harness.servers import best_server
 from tests.harness.support import BLOCK, cli, flip, snapshot, statuses
 
 
@@ -116,3 +118,27 @@ def test_relocating_does_not_hide_a_rollback_at_the_new_place(vault):
     shutil.move("before", "v2")
     with pytest.raises(pdpstore.IntegrityError, match="was seen before"):
         pdpstore.relocate("v", "v2")
+
+
+def test_a_replica_at_another_endpoint_cannot_be_written_while_the_original_answers(s3, bucket, tmp_path):
+    place = f"s3://{bucket}"
+    pdpstore.init(place, block_size=BLOCK).put("a", b"x")
+    with best_server(tmp_path / "second") as second:
+        replica = second.client()
+        replica.create_bucket(Bucket=bucket)
+        for key in (found["Key"] for found in s3.list_objects_v2(Bucket=bucket)["Contents"]):
+            replica.put_object(Bucket=bucket, Key=key, Body=s3.get_object(Bucket=bucket, Key=key)["Body"].read())
+        with pytest.raises(pdpstore.UsageError, match=r"is a copy of the vault at s3://127\.0\.0\.1"):
+            pdpstore.open(place, endpoint_url=second.endpoint).put("b", b"y")
+        pdpstore.relocate(place, place, endpoint_url=second.endpoint).put("b", b"y")
+        assert pdpstore.open(place, endpoint_url=second.endpoint).audit().objects == 2
+
+
+def test_a_second_endpoint_of_one_store_is_no_copy_whether_or_not_the_first_answers(s3, s3_server, bucket):
+    place = f"s3://{bucket}"
+    with proxy_for(s3_server.endpoint) as first:
+        pdpstore.init(place, block_size=BLOCK, endpoint_url=first.endpoint)
+        pdpstore.open(place).put("a", b"x")
+        assert any("probe-" in request.target for request in first.requests)
+    pdpstore.open(place).put("b", b"y")
+    assert pdpstore.open(place).verify().objects == 2
