@@ -26,6 +26,7 @@ NAMES = [
     "skewed",
     "adopting",
     "following",
+    "manifests",
     "serverless",
     "asynchronous",
 ]

@@ -1,4 +1,4 @@
-"""Whole commands beside one hash pass and restic: audits, adoption, and copying small files."""
+"""Whole commands beside one hash pass and restic: audits, adoption, and small files."""
 
 import hashlib
 import os
@@ -11,6 +11,7 @@ from pathlib import Path
 from benchmarks.measuring import GIB, MIB, PDPSTORE, command, cpu_seconds, random_file, show
 from pdpstore.scheme import kernel
 from pdpstore.vault.tag_stream import tagged
+from tests.harness.servers import minio_server
 from tests.harness.support import handle_of
 
 RUNS = 3
@@ -56,21 +57,32 @@ def _large(scratch: Path, each: int) -> dict[str, float]:
     return figures
 
 
-def _small(scratch: Path, count: int) -> dict[str, float]:
+def small_files(scratch: Path, count: int, program: str = PDPSTORE) -> dict[str, float]:
+    """`program` may be another version's command, for a comparison."""
+    tree = scratch / "tree"
     for number in range(count):
-        random_file(scratch / f"tree/{number % 40}/{number}", 4096)
+        random_file(tree / f"{number % 40}/{number}", 4096)
     copies = []
     for run in range(RUNS):
-        command(PDPSTORE, "init", scratch / f"vault{run}")
+        command(program, "init", scratch / f"vault{run}")
         os.sync()
-        copies.append(command(PDPSTORE, "cp", "-r", scratch / "tree", scratch / f"vault{run}").seconds)
-    return {"small_files": count, "copy_small_files_seconds": statistics.median(copies)}
+        copies.append(command(program, "cp", "-r", tree, scratch / f"vault{run}").seconds)
+    with minio_server(scratch / "server") as server:
+        place = f"s3://{server.new_bucket()}"
+        command(program, "init", place, environment=server.environment)
+        command(program, "cp", "-r", tree, place, environment=server.environment)
+        audit = command(program, "audit", place, environment=server.environment, runs=RUNS)
+    return {
+        "small_files": count,
+        "copy_small_files_seconds": statistics.median(copies),
+        "small_objects_audit_cpu_seconds": audit.cpu_seconds,
+    }
 
 
 def measure(quick: bool = False) -> dict[str, object]:
     with tempfile.TemporaryDirectory() as folder:
         os.environ.update(RESTIC_PASSWORD="benchmark", RESTIC_REPOSITORY=f"{folder}/restic")
-        figures = _large(Path(folder), 16 * MIB if quick else GIB) | _small(Path(folder), 100 if quick else 2000)
+        figures = _large(Path(folder), 16 * MIB if quick else GIB) | small_files(Path(folder), 100 if quick else 2000)
     return {"kernel": kernel.in_use(), **figures}
 
 
