@@ -29,6 +29,7 @@ from pdpstore.dropin import (
     prefix_end,
     put,
     retry_if_raced,
+    splits,
     stat,
 )
 from pdpstore.errors import Contested, NotFound, NoVault
@@ -76,13 +77,19 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
             place = join(self._base, path.lstrip("/"))
         else:
             place = path if os.path.isabs(path) or "://" in path else f"s3://{path}"
-        for root, handle in list(self._handles.items()):
-            if f"{place}/".startswith(f"{root}/") and self._home.bound(handle.store.address) == handle.vault:
-                return handle, place[len(root) + 1 :]
-        handle, key = locate(place, self._home, self._connection)
-        if place.endswith(key):
-            self._handles[place.removesuffix(key).rstrip("/")] = handle
+        root, key = self._known_root(place)
+        handle = self._handles.get(root)
+        if handle is None or self._home.bound(handle.store.address) != handle.vault:
+            handle, key = locate(place, self._home, self._connection)
+            self._handles[next(root for root, below in splits(place) if below == key)] = handle
         return handle, key
+
+    def _known_root(self, place: str) -> tuple[str, str]:
+        """The nearest root that is open, or that the home knows: one vault may lie inside another."""
+        for root, key in splits(place):
+            if root in self._handles or self._home.bound(self._connection.open(root).address):
+                return root, key
+        return "", ""
 
     def info(self, path: str, **_: Any) -> Details:
         return retry_if_raced(lambda: self._details(path, self.strict))
@@ -209,8 +216,10 @@ class VaultFile(AbstractBufferedFile):  # type: ignore[misc]
         super().__init__(fs, path, mode, **options)
         if mode == "rb" and self.details["type"] != "file":
             raise IsADirectoryError(path)
+        if mode == "rb" and not self.size:  # fsspec would read nothing, and so never learn of a newer write
+            self._fetch_range(0, None)
 
-    def _fetch_range(self, start: int, end: int) -> bytes:
+    def _fetch_range(self, start: int, end: int | None) -> bytes:
         def read() -> bytes:
             with open_download(
                 self._handle, self._key, start, end, strict=self.fs.strict, max_age=WARM_SECONDS

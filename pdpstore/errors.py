@@ -10,6 +10,9 @@ from types import TracebackType
 class Error(Exception):
     """The base of all errors. The message gives the `cause`, and then the next step, which is also in `advice`."""
 
+    is_refusal = False
+    """Whether a store has answered that it did not carry out the request, and never will."""
+
     def __init__(self, message: object = "", *, advice: str = "") -> None:
         self.cause = str(message)
         self.advice = advice

@@ -118,7 +118,17 @@ class Fault(Exception):
         """Whether some caller takes it for "no such file", as s3fs does with nearly every NoSuch code."""
         return self.status == 404 or self.code in ("404", "NotFound") or self.code.startswith("NoSuch")
 
+    @property
+    def is_refusal(self) -> bool:
+        """Whether it shows that the store changed nothing, and never will."""
+        return not self.repeated and (400 <= self.status < 500 or self.unsupported)
+
     def as_error(self, place: str, key: str = "") -> Error:
+        error = self._error_for(place, key)
+        error.is_refusal = self.is_refusal
+        return error
+
+    def _error_for(self, place: str, key: str) -> Error:
         where = f"{key!r} in {place}" if key else place
         said = ascii(f"{self.code or self.status}: {self.detail}"[:300] if self.status else self.detail[:300])
         if self.code in ("NoSuchBucket", "InvalidBucketName"):

@@ -101,7 +101,7 @@ class Call(ABC):
     def refused(self, error: BaseException) -> bool:
         """Whether an error from `send` shows that the store changed nothing, and never will."""
         fault = self.fault(error)
-        return fault is not None and not fault.repeated and (400 <= fault.status < 500 or fault.unsupported)
+        return fault is not None and fault.is_refusal
 
     def status(self, error: BaseException) -> int:
         fault = self.fault(error)
@@ -152,6 +152,11 @@ def require_same_write(
         )
     if not is_same:
         raise call.refusal(412, "PreconditionFailed", "The object has been written again.")
+
+
+def names_only(etag: str, handle: Handle, key: str, entry: Entry) -> bool:
+    """Whether this process has seen the ETag stand for no other bytes than this write's."""
+    return _writes_by_etag.holds(Shown(handle, key, None, entry, entry.size), etag)
 
 
 def lent_customer_key(bucket: str, key: str) -> Mapping[str, Any]:

@@ -23,7 +23,7 @@ from pdpstore.errors import Error, NotFound, Unavailable, ignoring
 
 from ..bucket.responses import info_of, range_of
 from . import mirror_replies
-from .call import Answer, Call, etags_in, require_same_write, simple_range, without_record
+from .call import Answer, Call, etags_in, names_only, require_same_write, simple_range, without_record
 from .reply_body import ReplyBody
 from .reply_headers import make_safe
 
@@ -188,11 +188,14 @@ class _Get:
         """Whether the records bear out a 304, after which the caller goes on using the bytes that it has."""
         parameters = self._call.parameters
         tracked = None if self._version else self._handle.log.lookup(key_bytes(self._key))[1]
-        if tracked is None or parameters.get("IfNoneMatch") == "*":
+        if tracked is None:
+            return bool(self._version) or not self._call.strict
+        if parameters.get("IfNoneMatch") == "*":
             return True
         if "IfNoneMatch" not in parameters:
             return "IfModifiedSince" in parameters  # dates are the store's own
-        return tracked.entry.mark in (etag_mark(one.strip(' "')) for one in parameters["IfNoneMatch"].split(","))
+        etags = (etag for etag in etags_in(parameters["IfNoneMatch"]) if etag_mark(etag) == tracked.entry.mark)
+        return any(names_only(etag, self._handle, self._key, tracked.entry) for etag in etags)
 
     def _send_unconditionally(self, changes: dict[str, Any]) -> Answer:
         if "IfNoneMatch" in changes:

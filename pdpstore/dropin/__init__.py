@@ -27,7 +27,7 @@ from pdpstore.util.ranges import prefix_end
 from pdpstore.util.text import printable
 from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map
 from pdpstore.vault.chunk_framing import kept_framing
-from pdpstore.vault.connection import CommitMode, Connection, join
+from pdpstore.vault.connection import CommitMode, Connection, join, splits
 from pdpstore.vault.delete import KEYS_AT_ONCE, Deletion, delete
 from pdpstore.vault.download import Download
 from pdpstore.vault.handle import Handle
@@ -91,6 +91,7 @@ __all__ = [
     "record_in",
     "retry_if_raced",
     "seems_to_be",
+    "splits",
     "stat",
     "vouches_for",
 ]

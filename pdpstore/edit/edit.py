@@ -70,6 +70,11 @@ def edit(
         return change.carry_out()
 
 
+def _is_final(error: Exception) -> bool:
+    """An attempt that lost a race is withdrawn only once the edit has seen whether the store carried it out."""
+    return isinstance(error, Denied | UsageError)
+
+
 def _rewindable(data: Source, held: ExitStack) -> IO[bytes]:
     """An edit that loses a race starts again, so what comes from a pipe is kept."""
     if isinstance(data, bytes | bytearray | memoryview):
@@ -110,15 +115,26 @@ class _Edit:
         span = self._span(size)  # before the claim, so that a wrong call leaves no trace
         if not span.removed and not span.added:
             return Edited(span, size, range(0))
+        try:
+            edited = self._until_made()
+        finally:
+            is_settled = self._withdraw_failed(first.view)
+        if not edited and is_settled:
+            edited = self._made_meanwhile(self._handle.log.view())
+        if edited:
+            return edited
+        outcome = "it was not edited: try again" if is_settled else f"it {_PERHAPS}"
+        raise Contested(f"others kept writing {self._name!r}, so {outcome}", self._name)
+
+    def _until_made(self) -> Edited | None:
         for _ in range(MAX_ATTEMPTS):
             self._lease.take()
             try:
                 if edited := self._attempt():
-                    self._withdraw_failed(first.view)
                     return edited
             finally:
                 self._lease.release()
-        raise Contested(f"others kept writing {self._name!r}, so it was not edited: try again", self._name)
+        return None
 
     def _base(self) -> _Base:
         handle = self._handle
@@ -253,7 +269,7 @@ class _Edit:
 
         try:
             try:
-                self._write.publish(extents, complete, span=span)
+                self._write.publish(extents, complete, span=span, refused=_is_final)
             except Unavailable as error:
                 if stored:  # after a race, the store may not have kept it
                     raise self._told(_PERHAPS if isinstance(error, Contested) else _NOT_LOGGED, error) from error
@@ -288,17 +304,22 @@ class _Edit:
         since = self._outcomes(view) if self._failed else []
         return next((made for attempt, made in self._failed.items() if any(spends(o, attempt) for o in since)), None)
 
-    def _withdraw_failed(self, view: View) -> None:
-        """Once the edit is made. Otherwise the store could use a failed attempt to undo later edits."""
+    def _withdraw_failed(self, view: View) -> bool:
+        """Or the store could carry out a failed attempt later. Says whether none is left."""
+        withdrawn: list[bytes] = []
 
         def decide(view: View) -> list[Change]:
             since = self._outcomes(view)
-            unspent = [attempt for attempt in self._failed if attempt and not any(spends(o, attempt) for o in since)]
-            return [change for attempt in unspent for change in (Supersede(self._key, attempt), REFUSED)]
+            withdrawn[:] = [one for one in self._failed if one and not any(spends(o, one) for o in since)]
+            return [change for attempt in withdrawn for change in (Supersede(self._key, attempt), REFUSED)]
 
-        if self._failed and not is_spread(view.roster):  # a spread vault signs no record before its commit
-            with ignoring(StatusError):
-                self._handle.commit(Proposal(decide, frozenset([self._key])))
+        if not self._failed or is_spread(view.roster):  # a spread vault signs no record before its commit
+            return True
+        with ignoring(StatusError):
+            self._handle.commit(Proposal(decide, frozenset([self._key])))
+            self._failed = {attempt: made for attempt, made in self._failed.items() if attempt not in withdrawn}
+            return True
+        return False
 
     def _outcomes(self, view: View) -> list[Outcome]:
         """What has been committed to the key since the edit began, by any writer."""

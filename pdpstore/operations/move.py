@@ -16,7 +16,7 @@ from pdpstore.store import ObjectInfo, Renames
 from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map
 from pdpstore.vault import read
 from pdpstore.vault.commit_write import may_enter, retagged
-from pdpstore.vault.delete import Deletion, delete
+from pdpstore.vault.delete import Deletion, delete_if_unchanged
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import was_written
 from pdpstore.vault.match_object import bytes_match, replaced, stat
@@ -44,25 +44,25 @@ def move(handle: Handle, new_keys: Mapping[str, str]) -> None:
         for source in new_keys:  # the announcement would excuse a loss
             _confirmed(handle, source)
         deletion = Deletion(handle, list(new_keys))
-    errors = list(parallel_map(lambda pair: _try_place(handle, *pair), list(new_keys.items()), REQUESTS_AT_ONCE))
-    placed = {source: dest for (source, dest), error in zip(new_keys.items(), errors, strict=True) if error is None}
+    results = list(parallel_map(lambda pair: _try_place(handle, *pair), list(new_keys.items()), REQUESTS_AT_ONCE))
+    placed = {source: seen for source, seen in zip(new_keys, results, strict=True) if not isinstance(seen, Error)}
     if deletion:
         deletion.cancel(new_keys.keys() - placed.keys())
         deletion.finish(placed)
     elif placed:
-        delete(handle, list(placed))
-    notes = [note for source, dest in placed.items() for note in move_notes(key_bytes(source), key_bytes(dest))]
+        delete_if_unchanged(handle, placed)
+    notes = [note for source in placed for note in move_notes(key_bytes(source), key_bytes(new_keys[source]))]
     handle.commit(Proposal(lambda _: notes))
-    for error in filter(None, errors):
-        raise error
+    for result in results:
+        if isinstance(result, Error):
+            raise result
 
 
-def _try_place(handle: Handle, source: str, dest: str) -> Error | None:
+def _try_place(handle: Handle, source: str, dest: str) -> tuple[Entry, ObjectInfo] | Error:
     try:
-        _place(handle, source, dest)
+        return _place(handle, source, dest)
     except Error as error:
         return error
-    return None
 
 
 def _confirmed(handle: Handle, source: str) -> tuple[View, Entry, ObjectInfo]:
@@ -73,14 +73,14 @@ def _confirmed(handle: Handle, source: str) -> tuple[View, Entry, ObjectInfo]:
     return found.view, found.entry, info
 
 
-def _place(handle: Handle, source: str, dest: str) -> None:
+def _place(handle: Handle, source: str, dest: str) -> tuple[Entry, ObjectInfo]:
+    """Returns the write of the source that is now at the destination too."""
     write = Write(handle, dest, "copy")
     view, entry, info = _confirmed(handle, source)
     if was_written(handle, view, entry, info) and not bytes_match(handle, view, entry, info):
         raise replaced(source)
-    if not may_enter(handle, write.view, write.raw_key, entry):
-        entry = retagged(handle, write.view, entry, info)
-    extents = handle.record_files.extents(entry)
+    keeps_tags = may_enter(handle, write.view, write.raw_key, entry)
+    extents = handle.record_files.extents(entry if keeps_tags else retagged(handle, write.view, entry, info))
     store = handle.store
     if isinstance(store, Renames):
         write.publish(extents, lambda _: store.rename(info, dest))
@@ -94,6 +94,7 @@ def _place(handle: Handle, source: str, dest: str) -> None:
             upload.abort()
     if not _is_logged(write):
         raise Contested(f"another write took the place of {dest!r}, so {source!r} stays tracked", source)
+    return entry, info
 
 
 def _is_logged(write: Write) -> bool:

@@ -1,6 +1,7 @@
 """Finding a vault, and the key in this home that goes with it."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 
 from pdpstore.errors import Denied, NoKey, NoVault, UsageError, ignoring
@@ -31,11 +32,16 @@ def known_at(store: Store, home: Home, connection: Connection) -> Handle | None:
     return with_key(store, key, home, connection)
 
 
-def found_at(store: Store, home: Home, connection: Connection) -> Handle | None:
-    """The vault that the store says is at exactly this root, if this home has its key."""
+def found_at(store: Store, home: Home, connection: Connection, is_named: bool = False) -> Handle | None:
+    """The vault that the store says is at exactly this root, if this home has its key.
+
+    Inside another vault's place, the host may have planted it. There it counts only if the user named it as a vault.
+    """
     marker = RecordFiles(store).marker()
     if marker is None:
         return _with_records_elsewhere(store, home, connection)
+    if not is_named and not expected_at(store, home) and _is_inside_expected(store, home):
+        return None
     key = home.key(vault_id(marker.owner))
     if key and not _is_at(key, store):
         key = expected_at(store, home) or key  # or the host could put another of this home's vaults in its place
@@ -51,12 +57,23 @@ def found_at(store: Store, home: Home, connection: Connection) -> Handle | None:
 
 def expected_at(store: Store, home: Home) -> VaultKey | None:
     """The key that names this place, though the home has not met it yet: a mirror, or a bucket at another URL."""
-    in_use = (key for key in home.all_keys() if home.bound(os.fsdecode(key.address)) == key.vault)
-    return next((key for key in in_use if _is_at(key, store)), None)
+    return next((key for key in _keys_in_use(home) if _is_at(key, store)), None)
+
+
+def _is_inside_expected(store: Store, home: Home) -> bool:
+    return any(store.place.startswith(f"{place}/") for key in _keys_in_use(home) for place in _places(key))
+
+
+def _keys_in_use(home: Home) -> Iterator[VaultKey]:
+    return (key for key in home.all_keys() if home.bound(os.fsdecode(key.address)) == key.vault)
+
+
+def _places(key: VaultKey) -> list[str]:
+    return [os.fsdecode(site).partition("?")[0] for site in (key.place, *key.sites)]
 
 
 def _is_at(key: VaultKey, store: Store) -> bool:
-    return any(os.fsdecode(site).partition("?")[0] == store.place for site in (key.place, *key.sites))
+    return store.place in _places(key)
 
 
 def _with_records_elsewhere(store: Store, home: Home, connection: Connection) -> Handle | None:
@@ -85,10 +102,12 @@ def _no_key(place: str, cause: str) -> NoKey:
     )
 
 
-def find(place: Place, home: Home, connection: Connection) -> tuple[Handle, str] | None:
-    """The vault that holds a place, and the key below its root."""
+def find(place: Place, home: Home, connection: Connection, names_vault: bool = False) -> tuple[Handle, str] | None:
+    """The vault that holds a place, and the key below its root. With `names_vault`, the place is meant as a root."""
     connection = replace(connection, home=home.path)
     roots = [(connection.open(root), key) for root, key in splits(place)]
+    if not (names_vault and home.bound(roots[0][0].address)):
+        roots = _above_links(roots, home)
     # What the home knows comes first, so that the host cannot slip a nearer vault in between.
     for store, key in roots:
         if handle := known_at(store, home, connection):
@@ -96,7 +115,7 @@ def find(place: Place, home: Home, connection: Connection) -> tuple[Handle, str]
     denied: Denied | None = None
     for store, key in roots:
         try:
-            if handle := found_at(store, home, connection):
+            if handle := found_at(store, home, connection, is_named=names_vault and not key):
                 return via_leader(handle), key
         except Denied as error:
             denied = denied or (None if store.traits.local else error)
@@ -105,15 +124,25 @@ def find(place: Place, home: Home, connection: Connection) -> tuple[Handle, str]
     return None
 
 
-def locate(place: Place, home: Home, connection: Connection) -> tuple[Handle, str]:
-    found = find(place, home, connection)
+def _above_links(roots: list[tuple[Store, str]], home: Home) -> list[tuple[Store, str]]:
+    """Leave out the roots that lie behind a symbolic link in a vault. The host could point such a link anywhere."""
+    for at in reversed(range(1, len(roots) if roots[0][0].traits.local else 0)):
+        (parent, key), (child, _) = roots[at], roots[at - 1]
+        is_link = child.place != os.path.join(parent.place, key.partition("/")[0])
+        if is_link and any(home.bound(above.address) or expected_at(above, home) for above, _ in roots[at:]):
+            return roots[at:]
+    return roots
+
+
+def locate(place: Place, home: Home, connection: Connection, names_vault: bool = False) -> tuple[Handle, str]:
+    found = find(place, home, connection, names_vault)
     if found is None:
         raise NoVault(f"there is no vault at {os.fspath(place)} or above it: make one with `pdpstore init`")
     return found
 
 
 def open_root(place: Place, home: Home, connection: Connection) -> Handle:
-    handle, key = locate(place, home, connection)
+    handle, key = locate(place, home, connection, names_vault=True)
     if key:
         raise UsageError(f"{os.fspath(place)} is inside the vault at {handle.place}: name the vault itself")
     return handle

@@ -73,6 +73,10 @@ class Backlog(ForkSafe):
             self._has_failed |= not write.is_acknowledged
             _unfinished.add(self)
 
+    def acknowledged(self, key: bytes) -> bytes | None:
+        write, _ = self._writes.get(key, (None, False))
+        return write.signed_put.entry.attempt if write and write.is_acknowledged else None
+
     def commit_soon(self) -> None:
         """The thread is no daemon, so the process waits for it at exit, also as a child of `multiprocessing`."""
         if not threading.main_thread().is_alive():  # the process is exiting, and may not start threads

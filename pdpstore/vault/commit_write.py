@@ -11,6 +11,7 @@ from pdpstore.errors import Contested, NotFound, StoreWarning, Unavailable
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records import paths
+from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
 from pdpstore.records.commit_files import Change, Put, Span
 from pdpstore.records.commits import Claim, How, Listed, Remove, Supersede
@@ -20,6 +21,7 @@ from pdpstore.records.excuses import LONGEST_DEADLINE, delete_kind
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import BlockMap, verified
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.layout import TaggedObject
 from pdpstore.vault.marks import mark_of
 from pdpstore.vault.match_object import (
     Raced,
@@ -254,6 +256,14 @@ def may_enter(handle: Handle, view: View, key: bytes, entry: Entry) -> bool:
 def _files_of(extents: Sequence[Extent]) -> set[str]:
     files = {paths.table(extent.run.segment) for extent in extents if extent.segment_blocks > 1}
     return files | {paths.shard(extent.run.segment) for extent in extents if extent.run.spread_size}
+
+
+def refuse_if_overtaken(tagged: TaggedObject, current: Tracked | None) -> None:
+    """Before a record is signed. The store's own check of If-Match is only its word."""
+    base = tagged.view.get(tagged.key) if tagged.how in _FROM_OLD_BYTES else current
+    if (base and base.entry.attempt) != (current and current.entry.attempt):
+        name = key_text(tagged.key)
+        raise Contested(f"{name!r} was written meanwhile, so nothing was changed", name, advice="try again")
 
 
 def refuse_if_collected(handle: Handle, key: str, extents: Sequence[Extent], began: float) -> None:

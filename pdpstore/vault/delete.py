@@ -1,7 +1,7 @@
 """Deleting: announce it in a commit, delete, then commit what the store is seen to hold."""
 
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 
@@ -9,7 +9,7 @@ from pdpstore.errors import Denied, DiskFull, Error, Unavailable, UsageError
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
-from pdpstore.records.codec import key_text
+from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.commit_files import Change, Put
 from pdpstore.records.commits import Claim, Release, Remove, Supersede
 from pdpstore.records.delete_claims import delete_claim, names_version
@@ -45,7 +45,7 @@ class Deletion:
             self._claims = [self._claim(view, key, version) for key, version in targets]
             return self._claims
 
-        self._announced = handle.commit_locally(Proposal(announce, frozenset(key for key, _ in targets)))
+        self.announced = handle.commit_locally(Proposal(announce, frozenset(key for key, _ in targets)))
 
     def _claim(self, view: View, key: bytes, version: str | None) -> Claim:
         tracked = view.get(key)
@@ -65,7 +65,7 @@ class Deletion:
         """
         claims = [claim for claim in self._claims if key_text(claim.key) not in unsure]
         confirmed = {claim.key for claim in claims if key_text(claim.key) in gone}
-        release(self._handle, claims, self._announced, confirmed, own=True)
+        release(self._handle, claims, self.announced, confirmed, own=True)
 
     def cancel(self, keys: Collection[str]) -> None:
         """End the announcements of deletes that were never sent. If such a key is gone, it stays a loss."""
@@ -89,22 +89,47 @@ def delete(handle: Handle, keys: Sequence[str]) -> None:
             for key in batch:
                 handle.store.delete(key)
             deletion = Deletion(handle, batch)
-        tried = parallel_map(partial(_try_delete, handle, deletion), batch, width_for(handle.store))
-        errors = {key: error for key, error in zip(batch, tried, strict=True) if error}
-        unsure = {key for key, error in errors.items() if not isinstance(error, Denied | UsageError)}
-        deletion.finish(set(batch) - set(errors), unsure)
-        if errors:
-            raise next(iter(errors.values()))
+        _carry_out(handle, deletion, batch)
 
 
-def _try_delete(handle: Handle, deletion: Deletion, key: str) -> Error | None:
-    try:
-        with handle.store.lock(key):
-            deletion.check_deadline()
-            handle.store.delete(key)
-    except Error as error:
-        return error
-    return None
+def delete_if_unchanged(handle: Handle, seen: Mapping[str, tuple[Entry, ObjectInfo]]) -> None:
+    """Delete each key, unless the log or the store shows that it holds another write by now."""
+    deletion = Deletion(handle, list(seen))
+
+    def has_changed(key: str) -> bool:
+        entry, info = seen[key]
+        tracked = deletion.announced.get(key_bytes(key))
+        now = stat(handle, key_bytes(key)) or info
+        is_logged = tracked is not None and tracked.entry.attempt == entry.attempt
+        return not is_logged or (now.etag, now.version) != (info.etag, info.version)
+
+    _carry_out(handle, deletion, list(seen), has_changed)
+
+
+def _carry_out(
+    handle: Handle, deletion: Deletion, keys: Sequence[str], should_stay: Callable[[str], bool] = lambda _: False
+) -> None:
+    kept: set[str] = set()
+
+    def try_delete(key: str) -> Error | None:
+        try:
+            with handle.store.lock(key):
+                if should_stay(key):
+                    kept.add(key)
+                else:
+                    deletion.check_deadline()
+                    handle.store.delete(key)
+        except Error as error:
+            return error
+        return None
+
+    tried = parallel_map(try_delete, keys, width_for(handle.store))
+    errors = {key: error for key, error in zip(keys, tried, strict=True) if error}
+    unsure = {key for key, error in errors.items() if not isinstance(error, Denied | UsageError)}
+    deletion.cancel(kept)
+    deletion.finish(set(keys) - set(errors), unsure)
+    if errors:
+        raise next(iter(errors.values()))
 
 
 def release(

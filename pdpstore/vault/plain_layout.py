@@ -22,7 +22,7 @@ from pdpstore.records.roster import Roster
 from pdpstore.store import ObjectInfo, metadata_size
 from pdpstore.vault import pending_writes
 from pdpstore.vault.backlog import Backlog
-from pdpstore.vault.commit_write import WriteCommit, refuse_if_collected
+from pdpstore.vault.commit_write import WriteCommit, refuse_if_collected, refuse_if_overtaken
 from pdpstore.vault.handle import Handle, Parts
 from pdpstore.vault.key_spelling import check_spelling
 from pdpstore.vault.layout import Blocks, Segments, TaggedObject
@@ -45,6 +45,9 @@ class PlainLayout:
     def flush(self, keys: Collection[bytes] | None = None) -> None:
         self._backlog.flush(keys)
 
+    def uncommitted(self, key: bytes) -> bytes | None:
+        return self._backlog.acknowledged(key)
+
     def check_key(self, key: str) -> None:
         for store in (self.store, *self._handle.replicas.stores()):
             store.check_key(key)
@@ -62,6 +65,7 @@ class PlainLayout:
             self._backlog.make_room(key)
             max_age = 0 if handle.record_files.store.traits.local else WARM_SECONDS
             view, current = handle.log.lookup_to_write(key, max_age)
+            refuse_if_overtaken(tagged, current)
             entry = new_entry(handle.record_files, tagged.extents, view.number, tagged.encoding)
             record = pending_writes.sign_record(handle, view, key, entry, current)
             tagged.signed(entry.attempt)

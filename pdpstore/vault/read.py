@@ -42,29 +42,57 @@ def open_download(
         raise UsageError(f"bytes {start} to {end} are not a range")
     if not key:
         raise UsageError(f"name an object in {handle.place}: a key cannot be empty")
-    _commit_own_write(handle, key)
+    uncommitted = _commit_own_write(handle, key)
     source = fetch or (lambda first, last: handle.store.read(key, first, last, version or ""))
     here = partial(retry_if_raced, _Read(handle, key_bytes(key), start, end, strict, max_age, version, source).attempt)
     # A version id means nothing at another site.
-    return handle.replicas.with_failover(key, start, end, here) if version is None else here()
+    if version is not None:
+        return here()
+    try:
+        download = handle.replicas.with_failover(key, start, end, here)
+    except NotFound:
+        if uncommitted:
+            raise _not_shown(key) from None
+        raise
+    if uncommitted and not _is_write(download.entry, uncommitted):
+        download.close()
+        raise _not_shown(key)
+    return download
 
 
 def confirm_object(handle: Handle, key: str, info: ObjectInfo | None, version: str | None = None) -> Found:
     """Hold the host's word on an object's size, or on its absence, against the records. May raise `Raced`."""
     raw_key = key_bytes(key)
-    _commit_own_write(handle, key)
+    uncommitted = _commit_own_write(handle, key)
     found = _identify(handle, handle.log.lookup(raw_key, WARM_SECONDS)[0], raw_key, info, version)
     if found.entry and info and found.entry.size != info.size:
         raise _resized(key)
+    if uncommitted and version is None and not _is_write(found.entry, uncommitted):
+        raise _not_shown(key)
     return found
 
 
-def _commit_own_write(handle: Handle, key: str) -> None:
-    """So that the store cannot answer with the write before it. A log that is down must not stop reads."""
+def _commit_own_write(handle: Handle, key: str) -> bytes | None:
+    """So that the store cannot answer with the write before it.
+
+    A log that is down must not stop reads. The write's attempt is then returned, and the read must find that write.
+    """
+    uncommitted = handle.layout.uncommitted(key_bytes(key))
     with ignoring(Unavailable):
         handle.layout.flush([key_bytes(key)])
+        uncommitted = None
     if handle.once.first_time(catch_up_with_home) and (failure := catch_up_with_home(handle)):
         warnings.warn(failure, StoreWarning, stacklevel=2)
+    return uncommitted
+
+
+def _is_write(entry: Entry | None, attempt: bytes) -> bool:
+    return entry is not None and entry.attempt == attempt
+
+
+def _not_shown(key: str) -> Unavailable:
+    cause = f"the last write of {key!r} could not be committed, and the store does not show that write"
+    return Unavailable(cause, key, advice="try again")
 
 
 def _identify(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, version: str | None) -> Found:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import IO
 
-from pdpstore.errors import Denied, UsageError
+from pdpstore.errors import Denied, Error, UsageError
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.records.commit_files import Span
 from pdpstore.records.commits import How
@@ -21,6 +21,10 @@ CHUNK = 8 << 20
 Source = Bytes | IO[bytes]
 Progress = Callable[[int], None]
 """Told how many more bytes have passed."""
+
+
+def _is_refusal(error: Exception) -> bool:
+    return isinstance(error, Denied | UsageError) or (isinstance(error, Error) and error.is_refusal)
 
 
 class Write:
@@ -46,7 +50,7 @@ class Write:
         store: Callable[[Mapping[str, str]], ObjectInfo],
         metadata_room: int = 0,
         span: Span | None = None,
-        refused: Callable[[Exception], bool] = lambda error: isinstance(error, Denied | UsageError),
+        refused: Callable[[Exception], bool] = _is_refusal,
     ) -> ObjectInfo:
         """Sign the record, let `store` make the object appear with the metadata given, and commit.
 

@@ -5,8 +5,8 @@ import os
 import pytest
 
 import pdpstore
-from pdpstore.errors import Denied
-from tests.harness.proxy import error
+from pdpstore.errors import Contested, Denied, RolledBack
+from tests.harness.proxy import Reply, error
 from tests.harness.support import BLOCK, cli
 
 
@@ -103,3 +103,31 @@ def test_a_refused_attempt_cannot_undo_later_appends(vault, relay, s3, bucket):
     s3.put_object(Bucket=bucket, Key="log", Body=b"0;1;")
     cli("sync", vault.place)
     assert vault.audit(full=True).verdict == "damaged"
+
+
+def test_an_edit_that_gives_up_leaves_no_attempt_that_the_store_could_use(vault, relay, s3, bucket):
+    vault.put("log", b"0;")
+    relay.spoil("PUT", error(412, "PreconditionFailed"), when=f"{bucket}/log")
+    relay.spoil("DELETE", lambda _: Reply(204), when="/pending/")
+    with pytest.raises(Contested, match="was not edited"):
+        vault.append("log", b"1;")
+    relay.reset()
+    s3.put_object(Bucket=bucket, Key="log", Body=b"0;1;")
+    with pytest.raises(pdpstore.IntegrityError):
+        vault.append("log", b"1;")
+
+
+def test_an_edit_does_not_undo_a_put_that_it_knows_of(vault, s3, bucket):
+    def put_and_roll_back(count):
+        if not overtaken:
+            overtaken.append(pdpstore.open(vault.place).put("log", b"newer;"))
+            vault.get("other")
+            s3.put_object(Bucket=bucket, Key="log", Body=b"0;", Metadata=metadata)
+
+    overtaken = []
+    vault.put("log", b"0;")
+    vault.put("other", b"x")
+    metadata = s3.head_object(Bucket=bucket, Key="log")["Metadata"]
+    with pytest.raises(RolledBack):
+        vault.splice("log", None, 0, b"1;", progress=put_and_roll_back)
+    assert vault.audit().verdict == "damaged"

@@ -3,11 +3,12 @@
 import time
 from dataclasses import replace
 
+import fsspec
 import pytest
 from botocore.exceptions import ClientError
 
 import pdpstore
-from pdpstore.errors import Contested
+from pdpstore.errors import Contested, RolledBack
 from pdpstore.log.record_files import PendingFile
 from pdpstore.records.codec import from_file
 from pdpstore.vault.pending_writes import as_metadata
@@ -95,3 +96,82 @@ def test_a_finding_follows_a_copy_that_another_process_commits(vault, new_client
     client.copy_object(Bucket=bucket, Key="b", CopySource=f"{bucket}/a")
     client.delete_object(Bucket=bucket, Key="a")
     assert list(statuses(vault.audit(blocks=1))) == ["b"]
+
+
+def test_a_move_leaves_a_write_that_replaced_its_source_meanwhile(vault, relay, bucket):
+    def overwrite_source(request):
+        pdpstore.open(vault.place).put("a", b"newer")
+        return request.forward()
+
+    vault.put("a", b"older")
+    relay.spoil("PUT", overwrite_source, times=1, when=f"{bucket}/b")
+    vault.move("a", "b")
+    assert {found.key: vault.get(found.key) for found in vault.list()} == {"a": b"newer", "b": b"older"}
+    assert vault.audit().verdict == "intact"
+
+
+@pytest.mark.parametrize("status, code", [(400, "InvalidRequest"), (403, "AccessDenied"), (412, "PreconditionFailed")])
+def test_a_put_that_the_store_refused_cannot_be_shown_later(vault, relay, bucket, status, code):
+    held = []
+    vault.put("a", b"kept")
+    relay.spoil("PUT", lambda put: held.append(put) or error(status, code)(put), times=1, when=f"{bucket}/a")
+    with pytest.raises(pdpstore.Error):
+        vault.put("a", b"refused")
+    assert held[0].forward().status == 200
+    with pytest.raises(RolledBack):
+        vault.get("a")
+
+
+@pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
+@pytest.mark.parametrize("is_kept", [True, False])
+def test_while_the_log_is_down_a_read_gives_the_clients_own_write_or_fails(vault, relay, s3, bucket, is_kept):
+    vault.put("a", b"older")
+    metadata = s3.head_object(Bucket=bucket, Key="a")["Metadata"]
+    writer = pdpstore.open(vault.place, commit="background")
+    relay.spoil("PUT", error(403, "AccessDenied"), when=".pdpstore/log")
+    writer.put("a", b"newer")
+    try:
+        if is_kept:
+            assert writer.get("a") == b"newer"
+        else:
+            s3.put_object(Bucket=bucket, Key="a", Body=b"older", Metadata=metadata)
+            with pytest.raises(pdpstore.Unavailable, match="does not show that write"):
+                writer.get("a")
+    finally:
+        relay.reset()
+        pdpstore.flush()
+
+
+@pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
+def test_fsspec_does_not_read_an_object_as_empty_after_a_newer_write(vault, relay):
+    vault.put("a", b"")
+    relay.spoil("PUT", error(403, "AccessDenied"), when=".pdpstore/log")
+    pdpstore.open(vault.place, commit="background").put("a", b"content")
+    files = fsspec.filesystem("pdpstore", vault=vault.place)
+    with pytest.raises(Contested):
+        files.cat("a")
+    relay.reset()
+    pdpstore.flush()
+    assert files.cat("a") == b"content"
+
+
+def test_not_modified_is_not_believed_of_an_etag_that_stood_for_other_bytes(new_client, relay, bucket):
+    def one_etag(request):
+        if "If-None-Match" in request.headers:
+            return Reply(304)
+        reply = request.forward()
+        return replace(reply, headers=reply.headers | {"etag": '"same"'} if reply.status < 300 else reply.headers)
+
+    for method in ("PUT", "GET", "HEAD"):
+        relay.spoil(method, one_etag, when=f"{bucket}/a")
+    client = new_client()
+    where = {"Bucket": bucket, "Key": "a"}
+    client.put_object(**where, Body=b"older")
+    etag = client.get_object(**where)["ETag"]
+    with pytest.raises(ClientError, match="304"):
+        client.get_object(**where, IfNoneMatch=etag)
+    client.put_object(**where, Body=b"newer")
+    assert client.get_object(**where, IfNoneMatch=etag)["Body"].read() == b"newer"
+    client.delete_object(**where)
+    with pytest.raises(ClientError, match="NoSuchKey"):
+        client.get_object(**where, IfNoneMatch=etag)

@@ -1,0 +1,55 @@
+"""A host cannot change which vault, and which key in it, a path stands for."""
+
+import shutil
+
+import fsspec
+import pytest
+
+import pdpstore
+from tests.harness.proxy import proxy_for
+from tests.harness.support import BLOCK, cli
+
+
+def filled(place, **options):
+    vault = pdpstore.init(place, block_size=BLOCK, **options)
+    vault.put("a", b"at the top")
+    vault.put("sub/a", b"below")
+    return vault
+
+
+@pytest.mark.parametrize("target", [".", "../other"])
+def test_a_link_in_a_vault_redirects_no_read_and_no_write(tmp_path, monkeypatch, target):
+    monkeypatch.chdir(tmp_path)
+    vaults = [filled("v"), filled("other")]
+    shutil.rmtree("v/sub")
+    (tmp_path / "v/sub").symlink_to(target)
+    (tmp_path / "new").write_text("new")
+    assert cli("cp", "v/sub/a", "out").code == 1
+    assert cli("cp", "new", "v/sub/a").code == 2
+    with pytest.raises(pdpstore.IntegrityError):
+        fsspec.filesystem("pdpstore", vault="./v").cat("sub/a")
+    assert [vault.get("a") for vault in vaults] == [b"at the top"] * 2
+
+
+def test_a_users_own_link_to_a_vault_is_followed(tmp_path):
+    inner = filled(tmp_path / "inner")
+    filled(tmp_path / "outer")
+    for link in (tmp_path / "link", tmp_path / "outer/link"):
+        link.symlink_to(inner.place)
+        assert pdpstore.open(link).id == inner.id
+    assert fsspec.filesystem("pdpstore").cat(f"{tmp_path}/link/sub/a") == b"below"
+
+
+def test_a_copy_planted_inside_a_vault_is_not_taken_for_it_at_a_new_endpoint(s3, s3_server, bucket):
+    filled(f"s3://{bucket}")
+    for key in (found["Key"] for found in s3.list_objects_v2(Bucket=bucket)["Contents"]):
+        s3.put_object(Bucket=bucket, Key=f"sub/{key}", Body=s3.get_object(Bucket=bucket, Key=key)["Body"].read())
+    with proxy_for(s3_server.endpoint) as other, pytest.raises(pdpstore.IntegrityError):
+        fsspec.filesystem("pdpstore", endpoint_url=other.endpoint).cat(f"{bucket}/sub/a")
+
+
+def test_fsspec_finds_an_inner_vault_after_it_has_used_the_outer_one(tmp_path):
+    filled(tmp_path / "outer/inner")
+    filled(tmp_path / "outer")
+    files = fsspec.filesystem("pdpstore", strict=True)
+    assert [files.cat(f"{tmp_path}/outer/{key}") for key in ("a", "inner/sub/a")] == [b"at the top", b"below"]
