@@ -39,6 +39,7 @@ from pdpstore.util import process_pool
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.commit_write import with_hints
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.marks import was_written
 from pdpstore.vault.match_object import stat
 
 _ROUNDS = 4
@@ -81,8 +82,8 @@ class _Adoption:
         self._view = view = handle.log.view()
         if not options.dry_run:
             handle.writer(view)
-        backlogs = (closing.enter_context(backlog(view.roster.block_size)) for _ in range(4))
-        self._reads, self._doubts, self._strays, held = backlogs
+        backlogs = (closing.enter_context(backlog(view.roster.block_size)) for _ in range(5))
+        self._reads, self._doubts, self._strays, self._young, held = backlogs
         found_moves = closing.enter_context(moves(handle, view))
         self._following = Following(handle, view, options, mandate, tally, held, found_moves)
         self._batches = closing.enter_context(batches(handle, view))
@@ -98,7 +99,7 @@ class _Adoption:
     def run(self) -> Adopted:
         survey = Survey(self._handle, self._view, self._options, self._mandate, self._tally)
         with expected_from(self._options.manifests, self._handle.store) as expected:
-            survey.run(self._reads, self._doubts, expected)
+            survey.run(self._reads, self._doubts, self._young, expected)
         if self._options.dry_run:
             if self._mandate.accepting:
                 self._look_closely(survey)
@@ -121,7 +122,8 @@ class _Adoption:
     def _look_closely(self, survey: Survey) -> None:
         self._examine_doubts()
         untracked = self._strays if self._mandate.accepting else self._reads
-        self._following.settle(untracked, survey.tracked, self._batches, self._reads, self._judge_fault)
+        self._following.settle((untracked, self._young), survey.tracked, self._batches, self._reads, self._judge_fault)
+        self._tally.young -= sum(self._following.is_moved_to(task.key) for task in self._young.draw())
         self._tally.untracked += sum(not self._following.is_moved_to(task.key) for task in self._strays.draw())
 
     def _dry_run(self, survey: Survey) -> Adopted:
@@ -283,6 +285,8 @@ class _Adoption:
         elif isinstance(result, IntegrityError) and self._may_take_damaged(task) and not self._last_round:
             self._reads.add(task._replace(step="accept", status=result.status))
         elif isinstance(result, StatusError):
+            if task.step == "listed" and self._is_unwritten(task):
+                self._following.note_fault(task, result)
             self._fail(task, result)
         elif isinstance(result, NotFound) and self._options.scheduler and self._is_as_listed(task):
             raise UsageError(f"a worker does not see {key_text(task.key)!r}: give each the same mounts and endpoint")
@@ -300,6 +304,12 @@ class _Adoption:
         if task.expected:
             return False
         return self._mandate.named if task.step == "retag" else self._options.accept_changes
+
+    def _is_unwritten(self, task: Task) -> bool:
+        """Otherwise an object that differs from a manifest may only have been edited since the manifest was made."""
+        tracked = self._view.get(task.key)
+        info = stat(self._handle, task.key)
+        return bool(tracked and info and not was_written(self._handle, self._view, tracked.entry, info))
 
     def _is_as_listed(self, task: Task) -> bool:
         info = stat(self._handle, task.key)

@@ -1,11 +1,12 @@
 """What other programs did to tracked objects. It is all gathered first, so that a mass change can be refused whole."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from functools import partial
 from itertools import chain
 
 from pdpstore.adopt.backlog import Backlog, Task
 from pdpstore.adopt.commit_batches import Batches
+from pdpstore.adopt.known_corruption import KnownCorruption
 from pdpstore.adopt.moves import Move, Moves, differs_only_in_unicode_form
 from pdpstore.adopt.options import AdoptOptions, Mandate
 from pdpstore.adopt.result import Adopted
@@ -53,15 +54,16 @@ class Following:
         self._held = held
         self._moves = moves
         self._is_gathering = not mandate.key
-        corrupt = note_findings.corrupt(handle.home, handle.vault) if handle.home and options.follows else []
-        self._corrupt_keys = {key_bytes(one.finding.key) for one in corrupt}
-        self._corrupt_shapes = {shape for one in corrupt for shape in one.shapes}
+        self._known_corrupt: Container[bytes] = KnownCorruption(handle, view) if options.follows else ()
         self._corrupt: list[str] = []
         self._left_new: set[bytes] = set()
 
-    def holds_back(self, task: Task, info: ObjectInfo | None, error: StatusError) -> bool:
-        if error.status == "corrupt" and self._options.follows:
+    def note_fault(self, task: Task, error: StatusError) -> None:
+        if error.status == "corrupt" and not self._options.accept_changes:
             self._corrupt.append(key_text(task.key))
+
+    def holds_back(self, task: Task, info: ObjectInfo | None, error: StatusError) -> bool:
+        self.note_fault(task, error)
         if not self._is_gathering or error.status not in ("changed", "missing", "expired"):
             return False
         size, etag = (info.size, info.etag) if info else (0, "")
@@ -70,10 +72,12 @@ class Following:
             self._moves.add_missing(task.key)
         return True
 
-    def settle(self, untracked: Backlog, tracked: int, batches: Batches, reads: Backlog, judge: JudgeFault) -> None:
+    def settle(
+        self, untracked: Iterable[Backlog], tracked: int, batches: Batches, reads: Backlog, judge: JudgeFault
+    ) -> None:
         """Whatever is not taken here goes to `judge`."""
         self._is_gathering = False
-        self._moves.search(lambda: chain(self._untracked(untracked), self._overwritten()))
+        self._moves.search(lambda: chain(*map(self._untracked, untracked), self._overwritten()))
         if self._takes_moves:
             self._moves.search_tracked()
         self._tally.halted = self._mass_change(tracked)
@@ -91,12 +95,7 @@ class Following:
 
     def _overwritten(self) -> Iterator[Task]:
         changed = (task for task in self._held.waiting() if task.status == "changed" and self._options.follows)
-        return (task for task in changed if not self._was_corrupt(task.key))
-
-    def _was_corrupt(self, key: bytes) -> bool:
-        """By shape too, since another home may have moved the object since the last audit."""
-        listing = self._listing(key) if self._corrupt_keys else None
-        return key in self._corrupt_keys or (listing is not None and listing.shape.hash.hex() in self._corrupt_shapes)
+        return (task for task in changed if task.key not in self._known_corrupt)
 
     def _listing(self, key: bytes) -> Listing | None:
         tracked = self._view.get(key)
@@ -128,7 +127,7 @@ class Following:
 
     def _take(self, task: Task, batches: Batches, reads: Backlog) -> bool:
         options = self._options
-        if self._was_corrupt(task.key):
+        if task.key in self._known_corrupt:
             return False
         if task.status == "changed" and options.follows:
             info = stat(self._handle, task.key)
@@ -155,7 +154,7 @@ class Following:
         if self._options.dry_run:
             return None
         # First, in case nothing runs after the commit.
-        if self._handle.home and (move.is_damaged or (not move.etag and self._was_corrupt(move.source))):
+        if self._handle.home and (move.is_damaged or (not move.etag and move.source in self._known_corrupt)):
             self._open_corrupt([dest] * move.is_damaged)
             note_findings.carry(self._handle.home, self._handle.vault, {source: dest})
         removal = Remove(move.source, "accept")

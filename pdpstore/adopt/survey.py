@@ -23,7 +23,7 @@ from pdpstore.vault.match_object import seems_to_be, stat
 
 
 class Survey:
-    """Sorts keys into two backlogs, `reads` and `doubts`, and counts those that need nothing."""
+    """Sorts keys into backlogs, and counts those that need nothing. `young` objects wait, unless they are moves."""
 
     def __init__(self, handle: Handle, view: View, options: AdoptOptions, mandate: Mandate, tally: Adopted) -> None:
         self._handle = handle
@@ -36,7 +36,7 @@ class Survey:
         self.objects_by_class: Counter[str] = Counter()
         self.bytes_by_class: Counter[str] = Counter()
 
-    def run(self, reads: Backlog, doubts: Backlog, expected: Expected) -> None:
+    def run(self, reads: Backlog, doubts: Backlog, young: Backlog, expected: Expected) -> None:
         handle = self._handle
         key = self._mandate.key
         prefix = key_bytes(self._options.prefix)
@@ -55,7 +55,11 @@ class Survey:
             self.tracked += tracked is not None
             self._tally.unlisted += bool(info) and not digests and expected.should_list(name)
             size, etag = (info.size, info.etag) if info else (0, "")
-            if step := self._step_for(name, tracked, info):
+            step = self._step_for(name, tracked, info)
+            if step in ("new", "stray") and info and is_young(info, self._options):
+                self._tally.young += 1
+                young.add(Task(name, size, "new", etag))
+            elif step:
                 task = Task(name, 0 if step in ("expiry", "stray") else size, step, etag, expected=digests)
                 (reads if step == "new" else doubts).add(task)
                 if info and task.size:
@@ -84,8 +88,6 @@ class Survey:
             tally.skip(key, info.unreadable)
         elif self._announced and paths.pending_prefix(key) in self._announced:
             return "doubt"
-        elif is_young(info, self._options):
-            tally.young += 1
         else:
             return "stray" if mandate.accepting else "new"
         return None

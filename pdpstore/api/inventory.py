@@ -13,7 +13,7 @@ from typing import IO
 from pdpstore.api.base import Advance
 from pdpstore.api.objects import ObjectMethods, TrackedObject
 from pdpstore.audit import last_checked
-from pdpstore.errors import NotFound, UsageError
+from pdpstore.errors import UsageError
 from pdpstore.manifests.export import manifest_lines
 from pdpstore.operations import move
 from pdpstore.records.codec import key_bytes, key_text
@@ -42,6 +42,9 @@ class InventoryMethods(ObjectMethods):
         old, new = (f"{folder.removesuffix('/')}/" if folder else "" for folder in (source, dest))
         if new.startswith(old):
             raise UsageError(f"cannot move {source!r} into itself")
+        for tracked in self.list(old + old.removeprefix(new)) if old.startswith(new) else ():
+            if self._handle.log.lookup(key_bytes(target := new + tracked.key.removeprefix(old)))[1]:
+                raise UsageError(f"{tracked.key!r} cannot be moved to {target!r}, which is being moved itself")
         keys = (tracked.key for tracked in self.list(old))
         moved = 0
         while batch := {key: new + key.removeprefix(old) for key in islice(keys, move.MOVES_AT_ONCE)}:
@@ -59,9 +62,7 @@ class InventoryMethods(ObjectMethods):
             move.untrack(self._handle, batch)
             count += len(batch)
         if not count:
-            raise NotFound(
-                f"no object {key!r} is tracked in {self.place}", advice="" if recursive else "use -r for a folder"
-            )
+            raise move.not_tracked(self._handle, key)
         return count
 
     def list_untracked(self, prefix: str = "") -> Iterator[UntrackedObject]:

@@ -19,7 +19,7 @@ from pdpstore.audit.progress import Progress
 from pdpstore.audit.recheck import Rechecker
 from pdpstore.audit.report import Report, coverage_of
 from pdpstore.audit.sampler import Sampler
-from pdpstore.errors import NoVault, RecordsDamaged, StatusError
+from pdpstore.errors import IntegrityError, NoVault, RecordsDamaged, StatusError
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE
 from pdpstore.records.codec import key_bytes
 from pdpstore.store import give_up_at
@@ -31,7 +31,7 @@ from pdpstore.verifier.verification import Verification
 RESUME_WITHIN = 3 * 86_400
 """Seconds after its last step in which a full audit is resumed, not begun afresh."""
 
-_SAMPLE_OVER_BUDGET = "The budget ran out before the whole sample was checked. Raise it, or lower --blocks."
+_SAMPLE_OVER_BUDGET = "The budget ran out before the whole sample was checked. Raise --max-bytes or --max-time."
 _UNCOVERED = "The endpoint is of an older version, so the sample was not drawn by {}: upgrade it."
 
 
@@ -187,7 +187,8 @@ class Audit:
         sampler.begin()
         self._finish_sample(sampler)
         if sampler.over_budget and not self.auditor.is_behind:  # the next run then has its whole budget for the sample
-            self._laps[self._lap_name("full")] = structs.replace(lap, finished=False)
+            name = self._lap_name("full")
+            self._laps[name] = structs.replace(self._laps.get(name, lap), finished=False)
 
     def _cover(self, period: float) -> None:
         lap = self._laps.get(self._lap_name("cover")) or Lap(self._now, self._now)
@@ -218,7 +219,9 @@ class Audit:
         if self.auditor.is_behind:
             return  # a mirror that lags may lack objects, and a walk would pass over their keys
         if self.options.full or kind == "cover":
-            self._laps[self._lap_name(kind)] = lap
+            resumed = self._lap_to_resume()
+            by_digests = self._budget.digests is not None or bool(resumed and resumed.by_digests)
+            self._laps[self._lap_name(kind)] = structs.replace(lap, by_digests=by_digests)
         self.report.coverage = coverage_of(lap, self.options.cover if kind == "cover" else None)
 
     def _lap_name(self, kind: str) -> str:
@@ -228,7 +231,8 @@ class Audit:
         lap = self._laps.get(self._lap_name("full"))
         if lap is None or lap.finished or not (lap.key or lap.done) or self.options.restart or not self.options.full:
             return None
-        return lap if 0 <= self._now - lap.stepped <= RESUME_WITHIN else None
+        lacks_proofs = lap.by_digests and self.options.prove
+        return lap if 0 <= self._now - lap.stepped <= RESUME_WITHIN and not lacks_proofs else None
 
     @contextmanager
     def _stopping_on_error(self) -> Iterator[None]:
@@ -238,6 +242,8 @@ class Audit:
         except StatusError as error:
             self._stopped = True
             self.auditor.findings.take(finding_of(error, self.steps))
+            for auditor in self.verification.challengers if isinstance(error, IntegrityError) else ():
+                auditor.ledger.give_up_all()  # a finding on the records must not hide the blocks that went unanswered
         except NoVault as error:  # this home knows the vault, so a bucket that is gone is a loss and no slip
             if self.auditor.channel.remote:
                 raise

@@ -39,6 +39,15 @@ def make_original(home: Home, vault: bytes) -> None:
     original.keep(structs.replace(original.memory, findings=findings))
 
 
+def drop_walks(home: Home, vault: bytes) -> None:
+    """Blocks that were checked at an old place say nothing of a new one."""
+    with home.locked(vault, "audit"):
+        saved = read_sections(home, vault)
+        kept = {name: one if name.startswith(PLACE) else structs.replace(one, laps={}) for name, one in saved.items()}
+        if kept != saved:
+            write_sections(home, vault, kept)
+
+
 def forget(home: Home, address: str, place: str) -> bytes | None:
     """Drop a place's pin, binding, findings and history. Returns the id of the vault that was known there."""
     known = home.forget(address, place)

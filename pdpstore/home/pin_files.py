@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from pdpstore.errors import StoreWarning, UsageError
+from pdpstore.errors import DamagedFile, StoreWarning, UsageError
 from pdpstore.home.folder import HomeFolder
 from pdpstore.records import armor
 from pdpstore.records.commits import Pin
@@ -21,6 +21,8 @@ class PinFiles(HomeFolder):
         super().__init__(path)
         self._exported_pins = exported
         self._unsaved_pins: dict[tuple[bytes, str], Pin] = {}
+        self.stands_for_original = False
+        """This place is known to hold the original, so the heads seen here are pinned for the original too."""
 
     def _pin_path(self, vault: bytes) -> Path:
         return self.folder_of(vault) / (f"pin-{self.place}" if self.place else "pin")
@@ -46,17 +48,20 @@ class PinFiles(HomeFolder):
     def saved_pins(self, vault: bytes) -> list[Pin]:
         """The newest first. There are several until somebody has seen that they lie on one history."""
         path = self._pin_path(vault)
-        lines = (read_text(path).split() or [""]) if os.path.exists(path) else []
         try:
+            lines = (read_text(path).split() or [""]) if os.path.exists(path) else []
             return [armor.from_text("pin", line, Pin, str(path)) for line in lines]
-        except UsageError as error:
-            raise UsageError(f"{error}; or drop it with `pdpstore forget`, and miss any rollback until now") from None
+        except UsageError:
+            advice = "restore it from a backup, or run `pdpstore forget VAULT`, which hides any rollback until now"
+            raise DamagedFile(f"the pin {path} is damaged or cannot be read", advice=advice) from None
 
     def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool] = lambda _: True) -> Pin | None:
         """Keep a head, in place of the saved pins that `follows` knows to lie on its history.
 
         Any other stays beside it, and the newest such is given back: another process may have been shown a fork.
         """
+        if self.place and self.stands_for_original:
+            self.named("").advance_pin(vault, pin, follows)
         try:
             with self.locked(vault):
                 saved = self.saved_pins(vault)

@@ -19,6 +19,7 @@ from pdpstore.log.view import View
 from pdpstore.operations import open_vault
 from pdpstore.operations.audit_targets import AuditTarget, local_subject
 from pdpstore.operations.run_audits import run_audits
+from pdpstore.records.codec import key_bytes
 from pdpstore.records.pins import NoPins
 from pdpstore.records.roster import Roster
 from pdpstore.records.signatures import vault_id
@@ -30,6 +31,8 @@ from pdpstore.vault import uncommitted_notes
 from pdpstore.vault.connection import Connection, Place
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.plain_layout import SINGLE_SITE
+from pdpstore.verifier.open_findings import OpenFinding, within
+from pdpstore.verifier.verdict import combined
 
 
 def audit_copy(
@@ -45,12 +48,35 @@ def audit_copy(
     copy = open_vault.new_handle(store, records, VaultKey(key.owner, key.place, key.address), None, connection)
     lag = _Lag(copy, key, home.named(""), connection)
     subject = replace(local_subject(copy), check_head=lag.check)
-    report = run_audits([AuditTarget(store.place, subjects=[subject])], options, progress=progress)[0]
-    report.notes += lag.notes
+    target = AuditTarget(store.place, subjects=[subject])
+    report = run_audits([target], options, progress=progress)[0]
+    if report.verdict == "intact" and not options.full:
+        open_findings = saved_findings.remembered(home.at(key, store.address, store.place), key.vault)
+        if scope := _scope_of(list(within(options.scope(), open_findings)), copy, options):
+            _add_recheck(report, run_audits([target], scope)[0])
+    report.notes += dict.fromkeys(lag.notes)
     report.commits_behind = lag.commits
     if lag.commits is None and report.verdict == "intact":
         report.verdict = "inconclusive"
     return report
+
+
+def _scope_of(findings: list[OpenFinding], copy: Handle, options: AuditOptions) -> AuditOptions | None:
+    """A full audit of the objects that have open findings. Of the whole copy, if one may be under another key."""
+    full = replace(options, full=True, blocks=None, sweep=False, cover=None)
+    view = copy.log.view()
+    keys = {one.finding.key for one in findings if one.finding.key}
+    held = {key for key in keys if (tracked := view.get(key_bytes(key))) and tracked.entry.size}
+    if any(one.overflow or (one.can_move and one.finding.key not in held) for one in findings):
+        return full
+    return replace(full, keys=sorted(held)) if held else None
+
+
+def _add_recheck(report: Report, again: Report) -> None:
+    report.verdict = combined([report.verdict, again.verdict])
+    report.findings += again.findings
+    report.notes += [note for note in again.notes if note not in report.notes]
+    report.blocks_rechecked += again.blocks_checked
 
 
 def _key_of(store: Store, home: Home) -> VaultKey:
@@ -140,6 +166,7 @@ def relocate(old: Place, new: Place, records: Place | None, home: Home, connecti
 def _take_over(there: Home, vault: bytes) -> None:
     """What this home learnt at the new place, while it counted as a copy, now belongs to the original."""
     saved_findings.make_original(there, vault)
+    saved_findings.drop_walks(there, vault)
     uncommitted_notes.move(there.notes_folder(vault), there.named("").notes_folder(vault))
 
 
@@ -152,14 +179,16 @@ def _key_that_names(store: Store, home: Home) -> VaultKey:
     for key in home.all_keys():
         if key.vault == bound or (not bound and any(_names(at, store) for at in (key.place, key.records, *key.sites))):
             return key
-    raise NoVault(f"this home knows no vault, records or site at {store.place}", advice="give the old place as it was")
+    advice = "name the old place first, as it was, and then the new one"
+    raise NoVault(f"this home knows no vault, records or site at {store.place}", advice=advice)
 
 
 def _check(site: Store, records: Store, key: VaultKey, home: Home, there: Home | None) -> None:
     marker = RecordFiles(records).marker()
     if marker is None or marker.owner != key.owner:
         raise NoVault(
-            f"{records.place} does not hold this vault's records", advice="if they are kept separately, give --records"
+            f"{records.place} does not hold this vault's records",
+            advice="give the old place first, and --records if the records are kept separately",
         )
     if there:
         LogReader(RecordFiles(records), key.owner, there).view()
@@ -191,6 +220,7 @@ def _relocate_site(key: VaultKey, before: Store, after: Store, home: Home, conne
         return structs.replace(view.roster, sites=structs.replace(sites, sites=tuple(each)))
 
     Handle(store, store, moved, home.named(""), connection, SINGLE_SITE).amend(amended)
+    saved_findings.drop_walks(home, key.vault)
     home.relocate(moved, before.address)
     home.bind(after.address, key.vault)
     handle = via_leader(open_vault.with_key(store, moved, home, connection))

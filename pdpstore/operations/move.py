@@ -19,7 +19,7 @@ from pdpstore.vault.commit_write import may_enter, retagged
 from pdpstore.vault.delete import Deletion, delete_if_unchanged
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import was_written
-from pdpstore.vault.match_object import bytes_match, replaced, stat
+from pdpstore.vault.match_object import bad_ranges, damage, stat
 from pdpstore.vault.pending_writes import outcomes, spends
 from pdpstore.vault.write import Write
 
@@ -35,7 +35,7 @@ def move(handle: Handle, new_keys: Mapping[str, str]) -> None:
         if dest in new_keys:
             raise UsageError(f"{source!r} cannot be moved to {dest!r}, which is being moved itself")
         if handle.log.lookup(key_bytes(source))[1] is None:
-            raise NotFound(f"no object {source!r} is tracked in {handle.place}", advice="use -r for a folder")
+            raise not_tracked(handle, source)
     if handle.home:
         note_findings.carry(handle.home, handle.vault, new_keys)
     # A rename removes its source at once, so that has to be announced first. A copy may take longer than that allows.
@@ -58,6 +58,12 @@ def move(handle: Handle, new_keys: Mapping[str, str]) -> None:
             raise result
 
 
+def not_tracked(handle: Handle, key: str) -> NotFound:
+    folder = key_bytes(f"{key.removesuffix('/')}/")
+    is_folder = next(handle.log.view(WARM_SECONDS).items(folder), (b"",))[0].startswith(folder)
+    return NotFound(f"no object {key!r} is tracked in {handle.place}", advice="use -r for a folder" * is_folder)
+
+
 def _try_place(handle: Handle, source: str, dest: str) -> tuple[Entry, ObjectInfo] | Error:
     try:
         return _place(handle, source, dest)
@@ -77,8 +83,10 @@ def _place(handle: Handle, source: str, dest: str) -> tuple[Entry, ObjectInfo]:
     """Returns the write of the source that is now at the destination too."""
     write = Write(handle, dest, "copy")
     view, entry, info = _confirmed(handle, source)
-    if was_written(handle, view, entry, info) and not bytes_match(handle, view, entry, info):
-        raise replaced(source)
+    # A mirror gets the new key from these bytes, and then deletes its own, which may be the last sound copy.
+    must_be_read = view.roster.sites or was_written(handle, view, entry, info)
+    if must_be_read and (bad := next(bad_ranges(handle, view, entry, info), None)):
+        raise damage(handle, view, entry, info, [bad])
     keeps_tags = may_enter(handle, write.view, write.raw_key, entry)
     extents = handle.record_files.extents(entry if keeps_tags else retagged(handle, write.view, entry, info))
     store = handle.store

@@ -24,21 +24,33 @@ def follow(home: HomeFolder, vault: bytes, listed: Sites) -> None:
 
 
 def _rehomed(saved: dict[str, Memory], listed: Sites) -> dict[str, Memory]:
-    """Without the sites that have left. Each mirror gets its findings, and the leader those from before any mirror."""
+    """Without the sites that have left. Each mirror gets its findings, and all get those from before any mirror."""
     names = [site.name for site in listed.sites]
     sections = {name: memory for name, memory in saved.items() if name in ("", *names) or name.startswith(PLACE)}
-    if "" not in sections or listed.data:
+    if listed.data:
+        return _with_inherited(sections, [memory for name, memory in saved.items() if name not in sections])
+    if "" not in sections:
         return sections
     unnamed = sections[""]
     # Of those that name neither a key nor a site, only an overflow outlasts an audit of every site.
     lasting = [one for one in unnamed.findings.values() if one.finding.key or one.finding.site or one.overflow]
-    placed = [one.at(names[listed.leader]) for one in lasting]
+    placed = [one.at(name) for one in lasting for name in (names[:1] if one.finding.site else names)]
     sections[""] = structs.replace(unnamed, findings={one.name: one for one in placed if one.finding.site not in names})
     for name in names:
         if moved := [one for one in placed if one.finding.site == name]:
             known = sections.get(name, Memory())
             sections[name] = structs.replace(known, findings=bounded([*known.findings.values(), *moved]))
     return sections
+
+
+def _with_inherited(sections: dict[str, Memory], departed: list[Memory]) -> dict[str, Memory]:
+    """In a spread vault, a site's successor has taken over its blocks as they were. The joint audit checks them."""
+    findings = [one for memory in departed for one in memory.findings.values()]
+    if not findings:
+        return sections
+    joint = sections.get("", Memory())
+    unnamed = [structs.replace(one, finding=structs.replace(one.finding, site=None)) for one in findings]
+    return sections | {"": structs.replace(joint, findings=bounded([*joint.findings.values(), *unnamed]))}
 
 
 def add_unexamined(

@@ -5,6 +5,7 @@ or chooses, a block stays due here until it has been asked for again, and a bloc
 """
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 
 from msgspec import structs
 
@@ -12,7 +13,7 @@ from pdpstore.protocol.messages import WHOLE, Scope
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.util.ranges import Spans, merged
 from pdpstore.verifier.challenger import Challenger
-from pdpstore.verifier.moved_damage import destinations
+from pdpstore.verifier.moved_damage import destinations, shown_changes
 from pdpstore.verifier.open_findings import Finding, OpenFinding, bounded, within
 
 
@@ -46,7 +47,8 @@ class DueBlocks:
         self._untraced -= {old.name for old in self.here(challenger.scope)} - {old.name for old in left}
         followed = []
         unproven = {one.finding.key for one in self._unproven()} if left else set()
-        for old, keys in zip(left, destinations(challenger, left) if left else (), strict=True):
+        found = destinations(left, challenger.state.head.number, partial(shown_changes, challenger)) if left else []
+        for old, keys in zip(left, found, strict=True):
             if keys is not None:  # otherwise only a full audit closes it
                 self._traced[old.name] = challenger
                 self._untraced.discard(old.name)

@@ -1,7 +1,7 @@
 """Where a damaged object went, if its key no longer holds it. A move keeps the tags, and so keeps the damage."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from pdpstore.errors import RecordsDamaged, UsageError, ignoring
@@ -12,6 +12,8 @@ from pdpstore.records.move_notes import move_in
 from pdpstore.verifier.challenger import Challenger
 from pdpstore.verifier.concurrent_writes import is_chain
 from pdpstore.verifier.open_findings import OpenFinding
+
+ChangesAfter = Callable[[int], Iterator[tuple[int, PublicChange]]]
 
 _MOST_ALIKE = 64
 _MOVE_COMMITS = 256
@@ -74,16 +76,16 @@ class _Tracer:
             self.by_key[key].add(trail)
 
 
-def destinations(challenger: Challenger, olds: Sequence[OpenFinding]) -> list[dict[bytes, int] | None]:
+def destinations(olds: Sequence[OpenFinding], head: int, changes_after: ChangesAfter) -> list[dict[bytes, int] | None]:
     """For each finding, the other keys that may hold its blocks now, each with the commit that last wrote it.
 
     None where the log, as shown, does not tell.
     """
-    since = min(challenger.state.head.number, *(old.commit for old in olds))  # a rollback may have been accepted
+    since = min(head, *(old.commit for old in olds))  # a rollback may have been accepted
     tracer = _Tracer(olds)
     written: dict[bytes, int] = {}
     with ignoring(RecordsDamaged):
-        for number, change in _changes_after(challenger, max(since - _MOVE_COMMITS, 0)):
+        for number, change in changes_after(max(since - _MOVE_COMMITS, 0)):
             tracer.take(change)
             if isinstance(change, Listed) and change.key in tracer.by_key:
                 written[change.key] = number
@@ -92,7 +94,7 @@ def destinations(challenger: Challenger, olds: Sequence[OpenFinding]) -> list[di
     return [None] * len(olds)
 
 
-def _changes_after(challenger: Challenger, number: int) -> Iterator[tuple[int, PublicChange]]:
+def shown_changes(challenger: Challenger, number: int) -> Iterator[tuple[int, PublicChange]]:
     """Only the hash chain to the verified head authenticates these, so they count only once all have been taken."""
     head = challenger.state.head
     last_hash = None

@@ -71,7 +71,8 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
     @property
     def can_move(self) -> bool:
         """Whether a move would take the fault along. An object that only the sweep missed has shown no bad block."""
-        return bool(self.commit) and (self.is_corrupt or bool(self.shapes))
+        is_in_the_bytes = self.is_corrupt or self.finding.status == "changed"
+        return bool(self.commit) and (is_in_the_bytes or bool(self.shapes))
 
     def at(self, site: str | None) -> "OpenFinding":
         """With this site, unless it names one."""
@@ -134,6 +135,7 @@ class Lap(msgspec.Struct, frozen=True, omit_defaults=True):
     finished: bool = False
     covered_since: float | None = None
     """When the last walk that checked every block began."""
+    by_digests: bool = False
 
 
 class Memory(msgspec.Struct, frozen=True):

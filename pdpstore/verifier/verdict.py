@@ -135,6 +135,10 @@ class BlockLedger:
         else:
             self.given_up += 1
 
+    def give_up_all(self) -> None:
+        for pick in list(self._waiting.elements()):
+            self.give_up(pick)
+
     def _settle(self, pick: Pick) -> None:
         count = self._waiting.pop(pick)  # a block that was never asked for counts for nothing
         if count > 1:

@@ -246,3 +246,24 @@ def test_rot_at_a_new_leader_is_not_followed_but_an_edit_is(vault, root, tmp_pat
     done = pdpstore.open(two).adopt(follow=True)
     assert (statuses(done), done.edited) == ({"2019/a": "corrupt"}, 1)
     assert (tmp_path / "three/2019/a").read_bytes() == FILES["2019/a"]
+
+
+@pytest.mark.parametrize("is_damaged", [False, True])
+def test_a_move_is_followed_even_if_its_new_key_is_too_young_to_adopt(vault, root, is_damaged):
+    if is_damaged:
+        flip(root, "2019/a", BLOCK)
+    (root / "2019").rename(root / "2020")
+    (root / "new").write_bytes(b"still being written")
+    done = vault.adopt(follow=True, follow_deletes=True, min_age=600)
+    assert (done.moved, done.deleted, done.young) == (3, 0, 1)
+    assert found(done) == ({"2020/a": "corrupt"} if is_damaged else {})
+
+
+@pytest.mark.parametrize("is_edit", [False, True])
+def test_corruption_that_a_manifest_showed_is_not_followed_later(vault, root, tmp_path, is_edit):
+    vault.manifest(tmp_path / "sums")
+    edit(root / "small") if is_edit else flip(root, "small")
+    assert vault.adopt(manifests=[tmp_path / "sums"]).damaged
+    os.utime(root / "small", (1, 1))
+    assert vault.adopt(follow=True).edited == is_edit
+    assert vault.audit().verdict == ("intact" if is_edit else "damaged")

@@ -192,3 +192,34 @@ def test_several_audits_give_the_worst_verdict(verdicts, expected):
 def test_one_site_cannot_answer_twice():
     assert of_each_site([("one", "intact"), ("one", "intact")]) == "inconclusive"
     assert of_each_site([("one", "intact")], [DAMAGE]) == "damaged"
+
+
+def test_a_block_that_is_given_up_is_examined_and_counts_as_a_loss():
+    ledger = BlockLedger()
+    ledger.ask([A, B, B])
+    ledger.give_up(A)
+    assert (ledger.given_up, ledger.set_aside, ledger.gone, ledger.has_examined(b"a")) == (1, 0, set(), False)
+    ledger.give_up_all()
+    assert (ledger.given_up, len(ledger.unproven), ledger.has_examined(b"a"), ledger.is_clear) == (3, 2, True, False)
+
+
+def test_an_excused_block_counts_towards_the_sample_which_is_all_that_a_default_audit_needs():
+    obligations = Obligations()
+    ledger = obligations.new_ledger()
+    obligations.show_head(HEAD, newest_pin=5)
+    ledger.ask([A, B])
+    ledger.credit(Proven([A]))
+    ledger.excuse(Excuse(B, None))
+    obligations.show_sample(ledger, 2)
+    assert verdict(obligations) == "intact"
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_every_block_includes_the_first_and_the_last(rank):
+    obligations = Obligations(full=True)
+    ledger = obligations.new_ledger()
+    obligations.show_head(HEAD, newest_pin=5)
+    ledger.ask([A], ranks=[rank])
+    ledger.credit(Proven([A]))
+    obligations.show_every_block(ledger, 2)
+    assert verdict(obligations) == "inconclusive"

@@ -1,0 +1,142 @@
+"""An open finding, or the last sound copy, outlasts changes of key, place and site."""
+
+import os
+import shutil
+
+import pytest
+from msgspec import structs
+
+import pdpstore
+from pdpstore.audit.options import AuditOptions
+from pdpstore.protocol.messages import Response
+from pdpstore.records.codec import from_file, to_file
+from pdpstore.sites import admin
+from pdpstore.sites.site_prover import SiteProver
+from tests.harness.audits import still_open
+from tests.harness.endpoints import serving
+from tests.harness.support import BLOCK, cli, data, flip, handle_of, statuses
+
+CONTENT = data(600 * BLOCK)
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def holding_a(place="v", **options):
+    vault = pdpstore.init(place, block_size=BLOCK, **options)
+    vault.put("a", CONTENT)
+    return vault
+
+
+def from_another_home(vault):
+    pdpstore.import_key(vault.export_key(), home="other")
+    return pdpstore.open(vault.place, home="other")
+
+
+def test_following_does_not_take_corruption_that_another_home_has_edited_and_moved():
+    vault = holding_a()
+    flip("v", "a", 7 * BLOCK)
+    vault.audit(full=True)
+    other = from_another_home(vault)
+    other.append("a", b"more")
+    other.move("a", "b")
+    os.utime("v/b", (1, 1))
+    assert vault.adopt(follow=True).edited == 0
+    assert vault.audit(full=True).verdict == "damaged"
+
+
+def test_a_change_that_only_the_sweep_found_follows_a_move():
+    vault = holding_a()
+    before = os.stat("v/a")
+    flip("v", "a", 7 * BLOCK)
+    os.utime("v/a", (1, 1))
+    assert statuses(vault.audit(blocks=1)) == {"a": "changed"}
+    os.utime("v/a", ns=(before.st_atime_ns, before.st_mtime_ns))
+    from_another_home(vault).move("a", "b")
+    assert statuses(vault.audit(blocks=1)) == {"b": "corrupt"}
+
+
+def test_a_spread_sites_finding_passes_to_its_successor(tmp_path):
+    vault = holding_a(sites=["two"], spread="2+0")
+    shards = (path for path in (tmp_path / "two/.pdpstore/data").rglob("*") if path.is_file())
+    shard = max(shards, key=lambda path: path.stat().st_size)
+    flip(shard.parent, shard.name, 5 * BLOCK)
+    assert vault.audit(full=True, sites=["two"]).verdict == "damaged"
+    cli("site", "add", "v", "three", "--replacing", "two")
+    assert statuses(pdpstore.open("v").audit(blocks=1)) == {"a": "corrupt"}
+
+
+def test_a_new_leaders_proof_does_not_close_a_finding_from_before_any_mirror(tmp_path):
+    vault = holding_a()
+    (tmp_path / "two").mkdir()
+    (tmp_path / "two/a").write_bytes(CONTENT)
+    flip("v", "a", 7 * BLOCK)
+    from_another_home(vault).audit(full=True)
+    admin.add_site(handle_of("v"), "two")  # the command would also repair
+    cli("site", "lead", "v", "two")
+    reports = [pdpstore.open("v", home="other").audit(blocks=1) for _ in range(2)]
+    assert [(one.key, one.site) for one in reports[-1].findings] == [("a", str(tmp_path / "v"))]
+
+
+def test_a_malformed_answer_leaves_its_blocks_due():
+    class Garbling(SiteProver):
+        def exchange(self, route, request):
+            reply = super().exchange(route, request)
+            if route == "challenge" and (response := from_file(reply, Response, "")).declared:
+                return to_file(structs.replace(response, shapes=()))
+            return reply
+
+    holding_a()
+    flip("v", "a", 7 * BLOCK)
+    with serving("v", prover=lambda handle, _: Garbling(handle)) as url:
+        assert cli("audit", "v", "--prover", url, "--full").code == 1
+        assert cli("audit", "v", "--prover", url, "--blocks", "1").code == 1
+
+
+@pytest.mark.parametrize("place", ["v", "backup"])
+def test_an_audit_of_a_copy_checks_the_objects_that_have_findings(place):
+    vault = holding_a()
+    shutil.copytree("v", "sound")
+    flip("v", "a", 7 * BLOCK)
+    shutil.copytree("v", "backup")
+    vault.audit(full=True)
+    assert statuses(pdpstore.audit_copy(place, AuditOptions(blocks=1, sweep=False))) == {"a": "corrupt"}
+    assert pdpstore.audit_copy("sound", AuditOptions(blocks=1)).verdict == "intact"
+    assert still_open("v") == {"a": "corrupt"}
+
+
+def test_a_full_audit_does_not_resume_at_a_new_place():
+    holding_a().audit(full=True, max_bytes=300 * BLOCK)
+    shutil.move("v", "w")
+    report = pdpstore.relocate("v", "w").audit(full=True)
+    assert (report.verdict, report.blocks_checked, report.notes) == ("intact", 600, [])
+
+
+def test_prove_does_not_resume_a_walk_by_digests():
+    vault = holding_a()
+    vault.audit(full=True, max_bytes=300 * BLOCK)
+    report = vault.audit(full=True, prove=True)
+    assert (report.verdict, report.blocks_checked, report.notes) == ("intact", 600, [])
+
+
+def test_a_move_does_not_cost_a_mirror_the_last_sound_copy(tmp_path):
+    vault = holding_a(sites=["two"])
+    flip("v", "a", 7 * BLOCK)
+    with pytest.raises(pdpstore.IntegrityError):
+        vault.move("a", "b")
+    assert (tmp_path / "two/a").read_bytes() == CONTENT
+    assert cli("repair", "v", "--full").code == 0
+    assert vault.move("a", "b") == 1
+
+
+def test_a_folder_is_not_moved_up_over_its_own_objects(monkeypatch):
+    monkeypatch.setattr("pdpstore.operations.move.MOVES_AT_ONCE", 1)
+    vault = pdpstore.init("v", block_size=BLOCK)
+    files = {"d/sub/sub/z": b"inner", "d/sub/z": b"outer"}
+    for key, content in files.items():
+        vault.put(key, content)
+    with pytest.raises(pdpstore.UsageError, match="being moved itself"):
+        vault.move("d/sub", "d", recursive=True)
+    assert {found.key: vault.get(found.key) for found in vault.list()} == files
