@@ -57,6 +57,8 @@ def refuse_copy(site: Store, key: VaultKey, home: Home | None, connection: Conne
             f"{site.place} is a copy of the vault at {where}, and writing to both would fork its log",
             advice="check it with `pdpstore audit --copy`, or make it the original with `pdpstore relocate OLD NEW`",
         )
+    # A second address of the original; or a folder's new path, since nothing is left at the old one.
+    home.stands_for_original = original is not None or (site.traits.local and home.origin(key).startswith("file:"))
 
 
 def _is_same_store(site: Store, other: Store) -> bool:

@@ -8,6 +8,7 @@ import pytest
 import pdpstore
 from tests.harness.audits import history, still_open
 from tests.harness.endpoints import serving
+from tests.harness.proxy import proxy_for
 from tests.harness.support import BLOCK, data, flip, restore, snapshot
 
 
@@ -81,3 +82,20 @@ def test_an_endpoint_that_serves_a_copy_closes_no_finding_at_another(local, fold
     with serving(folder) as original, serving(copy) as sound, serving(folder) as new_address:
         assert [verdict(original), verdict(sound, blocks=1)] == ["damaged", "intact"]
         assert [verdict(original, blocks=1), verdict(new_address, blocks=1)] == ["damaged"] * 2
+
+
+def test_a_write_at_a_folders_new_path_is_pinned_for_the_old_path_too(local, folder, copy, tmp_path):
+    os.rename(folder, tmp_path / "elsewhere")
+    pdpstore.open(tmp_path / "elsewhere").put("a", b"newer")
+    os.rename(copy, folder)
+    assert pdpstore.open(folder).audit().findings[0].status == "rolled-back"
+
+
+def test_a_write_through_a_second_endpoint_is_pinned_for_the_first_too(s3, s3_server, bucket):
+    place = f"s3://{bucket}"
+    pdpstore.init(place, block_size=BLOCK).put("a", b"x")
+    before = snapshot(place)
+    with proxy_for(s3_server.endpoint) as second:
+        pdpstore.open(place, endpoint_url=second.endpoint).put("b", b"y")
+    restore(place, before)
+    assert pdpstore.open(place).audit().findings[0].status == "rolled-back"
