@@ -32,6 +32,10 @@ class NoHome(UsageError):
     """There is no folder in which to keep keys and pins."""
 
 
+class Malformed(UsageError):
+    """A text is not what it should be: not Unicode, cut short, altered, or of another kind."""
+
+
 class DamagedFile(UsageError):
     """A file in the home cannot be understood."""
 
@@ -95,6 +99,10 @@ class RecordsDamaged(IntegrityError):
     """A record is missing, malformed, too large or wrongly signed."""
 
     status = "records-damaged"
+
+
+class NotMounted(RecordsDamaged):
+    """The folder that should hold the records is empty or absent, so nothing may be lost at all."""
 
 
 class RolledBack(IntegrityError):

@@ -116,7 +116,7 @@ class AuditSource:
         except StatusError as error:
             return AuditTarget(self.place, failure=error)
         is_free = not (self.local or self.target.provers) and handle.key.is_owner
-        usual = remembered.prover_of(handle.home, handle.vault) if is_free and handle.home else None
+        usual = remembered.prover_of(handle.home, handle.vault, handle.place) if is_free and handle.home else None
         return vault_target(handle, replace(self.target, provers=[usual]) if usual else self.target)
 
     def story(self, *, checked: bool = False) -> report_page.Story:

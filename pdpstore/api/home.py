@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from pdpstore.api.base import HomePath
 from pdpstore.api.vault import Vault
 from pdpstore.audit import saved_findings
-from pdpstore.errors import NoVault, StoreWarning, UsageError
+from pdpstore.errors import DamagedFile, NoVault, StoreWarning, UsageError, ignoring
 from pdpstore.home import bucket_settings
 from pdpstore.home.bucket_settings import BucketSettings
 from pdpstore.home.home import Home
@@ -55,7 +55,9 @@ def import_key(text: str, *, home: HomePath = None, source: str = "the key") -> 
     """Keep a key from `Vault.export_key` in this home. Errors call the text `source`."""
     key = VaultKey.parse(text, source)
     keeper = Home(home)
-    held = keeper.saved_key(key.vault)
+    held = None
+    with ignoring(DamagedFile):  # the import sets it aside
+        held = keeper.saved_key(key.vault)
     key_export.take_in(keeper, key)
     if held and held.secret and key.secret and held.secret.public != key.secret.public:
         if held.is_owner:

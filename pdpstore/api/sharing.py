@@ -127,7 +127,7 @@ class SharingMethods(VaultBase):
     @property
     def prover(self) -> str | None:
         """The endpoint that this home's `audit` and `watch` commands use for the vault, and that new grants name."""
-        return remembered.prover_of(self._home, self._handle.vault)
+        return remembered.prover_of(self._home, self._handle.vault, self.place)
 
     def set_prover(self, url: str | None) -> None:
         """Record the vault's endpoint in this home. None forgets it."""

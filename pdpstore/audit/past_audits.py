@@ -3,12 +3,14 @@
 import json
 import os
 import time
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
 import msgspec
 
 from pdpstore.audit.report import Coverage, Report
+from pdpstore.errors import StoreWarning
 from pdpstore.home.home import Home
 from pdpstore.records.excuses import CLOCK_SKEW
 from pdpstore.verifier.journal import only_warning
@@ -75,23 +77,32 @@ def record(home: Home, vault: bytes, report: Report, now: float) -> None:
 def history(home: Home, vault: bytes) -> list[Audited]:
     """The audits of the home's place, oldest first, without those that a clock running ahead has dated."""
     latest = time.time() + CLOCK_SKEW
-    audits = [one for one in _history(home.folder_of(vault)) if one.place == home.place and one.time <= latest]
+    path = home.folder_of(vault) / _HISTORY
+    parsed = _parsed(path)
+    # An unreadable line further up is what a crash leaves, and hides no recent verdict.
+    if parsed and parsed[-1] is None:
+        advice = "restore it from a backup, or run `pdpstore audit` to continue the history"
+        warnings.warn(f"{path} is damaged, so past audits are missing: {advice}", StoreWarning, stacklevel=2)
+    audits = [one for one in parsed if one and one.place == home.place and one.time <= latest]
     return sorted(audits, key=lambda audited: audited.time)
 
 
 def drop(home: Home, vault: bytes) -> None:
     """Forget the audits of the home's place. The caller holds the lock."""
-    folder = home.folder_of(vault)
-    kept = [json.dumps(msgspec.to_builtins(one)) for one in _history(folder) if one.place != home.place]
-    home.write(folder / _HISTORY, "\n".join(kept))
+    path = home.folder_of(vault) / _HISTORY
+    kept = [json.dumps(msgspec.to_builtins(one)) for one in _parsed(path) if one and one.place != home.place]
+    home.write(path, "\n".join(kept))
 
 
-def _history(folder: Path) -> list[Audited]:
-    audits = []
-    for line in _lines(folder / _HISTORY):
-        with suppress(ValueError, RecursionError, msgspec.ValidationError):
-            audits.append(msgspec.convert(json.loads(line), Audited))
-    return audits
+def _parsed(path: Path) -> list[Audited | None]:
+    """None stands for a line that cannot be understood."""
+    return [_audit_in(line) for line in _lines(path) if line.strip()]
+
+
+def _audit_in(line: bytes) -> Audited | None:
+    with suppress(ValueError, RecursionError, msgspec.ValidationError):
+        return msgspec.convert(json.loads(line), Audited)
+    return None
 
 
 def _lines(path: Path) -> list[bytes]:

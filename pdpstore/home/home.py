@@ -10,6 +10,7 @@ from msgspec import structs
 
 from pdpstore.errors import DamagedFile, NoHome, NoKey, UsageError, ignoring
 from pdpstore.home import passphrases
+from pdpstore.home.damaged_files import reporting_damage, set_aside
 from pdpstore.home.folder import place_name
 from pdpstore.home.keys import Locked, Secret, VaultKey
 from pdpstore.home.pin_files import MAX_SAVED_PINS, PinFiles, pin_number
@@ -17,6 +18,12 @@ from pdpstore.records import armor
 from pdpstore.records.codec import Fields, Hash
 from pdpstore.records.commits import Pin
 from pdpstore.util.text import read_text
+
+_IF_KEY_DAMAGED = "import a backup of the key with `pdpstore key import FILE`"
+_IF_IDENTITY_DAMAGED = (
+    "restore it from a backup. Without one, move it away and run `pdpstore identity`; "
+    "the new identity needs new grants and invitations"
+)
 
 
 class Binding(Fields, frozen=True):
@@ -51,7 +58,8 @@ class Home(PinFiles):
         path = self.folder_of(key.vault) / "origin"
         if not os.path.exists(path):
             return os.fsdecode(key.address)
-        return os.fsdecode(armor.from_text("origin", read_text(path), _Origin, str(path)).address)
+        with reporting_damage(path, "delete it. If the vault has moved, run `pdpstore relocate OLD NEW` again"):
+            return os.fsdecode(armor.from_text("origin", read_text(path), _Origin, str(path)).address)
 
     def set_origin(self, vault: bytes, address: str) -> None:
         self.write(self.folder_of(vault) / "origin", armor.to_text("origin", _Origin(os.fsencode(address))))
@@ -85,7 +93,17 @@ class Home(PinFiles):
         yield from filter(None, map(self._read_key, sorted(self.path.glob("vaults/*/key"))))
 
     def _read_key(self, path: Path) -> VaultKey | None:
-        return VaultKey.parse(read_text(path), str(path)) if os.path.exists(path) else None
+        with reporting_damage(path, _IF_KEY_DAMAGED):
+            return VaultKey.parse(read_text(path), str(path)) if os.path.exists(path) else None
+
+    def set_aside_damaged_key(self, vault: bytes) -> Path | None:
+        """Make room for a backup. Returns the new path of the key file, if it was damaged."""
+        with self.locked(vault), self._writing():
+            try:
+                self.saved_key(vault)
+            except DamagedFile:
+                return set_aside(self.folder_of(vault) / "key")
+        return None
 
     def save_key(self, key: VaultKey) -> None:
         """Keep a key. A public key never replaces a secret, nor a member's the owner's."""
@@ -181,7 +199,9 @@ class Home(PinFiles):
             with self._lock(self.path / "identity.lock"):
                 if not path.exists():
                     self.write(path, armor.to_text("secret", _Kept(_at_rest(Secret.generate()))))
-        return armor.from_text("secret", read_text(path), _Kept, str(path)).secret.unlocked()
+        with reporting_damage(path, _IF_IDENTITY_DAMAGED):
+            kept = armor.from_text("secret", read_text(path), _Kept, str(path))
+        return kept.secret.unlocked()
 
     @property
     def identity_path(self) -> Path:

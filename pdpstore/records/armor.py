@@ -5,7 +5,7 @@ import binascii
 import re
 from typing import TypeVar
 
-from pdpstore.errors import RecordsDamaged, UsageError
+from pdpstore.errors import Malformed, RecordsDamaged, UsageError
 from pdpstore.records.codec import FORMAT, decode, encode, hashed
 
 T = TypeVar("T")
@@ -32,9 +32,9 @@ def from_text(kind: str, text: str, form: type[T], source: str) -> T:
     """`source` names where the text came from. No message repeats the text, which may be a secret."""
     match = _match(text)
     if match is None:
-        raise UsageError(f"{source} is not a pdpstore {kind}: that is a single line starting with pdpstore-{kind}-")
+        raise Malformed(f"{source} is not a pdpstore {kind}: that is a single line starting with pdpstore-{kind}-")
     if match[1] != kind:
-        raise UsageError(f"{source} is a pdpstore {match[1]}, not the {kind} that is needed here")
+        raise Malformed(f"{source} is a pdpstore {match[1]}, not the {kind} that is needed here")
     if int(match[2]) != FORMAT:
         raise UsageError(f"{source} has format {match[2]}, and this pdpstore knows only {FORMAT}: upgrade pdpstore")
     try:
@@ -43,7 +43,7 @@ def from_text(kind: str, text: str, form: type[T], source: str) -> T:
             return decode(raw[:-_CHECK_BYTES], form, source)
     except (binascii.Error, RecordsDamaged):
         pass
-    raise UsageError(f"{source} is cut short or altered: get a fresh copy of the {kind}")
+    raise Malformed(f"{source} is cut short or altered", advice=f"get a fresh copy of the {kind}")
 
 
 def _match(text: str) -> re.Match[str] | None:

@@ -6,7 +6,7 @@ import time
 import unicodedata
 from pathlib import Path
 
-from pdpstore.errors import LimitError, UsageError
+from pdpstore.errors import LimitError, Malformed, UsageError
 
 MAX_TEXT_BYTES = 4 << 20
 
@@ -44,7 +44,7 @@ def decode_text(data: bytes, source: str) -> str:
         text = data.decode(encoding_of(data) or "utf-8")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise UsageError(f"line {line} of {source} is not Unicode text: save the file as UTF-8") from None
+        raise Malformed(f"line {line} of {source} is not Unicode text", advice="save the file as UTF-8") from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 

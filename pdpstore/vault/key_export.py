@@ -37,6 +37,9 @@ def take_in(home: Home, key: VaultKey) -> None:
         raise RolledBack(f"the key and this home have seen two histories of {place}: the host has forked the log")
     if key.pin:  # first, so that no crash leaves a key that would take any history
         home.advance_pin(key.vault, key.pin, follows=lambda _: False)
+    if aside := home.set_aside_damaged_key(key.vault):
+        lacking = "" if key.secret else ". The imported key is public: to write, import a secret key too"
+        warnings.warn(f"the damaged key file was kept as {aside}{lacking}", StoreWarning, stacklevel=2)
     home.save_key(key)
     home.bind(address, key.vault)
 
