@@ -111,6 +111,10 @@ class RolledBack(IntegrityError):
     status = "rolled-back"
 
 
+class LogRolledBack(RolledBack):
+    """The log does not continue from a pin. It has no advice, because a mirror needs other steps than a vault."""
+
+
 class Unavailable(StatusError):
     """Could not tell: the store or the prover gave no usable answer."""
 

@@ -59,11 +59,11 @@ def _walk(folder: Folder, above: str, names: Iterator[str]) -> Iterator[ObjectIn
             yield ObjectInfo(key, 0, unreadable="permission denied")
             continue
         if is_link(status):
-            yield ObjectInfo(key, 0, unreadable="symbolic link")
+            yield ObjectInfo(key, 0, modified=status.st_mtime, unreadable="symbolic link")
         elif stat.S_ISDIR(status.st_mode):
             yield from _descend(folder, name, key)
         elif reason := _why_unreadable(folder, name, status, user) or objection(key):
-            yield ObjectInfo(key, status.st_size, unreadable=reason)
+            yield ObjectInfo(key, status.st_size, modified=status.st_mtime, unreadable=reason)
         else:
             yield info_of(key, status)
 

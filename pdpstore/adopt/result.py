@@ -103,7 +103,10 @@ class Adopted:
             self.damaged += 1
         else:
             self.undecided += 1
-        _list(self.findings, Remark(key_text(key), error.status, str(error)))
+        reason = str(error)
+        if self.halted and error.status in ("changed", "missing", "expired"):  # `halted` has the one next step
+            reason = f"{key_text(key)!r} {'has changed' if error.status == 'changed' else 'is gone'}; not recorded"
+        _list(self.findings, Remark(key_text(key), error.status, reason))
 
     def followed_text(self) -> str:
         """Such as "2 edits, 1 move". Empty if nothing was followed."""

@@ -21,6 +21,7 @@ from pdpstore.api.sharing import GrantInfo, grant_info, read_nodes
 from pdpstore.api.status import Status
 from pdpstore.api.vault import Vault
 from pdpstore.audit import report_text
+from pdpstore.audit.findings import AFTER_ROLLBACK
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.history.events import ACTIONS, UPKEEP, Event
@@ -39,6 +40,7 @@ from pdpstore.verifier.verdict import combined
 
 __all__ = [
     "ACTIONS",
+    "AFTER_ROLLBACK",
     "UPKEEP",
     "AdoptOptions",
     "Adopted",

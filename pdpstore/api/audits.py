@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from pdpstore.api.base import HomePath, Reached, VaultBase
 from pdpstore.api.status import status_of
 from pdpstore.audit import past_audits, saved_findings
+from pdpstore.audit.findings import with_steps
 from pdpstore.audit.last_checked import Checks
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
@@ -29,6 +30,12 @@ from pdpstore.util.bandwidth import Bandwidth
 from pdpstore.vault.connection import Connection, Place
 from pdpstore.verifier.verdict import Verdict, combined
 from pdpstore.watch import report_page
+
+# The usual steps write to the vault, which a copy refuses.
+_STEPS_FOR_A_COPY = dict.fromkeys(
+    ("corrupt", "missing", "changed", "records-damaged", "rolled-back", "contested", "expired"),
+    "Make this copy again from the original.",
+)
 
 
 class AuditMethods(VaultBase):
@@ -170,7 +177,10 @@ def audit_copy(
 ) -> Report:
     """Audit a backup or replica at its own latest commit, which has to be in the history that this home has pinned."""
     connection = Connection(client, endpoint_url, profile, bandwidth=Bandwidth.of(bwlimit))
-    return copies.audit_copy(place, Home(home), connection, options or AuditOptions(), progress)
+    report = copies.audit_copy(place, Home(home), connection, options or AuditOptions(), progress)
+    report.findings = with_steps(report.findings, _STEPS_FOR_A_COPY)
+    report.of_copy = True
+    return report
 
 
 def audit_grants(

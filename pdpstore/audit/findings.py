@@ -1,6 +1,6 @@
 """What an audit found: one finding for each key and site."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from msgspec import structs
 
@@ -10,32 +10,46 @@ from pdpstore.util.ranges import extend, merged
 from pdpstore.util.text import time_text
 from pdpstore.verifier.open_findings import Finding, OpenFinding
 
+AFTER_ROLLBACK = (
+    "If this is a backup, check it with `pdpstore audit --copy`. "
+    "Otherwise restore the newer state, or keep the older state with `pdpstore accept`."
+)
+# A step may name {repair}, the form of that command which suits the vault.
 _CAUSE_AND_STEP = {
     "corrupt": (
         "These bytes are not what was stored.",
-        "Write the object again from a copy, or run `pdpstore repair`.",
+        "Restore them with {repair}, or write the object again.",
     ),
     "missing": (
         "The object is gone.",
         "If it was moved, run `pdpstore adopt --follow`. "
-        "Otherwise restore it from a copy with `pdpstore repair`, or record the loss with `pdpstore accept`.",
+        "Otherwise restore it with {repair}, or record the loss with `pdpstore accept`.",
     ),
     "changed": (
         "The object was changed by a program that does not use pdpstore.",
         "Restore it, or record the change with `pdpstore adopt --follow` or `pdpstore accept`.",
     ),
     "records-damaged": ("Records under .pdpstore/ are lost or altered.", "Restore them, or run `pdpstore repair`."),
-    "rolled-back": (
-        "The store shows an older state than was seen.",
-        "Restore the newer state, or run `pdpstore accept`. For a backup, use `pdpstore audit --copy`.",
-    ),
+    "rolled-back": ("The store shows an older state than was seen.", AFTER_ROLLBACK),
     "unreachable": ("The store gave no usable answer.", "Audit again when it is back."),
     "denied": ("Access was refused.", "Check the credentials, and the rights to read and to list."),
     "archived": ("The object is archived, so it was not checked.", "Restore it from the archive to audit it."),
     "contested": ("A write is under way, or writers raced.", "Run `pdpstore sync`, then audit again."),
     "expired": ("The bucket's own expiry rule removed the object.", "Retire its record with `pdpstore accept`."),
 }
-ADVICE = {status: f"{cause} {step}" for status, (cause, step) in _CAUSE_AND_STEP.items()}
+
+
+def _step(status: str, site: str | None, step: str = "") -> str:
+    """Findings name a site only where there are several. With one, `repair` mostly needs to be given a copy."""
+    repair = "`pdpstore repair`" if site else "`pdpstore repair --from BACKUP`"
+    return (step or _CAUSE_AND_STEP[status][1]).replace("{repair}", repair)
+
+
+def _advice(status: str, site: str | None, step: str = "") -> str:
+    return f"{_CAUSE_AND_STEP[status][0]} {_step(status, site, step)}"
+
+
+ADVICE = {status: _advice(status, None) for status in _CAUSE_AND_STEP}
 OF_WHOLE_OBJECTS = frozenset({"missing", "changed", "rolled-back", "archived", "expired"})
 _FALSE_PROOF = "The prover sent a proof that does not verify, which an honest one never does. Check the data itself."
 
@@ -46,8 +60,18 @@ def finding_of(error: Error, steps: Mapping[str, str] | None = None) -> Finding:
     if steps and status in steps:
         return Finding("", status, [], f"{_sentence(error.cause)} {steps[status]}")
     if isinstance(error, IntegrityError) and not error.advice:
-        return Finding("", status, [], f"{_sentence(error.cause)} {_CAUSE_AND_STEP[status][1]}")
+        return Finding("", status, [], f"{_sentence(error.cause)} {_step(status, None)}")
     return Finding("", status, [], _sentence(str(error)))
+
+
+def with_steps(findings: Iterable[Finding], steps: Mapping[str, str]) -> list[Finding]:
+    """Replace the usual next step, by status, for a caller who knows better. More specific advice stays."""
+    return [
+        structs.replace(one, advice=_advice(one.status, one.site, steps[one.status]))
+        if one.status in steps and one.advice in (ADVICE[one.status], _advice(one.status, one.site))
+        else one
+        for one in findings
+    ]
 
 
 def _sentence(text: str) -> str:
@@ -66,7 +90,9 @@ class Findings:
         self, key: bytes, status: str, ranges: Sequence[tuple[int, int]] = (), advice: str = "", site: str | None = None
     ) -> None:
         status = status if status in ADVICE else "contested"
-        new = Finding(key_text(key), status, [(a, b) for a, b in ranges if a < b], advice or ADVICE[status], site)
+        new = Finding(
+            key_text(key), status, [(a, b) for a, b in ranges if a < b], advice or _advice(status, site), site
+        )
         self.take(new)
 
     def take(self, new: Finding) -> None:

@@ -78,6 +78,8 @@ class Report(msgspec.Struct, kw_only=True):
     """The audit was a third party's, who can only tell the owner."""
     commits_behind: int | None = None
     """In the audit of a copy: how far it lags behind the original."""
+    of_copy: bool = False
+    """The audit was of a backup or replica, which takes no writes."""
 
     def to_json(self) -> dict[str, Any]:
         # Not through msgspec: a file name that is not UTF-8 has no place in its strings.

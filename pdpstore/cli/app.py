@@ -11,8 +11,8 @@ from typing import Annotated, Any
 import typer
 
 import pdpstore
-from pdpstore.cli import overview, terminal, verbosity
-from pdpstore.errors import Error, StatusError, UsageError, from_os_error
+from pdpstore.cli import help_text, overview, terminal, verbosity
+from pdpstore.errors import Error, LogRolledBack, StatusError, UsageError, from_os_error
 from pdpstore.util.advice import with_vault
 
 # Each has a `register(app)`.
@@ -56,24 +56,19 @@ def _root(
     """
 
 
+def _next_words(context: typer.Context, incomplete: str) -> list[str]:
+    """The commands, or a command's subcommands, that may follow what has been typed after `help`."""
+    typed = list(context.params.get("words") or context.args)
+    names = (name.split() for name in overview.ALL_EXAMPLES)
+    return [name[-1] for name in names if name[:-1] == typed and name[-1].startswith(incomplete)]
+
+
 def _help(
-    context: typer.Context, words: Annotated[list[str] | None, typer.Argument(metavar="[COMMAND]")] = None
+    context: typer.Context,
+    words: Annotated[list[str] | None, typer.Argument(metavar="[COMMAND]", autocompletion=_next_words)] = None,
 ) -> None:
     """Show a command's options and an example."""
     context.find_root().command.main([*(words or ()), "--help"], prog_name="pdpstore")
-
-
-def _with_overview(root: Any) -> Any:
-    def format_commands(context: object, formatter: Any) -> None:
-        for title, names in overview.GROUPS.items():
-            with formatter.section(title):
-                formatter.write_dl([(name, root.commands[name].short_help) for name in names])
-
-    root.format_commands = format_commands
-    root.epilog = "`pdpstore help COMMAND` shows a command's options and an example."
-    for name, example in overview.EXAMPLES.items():
-        root.commands[name].epilog = f"\b\nExample:\n  {example}"
-    return root
 
 
 def build() -> typer.Typer:
@@ -98,11 +93,16 @@ def run(arguments: Sequence[str] | None = None) -> int:
     arguments = _with_home_expanded(sys.argv[1:] if arguments is None else arguments)
     as_json = "--json" in arguments
     terminal.subject.set("")
+    terminal.json_begun.set(False)
     with warnings.catch_warnings(), verbosity.for_one_command():
-        warnings.showwarning = lambda message, *_, **__: terminal.warn(with_vault(str(message), terminal.subject.get()))
+        warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
         try:
             code = _exit_code_of(arguments, as_json)
             sys.stdout.flush()
+        except LogRolledBack as error:
+            from pdpstore.api import AFTER_ROLLBACK
+
+            return _fail(LogRolledBack(f"{error.cause}.", advice=AFTER_ROLLBACK), as_json)
         except Error as error:
             return _fail(error, as_json)
         except OSError as error:
@@ -117,14 +117,17 @@ def run(arguments: Sequence[str] | None = None) -> int:
             return terminal.UNSURE
     if code == terminal.INTERRUPTED:
         terminal.tell("pdpstore: interrupted")
+        if as_json and not terminal.json_begun.get():
+            terminal.say_json({"error": "interrupted", "status": "interrupted"})
     return code
 
 
 def _exit_code_of(arguments: Sequence[str], as_json: bool) -> int:
     if sys.stdout is None:
         raise UsageError("standard output is closed", advice="redirect it to /dev/null to discard the output")
+    help_text.refuse_early_options(arguments)
     try:
-        _with_overview(_finished(typer.main.get_command(build()))).main(arguments, prog_name="pdpstore")
+        help_text.improved(_finished(typer.main.get_command(build()))).main(arguments, prog_name="pdpstore")
     except SystemExit as ending:
         if isinstance(ending.__context__, BrokenPipeError):  # Typer exits with 1, which here means damage
             return terminal.UNSURE

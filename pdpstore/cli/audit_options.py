@@ -18,6 +18,16 @@ if TYPE_CHECKING:
 MAX_KEY_LIST_BYTES = 64 << 20
 _MAX_KEY_LIST_LINES = 1 << 20
 _SMALL_SAMPLE = 10
+
+
+def _block_count(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        hint = f". To detect damage to {text} of the data, use --damage {text}" if text.endswith("%") else ""
+        raise typer.BadParameter(f"{text!r} is not a whole number, such as 500{hint}") from None
+
+
 Vaults = Annotated[list[str] | None, typer.Argument(metavar="VAULT...", help="Folders, s3:// or minio:// places.")]
 Grants = Annotated[list[str] | None, typer.Option("--grant", metavar="FILE...", help="Audit under these grants.")]
 Provers = Annotated[
@@ -34,7 +44,7 @@ Damage = Annotated[str, typer.Option(metavar="SHARE", help="The smallest share o
 Bandwidth = Annotated[
     str | None, typer.Option("--bwlimit", metavar="RATE", help="Limit the read rate, such as 10MiB/s.")
 ]
-Blocks = Annotated[int | None, typer.Option(metavar="N", help="Check this many blocks instead.")]
+Blocks = Annotated[int | None, typer.Option(metavar="N", parser=_block_count, help="Check this many blocks instead.")]
 Prefix = Annotated[str, typer.Option(metavar="P", help="Only keys with this prefix.", show_default=False)]
 KeyList = Annotated[str | None, typer.Option("--keys", metavar="FILE", help="Only the keys in this file, one a line.")]
 Sites = Annotated[list[str] | None, typer.Option("--site", metavar="PLACE", help="Only this site; may be repeated.")]
@@ -68,11 +78,15 @@ def options(key_list: str | None, max_bytes: str | None, max_time: str | None, c
 
 
 def with_sample(options: "AuditOptions", confidence: str, damage: str, blocks: int | None) -> "AuditOptions":
-    options = replace(options, confidence=typed_values.parse_share(confidence), damage=typed_values.parse_share(damage))
+    options = replace(
+        options,
+        confidence=typed_values.parse_share(confidence, "--confidence"),
+        damage=typed_values.parse_share(damage, "--damage"),
+    )
     if blocks is None and options.sample_size(10**9) < _SMALL_SAMPLE:
         terminal.warn(
-            f"--confidence {options.confidence:.0%} with --damage {options.damage:.0%} samples only "
-            f"{counted(options.sample_size(10**9), 'block')}, which shows little. For one per cent, write 1%."
+            f"--confidence {options.confidence:.0%} with --damage {options.damage:.0%} needs only a tiny sample, "
+            "which shows little. For one per cent, write 1%."
         )
     if blocks is not None and 0 < blocks < _SMALL_SAMPLE:
         terminal.warn(f"a sample of {counted(blocks, 'block')} detects only the loss of much of the vault")
@@ -121,6 +135,8 @@ class Sources:
         from pdpstore.api import AuditSource, TargetOptions
 
         vaults, grants = self.split()
+        if len(vaults) == 1 and not grants:
+            terminal.subject.set(vaults[0])
         shared = TargetOptions(
             provers=self.provers or (),
             expect_head=self.expect_head,

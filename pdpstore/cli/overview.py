@@ -45,9 +45,30 @@ GROUPS = {
         "key": "key export s3://photos --out photos.key",
         "member": "member key s3://photos --name web --out web.key",
         "trace": "trace s3://photos/notes.txt",
-        "node": "node --help",
+        "node": "node s3://photos --port 8418",
         "settings": "settings s3://photos --sse aws:kms",
         "setup-aws-cli": "setup-aws-cli",
     },
 }
 EXAMPLES = {name: f"pdpstore {example}" for group in GROUPS.values() for name, example in group.items()}
+_SUBCOMMANDS = {
+    "key export": "key export s3://photos --out photos.key",
+    "key import": "key import photos.key",
+    "key protect": "key protect s3://photos",
+    "key unprotect": "key unprotect s3://photos",
+    "key rotate": "key rotate s3://photos",
+    "site add": "site add s3://photos s3://photos-mirror",
+    "site list": "site list s3://photos",
+    "site remove": "site remove s3://photos s3://photos-mirror",
+    "site lead": "site lead s3://photos s3://photos-mirror",
+    "member add": "member add s3://photos bob.id --name bob --out bob.invitation",
+    "member key": "member key s3://photos --name web --out web.key",
+    "member invite": "member invite s3://photos bob --out bob.invitation",
+    "member join": "member join bob.invitation",
+    "member revoke": "member revoke s3://photos bob",
+    "member resume": "member resume s3://photos",
+    "member trace": "member trace s3://photos/notes.txt",
+    "member list": "member list s3://photos",
+    "receipt verify": "receipt verify audit.receipt --auditor auditor.id",
+}
+ALL_EXAMPLES = EXAMPLES | {name: f"pdpstore {example}" for name, example in _SUBCOMMANDS.items()}

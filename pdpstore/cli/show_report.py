@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from pdpstore.api import Report, report_text
 from pdpstore.cli import terminal
-from pdpstore.util.advice import with_vault
+from pdpstore.util.advice import ADOPT_THE_REST, with_vault
 from pdpstore.util.text import counted, size_text
 
 FINDINGS_SHOWN = 50
@@ -15,8 +15,8 @@ def show(report: Report, stamp: str = "") -> None:
     walked = report.coverage if report.blocks_checked + report.blocks_set_aside < report.blocks else None
     sections = {
         "found": _found(report),
-        "shown": _shown(report),
-        "not shown": _not_shown(report),
+        "checked": _checked(report),
+        "not checked": _not_checked(report),
         "coverage": [report_text.coverage_text(walked)] if walked else [],
         "cost": _cost(report),
         "note": report.notes,
@@ -25,7 +25,7 @@ def show(report: Report, stamp: str = "") -> None:
     for label, lines in sections.items():
         for at, line in enumerate(lines):
             terminal.say(
-                f"  {'' if at else label:<9}  {line if report.under_grant else with_vault(line, report.vault)}"
+                f"  {'' if at else label:<11}  {line if report.under_grant else with_vault(line, report.vault)}"
             )
 
 
@@ -39,10 +39,10 @@ def _found(report: Report) -> Iterator[str]:
         yield f"and {len(report.findings) - FINDINGS_SHOWN:,} more; --json lists them all"
 
 
-def _shown(report: Report) -> Iterator[str]:
+def _checked(report: Report) -> Iterator[str]:
     if report.blocks_checked:
         whole = report.blocks_checked >= report.blocks
-        amount = f"checked {report.blocks_checked:,} of {counted(report.blocks, 'block')}"
+        amount = f"{report.blocks_checked:,} of {counted(report.blocks, 'block')}"
         apart = (
             "; the findings name those that failed" if any(one.key and one.is_damage for one in report.findings) else ""
         )
@@ -53,28 +53,31 @@ def _shown(report: Report) -> Iterator[str]:
     if report.blocks_walked:
         yield f"{counted(report.blocks_walked, 'block')} more in key order"
     if report.blocks_rechecked:
-        yield f"{counted(report.blocks_rechecked, 'block')} of open findings again"
+        yield f"{counted(report.blocks_rechecked, 'block')} that earlier audits had reported"
     if report.swept:
-        yield "the store's listing was compared with the records; a listing is not a proof"
+        yield "the store's listing, against the records; a listing is not a proof"
 
 
-def _not_shown(report: Report) -> Iterator[str]:
+def _not_checked(report: Report) -> Iterator[str]:
     if not report.head:
-        yield "anything about the data: the records could not be verified"
+        yield "any of the data: the records could not be verified"
         return
     if report.blocks and not report.confidence:
-        yield "anything about the other blocks: no confidence is claimed"
+        yield "the other blocks: no confidence is claimed"
     elif report.confidence < 1 and report.blocks_checked + report.blocks_excused < report.blocks:
-        yield f"damage to under {report_text.percent(report.damage_rate)} of the blocks, which takes --full or --cover"
+        rate = report_text.percent(report.damage_rate)
+        yield f"the other blocks: damage to under {rate} can be missed without --full or --cover"
     if report.blocks_excused:
         yield f"{counted(report.blocks_excused, 'block')} that writers replaced during the audit"
     if report.pending:
         changes = counted(report.pending, "signed change")
-        yield f"all the bytes of {changes} not yet in the log; `pdpstore sync` logs them"
+        yield f"all the bytes of {changes} not yet in the log" + (
+            "" if report.of_copy else "; `pdpstore sync` logs them"
+        )
     if not report.swept:
-        yield "that every object is listed: there was no sweep"
+        yield "whether every object is listed: there was no sweep"
     if report.untracked:
-        yield f"{counted(report.untracked, 'untracked object')}; `pdpstore adopt` tracks them"
+        yield counted(report.untracked, "untracked object") + ("" if report.of_copy else f"; {ADOPT_THE_REST}")
 
 
 def _cost(report: Report) -> Iterator[str]:
@@ -95,5 +98,6 @@ def _next_steps(report: Report) -> list[str]:
         :FINDINGS_SHOWN
     ]
     if report.confidence < 1 and report.blocks_checked < report.blocks and any(f.key and f.is_damage for f in ordered):
-        steps.append("There may be more damage than this audit found: `pdpstore audit --full` finds all of it.")
+        full = "`pdpstore audit --copy --full`" if report.of_copy else "`pdpstore audit --full`"
+        steps.append(f"There may be more damage than this audit found: {full} finds all of it.")
     return steps

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,6 +13,7 @@ import typer
 import pdpstore
 from pdpstore.cli import verbosity
 from pdpstore.errors import Error, IntegrityError, UsageError
+from pdpstore.util.advice import with_vault
 from pdpstore.util.text import printable
 
 DONE = 0
@@ -23,6 +25,8 @@ EXIT_CODES = {"intact": DONE, "damaged": DAMAGED, "inconclusive": UNSURE}
 
 subject: ContextVar[str] = ContextVar("pdpstore_subject", default="")
 """The vault that the command has opened, for the commands that its advice names."""
+json_begun: ContextVar[bool] = ContextVar("pdpstore_json_begun", default=False)
+"""Whether standard output already holds JSON, which a document about an interruption would spoil."""
 
 VaultOrKey = Annotated[str, typer.Argument(metavar="VAULT[/key]", envvar="PDPSTORE_VAULT")]
 VaultPlace = Annotated[
@@ -52,6 +56,7 @@ def group(completion: bool = False) -> typer.Typer:
 def open_vault(
     place: str, endpoint_url: str | None, profile: str | None, bwlimit: int | None = None
 ) -> "pdpstore.Vault":
+    subject.set(place)  # opening may already warn or fail
     vault = pdpstore.open(place, endpoint_url=endpoint_url, profile=profile, bwlimit=bwlimit)
     subject.set(vault.place)
     return vault
@@ -59,9 +64,21 @@ def open_vault(
 
 def locate(place: str, endpoint_url: str | None, profile: str | None) -> "tuple[pdpstore.Vault, str]":
     """The vault that holds VAULT/key, and the key."""
-    vault, key = pdpstore.locate(place, endpoint_url=endpoint_url, profile=profile)
-    subject.set(vault.place)
+    with _warning_afterwards():  # only then is it known which part of the place is the vault
+        vault, key = pdpstore.locate(place, endpoint_url=endpoint_url, profile=profile)
+        subject.set(vault.place)
     return vault, key
+
+
+@contextmanager
+def _warning_afterwards() -> Iterator[None]:
+    held: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as held:
+            yield
+    finally:
+        for one in held:
+            warnings.showwarning(one.message, one.category, one.filename, one.lineno)
 
 
 def exit_code(error: Error) -> int:
@@ -92,10 +109,11 @@ def tell(line: str) -> None:
 
 
 def warn(line: str) -> None:
-    tell(f"pdpstore: warning: {line}")
+    tell(f"pdpstore: warning: {with_vault(line, subject.get())}")
 
 
 def say_json(document: object) -> None:
+    json_begun.set(True)
     print(json.dumps(document, indent=2))
 
 

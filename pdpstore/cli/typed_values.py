@@ -22,6 +22,10 @@ _UNITS = {
 _SECONDS = {name + s: length for length, names in _UNITS.items() for name in names for s in ("", "s" * (len(name) > 1))}
 
 
+class _Ambiguous(UsageError):
+    """The text has two readings, which the message names."""
+
+
 def parse_size(text: str) -> int:
     """KiB and a bare K are 1,024 bytes; KB is 1,000."""
     match = _SIZE.fullmatch(text.strip())
@@ -49,7 +53,7 @@ def parse_duration(text: str, may_be_zero: bool = False) -> float:
     text = text.strip()
     terms = _TERM.findall(text[:100])
     if any(unit == "M" for _, unit in terms):
-        raise UsageError(f"{text!r} could mean minutes or months: write m for minutes, or mo for months of 30 days")
+        raise _Ambiguous(f"{text!r} could mean minutes or months: write m for minutes, or mo for months of 30 days")
     if may_be_zero and text == "0":
         return 0
     if terms and not _TERM.sub("", text[:101]) and all(unit.lower() in _SECONDS for _, unit in terms):
@@ -72,12 +76,18 @@ def parse_date(text: str, end_of_day: bool = False) -> float | None:
     return seconds + _DAY - 1 if end_of_day and len(text) <= len("2026-03-01") else seconds
 
 
-def parse_past(text: str | None, end_of_day: bool = False) -> float | None:
+def parse_past(text: str | None, end_of_day: bool = False, option: str = "") -> float | None:
     """A date, or an age such as 7d."""
     if text is None:
         return None
-    date = parse_date(text, end_of_day)
-    return time.time() - parse_duration(text.strip().removesuffix(" ago")) if date is None else date
+    try:
+        date = parse_date(text, end_of_day)
+        return time.time() - parse_duration(text.strip().removesuffix(" ago")) if date is None else date
+    except _Ambiguous:
+        raise
+    except UsageError:
+        advice = "write a date such as 2026-03-01 or 2026-03-01T12:00Z, or an age such as 1d or 6h"
+        raise UsageError(f"{option} {text!r} is not a date or an age".lstrip(), advice=advice) from None
 
 
 def parse_lifetime(text: str) -> float:
@@ -88,10 +98,14 @@ def parse_lifetime(text: str) -> float:
     return parse_duration(text) if date is None else date - time.time() + 0.5
 
 
-def parse_share(text: str) -> float:
+def parse_share(text: str, option: str = "") -> float:
     """0.01 or 1%."""
     number = text.strip().removesuffix("%")
     try:
-        return float(Decimal(number) / (1 if number == text.strip() else 100))
+        share = float(Decimal(number) / (1 if number == text.strip() else 100))
     except (ArithmeticError, ValueError):
-        raise UsageError(f"{text!r} is not a share: write it as 0.01 or 1%") from None
+        raise UsageError(f"{option} {text!r} is not a share".lstrip(), advice="write it as 0.01 or 1%") from None
+    if 1 < share <= 100 and number == text.strip():
+        advice = f"write {number}% or {Decimal(number) / 100}"
+        raise UsageError(f"{option} {number} is more than the whole, which is 1".lstrip(), advice=advice)
+    return share

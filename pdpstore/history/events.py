@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 
 from pdpstore.errors import UsageError
 from pdpstore.history.authors import Authors
@@ -72,7 +73,9 @@ class Filter:
         if not all(isinstance(moment, int | float | None) for moment in (self.since, self.until)):
             raise UsageError("since and until are seconds since 1970, as `datetime.timestamp()` gives them")
         if unknown := [action for action in self.actions if action not in ACTIONS + UPKEEP]:
-            raise UsageError(f"the log has no action {unknown[0]!r}: choose among {', '.join(ACTIONS + UPKEEP)}")
+            close = get_close_matches(str(unknown[0]), ACTIONS + UPKEEP, 1, 0.75)
+            advice = f"did you mean {close[0]!r}?" if close else f"choose among {', '.join(ACTIONS + UPKEEP)}"
+            raise UsageError(f"the log has no action {unknown[0]!r}", advice=advice)
 
     def covers(self, key: str) -> bool:
         return key == self.key or key.startswith(self.key.removesuffix("/") + "/")

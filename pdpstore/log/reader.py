@@ -2,6 +2,7 @@
 
 import logging
 import math
+import shlex
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +10,7 @@ from contextlib import contextmanager
 from functools import cache, partial
 from itertools import chain, islice, takewhile
 
-from pdpstore.errors import Denied, IntegrityError, NotFound, RecordsDamaged, RolledBack
+from pdpstore.errors import Denied, IntegrityError, NotFound, NotMounted, RecordsDamaged, RolledBack
 from pdpstore.log import drafts
 from pdpstore.log.recent import RecentCommits
 from pdpstore.log.record_files import RecordFiles
@@ -182,12 +183,14 @@ class LogReader(ForkSafe):
         newest = self.record_files.newest_commit()
         if newest is None:
             store = self.record_files.store
+            cause = f"the records of the vault at {store.place} are gone"
             advice = "if the vault has a mirror, run `pdpstore site lead MIRROR MIRROR`; or restore .pdpstore/"
             if store.traits.local and not any(store.list()):
-                advice = f"is it mounted? If it has moved, run `pdpstore relocate OLD NEW`. Otherwise, {advice}"
-            elif not any(store.list("", 1)):
+                relocate = f"`pdpstore relocate {shlex.quote(store.place)} NEW`"
+                raise NotMounted(cause, advice=f"is it mounted? If it has moved, run {relocate}. Otherwise, {advice}")
+            if not any(store.list("", 1)):
                 advice += "; only if the bucket was emptied on purpose, run `pdpstore forget`"
-            raise RecordsDamaged(f"the records of the vault at {store.place} are gone", advice=advice)
+            raise RecordsDamaged(cause, advice=advice)
         return newest
 
     def _has(self, number: int) -> bool:

@@ -80,6 +80,8 @@ class Manifest:
         elif self._is_file or self._exists(f"{self._folder}/inventory.json"):
             path = f"{self._folder}/{self._name or 'inventory.json'}"
             yield from ocfl_inventory(partial(self._open, path), path)
+        elif not self._is_remote and not os.path.exists(self._path or "/"):
+            raise UsageError(f"the manifest {self._path} does not exist", advice="check the path")
         else:
             raise UsageError(f"{self._path} is no checksum file, BagIt bag or OCFL object")
 

@@ -10,7 +10,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from pdpstore.errors import IntegrityError, RecordsDamaged, RolledBack
+from pdpstore.errors import IntegrityError, LogRolledBack, RecordsDamaged, RolledBack
 from pdpstore.records import mountain_range, signatures
 from pdpstore.records.codec import Fields, Index, decode, encode, hashed
 from pdpstore.records.commits import (
@@ -196,7 +196,7 @@ def listings_set_by(changes: Sequence[PublicChange]) -> dict[bytes, Listing | No
 def _check_descent(pin: Pin, base: State, siblings: Sequence[bytes]) -> None:
     """Refuse a checkpoint that does not continue the history of an earlier pin."""
     if not mountain_range.includes(base.peaks, base.head.number + 1, pin.number, pin.hash, siblings):
-        raise RolledBack(f"the log has a different history from the one seen before, which had commit {pin}")
+        raise LogRolledBack(f"the log has a different history from the one seen before, which had commit {pin}")
     roster = base.roster
     signed_after_pin = mountain_range.includes_earlier(roster.peaks, roster.since, pin.number, pin.hash, siblings)
     if base.head.roster != pin.roster and not (roster.serial > pin.roster.serial and signed_after_pin):
@@ -208,11 +208,11 @@ def check_pin(pin: Pin, base: State, heads: Sequence[Pin], siblings: Sequence[by
     first = base.head.number
     last = heads[-1].number
     if pin.number > last:
-        raise RolledBack(f"the log ends at commit {last}, but commit {pin.number} was seen before")
+        raise LogRolledBack(f"the log ends at commit {last}, but commit {pin.number} was seen before")
     if pin.number < first:
         _check_descent(pin, base, siblings)
     elif heads[pin.number - first] != pin:
-        raise RolledBack(f"the log has a different history from the one seen before, which had commit {pin}")
+        raise LogRolledBack(f"the log has a different history from the one seen before, which had commit {pin}")
 
 
 def check_intent(state: State, intent: Intent, signature: Signature) -> None:

@@ -4,7 +4,7 @@ from pdpstore.adopt.adopt import refuse_spread, run_adoption
 from pdpstore.adopt.options import AdoptOptions, Mandate, Progress
 from pdpstore.adopt.result import Adopted, Estimate
 from pdpstore.audit import saved_findings
-from pdpstore.errors import IntegrityError, NotFound
+from pdpstore.errors import IntegrityError, NotFound, NotMounted
 from pdpstore.protocol.messages import WHOLE
 from pdpstore.prover.sweep import sweep
 from pdpstore.records.codec import key_bytes
@@ -51,9 +51,11 @@ def _accept_key(
 ) -> Adopted:
     try:
         view, tracked = handle.log.lookup(key_bytes(key))
+    except NotMounted:
+        raise
     except IntegrityError as error:
         raise type(error)(
-            f"{error}; accept the damage to the records first: run `pdpstore accept` with no key"
+            error.cause, advice="accept the damage to the records first: run `pdpstore accept`, with no key"
         ) from None
     tally = Adopted(handle.place)
     options = AdoptOptions(prefix=key, accept_changes=True, dry_run=dry_run)

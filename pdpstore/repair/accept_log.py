@@ -8,7 +8,7 @@ from functools import lru_cache
 from itertools import islice
 
 from pdpstore.adopt.result import Adopted
-from pdpstore.errors import AlreadyExists, IntegrityError, RecordsDamaged, ignoring
+from pdpstore.errors import AlreadyExists, IntegrityError, NotMounted, RecordsDamaged, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import LogReader
 from pdpstore.log.record_files import LOST, Marker, RecordFiles
@@ -64,6 +64,8 @@ def restore_head(handle: Handle, tally: Adopted, dry_run: bool) -> bool:
     """Make the newest valid commit the head again. Says whether the log needed it."""
     try:
         handle.log.view()
+    except NotMounted:
+        raise  # starting afresh would give up a vault that is only out of reach
     except IntegrityError as error:
         cause = error.cause
     else:

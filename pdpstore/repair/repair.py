@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from pdpstore.audit.findings import with_steps
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.report import Report
 from pdpstore.errors import (
@@ -41,6 +42,11 @@ from pdpstore.vault.match_object import identify, stat
 from pdpstore.verifier.open_findings import Finding
 
 _ROUNDS = 5
+_IF_NO_SOUND_COPY = dict.fromkeys(
+    ("corrupt", "missing"),
+    "No sound copy was found. Name a backup that has one with `pdpstore repair --from BACKUP`, "
+    "or record the loss with `pdpstore accept`.",
+)
 
 
 @dataclass
@@ -104,6 +110,10 @@ def repair(
             break
         done.report = audit_vault(handle, options)
     done.objects = [result for result in done.objects if result.written or result.mended or result.lost]
+    lost = {result.key for result in done.objects if result.lost}
+    done.report.findings = [
+        with_steps([one], _IF_NO_SOUND_COPY)[0] if one.key in lost else one for one in done.report.findings
+    ]
     return done
 
 

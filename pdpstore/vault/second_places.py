@@ -3,6 +3,7 @@
 import logging
 import os
 import secrets
+import shlex
 from dataclasses import replace
 
 from pdpstore.errors import Error, NotFound, UsageError, ignoring
@@ -53,9 +54,10 @@ def refuse_copy(site: Store, key: VaultKey, home: Home | None, connection: Conne
     original = original_of(key, home, connection)
     if original and not _is_same_store(site, original):
         where = original.address if original.place == site.place else original.place
+        relocate = shlex.join(["pdpstore", "relocate", original.place, site.place])
         raise UsageError(
             f"{site.place} is a copy of the vault at {where}, and writing to both would fork its log",
-            advice="check it with `pdpstore audit --copy`, or make it the original with `pdpstore relocate OLD NEW`",
+            advice=f"check it with `pdpstore audit --copy`, or make it the original with `{relocate}`",
         )
     # A second address of the original; or a folder's new path, since nothing is left at the old one.
     home.stands_for_original = original is not None or (site.traits.local and home.origin(key).startswith("file:"))

@@ -14,7 +14,9 @@ from typing import Protocol
 from prometheus_client import write_to_textfile
 
 from pdpstore.adopt.options import AdoptOptions
+from pdpstore.adopt.result import Adopted
 from pdpstore.audit import past_audits
+from pdpstore.audit.findings import with_steps
 from pdpstore.audit.options import AuditOptions, Followed
 from pdpstore.audit.report import Report
 from pdpstore.audit.report_text import duration
@@ -22,6 +24,7 @@ from pdpstore.errors import Error, Unavailable, UsageError, from_os_error
 from pdpstore.operations.audit_targets import AuditTarget
 from pdpstore.operations.run_audits import check_sites, run_audits
 from pdpstore.repair.accept import adopt
+from pdpstore.util.advice import with_vault
 from pdpstore.util.text import counted
 from pdpstore.watch import metrics
 from pdpstore.watch.alerts import Hook
@@ -31,6 +34,13 @@ _TICK = 0.25
 _REWRITE_METRICS = 30.0
 _RETRY_SHARE = 8
 """A vault that could not be reached is tried again after this share of the period, and then at doubling pauses."""
+# The usual advice is `adopt --follow`, which a watch that follows has just run.
+_RESTORE_OR_ACCEPT = "Restore it with {repair}, or record the loss with `pdpstore accept`."
+_IF_DELETES_ARE_NOT_FOLLOWED = f"{_RESTORE_OR_ACCEPT} To record every deletion, add --follow-deletes."
+_IF_HALTED = (
+    "Too many objects have changed or gone to be followed. "
+    "If the changes are right, run `pdpstore adopt {flag} --max-change 100%`."
+)
 
 
 class _Terminated(KeyboardInterrupt):
@@ -118,12 +128,14 @@ class Rounds:
 
     def _round(self, due: Sequence[int]) -> list[Report]:
         chosen = [self._resolved(at) for at in due]
-        followed = {at: self._adopt_into(target, self.watch.vaults[at]) for at, target in zip(due, chosen, strict=True)}
+        adopted = {at: self._adopt_into(target, self.watch.vaults[at]) for at, target in zip(due, chosen, strict=True)}
+        followed = {at: self._still_to_follow(adopted[at]) for at in due}
         if any(followed.values()):
             reports = [self._audited([target], followed[at])[0] for at, target in zip(due, chosen, strict=True)]
         else:
             reports = self._audited(chosen)
         for at, report in zip(due, reports, strict=True):
+            report.findings = with_steps(report.findings, self._steps_after(adopted[at]))
             self.watch.take(at, report, time.time())
         return reports
 
@@ -142,15 +154,14 @@ class Rounds:
                 return [self._audited([target])[0] for target in chosen]
             return run_audits([chosen[0].failed(_as_error(error))], self._options)
 
-    def _adopt_into(self, target: AuditTarget, watched: Watched) -> Followed | None:
-        """Returns what the audit can find only because the data went on changing after this."""
+    def _adopt_into(self, target: AuditTarget, watched: Watched) -> Adopted | None:
         if not (self._adopt and target.handle):
             return None
         try:
             adopted = adopt(target.handle, self._adopt)
         except Exception as error:
             watched.totals["not_adopted"] += 1
-            self._output.warn(f"could not adopt in {target.name}: {_as_error(error)}")
+            self._output.warn(f"could not adopt in {target.name}: {with_vault(str(_as_error(error)), target.name)}")
             return None
         watched.totals.update(adopted=adopted.adopted, not_adopted=bool(adopted.damaged))
         if adopted.adopted:
@@ -160,8 +171,23 @@ class Rounds:
         if adopted.halted:
             self._output.warn(f"{target.name}: {adopted.halted}")
         for remark in adopted.findings[:5]:
-            self._output.warn(f"not adopted in {target.name}: {remark.reason}")
-        if not self._adopt.follows or adopted.halted:
+            self._output.warn(f"not adopted in {target.name}: {with_vault(remark.reason, target.name)}")
+        return adopted
+
+    def _steps_after(self, adopted: Adopted | None) -> dict[str, str]:
+        if not (adopted and self._adopt and self._adopt.follows):
+            return {}
+        deletes = self._adopt.follow_deletes
+        if adopted.halted:
+            return {
+                "changed": _IF_HALTED.format(flag="--follow-deletes" if deletes else "--follow"),
+                "missing": _IF_HALTED.format(flag="--follow-deletes"),
+            }
+        return {"missing": _RESTORE_OR_ACCEPT if deletes else _IF_DELETES_ARE_NOT_FOLLOWED}
+
+    def _still_to_follow(self, adopted: Adopted | None) -> Followed | None:
+        """What the audit can find only because the data went on changing after the adoption."""
+        if not (adopted and self._adopt and self._adopt.follows) or adopted.halted:
             return None
         refused = {remark.status for remark in adopted.findings}
         statuses = [one for one in ("changed", *["missing"] * self._adopt.follow_deletes) if one not in refused]

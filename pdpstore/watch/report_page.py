@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS
 from pdpstore.audit.past_audits import Audited
 from pdpstore.audit.report_text import claim, coverage_text, duration, minute, percent, ranges_text
-from pdpstore.util.advice import with_vault
+from pdpstore.util.advice import ADOPT_THE_REST, with_vault
 from pdpstore.util.text import counted, size_text
 from pdpstore.verifier.open_findings import OpenFinding
 from pdpstore.verifier.verdict import Verdict
@@ -127,9 +127,7 @@ def _notices(story: Story, last: Audited, now: float) -> Iterator[Element]:
             ".",
         )
     if last.untracked:
-        untracked = (
-            f"{counted(last.untracked, 'untracked object')}, which no audit checks: `pdpstore adopt` tracks them."
-        )
+        untracked = f"{counted(last.untracked, 'untracked object')}, which no audit checks. {ADOPT_THE_REST}."
         yield tag("p.notice.inconclusive", _with_code(with_vault(untracked, story.name)))
     for site, behind in story.commits_behind.items():
         lag = "could not be read" if behind is None else f"is {counted(behind, 'commit')} behind"

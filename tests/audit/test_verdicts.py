@@ -318,8 +318,8 @@ def test_a_sample_claims_what_it_showed_and_no_more(local, folder):
     assert confidence_of(1500, report["blocks_checked"], 0.01) >= 0.99 and report["blocks_checked"] < 460
     assert local.audit(blocks=10).confidence == pytest.approx(0.0959, abs=1e-4)
     text = cli("audit", folder, "--blocks", 10).out
-    assert "checked 10 of 1,500 blocks" in text and "9.58% chance" in text
-    assert "not shown  damage to under 1% of the blocks" in text
+    assert "checked      10 of 1,500 blocks" in text and "9.58% chance" in text
+    assert "not checked  the other blocks: damage to under 1%" in text
 
 
 def test_the_sample_for_a_million_blocks():
@@ -339,4 +339,4 @@ def test_a_log_that_was_rolled_back_is_reported_with_the_next_step(vault, place)
     vault.put("a", b"forgotten")
     restore(place, before)
     (finding,) = cli("audit", place, "--json").json["findings"]
-    assert "was seen before. Restore the newer state, or run `pdpstore accept`." in finding["advice"]
+    assert "was seen before. If this is a backup, check it with `pdpstore audit --copy`." in finding["advice"]

@@ -4,13 +4,14 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import timedelta
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from pdpstore.cli import adopt_options, audit_options, terminal, typed_values, verbosity
-from pdpstore.util.advice import with_vault
+from pdpstore.util.advice import ADOPT_THE_REST, with_vault
 from pdpstore.util.text import counted, size_text
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ def adopt(
             follow=follow,
             follow_deletes=follow_deletes,
             retire_expired=retire_expired,
-            max_change=None if max_change is None else typed_values.parse_share(max_change),
+            max_change=None if max_change is None else typed_values.parse_share(max_change, "--max-change"),
             min_age=typed_values.parse_duration(min_age, may_be_zero=True) if min_age else 0,
             progress=progress,
         )
@@ -136,8 +137,8 @@ def _show(done: "Adopted") -> None:
         "already tracked": done.unchanged,
         "with the same bytes under a new ETag or expiry date": done.refreshed,
         "pending from a writer": done.rolled_forward,
-        "excluded": done.excluded,
-        "untracked, which `pdpstore adopt` would track": done.untracked,
+        "excluded by .pdpstoreignore or by an option": done.excluded,
+        with_vault(f"untracked; {ADOPT_THE_REST}", done.vault): done.untracked,
     }
     for what, count in counts.items():
         if count:
@@ -146,17 +147,25 @@ def _show(done: "Adopted") -> None:
         terminal.confirm(f"  followed {followed}")
     if done.halted:
         terminal.say(f"  {done.halted}")
-    if not done.edited:
-        _show_remarks(done.acceptances, done.accepted, "would accept " if done.estimate else "accepted ")
+    if not done.edited and done.estimate:
+        _show_remarks([_in_prospect(remark) for remark in done.acceptances], done.accepted, "would accept ")
+    elif not done.edited:
+        _show_remarks(done.acceptances, done.accepted, "accepted ")
     _show_remarks(done.skips, done.skipped)
     _show_remarks(done.findings, done.damaged + done.undecided)
     for note in done.notes:
         terminal.say(f"  {note}")
 
 
+def _in_prospect(remark: "Remark") -> "Remark":
+    is_gone = remark.status in ("missing", "expired")
+    return replace(remark, reason="it would no longer be tracked" if is_gone else "its present bytes would be tagged")
+
+
 def _show_remarks(remarks: "list[Remark]", count: int, lead: str = "") -> None:
     for remark in remarks[:_SHOWN]:
         reason = with_vault(remark.reason, terminal.subject.get())
+        reason = reason.removeprefix(f"{remark.key!r} ")  # the line names the key already
         terminal.say(f"  {lead}{remark.status}: {remark.key or '(the vault)'}: {reason}")
     if count > _SHOWN:
         terminal.say(f"  and {count - _SHOWN:,} more like these; --json lists up to {len(remarks):,}")

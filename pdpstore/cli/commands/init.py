@@ -9,7 +9,7 @@ import typer
 import pdpstore
 from pdpstore.cli import terminal, typed_values
 from pdpstore.cli.commands import setup
-from pdpstore.util.advice import with_vault
+from pdpstore.util.advice import ADOPT_THE_REST, with_vault
 from pdpstore.util.text import counted, size_text
 
 
@@ -50,7 +50,8 @@ def init(
         terminal.say_json({"vault": made.place, "id": made.id, "created": is_new})
     elif is_new:
         terminal.confirm(f"Made a vault at {made.place}")
-        terminal.confirm(f"Its key is in {made.key_folder}. Back it up: pdpstore key export {shlex.quote(made.place)}")
+        export = f"pdpstore key export {shlex.quote(made.place)} --out FILE"
+        terminal.confirm(f"Its key is in {made.key_folder}. Back it up: {export}")
         if made.holds_objects():
             terminal.confirm(f"It already holds objects. To protect them: pdpstore adopt {shlex.quote(made.place)}")
     else:
@@ -79,9 +80,8 @@ def status(
     terminal.say(f"changed  {found.last_commit}")
     terminal.say(f"key      {found.key}")
     if found.announced:
-        terminal.say(
-            f"{counted(found.announced, 'announced change')} open; `pdpstore sync` clears those of crashed writers"
-        )
+        advice = with_vault("`pdpstore sync` clears those of crashed writers", found.vault)
+        terminal.say(f"{counted(found.announced, 'announced change')} open; {advice}")
     for warning in found.warnings:
         terminal.warn(warning)
     if found.single_writer:
@@ -94,13 +94,13 @@ def _health(found: "pdpstore.Status") -> Iterator[str]:
     )
     named = ", ".join(f"{one['key'] or 'the records'} ({one['status']})" for one in found.open_findings[:3])
     more = ", ..." * (len(found.open_findings) > 3)
-    yield "open     " + (f"{counted(len(found.open_findings), 'finding')}: {named}{more}" if named else "nothing")
+    yield "findings " + (f"{len(found.open_findings):,} open: {named}{more}" if named else "none open")
     if found.covered_since:
         yield f"coverage all data written before {found.covered_since} has been checked since"
     else:
         yield "coverage not every block has been checked yet: `pdpstore audit --full`"
     if found.untracked:
-        yield f"others   {counted(found.untracked, 'untracked object')} at the last audit: `pdpstore adopt`"
+        yield f"note     {counted(found.untracked, 'untracked object')} at the last audit; {ADOPT_THE_REST}"
     for site, behind in found.commits_behind.items():
         lag = f"is {counted(behind, 'commit')} behind: `pdpstore sync`" if behind else "is up to date"
         yield f"mirror   {site} {'cannot be read' if behind is None else lag}"

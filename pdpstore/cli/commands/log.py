@@ -56,8 +56,8 @@ def log(
         key,
         writer=writer,
         actions=actions,
-        since=typed_values.parse_past(since),
-        until=typed_values.parse_past(until, end_of_day=True),
+        since=typed_values.parse_past(since, option="--since"),
+        until=typed_values.parse_past(until, end_of_day=True, option="--until"),
     )
     found = islice(events, limit)
     if as_json:
@@ -76,7 +76,8 @@ def _line(event: "Event") -> str:
     if event.ranges and event.removed not in ([], event.ranges):
         spans.append("in place of {}-{}".format(*event.removed[0]))
     rolled = f"(committed by {event.committed_by})" if event.committed_by else ""
-    what = "  ".join(filter(None, [event.key, " ".join(spans), event.detail, rolled]))
+    accepted = ("(gone)" if event.size is None else "(new content)") if event.action == "accept" else ""
+    what = "  ".join(filter(None, [event.key, accepted, " ".join(spans), event.detail, rolled]))
     return f"{event.commit:>6} {time_text(event.time)} {event.writer:<10} {event.action:<10} {what}".rstrip()
 
 
@@ -88,6 +89,7 @@ def _print_json(place: str, found: "Iterator[Event]") -> None:
             spool.write("," * bool(count) + "\n  " + json.dumps(asdict(event) | {"time": time_text(event.time)}))
         spool.write("\n]}\n")
         spool.seek(0)
+        terminal.json_begun.set(True)
         shutil.copyfileobj(spool, sys.stdout)
 
 

@@ -14,6 +14,7 @@ from pdpstore.cli import terminal
 from pdpstore.errors import NotFound, UsageError
 from pdpstore.util.text import counted, size_text, time_text
 
+_FORMATS = ["sha256sum", "bagit", "csv"]
 Row = TypeVar("Row")
 Recursive = Annotated[bool, typer.Option("--recursive", "-r", help="Everything under a folder or prefix.")]
 ObjectPlace = Annotated[str, typer.Argument(metavar="VAULT[/key]")]
@@ -69,7 +70,7 @@ def mv(
     profile: terminal.Profile = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Rename inside a vault. The tags stay, so nothing is read or tagged again."""
+    """Rename inside a vault, overwriting any object at DEST. The tags stay, so nothing is read or tagged again."""
     vault, old = terminal.locate(source, endpoint_url, profile)
     other, new = terminal.locate(dest, endpoint_url, profile)
     if other.place != vault.place:
@@ -99,6 +100,7 @@ def ls(
             terminal.say(f"{times} {row['size']:>14} {row['key']}")
         return
     # Written as it goes, so that a million objects need no more memory than ten.
+    terminal.json_begun.set(True)
     print(f'{{"vault": {json.dumps(vault.place)}, "objects": [', end="")
     for count, row in enumerate(rows):
         print("," * bool(count), json.dumps(row), sep="\n  ", end="")
@@ -183,7 +185,9 @@ def untrack(
 
 def manifest(
     vault: terminal.VaultPlace,
-    format: Annotated[str, typer.Option(metavar="sha256sum|bagit|csv", help="The file's format.")] = "sha256sum",
+    format: Annotated[
+        str, typer.Option(metavar="|".join(_FORMATS), help="The file's format.", autocompletion=lambda: _FORMATS)
+    ] = "sha256sum",
     out: Annotated[str, typer.Option(metavar="FILE", help="Where to write it; - is standard output.")] = "-",
     endpoint_url: terminal.Endpoint = None,
     profile: terminal.Profile = None,

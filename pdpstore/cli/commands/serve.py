@@ -141,9 +141,11 @@ def _list(vault: "Vault", as_json: bool) -> None:
     if as_json:
         terminal.say_json({"vault": vault.place, "grants": rows})
         return
+    if rows:
+        terminal.confirm(f"{'AUDITOR':<32}  {'STATE':<9}  {'EXPIRES':<22}  PROVER")
     for row in rows:
-        until = f"expires {row['expires']}" if row["expires"] else "issued by another home"
-        terminal.say(f"{row['auditor']:<32}  {row['state']:<9}  {until}  {row['prover']}".rstrip())
+        until = row["expires"] or "issued by another home"
+        terminal.say(f"{row['auditor']:<32}  {row['state']:<9}  {until:<22}  {row['prover']}".rstrip())
     if not rows:
         terminal.confirm(f"This home has issued no grant for {vault.place}")
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpstore.cli import terminal
+from pdpstore.cli import terminal, verbosity
 from pdpstore.util.text import counted
 
 if TYPE_CHECKING:
@@ -123,16 +123,18 @@ def _show(done: "Repaired", as_json: bool, title: str = "", dry_run: bool = Fals
         terminal.say_json(done.to_json() | {"dry_run": dry_run})
         raise typer.Exit(terminal.EXIT_CODES[done.report.verdict])
     verb = "Would repair" if dry_run else "Repaired"
+    say = terminal.say if dry_run else terminal.confirm  # a dry run's lines are its result
     for site, count in done.records.items():
-        terminal.say(f"{verb} {counted(count, 'record')} at {site}")
+        say(f"{verb} {counted(count, 'record')} at {site}")
     for result in done.objects:
         if not title and (result.mended or result.written):
             sources = f", from {', '.join(sorted(result.sources))}" if result.sources else ""
-            terminal.say(f"{verb} {result.key} at {result.site}{_ranges(result.mended)}{sources}")
+            say(f"{verb} {result.key} at {result.site}{_ranges(result.mended)}{sources}")
         if result.lost:
             why = f"no sound copy, not even in {source}" if source else "no sound copy; name a backup with --from"
             terminal.say(f"Cannot repair {result.key} at {result.site}{_ranges(result.lost)}: {why}")
     if title:
-        terminal.say(title)
-    show(done.report)
+        terminal.confirm(title)
+    if done.report.verdict != "intact" or not verbosity.is_quiet():
+        show(done.report)
     raise typer.Exit(terminal.EXIT_CODES[done.report.verdict])

@@ -106,7 +106,7 @@ def watch(
         follow=follow,
         follow_deletes=follow_deletes,
         retire_expired=retire_expired,
-        max_change=None if max_change is None else typed_values.parse_share(max_change),
+        max_change=None if max_change is None else typed_values.parse_share(max_change, "--max-change"),
         min_age=typed_values.parse_duration(min_age, may_be_zero=True) if min_age else 0,
     )
     if not (adopt or adoption.follows) and (include or exclude or min_age):
@@ -126,6 +126,7 @@ def watch(
     if once:
         code = conclude(rounds.once(), as_json)
         raise typer.Exit(code or (terminal.UNSURE if rounds.watch.undelivered else terminal.DONE))
+    terminal.json_begun.set(True)  # every line is to be an audit's report
     rounds.keep_going(period, metrics)
 
 
