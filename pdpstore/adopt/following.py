@@ -115,7 +115,7 @@ class Following:
         return (
             f"{count:,} of {tracked:,} objects have changed or gone, which is more than {share:.0%}, so none was "
             "recorded. Check that the drive is mounted and that nothing has attacked the data. "
-            "If the changes are right, run again with --max-change 100%."
+            "If the changes are right, run again with --max-change 100%, and with --follow-deletes for deletions."
         )
 
     def _is_a_change(self, task: Task) -> bool:

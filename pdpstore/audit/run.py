@@ -23,6 +23,7 @@ from pdpstore.errors import IntegrityError, NoVault, RecordsDamaged, StatusError
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE
 from pdpstore.records.codec import key_bytes
 from pdpstore.store import give_up_at
+from pdpstore.util.advice import ADOPT_THE_REST
 from pdpstore.util.text import time_text
 from pdpstore.verifier.open_findings import Finding, Lap
 from pdpstore.verifier.subject import CheckDigests
@@ -317,7 +318,7 @@ class Audit:
         report = self.report
         options = self.options
         if not report.objects:
-            hint = " `pdpstore adopt` tracks what is already there." if report.untracked else ""
+            hint = f" {ADOPT_THE_REST}." if report.untracked else ""
             where = "has a listed key" if options.keys else "has this prefix" if options.prefix else "is in the vault"
             return [f"No tracked object {where}.{hint}"]
         if unknown := self.verification.unknown_keys():

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from pdpstore.errors import DamagedFile, StoreWarning, UsageError
+from pdpstore.errors import DamagedFile, LimitError, Malformed, StoreWarning, UsageError
 from pdpstore.home.folder import HomeFolder
 from pdpstore.records import armor
 from pdpstore.records.commits import Pin
@@ -51,9 +51,9 @@ class PinFiles(HomeFolder):
         try:
             lines = (read_text(path).split() or [""]) if os.path.exists(path) else []
             return [armor.from_text("pin", line, Pin, str(path)) for line in lines]
-        except UsageError:
+        except (Malformed, LimitError):
             advice = "restore it from a backup, or run `pdpstore forget VAULT`, which hides any rollback until now"
-            raise DamagedFile(f"the pin {path} is damaged or cannot be read", advice=advice) from None
+            raise DamagedFile(f"{path} is damaged", advice=advice) from None
 
     def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool] = lambda _: True) -> Pin | None:
         """Keep a head, in place of the saved pins that `follows` knows to lie on its history.

@@ -17,6 +17,7 @@ from pdpstore.sites.mirror_audit import side_by_side
 from pdpstore.sites.site_prover import SiteProver
 from pdpstore.util.http_client import Peer
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.mounts import unmounted_hint
 from pdpstore.vault.recover import catch_up_with_home
 from pdpstore.verifier.expected_head import ExpectedHead, head_checks
 from pdpstore.verifier.subject import Subject
@@ -72,7 +73,7 @@ class AuditTarget:
     """Why the vault could not be opened. It is reported as a finding."""
     under_grant: bool = False
     doubt: str | None = None
-    """Why the log may lack writes that this home has acknowledged. The audit is then not intact."""
+    """Why the audit cannot be intact, such as a log that lacks writes which this home has acknowledged."""
 
     def failed(self, failure: Error) -> "AuditTarget":
         """The same vault, as a target that only reports `failure` and the open findings."""
@@ -97,7 +98,7 @@ def vault_target(handle: Handle, options: TargetOptions | None = None) -> AuditT
     options = options or TargetOptions()
     with ignoring(Unavailable):  # the audit counts such writes as pending
         handle.layout.flush()
-    doubt = catch_up_with_home(handle)
+    doubt = catch_up_with_home(handle) or (None if options.provers else unmounted_hint(handle))
     also_pinned, check_head = head_checks(options.expect_head, options.max_age)
     if not options.provers:
         learn_sites(handle)

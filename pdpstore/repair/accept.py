@@ -12,6 +12,7 @@ from pdpstore.records.stripes import is_spread
 from pdpstore.repair.accept_log import restore_head, restore_history
 from pdpstore.repair.rebuild_catalogue import restore_pages
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.mounts import unmounted_hint
 from pdpstore.vault.second_places import refuse_copy
 
 
@@ -29,6 +30,8 @@ def accept(handle: Handle, key: str = "", dry_run: bool = False, progress: Progr
     refuse_copy(handle.site, handle.key, handle.home, handle.connection)
     if key:
         return _accept_key(handle, key, suspects, dry_run, progress)
+    if hint := unmounted_hint(handle):
+        raise NotMounted(f"{hint} If every object is really gone, remove their records with `pdpstore rm -r`.")
     for restore in (restore_head, restore_pages):
         if restore(handle, tally, dry_run) and dry_run:
             tally.notes.append("The objects can be checked only after that")

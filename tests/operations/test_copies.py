@@ -142,3 +142,18 @@ def test_a_second_endpoint_of_one_store_is_no_copy_whether_or_not_the_first_answ
         assert any("probe-" in request.target for request in first.requests)
     pdpstore.open(place).put("b", b"y")
     assert pdpstore.open(place).verify().objects == 2
+
+
+def test_an_empty_mount_point_is_not_accepted_where_the_records_are_kept_elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    vault = pdpstore.init("v", block_size=BLOCK, records="r")
+    for key in "abc":
+        vault.put(key, b"x")
+    shutil.move("v", "drive")
+    (tmp_path / "v").mkdir()
+    for command in ("audit", "accept"):
+        ran = cli(command, "v")
+        assert (ran.code, "is it mounted?" in ran.out + ran.err) == (1, True)
+    assert len(list(vault.list())) == 3
+    assert cli("rm", "-r", "v").code == 0
+    assert not list(vault.list())
