@@ -32,7 +32,9 @@ from pdpstore.dropin import (
     splits,
     stat,
 )
-from pdpstore.errors import Contested, NotFound, NoVault
+from pdpstore.errors import Contested, NotFound, NoVault, UsageError
+
+from .local_files import whole_or_nothing
 
 Details = dict[str, Any]
 
@@ -152,6 +154,33 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 if callback:
                     callback.set_size(size)
                 put(*self.locate(rpath), file, size, callback.relative_update if callback else None)
+
+    def get_file(self, rpath: str, lpath: Any = None, *arguments: Any, **options: Any) -> None:
+        if not isinstance(lpath, str | os.PathLike) or options.get("outfile") or self.isdir(rpath):
+            super().get_file(rpath, lpath, *arguments, **options)
+            return
+        with whole_or_nothing(lpath) as temporary:
+            super().get_file(rpath, temporary, *arguments, **options)
+
+    def mv(self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any) -> None:
+        """fsspec's own lists the source again after the copy, and so can delete what it has just written."""
+        if path1 == path2:
+            return
+        planned: list[tuple[str, str]] = []
+        planner: Any = object.__new__(type(self))
+        vars(planner).update(vars(self), cp_file=lambda source, dest, **_: planned.append((source, dest)))
+        planner.copy(path1, path2, recursive=recursive, maxdepth=maxdepth, on_error="raise")
+        pairs = {source: dest for source, dest in planned if self._name_of(source) != self._name_of(dest)}
+        files = {source: dest for source, dest in pairs.items() if self.info(source)["type"] == "file"}
+        if not set(map(self._name_of, files)).isdisjoint(map(self._name_of, files.values())):
+            raise UsageError(f"cannot move {path1!r} to {path2!r}: an object would replace one that is being moved")
+        for source, dest in files.items():
+            self.cp_file(source, dest)
+        self._remove(list(pairs), recursive)
+
+    def _name_of(self, path: str) -> tuple[str, str]:
+        handle, key = self.locate(path)
+        return handle.store.address, key
 
     def cp_file(self, path1: str, path2: str, **_: Any) -> None:
         if self.info(path1)["type"] == "file":

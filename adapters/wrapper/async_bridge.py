@@ -10,6 +10,8 @@ from contextlib import suppress
 from functools import cache
 from typing import IO, Any, Self, TypeVar
 
+from pdpstore.dropin import Abandoned
+
 T = TypeVar("T")
 
 _WORKERS = 64
@@ -17,10 +19,6 @@ _POLL_SECONDS = 1.0
 _FIRST_TRIP = 256 << 10
 _LONGEST_TRIP = 4 << 20
 """Bytes that one trip between the loop and a worker carries. Trips grow, so that a short read fetches little."""
-
-
-class Abandoned(BaseException):
-    """The task was cancelled or its loop has ended. It unwinds the worker as a crash would."""
 
 
 @cache
@@ -45,6 +43,9 @@ class Bridge:
             if self._in_flight:
                 self._in_flight.cancel()
             raise
+
+    def is_cancelled(self) -> bool:
+        return self._is_cancelled
 
     def raise_if_cancelled(self) -> None:
         if self._is_cancelled:

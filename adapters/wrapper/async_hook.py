@@ -15,12 +15,12 @@ import botocore.session
 from botocore.config import Config
 from botocore.credentials import Credentials, ReadOnlyCredentials
 
-from pdpstore.dropin import CommitMode, Home
+from pdpstore.dropin import CommitMode, Home, is_cancelled
 from pdpstore.errors import UsageError
 
 from ..bucket import event_handlers
 from ..bucket.boto3_sdk import read_times_quickly
-from . import async_hashing, async_transfers, boto3_hook, mocks, request_body, s3fs_guards
+from . import async_hashing, async_transfers, boto3_hook, mocks, s3fs_guards
 from .async_bridge import BlockingBody, Bridge, VerifiedBody
 from .boto3_call import BotoCall, ParameterHandlers, is_valid, refusing_to_send, require_valid
 from .call import Answer, Call
@@ -176,7 +176,7 @@ class _AsyncCall(BotoCall):
         self.lister = self._twin.client
 
     def run(self) -> Answer:
-        request_body.raise_if_cancelled.set(self._bridge.raise_if_cancelled)  # the worker has a context of its own
+        is_cancelled.set(self._bridge.is_cancelled)  # the worker has a context of its own
         wrapper: Wrapper = self.lister._pdpstore
         return wrapper.handle(self)
 

@@ -52,6 +52,8 @@ def send_part(
     try:
         answer = send()
         etag = etag_of(answer.get("CopyPartResult", answer))
+        if open_uploads.state(_upload(call, target)) == "ended":
+            raise Unavailable(f"the store took a part for an upload of {call.key!r} that has ended", call.key)
     finally:  # after an error the part may be stored all the same, and a listing of parts may then show it
         part = Part(etag, tuple(tagged.extents), tuple(tagged.fresh), time.time(), tagged.short_digests, source_size)
         replaced = open_uploads.add(_upload(call, target), {call.parameters["PartNumber"]: part})
@@ -67,6 +69,12 @@ def abort(call: Call, target: Located) -> Answer:
 
 
 def complete(call: Call, target: Located) -> Answer:
+    # A retry after a cancellation would otherwise find no parts here, and tag whatever the store holds.
+    with open_uploads.completing.holding(_upload(call, target)):
+        return _complete(call, target)
+
+
+def _complete(call: Call, target: Located) -> Answer:
     write = Write(*target)
     upload = _upload(call, target)
     named = call.parameters.get("MultipartUpload", {}).get("Parts", [])

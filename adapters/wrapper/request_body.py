@@ -2,22 +2,18 @@
 
 import io
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
 from functools import partial
 from itertools import chain
 from typing import Any
 
 from blake3 import blake3
 
-from pdpstore.dropin import CHUNK, Tagged
+from pdpstore.dropin import CHUNK, Tagged, raise_if_cancelled
 from pdpstore.errors import UsageError
 
 _PIECE = 1 << 20
-
-raise_if_cancelled: ContextVar[Callable[[], None]] = ContextVar("pdpstore_raise_if_cancelled", default=lambda: None)
-"""Called before the application's file is read or moved. After a cancellation, the file may be in use for a retry."""
 
 
 class Replay(io.RawIOBase):
@@ -47,7 +43,7 @@ class Replay(io.RawIOBase):
         return self._position
 
     def seek(self, offset: int, whence: int = io.SEEK_SET, /) -> int:
-        raise_if_cancelled.get()()
+        raise_if_cancelled()
         self._position = min(offset + (0, self._position, self._size)[whence], self._size)
         self._source.seek(self._start + self._position - self._position % _PIECE)
         self._number = -1
@@ -95,7 +91,7 @@ class Replay(io.RawIOBase):
 def _read_fully(source: Any, wanted: int) -> bytes:
     pieces = []
     while wanted > 0:
-        raise_if_cancelled.get()()
+        raise_if_cancelled()
         if (piece := source.read(wanted)) == b"":
             break
         if not isinstance(piece, bytes | bytearray):
@@ -121,7 +117,7 @@ def _signal(body: object, name: str) -> None:
 
 def _rest_of(body: Any) -> range | None:
     """The offsets that a file has left, if it can be read twice."""
-    raise_if_cancelled.get()()
+    raise_if_cancelled()
     try:
         start = body.tell()
         body.seek(0, io.SEEK_END)

@@ -10,6 +10,7 @@ from typing import Any
 
 from pdpstore.dropin import Transfer
 
+from ..local_files import whole_or_nothing
 from .async_transfers import Method, as_one_transfer, current
 
 _COPIES = ("_copy_etag_preserved", "_copy_managed")
@@ -29,7 +30,7 @@ def guard_file_system(file_system: Any) -> None:
     guards: dict[str, Callable[[Method], Method]] = {
         "cat_file": _guarded_cat,
         "cat_ranges": partial(as_one_transfer, by_version=True),
-        "get_file": as_one_transfer,
+        "get_file": _guarded_get,
     }
     for name, guard in guards.items():
         method = guard(getattr(type(file_system), f"_{name}").__get__(file_system))
@@ -49,6 +50,17 @@ def _guarded_cat(cat_file: Method) -> Method:
         return await (cat_file if current.get() else alone)(*arguments, **options)
 
     return cat
+
+
+def _guarded_get(get_file: Method) -> Method:
+    alone = as_one_transfer(get_file)
+
+    @wraps(get_file)
+    async def get(rpath: str, lpath: str, *arguments: Any, **options: Any) -> None:
+        with whole_or_nothing(lpath) as temporary:
+            await alone(rpath, temporary, *arguments, **options)
+
+    return get
 
 
 def _within(transfer: Transfer, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

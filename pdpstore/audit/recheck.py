@@ -52,6 +52,15 @@ class Rechecker:
         self._due.credit(first, decided | self._outdated if checked_all else decided)
         followed = self._recheck_all(self._due.here(scope))
         self._recheck_all([self._due.open[name] for name in followed if name in self._due.open])
+        self._look_up_suspects()
+
+    def _look_up_suspects(self) -> None:
+        """The sweep names only keys. A finding also needs its object's verified shape, by which moves are traced."""
+        first = self._verification.first
+        named = {key for auditor in self._verification.challengers for key in auditor.scope.keys}
+        unnamed = first.ledger.suspected - named - {listing.key for listing in first.ledger.unproven} - {b""}
+        if self._verification.journal:
+            list(self._opened_for(sorted(unnamed)))
 
     def _follow_into(self, scope: Scope) -> None:
         """A damaged object may have been moved into the scope from outside it."""

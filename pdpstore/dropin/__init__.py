@@ -23,6 +23,7 @@ from pdpstore.records.encodings import vouches_for
 from pdpstore.records.entries import Entry, etag_mark
 from pdpstore.records.paths import MARKER
 from pdpstore.records.stripes import is_spread
+from pdpstore.util.cancellation import Abandoned, is_cancelled, raise_if_cancelled
 from pdpstore.util.ranges import prefix_end
 from pdpstore.util.text import printable
 from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map
@@ -43,6 +44,7 @@ __all__ = [
     "MARKER",
     "REQUESTS_AT_ONCE",
     "WARM_SECONDS",
+    "Abandoned",
     "CommitMode",
     "Connection",
     "Copy",
@@ -71,6 +73,7 @@ __all__ = [
     "discard_tables",
     "etag_mark",
     "fresh_in",
+    "is_cancelled",
     "is_spread",
     "is_too_long",
     "join",
@@ -87,6 +90,7 @@ __all__ = [
     "printable",
     "put",
     "raced",
+    "raise_if_cancelled",
     "read_back",
     "record_in",
     "retry_if_raced",

@@ -17,7 +17,7 @@ from pdpstore.records.commits import Claim, Remove
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.excuses import LONGEST_DEADLINE
 from pdpstore.store import ObjectInfo, Store
-from pdpstore.util.threads import ForkSafe, LruCache
+from pdpstore.util.threads import ForkSafe, KeyLocks, LruCache
 from pdpstore.vault import delete
 from pdpstore.vault.match_object import Raced, bytes_match, identify, raced, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import deadline_for, outcomes
@@ -108,6 +108,7 @@ class _OpenUploads(ForkSafe):
         self._lock = threading.Lock()
         self._uploads: OrderedDict[Upload, dict[int, Part]] = OrderedDict()
         self._weight = 0
+        self.completing = KeyLocks()
         self._states: LruCache[Upload, UploadState] = LruCache(_REMEMBERED_UPLOADS)
 
     def begin(self, upload: Upload) -> bool:
@@ -218,14 +219,14 @@ def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None],
         current = handle.log.lookup(write.raw_key)[1]
         completed = replace(completed, etag=info.etag)  # some stores complete an upload without giving one
         is_as_before = current and seems_to_be(current.entry, info) and current.entry.version == info.version
-        if is_as_before and not is_in_doubt:
+        if is_as_before and not any(parts):
             return  # the same bytes as before, or a completion sent twice
         for piece in _pieces(parts, sizes, info.size):
             if isinstance(piece, Part):
                 tagged.extents += piece.extents
             else:
                 tagged.tag_stored(handle.store, info, tagged.size, tagged.size + piece)
-        if tagged.size != info.size or (is_in_doubt and not tagged.are_in(info)):
+        if tagged.size != info.size or ((is_in_doubt or is_as_before) and not tagged.are_in(info)):
             raise raced(write.key)
         write.publish(tagged.extents, still_there, refused=lambda error: isinstance(error, Raced))
     except Raced:

@@ -108,6 +108,8 @@ class LogReader(ForkSafe):
     def lookup_to_write(self, key: bytes, max_age: float) -> tuple[View, Tracked | None]:
         """As `lookup`, from pages that are already cached wherever it can."""
         view = self.view(max_age)
+        if any(pin.number > view.number for pin in self._pins.pins(self.vault)):
+            view = self.view()  # or this home's earlier write of the key would pass for a concurrent one
         try:
             return view, self.recent.get(view, key)
         except RecordsDamaged:

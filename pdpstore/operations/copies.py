@@ -1,6 +1,9 @@
 """Backups and moved vaults: auditing a copy at its own latest commit, and telling a home of a new place."""
 
 import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from msgspec import structs
@@ -19,7 +22,6 @@ from pdpstore.log.view import View
 from pdpstore.operations import open_vault
 from pdpstore.operations.audit_targets import AuditTarget, local_subject
 from pdpstore.operations.run_audits import run_audits
-from pdpstore.records.codec import key_bytes
 from pdpstore.records.pins import NoPins
 from pdpstore.records.roster import Roster
 from pdpstore.records.signatures import vault_id
@@ -31,8 +33,8 @@ from pdpstore.vault import uncommitted_notes
 from pdpstore.vault.connection import Connection, Place
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.plain_layout import SINGLE_SITE
-from pdpstore.verifier.open_findings import OpenFinding, within
-from pdpstore.verifier.verdict import combined
+from pdpstore.verifier.journal import write_sections
+from pdpstore.verifier.open_findings import Memory
 
 
 def audit_copy(
@@ -46,37 +48,30 @@ def audit_copy(
             home.bind(store.address, key.vault)
     records = store if RecordFiles(store).marker() else connection.open(os.fsdecode(key.records))
     copy = open_vault.new_handle(store, records, VaultKey(key.owner, key.place, key.address), None, connection)
-    lag = _Lag(copy, key, home.named(""), connection)
+    here = home.at(key, store.address, store.place)
+    lag = _Lag(copy, key, here, connection)
     subject = replace(local_subject(copy), check_head=lag.check)
-    target = AuditTarget(store.place, subjects=[subject])
-    report = run_audits([target], options, progress=progress)[0]
-    if report.verdict == "intact" and not options.full:
-        open_findings = saved_findings.remembered(home.at(key, store.address, store.place), key.vault)
-        if scope := _scope_of(list(within(options.scope(), open_findings)), copy, options):
-            _add_recheck(report, run_audits([target], scope)[0])
-    report.notes += dict.fromkeys(lag.notes)
+    with _with_findings_of(here, key.vault) as scratch:
+        target = AuditTarget(store.place, key.vault, scratch, [subject])
+        report = run_audits([target], options, progress=progress)[0]
+    report.notes += lag.notes
     report.commits_behind = lag.commits
     if lag.commits is None and report.verdict == "intact":
         report.verdict = "inconclusive"
     return report
 
 
-def _scope_of(findings: list[OpenFinding], copy: Handle, options: AuditOptions) -> AuditOptions | None:
-    """A full audit of the objects that have open findings. Of the whole copy, if one may be under another key."""
-    full = replace(options, full=True, blocks=None, sweep=False, cover=None)
-    view = copy.log.view()
-    keys = {one.finding.key for one in findings if one.finding.key}
-    held = {key for key in keys if (tracked := view.get(key_bytes(key))) and tracked.entry.size}
-    if any(one.overflow or (one.can_move and one.finding.key not in held) for one in findings):
-        return full
-    return replace(full, keys=sorted(held)) if held else None
-
-
-def _add_recheck(report: Report, again: Report) -> None:
-    report.verdict = combined([report.verdict, again.verdict])
-    report.findings += again.findings
-    report.notes += [note for note in again.notes if note not in report.notes]
-    report.blocks_rechecked += again.blocks_checked
+@contextmanager
+def _with_findings_of(place: Home, vault: bytes) -> Iterator[Home | None]:
+    """A throw-away home with a place's open findings and no pin, so that an audit checks those and changes nothing."""
+    findings = {one.name: one for one in saved_findings.remembered(place, vault)}
+    if not findings:
+        yield None
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        home = Home(folder)
+        write_sections(home, vault, {"": Memory(findings)})
+        yield home
 
 
 def _key_of(store: Store, home: Home) -> VaultKey:
@@ -96,14 +91,15 @@ class _Lag:
     def __init__(self, copy: Handle, key: VaultKey, home: Home, connection: Connection) -> None:
         self._copy = copy
         self._key = key
-        self._home = home
+        self._home = home.named("")
+        self._own_pins = home.saved_pins(key.vault)
         self._connection = connection
         self.commits: int | None = None
         self.notes: list[str] = []
 
     def check(self, state: State) -> None:
         head = state.pin
-        pins = self._home.pins(self._key.vault)
+        pins = [*self._home.pins(self._key.vault), *self._own_pins]
         newest = max((pin.number for pin in pins), default=0)
         log = self._copy.log
         is_in_history = all(
@@ -118,7 +114,7 @@ class _Lag:
                     "The original cannot be read, so it is unknown whether the copy belongs to the same history."
                 )
                 return
-            newest = original.view().number
+            newest = max(newest, original.view().number)
             is_in_history = original.hash_at(original.view(), head.number) == head.hash
         if not is_in_history:
             raise RolledBack("this copy's latest commit is not in the vault's history", advice="make a new copy")

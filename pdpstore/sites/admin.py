@@ -161,6 +161,9 @@ def add_site(
     before = _sites_in(handle, view.roster)
     check_free(store, [site.store for site in sites_of(handle, view.roster)], handle.key.owner)
     new = _new_site(handle, given, store)
+    taken = {site.name for at, site in enumerate(before.sites) if old is None or at != old.number}
+    if new.name in taken:  # findings are kept by name, and a relative path may have meant another folder before
+        raise UsageError(f"another site is already named {new.name}", advice="write the new place another way")
     at = old.number if old else len(before.sites)
     give_key(handle, handle.site, before.sites[before.leader])
     site = SiteAccess(at, given, through(handle, new.place))
@@ -255,6 +258,8 @@ def named(handle: Handle, roster: Roster, given: str) -> SiteAccess:
     sites = sites_of(handle, roster)
     found = [site for site in sites if site.name == given]
     found = found or [site for site in sites if site.store.address == open_site(given, handle).address]
+    if len(found) > 1:
+        raise UsageError(f"several sites are named {given}", advice="give the site's full path or URL")
     if not found:
         raise UsageError(f"{given} is not a site of this vault; its sites are {', '.join(site.name for site in sites)}")
     return found[0]

@@ -51,9 +51,6 @@ class SpreadLayout:
     def flush(self, keys: Collection[bytes] | None = None) -> None:
         """The commit is what makes an object appear here, so it is never left for later."""
 
-    def uncommitted(self, key: bytes) -> None:
-        return None
-
     def publish(self, tagged: TaggedObject) -> ObjectInfo:
         """Commit an object whose shards are stored. Until then nothing refers to them, so a write fails whole."""
         handle = self._handle

@@ -42,6 +42,11 @@ def flush_all() -> None:
         raise errors[0]
 
 
+def acknowledged(vault: bytes, key: bytes) -> list[tuple["Backlog", bytes]]:
+    """This process's writes of a key that have returned but are not in the log yet, each with its attempt."""
+    return [(one, attempt) for one in list(_unfinished) if (attempt := one.acknowledged(vault, key))]
+
+
 class Backlog(ForkSafe):
     """One handle's uncommitted writes, at most one for each key."""
 
@@ -73,9 +78,10 @@ class Backlog(ForkSafe):
             self._has_failed |= not write.is_acknowledged
             _unfinished.add(self)
 
-    def acknowledged(self, key: bytes) -> bytes | None:
+    def acknowledged(self, vault: bytes, key: bytes) -> bytes | None:
         write, _ = self._writes.get(key, (None, False))
-        return write.signed_put.entry.attempt if write and write.is_acknowledged else None
+        is_waiting = write and write.is_acknowledged and vault == self._handle.vault
+        return write.signed_put.entry.attempt if write and is_waiting else None
 
     def commit_soon(self) -> None:
         """The thread is no daemon, so the process waits for it at exit, also as a child of `multiprocessing`."""

@@ -17,7 +17,7 @@ from pdpstore.records.commit_files import Change, Put, Span
 from pdpstore.records.commits import Claim, How, Listed, Remove, Supersede
 from pdpstore.records.delete_claims import names_version
 from pdpstore.records.entries import Entry, Extent, SignedWrite
-from pdpstore.records.excuses import LONGEST_DEADLINE, delete_kind
+from pdpstore.records.excuses import CLOCK_SKEW, LONGEST_DEADLINE, delete_kind, has_expired, write_seconds
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import BlockMap, verified
 from pdpstore.vault.handle import Handle
@@ -148,8 +148,7 @@ class WriteCommit:
         current = view.get(key)
         if now and self._is_ours(view, now):
             return None
-        logged = self._logged(view)
-        if not self._own or any(spends(outcome, attempt) for outcome in logged):
+        if not self._own or any(spends(outcome, attempt) for outcome in self._logged(view)):
             return []
         if now and not (current and seems_to_be(current.entry, now)):
             # The winner goes into the log with the loser, or the host could drop both and go unnoticed.
@@ -157,23 +156,27 @@ class WriteCommit:
             if winner:
                 return [Supersede(key, attempt), *winner.decide(view)]
         # Behind the head, this commit is sure to lose its race, and the cause may lie in those that are not yet read.
-        if (cause := self._unfair_loss(view, logged, now)) and handle.log.view().number == view.number:
+        if (cause := self._unfair_loss(view, now)) and handle.log.view().number == view.number:
             if self.is_acknowledged:
                 return None
             raise Contested(f"{cause}: write it again", key_text(key))
         return [Supersede(key, attempt)]
 
-    def _unfair_loss(self, view: View, logged: Sequence[Outcome], now: ObjectInfo | None) -> str:
+    def _unfair_loss(self, view: View, now: ObjectInfo | None) -> str:
         """A write that is gone is acknowledged only if a signed write or delete may have come after it."""
         name = key_text(self._key)
-        writes = [outcome for outcome in logged if not isinstance(outcome, Supersede)]
+        signed_at = self._record.deadline - write_seconds(self._record.entry.size)
+        found = outcomes(self._handle, view, self._key, self._began.number, view.number)
+        # The store may have hidden a commit until now. One that is clearly older than this write is no rival.
+        writes = [one for at, one in found if not isinstance(one, Supersede) and at >= signed_at - CLOCK_SKEW]
         if any(isinstance(write, Remove) or write.how not in _FROM_OLD_BYTES for write in writes):
             return ""
         if now and writes:
             return f"an edit or a repair of the older {name!r} overwrote this write"
         since = (c for _, changes in self._handle.log.backwards(view, self._began.number + 1) for c in changes)
         deletes = (c for c in since if isinstance(c, Claim) and (c.key, c.purpose) == (self._key, "delete"))
-        claims = chain(self._began.state.claims_on(self._key, "delete"), deletes)
+        announced = chain(self._began.state.claims_on(self._key, "delete"), deletes)
+        claims = (claim for claim in announced if not has_expired(claim.deadline, signed_at))
         if any(delete_kind(claim) != "version" or names_version(claim, self._info.version) for claim in claims):
             return ""
         return f"the store did not keep this write of {name!r}, and no other writer took its place"

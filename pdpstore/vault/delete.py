@@ -17,6 +17,7 @@ from pdpstore.records.entries import Entry
 from pdpstore.records.excuses import DELETE_SECONDS, delete_kind
 from pdpstore.records.notes import REFUSED
 from pdpstore.store import ObjectInfo
+from pdpstore.util import cancellation
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.claims import covers, is_void
 from pdpstore.vault.commit_write import may_enter, retagged, with_hints
@@ -41,8 +42,10 @@ class Deletion:
         self.deadline = int(time.time()) + DELETE_SECONDS
         self._claims: list[Claim] = []
 
+        is_cancelled = cancellation.is_cancelled.get()  # another thread may make the commit
+
         def announce(view: View) -> list[Claim]:
-            self._claims = [self._claim(view, key, version) for key, version in targets]
+            self._claims = [] if is_cancelled() else [self._claim(view, key, version) for key, version in targets]
             return self._claims
 
         self.announced = handle.commit_locally(Proposal(announce, frozenset(key for key, _ in targets)))

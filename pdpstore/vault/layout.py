@@ -79,6 +79,3 @@ class Layout(Protocol):
 
     def flush(self, keys: Collection[bytes] | None = None) -> None:
         """Commit this handle's writes that are not in the log yet. With `keys`, only if one of those is among them."""
-
-    def uncommitted(self, key: bytes) -> bytes | None:
-        """The attempt of this handle's write of a key, if that was acknowledged and is not in the log yet."""

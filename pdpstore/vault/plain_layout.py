@@ -20,6 +20,7 @@ from pdpstore.records.listings import SEGMENT_BLOCKS, Run
 from pdpstore.records.notes import REFUSED
 from pdpstore.records.roster import Roster
 from pdpstore.store import ObjectInfo, metadata_size
+from pdpstore.util.cancellation import raise_if_cancelled
 from pdpstore.vault import pending_writes
 from pdpstore.vault.backlog import Backlog
 from pdpstore.vault.commit_write import WriteCommit, refuse_if_collected, refuse_if_overtaken
@@ -45,9 +46,6 @@ class PlainLayout:
     def flush(self, keys: Collection[bytes] | None = None) -> None:
         self._backlog.flush(keys)
 
-    def uncommitted(self, key: bytes) -> bytes | None:
-        return self._backlog.acknowledged(key)
-
     def check_key(self, key: str) -> None:
         for store in (self.store, *self._handle.replicas.stores()):
             store.check_key(key)
@@ -65,6 +63,7 @@ class PlainLayout:
             self._backlog.make_room(key)
             max_age = 0 if handle.record_files.store.traits.local else WARM_SECONDS
             view, current = handle.log.lookup_to_write(key, max_age)
+            raise_if_cancelled()
             refuse_if_overtaken(tagged, current)
             entry = new_entry(handle.record_files, tagged.extents, view.number, tagged.encoding)
             record = pending_writes.sign_record(handle, view, key, entry, current)

@@ -12,6 +12,7 @@ from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.commit_files import Put
 from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo, Reading
+from pdpstore.vault import backlog
 from pdpstore.vault.block_map import verified
 from pdpstore.vault.commit_write import can_record
 from pdpstore.vault.delete import entry_of_version
@@ -72,22 +73,28 @@ def confirm_object(handle: Handle, key: str, info: ObjectInfo | None, version: s
     return found
 
 
-def _commit_own_write(handle: Handle, key: str) -> bytes | None:
+def _commit_own_write(handle: Handle, key: str) -> list[bytes]:
     """So that the store cannot answer with the write before it.
 
-    A log that is down must not stop reads. The write's attempt is then returned, and the read must find that write.
+    A log that is down must not stop reads. The attempts that still wait are then returned, and a read must find one.
     """
-    uncommitted = handle.layout.uncommitted(key_bytes(key))
+    raw_key = key_bytes(key)
+    uncommitted = []
+    for waiting, attempt in backlog.acknowledged(handle.vault, raw_key):
+        try:
+            waiting.flush([raw_key])
+            handle.log.view()  # the write may have been made through another handle
+        except Unavailable:
+            uncommitted.append(attempt)
     with ignoring(Unavailable):
-        handle.layout.flush([key_bytes(key)])
-        uncommitted = None
+        handle.layout.flush([] if uncommitted else [raw_key])
     if handle.once.first_time(catch_up_with_home) and (failure := catch_up_with_home(handle)):
         warnings.warn(failure, StoreWarning, stacklevel=2)
     return uncommitted
 
 
-def _is_write(entry: Entry | None, attempt: bytes) -> bool:
-    return entry is not None and entry.attempt == attempt
+def _is_write(entry: Entry | None, attempts: list[bytes]) -> bool:
+    return entry is not None and entry.attempt in attempts
 
 
 def _not_shown(key: str) -> Unavailable:

@@ -66,7 +66,7 @@ class Challenger:
         self.site: str | None = None
         """The site that answers for itself, where the vault has several."""
         self._answering: int | None = None
-        self.is_behind = False
+        self.is_open = self.is_behind = False
         self.located = 0
         """How many requests to locate positions have been answered."""
 
@@ -88,6 +88,7 @@ class Challenger:
         if not self.is_behind and self.state.pin not in pins:
             self._pin_newest()
         self.population = Population(self.state, scope, opening.catalogue)
+        self.is_open = True
         return self.population
 
     def commits_after(self, number: int) -> Sequence[PublicCommit]:

@@ -116,11 +116,15 @@ class DueBlocks:
         return bounded([*found, *(one for one in self.open.values() if one.finding.site in self.other_sites)])
 
     def _unproven(self) -> Iterator[OpenFinding]:
+        naming = {key: one for one in self._challengers if one.is_open for key in one.scope.keys}
         for challenger in self._challengers:
             for listing, blocks in challenger.ledger.unproven.items():
                 one = self._undescribed(listing.key, challenger).seen_as(listing, challenger.state.head.number)
                 yield structs.replace(one, unverified=merged(blocks))
-            yield from (self._undescribed(key, challenger) for key in challenger.ledger.suspected if key)
+            for key in filter(None, challenger.ledger.suspected):
+                one = self._undescribed(key, challenger)
+                found = naming[key].population.find(key) if key in naming else None
+                yield one.seen_as(found[0], one.commit) if found else one
 
     def _undescribed(self, key: bytes, challenger: Challenger) -> OpenFinding:
         finding = Finding(key_text(key), "contested", [], "The object was not proven. Audit again.")

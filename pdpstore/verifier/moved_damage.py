@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from pdpstore.errors import RecordsDamaged, UsageError, ignoring
 from pdpstore.records.codec import key_bytes
-from pdpstore.records.commits import How, Listed, Note, PublicChange
+from pdpstore.records.commits import Claim, How, Listed, Note, PublicChange, VaultChange
 from pdpstore.records.merkle_tree import Summary
 from pdpstore.records.move_notes import move_in
 from pdpstore.verifier.challenger import Challenger
@@ -29,9 +29,13 @@ class _Trail:
     """The keys that were given these very blocks."""
     alike: set[bytes] = field(default_factory=set)
     """Other copies of the same size. A copy in parts cuts the extents differently, so its shape is another."""
+    is_explained: bool = False
+    """The log shows a change of its key since the finding. It need not, if a rollback has undone a move."""
 
     def destinations(self) -> set[bytes] | None:
         own = {key_bytes(self.old.finding.key)}
+        if self.old.shapes and not self.is_explained and not self.same - own:
+            return {key_bytes(self.old.moved_from)} if self.old.moved_from else None
         if len(self.alike) > _MOST_ALIKE:
             return self.same - own or None
         return (self.same | self.alike) - own
@@ -51,7 +55,9 @@ class _Tracer:
                 self._by_shape[shape].add(trail)
                 self._by_size[size].add(trail)
 
-    def take(self, change: PublicChange) -> None:
+    def take(self, number: int, change: PublicChange) -> None:
+        for trail in () if isinstance(change, VaultChange) else self.by_key.get(change.key, ()):
+            trail.is_explained |= number > trail.old.commit or isinstance(change, Claim)
         if isinstance(change, Listed):
             self._take_write(change.key, change.listing.shape, change.how)
         elif isinstance(change, Note) and (move := move_in(change)):
@@ -86,7 +92,7 @@ def destinations(olds: Sequence[OpenFinding], head: int, changes_after: ChangesA
     written: dict[bytes, int] = {}
     with ignoring(RecordsDamaged):
         for number, change in changes_after(max(since - _MOVE_COMMITS, 0)):
-            tracer.take(change)
+            tracer.take(number, change)
             if isinstance(change, Listed) and change.key in tracer.by_key:
                 written[change.key] = number
         found = (trail.destinations() for trail in tracer.trails)

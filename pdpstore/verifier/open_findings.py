@@ -70,7 +70,7 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
 
     @property
     def can_move(self) -> bool:
-        """Whether a move would take the fault along. An object that only the sweep missed has shown no bad block."""
+        """Whether a move would take the fault along."""
         is_in_the_bytes = self.is_corrupt or self.finding.status == "changed"
         return bool(self.commit) and (is_in_the_bytes or bool(self.shapes))
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import threading
 from array import array
 
 import pytest
@@ -9,8 +10,9 @@ import s3fs
 from aiobotocore.session import get_session
 
 import pdpstore
+from pdpstore.dropin import Deletion
 from tests.harness.proxy import error, xml
-from tests.harness.support import BLOCK, data
+from tests.harness.support import BLOCK, data, flip
 
 pytestmark = pytest.mark.s3
 
@@ -146,3 +148,78 @@ def test_the_ranges_of_one_call_come_from_one_write(vault, fs, bucket, relay):
     relay.spoil("GET", overwrite_first, times=1, when=f"{bucket}/a")
     first, second = fs.cat_ranges([f"{bucket}/a"] * 2, [0, 10], [10, 20], batch_size=1)
     assert (first, "written again" in str(second)) == (b"A" * 10, True)
+
+
+def test_a_failed_download_leaves_the_local_file_as_it_was(vault, fs, bucket, tmp_path):
+    vault.put("a", data(3 * MIB))
+    flip(vault.place, "a", 2 * MIB)
+    (tmp_path / "out").write_bytes(b"before")
+    with pytest.raises(pdpstore.IntegrityError):
+        fs.get_file(f"{bucket}/a", str(tmp_path / "out"))
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"out": b"before"}
+
+
+def stall_once(relay, method, when):
+    """Returns two events: the request has arrived, and it may go on."""
+    arrived, released = threading.Event(), threading.Event()
+
+    def stall(request):
+        arrived.set()
+        released.wait(30)
+        return request.forward()
+
+    relay.spoil(method, stall, times=1, when=when)
+    return arrived, released
+
+
+async def cancel_once_stalled(call, arrived):
+    task = asyncio.ensure_future(call)
+    assert await asyncio.to_thread(arrived.wait, 30)
+    task.cancel()
+    await asyncio.wait([task])
+
+
+def test_a_completion_that_is_retried_after_a_cancellation_signs_only_its_own_parts(vault, s3, bucket, relay):
+    def substitute(request):
+        etag = s3.put_object(**where, Body=b"the host's bytes")["ETag"]
+        return xml(f"<CompleteMultipartUploadResult><ETag>{etag}</ETag></CompleteMultipartUploadResult>")
+
+    async def upload():
+        async with get_session().create_client("s3") as plain:
+            client = pdpstore.wrap(plain)
+            named = where | {"UploadId": (await client.create_multipart_upload(**where))["UploadId"]}
+            part = await client.upload_part(**named, PartNumber=1, Body=b"the user's bytes")
+            named["MultipartUpload"] = {"Parts": [{"PartNumber": 1, "ETag": part["ETag"]}]}
+            arrived, released = stall_once(relay, "PUT", "/pending/")
+            relay.spoil("POST", substitute, when="uploadId")
+            await cancel_once_stalled(client.complete_multipart_upload(**named), arrived)
+            threading.Timer(0.5, released.set).start()
+            await client.complete_multipart_upload(**named)
+
+    where = {"Bucket": bucket, "Key": "a"}
+    asyncio.run(upload())
+    with pytest.raises(pdpstore.IntegrityError):
+        vault.get("a")
+
+
+def test_a_cancelled_delete_announces_nothing_afterwards(vault, bucket, relay, monkeypatch):
+    def announce_late(deletion, *arguments):
+        arrived.set()
+        released.wait(30)
+        try:
+            announce(deletion, *arguments)
+        finally:
+            ended.set()
+
+    async def delete():
+        async with get_session().create_client("s3") as plain:
+            await cancel_once_stalled(pdpstore.wrap(plain).delete_object(Bucket=bucket, Key="a"), arrived)
+            released.set()
+            assert await asyncio.to_thread(ended.wait, 30)
+
+    arrived, released, ended = (threading.Event() for _ in range(3))
+    announce = Deletion.__init__
+    monkeypatch.setattr(Deletion, "__init__", announce_late)
+    vault.put("a", b"kept")
+    asyncio.run(delete())
+    assert not vault._handle.log.view().state.carried.claims

@@ -140,3 +140,63 @@ def test_a_folder_is_not_moved_up_over_its_own_objects(monkeypatch):
     with pytest.raises(pdpstore.UsageError, match="being moved itself"):
         vault.move("d/sub", "d", recursive=True)
     assert {found.key: vault.get(found.key) for found in vault.list()} == files
+
+
+def test_a_finding_of_the_sweep_follows_a_move_that_left_no_note(monkeypatch):
+    vault = holding_a()
+    vault.put("other", data(6000 * BLOCK))
+    flip("v", "a", 7 * BLOCK)
+    os.rename("v/a", "kept")
+    assert statuses(vault.audit(blocks=1)) == {"a": "missing"}
+    os.replace("kept", "v/a")
+    monkeypatch.setattr("pdpstore.operations.move.move_notes", lambda *keys: [])
+    from_another_home(vault).move("a", "b")
+    assert statuses(vault.audit(blocks=1)) == {"b": "corrupt"}
+
+
+@pytest.mark.parametrize("prefix", ["", "d/"])
+def test_an_audit_of_a_copy_traces_a_finding_that_has_moved(prefix):
+    vault = holding_a()
+    flip("v", "a", 7 * BLOCK)
+    vault.audit(full=True)
+    other = from_another_home(vault)
+    other.move("a", "d/b")
+    other.put("a", b"new")
+    assert statuses(pdpstore.audit_copy("v", AuditOptions(blocks=1, prefix=prefix))) == {"d/b": "corrupt"}
+
+
+def test_a_copy_that_has_gone_back_is_not_called_up_to_date():
+    vault = holding_a()
+    other = from_another_home(vault)
+    shutil.copytree("v", "older")
+    vault.put("b", b"newer")
+    shutil.copytree("v", "backup")
+    assert pdpstore.open("backup", home=other._handle.home.path).audit().verdict == "intact"
+    shutil.rmtree("backup")
+    shutil.move("older", "backup")
+    assert pdpstore.audit_copy("backup", home="other").commits_behind == 1
+
+
+@pytest.mark.parametrize("mover", ["own", "another"])
+def test_a_rollback_that_undoes_a_move_does_not_close_the_finding(monkeypatch, mover):
+    monkeypatch.setattr("pdpstore.verifier.moved_damage._MOVE_COMMITS", 0)
+    vault = holding_a()
+    flip("v", "a", 7 * BLOCK)
+    vault.audit(full=True)
+    shutil.copytree("v/.pdpstore", "records")
+    (vault if mover == "own" else from_another_home(vault)).move("a", "b")
+    assert statuses(vault.audit(blocks=1)) == {"b": "corrupt"}
+    shutil.rmtree("v/.pdpstore")
+    shutil.move("records", "v/.pdpstore")
+    os.rename("v/b", "v/a")
+    assert cli("accept", "v").code == 0
+    assert pdpstore.open("v").audit(blocks=1).verdict == "damaged"
+
+
+def test_two_sites_cannot_have_one_name():
+    holding_a(sites=["m"])
+    shutil.move("m", "m2")
+    pdpstore.relocate("m", "m2")
+    refused = cli("site", "add", "v", "m")
+    assert (refused.code, "already named" in refused.err) == (2, True)
+    assert cli("site", "add", "v", "./m").code == 0

@@ -1,6 +1,7 @@
 """A store that acknowledges a write and drops it gets no commit that excuses the loss."""
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 
 import fsspec
@@ -12,6 +13,7 @@ from pdpstore.errors import Contested, RolledBack
 from pdpstore.log.record_files import PendingFile
 from pdpstore.records.codec import from_file
 from pdpstore.vault.pending_writes import as_metadata
+from tests.harness.audits import Clock
 from tests.harness.proxy import Reply, error, xml
 from tests.harness.support import BLOCK, data, flip, statuses
 
@@ -175,3 +177,58 @@ def test_not_modified_is_not_believed_of_an_etag_that_stood_for_other_bytes(new_
     client.delete_object(**where)
     with pytest.raises(ClientError, match="NoSuchKey"):
         client.get_object(**where, IfNoneMatch=etag)
+
+
+@pytest.mark.parametrize("is_same_home", [True, False])
+def test_an_earlier_write_does_not_excuse_a_dropped_put(vault, relay, bucket, tmp_path, monkeypatch, is_same_home):
+    clock = Clock(monkeypatch)
+    vault.put("warm", b"x")
+    home = None if is_same_home else tmp_path / "other"
+    pdpstore.import_key(vault.export_key(), home=home)
+    pdpstore.open(vault.place, home=home).put("a", b"first")
+    clock.ahead += 0 if is_same_home else 600
+    relay.spoil("PUT", lambda _: Reply(200, {"etag": '"abc"'}), times=1, when=f"{bucket}/a")
+    with suppress(Contested):
+        vault.put("a", b"second")
+        assert pdpstore.open(vault.place).audit().verdict == "damaged"
+
+
+def _claim_completion(relay, etag):
+    answer = xml(f"<CompleteMultipartUploadResult><ETag>{etag}</ETag></CompleteMultipartUploadResult>")
+    relay.spoil("POST", lambda _: answer, times=1, when="uploadId")
+
+
+def test_the_older_object_does_not_pass_for_a_completion_with_other_parts(new_client, s3, relay, bucket):
+    client = new_client()
+    upload = {"Bucket": bucket, "Key": "a"}
+    _claim_completion(relay, client.put_object(**upload, Body=b"old")["ETag"])
+    upload["UploadId"] = client.create_multipart_upload(**upload)["UploadId"]
+    sent = [one.upload_part(**upload, PartNumber=n, Body=b"new") for n, one in enumerate((client, s3), 1)]
+    parts = [{"PartNumber": number, "ETag": part["ETag"]} for number, part in enumerate(sent, 1)]
+    with pytest.raises(Contested):
+        client.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
+
+
+def test_a_part_for_an_upload_that_has_ended_is_not_acknowledged(new_client, relay, bucket):
+    client = new_client()
+    upload = {"Bucket": bucket, "Key": "a"}
+    upload["UploadId"] = client.create_multipart_upload(**upload)["UploadId"]
+    client.abort_multipart_upload(**upload)
+    relay.spoil("PUT", lambda _: Reply(200, {"etag": '"p"'}), when="uploadId")
+    with pytest.raises(pdpstore.Unavailable, match="has ended"):
+        client.upload_part(**upload, PartNumber=1, Body=b"new")
+
+
+@pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
+def test_a_mirror_does_not_answer_with_what_a_background_write_replaced(bucket, relay, tmp_path):
+    pdpstore.init(f"s3://{bucket}", block_size=BLOCK, sites=[tmp_path / "mirror"]).put("a", b"older")
+    writer = pdpstore.open(f"s3://{bucket}", commit="background")
+    relay.spoil("PUT", error(500, "InternalError"), when=".pdpstore/log")
+    writer.put("a", b"newer")
+    relay.spoil("GET", error(500, "InternalError"))
+    try:
+        with pytest.raises(pdpstore.Unavailable):
+            pdpstore.open(tmp_path / "mirror").get("a")
+    finally:
+        relay.reset()
+        pdpstore.flush()

@@ -1,0 +1,47 @@
+"""What fsspec builds on a file system's methods must lose no object and serve no partial one."""
+
+import fsspec
+import pytest
+
+import pdpstore
+from tests.harness.support import BLOCK, data, flip
+
+
+@pytest.fixture
+def vault(tmp_path):
+    vault = pdpstore.init(tmp_path / "vault", block_size=BLOCK)
+    vault.put("d/a", b"content")
+    return vault
+
+
+@pytest.mark.parametrize(
+    ("source", "dest", "key"),
+    [
+        ("d/a", "d/", "d/a"),
+        ("d/a", "d", "d/a"),
+        ("d/a", "pdpstore://d/a", "d/a"),
+        ("d/a", "/d/a", "d/a"),
+        ("d", "d/old", "d/old/a"),
+        ("d/a", "b", "b"),
+    ],
+)
+def test_a_move_onto_or_into_itself_keeps_the_object(vault, source, dest, key):
+    fsspec.filesystem("pdpstore", vault=vault.place).mv(source, dest, recursive=source == "d")
+    assert {found.key: vault.get(found.key) for found in vault.list()} == {key: b"content"}
+
+
+def test_a_move_over_one_of_its_own_sources_is_refused(vault):
+    vault.put("d/b", b"other")
+    with pytest.raises(pdpstore.UsageError):
+        fsspec.filesystem("pdpstore", vault=vault.place).mv(["d/a", "d/b"], ["d/b", "d/c"])
+    assert vault.get("d/b") == b"other"
+
+
+@pytest.mark.parametrize("cache", ["simplecache", "filecache"])
+def test_a_cache_keeps_nothing_of_a_failed_download(vault, tmp_path, cache):
+    vault.put("large", data(10 << 20))
+    flip(vault.place, "large", 9 << 20)
+    options = {cache: {"cache_storage": str(tmp_path / "cache")}}
+    for _ in range(2):
+        with pytest.raises(pdpstore.IntegrityError), fsspec.open(f"{cache}::pdpstore://{vault.place}/large", **options):
+            pass
