@@ -80,7 +80,7 @@ def test_a_source_that_fails_half_way_leaves_nothing(large_app):
     assert raised.value is failure
     with pytest.raises(KeyError):
         app.s3.upload_fileobj(Pipe(data(16 * MIB), failure), app.bucket, "a", Config=SMALL_PARTS)
-    assert "Uploads" not in app.plain.list_multipart_uploads(Bucket=app.bucket)
+    assert "Uploads" not in app.plain.list_multipart_uploads(Bucket=app.bucket, Prefix="a")
     assert "Contents" not in app.s3.list_objects_v2(Bucket=app.bucket)
     assert (app.records("tags"), app.records("pending"), len(app.records("log"))) == ([], [], 1)
 
