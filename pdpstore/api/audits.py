@@ -124,7 +124,9 @@ class AuditSource:
             return AuditTarget(self.place, failure=error)
         is_free = not (self.local or self.target.provers) and handle.key.is_owner
         usual = remembered.prover_of(handle.home, handle.vault, handle.place) if is_free and handle.home else None
-        return vault_target(handle, replace(self.target, provers=[usual]) if usual else self.target)
+        return vault_target(
+            handle, replace(self.target, provers=[usual], reads_other_sites=True) if usual else self.target
+        )
 
     def story(self, *, checked: bool = False) -> report_page.Story:
         """The home's audit history of this vault. `checked` adds the objects that were checked longest ago."""

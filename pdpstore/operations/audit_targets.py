@@ -36,6 +36,8 @@ class TargetOptions:
     ca_file: str | None = None
     timeout: float | None = None
     """Seconds to wait for each of an endpoint's replies."""
+    reads_other_sites: bool = False
+    """On several sites, audit those that none of the provers answers for by reading them."""
 
     def __post_init__(self) -> None:
         if self.expect_head is not None:
@@ -69,6 +71,7 @@ class AuditTarget:
     """The open vault, unless it is audited under a grant."""
     site_provers: Sequence[Subject] = ()
     """For the user's own vault on several sites: the sites' endpoints, if any were given."""
+    reads_other_sites: bool = False
     failure: Error | None = None
     """Why the vault could not be opened. It is reported as a finding."""
     under_grant: bool = False
@@ -110,7 +113,7 @@ def vault_target(handle: Handle, options: TargetOptions | None = None) -> AuditT
     if handle.key.sites:
         if (also_pinned or check_head) and not subjects:
             raise UsageError("on several sites, --expect-head and --max-age need --prover or a grant")
-        return replace(target, site_provers=subjects)
+        return replace(target, site_provers=subjects, reads_other_sites=options.reads_other_sites)
     if len(subjects) > 1:
         raise UsageError(f"{handle.place} is on one site, so it takes one prover")
     return replace(target, subjects=subjects)

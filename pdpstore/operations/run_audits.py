@@ -67,7 +67,7 @@ def run_audits(
         elif target.handle and scheduler:
             report = audit_full(target.handle, options, scheduler, together.part())
         elif target.handle and not finished:
-            report = audit_sites(target.handle, options, together.part(), target.site_provers)
+            report = audit_sites(target.handle, options, together.part(), target.site_provers, target.reads_other_sites)
         else:
             report = mirror_audit.report_of(finished)
             mirror_audit.add_owners_findings(report, finished, target.home)

@@ -105,9 +105,13 @@ class _Lost:
 
 
 def audit_sites(
-    handle: Handle, options: AuditOptions, progress: Progress | None = None, provers: Sequence[Subject] = ()
+    handle: Handle,
+    options: AuditOptions,
+    progress: Progress | None = None,
+    provers: Sequence[Subject] = (),
+    reads_others: bool = False,
 ) -> Report:
-    """Through the sites' own `provers` if any are given, and otherwise through their stores."""
+    """Through the sites' own `provers`, or else their stores. With `reads_others`, sites without a prover are read."""
     home = handle.home
     pinned = max((pin.roster.serial for pin in home.pins(handle.vault)), default=0) if home else 0
     openings = [_opening(subject, handle) for subject in provers]
@@ -115,7 +119,7 @@ def audit_sites(
     is_current = roster is not None and roster.serial >= pinned
     if home and is_current and roster and roster.sites:
         site_findings.follow(home, handle.vault, roster.sites)
-    report = _audit_listed(handle, roster, openings, options, progress, provers)
+    report = _audit_listed(handle, roster, openings, options, progress, provers, reads_others)
     if not is_current:
         if report.verdict == "intact":
             report.notes.insert(0, _UNKNOWN_SITES)
@@ -131,13 +135,16 @@ def _audit_listed(
     options: AuditOptions,
     progress: Progress | None,
     provers: Sequence[Subject],
+    reads_others: bool,
 ) -> Report:
     name = os.fsdecode(handle.key.place)
     if roster is None or roster.sites is None:  # no site's records can be read, so any one says why
         first = provers[0] if provers else Subject(name, handle.key.owner, lambda: _Lost(SiteProver(handle)))
         return prepare(first, handle.home, options, progress).run()
     chosen = {named(handle, roster, site).number for site in options.sites}
-    subjects = _remote(roster, provers, openings, chosen) if provers else _local(handle, roster, name)
+    subjects = _remote(roster, provers, openings, chosen)
+    if reads_others or not provers:
+        subjects |= {number: one for number, one in _local(handle, roster, name).items() if number not in subjects}
     subjects = {number: subject for number, subject in subjects.items() if number in chosen or not chosen}
     if not subjects:
         raise UsageError("none of the provers answers for the sites that were named")
@@ -258,22 +265,28 @@ def _merged(name: str, roster: Roster, apart: dict[int, Report], joint: Report |
     reports = list(apart.values())
     listed = roster.sites.sites if roster.sites else ()
     found = [finding for report in reports for finding in report.findings]
-    more = _unexplained(joint, found, len(apart) == len(listed)) if joint else []
+    more = _unexplained(joint, found) if joint else []
     answers = [(listed[number].name, report) for number, report in apart.items()]
     report = of_sites(answers, more, [site.name for number, site in enumerate(listed) if number not in apart])
     report.vault = name
+    if joint:  # the sites' own audits only add blame. Otherwise a refusal would earn the host a second sample
+        report.verdict = combined([report.verdict, joint.verdict])
+        report.notes = list(dict.fromkeys([*joint.notes, *report.notes]))
+        if report.verdict == "inconclusive":
+            report.confidence = joint.confidence
+            report.confidence_by = joint.confidence_by
     if is_spread(roster):
         report.blocks_checked = sum(one.blocks_checked for one in reports)
     return report
 
 
-def _unexplained(joint: Report, found: Sequence[Finding], all_sites: bool) -> list[Finding]:
-    """What the joint audit met and the sites' own audits did not. Doubt about it is settled once each has answered."""
+def _unexplained(joint: Report, found: Sequence[Finding]) -> list[Finding]:
+    """What the joint audit found and the sites' own audits did not."""
     named_already = {(finding.key, finding.site) for finding in found}
     explained = any(finding.is_damage for finding in found)
     return [
         finding
         for finding in joint.findings
         if (finding.key, finding.site) not in named_already
-        and (finding.key or not (explained if finding.is_damage else all_sites))
+        and (finding.key or not (explained if finding.is_damage else found))
     ]

@@ -32,7 +32,7 @@ BUCKET = "lying"
 KEYS = ("a", "b", "c")
 IN_PARTS = TransferConfig(multipart_threshold=BLOCK, multipart_chunksize=2 * BLOCK, use_threads=False)
 STEPS = {"put": 3, "refused_put": 1, "delete": 1, "prune": 2, "abandon_delete": 1, "revoke": 0.5, "wait": 1.5}
-STEPS |= {"sync": 1, "gc": 0.5, "damage": 3, "heal": 1, "accept": 0.5, "read": 8, "torn_read": 1, "audit": 9}
+STEPS |= {"sync": 1, "gc": 0.5, "damage": 3, "heal": 1, "accept": 0.5, "read": 5, "torn_read": 1, "audit": 9}
 STEPS |= {"resumed_audit": 1, "audit_copy": 1.5}
 
 
@@ -109,7 +109,7 @@ class World:
             self.refused[key] = content, self.store.last_record
             if self.random.random() < 0.5:
                 self.vault.sync()  # its checkpoint hides the withdrawal from the head's tail
-                self.after_sync()
+                self.check_listing()
 
     def delete(self, key):
         self.s3.delete_object(Bucket=BUCKET, Key=key)
@@ -118,7 +118,10 @@ class World:
 
     def prune(self, key):
         if self.versioned and len(self.versions[key]) > 1:
+            if self.random.random() < 0.5:
+                self.lose(key)
             self.s3.delete_object(Bucket=BUCKET, Key=key, VersionId=self.versions[key].pop(0))
+            self.check_listing()
 
     def abandon_delete(self, key):
         """A writer announces a delete and dies. The next writer settles it, which the model does not follow."""
@@ -149,9 +152,9 @@ class World:
 
     def sync(self, key):
         self.vault.sync()
-        self.after_sync()
+        self.check_listing()
 
-    def after_sync(self):
+    def check_listing(self):
         assert {found.key: found.size for found in self.vault.list()} == {k: len(v) for k, v in self.model.items()}
 
     def gc(self, key):
@@ -205,17 +208,21 @@ class World:
             "minio": (lambda: self.minio.get_object(BUCKET, key).read(), content),
             "fsspec": (lambda: self.file_system().cat_file(f"{BUCKET}/{key}"), content),
         }
-        way = self.random.choice(list(ways))
-        self.trace.append(f"  {way}")
-        lie = self.store.lie = store_lie(self.random) if self.random.random() < 0.85 else None
+        lie = store_lie(self.random) if self.random.random() < 0.85 else None
+        for way, (fetch, expected) in ways.items():
+            self.trace.append(f"  {way}")
+            self.read_under(lie, key, fetch, expected)
+
+    def read_under(self, lie, key, fetch, expected):
+        self.store.lie = lie
         try:
-            found = ways[way][0]()
+            found = fetch()
         except Exception as error:
             self.store.lie = None
             assert lie or self.is_bad(key), error
             assert not _says_absent(error), error
         else:
-            assert found == ways[way][1]
+            assert found == expected
         self.store.lie = None
 
     def get(self, key, **options):

@@ -13,6 +13,7 @@ from pdpstore.log.record_files import RecordFiles
 from pdpstore.operations.open_vault import open_as_prover
 from pdpstore.protocol.messages import Challenge, OpenRequest
 from pdpstore.records.codec import from_file
+from pdpstore.sites.organizer import Organizer
 from pdpstore.sites.site_prover import SiteProver
 from pdpstore.vault.connection import Connection
 from pdpstore.verifier import open_findings
@@ -270,3 +271,25 @@ def test_a_grants_audit_of_a_prefix_does_not_miss_damage_that_may_have_moved_the
     assert code(one, "--full") == 1
     with serving(one) as url:
         assert code(*granted(one, tmp_path, url), "--prefix", "keep/") == 3
+
+
+def test_a_recorded_prover_does_not_narrow_the_audit_to_its_own_mirror(mirrored, one, two):
+    flip(one, "a", BAD)
+    with serving(two) as url:
+        mirrored.set_prover(url)
+        report = cli("audit", one, "--full", "--json").json
+    assert [(found["key"], found["site"]) for found in report["findings"]] == [("a", one)]
+
+
+def test_an_organizer_gets_no_second_sample_by_refusing_the_first(one, two, monkeypatch):
+    def refuse(organizer, challenge):
+        if challenge.alone:
+            return respond(organizer, challenge)
+        raise Unavailable("busy")
+
+    pdpstore.init(one, block_size=BLOCK, sites=[two], spread="2+0").put("a", data(20 * BLOCK))
+    respond = Organizer.respond
+    with serving(two) as second, serving(one, peers=[second]) as first:
+        assert cli("audit", one, "--prover", first, "--prover", second).code == 0
+        monkeypatch.setattr(Organizer, "respond", refuse)
+        assert cli("audit", one, "--prover", first, "--prover", second).code == 3
