@@ -19,10 +19,14 @@ _PIECE = 1 << 20
 class Replay(io.RawIOBase):
     """A second pass over a large file. No piece is handed on unless it is what the first pass read."""
 
-    def __init__(self, source: Any, start: int) -> None:
+    def __init__(self, source: Any, offsets: range) -> None:
         self._source = source
-        self._start = start
-        self._hashes: list[bytes] = []
+        self._start = offsets.start
+        self._keeps_pieces = len(offsets) <= CHUNK
+        """The SDK reads a body up to three times, and comparing a piece costs far less than hashing it."""
+        self._noted: list[bytes] = []
+        """Each piece, or its hash."""
+        self._is_sending = not hasattr(source, "signal_transferring")
         self._size = self._position = 0
         self._number = -1
         self._piece = b""
@@ -30,8 +34,11 @@ class Replay(io.RawIOBase):
         """The SDK may wrap what a body raises in an error of its own."""
 
     def note(self, piece: bytes) -> None:
-        self._hashes.append(blake3(piece).digest())
+        self._noted.append(piece if self._is_kept(len(self._noted)) else blake3(piece).digest())
         self._size += len(piece)
+
+    def _is_kept(self, number: int) -> bool:
+        return self._keeps_pieces and number < CHUNK // _PIECE  # the file may have grown
 
     def readable(self) -> bool:
         return True
@@ -67,10 +74,13 @@ class Replay(io.RawIOBase):
     def _load(self, number: int) -> bytes:
         if self.failure:
             raise self.failure
+        is_kept = self._is_kept(number)
+        if is_kept and not self._is_sending:  # a pass for a checksum, after which the SDK seeks back
+            return self._noted[number]
         if number != self._number:
             try:
                 piece = _read_fully(self._source, min(_PIECE, self._size - number * _PIECE))
-                if blake3(piece).digest() != self._hashes[number]:
+                if (piece if is_kept else blake3(piece).digest()) != self._noted[number]:
                     raise UsageError(
                         "the source changed while it was being stored: write it again once it has stopped changing"
                     )
@@ -82,9 +92,11 @@ class Replay(io.RawIOBase):
         return self._piece
 
     def signal_transferring(self) -> None:
+        self._is_sending = True
         _signal(self._source, "signal_transferring")
 
     def signal_not_transferring(self) -> None:
+        self._is_sending = not hasattr(self._source, "signal_transferring")
         _signal(self._source, "signal_not_transferring")
 
 
@@ -157,7 +169,7 @@ def _passing(body: Any, closing: ExitStack) -> tuple[Iterator[bytes], Any]:
     rest = _rest_of(body)
     chunks = _pieces_of(body)
     if rest is not None and len(rest) > _PIECE:
-        replay = Replay(body, rest.start)
+        replay = Replay(body, rest)
         return _teed(chunks, replay.note), replay
     _signal(body, "signal_transferring")
     first = next(chunks, b"")
