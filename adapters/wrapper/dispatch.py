@@ -182,6 +182,9 @@ class Wrapper:
         found = self._directory.locate(origin.bucket, origin.key)
         if found is None and self._strict:
             raise NoVault(f"no vault holds {origin.key!r} in s3://{origin.bucket}, so a copy of it cannot be verified")
+        if found is None and self._directory.expects_vault_of(origin.bucket, origin.key):
+            cause = f"s3://{origin.bucket} should hold a vault but shows none, so copies from it are not verified"
+            self._say_once(call, cause, StoreWarning)
         if found is None:
             return Source(self._directory.store(origin.bucket), origin.key, origin.version, None)
         return Source(found.handle.store, found.key, origin.version, found.handle, self._strict)

@@ -17,7 +17,7 @@ from pdpstore.records.trust import State
 from pdpstore.scheme.curve import Invalid
 from pdpstore.verifier.challenger import Challenger, Doubt, parsed
 from pdpstore.verifier.expected_head import ExpectedHead
-from pdpstore.verifier.verdict import Offer, Proven, check_proof
+from pdpstore.verifier.verdict import Offer, Proven, check_proof, check_proofs
 
 logger = logging.getLogger(__name__)
 
@@ -91,6 +91,15 @@ class Auditor(Challenger):
         for doubt in self.doubts:
             self._find(doubt._replace(status="contested"))
         self.doubts = []
+
+    def give_up_unanswered(self) -> None:
+        """For an audit that has to stop. Proofs that have arrived still count, if they hold."""
+        for offer, evidence in zip(self.claimed, check_proofs(self.claimed), strict=True):
+            if evidence:
+                self.credit(offer, evidence)
+        self.claimed = []
+        self.doubts = []
+        self.ledger.give_up_all()
 
     def follow(self, keys: Sequence[bytes] = ()) -> None:
         """Verify all that has been committed since the head, and the pending writes of these keys."""

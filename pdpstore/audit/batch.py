@@ -1,6 +1,7 @@
 """Many audits checked in one equation, whatever their owners and provers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import compress
 
 from pdpstore.audit.report import Report
 from pdpstore.audit.run import Audit
@@ -14,9 +15,24 @@ def run_together(audits: Sequence[Audit]) -> list[Report]:
     """The reports, in order. Each is what that audit would have given alone."""
     if len(audits) == 1:
         return [audits[0].run()]
-    list(parallel_map(lambda audit: audit.begin(), audits, AUDITS_AT_ONCE))
-    credit_together(audits)
-    return list(parallel_map(lambda audit: audit.finish(), audits, AUDITS_AT_ONCE))
+    errors: list[Exception] = []
+
+    def step(action: Callable[[], object]) -> bool:
+        """One audit's error waits until the others have ended, or their findings would be lost."""
+        try:
+            action()
+        except Exception as error:
+            errors.append(error)
+            return False
+        return True
+
+    have_begun = list(parallel_map(step, [audit.begin for audit in audits], AUDITS_AT_ONCE))
+    begun = list(compress(audits, have_begun))
+    credit_together(begun)
+    list(parallel_map(step, [audit.finish for audit in begun], AUDITS_AT_ONCE))
+    if errors:
+        raise errors[0]
+    return [audit.report for audit in audits]
 
 
 def credit_together(audits: Sequence[Audit]) -> None:

@@ -19,7 +19,7 @@ from pdpstore.audit.progress import Progress
 from pdpstore.audit.recheck import Rechecker
 from pdpstore.audit.report import Report, coverage_of
 from pdpstore.audit.sampler import Sampler
-from pdpstore.errors import IntegrityError, NoVault, RecordsDamaged, StatusError
+from pdpstore.errors import Error, NoVault, RecordsDamaged, StatusError
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE
 from pdpstore.records.codec import key_bytes
 from pdpstore.store import give_up_at
@@ -243,8 +243,7 @@ class Audit:
         except StatusError as error:
             self._stopped = True
             self.auditor.findings.take(finding_of(error, self.steps))
-            for auditor in self.verification.challengers if isinstance(error, IntegrityError) else ():
-                auditor.ledger.give_up_all()  # a finding on the records must not hide the blocks that went unanswered
+            self._keep_unanswered_due()
         except NoVault as error:  # this home knows the vault, so a bucket that is gone is a loss and no slip
             if self.auditor.channel.remote:
                 raise
@@ -252,8 +251,17 @@ class Audit:
             self.auditor.findings.take(
                 finding_of(RecordsDamaged(f"The vault is gone, including its records. {error}"), self.steps)
             )
+        except Error:
+            self._keep_unanswered_due()
+            self._remember()
+            raise
         finally:
             give_up_at.reset(limit)
+
+    def _keep_unanswered_due(self) -> None:
+        """Or a host could shed a bad block by breaking off the audit that asked for it."""
+        for auditor in self.verification.challengers:
+            auditor.give_up_unanswered()
 
     def _sweep(self, read_limit: int) -> None:
         if not self.options.sweep:

@@ -14,7 +14,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from pdpstore.errors import Error, NotFound, NoVault, StoreWarning, UsageError, from_os_error, ignoring
+from pdpstore.errors import Error, NotFound, NoVault, RecordsDamaged, StoreWarning, UsageError, from_os_error, ignoring
 from pdpstore.home.home import Home
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.operations import open_vault
@@ -23,7 +23,7 @@ from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault import read, write, write_many
 from pdpstore.vault.compare_listing import compared
-from pdpstore.vault.connection import Connection, local_path, scheme_of
+from pdpstore.vault.connection import Connection, local_path, scheme_of, splits
 from pdpstore.vault.handle import Handle
 
 _SMALL_AT_ONCE = 16
@@ -67,6 +67,8 @@ def plan(source: str, dest: str, recursive: bool, strict: bool, connection: Conn
             raise NoVault(f"there is no vault at {place} or above it: make one with `pdpstore init`")
     if origin is None and target is None:
         raise NoVault(f"neither {source} nor {dest} lies in a vault: make one with `pdpstore init`")
+    if origin is None and source != "-":
+        _refuse_emptied_site(source, home, connection)
     if recursive and "-" in (source, dest):
         raise UsageError("- stands for one object, so it does not go with -r")
     if target:
@@ -76,12 +78,19 @@ def plan(source: str, dest: str, recursive: bool, strict: bool, connection: Conn
     elif source == "-":
         items = partial(iter, [Item("", 0, lambda: nullcontext(sys.stdin.buffer))])
     else:
-        items = partial(_files, local_path(source), recursive, target[0] if target else None, home)
+        items = partial(_files, local_path(source), recursive, target[0] if target else None, home, strict, connection)
     if target and recursive and not origin and write_many.takes_batches(target[0]):
         return Plan(items, partial(_store, *target, True), partial(_store_many, *target))
     if target:
         return Plan(items, partial(_store, *target, recursive or dest.endswith(("/", os.sep))))
     return Plan(items, _print if dest == "-" else partial(_save, local_path(dest), recursive or dest.endswith("/")))
+
+
+def _refuse_emptied_site(place: str, home: Home, connection: Connection) -> None:
+    """A mirror that hides its records must not pass for a folder of the user's own files."""
+    for root, _ in splits(place):
+        if open_vault.expected_at(connection.open(root), home):
+            raise RecordsDamaged(f"{root} is a site of a vault, but has lost its records", advice="use another site")
 
 
 def carry_out(plan: Plan, progress: Callable[[int, int], None]) -> Copied:
@@ -171,7 +180,9 @@ def _content(item: Item) -> bytes:
         return data + file.read(_SMALL) + file.read(1) if len(data) > item.size else data  # it may have grown
 
 
-def _files(root: Path, recursive: bool, target: Handle | None, home: Home) -> Iterator[Item]:
+def _files(
+    root: Path, recursive: bool, target: Handle | None, home: Home, strict: bool, connection: Connection
+) -> Iterator[Item]:
     if not root.is_dir():
         yield _file(root.name, root)
         return
@@ -179,7 +190,9 @@ def _files(root: Path, recursive: bool, target: Handle | None, home: Home) -> It
         raise UsageError(f"{root} is a folder: use -r to copy all that is in it")
     # A tree that holds the vault would copy into itself; one that holds the home would publish its keys.
     shunned = {os.path.realpath(home.path), os.path.realpath(target.place) if target else ""}
+    vaults: dict[str, tuple[Handle, str] | None] = {}
     for folder, folders, names in os.walk(root, onerror=_raise):
+        inside = vaults[folder] = _vault_at(folder, vaults.get(os.path.dirname(folder)), home, connection)
         for name in sorted(folders):
             path = Path(folder, name)
             if path.is_symlink() or paths.is_reserved(name) or os.path.realpath(path) in shunned:
@@ -187,10 +200,30 @@ def _files(root: Path, recursive: bool, target: Handle | None, home: Home) -> It
                 folders.remove(name)
         folders.sort()
         for path in (Path(folder, name) for name in sorted(names)):
-            if path.is_file():
+            if path.is_file() and inside:
+                verified = partial(_verified, inside[0], path.relative_to(inside[1]).as_posix(), strict)
+                yield Item(path.relative_to(root).as_posix(), path.stat().st_size, verified)
+            elif path.is_file():
                 yield _file(path.relative_to(root).as_posix(), path)
             else:
                 warnings.warn(f"skipped {path}: not a regular file", StoreWarning, stacklevel=1)
+
+
+def _vault_at(
+    folder: str, above: tuple[Handle, str] | None, home: Home, connection: Connection
+) -> tuple[Handle, str] | None:
+    """The known vault that holds a folder of the tree being copied, with its root. Its files are verified too."""
+    store = connection.open(os.path.abspath(folder))
+    if home.bound(store.address) or (not above and open_vault.expected_at(store, home)):
+        found = open_vault.find(store.place, home, connection)
+        if found is None:
+            _refuse_emptied_site(store.place, home, connection)
+        return (found[0], folder) if found else above
+    return above
+
+
+def _verified(handle: Handle, key: str, strict: bool) -> IO[bytes]:
+    return read.open_download(handle, key, strict=strict, max_age=WARM_SECONDS).as_file()
 
 
 def _file(name: str, path: Path) -> Item:
@@ -203,7 +236,7 @@ def _raise(error: OSError) -> None:
 
 def _objects(handle: Handle, key: str, recursive: bool, strict: bool) -> Iterator[Item]:
     def item(name: str, key: str, size: int) -> Item:
-        return Item(name, size, lambda: read.open_download(handle, key, strict=strict, max_age=WARM_SECONDS).as_file())
+        return Item(name, size, partial(_verified, handle, key, strict))
 
     view = handle.log.view()
     tracked = view.get(key_bytes(key)) if key else None

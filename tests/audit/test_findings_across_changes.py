@@ -7,7 +7,9 @@ import pytest
 from msgspec import structs
 
 import pdpstore
+from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.options import AuditOptions
+from pdpstore.errors import Unavailable
 from pdpstore.protocol.messages import Response
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.sites import admin
@@ -200,3 +202,31 @@ def test_two_sites_cannot_have_one_name():
     refused = cli("site", "add", "v", "m")
     assert (refused.code, "already named" in refused.err) == (2, True)
     assert cli("site", "add", "v", "./m").code == 0
+
+
+def test_a_block_that_was_declared_bad_stays_due_if_the_store_then_fails(monkeypatch):
+    def fail(*arguments):
+        raise Unavailable("down")
+
+    vault = holding_a()
+    flip("v", "a", 7 * BLOCK)
+    with monkeypatch.context() as patch:
+        patch.setattr(Auditor, "follow", fail)
+        assert vault.audit(blocks=600).verdict == "inconclusive"
+    report = vault.audit(blocks=1)
+    assert (statuses(report), report.blocks_rechecked) == ({"a": "corrupt"}, 1)
+
+
+def test_an_error_in_one_vault_does_not_lose_the_findings_of_its_batch(monkeypatch):
+    def fail_for_w(prover, request):
+        if prover.handle.place.endswith("w"):
+            raise pdpstore.UsageError("of a newer format")
+        return opened(prover, request)
+
+    for place in "vw":
+        pdpstore.init(place).put("a", b"content")
+    flip("v", "a")
+    opened = SiteProver.open
+    monkeypatch.setattr(SiteProver, "open", fail_for_w)
+    assert cli("audit", "v", "w").code == 2
+    assert still_open("v") == {"a": "corrupt"}

@@ -7,7 +7,7 @@ import pytest
 
 import pdpstore
 from tests.harness.proxy import proxy_for
-from tests.harness.support import BLOCK, cli
+from tests.harness.support import BLOCK, cli, flip
 
 
 def filled(place, **options):
@@ -53,3 +53,22 @@ def test_fsspec_finds_an_inner_vault_after_it_has_used_the_outer_one(tmp_path):
     filled(tmp_path / "outer")
     files = fsspec.filesystem("pdpstore", strict=True)
     assert [files.cat(f"{tmp_path}/outer/{key}") for key in ("a", "inner/sub/a")] == [b"at the top", b"below"]
+
+
+@pytest.mark.parametrize("source", [["data/two/a"], ["-r", "data"]])
+def test_a_mirror_that_hides_its_records_does_not_pass_for_plain_files(tmp_path, monkeypatch, source):
+    monkeypatch.chdir(tmp_path)
+    filled("one", sites=["data/two"])
+    dest = pdpstore.init("dest")
+    shutil.rmtree("data/two/.pdpstore")
+    assert cli("cp", *source, "dest/").code == 1
+    assert not list(dest.list())
+
+
+def test_a_vault_inside_a_copied_tree_is_read_verified(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    filled("data/v")
+    flip("data/v", "sub/a")
+    dest = pdpstore.init("dest")
+    assert cli("cp", "-r", "data", "dest").code == 1
+    assert {found.key: dest.get(found.key) for found in dest.list()} == {"v/a": b"at the top"}
