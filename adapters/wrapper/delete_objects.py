@@ -36,10 +36,14 @@ def delete_objects(call: Call, directory: VaultFinder, objects: Sequence[Mapping
     except Exception as error:
         for deletion, batch in deletions:
             with ignoring(Error):  # the announcement lapses by itself
+                deletion.cancel(batch if not sent or (call.refused(error) and call.status(error) == 412) else ())
                 deletion.finish(unsure=batch if sent and not call.refused(error) else ())
         raise
     gone = _surely_gone(objects, answer)
+    # The application did not want these deleted as they are. If one is gone all the same, it stays a loss.
+    unwanted = {one.get("Key") for one in answer.get("Errors", []) if one.get("Code") == "PreconditionFailed"}
     for deletion, batch in deletions:
+        deletion.cancel({key for key, name in batch.items() if name in unwanted})
         deletion.finish({key for key, name in batch.items() if name in gone})
     return answer
 

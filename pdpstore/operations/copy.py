@@ -200,9 +200,10 @@ def _files(
                 folders.remove(name)
         folders.sort()
         for path in (Path(folder, name) for name in sorted(names)):
-            if path.is_file() and inside:
-                verified = partial(_verified, inside[0], path.relative_to(inside[1]).as_posix(), strict)
-                yield Item(path.relative_to(root).as_posix(), path.stat().st_size, verified)
+            held = (inside[0], path.relative_to(inside[1]).as_posix()) if inside else None
+            held = held or (open_vault.find(path, home, connection) if path.is_symlink() else None)
+            if held and path.is_file():
+                yield Item(path.relative_to(root).as_posix(), path.stat().st_size, partial(_verified, *held, strict))
             elif path.is_file():
                 yield _file(path.relative_to(root).as_posix(), path)
             else:

@@ -15,6 +15,8 @@ from pdpstore.store import Store
 from pdpstore.vault.connection import Connection, Place, splits
 from pdpstore.vault.handle import Handle
 
+_MAX_LINKS = 40
+
 
 def new_handle(site: Store, records: Store, key: VaultKey, home: Home | None, connection: Connection) -> Handle:
     """Put a handle together with every optional feature attached. Makes no request."""
@@ -102,7 +104,9 @@ def _no_key(place: str, cause: str) -> NoKey:
     )
 
 
-def find(place: Place, home: Home, connection: Connection, names_vault: bool = False) -> tuple[Handle, str] | None:
+def find(
+    place: Place, home: Home, connection: Connection, names_vault: bool = False, links: int = 0
+) -> tuple[Handle, str] | None:
     """The vault that holds a place, and the key below its root. With `names_vault`, the place is meant as a root."""
     connection = replace(connection, home=home.path)
     roots = [(connection.open(root), key) for root, key in splits(place)]
@@ -121,6 +125,16 @@ def find(place: Place, home: Home, connection: Connection, names_vault: bool = F
             denied = denied or (None if store.traits.local else error)
     if denied:
         raise denied
+    linked = _through_first_link(roots) if links < _MAX_LINKS else None
+    return find(linked, home, connection, names_vault, links + 1) if linked else None
+
+
+def _through_first_link(roots: list[tuple[Store, str]]) -> str | None:
+    """A user's own link may lead into the middle of a vault. One is followed at a time, so none inside the vault is."""
+    for parent, key in roots[:0:-1] if roots[0][0].traits.local else ():
+        name, _, rest = key.partition("/")
+        if os.path.islink(path := os.path.join(parent.place, name)):
+            return os.path.join(parent.place, os.readlink(path), *[rest] * ("/" in key))
     return None
 
 

@@ -54,6 +54,11 @@ _FROM_OLD_BYTES: tuple[How, ...] = ("edit", "repair", "retag")
 """Writes that build on the object as it was, and so cannot rightly take a newer one's place."""
 
 
+def is_rival(outcome: Outcome) -> bool:
+    """Whether it can rightly have taken the place of a write that was made at the same time."""
+    return isinstance(outcome, Remove) or (isinstance(outcome, Listed) and outcome.how not in _FROM_OLD_BYTES)
+
+
 def can_record(version: str) -> bool:
     return version.isprintable() and len(version.encode()) <= _LONGEST_VERSION
 
@@ -169,7 +174,7 @@ class WriteCommit:
         found = outcomes(self._handle, view, self._key, self._began.number, view.number)
         # The store may have hidden a commit until now. One that is clearly older than this write is no rival.
         writes = [one for at, one in found if not isinstance(one, Supersede) and at >= signed_at - CLOCK_SKEW]
-        if any(isinstance(write, Remove) or write.how not in _FROM_OLD_BYTES for write in writes):
+        if any(map(is_rival, writes)):
             return ""
         if now and writes:
             return f"an edit or a repair of the older {name!r} overwrote this write"

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from pdpstore.errors import Error, IntegrityError, StatusError, ignoring
+from pdpstore.errors import Contested, Error, IntegrityError, StatusError, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.record_files import PendingFile
@@ -19,13 +19,13 @@ from pdpstore.records.notes import REFRESHED
 from pdpstore.util.threads import parallel_map, together, width_for
 from pdpstore.vault import uncommitted_notes
 from pdpstore.vault.claims import is_being_deleted, is_live
-from pdpstore.vault.commit_write import landing_of, may_enter, with_hints
+from pdpstore.vault.commit_write import is_rival, landing_of, may_enter, with_hints
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.delete import KEYS_AT_ONCE, release
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import has_mark
 from pdpstore.vault.match_object import Raced, bytes_match, retry_if_raced, seems_to_be, stat
-from pdpstore.vault.pending_writes import Standing, has_passed, is_signed, record_in, standing
+from pdpstore.vault.pending_writes import Standing, has_passed, is_signed, outcomes, record_in, spends, standing
 from pdpstore.vault.uncommitted_notes import Noted
 
 logger = logging.getLogger(__name__)
@@ -93,9 +93,15 @@ def catch_up_with_home(handle: Handle) -> str | None:
 def commit_noted(handle: Handle) -> int:
     """Commit the writes that other processes of this home have noted and may not have lived to commit."""
     committed = 0
+    errors = []
     for notes, removable in uncommitted_notes.left_in(handle.home.notes_folder(handle.vault) if handle.home else None):
-        committed += _commit_notes(handle, notes)
-        uncommitted_notes.remove(removable)
+        try:
+            committed += _commit_notes(handle, notes)
+            uncommitted_notes.remove(removable)
+        except Contested as error:  # the other files are still committed
+            errors.append(error)
+    if errors:
+        raise errors[0]
     return committed
 
 
@@ -103,20 +109,28 @@ def _commit_notes(handle: Handle, notes: Sequence[Noted]) -> int:
     """An acknowledged write is logged whether or not the store still shows it: as superseded, if it was overtaken."""
     puts = {noted.put.key: noted.put for noted in notes if noted.is_acknowledged}
     committed: list[Put] = []
+    stuck: list[bytes] = []
 
     def outcome(view: View, put: Put) -> Put | Supersede | None:
         record = put.rolled_forward
         current = view.get(put.key)
-        if record is None or not is_signed(view, put.key, record):
+        if record is None or (current and current.entry.attempt == put.entry.attempt):
             return None
-        if current and current.entry.attempt == put.entry.attempt:
+        since = [one for _, one in outcomes(handle, view, put.key, put.entry.seen, view.number)]
+        if put.entry.seen > view.number or any(spends(one, put.entry.attempt) for one in since):
             return None
-        stands = standing(handle, view, put.key, record, scan_at_most=None)
-        if stands is Standing.CONTESTED and not ((info := stat(handle, put.key)) and seems_to_be(put.entry, info)):
-            return Supersede(put.key, put.entry.attempt)
-        return put if stands is Standing.PENDING and may_enter(handle, view, put.key, put.entry) else None
+        is_usable = is_signed(view, put.key, record)
+        if not any(map(is_rival, since)):
+            if is_usable and may_enter(handle, view, put.key, put.entry):
+                return put
+            stuck.append(put.key)
+        elif is_usable and standing(handle, view, put.key, record, scan_at_most=None) is not Standing.STALE:
+            is_stored = (info := stat(handle, put.key)) and seems_to_be(put.entry, info)
+            return None if is_stored else Supersede(put.key, put.entry.attempt)
+        return None
 
     def decide(view: View) -> list[Put | Supersede]:
+        stuck.clear()
         changes = [change for put in puts.values() if (change := outcome(view, put))]
         committed[:] = [change for change in changes if isinstance(change, Put)]
         return changes
@@ -127,6 +141,9 @@ def _commit_notes(handle: Handle, notes: Sequence[Noted]) -> int:
     if puts:
         handle.log.view()
         handle.commit(Proposal(decide, frozenset(puts)))
+    if stuck:
+        name = key_text(stuck[0])
+        raise Contested(f"the vault's keys changed before {name!r} was committed", name, advice="write it again")
     return rolled + len(committed)
 
 

@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import subprocess
+import sys
 
 import pytest
 from msgspec import structs
@@ -230,3 +232,18 @@ def test_an_error_in_one_vault_does_not_lose_the_findings_of_its_batch(monkeypat
     monkeypatch.setattr(SiteProver, "open", fail_for_w)
     assert cli("audit", "v", "w").code == 2
     assert still_open("v") == {"a": "corrupt"}
+
+
+@pytest.mark.parametrize("step", ["append", "reread"])
+def test_work_on_the_older_bytes_does_not_excuse_a_dropped_background_write(step):
+    vault = pdpstore.init("v", block_size=BLOCK)
+    vault.put("a", b"old")
+    other = from_another_home(vault)
+    shutil.copy2("v/a", "old")
+    program = "import os, pdpstore; pdpstore.open('v', commit='background').put('a', b'new'); os._exit(0)"
+    subprocess.run([sys.executable, "-c", program], check=True)
+    shutil.copy2("old", "v/a")
+    other.append("a", b"!") if step == "append" else other.rotate_key(reread=True)
+    assert pdpstore.open("v").audit().verdict == ("damaged" if step == "append" else "inconclusive")
+    pdpstore.open("v").put("a", b"new")
+    assert pdpstore.open("v").audit().verdict == "intact"

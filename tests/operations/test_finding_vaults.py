@@ -72,3 +72,17 @@ def test_a_vault_inside_a_copied_tree_is_read_verified(tmp_path, monkeypatch):
     dest = pdpstore.init("dest")
     assert cli("cp", "-r", "data", "dest").code == 1
     assert {found.key: dest.get(found.key) for found in dest.list()} == {"v/a": b"at the top"}
+
+
+@pytest.mark.parametrize("source", [["mine/a"], ["-r", "mine"], ["-r", "tree"]])
+def test_a_users_link_into_a_vault_is_read_verified(tmp_path, monkeypatch, source):
+    monkeypatch.chdir(tmp_path)
+    filled("v")
+    dest = pdpstore.init("dest")
+    (tmp_path / "mine").symlink_to("v/sub")
+    (tmp_path / "tree").mkdir()
+    (tmp_path / "tree/a").symlink_to("../v/sub/a")
+    assert cli("cp", *source, "dest/").code == 0
+    flip("v", "sub/a")
+    assert cli("cp", *source, "dest/").code == 1
+    assert dest.get("a") == b"below"

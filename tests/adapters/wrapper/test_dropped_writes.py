@@ -232,3 +232,12 @@ def test_a_mirror_does_not_answer_with_what_a_background_write_replaced(bucket, 
     finally:
         relay.reset()
         pdpstore.flush()
+
+
+def test_a_delete_whose_condition_failed_does_not_sign_away_a_loss(vault, new_client, s3, relay, bucket):
+    vault.put("a", b"precious")
+    s3.delete_object(Bucket=bucket, Key="a")
+    relay.spoil("DELETE", error(412, "PreconditionFailed"), when=f"{bucket}/a")
+    with pytest.raises(ClientError):
+        new_client().delete_object(Bucket=bucket, Key="a", IfMatch='"older"')
+    assert statuses(vault.audit()) == {"a": "missing"}
