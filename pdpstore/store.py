@@ -7,7 +7,7 @@ Keys are relative to the store's root and are kept exactly. A store raises only 
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
@@ -22,6 +22,16 @@ METADATA_NAME = "pdpstore"
 
 give_up_at: ContextVar[float] = ContextVar("pdpstore_give_up_at", default=math.inf)
 """The `time.monotonic()` after which a store should not retry a failed request, because a time budget is spent."""
+
+
+@contextmanager
+def without_retries() -> Iterator[None]:
+    """For a request that the caller can do without. A throttled store would otherwise hold it up for minutes."""
+    token = give_up_at.set(0)
+    try:
+        yield
+    finally:
+        give_up_at.reset(token)
 
 
 def metadata_size(metadata: Mapping[str, str]) -> int:

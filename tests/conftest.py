@@ -31,6 +31,7 @@ collect_ignore = [
 NEEDS_MINIO = "needs a real S3 server"
 SLOW_ON_S3 = {"adopt", "cluster", "crashes", "edit", "gc", "history", "home", "teams", "watch"}
 SLOW_FILES_ON_S3 = {"test_accept.py", "test_open_findings.py", "test_verdicts.py", "test_walks.py"}
+SLOW_FILES_NEEDING_S3 = {"test_dropped_writes.py", "test_made_once.py", "test_torn_transfers.py"}
 
 settings.register_profile(
     "pdpstore",
@@ -48,6 +49,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         on_s3 = hasattr(item, "callspec") and item.callspec.params.get("place") == "s3"
         if on_s3 and (item.path.parent.name in SLOW_ON_S3 or item.path.name in SLOW_FILES_ON_S3):
+            item.add_marker(pytest.mark.slow)
+        if "s3_server" in item.fixturenames and item.path.name in SLOW_FILES_NEEDING_S3:
             item.add_marker(pytest.mark.slow)
         if "s3_server" in item.fixturenames or on_s3:
             item.add_marker(pytest.mark.s3)

@@ -29,7 +29,7 @@ from pdpstore.records.listings import shape_of
 from pdpstore.records.roster import MAX_ROSTER_BYTES, SignedRoster
 from pdpstore.records.signatures import PublicKey
 from pdpstore.records.tag_tables import ROW, Table
-from pdpstore.store import ObjectInfo, Store
+from pdpstore.store import ObjectInfo, Store, without_retries
 from pdpstore.util.threads import LruCache, parallel_map, together, width_for
 
 logger = logging.getLogger(__name__)
@@ -270,7 +270,7 @@ class RecordFiles:
         segment = extents[group.start].run.segment
 
         def load() -> bytes:
-            with ignoring(Error):  # the tables have the same digests
+            with ignoring(Error), without_retries():  # the tables have the same digests
                 return self.find(paths.digest_file(segment), digest_files.MAX_FILE_BYTES) or b""
             return b""
 
@@ -279,7 +279,7 @@ class RecordFiles:
     def put_digest_files(self, extents: Sequence[Extent], digests: Mapping[bytes, bytes]) -> None:
         """`digests` has those of short segments, by segment. A failure is ignored: it only slows downloads."""
         files = digest_files.to_files(extents, digests)
-        with ignoring(Error):
+        with ignoring(Error), without_retries():
             together([partial(self.store.write, paths.digest_file(name), file) for name, file in files], self.width)
 
     def pending(self, prefix: str = paths.PENDING, limit: int | None = None) -> Iterator[PendingFile]:

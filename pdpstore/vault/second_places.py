@@ -1,6 +1,5 @@
 """Refusing to write to a copy of a vault while the original exists, which would fork its log."""
 
-import logging
 import os
 import secrets
 import shlex
@@ -11,10 +10,8 @@ from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.records import paths
-from pdpstore.store import Store, give_up_at
+from pdpstore.store import Store, without_retries
 from pdpstore.vault.connection import Connection
-
-logger = logging.getLogger(__name__)
 
 
 def original_of(key: VaultKey, home: Home, connection: Connection) -> Store | None:
@@ -32,15 +29,10 @@ def original_of(key: VaultKey, home: Home, connection: Connection) -> Store | No
 
 
 def _if_it_answers(key: VaultKey, connection: Connection) -> Store | None:
-    no_retries = give_up_at.set(0)
-    try:
+    with ignoring(Error), without_retries():
         store = connection.open(os.fsdecode(key.place))
         return store if _holds_vault(store, key, connection) else None
-    except Error as error:
-        logger.debug("found no vault at %s: %s", connection.endpoint_url, error)
-        return None
-    finally:
-        give_up_at.reset(no_retries)
+    return None
 
 
 def _holds_vault(store: Store, key: VaultKey, connection: Connection) -> bool:

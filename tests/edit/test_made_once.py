@@ -105,7 +105,8 @@ def test_a_refused_attempt_cannot_undo_later_appends(vault, relay, s3, bucket):
     assert vault.audit(full=True).verdict == "damaged"
 
 
-def test_an_edit_that_gives_up_leaves_no_attempt_that_the_store_could_use(vault, relay, s3, bucket):
+def test_an_edit_that_gives_up_leaves_no_attempt_that_the_store_could_use(vault, relay, s3, bucket, monkeypatch):
+    monkeypatch.setattr("pdpstore.edit.edit.MAX_ATTEMPTS", 2)
     vault.put("log", b"0;")
     relay.spoil("PUT", error(412, "PreconditionFailed"), when=f"{bucket}/log")
     relay.spoil("DELETE", lambda _: Reply(204), when="/pending/")

@@ -14,7 +14,9 @@ STEPS = 40
 
 
 @pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
-@pytest.mark.parametrize("seed", [pytest.param(n, marks=[pytest.mark.slow] * (n >= 4)) for n in range(FIRST, LAST)])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(n, marks=[pytest.mark.slow] * (n not in (2, 3))) for n in range(FIRST, LAST)]
+)
 def test_no_lie_gives_wrong_bytes_or_a_false_verdict(seed, moto_s3, tmp_path, monkeypatch):
     monkeypatch.setattr(client, "FIRST_PAUSE", 0)
     monkeypatch.setattr(client, "ATTEMPTS", 2)

@@ -188,6 +188,7 @@ def test_a_bucket_with_a_leftover_file_can_be_deleted(uploaded):
     assert uploaded.plain.list_buckets()["Buckets"] == []
 
 
+@pytest.mark.slow
 def test_mirrors_do_without_the_file(s3, s3_server, bucket, tmp_path):
     first = str(tmp_path / "first")
     added = str(tmp_path / "added")
