@@ -42,9 +42,13 @@ def flush_all() -> None:
         raise errors[0]
 
 
-def acknowledged(vault: bytes, key: bytes) -> list[tuple["Backlog", bytes]]:
-    """This process's writes of a key that have returned but are not in the log yet, each with its attempt."""
-    return [(one, attempt) for one in list(_unfinished) if (attempt := one.acknowledged(vault, key))]
+def acknowledged(reader: Handle, key: bytes) -> list[tuple["Backlog", bytes]]:
+    """The writes of a key, by this process and home, that have returned but are not in the log yet, with attempts."""
+    return [(one, attempt) for one in list(_unfinished) if (attempt := one.acknowledged(reader, key))]
+
+
+def _owner_of(handle: Handle) -> tuple[bytes, Path | None]:
+    return handle.vault, handle.home.path if handle.home else None
 
 
 class Backlog(ForkSafe):
@@ -78,9 +82,9 @@ class Backlog(ForkSafe):
             self._has_failed |= not write.is_acknowledged
             _unfinished.add(self)
 
-    def acknowledged(self, vault: bytes, key: bytes) -> bytes | None:
+    def acknowledged(self, reader: Handle, key: bytes) -> bytes | None:
         write, _ = self._writes.get(key, (None, False))
-        is_waiting = write and write.is_acknowledged and vault == self._handle.vault
+        is_waiting = write and write.is_acknowledged and _owner_of(reader) == _owner_of(self._handle)
         return write.signed_put.entry.attempt if write and is_waiting else None
 
     def commit_soon(self) -> None:

@@ -80,7 +80,7 @@ def _commit_own_write(handle: Handle, key: str) -> list[bytes]:
     """
     raw_key = key_bytes(key)
     uncommitted = []
-    for waiting, attempt in backlog.acknowledged(handle.vault, raw_key):
+    for waiting, attempt in backlog.acknowledged(handle, raw_key):
         try:
             waiting.flush([raw_key])
             handle.log.view()  # the write may have been made through another handle

@@ -77,6 +77,7 @@ class MemoryHome:
     place = ""
 
     def __init__(self):
+        self.path = object()
         self._pins = []
 
     def notes_folder(self, vault):
