@@ -4,6 +4,11 @@ import posixpath
 from urllib.parse import quote, unquote, urlsplit
 
 from botocore.awsrequest import AWSResponse
+from botocore.exceptions import ClientError
+from s3transfer import exceptions
+
+# An older s3transfer passes the store's own error on.
+S3DownloadFailedError = getattr(exceptions, "S3DownloadFailedError", ClientError)
 
 
 def lose_first_reply(client, operation, key):

@@ -58,7 +58,8 @@ def test_the_sample_must_have_the_plans_size(vault, folder, asks):
 
 
 def test_blocks_of_the_drivers_own_choice_are_no_sample(vault, folder):
-    assert sampled(opened(folder), ranks=lambda sample: range(BLOCKS - 1)) == "inconclusive"
+    plan = Plan(damage=0.5, by_size=False)  # a draw by size may add the last block, and every block is enough
+    assert sampled(opened(folder, plan), ranks=lambda sample: range(BLOCKS - 1)) == "inconclusive"
 
 
 def test_no_drawn_block_may_be_left_out(vault, folder):

@@ -8,7 +8,6 @@ from itertools import count
 import pytest
 from boto3.s3.transfer import TransferConfig
 from botocore.exceptions import ClientError
-from s3transfer.exceptions import S3DownloadFailedError
 
 import pdpstore
 from pdpstore.dropin import multipart, same_write
@@ -16,6 +15,7 @@ from pdpstore.errors import Contested
 from pdpstore_adapters.wrapper import dispatch
 from pdpstore_adapters.wrapper.head_object import head_object
 from tests.harness.audits import DAY, Clock
+from tests.harness.client_faults import S3DownloadFailedError
 from tests.harness.proxy import proxy_for
 from tests.harness.support import BLOCK, data
 from tests.lying.host import Reply

@@ -11,10 +11,10 @@ from boto3.s3.transfer import S3Transfer, TransferConfig
 from botocore.exceptions import ClientError
 from minio.commonconfig import ComposeSource
 from minio.error import S3Error
-from s3transfer.exceptions import S3DownloadFailedError
 
 import pdpstore
 from tests.adapters.wrapper.test_aws_cli_setup import PROGRAMS
+from tests.harness.client_faults import S3DownloadFailedError
 from tests.harness.proxy import Reply, error, xml
 from tests.harness.support import cli
 
