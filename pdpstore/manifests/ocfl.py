@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 
-import ijson
-
 from pdpstore.errors import LimitError, UsageError
 from pdpstore.manifests.digests import algorithm_named
 from pdpstore.manifests.formats import Listed, checked_entry
@@ -53,6 +51,8 @@ def _values(read: Read, source: str) -> Iterator[tuple[_Path, object]]:
 
 
 def _events(read: Read, source: str) -> Iterator[tuple[str, object]]:
+    import ijson  # here, or every command would load it
+
     events = ijson.sendable_list()
     parser = ijson.basic_parse_coro(events, use_float=True)
     unparsed = 0
