@@ -27,23 +27,26 @@ class Combination:
     """A `kernel.Combination`."""
 
     _ROWS = 32
+    _SLACK = 64
+    """The kernel reads a byte past each sector."""
 
     def __init__(self, max_sectors: int, vector: bool) -> None:
         self._lock = threading.Lock()
         self._vector = vector
-        self._stride = max_sectors * SECTOR + 64  # the kernel reads a byte past each sector
-        self._rows = bytearray()
+        self._longest = max_sectors * SECTOR
+        self._stride = self._SLACK
+        self._rows = bytearray(self._ROWS * self._stride)
         self._waiting: list[tuple[int, int]] = []  # the weight and length of each filled row
         self._sums = bytearray(max_sectors * _blocks.DIGITS * 8)
         self._sectors = 0
 
     def add(self, weight: int, block: Block) -> None:
-        if len(block) > self._stride - 64:
+        if len(block) > self._longest:
             raise ValueError("the block is longer than the combination")
         with self._lock:
+            if len(block) > self._stride - self._SLACK:
+                self._widen(len(block))
             start = len(self._waiting) * self._stride
-            if start == len(self._rows):
-                self._rows += bytes(self._stride)
             memoryview(self._rows)[start : start + len(block)] = block
             self._waiting.append((weight, len(block)))
             if len(self._waiting) == self._ROWS:
@@ -56,6 +59,13 @@ class Combination:
             raw = _blocks.carried(self._sums, self._sectors)
         size = _blocks.DIGITS * 4
         return [int.from_bytes(raw[at : at + size], "little") for at in range(0, len(raw), size)]
+
+    def _widen(self, length: int) -> None:
+        """Rows start narrow, because fresh memory for full rows would cost more than combining short blocks does."""
+        if self._waiting:
+            self._multiply()
+        self._stride = min(2 * sector_count(length) * SECTOR, self._longest) + self._SLACK
+        self._rows = bytearray(self._ROWS * self._stride)
 
     def _multiply(self) -> None:
         weights, lengths = zip(*self._waiting, strict=True)
