@@ -214,6 +214,11 @@ class Rechecker:
                 f"{unseen:,} of the findings come from earlier audits, and this audit could not show them fixed. "
                 "An audit of the whole vault, with the sweep and no budget, checks them again."
             )
+        if any(one.expected for one in self._due.here()):
+            notes.append(
+                "The log must reach the head that an earlier audit was given in a grant or with --expect-head. "
+                "If that head was wrong or has been given up, audit once with the right --expect-head."
+            )
         if outside := len(everything) - len(inside):
             notes.append(f"Outside this scope, {outside:,} of the vault's findings are still open.")
         if {one.name for one in self._due.still_due(scope)} - {one.name for one in self._due.here(scope)}:

@@ -117,9 +117,11 @@ def of_sites(answers: Sequence[tuple[str | None, Report]], more: Sequence[Findin
     findings = [*(finding for report in reports for finding in report.findings), *more]
     notes = list(dict.fromkeys(note for report in reports for note in report.notes))
     opened = [report for report in reports if report.head] or reports
+    verdict = of_each_site([(site, report.verdict) for site, report in answers], more)
+    choose = min if verdict == "intact" else max  # intact only as of the head that every site has shown
     return msgspec.structs.replace(
-        max(opened, key=lambda report: int(report.head.partition(":")[0] or 0)),
-        verdict=of_each_site([(site, report.verdict) for site, report in answers], more),
+        choose(opened, key=lambda report: int(report.head.partition(":")[0] or 0)),
+        verdict=verdict,
         confidence_by={name: _least([report.confidence_by[name] for report in reports]) for name in _NO_CONFIDENCE},
         findings=findings,
         notes=[*notes, f"Not audited: {', '.join(left_out)}."] if left_out else notes,

@@ -55,6 +55,8 @@ class Audit:
         self.options = options
         self.steps: Mapping[str, str] = {}
         """Advice, by status, that replaces the advice of an error which stops the audit."""
+        self.stands_for_vault = bool(verification.journal) and not self.auditor.channel.remote
+        """Nobody chose one mirror, so the audit is not enough for a vault that turns out to have several."""
         self._doubt = verification.obligations.doubt
         self._read_errors: Mapping[bytes, str] = getattr(self.auditor.channel, "read_errors", {})
         self._now = verification.now
@@ -68,10 +70,12 @@ class Audit:
         self._stopped = self._checked_all = False
 
     def use_digests(self, check: CheckDigests | None) -> None:
-        """Let walks use digests. A tag that an earlier proof has shown to be bad needs a proof to clear it."""
-        found = (one.finding for one in self.verification.memory.findings.values())
-        bad_tags = {key_bytes(finding.key) for finding in found if finding.status == "records-damaged"}
-        self._budget.digests = Digests(check, bad_tags) if check and not self.options.prove else None
+        """Let walks use digests. Only a proof clears a finding, since that may be about a badly made tag."""
+        found = [one for one in self.verification.memory.findings.values() if one.finding.key]
+        may_be_anywhere = any(one.finding.status == "records-damaged" and one.can_move for one in found)
+        is_allowed = not self.options.prove and not may_be_anywhere
+        keys = {key_bytes(one.finding.key) for one in found}
+        self._budget.digests = Digests(check, keys) if check and is_allowed else None
 
     def run(self) -> Report:
         self.begin()
@@ -314,7 +318,7 @@ class Audit:
         report.seconds = round(time.monotonic() - self._budget.started, 3)
         for reason in () if self._stopped else self._nothing_shown():
             self._doubt(reason)
-        if len(self.verification.mirrors) > 1 and self.verification.journal and not self.auditor.channel.remote:
+        if len(self.verification.mirrors) > 1 and self.stands_for_vault:
             self._doubt("The vault has mirrors that this home did not know of when the audit began. Audit again.")
         for finding in report.findings:
             finding.advice = self._read_errors.get(key_bytes(finding.key), finding.advice)

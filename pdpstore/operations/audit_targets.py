@@ -103,17 +103,19 @@ def vault_target(handle: Handle, options: TargetOptions | None = None) -> AuditT
         handle.layout.flush()
     doubt = catch_up_with_home(handle) or (None if options.provers else unmounted_hint(handle))
     also_pinned, check_head = head_checks(options.expect_head, options.max_age)
-    if not options.provers:
+    if options.reads_other_sites or not options.provers:
         learn_sites(handle)
     subjects = [owner_subject(handle, url, options.ca_file, options.timeout) for url in options.provers]
     if not subjects and not handle.key.sites:
         subjects = [local_subject(handle)]
     subjects = [replace(subject, also_pinned=also_pinned, check_head=check_head) for subject in subjects]
-    target = AuditTarget(handle.place, handle.vault, handle.home, handle=handle, doubt=doubt)
+    target = AuditTarget(
+        handle.place, handle.vault, handle.home, handle=handle, reads_other_sites=options.reads_other_sites, doubt=doubt
+    )
     if handle.key.sites:
         if (also_pinned or check_head) and not subjects:
             raise UsageError("on several sites, --expect-head and --max-age need --prover or a grant")
-        return replace(target, site_provers=subjects, reads_other_sites=options.reads_other_sites)
+        return replace(target, site_provers=subjects)
     if len(subjects) > 1:
         raise UsageError(f"{handle.place} is on one site, so it takes one prover")
     return replace(target, subjects=subjects)

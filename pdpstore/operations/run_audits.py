@@ -55,10 +55,7 @@ def run_audits(
             bucket_hazards.warn_of_costly_classes(target.handle, options.skip_classes)
         mirror_audit.pin_newest_head(target.subjects or target.site_provers, target.home)
     together = CombinedProgress(progress)
-    audits = [
-        [] if scheduler else [prepare(subject, target.home, options, together.part()) for subject in target.subjects]
-        for target in targets
-    ]
+    audits = [[] if scheduler else _prepared(target, options, together) for target in targets]
     _run_batch([audit for of_target in audits for audit in of_target], options, recorder)
     reports = []
     for target, finished in zip(targets, audits, strict=True):
@@ -100,6 +97,13 @@ def check_sites(targets: Sequence[AuditTarget], options: AuditOptions) -> None:
     """Refuse a choice of sites for a target that offers none."""
     if options.sites and any(target.subjects for target in targets):
         raise UsageError("--site is for the owner of a vault on several sites")
+
+
+def _prepared(target: AuditTarget, options: AuditOptions, progress: CombinedProgress) -> list[Audit]:
+    audits = [prepare(subject, target.home, options, progress.part()) for subject in target.subjects]
+    for audit in audits:
+        audit.stands_for_vault = bool(target.handle) and (audit.stands_for_vault or target.reads_other_sites)
+    return audits
 
 
 def _leaving_out(target: AuditTarget, classes: Sequence[str], scheduler: str | None) -> AuditTarget:

@@ -6,14 +6,17 @@ from dataclasses import replace
 from msgspec import structs
 
 from pdpstore.audit.auditor import Auditor
+from pdpstore.audit.findings import finding_of
 from pdpstore.audit.report import Report, of_sites
 from pdpstore.audit.run import Audit
 from pdpstore.errors import StatusError, ignoring
 from pdpstore.home.home import Home
+from pdpstore.protocol.messages import WHOLE
 from pdpstore.records.pins import NoPins
 from pdpstore.sites.site_findings import add_unexamined
 from pdpstore.util.threads import parallel_map
 from pdpstore.verifier.subject import Subject
+from pdpstore.verifier.verdict import combined
 
 _SAME_SITE = (
     "Two of the provers answered for the same mirror, so another mirror was not audited. Check their addresses."
@@ -31,6 +34,21 @@ def pin_newest_head(subjects: Sequence[Subject], home: Home | None) -> None:
         list(parallel_map(look, list(subjects), len(subjects)))
 
 
+def hold_to_newest_head(audits: Sequence[Audit]) -> None:
+    """After the audits, since a site may have shown the newest head only to its own audit."""
+    heads = (audit.auditor.state.pin for audit in audits if audit.report.head)
+    newest = max(heads, key=lambda pin: pin.number, default=None)
+    for audit in audits:
+        report = audit.report
+        if report.verdict == "intact" and audit.auditor.state.pin != newest:
+            try:
+                found = audit.verification.open_another(WHOLE, after=newest).findings.sorted()
+            except StatusError as error:
+                found = [structs.replace(finding_of(error), site=audit.verification.site)]
+            report.findings += found
+            report.verdict = combined([report.verdict], found)
+
+
 def side_by_side(subjects: Sequence[Subject], provers: Sequence[str]) -> Sequence[Subject]:
     if len(subjects) == 1:
         return subjects
@@ -41,6 +59,7 @@ def report_of(audits: Sequence[Audit]) -> Report:
     """Of audits that have run. Damage at a mirror that did not answer this time stays in it."""
     if len(audits) == 1:
         return audits[0].report
+    hold_to_newest_head(audits)
     answers = [(audit.verification.site or audit.verification.endpoint, _naming_prover(audit)) for audit in audits]
     answered = {site for site, _ in answers}
     elsewhere = [audit.open_elsewhere() for audit in audits]
@@ -69,7 +88,7 @@ def add_owners_findings(report: Report, audits: Sequence[Audit], home: Home | No
     answered = {audit.verification.site for audit in audits}
     first = audits[0]
 
-    def concerns(section: str, site: str) -> bool:
+    def concerns(section: str, site: str | None) -> bool:
         return section == site and (covers_all or site in answered)
 
     add_unexamined(report, home, first.auditor.vault, first.options.scope(), concerns)

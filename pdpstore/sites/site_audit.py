@@ -11,6 +11,7 @@ from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.prepare import prepare
 from pdpstore.audit.progress import CombinedProgress, Progress
 from pdpstore.audit.report import Report, of_sites
+from pdpstore.audit.run import Audit
 from pdpstore.errors import Error, RecordsDamaged, StatusError, Unavailable, UsageError, ignoring
 from pdpstore.protocol.messages import Channel, Opening, OpenRequest, Route, Scope
 from pdpstore.protocol.sampled_blocks import SampledBlock
@@ -25,6 +26,7 @@ from pdpstore.sites import site_findings
 from pdpstore.sites.admin import named
 from pdpstore.sites.joint_proof import LocalPeer
 from pdpstore.sites.leader import sites_of, via_leader
+from pdpstore.sites.mirror_audit import hold_to_newest_head
 from pdpstore.sites.organizer import Organizer
 from pdpstore.sites.shards import placement_of
 from pdpstore.sites.site_prover import SiteProver
@@ -157,9 +159,9 @@ def _audit_listed(
     report = _merged(name, roster, apart, joint)
     audited = {roster.sites.sites[number].name for number in apart}
 
-    def is_unexamined(section: str, site: str) -> bool:
-        """Only the joint audit closes its own findings, and only a site's own audit closes the site's."""
-        return site in audited if chosen else section == site and site not in audited
+    def is_unexamined(section: str, site: str | None) -> bool:
+        """Only the audit that made a finding closes it. A joint finding may concern any site, whoever was blamed."""
+        return (not section or site in audited) if chosen else section == site and site not in audited
 
     if is_spread(roster):
         site_findings.add_unexamined(report, handle.home, handle.vault, options.scope(), is_unexamined)
@@ -238,7 +240,7 @@ def _each_site(
         # Each site draws for itself, which is sampling with replacement across sites; this many make up for it.
         options = replace(options, min_blocks=math.ceil(-math.log1p(-options.confidence) / options.damage))
 
-    def run(number: int) -> Report:
+    def run(number: int) -> Audit:
         auditor = partial(SiteAuditor, handle, roster, number)
         audit = prepare(
             subjects[number], handle.home, options, together.part(), site=listed[number].name, auditor=auditor
@@ -249,9 +251,11 @@ def _each_site(
         if audit.auditor.may_lag() and (left := _never_to_land(audit.auditor, listed[number].name, report)):
             report.findings += left
             report.verdict = combined([report.verdict], left)
-        return report
+        return audit
 
-    return dict(zip(subjects, parallel_map(run, list(subjects), _AT_ONCE), strict=True))
+    audits = list(parallel_map(run, list(subjects), _AT_ONCE))
+    hold_to_newest_head(audits)
+    return {number: audit.report for number, audit in zip(subjects, audits, strict=True)}
 
 
 def _never_to_land(auditor: Auditor, site: str, report: Report) -> list[Finding]:

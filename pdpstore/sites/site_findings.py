@@ -54,7 +54,7 @@ def _with_inherited(sections: dict[str, Memory], departed: list[Memory]) -> dict
 
 
 def add_unexamined(
-    report: Report, home: HomeFolder | None, vault: bytes, scope: Scope, concerns: Callable[[str, str], bool]
+    report: Report, home: HomeFolder | None, vault: bytes, scope: Scope, concerns: Callable[[str, str | None], bool]
 ) -> None:
     """Report the saved findings that an audit did not look at, if `concerns` holds for their section and their site."""
     reported = {(finding.key, finding.site) for finding in report.findings}
@@ -62,7 +62,9 @@ def add_unexamined(
         one
         for section, memory in (read_sections(home, vault) if home else {}).items()
         for one in memory.findings.values()
-        if (site := one.finding.site) and concerns(section, site) and (one.finding.key, site) not in reported
+        if ((site := one.finding.site) or not section)
+        and concerns(section, site)
+        and (one.finding.key, site) not in reported
     ]
     more = [dated(one) for one in within(scope, unexamined)]
     if more or any(one.can_move for one in unexamined):  # its object may have been moved into the scope

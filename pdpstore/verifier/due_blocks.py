@@ -34,6 +34,14 @@ class DueBlocks:
         self._closed_at: dict[str, int] = {}
         self._traced: dict[str, Challenger] = {}
 
+    def hold_each_to_unnamed(self, mirrors: Sequence[str]) -> None:
+        """A finding from before the mirrors were known may be about any of them, so each has to clear it."""
+        unnamed = [one for one in self.open.values() if not one.finding.site and (one.finding.key or one.overflow)]
+        if unnamed:
+            named = [one for one in self.open.values() if one.finding.site or not (one.finding.key or one.overflow)]
+            self.open = bounded([*named, *(one.at(mirror) for one in unnamed for mirror in mirrors)])
+            self._untraced = {name for name, one in self.open.items() if one.can_move}
+
     def here(self, scope: Scope = WHOLE) -> list[OpenFinding]:
         return [one for one in within(scope, self.open.values()) if one.finding.site not in self.other_sites]
 
@@ -127,7 +135,7 @@ class DueBlocks:
                 yield one.seen_as(found[0], one.commit) if found else one
 
     def _undescribed(self, key: bytes, challenger: Challenger) -> OpenFinding:
-        finding = Finding(key_text(key), "contested", [], "The object was not proven. Audit again.")
+        finding = Finding(key_text(key), "contested", [], "The object was not proven. Audit again.", challenger.site)
         return OpenFinding(finding, self._now, self._now, commit=challenger.state.head.number)
 
 

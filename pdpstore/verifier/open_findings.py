@@ -59,6 +59,8 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
     """Sizes, by the hash of the blocks' names in hex. These identify the object under another key."""
     commit: int = 0
     """The head at which it was first found with one of those shapes; 0 if the first release saved it."""
+    expected: str = ""
+    """For a rollback: the newest head, as NUMBER:HASH, that the audit was given in a grant or an option."""
 
     @property
     def name(self) -> str:

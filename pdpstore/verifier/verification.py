@@ -52,7 +52,11 @@ class Verification(Generic[C]):
         self.memory = self.journal.memory if self.journal else Memory()
         self.obligations = Obligations(plan.full)
         self.challengers: list[C] = []
-        self.first = self._add(subject.also_pinned)
+        self._also_pinned = list(subject.also_pinned)
+        unmet = [ExpectedHead.parse(one.expected) for one in self.memory.findings.values() if one.expected]
+        if not any(isinstance(pin, ExpectedHead) for pin in self._also_pinned):
+            self._also_pinned += sorted(unmet, key=lambda head: head.number)[-1:]
+        self.first = self._add(self._also_pinned)
         self.due = DueBlocks(self.memory.findings, self.challengers, self.now)
         if self.beside:
             self.due.other_sites = {one.finding.site for one in self.memory.findings.values()} - {None, self.endpoint}
@@ -72,6 +76,7 @@ class Verification(Generic[C]):
             if state.roster.sites and self.first.site:
                 self.site = self.first.site
                 self.mirrors = [site.name for site in state.roster.sites.sites]
+                self.due.hold_each_to_unnamed(self.mirrors)
             self.due.other_sites = {*self.mirrors, *self.beside} - {self.site}
         if self.check_head:
             self.check_head(state)
@@ -79,9 +84,9 @@ class Verification(Generic[C]):
         self._is_open = True
         return population
 
-    def open_another(self, scope: Scope) -> C:
-        """At a head that descends from the first."""
-        challenger = self._add([self.first.state.pin])
+    def open_another(self, scope: Scope, after: Pin | None = None) -> C:
+        """At a head that descends from the first, or from the one given."""
+        challenger = self._add([after or self.first.state.pin])
         challenger.open(scope)
         return challenger
 
@@ -105,6 +110,10 @@ class Verification(Generic[C]):
         locates = self.memory.locates or bool(self._sample and self._sample.has_located and self.first.channel.remote)
         if self.journal:
             findings = self.due.to_keep(described)
+            newest = max(self._also_pinned, key=lambda pin: pin.number, default=None)
+            for name, one in findings.items():
+                if newest and (one.finding.key, one.finding.status, one.last_seen) == ("", "rolled-back", self.now):
+                    findings[name] = structs.replace(one, expected=f"{newest.number}:{newest.hash.hex()}")
             self.journal.keep(structs.replace(self.memory, findings=findings, laps=dict(laps), locates=locates))
 
     def verdict(self, findings: Collection[Finding]) -> Verdict:

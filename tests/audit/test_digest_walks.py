@@ -1,5 +1,7 @@
 """Full audits and coverage walks that read the data themselves check digests, and prove only a sample."""
 
+import os
+
 import pytest
 
 import pdpstore
@@ -49,6 +51,25 @@ def test_a_bad_tag_that_was_signed_needs_a_proof_to_be_found_and_to_be_cleared(l
     assert statuses(local.audit(full=True, prove=True)) == {"badly tagged": "records-damaged"}
     for _ in range(3):
         assert statuses(local.audit(full=True)) == {"badly tagged": "records-damaged"}
+
+
+@pytest.mark.parametrize("meanwhile", ["hidden", "moved by another home"])
+def test_digests_do_not_clear_a_bad_tag_whose_finding_has_changed(
+    local, folder, proved, monkeypatch, tmp_path, meanwhile
+):
+    tag = Tagger.tag
+    with monkeypatch.context() as patch:
+        patch.setattr(Tagger, "tag", lambda self, names, blocks: tag(self, [b"wrong"], blocks))
+        pdpstore.open(folder).put("bad", b"x")
+    assert local.audit(full=True, prove=True).verdict == "damaged"
+    if meanwhile == "hidden":
+        os.rename(f"{folder}/bad", tmp_path / "aside")
+        assert statuses(local.audit()) == {"bad": "missing"}
+        os.rename(tmp_path / "aside", f"{folder}/bad")
+    else:
+        pdpstore.import_key(local.export_key(), home=tmp_path / "laptop")
+        pdpstore.open(folder, home=tmp_path / "laptop").move("bad", "moved")
+    assert list(statuses(local.audit(full=True)).values()) == ["records-damaged"]
 
 
 def test_each_mirror_is_checked_by_its_digests(tmp_path, proved):

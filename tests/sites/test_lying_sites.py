@@ -6,13 +6,16 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+from msgspec import structs
 
 import pdpstore
-from pdpstore.errors import Unavailable
+from pdpstore.errors import Denied, Unavailable
 from pdpstore.log.record_files import RecordFiles
+from pdpstore.operations import audit_targets
 from pdpstore.operations.open_vault import open_as_prover
 from pdpstore.protocol.messages import Challenge, OpenRequest
 from pdpstore.records.codec import from_file
+from pdpstore.server.site_routes import organizing
 from pdpstore.sites.organizer import Organizer
 from pdpstore.sites.site_prover import SiteProver
 from pdpstore.vault.connection import Connection
@@ -166,12 +169,12 @@ def test_one_sites_flood_of_findings_leaves_room_for_anothers(monkeypatch):
     assert found == [("one", "x"), ("one", "y"), ("one", ""), ("two", "a")]
 
 
-def test_an_audit_of_one_site_reports_what_the_joint_audit_found_there(one, two):
+def test_an_audit_of_one_site_reports_what_the_joint_audit_found_whoever_was_blamed(one, two):
     pdpstore.init(one, block_size=BLOCK, sites=[two], spread="2+0").put("a", data(BLOCKS * BLOCK))
     shard = max(Path(two, ".pdpstore/data").glob("*/*"), key=lambda path: path.stat().st_size)
     flip(two, str(shard.relative_to(two)), BLOCK)
     assert code(one, "--full") == 1
-    assert (code(one, "--site", one, "--blocks", 20), code(one, "--site", two, *ONE_BLOCK)) == (0, 1)
+    assert (code(one, "--site", one, "--blocks", 20), code(one, "--site", two, *ONE_BLOCK)) == (1, 1)
     flip(two, str(shard.relative_to(two)), BLOCK)
     assert (code(one), code(one, "--site", two)) == (0, 0)
 
@@ -293,3 +296,97 @@ def test_an_organizer_gets_no_second_sample_by_refusing_the_first(one, two, monk
         assert cli("audit", one, "--prover", first, "--prover", second).code == 0
         monkeypatch.setattr(Organizer, "respond", refuse)
         assert cli("audit", one, "--prover", first, "--prover", second).code == 3
+
+
+def test_a_mirror_is_held_to_a_head_that_the_leader_shows_late(mirrored, one, two, tmp_path):
+    auditor = tmp_path / "auditor"
+    grant = mirrored.grant(pdpstore.identity(home=auditor))
+    old = shutil.copytree(two, tmp_path / "old")
+    mirrored.put("new", data(BLOCK))
+    refusals = [Denied("busy")]
+
+    class Late(SiteProver):
+        def open(self, request):
+            if refusals:
+                raise refusals.pop()
+            return super().open(request)
+
+    with showing(old, at=two), serving(one, prover=lambda handle, _: Late(handle)) as first, serving(two) as second:
+        options = {"home": auditor, "receipt": tmp_path / "receipt", "full": True, "restart": True}
+        (report,) = pdpstore.audit_grants([grant], prover=[second, first], **options)
+    assert (report.verdict, [finding.site for finding in report.findings]) == ("inconclusive", [two])
+    assert pdpstore.verify_receipt(tmp_path / "receipt").verdict == "inconclusive"
+
+
+def add_site_from_another_home(vault, site, tmp_path):
+    pdpstore.import_key(vault.export_key(), home=tmp_path / "laptop")
+    pdpstore.open(vault.place, home=tmp_path / "laptop").add_site(site)
+
+
+def test_a_mirror_that_another_home_added_closes_no_earlier_finding(one, two, tmp_path):
+    vault = pdpstore.init(one, block_size=BLOCK)
+    vault.put("a", data(BLOCKS * BLOCK))
+    flip(one, "a", BAD)
+    assert code(one, "--full") == 1
+    flip(one, "a", BAD)  # so that the mirror gets sound bytes
+    add_site_from_another_home(vault, two, tmp_path)
+    flip(one, "a", BAD)
+    with serving(two) as url:
+        assert code(one, *provers(url)) == 0
+    assert code(one, *ONE_BLOCK) == 1
+
+
+@pytest.mark.parametrize("store_hides_it", [False, True])
+def test_a_recorded_prover_does_not_hide_a_mirror_that_another_home_added(
+    one, two, tmp_path, monkeypatch, store_hides_it
+):
+    vault = pdpstore.init(one, block_size=BLOCK)
+    vault.put("a", data(BLOCK))
+    with serving(one) as url:
+        vault.set_prover(url)
+        add_site_from_another_home(vault, two, tmp_path)
+        os.remove(f"{two}/a")
+        if store_hides_it:
+            monkeypatch.setattr(audit_targets, "learn_sites", lambda handle: None)
+        assert code(one) == (3 if store_hides_it else 1)
+
+
+def test_a_block_that_a_mirror_declares_before_it_breaks_off_stays_due_there(mirrored, one, two, tmp_path):
+    class BreakingOff(SiteProver):
+        def exchange(self, route, request):
+            if route == "follow":
+                raise Denied("busy")
+            return super().exchange(route, request)
+
+    flip(two, "a", BAD)
+    answering = [BreakingOff]
+    with serving(two, prover=lambda handle, _: answering[0](handle)) as url:
+        arguments = granted(one, tmp_path, url)
+        assert code(*arguments, "--full") == 3
+        answering[0] = lambda _: prover_of(one)
+        assert code(*arguments) == 0
+        answering[0] = SiteProver
+        assert code(*arguments, *ONE_BLOCK) == 1
+
+
+def test_a_joint_finding_without_blame_is_reported_by_the_audit_of_any_site(one, two):
+    pdpstore.init(one, block_size=BLOCK, sites=[two], spread="2+0").put("a", data(BLOCKS * BLOCK))
+    shard = max(Path(two).glob(".pdpstore/data/*/*"), key=lambda path: path.stat().st_size)
+    flip(two, shard.relative_to(two).as_posix(), BLOCK)
+
+    def without_blame(handle, request):
+        organizer = organizing([second])(handle, request)
+        answer = organizer.answer
+        organizer.answer = lambda challenge: structs.replace(answer(challenge), blame=())
+        return organizer
+
+    with serving(two) as second, serving(one, prover=without_blame) as first:
+        assert code(one, *provers(first), "--full") == 1
+    assert code(one, "--site", two, *ONE_BLOCK) == 1
+
+
+def test_a_copy_of_a_mirrored_vault_is_intact_although_a_mirror_has_a_finding(mirrored, one, two, tmp_path):
+    copy = shutil.copytree(one, tmp_path / "copy")
+    flip(two, "a", BAD)
+    assert code(one, "--full") == 1
+    assert code(copy, "--copy") == 0
