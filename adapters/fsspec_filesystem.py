@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -31,8 +32,9 @@ from pdpstore.dropin import (
     retry_if_raced,
     splits,
     stat,
+    view_for_listing,
 )
-from pdpstore.errors import Contested, NotFound, NoVault, UsageError
+from pdpstore.errors import Contested, NotFound, NoVault, StoreWarning, UsageError
 
 from .local_files import whole_or_nothing
 
@@ -102,8 +104,8 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
             handle, key = self.locate(path)
         except NoVault as error:
             raise FileNotFoundError(str(error)) from None
-        view, tracked = handle.log.lookup(key_bytes(key))
-        if tracked:
+        view = view_for_listing(handle)
+        if tracked := view.get(key_bytes(key)):
             return _file(path, tracked.entry.size, tracked.time, tracked.entry.attempt.hex())
         if not key or next(_children(view, key, path), None):
             return _folder(path)
@@ -135,7 +137,7 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def ls(self, path: str, detail: bool = True, **_: Any) -> list[Any]:
         path = self._strip_protocol(path)
         handle, key = self.locate(path)
-        found = list(_children(handle.log.view(), key, path))
+        found = list(_children(view_for_listing(handle), key, path))
         if not found and key and (own := self.info(path))["type"] == "file":
             found = [own]
         return found if detail else [details["name"] for details in found]
@@ -230,6 +232,8 @@ def _children(view: View, key: str, path: str) -> Iterator[Details]:
             continue
         if name:
             yield _folder(shown)
+        else:
+            warnings.warn(f"left out {key_text(item[0])!r}: fsspec has no path for it", StoreWarning, stacklevel=2)
         items = view.items(prefix + name + b"0", end)  # "0" follows "/"
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from urllib.parse import unquote_plus
 
 from pdpstore.dropin import MARKER, VaultFinder
+from pdpstore.errors import Unavailable
 from pdpstore.store import RECORDS
 
 from .call import Answer, Call, records_folder
@@ -52,6 +53,7 @@ class Listing:
         shown = dict[str, list[Any]]()
         position: Position | None = None
         for _ in range(_MAX_FRUITLESS_PAGES):
+            self._require_prefix(page, scope.get("Prefix") or self._call.parameters.get("Prefix", ""))
             before = _count(shown)
             for kind in _KINDS:
                 shown.setdefault(kind, []).extend(e for e in page.get(kind, []) if self._is_shown(e))
@@ -69,6 +71,11 @@ class Listing:
             answer["KeyCount"] = _count(shown)
         _end_as(answer, page)
         return position
+
+    def _require_prefix(self, page: Answer, prefix: str) -> None:
+        for entry in (entry for kind in _KINDS for entry in page.get(kind, ())):
+            if not self._name(entry).startswith(prefix):
+                require_under(prefix, entry.get("Key") or entry.get("Prefix", ""))  # some stores encode nothing
 
     def _is_shown(self, entry: Answer) -> bool:
         name = self._name(entry)
@@ -131,6 +138,12 @@ class Listing:
             "KeyMarker": leap or self._decoded(page.get("NextKeyMarker", "")),
             "VersionIdMarker": None if leap else page.get("NextVersionIdMarker") or None,
         }
+
+
+def require_under(prefix: str, name: str) -> None:
+    """A recursive copy or delete would act on any key that is listed, and a copy would give it a sibling's name."""
+    if not name.startswith(prefix):
+        raise Unavailable(f"the store listed {name!r}, which is not under the prefix {prefix!r}", advice="try again")
 
 
 def _count(page: Answer) -> int:

@@ -21,7 +21,7 @@ from ..bucket.client import Fault, is_unwrapped
 from ..bucket.minio_sdk import access_of_headers, fault_of, fields_of_headers
 from .call import RECORD_HEADER, Answer, Call, Origin, lent_customer_key, records_folder
 from .dispatch import Wrapper
-from .list_objects import AFTER_ALL
+from .list_objects import AFTER_ALL, require_under
 
 _CUSTOMER_KEY = "server-side-encryption-customer-"
 _HEADERS = {
@@ -114,6 +114,7 @@ class _Wrapped:
         skipped: set[str] = set()
         while True:
             for found in super()._list_objects(bucket_name, **options):  # type: ignore[misc]
+                require_under(options.get("prefix") or "", found.object_name)
                 folder = records_folder(found.object_name)
                 if not folder:
                     yield _without_record(found)

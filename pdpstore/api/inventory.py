@@ -19,6 +19,7 @@ from pdpstore.operations import move
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.vault.compare_listing import compared
 from pdpstore.vault.delete import KEYS_AT_ONCE
+from pdpstore.vault.listing import is_local_folder, view_for_listing
 
 
 @dataclass(frozen=True)
@@ -67,10 +68,13 @@ class InventoryMethods(ObjectMethods):
 
     def list_untracked(self, prefix: str = "") -> Iterator[UntrackedObject]:
         """The objects that the store lists and no record covers, in key order."""
-        self._handle.layout.flush()
-        for key, tracked, info in compared(self._handle, self._handle.log.view(), key_bytes(prefix)):
+        for key, tracked, info in compared(self._handle, view_for_listing(self._handle), key_bytes(prefix)):
             if info and not tracked:
                 yield UntrackedObject(key_text(key), info.size, info.modified)
+
+    def is_folder(self, key: str) -> bool:
+        """Whether `cp` and `mv` take this destination for a folder without a closing slash. In a bucket, none is."""
+        return is_local_folder(self._handle, key)
 
     def holds_objects(self) -> bool:
         """Whether the store lists any object, tracked or not. It takes one request."""

@@ -13,6 +13,7 @@ from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.util.ranges import prefix_end
 from pdpstore.vault import read, write
 from pdpstore.vault.delete import KEYS_AT_ONCE, delete
+from pdpstore.vault.listing import view_for_listing
 from pdpstore.vault.match_object import retry_if_raced, stat
 from pdpstore.vault.write import Source
 
@@ -50,9 +51,8 @@ class ObjectMethods(VaultBase):
 
     def list(self, prefix: str = "") -> Iterator[TrackedObject]:
         """The tracked objects under a prefix, in key order, from the signed records."""
-        self._handle.layout.flush()
         start = key_bytes(prefix)
-        for key, tracked in self._handle.log.view().items(start, prefix_end(start)):
+        for key, tracked in view_for_listing(self._handle).items(start, prefix_end(start)):
             yield TrackedObject(key_text(key), tracked.entry.size, tracked.time)
 
     def delete(self, key: str, *, missing_ok: bool = True) -> None:

@@ -32,6 +32,7 @@ from pdpstore.vault.connection import CommitMode, Connection, join, splits
 from pdpstore.vault.delete import KEYS_AT_ONCE, Deletion, delete
 from pdpstore.vault.download import Download
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.listing import view_for_listing
 from pdpstore.vault.match_object import Raced, raced, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import record_in
 from pdpstore.vault.read import confirm_object, open_download
@@ -97,5 +98,6 @@ __all__ = [
     "seems_to_be",
     "splits",
     "stat",
+    "view_for_listing",
     "vouches_for",
 ]

@@ -13,6 +13,7 @@ from pdpstore.records.codec import key_text
 from pdpstore.util import process_pool
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.listing import view_for_listing
 from pdpstore.vault.match_object import retry_if_raced
 from pdpstore.vault.read import open_download
 
@@ -23,8 +24,7 @@ def manifest_lines(handle: Handle, format: str, progress: Callable[[int], None] 
     """Raises at the first object that is damaged or cannot be read."""
     if format not in get_args(Format):
         raise UsageError(f"there is no manifest format {format!r}: choose among {', '.join(get_args(Format))}")
-    handle.layout.flush()
-    view = handle.log.view()
+    view = view_for_listing(handle)
     keys = (key_text(key) for key, _ in view.items())
     payload = "data/"
     outside_data = next(view.items(end=b"data/"), None) or next(view.items(b"data0"), None)

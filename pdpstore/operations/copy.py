@@ -5,41 +5,29 @@ import secrets
 import stat
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from pdpstore.errors import Error, NotFound, NoVault, RecordsDamaged, StoreWarning, UsageError, from_os_error, ignoring
+from pdpstore.errors import Error, NoVault, UsageError, from_os_error, ignoring
 from pdpstore.home.home import Home
-from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.operations import open_vault
-from pdpstore.records import paths
-from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.operations.copy_sources import Item, Sources
 from pdpstore.util.threads import parallel_map
-from pdpstore.vault import read, write, write_many
-from pdpstore.vault.compare_listing import compared
-from pdpstore.vault.connection import Connection, local_path, scheme_of, splits
+from pdpstore.vault import write, write_many
+from pdpstore.vault.connection import Connection, local_path, scheme_of
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.listing import is_local_folder
 
 _SMALL_AT_ONCE = 16
 _SMALL = 1 << 20
 _BATCH_OBJECTS = 256
 _BATCH_BYTES = 16 << 20
 _FAILURES_AT_MOST = 100
-
-
-class Item(NamedTuple):
-    """One file or object to copy."""
-
-    name: str
-    """Below the source, with forward slashes."""
-    size: int
-    open: Callable[[], AbstractContextManager[IO[bytes]]]
 
 
 class Plan(NamedTuple):
@@ -67,30 +55,24 @@ def plan(source: str, dest: str, recursive: bool, strict: bool, connection: Conn
             raise NoVault(f"there is no vault at {place} or above it: make one with `pdpstore init`")
     if origin is None and target is None:
         raise NoVault(f"neither {source} nor {dest} lies in a vault: make one with `pdpstore init`")
+    sources = Sources(home, connection, recursive, strict, target[0] if target else None)
     if origin is None and source != "-":
-        _refuse_emptied_site(source, home, connection)
+        sources.refuse_emptied_site(source)
     if recursive and "-" in (source, dest):
         raise UsageError("- stands for one object, so it does not go with -r")
     if target:
         target[0].writer(target[0].log.view())
     if origin:
-        items = partial(_objects, *origin, recursive, strict)
+        items = partial(sources.objects, *origin)
     elif source == "-":
         items = partial(iter, [Item("", 0, lambda: nullcontext(sys.stdin.buffer))])
     else:
-        items = partial(_files, local_path(source), recursive, target[0] if target else None, home, strict, connection)
+        items = partial(sources.files, local_path(source))
     if target and recursive and not origin and write_many.takes_batches(target[0]):
         return Plan(items, partial(_store, *target, True), partial(_store_many, *target))
     if target:
         return Plan(items, partial(_store, *target, recursive or dest.endswith(("/", os.sep))))
     return Plan(items, _print if dest == "-" else partial(_save, local_path(dest), recursive or dest.endswith("/")))
-
-
-def _refuse_emptied_site(place: str, home: Home, connection: Connection) -> None:
-    """A mirror that hides its records must not pass for a folder of the user's own files."""
-    for root, _ in splits(place):
-        if open_vault.expected_at(connection.open(root), home):
-            raise RecordsDamaged(f"{root} is a site of a vault, but has lost its records", advice="use another site")
 
 
 def carry_out(plan: Plan, progress: Callable[[int, int], None]) -> Copied:
@@ -180,85 +162,8 @@ def _content(item: Item) -> bytes:
         return data + file.read(_SMALL) + file.read(1) if len(data) > item.size else data  # it may have grown
 
 
-def _files(
-    root: Path, recursive: bool, target: Handle | None, home: Home, strict: bool, connection: Connection
-) -> Iterator[Item]:
-    if not root.is_dir():
-        yield _file(root.name, root)
-        return
-    if not recursive:
-        raise UsageError(f"{root} is a folder: use -r to copy all that is in it")
-    # A tree that holds the vault would copy into itself; one that holds the home would publish its keys.
-    shunned = {os.path.realpath(home.path), os.path.realpath(target.place) if target else ""}
-    vaults: dict[str, tuple[Handle, str] | None] = {}
-    for folder, folders, names in os.walk(root, onerror=_raise):
-        inside = vaults[folder] = _vault_at(folder, vaults.get(os.path.dirname(folder)), home, connection)
-        for name in sorted(folders):
-            path = Path(folder, name)
-            if path.is_symlink() or paths.is_reserved(name) or os.path.realpath(path) in shunned:
-                warnings.warn(f"skipped {path}: a link to a folder, a vault or the home", StoreWarning, stacklevel=1)
-                folders.remove(name)
-        folders.sort()
-        for path in (Path(folder, name) for name in sorted(names)):
-            held = (inside[0], path.relative_to(inside[1]).as_posix()) if inside else None
-            held = held or (open_vault.find(path, home, connection) if path.is_symlink() else None)
-            if held and path.is_file():
-                yield Item(path.relative_to(root).as_posix(), path.stat().st_size, partial(_verified, *held, strict))
-            elif path.is_file():
-                yield _file(path.relative_to(root).as_posix(), path)
-            else:
-                warnings.warn(f"skipped {path}: not a regular file", StoreWarning, stacklevel=1)
-
-
-def _vault_at(
-    folder: str, above: tuple[Handle, str] | None, home: Home, connection: Connection
-) -> tuple[Handle, str] | None:
-    """The known vault that holds a folder of the tree being copied, with its root. Its files are verified too."""
-    store = connection.open(os.path.abspath(folder))
-    if home.bound(store.address) or (not above and open_vault.expected_at(store, home)):
-        found = open_vault.find(store.place, home, connection)
-        if found is None:
-            _refuse_emptied_site(store.place, home, connection)
-        return (found[0], folder) if found else above
-    return above
-
-
-def _verified(handle: Handle, key: str, strict: bool) -> IO[bytes]:
-    return read.open_download(handle, key, strict=strict, max_age=WARM_SECONDS).as_file()
-
-
-def _file(name: str, path: Path) -> Item:
-    return Item(name, path.stat().st_size, lambda: path.open("rb"))
-
-
-def _raise(error: OSError) -> None:
-    raise error
-
-
-def _objects(handle: Handle, key: str, recursive: bool, strict: bool) -> Iterator[Item]:
-    def item(name: str, key: str, size: int) -> Item:
-        return Item(name, size, partial(_verified, handle, key, strict))
-
-    view = handle.log.view()
-    tracked = view.get(key_bytes(key)) if key else None
-    if not recursive or (tracked and not key.endswith("/")):
-        if not key:
-            raise UsageError("name an object, or use -r to copy the whole vault")
-        yield item(key.rpartition("/")[2], key, tracked.entry.size if tracked else 0)
-        return
-    prefix = key if key.endswith("/") or not key else key + "/"
-    found = False
-    for raw, tracked, info in compared(handle, view, key_bytes(prefix)):
-        if tracked or (info and not info.unreadable):
-            found = True
-            name = key_text(raw)
-            yield item(name[len(prefix) :], name, tracked.entry.size if tracked else info.size if info else 0)
-    if not found:
-        raise NotFound(f"there is no object under {prefix!r} in {handle.place}")
-
-
 def _store(handle: Handle, key: str, into: bool, item: Item, file: IO[bytes], progress: write.Progress) -> None:
-    if into or not key or key.endswith("/") or (handle.store.traits.local and Path(handle.place, key).is_dir()):
+    if into or not key or key.endswith("/") or is_local_folder(handle, key):
         key = (key if key.endswith("/") or not key else key + "/") + item.name
         if not item.name and not into:
             raise UsageError("standard input has no name: give the whole key")

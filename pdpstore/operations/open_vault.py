@@ -62,6 +62,19 @@ def expected_at(store: Store, home: Home) -> VaultKey | None:
     return next((key for key in _keys_in_use(home) if _is_at(key, store)), None)
 
 
+def roots_below(folder: str, home: Home, connection: Connection) -> set[str]:
+    """The outermost places that this home's keys name below a folder or prefix, as paths from there."""
+    start = folder.replace(os.sep, "/").removesuffix("/") + "/"
+    names = set()
+    for key in _keys_in_use(home):
+        for place in _places(key):
+            path = place.replace(os.sep, "/")
+            # A bucket of the same name at another endpoint is another place.
+            if path.startswith(start) and (key.sites or home.bound(connection.open(place).address)):
+                names.add(path.removeprefix(start))
+    return {name for name in names if not name.startswith(tuple(f"{other}/" for other in names))}
+
+
 def _is_inside_expected(store: Store, home: Home) -> bool:
     return any(store.place.startswith(f"{place}/") for key in _keys_in_use(home) for place in _places(key))
 

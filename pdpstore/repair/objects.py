@@ -229,6 +229,8 @@ def _rewrite(job: Job, site: SiteAccess, candidates: Sequence[Candidate], whole:
     info = job.seen[site.number]
     logged = whole and site.handle is handle and not handle.replicas.stands_in
     write = Write(handle, job.name, "repair", max_age=0) if logged else None
+    if write:
+        write.view = job.view  # so that nothing is signed if the object has been written since
     upload = _upload(job, site, candidates)
 
     def is_current() -> bool:

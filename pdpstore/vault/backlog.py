@@ -42,6 +42,13 @@ def flush_all() -> None:
         raise errors[0]
 
 
+def flush_for(reader: Handle) -> None:
+    """Commit what this process has written to the reader's vault from the reader's home, through any handle."""
+    for backlog in list(_unfinished):
+        if backlog.owner == _owner_of(reader):
+            backlog.flush()
+
+
 def acknowledged(reader: Handle, key: bytes) -> list[tuple["Backlog", bytes]]:
     """The writes of a key, by this process and home, that have returned but are not in the log yet, with attempts."""
     return [(one, attempt) for one in list(_unfinished) if (attempt := one.acknowledged(reader, key))]
@@ -56,6 +63,7 @@ class Backlog(ForkSafe):
 
     def __init__(self, handle: Handle) -> None:
         self._handle = handle
+        self.owner = _owner_of(handle)
         super().__init__()
 
     def make_locks(self) -> None:
@@ -84,7 +92,7 @@ class Backlog(ForkSafe):
 
     def acknowledged(self, reader: Handle, key: bytes) -> bytes | None:
         write, _ = self._writes.get(key, (None, False))
-        is_waiting = write and write.is_acknowledged and _owner_of(reader) == _owner_of(self._handle)
+        is_waiting = write and write.is_acknowledged and _owner_of(reader) == self.owner
         return write.signed_put.entry.attempt if write and is_waiting else None
 
     def commit_soon(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 
-from pdpstore.errors import Changed, NotFound, StoreWarning, Unavailable, UntrackedWarning, UsageError, ignoring
+from pdpstore.errors import Changed, NotFound, Unavailable, UntrackedWarning, UsageError, ignoring
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_bytes, key_text
@@ -18,8 +18,8 @@ from pdpstore.vault.commit_write import can_record
 from pdpstore.vault.delete import entry_of_version
 from pdpstore.vault.download import Download
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.listing import commit_notes_once
 from pdpstore.vault.match_object import Found, block_map, identify, raced, retry_if_raced, unless_raced
-from pdpstore.vault.recover import catch_up_with_home
 
 Fetch = Callable[[int, int | None], Reading]
 """Opens a range of the object, as `Store.read` does, and raises `NotFound` where there is none."""
@@ -88,8 +88,7 @@ def _commit_own_write(handle: Handle, key: str) -> list[bytes]:
             uncommitted.append(attempt)
     with ignoring(Unavailable):
         handle.layout.flush([] if uncommitted else [raw_key])
-    if handle.once.first_time(catch_up_with_home) and (failure := catch_up_with_home(handle)):
-        warnings.warn(failure, StoreWarning, stacklevel=2)
+    commit_notes_once(handle)
     return uncommitted
 
 

@@ -4,6 +4,8 @@ import pytest
 
 import pdpstore
 from pdpstore.records import paths
+from pdpstore.repair import objects
+from pdpstore.vault import pending_writes, write
 from pdpstore.vault.recover import RECOVER_PENDING
 from tests.harness.sites import dies_before_its_commit
 from tests.harness.support import BLOCK, cli, data, flip, handle_of, host, snapshot, stored
@@ -72,9 +74,6 @@ def test_a_lost_side_object_does_not_launder_damage(vault, place):
 
 
 def test_a_write_that_lands_during_the_repair_is_kept(vault, place, tmp_path, monkeypatch):
-    from pdpstore.repair import objects
-    from pdpstore.vault import write
-
     host(tmp_path / "copy").write("dir/a", CONTENT)
     flip(place, "dir/a", 0)
     rewrite = objects._rewrite
@@ -152,3 +151,20 @@ def test_a_write_that_lands_after_the_last_look_at_a_lost_object_is_kept(s3, buc
     with pytest.warns(pdpstore.StoreWarning, match="was not repaired"):
         assert vault.repair(source=tmp_path).report.verdict == "intact"
     assert vault.get("a") == b"newer"
+
+
+def test_no_record_is_signed_for_old_bytes_once_the_object_has_been_written_again(vault, place, tmp_path, monkeypatch):
+    host(tmp_path / "copy").write("dir/a", CONTENT)
+    host(place).delete("dir/a")
+    rewrite = objects._rewrite
+    signed = []
+
+    def overtaken(*arguments, **options):
+        pdpstore.open(place).put("dir/a", b"newer")
+        monkeypatch.setattr(pending_writes, "sign_record", lambda *record: signed.append(record))
+        rewrite(*arguments, **options)
+
+    monkeypatch.setattr(objects, "_rewrite", overtaken)
+    with pytest.warns(pdpstore.StoreWarning, match="was not repaired"):
+        vault.repair(source=tmp_path / "copy")
+    assert (signed, vault.get("dir/a")) == ([], b"newer")

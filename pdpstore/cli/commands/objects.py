@@ -1,7 +1,6 @@
 """`cp`, `mv`, `ls`, `rm`, `untrack` and `manifest`."""
 
 import json
-import os
 import sys
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -75,7 +74,7 @@ def mv(
     other, new = terminal.locate(dest, endpoint_url, profile)
     if other.place != vault.place:
         raise UsageError("mv renames inside one vault", advice="between vaults, use `pdpstore cp` and `pdpstore rm`")
-    if not recursive and new and os.path.isdir(dest):
+    if not recursive and new and vault.is_folder(new):
         new = new.removesuffix("/") + "/"
     with terminal.progress("moving") as bar:
         moved = vault.move(old, new, recursive=recursive, progress=bar)

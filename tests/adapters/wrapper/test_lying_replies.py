@@ -1,6 +1,7 @@
 """A wrapped client passes on no length, range, error code or decoding that the signed record does not bear out."""
 
 import gzip
+import re
 
 import pytest
 from boto3.s3.transfer import TransferConfig
@@ -186,3 +187,19 @@ def test_a_download_after_an_identical_upload_reads_each_byte_once(world):
     world.put("a", CONTENT)
     lie_about_a(world, "GET", count)
     assert (world.download("a", IN_PARTS), sum(sizes)) == (CONTENT, len(CONTENT))
+
+
+@pytest.mark.parametrize("listing", ["list_objects", "list_objects_v2", "list_object_versions", "minio"])
+def test_a_listing_with_a_key_outside_its_prefix_is_refused(world, listing):
+    world.s3.put_object(Bucket=BUCKET, Key="prod/a", Body=b"wanted")
+
+    def lie(method, path, honestly):
+        reply = honestly()
+        return Reply(reply.status, {}, re.sub(rb"<Key>prod(/|%2F)a<", b"<Key>a<", reply.body))
+
+    world.store.lie = lie
+    with pytest.raises(pdpstore.Unavailable, match="not under the prefix"):
+        if listing == "minio":
+            list(world.minio.list_objects(BUCKET, "prod/"))
+        else:
+            getattr(world.s3, listing)(Bucket=BUCKET, Prefix="prod/")
