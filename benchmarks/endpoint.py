@@ -20,7 +20,7 @@ from benchmarks.measuring import MIB, PDPSTORE, command, cpu_seconds, random_fil
 from pdpstore.audit.batch import AUDITS_AT_ONCE, run_together
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.run import Audit
-from pdpstore.scheme import curve, verify
+from pdpstore.scheme import curve, verify, verify_batch
 from pdpstore.server.app import create_app
 from pdpstore.server.listener import Listener
 from pdpstore.util.threads import parallel_map
@@ -205,7 +205,7 @@ def _pairings(good, bad, order):
     for percent in BAD_PERCENTS:
         wrong = sorted(order[: round(count * percent / 100)])
         equations = [bad[at % len(bad)] if at in wrong else good[at % len(good)] for at in range(count)]
-        for name, search in (("batch", verify.find_bad), ("singles", one_by_one)):
+        for name, search in (("batch", verify_batch.find_bad), ("singles", one_by_one)):
             cpu = cpu_seconds(partial(name_them, search, equations, wrong))
             figures[f"check_{name}_{percent}_percent_bad_cpu_ms_a_vault"] = 1000 * cpu / count
     return figures

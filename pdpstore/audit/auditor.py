@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from pdpstore.audit.findings import OF_WHOLE_OBJECTS, Findings
 from pdpstore.audit.tally import Tally
-from pdpstore.errors import Unavailable
+from pdpstore.errors import Unavailable, ignoring
 from pdpstore.protocol import messages, sweeps
 from pdpstore.protocol.block_ranks import Population
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE, Challenge, Channel, Response, Route, Scope
@@ -17,7 +17,7 @@ from pdpstore.records.trust import State
 from pdpstore.scheme.curve import Invalid
 from pdpstore.verifier.challenger import Challenger, Doubt, parsed
 from pdpstore.verifier.expected_head import ExpectedHead
-from pdpstore.verifier.verdict import Offer, Proven, check_proof, check_proofs
+from pdpstore.verifier.verdict import Offer, Proven, check_proof
 
 logger = logging.getLogger(__name__)
 
@@ -94,9 +94,9 @@ class Auditor(Challenger):
 
     def give_up_unanswered(self) -> None:
         """For an audit that has to stop. Proofs that have arrived still count, if they hold."""
-        for offer, evidence in zip(self.claimed, check_proofs(self.claimed), strict=True):
-            if evidence:
-                self.credit(offer, evidence)
+        for offer in self.claimed:
+            with ignoring(Invalid):
+                self.credit(offer, check_proof(offer))
         self.claimed = []
         self.doubts = []
         self.ledger.give_up_all()

@@ -5,8 +5,9 @@ from itertools import compress
 
 from pdpstore.audit.report import Report
 from pdpstore.audit.run import Audit
+from pdpstore.scheme.verify_batch import find_bad
 from pdpstore.util.threads import parallel_map
-from pdpstore.verifier.verdict import check_proofs
+from pdpstore.verifier.verdict import Offer, Proven
 
 AUDITS_AT_ONCE = 8
 
@@ -41,3 +42,11 @@ def credit_together(audits: Sequence[Audit]) -> None:
     for (auditor, offer), evidence in zip(offered, check_proofs([offer for _, offer in offered]), strict=True):
         if evidence:
             auditor.credit(offer, evidence)
+
+
+def check_proofs(offers: Sequence[Offer]) -> list[Proven | None]:
+    """Check many proofs in one equation. A proof that does not hold gives None."""
+    equations = {at: offer.equation for at, offer in enumerate(offers) if offer.equation}
+    bad = set(find_bad(list(equations.values())))
+    sound = {at for position, at in enumerate(equations) if position not in bad}
+    return [Proven([one.pick for one in offer.targets]) if at in sound else None for at, offer in enumerate(offers)]

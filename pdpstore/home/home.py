@@ -13,7 +13,8 @@ from pdpstore.home import passphrases
 from pdpstore.home.damaged_files import reporting_damage, set_aside
 from pdpstore.home.folder import place_name
 from pdpstore.home.keys import Locked, Secret, VaultKey
-from pdpstore.home.pin_files import MAX_SAVED_PINS, PinFiles, pin_number
+from pdpstore.home.pin_files import MAX_SAVED_PINS, pin_number
+from pdpstore.home.place_pins import PlacePins
 from pdpstore.records import armor
 from pdpstore.records.codec import Fields, Hash
 from pdpstore.records.commits import Pin
@@ -40,7 +41,7 @@ class _Origin(Fields, frozen=True):
     address: bytes
 
 
-class Home(PinFiles):
+class Home(PlacePins):
     """The folder in which one user keeps keys, pins and audit history."""
 
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:

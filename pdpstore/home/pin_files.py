@@ -21,29 +21,17 @@ class PinFiles(HomeFolder):
         super().__init__(path)
         self._exported_pins = exported
         self._unsaved_pins: dict[tuple[bytes, str], Pin] = {}
-        self.stands_for_original = False
-        """This place is known to hold the original, so the heads seen here are pinned for the original too."""
 
     def _pin_path(self, vault: bytes) -> Path:
         return self.folder_of(vault) / (f"pin-{self.place}" if self.place else "pin")
 
-    def is_detached(self, vault: bytes) -> bool:
-        return os.path.exists(self.folder_of(vault) / f"detached-{self.place}")
-
     def pins(self, vault: bytes) -> list[Pin]:
         """Every head that this home must find in the vault's history at this place."""
         exported = self._exported_pins.get(vault)
-        own = self.saved_pins(vault)
-        if self.place and not self.is_detached(vault):
-            own = list(dict.fromkeys([*own[:2], *self._pins_elsewhere(vault, is_new=not own)]))
-        return [pin for pin in (*own, self._unsaved_pins.get((vault, self.place)), exported) if pin]
+        return [pin for pin in (*self._pins_here(vault), self._unsaved_pins.get((vault, self.place)), exported) if pin]
 
-    def _pins_elsewhere(self, vault: bytes, is_new: bool) -> list[Pin]:
-        """A copy is held to the original's pins. A place met for the first time is also held to the newest of all."""
-        original = self.named("").saved_pins(vault)[:2]
-        names = [path.name.removeprefix("pin-") for path in self.folder_of(vault).glob("pin-*[0-9a-f]") if is_new]
-        others = (other for other in map(self.named, names) if not other.is_detached(vault))
-        return original + sorted((pin for other in others for pin in other.saved_pins(vault)), key=pin_number)[-1:]
+    def _pins_here(self, vault: bytes) -> list[Pin]:
+        return self.saved_pins(vault)
 
     def saved_pins(self, vault: bytes) -> list[Pin]:
         """The newest first. There are several until somebody has seen that they lie on one history."""
@@ -60,8 +48,6 @@ class PinFiles(HomeFolder):
 
         Any other stays beside it, and the newest such is given back: another process may have been shown a fork.
         """
-        if self.place and self.stands_for_original:
-            self.named("").advance_pin(vault, pin, follows)
         try:
             with self.locked(vault):
                 saved = self.saved_pins(vault)

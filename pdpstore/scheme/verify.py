@@ -1,4 +1,4 @@
-"""What an audit claims, and how its proof is verified, alone or in a batch.
+"""What an audit claims, and how its proof is verified.
 
 A proof is σ'_1 … σ'_K, ψ', D, e, and the responses for y, b and ρ_1·a_1 … ρ_K·a_K: 320 bytes for one tag key,
 and 80 for each further one. It holds when e is the hash of the Schnorr commitment that the responses imply, and
@@ -120,29 +120,3 @@ def check(claim: Equation) -> None:
 
 def verify(statement: Statement, proof: bytes) -> None:
     check(equation(statement, proof))
-
-
-def find_bad(equations: Sequence[Equation]) -> list[int]:
-    """The positions of the equations that do not hold: all are checked as one, which is halved if it fails.
-
-    Fresh weights keep the errors of two bad proofs from cancelling. Each equation is weighed and paired only once.
-    """
-    weighted = [(curve.random_weight(), one) for one in equations]
-    paired = [curve.Pairings([(weight * rho, p, q) for rho, p, q in one.terms]) for weight, one in weighted]
-    names = [curve.mul(one.names, weight) for weight, one in weighted]
-    ds = [curve.mul(one.d, weight) for weight, one in weighted]
-
-    def hold(start: int, stop: int) -> bool:
-        right = [(1, -curve.total(names[start:stop]), G2), (1, -G, curve.total(ds[start:stop]))]
-        return curve.Pairings(right).cancels(paired[start:stop])
-
-    def search(start: int, stop: int, known_bad: bool) -> list[int]:
-        if not known_bad and hold(start, stop):
-            return []
-        if stop - start == 1:
-            return [start]
-        middle = (start + stop) // 2
-        left = search(start, middle, known_bad=False)
-        return left + search(middle, stop, known_bad=not left)
-
-    return search(0, len(equations), known_bad=False) if equations else []

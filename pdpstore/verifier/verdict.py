@@ -66,18 +66,6 @@ def check_proof(offer: Offer) -> Proven:
     if offer.equation is None:
         raise Invalid("the proof is malformed")
     verify.check(offer.equation)
-    return _proven(offer)
-
-
-def check_proofs(offers: Sequence[Offer]) -> list[Proven | None]:
-    """Check many proofs in one equation. A proof that does not hold gives None."""
-    equations = {at: offer.equation for at, offer in enumerate(offers) if offer.equation}
-    bad = set(verify.find_bad(list(equations.values())))
-    sound = {at for position, at in enumerate(equations) if position not in bad}
-    return [_proven(offer) if at in sound else None for at, offer in enumerate(offers)]
-
-
-def _proven(offer: Offer) -> Proven:
     return Proven([target.pick for target in offer.targets])
 
 

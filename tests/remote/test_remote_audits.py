@@ -18,7 +18,7 @@ from pdpstore.protocol import sampled_blocks
 from pdpstore.prover.prover import Prover
 from pdpstore.records.entries import etag_mark
 from pdpstore.remote.envelopes import ReplyKey
-from pdpstore.scheme import curve, verify
+from pdpstore.scheme import curve, verify, verify_batch
 from pdpstore.scheme.curve import G, Invalid
 from pdpstore.verifier import expected_head
 from tests.harness.endpoints import OBJECTS, Brazen, checkpoint, make_vault, serving, tapped
@@ -292,7 +292,7 @@ def test_two_bad_proofs_made_to_cancel_are_both_caught(tmp_path, visitor, monkey
         equations = [audit.auditor.claimed[0].equation for audit in audits]
         with monkeypatch.context() as unweighted:
             unweighted.setattr(curve, "random_weight", lambda: 1)
-            assert verify.find_bad(equations) == []
+            assert verify_batch.find_bad(equations) == []
         with pytest.raises(Invalid):
             verify.check(equations[0])
         assert [statuses(report) for report in run_together(audits)] == [{"a": "corrupt"}] * 2

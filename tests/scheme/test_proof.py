@@ -8,7 +8,8 @@ from pdpstore.scheme.basis import Basis
 from pdpstore.scheme.curve import G2, ORDER, ZERO_G1, G, Invalid, name_point
 from pdpstore.scheme.prove import Proving
 from pdpstore.scheme.secret_scalars import secret_sum
-from pdpstore.scheme.verify import Item, Statement, equation, find_bad, verify
+from pdpstore.scheme.verify import Item, Statement, equation, verify
+from pdpstore.scheme.verify_batch import find_bad
 from tests.scheme.world import (
     BAD_POINTS,
     BASIS,

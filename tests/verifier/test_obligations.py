@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from pdpstore.audit.batch import check_proofs
 from pdpstore.protocol.sampled_blocks import Pick
 from pdpstore.prover.digest_check import check_digest
 from pdpstore.records.listings import Listing
@@ -18,7 +19,6 @@ from pdpstore.verifier.verdict import (
     Offer,
     Proven,
     check_proof,
-    check_proofs,
     combined,
     of_each_site,
 )
