@@ -172,13 +172,18 @@ def _batch(stage, count):
         good = _equations(
             visitor.audits([grants[number] for number in order[bad_count:]], [url], AuditOptions(blocks=1))
         )
-        run("batch", run_together, url)
+        run("batch", _in_a_batch, url)
         run("singles", lambda audits: [audit.run() for audit in audits], url)
         run("singles_8_at_once", lambda audits: parallel_map(Audit.run, audits, AUDITS_AT_ONCE), url)
     with stage.serve_lies(places) as url:
-        run("batch_at_a_lying_prover", run_together, url)
+        run("batch_at_a_lying_prover", _in_a_batch, url)
         bad = _equations(visitor.audits([grants[number] for number in order[:bad_count]], [url]))
     return figures | _pairings(good, bad, order)
+
+
+def _in_a_batch(audits):
+    _require(not run_together(audits), "an audit of the batch raised an error")
+    return [audit.report for audit in audits]
 
 
 def _equations(audits):

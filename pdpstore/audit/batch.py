@@ -1,9 +1,7 @@
 """Many audits checked in one equation, whatever their owners and provers."""
 
 from collections.abc import Callable, Sequence
-from itertools import compress
 
-from pdpstore.audit.report import Report
 from pdpstore.audit.run import Audit
 from pdpstore.scheme.verify_batch import find_bad
 from pdpstore.util.threads import parallel_map
@@ -12,28 +10,26 @@ from pdpstore.verifier.verdict import Offer, Proven
 AUDITS_AT_ONCE = 8
 
 
-def run_together(audits: Sequence[Audit]) -> list[Report]:
-    """The reports, in order. Each is what that audit would have given alone."""
-    if len(audits) == 1:
-        return [audits[0].run()]
-    errors: list[Exception] = []
+def run_together(audits: Sequence[Audit]) -> dict[Audit, Exception]:
+    """Run every audit to its end, or its findings would be lost. Returns what each one that failed has raised."""
+    errors: dict[Audit, Exception] = {}
 
-    def step(action: Callable[[], object]) -> bool:
-        """One audit's error waits until the others have ended, or their findings would be lost."""
+    def step(audit: Audit, action: Callable[[], object]) -> None:
         try:
             action()
         except Exception as error:
-            errors.append(error)
-            return False
-        return True
+            errors[audit] = error
 
-    have_begun = list(parallel_map(step, [audit.begin for audit in audits], AUDITS_AT_ONCE))
-    begun = list(compress(audits, have_begun))
+    # A full audit gains nothing from a batch, and only in the main thread does Ctrl-C stop it at once.
+    if len(audits) == 1 or any(audit.options.full for audit in audits):
+        for audit in audits:
+            step(audit, audit.run)
+        return errors
+    list(parallel_map(lambda audit: step(audit, audit.begin), audits, AUDITS_AT_ONCE))
+    begun = [audit for audit in audits if audit not in errors]
     credit_together(begun)
-    list(parallel_map(step, [audit.finish for audit in begun], AUDITS_AT_ONCE))
-    if errors:
-        raise errors[0]
-    return [audit.report for audit in audits]
+    list(parallel_map(lambda audit: step(audit, audit.finish), begun, AUDITS_AT_ONCE))
+    return errors
 
 
 def credit_together(audits: Sequence[Audit]) -> None:

@@ -13,16 +13,17 @@ def remembered(home: Home, vault: bytes, *, under_grant: bool = False) -> list[O
     """The open findings of all sites at the home's place, or at the endpoint that was audited last. In key order."""
     saved = read_sections(home, vault)
     places = [name for name in saved if name.startswith(PLACE)]
-    place = places[-1] if under_grant and places else PLACE + home.place if home.place else ""
-    found = [
-        one
-        for name, memory in saved.items()
-        for one in memory.findings.values()
-        if name == place or (one.finding.site and name not in places)
-    ]
-    if place and place not in saved:
-        found += (one for one in saved.get("", Memory()).findings.values() if not one.finding.site)
-    return sorted(found, key=lambda one: (one.finding.key, one.finding.site or ""))
+    memories = [Journal(home, vault, site).memory for site in _sites_in(saved, home)]
+    found = {name: one for memory in memories for name, one in memory.findings.items()}
+    if under_grant and places:
+        found = {name: one for name, one in found.items() if one.finding.site} | saved[places[-1]].findings
+    return sorted(found.values(), key=lambda one: (one.finding.key, one.finding.site or ""))
+
+
+def _sites_in(saved: dict[str, Memory], home: Home) -> list[str]:
+    """The sites that have a section at the original place or at the home's. The empty name comes first."""
+    names = (name.removeprefix(PLACE + home.place) if home.place else name for name in saved)
+    return sorted({"", *(name for name in names if not name.startswith(PLACE))})
 
 
 def open_findings(home: Home, vault: bytes) -> list[Finding]:
@@ -73,7 +74,7 @@ def drop(home: Home, vault: bytes) -> None:
             saved = {}  # forgetting is also the way past a damaged file
         if home.place:
             foreign = [mark_of(one) for memory in saved.values() for one in memory.findings.values()]
-            saved[PLACE + home.place] = Memory(inherited=foreign)
+            saved |= {PLACE + home.place + site: Memory(inherited=foreign) for site in _sites_in(saved, home)}
         else:
             saved = {name: memory for name, memory in saved.items() if name.startswith(PLACE)}
         write_sections(home, vault, saved)

@@ -50,8 +50,12 @@ class Home(PlacePins):
 
     def at(self, key: VaultKey, address: str, place: str) -> "Home":
         """This home as it applies to one of the places that hold a vault."""
+        origin = self.origin(key)
         sites = (os.fsdecode(site).partition("?")[0] for site in key.sites)
-        is_original = address == self.origin(key) or place in sites
+        # Sites that name no endpoint share the vault's, so the same name at another endpoint is a replica.
+        shares_endpoint = {os.fsencode(place), key.place} <= set(key.sites) and key.place.startswith(b"s3://")
+        is_replica = shares_endpoint and place.startswith("s3://") and address.split("/")[2] != origin.split("/")[2]
+        is_original = address == origin or (place in sites and not is_replica)
         return self.named("" if is_original else place_name(address))
 
     def origin(self, key: VaultKey) -> str:

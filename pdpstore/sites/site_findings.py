@@ -61,6 +61,7 @@ def add_unexamined(
     unexamined = [
         one
         for section, memory in (read_sections(home, vault) if home else {}).items()
+        if not section.startswith(PLACE)
         for one in memory.findings.values()
         if ((site := one.finding.site) or not section)
         and concerns(section, site)

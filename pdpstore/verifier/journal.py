@@ -23,7 +23,7 @@ _MAX_PLACES = 32
 class _Saved(msgspec.Struct):
     format: int
     sites: dict[str, Memory]
-    """By section: a site's name, which is empty for a vault on one site; or `PLACE` and the name of another place."""
+    """By section: a site's name, empty for a vault on one site. At another place, `PLACE` and its name come first."""
 
 
 class Journal:
@@ -38,7 +38,7 @@ class Journal:
         self._vault = vault
         self._site = site
         place = place_name(endpoint) if endpoint else home.place
-        self._section = PLACE + place if place and not site else site
+        self._section = PLACE + place + site if place else site
         saved = read_sections(home, vault)
         self._loaded = self._own(saved)
         self.memory = self._with_inherited(saved) if self._section != site else self._loaded
@@ -46,7 +46,7 @@ class Journal:
     def _own(self, saved: dict[str, Memory]) -> Memory:
         """Findings that name a site are shared by all places, since a site proves its identity by its key."""
         own = saved.get(self._section, Memory())
-        if self._section == self._site:
+        if self._site or not self._section:
             return own
         shared = {name: one for name, one in saved.get("", Memory()).findings.items() if one.finding.site}
         return structs.replace(own, findings=shared | own.findings)
@@ -54,8 +54,9 @@ class Journal:
     def _with_inherited(self, saved: dict[str, Memory]) -> Memory:
         findings = dict(self._loaded.findings)
         taken = set(self._loaded.inherited)
-        others = (saved[name] for name in saved if name[:1] in ("", PLACE) and name != self._section)
-        foreign = {mark_of(one): one for other in others for one in other.findings.values() if not one.finding.site}
+        others = (saved[name] for name in saved if (name == self._site or name[:1] == PLACE) and name != self._section)
+        site = self._site or None
+        foreign = {mark_of(one): one for other in others for one in other.findings.values() if one.finding.site == site}
         for one in (one for mark, one in foreign.items() if mark not in taken and (one.finding.key or one.overflow)):
             findings[one.name] = findings[one.name].joined(one) if one.name in findings else one
         return structs.replace(self._loaded, findings=findings, inherited=sorted(foreign))
@@ -66,7 +67,7 @@ class Journal:
         with only_warning(), self._home.locked(self._vault, "audit"):
             sites = read_sections(self._home, self._vault)
             merged = _merged(self._own(sites), self._loaded, memory)
-            if self._section != self._site:
+            if self._section and not self._site:
                 base = sites.get("", Memory())
                 shared = {name: one for name, one in merged.findings.items() if one.finding.site}
                 unshared = {name: one for name, one in base.findings.items() if not one.finding.site}
@@ -75,7 +76,7 @@ class Journal:
                 merged = structs.replace(merged, findings=own)
                 sites.pop(self._section, None)  # so that the places stay in the order of their last audits
             sites[self._section] = merged
-            for idle in [name for name in sites if name.startswith(PLACE)][:-_MAX_PLACES]:
+            for idle in [name for name in sites if name.startswith(PLACE) and not sites[name].findings][:-_MAX_PLACES]:
                 del sites[idle]
             write_sections(self._home, self._vault, sites)
             self._loaded = self.memory = memory

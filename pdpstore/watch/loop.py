@@ -147,12 +147,7 @@ class Rounds:
         return self._targets[at]
 
     def _audited(self, chosen: Sequence[AuditTarget], followed: Followed | None = None) -> list[Report]:
-        try:
-            return run_audits(chosen, replace(self._options, following=followed))
-        except Exception as error:
-            if len(chosen) > 1:
-                return [self._audited([target])[0] for target in chosen]
-            return run_audits([chosen[0].failed(_as_error(error))], self._options)
+        return run_audits(chosen, replace(self._options, following=followed), as_failure=_as_error)
 
     def _adopt_into(self, target: AuditTarget, watched: Watched) -> Adopted | None:
         if not (self._adopt and target.handle):

@@ -6,6 +6,8 @@ import shutil
 import pytest
 
 import pdpstore
+from pdpstore.api import AuditOptions
+from pdpstore.verifier import journal
 from tests.harness.audits import history, still_open
 from tests.harness.endpoints import serving
 from tests.harness.proxy import proxy_for
@@ -99,3 +101,34 @@ def test_a_write_through_a_second_endpoint_is_pinned_for_the_first_too(s3, s3_se
         pdpstore.open(place, endpoint_url=second.endpoint).put("b", b"y")
     restore(place, before)
     assert pdpstore.open(place).audit().findings[0].status == "rolled-back"
+
+
+def test_copy_checks_the_originals_newer_findings_at_a_place_that_was_audited_before(local, folder, copy):
+    assert pdpstore.open(copy).audit().verdict == "intact"
+    for place in (folder, copy):
+        flip(place, "a", 7 * BLOCK)
+    local.audit(full=True)
+    report = pdpstore.audit_copy(copy, AuditOptions(blocks=1, sweep=False))
+    assert [finding.key for finding in report.findings if finding.since] == ["a"]
+
+
+def test_no_number_of_other_places_pushes_out_a_finding(folder, copy, tmp_path, monkeypatch):
+    monkeypatch.setattr(journal, "_MAX_PLACES", 2)
+    flip(copy, "a")
+    pdpstore.open(copy).audit()
+    for name in "123":
+        assert pdpstore.open(shutil.copytree(folder, tmp_path / name)).audit().verdict == "intact"
+    assert still_open(copy) == {"a": "corrupt"}
+
+
+def test_a_mirrored_vault_at_another_endpoint_closes_no_finding_of_the_original(s3_server, bucket):
+    place = f"s3://{bucket}/one"
+    vault = pdpstore.init(place, block_size=BLOCK, sites=[f"s3://{bucket}/two"])
+    vault.put("a", data(3 * BLOCK))
+    flip(place, "a")
+    assert vault.audit().verdict == "damaged"
+    flip(place, "a")  # as a sound replica would show it
+    with proxy_for(s3_server.endpoint) as replica:
+        assert pdpstore.open(place, endpoint_url=replica.endpoint).audit().verdict == "intact"
+    assert list(still_open(place)) == ["a"]
+    assert (vault.audit().verdict, still_open(place)) == ("intact", {})

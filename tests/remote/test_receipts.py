@@ -24,7 +24,8 @@ from tests.harness.support import BLOCK, findings, flip, handle_of, host
 def record(visitor, tmp_path):
     def run(audits):
         recorder = Recorder(audits)
-        reports = run_together(audits)
+        assert not run_together(audits)
+        reports = [audit.report for audit in audits]
         recorder.save(tmp_path / "receipt", visitor.home)
         return reports, tmp_path / "receipt"
 

@@ -32,6 +32,11 @@ def rewind(place, saved):
     return pdpstore.open(place)
 
 
+def batch_reports(audits):
+    assert not run_together(audits)
+    return [audit.report for audit in audits]
+
+
 def test_damage_is_named_just_after_a_good_audit(place, visitor):
     make_vault(place)
     grant = visitor.granted(place)
@@ -243,7 +248,7 @@ def test_a_batch_over_several_provers_names_each_bad_vault(tmp_path, visitor, de
     with serving(*places[:3]) as one, serving(*places[3:]) as two:
         urls = [one] * 3 + [two] * 3 + [dead_endpoint]
         files = [visitor.granted(place, prover=url) for place, url in zip(places, urls, strict=True)]
-        reports = run_together(visitor.audits(files, []))
+        reports = batch_reports(visitor.audits(files, []))
     bad = {"a": "corrupt"}
     assert [report.vault for report in reports] == places
     assert [statuses(report) for report in reports] == [{}, bad, {}, {}, bad, {}, {"": "unreachable"}]
@@ -258,7 +263,7 @@ def test_good_proofs_in_a_batch_share_one_check(folder, visitor, grant, url, mon
         audit.begin()
         audit.begin = lambda: None
     monkeypatch.setattr(pyblst, "final_verify", lambda *sides: checked.append(sides) or final(*sides))
-    assert {report.verdict for report in run_together(audits)} == {"intact"}
+    assert {report.verdict for report in batch_reports(audits)} == {"intact"}
     assert len(checked) == 1
 
 
@@ -295,4 +300,4 @@ def test_two_bad_proofs_made_to_cancel_are_both_caught(tmp_path, visitor, monkey
             assert verify_batch.find_bad(equations) == []
         with pytest.raises(Invalid):
             verify.check(equations[0])
-        assert [statuses(report) for report in run_together(audits)] == [{"a": "corrupt"}] * 2
+        assert [statuses(report) for report in batch_reports(audits)] == [{"a": "corrupt"}] * 2

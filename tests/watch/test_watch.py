@@ -19,6 +19,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import pdpstore
 from pdpstore.audit.report import Report
 from pdpstore.errors import Unavailable
+from pdpstore.prover.prover import Prover
 from pdpstore.verifier.open_findings import Finding
 from pdpstore.watch import loop
 from pdpstore.watch.state import Watch, Watched
@@ -339,3 +340,20 @@ def test_a_real_watch_adopts_survives_an_outage_and_tells_of_both(s3_server, buc
         assert {audit.verdict for audit in history(place)} == {"intact", "inconclusive", "damaged"}
     assert (values["findings missing"], values["adopted_objects_total"], values["hook_failures_total"]) == (1, 1, 0)
     assert {kind for kind, _ in told(log)} == {"overdue", "all-clear", "damage"}
+
+
+def test_one_vaults_error_earns_no_other_vault_a_second_sample(local, folder, tmp_path, monkeypatch):
+    local.put("a", b"a")
+    pdpstore.init(tmp_path / "other").put("b", b"b")
+    challenged = []
+    answer = Prover.answer
+
+    def failing_for_one(prover, challenge):
+        challenged.append(prover.handle.place)
+        if prover.handle.place != folder:
+            raise pdpstore.UsageError("a newer format")
+        return answer(prover, challenge)
+
+    monkeypatch.setattr(Prover, "answer", failing_for_one)
+    ran = cli("watch", folder, tmp_path / "other", "--once")
+    assert (ran.code, challenged.count(folder), "newer format" in ran.out + ran.err) == (3, 1, True)
