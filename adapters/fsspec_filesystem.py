@@ -29,7 +29,9 @@ from pdpstore.dropin import (
     open_download,
     prefix_end,
     put,
+    refuse_emptied_site,
     retry_if_raced,
+    roots_below,
     splits,
     stat,
     view_for_listing,
@@ -84,7 +86,11 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
         root, key = self._known_root(place)
         handle = self._handles.get(root)
         if handle is None or self._home.bound(handle.store.address) != handle.vault:
-            handle, key = locate(place, self._home, self._connection)
+            try:
+                handle, key = locate(place, self._home, self._connection)
+            except NoVault:
+                refuse_emptied_site(place, self._home, self._connection)
+                raise
             self._handles[next(root for root, below in splits(place) if below == key)] = handle
         return handle, key
 
@@ -107,7 +113,7 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
         view = view_for_listing(handle)
         if tracked := view.get(key_bytes(key)):
             return _file(path, tracked.entry.size, tracked.time, tracked.entry.attempt.hex())
-        if not key or next(_children(view, key, path), None):
+        if not key or next(_children(view, key, path), None) or self._towards_inner_vaults(handle, key):
             return _folder(path)
         found = stat(handle, key_bytes(key))
         if found is None:
@@ -138,9 +144,15 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
         path = self._strip_protocol(path)
         handle, key = self.locate(path)
         found = list(_children(view_for_listing(handle), key, path))
+        inner = {join(path, name) if path else name for name in self._towards_inner_vaults(handle, key)}
+        found += map(_folder, sorted(inner - {details["name"] for details in found}))
         if not found and key and (own := self.info(path))["type"] == "file":
             found = [own]
         return found if detail else [details["name"] for details in found]
+
+    def _towards_inner_vaults(self, handle: Handle, key: str) -> set[str]:
+        """The folders just below this one that are, or lead to, other vaults."""
+        return {root.partition("/")[0] for root in roots_below(join(handle.place, key), self._home, self._connection)}
 
     def _open(self, path: str, mode: str = "rb", autocommit: bool = True, **options: Any) -> "VaultFile":
         if mode == "xb" and self.exists(path):

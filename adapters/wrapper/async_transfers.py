@@ -28,4 +28,6 @@ def as_one_transfer(method: Method, by_version: bool = False) -> Method:
 
 
 def methods_for(client_class: type) -> dict[str, Method]:
-    return {name: as_one_transfer(getattr(client_class, name)) for name in _OF_AIOBOTO3 if hasattr(client_class, name)}
+    """aioboto3's copy of an older version asks for the current one's size. The parts are held to the signed size."""
+    names = (name for name in _OF_AIOBOTO3 if hasattr(client_class, name))
+    return {name: as_one_transfer(getattr(client_class, name), by_version=name == "copy") for name in names}

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pdpstore.dropin import Copy, Located, Raced, Source, Write, plan_copy, raced, retry_if_raced, stat
+from pdpstore.dropin import Copy, Located, Raced, Source, Write, encoding_of, plan_copy, raced, retry_if_raced, stat
 from pdpstore.errors import Unavailable
 
 from ..bucket.responses import etag_of
@@ -33,7 +33,9 @@ def copy_object(call: Call, target: Located, source: Source) -> Answer:
         if copy is None:
             raise _no_source(call, source)
         _require_same_source(call, copy)
-        copy.tagged.write.encoding = encoding_to_sign(call.parameters.get("ContentEncoding", ""))
+        is_replaced = call.parameters.get("MetadataDirective") == "REPLACE"
+        given = encoding_to_sign(call.parameters.get("ContentEncoding", ""))
+        copy.tagged.write.encoding = given if is_replaced else encoding_of(copy.entry)
         publication = Publication(call, copy.tagged, lambda _: send(copy))
         publication.gave_up = lambda error: isinstance(error, Raced)
         return publication.publish_or_discard()
@@ -84,14 +86,21 @@ def _require_same_source(call: Call, copy: Copy) -> None:
 
 def _send_if_unchanged(call: Call, copy: Copy, changes: dict[str, Any]) -> Answer:
     # S3 lets a matching ETag overrule a condition on the date, so the caller's own conditions stand alone.
-    if not copy.info.etag or any(name.startswith("CopySourceIf") for name in call.parameters):
-        return call.send(**changes)
+    is_ours = copy.info.etag and not any(name.startswith("CopySourceIf") for name in call.parameters)
     try:
-        return call.send(**changes, CopySourceIfMatch=f'"{copy.info.etag}"')
+        return call.send(**changes | ({"CopySourceIfMatch": f'"{copy.info.etag}"'} if is_ours else {}))
     except Exception as error:
-        if call.status(error) == 412 and call.refused(error) and not copy.source_is_unchanged():
+        if is_ours and call.status(error) == 412 and call.refused(error) and not copy.source_is_unchanged():
+            raise raced(copy.source.key) from None
+        if copy.entry and _denies_source(call, error):  # a recursive copy would skip the object
             raise raced(copy.source.key) from None
         raise
+
+
+def _denies_source(call: Call, error: Exception) -> bool:
+    fault = call.fault(error)
+    is_about_upload = fault and fault.code == "NoSuchUpload" and "UploadId" in call.parameters and not call.transfer
+    return fault is not None and fault.says_absent and not is_about_upload
 
 
 def _is_of_source(copy: Copy, answer: Answer, result: str) -> bool:

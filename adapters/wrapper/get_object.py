@@ -157,14 +157,14 @@ class _Get:
                 self._absence = error if fault.code.startswith("NoSuch") else None
                 raise NotFound(self._key) from None
             if fault and (fault.status == 416 or fault.code == "InvalidRange"):
-                self._confirm_past_end()
+                self._confirm_past_end(error)
             if fault and fault.status == 304 and not self._is_unmodified():
                 return self._send_unconditionally(changes)
             if fault and self._handle.key.sites and mirror_replies.is_outage(fault):
                 raise fault.as_error(self._handle.place, self._key) from error  # a mirror may answer instead
             raise
 
-    def _confirm_past_end(self) -> None:
+    def _confirm_past_end(self, error: Exception) -> None:
         """Callers take this error for the end of the object, and managed downloads take it for an empty object."""
         info = stat(self._handle, key_bytes(self._key), self._version or "")
         if info is None:
@@ -172,6 +172,9 @@ class _Get:
         entry = confirm_description(self._handle, self._key, info, self._version, self._call.strict)
         require_same_write(self._call, self._handle, self._key, entry, info)
         header = self._call.parameters.get("Range")
+        response = getattr(error, "response", None)
+        if entry and isinstance(response, dict) and "ActualObjectSize" in response.get("Error", {}):
+            response["Error"]["ActualObjectSize"] = str(entry.size)  # smart_open takes the file's size from it
         if entry is None or not entry.size:
             return
         span = (0, None) if _SUFFIX.fullmatch(str(header)) else simple_range(header)

@@ -1,5 +1,6 @@
 """Wrapping a `minio.Minio`. All its requests pass through `_execute`, where they are given boto3's names."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,7 +15,7 @@ from urllib3 import BaseHTTPResponse, HTTPHeaderDict, HTTPResponse
 from urllib3.exceptions import HTTPError
 
 from pdpstore.dropin import CommitMode, Home, Transfer
-from pdpstore.errors import UsageError
+from pdpstore.errors import StoreWarning, UsageError
 from pdpstore.store import METADATA_PREFIX
 
 from ..bucket.client import Fault, is_unwrapped
@@ -272,6 +273,12 @@ class _Undecoded(HTTPResponse):
 
     def _init_decoder(self) -> None:
         pass
+
+    def _decode(self, data: bytes, decode_content: bool | None, *arguments: Any, **options: Any) -> bytes:
+        if decode_content and data and self.headers.get("content-encoding", "").lower() in self.CONTENT_DECODERS:
+            cause = "the object is returned as it is stored, because its record does not confirm its Content-Encoding"
+            warnings.warn(cause, StoreWarning, stacklevel=2)
+        return data
 
 
 def _as_response(answer: Answer, call: Call) -> BaseHTTPResponse:

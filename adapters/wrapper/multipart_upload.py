@@ -23,6 +23,7 @@ from ..bucket.responses import etag_of, info_of
 from ..bucket.upload import joined_etag
 from .call import Answer, Call, users_metadata
 from .put_object import Publication, check_framing
+from .reply_headers import encoding_to_sign
 from .request_body import tagged_body
 
 
@@ -34,7 +35,8 @@ def create(call: Call, target: Located) -> Answer:
     Write(*target)  # fails before any part is sent
     answer = call.send(Metadata=users_metadata(call) or None)
     # Given an empty id, the minio SDK starts a second upload, and lists the first one's parts in it.
-    if not answer.get("UploadId") or not open_uploads.begin((target.handle.vault, target.key, answer["UploadId"])):
+    upload = target.handle.vault, target.key, answer.get("UploadId", "")
+    if not upload[2] or not open_uploads.begin(upload, encoding_to_sign(call.parameters.get("ContentEncoding", ""))):
         raise Unavailable(f"the store gave no new upload id for {target.key!r}", target.key, advice="try again")
     return answer
 
@@ -81,6 +83,7 @@ def _complete(call: Call, target: Located) -> Answer:
     listed = [(part.get("PartNumber", 0), etag_of(part)) for part in named]
     if open_uploads.state(upload) == "ended":
         return call.send()  # an honest store changes nothing, so there is nothing to sign
+    write.encoding = open_uploads.encodings.peek(upload) or ""
     seen = open_uploads.take(upload)
     if not listed and not seen and not call.transfer:
         call.send()  # for the store's own error

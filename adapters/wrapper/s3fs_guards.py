@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import cache, partial, wraps
 from inspect import signature
 from traceback import walk_tb
@@ -15,6 +16,8 @@ from .async_transfers import Method, as_one_transfer, current
 
 _COPIES = ("_copy_etag_preserved", "_copy_managed")
 
+_copied: ContextVar[set[str] | None] = ContextVar("pdpstore_copied_by_move", default=None)
+
 
 def guard_file_system(file_system: Any) -> None:
     from fsspec.asyn import sync_wrapper
@@ -24,6 +27,9 @@ def guard_file_system(file_system: Any) -> None:
     file_system._open = partial(_open, file_system)
     file_system._isdir = partial(_is_folder, file_system)
     file_system.isdir = sync_wrapper(file_system._isdir, obj=file_system)
+    file_system._isfile = partial(_is_file, file_system)
+    file_system.isfile = sync_wrapper(file_system._isfile, obj=file_system)
+    _guard_moves(file_system)
     for name in _COPIES:
         if copy := getattr(type(file_system), name, None):
             setattr(file_system, name, as_one_transfer(copy.__get__(file_system), by_version=True))
@@ -36,6 +42,30 @@ def guard_file_system(file_system: Any) -> None:
         method = guard(getattr(type(file_system), f"_{name}").__get__(file_system))
         setattr(file_system, f"_{name}", method)
         setattr(file_system, name, sync_wrapper(method, obj=file_system))
+
+
+def _guard_moves(file_system: Any) -> None:
+    """`mv` lists its source once to copy and again to delete. Only what was copied may be deleted."""
+    plain = type(file_system)
+
+    def move(*arguments: Any, **options: Any) -> Any:
+        token = _copied.set(set())
+        try:
+            return plain.mv(file_system, *arguments, **options)
+        finally:
+            _copied.reset(token)
+
+    async def copy_file(source: str, *arguments: Any, **options: Any) -> None:
+        await plain._cp_file(file_system, source, *arguments, **options)
+        if (copied := _copied.get()) is not None:
+            copied.add(file_system._strip_protocol(source))
+
+    async def delete(paths: list[str], **options: Any) -> Any:
+        copied = _copied.get()
+        allowed = [path for path in paths if copied is None or file_system._strip_protocol(path) in copied]
+        return await plain._bulk_delete(file_system, allowed, **options) if allowed else []
+
+    vars(file_system).update(mv=move, _cp_file=copy_file, _bulk_delete=delete)
 
 
 def _guarded_cat(cat_file: Method) -> Method:
@@ -100,15 +130,14 @@ def _open(file_system: Any, *arguments: Any, **options: Any) -> Any:
 @cache
 def _guarded_file_class(plain: Any) -> type:
     def upload_chunk(file: Any, final: bool = False) -> Any:
-        """After an error s3fs sends its whole buffer again, including any parts of it that were stored."""
+        """After an error, closing the file would store a part of it twice, or store it cut short."""
         if file._pdpstore_has_failed:
             file.discard()
             raise OSError(errno.EIO, "a part could not be uploaded, so the file must be written again", file.path)
-        parts = len(file.parts or ())
         try:
             return plain._upload_chunk(file, final)
         except BaseException:
-            file._pdpstore_has_failed = len(file.parts or ()) > parts
+            file._pdpstore_has_failed = True
             raise
 
     return type(plain.__name__, (plain,), {"_upload_chunk": upload_chunk, "_pdpstore_has_failed": False})
@@ -124,3 +153,11 @@ async def _is_folder(file_system: Any, path: str) -> bool:
             await file_system._call_s3("head_object", Bucket=bucket, Key=key, **file_system.req_kw)
             return False
     return True
+
+
+async def _is_file(file_system: Any, path: str) -> bool:
+    """fsspec's own takes any error for absence, damage included."""
+    try:
+        return bool((await file_system._info(path))["type"] == "file")
+    except (OSError, ValueError):
+        return False

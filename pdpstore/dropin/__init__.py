@@ -17,9 +17,9 @@ from pdpstore.dropin.vault_finder import Located, Readable, VaultFinder, is_too_
 from pdpstore.home.home import Home
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
-from pdpstore.operations.open_vault import locate
+from pdpstore.operations.open_vault import locate, refuse_emptied_site, roots_below
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.records.encodings import vouches_for
+from pdpstore.records.encodings import encoding_of, vouches_for
 from pdpstore.records.entries import Entry, etag_mark
 from pdpstore.records.paths import MARKER
 from pdpstore.records.stripes import is_spread
@@ -72,6 +72,7 @@ __all__ = [
     "confirm_object",
     "delete",
     "discard_tables",
+    "encoding_of",
     "etag_mark",
     "fresh_in",
     "is_cancelled",
@@ -94,7 +95,9 @@ __all__ = [
     "raise_if_cancelled",
     "read_back",
     "record_in",
+    "refuse_emptied_site",
     "retry_if_raced",
+    "roots_below",
     "seems_to_be",
     "splits",
     "stat",

@@ -110,13 +110,16 @@ class _OpenUploads(ForkSafe):
         self._weight = 0
         self.completing = KeyLocks()
         self._states: LruCache[Upload, UploadState] = LruCache(_REMEMBERED_UPLOADS)
+        self.encodings: LruCache[Upload, str] = LruCache(_REMEMBERED_UPLOADS)
+        """The Content-Encoding that each upload was begun with."""
 
-    def begin(self, upload: Upload) -> bool:
+    def begin(self, upload: Upload, encoding: str = "") -> bool:
         """False for an id that was used before: two uploads would then take each other's tags."""
         with self._lock:
             if upload in self._uploads or self._states.peek(upload):
                 return False
             self._states.put(upload, "begun")
+            self.encodings.put(upload, encoding)
             return True
 
     def end(self, upload: Upload) -> None:

@@ -57,7 +57,7 @@ def plan(source: str, dest: str, recursive: bool, strict: bool, connection: Conn
         raise NoVault(f"neither {source} nor {dest} lies in a vault: make one with `pdpstore init`")
     sources = Sources(home, connection, recursive, strict, target[0] if target else None)
     if origin is None and source != "-":
-        sources.refuse_emptied_site(source)
+        open_vault.refuse_emptied_site(source, home, connection)
     if recursive and "-" in (source, dest):
         raise UsageError("- stands for one object, so it does not go with -r")
     if target:

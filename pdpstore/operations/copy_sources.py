@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple, NoReturn
 
-from pdpstore.errors import Error, NotFound, RecordsDamaged, StoreWarning, UsageError
+from pdpstore.errors import Error, NotFound, StoreWarning, UsageError
 from pdpstore.home.home import Home
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.operations import open_vault
@@ -17,7 +17,7 @@ from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.vault import read
 from pdpstore.vault.compare_listing import compared
-from pdpstore.vault.connection import Connection, join, splits
+from pdpstore.vault.connection import Connection, join
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.listing import has_objects_below, view_for_listing
 
@@ -66,12 +66,6 @@ class Sources:
         yield from self._walk(root, inner)
         yield from self._inner_vaults(os.path.realpath(root), inner)
 
-    def refuse_emptied_site(self, place: str) -> None:
-        """A mirror that hides its records must not pass for a folder of the user's own files."""
-        for root, _ in splits(place):
-            if open_vault.expected_at(self.connection.open(root), self.home):
-                raise _emptied_site(root)
-
     def _folder_of_objects(self, handle: Handle, prefix: str) -> Iterator[Item]:
         is_empty = True
         for item in self._objects_under(handle, prefix):
@@ -107,7 +101,7 @@ class Sources:
     def _vault_at(self, place: str) -> Handle:
         found = open_vault.find(place, self.home, self.connection, names_vault=True)
         if found is None or found[1]:
-            raise _emptied_site(place)
+            raise open_vault.emptied_site(place)
         return found[0]
 
     def _walk(self, root: Path, inner: set[str]) -> Iterator[Item]:
@@ -152,10 +146,6 @@ def _file(name: str, path: Path) -> Item:
 
 def _skip(path: str | Path, reason: str) -> None:
     warnings.warn(f"skipped {path}: {reason}", StoreWarning, stacklevel=1)
-
-
-def _emptied_site(place: str) -> RecordsDamaged:
-    return RecordsDamaged(f"{place} is a site of a vault, but has lost its records", advice="use another site")
 
 
 def _raise(error: Exception) -> NoReturn:

@@ -10,8 +10,10 @@ from pdpstore.log.view import View
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.commit_files import Change
 from pdpstore.records.commits import Listed, Remove
+from pdpstore.records.encodings import encoding_of
 from pdpstore.records.entries import Entry
 from pdpstore.records.notes import UNTRACKED, move_notes
+from pdpstore.sites.replicate import mirrors_lacking
 from pdpstore.store import ObjectInfo, Renames
 from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map
 from pdpstore.vault import read
@@ -87,6 +89,7 @@ def _place(handle: Handle, source: str, dest: str) -> tuple[Entry, ObjectInfo]:
     must_be_read = view.roster.sites or was_written(handle, view, entry, info)
     if must_be_read and (bad := next(bad_ranges(handle, view, entry, info), None)):
         raise damage(handle, view, entry, info, [bad])
+    write.encoding = encoding_of(entry)
     keeps_tags = may_enter(handle, write.view, write.raw_key, entry)
     extents = handle.record_files.extents(entry if keeps_tags else retagged(handle, write.view, entry, info))
     store = handle.store
@@ -102,6 +105,9 @@ def _place(handle: Handle, source: str, dest: str) -> tuple[Entry, ObjectInfo]:
             upload.abort()
     if not _is_logged(write):
         raise Contested(f"another write took the place of {dest!r}, so {source!r} stays tracked", source)
+    if view.roster.sites and (mirror := next(mirrors_lacking(handle, write.raw_key), None)):
+        cause = f"{dest!r} could not be copied to the mirror {mirror}, so {source!r} stays tracked"
+        raise Contested(cause, source, advice="run `pdpstore repair`, and move it again")
     return entry, info
 
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import replace
 
-from pdpstore.errors import Denied, NoKey, NoVault, UsageError, ignoring
+from pdpstore.errors import Denied, NoKey, NoVault, RecordsDamaged, UsageError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey
 from pdpstore.log.record_files import RecordFiles
@@ -60,6 +60,17 @@ def found_at(store: Store, home: Home, connection: Connection, is_named: bool = 
 def expected_at(store: Store, home: Home) -> VaultKey | None:
     """The key that names this place, though the home has not met it yet: a mirror, or a bucket at another URL."""
     return next((key for key in _keys_in_use(home) if _is_at(key, store)), None)
+
+
+def refuse_emptied_site(place: str, home: Home, connection: Connection) -> None:
+    """For a place where no vault was found. A site that hides its records must not pass for a place without any."""
+    for root, _ in splits(place):
+        if expected_at(connection.open(root), home):
+            raise emptied_site(root)
+
+
+def emptied_site(place: str) -> RecordsDamaged:
+    return RecordsDamaged(f"{place} is a site of a vault, but has lost its records", advice="use another site")
 
 
 def roots_below(folder: str, home: Home, connection: Connection) -> set[str]:

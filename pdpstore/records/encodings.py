@@ -23,6 +23,11 @@ def vouches_for(entry: Entry, encoding: str) -> bool:
     return _normal(encoding) in _DECODED and entry.salt[12:] == _mark(entry.salt[:12], encoding)
 
 
+def encoding_of(entry: Entry | None) -> str:
+    """The encoding that an entry vouches for, for a write that keeps its bytes and its headers. Empty if none."""
+    return next((encoding for encoding in _DECODED if entry and vouches_for(entry, encoding)), "")
+
+
 def _normal(encoding: str) -> str:
     return encoding.strip().lower()
 

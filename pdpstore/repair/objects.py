@@ -11,6 +11,7 @@ from pdpstore.errors import Contested, Error, NotFound, RecordsDamaged, Unreadab
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
+from pdpstore.records.encodings import encoding_of
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.stripes import SHARD_HEADER, Stripes, is_spread, rows_of, shard_header
 from pdpstore.records.tag_tables import block_digest, digest_key
@@ -231,6 +232,7 @@ def _rewrite(job: Job, site: SiteAccess, candidates: Sequence[Candidate], whole:
     write = Write(handle, job.name, "repair", max_age=0) if logged else None
     if write:
         write.view = job.view  # so that nothing is signed if the object has been written since
+        write.encoding = encoding_of(job.entry)
     upload = _upload(job, site, candidates)
 
     def is_current() -> bool:

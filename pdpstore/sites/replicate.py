@@ -22,6 +22,7 @@ from pdpstore.errors import (
     RecordsDamaged,
     StoreWarning,
     Unavailable,
+    UsageError,
     ignoring,
 )
 from pdpstore.log.reader import WARM_SECONDS
@@ -250,6 +251,17 @@ def _deliver(source: Handle, site: SiteAccess, key: bytes, may_hold: bool, delet
                 raise failure
             return tracked.number if tracked else 0 if deleted else view.number
     raise Contested(f"{key_text(key)!r} kept changing while it was copied", key_text(key))
+
+
+def mirrors_lacking(leader: Handle, key: bytes) -> Iterator[str]:
+    """The mirrors that can be reached, but to which the leader does not give an object's right bytes."""
+    view, tracked = leader.log.lookup(key)
+    for site in (site for site in sites_of(leader, view.roster) if site.handle is not leader):
+        with ignoring(Unavailable, UsageError):  # it is caught up later
+            if tracked and site.handle.record_files.marker() and not has_object(site, view, key, tracked.entry):
+                recopy(leader, site, key)
+                if not has_object(site, view, key, tracked.entry):
+                    yield site.name
 
 
 def has_object(site: SiteAccess, view: View, key: bytes, entry: Entry) -> bool:

@@ -19,7 +19,7 @@ from pdpstore.vault.delete import entry_of_version
 from pdpstore.vault.download import Download
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.listing import commit_notes_once
-from pdpstore.vault.match_object import Found, block_map, identify, raced, retry_if_raced, unless_raced
+from pdpstore.vault.match_object import Found, block_map, identify, raced, retry_if_raced, stat, unless_raced
 
 Fetch = Callable[[int, int | None], Reading]
 """Opens a range of the object, as `Store.read` does, and raises `NotFound` where there is none."""
@@ -105,7 +105,7 @@ def _identify(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, v
     if version is None:
         return identify(handle, view, key, info)
     if info is None:
-        return Found(view, None)
+        return _without_version(handle, key, version)
     if info.version != ("" if version == "null" else version):
         name = key_text(key)
         raise Changed(f"the store answered with another version of {name!r} than the one asked for", name)
@@ -117,6 +117,16 @@ def _identify(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, v
     if tracked and tracked.entry.version == info.version:
         return Found(view, tracked.entry) if info.version else identify(handle, view, key, info)
     return Found(view, entry_of_version(handle, view, key, info) if info.version else _null_version(handle, view, key))
+
+
+def _without_version(handle: Handle, key: bytes, version: str) -> Found:
+    """The store denies a version. Only of the current one do the records say that it must exist."""
+    view, tracked = handle.log.lookup(key)
+    if tracked and tracked.entry.version == version:
+        current = identify(handle, view, key, stat(handle, key)).entry
+        if current and current.version == version:
+            raise raced(key_text(key))
+    return Found(view, None)
 
 
 def _null_version(handle: Handle, view: View, key: bytes) -> Entry | None:

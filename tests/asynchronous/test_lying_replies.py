@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import re
 import threading
 from array import array
 
@@ -223,3 +224,41 @@ def test_a_cancelled_delete_announces_nothing_afterwards(vault, bucket, relay, m
     vault.put("a", b"kept")
     asyncio.run(delete())
     assert not vault._handle.log.view().state.carried.claims
+
+
+def test_a_refused_part_does_not_get_the_file_stored_cut_short(vault, fs, bucket, relay):
+    vault.put("file", b"old")
+    relay.spoil("PUT", error(403, "AccessDenied"), times=1, when="partNumber=2")
+    with pytest.raises(OSError, match="written again"), fs.open(f"{bucket}/file", "wb", block_size=5 * MIB) as file:
+        for _ in range(3):
+            file.write(bytes(5 * MIB))
+    assert vault.get("file") == b"old"
+
+
+def test_a_move_deletes_only_what_it_has_copied(vault, fs, bucket, relay):
+    def hiding_b_until_the_copy(request):
+        reply = request.forward()
+        if not any("x-amz-copy-source" in earlier.headers for earlier in relay.requests):
+            reply.body = re.sub(rb"<Contents><Key>in(/|%2F)b</Key>.*?</Contents>", b"", reply.body)
+        return reply
+
+    for name in "abc":
+        vault.put(f"in/{name}", b"content")
+    relay.spoil("GET", hiding_b_until_the_copy, when="list-type=2")
+    fs.mv(f"{bucket}/in/**/*", f"{bucket}/out/")
+    assert [found.key for found in vault.list()] == ["in/b", "out/a", "out/c"]
+
+
+def test_a_recursive_copy_does_not_skip_an_object_that_the_store_denies(vault, fs, bucket, relay):
+    vault.put("source", b"new")
+    relay.spoil("PUT", error(404, "NoSuchKey"), times=1, when=f"{bucket}/dest")
+    fs.copy(f"{bucket}/source", f"{bucket}/dest", recursive=True)
+    assert vault.get("dest") == b"new"
+
+
+def test_isfile_does_not_take_a_loss_for_absence(vault, fs, s3, bucket):
+    vault.put("a", b"a")
+    assert (fs.isfile(f"{bucket}/a"), fs.isfile(f"{bucket}/b")) == (True, False)
+    s3.delete_object(Bucket=bucket, Key="a")
+    with pytest.raises(pdpstore.IntegrityError):
+        fs.isfile(f"{bucket}/a")

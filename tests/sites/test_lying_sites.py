@@ -21,6 +21,7 @@ from pdpstore.sites.site_prover import SiteProver
 from pdpstore.vault.connection import Connection
 from pdpstore.verifier import open_findings
 from pdpstore.verifier.open_findings import Finding, OpenFinding
+from pdpstore_adapters.folder.store import FolderStore
 from tests.harness.endpoints import serving
 from tests.harness.support import BLOCK, cli, data, flip
 
@@ -390,3 +391,19 @@ def test_a_copy_of_a_mirrored_vault_is_intact_although_a_mirror_has_a_finding(mi
     flip(two, "a", BAD)
     assert code(one, "--full") == 1
     assert code(copy, "--copy") == 0
+
+
+def test_a_leader_that_spoils_the_destination_of_a_move_costs_no_mirror_its_copy(one, two, monkeypatch):
+    vault = pdpstore.init(one, block_size=BLOCK, sites=[two])
+    vault.put("a", b"precious")
+    rename = FolderStore.rename
+
+    def spoiling(store, source, key):
+        info = rename(store, source, key)
+        flip(one, key)
+        return info
+
+    monkeypatch.setattr(FolderStore, "rename", spoiling)
+    with pytest.warns(pdpstore.StoreWarning), pytest.raises(pdpstore.Unavailable, match="stays tracked"):
+        vault.move("a", "z")
+    assert Path(two, "a").read_bytes() == b"precious"

@@ -1,5 +1,7 @@
 """What fsspec builds on a file system's methods must lose no object and serve no partial one."""
 
+import shutil
+
 import fsspec
 import pytest
 
@@ -45,3 +47,16 @@ def test_a_cache_keeps_nothing_of_a_failed_download(vault, tmp_path, cache):
     for _ in range(2):
         with pytest.raises(pdpstore.IntegrityError), fsspec.open(f"{cache}::pdpstore://{vault.place}/large", **options):
             pass
+
+
+def test_a_vault_inside_another_is_listed(tmp_path):
+    pdpstore.init(tmp_path / "outer/deep/inner").put("b", b"b")
+    pdpstore.init(tmp_path / "outer").put("a", b"a")
+    assert fsspec.filesystem("pdpstore", vault=tmp_path / "outer").find("") == ["a", "deep/inner/b"]
+
+
+def test_a_mirror_that_hides_its_records_does_not_say_that_nothing_exists(tmp_path):
+    pdpstore.init(tmp_path / "one", sites=[tmp_path / "two"]).put("a", b"a")
+    shutil.rmtree(tmp_path / "two/.pdpstore")
+    with pytest.raises(pdpstore.IntegrityError):
+        fsspec.filesystem("pdpstore").exists(f"{tmp_path}/two/a")

@@ -1,6 +1,7 @@
 """A wrapped client passes on no length, range, error code or decoding that the signed record does not bear out."""
 
 import gzip
+import io
 import re
 
 import pytest
@@ -54,7 +55,8 @@ def test_a_false_length_does_not_cut_a_managed_copy_short(world):
 def test_an_encoding_that_the_writer_did_not_give_is_not_undone(world, tmp_path):
     world.put("a", packed := gzip.compress(CONTENT))
     lie_about_a(world, "GET", lambda reply: reply.headers.update({"content-encoding": "gzip"}))
-    world.minio.fget_object(BUCKET, "a", str(tmp_path / "out"))
+    with pytest.warns(pdpstore.StoreWarning, match="as it is stored"):
+        world.minio.fget_object(BUCKET, "a", str(tmp_path / "out"))
     assert (tmp_path / "out").read_bytes() == packed
 
 
@@ -203,3 +205,37 @@ def test_a_listing_with_a_key_outside_its_prefix_is_refused(world, listing):
             list(world.minio.list_objects(BUCKET, "prod/"))
         else:
             getattr(world.s3, listing)(Bucket=BUCKET, Prefix="prod/")
+
+
+@pytest.mark.parametrize("way", ["copy", "move", "parts", "repair"])
+def test_a_signed_encoding_stays_with_the_bytes(world, way, tmp_path):
+    packed = gzip.compress(CONTENT)
+    world.s3.put_object(Bucket=BUCKET, Key="b" if way == "repair" else "a", Body=packed, ContentEncoding="gzip")
+    if way == "copy":
+        world.s3.copy_object(Bucket=BUCKET, Key="b", CopySource=f"{BUCKET}/a")
+    elif way == "move":
+        world.vault.move("a", "b")
+    elif way == "parts":
+        config = TransferConfig(multipart_threshold=1)
+        world.s3.upload_fileobj(io.BytesIO(packed), BUCKET, "b", {"ContentEncoding": "gzip"}, Config=config)
+    else:
+        world.plain.put_object(Bucket=BUCKET, Key="b", Body=bytes(len(packed)), ContentEncoding="gzip")
+        (tmp_path / "good").write_bytes(packed)
+        world.vault.repair("b", source=tmp_path / "good")
+    assert world.minio.get_object(BUCKET, "b").read() == CONTENT
+
+
+def test_the_size_in_a_true_range_error_is_the_signed_one(world):
+    body = b"<Error><Code>InvalidRange</Code><ActualObjectSize>10</ActualObjectSize></Error>"
+    lie_about_a(world, "GET", lambda reply: Reply(416, {}, body))
+    with pytest.raises(ClientError) as raised:
+        world.s3.get_object(Bucket=BUCKET, Key="a", Range=f"bytes={2 * len(CONTENT)}-")
+    assert raised.value.response["Error"]["ActualObjectSize"] == str(len(CONTENT))
+
+
+@pytest.mark.parametrize("world", ["versioned"], indirect=True)
+def test_the_loss_of_the_current_version_is_damage_when_it_is_asked_for_by_id(world):
+    version = {"Bucket": BUCKET, "Key": "a", "VersionId": world.versions["a"][-1]}
+    world.plain.delete_object(**version)
+    with pytest.raises(pdpstore.IntegrityError):
+        world.s3.head_object(**version)
