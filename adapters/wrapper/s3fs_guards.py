@@ -29,6 +29,7 @@ def guard_file_system(file_system: Any) -> None:
     file_system.isdir = sync_wrapper(file_system._isdir, obj=file_system)
     file_system._isfile = partial(_is_file, file_system)
     file_system.isfile = sync_wrapper(file_system._isfile, obj=file_system)
+    file_system._fill_info = partial(_fill_info, file_system)
     _guard_moves(file_system)
     for name in _COPIES:
         if copy := getattr(type(file_system), name, None):
@@ -42,6 +43,13 @@ def guard_file_system(file_system: Any) -> None:
         method = guard(getattr(type(file_system), f"_{name}").__get__(file_system))
         setattr(file_system, f"_{name}", method)
         setattr(file_system, name, sync_wrapper(method, obj=file_system))
+
+
+def _fill_info(file_system: Any, listed: dict[str, Any], *arguments: Any, **options: Any) -> None:
+    """s3fs cuts a name at this mark, so it would read one object under the name of another."""
+    if "?versionId=" in listed["Key"]:
+        raise OSError(errno.EINVAL, "the store listed a key that s3fs would take for another", listed["Key"])
+    type(file_system)._fill_info(listed, *arguments, **options)
 
 
 def _guard_moves(file_system: Any) -> None:

@@ -3,6 +3,7 @@
 import secrets
 import threading
 import time
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from functools import partial
 from itertools import groupby
 from typing import Literal, NamedTuple
 
-from pdpstore.errors import Contested, Error, NotFound, ignoring
+from pdpstore.errors import Contested, Error, NotFound, StoreWarning, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.records.commits import Claim, Remove
 from pdpstore.records.entries import Entry, Extent
@@ -224,7 +225,12 @@ def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None],
         is_as_before = current and seems_to_be(current.entry, info) and current.entry.version == info.version
         if is_as_before and not any(parts):
             return  # the same bytes as before, or a completion sent twice
-        for piece in _pieces(parts, sizes, info.size):
+        pieces = _pieces(parts, sizes, info.size)
+        if sum(isinstance(piece, Part) for piece in pieces) < sum(map(bool, parts)):
+            cause = f"the store did not give the sizes of the parts of {write.key!r}"
+            result = "this process's parts between those of others are tagged as the store returns them"
+            warnings.warn(f"{cause}, so {result}", StoreWarning, stacklevel=2)
+        for piece in pieces:
             if isinstance(piece, Part):
                 tagged.extents += piece.extents
             else:

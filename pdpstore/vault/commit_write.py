@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain, takewhile
 
 from msgspec import structs
@@ -194,8 +195,8 @@ class WriteCommit:
             return True
         if record_in(now) is not None or not bytes_match(self._handle, view, entry, now):
             return False
-        self._info = now
-        self._put = structs.replace(self._put, entry=with_hints(entry, now))
+        self._info = replace(now, version=now.version or self._info.version)  # the caller may have been given it
+        self._put = structs.replace(self._put, entry=with_hints(entry, self._info))
         return True
 
     def _logged(self, view: View) -> list[Outcome]:

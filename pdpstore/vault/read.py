@@ -46,16 +46,14 @@ def open_download(
     uncommitted = _commit_own_write(handle, key)
     source = fetch or (lambda first, last: handle.store.read(key, first, last, version or ""))
     here = partial(retry_if_raced, _Read(handle, key_bytes(key), start, end, strict, max_age, version, source).attempt)
-    # A version id means nothing at another site.
-    if version is not None:
-        return here()
     try:
-        download = handle.replicas.with_failover(key, start, end, here)
+        # A version id means nothing at another site.
+        download = handle.replicas.with_failover(key, start, end, here) if version is None else here()
     except NotFound:
         if uncommitted:
             raise _not_shown(key) from None
         raise
-    if uncommitted and not _is_write(download.entry, uncommitted):
+    if _hides_write(download.entry, uncommitted, version):
         download.close()
         raise _not_shown(key)
     return download
@@ -68,7 +66,7 @@ def confirm_object(handle: Handle, key: str, info: ObjectInfo | None, version: s
     found = _identify(handle, handle.log.lookup(raw_key, WARM_SECONDS)[0], raw_key, info, version)
     if found.entry and info and found.entry.size != info.size:
         raise _resized(key)
-    if uncommitted and version is None and not _is_write(found.entry, uncommitted):
+    if _hides_write(found.entry, uncommitted, version):
         raise _not_shown(key)
     return found
 
@@ -92,8 +90,9 @@ def _commit_own_write(handle: Handle, key: str) -> list[bytes]:
     return uncommitted
 
 
-def _is_write(entry: Entry | None, attempts: list[bytes]) -> bool:
-    return entry is not None and entry.attempt in attempts
+def _hides_write(entry: Entry | None, uncommitted: list[bytes], version: str | None) -> bool:
+    """A version that the records do not cover may be the uncommitted write's."""
+    return bool(uncommitted) and (entry is None or (version is None and entry.attempt not in uncommitted))
 
 
 def _not_shown(key: str) -> Unavailable:

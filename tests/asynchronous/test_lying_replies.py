@@ -262,3 +262,16 @@ def test_isfile_does_not_take_a_loss_for_absence(vault, fs, s3, bucket):
     s3.delete_object(Bucket=bucket, Key="a")
     with pytest.raises(pdpstore.IntegrityError):
         fs.isfile(f"{bucket}/a")
+
+
+def test_a_listed_name_does_not_stand_for_another_object(vault, fs, bucket, relay, tmp_path):
+    def with_an_alias(request):
+        reply = request.forward()
+        reply.body = re.sub(rb"<Key>in(/|%2F)b<", b"<Key>in/a%3FversionId%3Dx/../b<", reply.body)
+        return reply
+
+    for name in "ab":
+        vault.put(f"in/{name}", name.encode())
+    relay.spoil("GET", with_an_alias, when="list-type=2")
+    with pytest.raises(OSError, match="take for another"):
+        fs.get(f"{bucket}/in", str(tmp_path / "out"), recursive=True)

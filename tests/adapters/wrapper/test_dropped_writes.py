@@ -1,6 +1,7 @@
 """A store that acknowledges a write and drops it gets no commit that excuses the loss."""
 
 import time
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 
@@ -241,3 +242,35 @@ def test_a_delete_whose_condition_failed_does_not_sign_away_a_loss(vault, new_cl
     with pytest.raises(ClientError):
         new_client().delete_object(Bucket=bucket, Key="a", IfMatch='"older"')
     assert statuses(vault.audit()) == {"a": "missing"}
+
+
+def test_the_version_of_an_uncommitted_write_cannot_pass_for_untracked(vault, s3_server, s3, relay, bucket):
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    relayed = replace(s3_server, endpoint=relay.endpoint).client(retries={"total_max_attempts": 1})
+    client = pdpstore.wrap(relayed, commit="background")
+    relay.spoil("PUT", error(403, "AccessDenied"), when=".pdpstore/log")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pdpstore.errors.StoreWarning)
+        version = client.put_object(Bucket=bucket, Key="a", Body=b"honest")["VersionId"]
+        forged = Reply(200, {"etag": '"abc"', "x-amz-version-id": version, "content-length": "6"}, b"forged")
+        relay.spoil("GET", lambda _: forged, when=f"versionId={version}")
+        with pytest.raises(pdpstore.Error, match="could not be committed"):
+            client.get_object(Bucket=bucket, Key="a", VersionId=version)
+        relay.reset()
+        assert client.get_object(Bucket=bucket, Key="a", VersionId=version)["Body"].read() == b"honest"
+
+
+def test_a_slow_write_keeps_the_version_that_its_caller_was_given(new_client, vault, s3, relay, bucket, monkeypatch):
+    def bare(request):
+        reply = request.forward()
+        reply.headers.pop("x-amz-version-id", None)
+        reply.headers.pop("x-amz-meta-pdpstore", None)
+        reply.headers["etag"] = '"other"'
+        return reply
+
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    monkeypatch.setattr("pdpstore.vault.commit_write.signed_just_now", lambda _: False)
+    for method in ("HEAD", "GET"):
+        relay.spoil(method, bare, when=f"{bucket}/a")
+    version = new_client().put_object(Bucket=bucket, Key="a", Body=b"honest")["VersionId"]
+    assert vault._handle.log.lookup(b"a")[1].entry.version == version

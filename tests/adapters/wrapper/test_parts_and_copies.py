@@ -54,8 +54,10 @@ def test_only_parts_that_another_process_sent_are_read_back(mocked, may_list_par
     if not may_list_parts:
         mocked.s3.meta.events.register("before-call.s3.ListParts", refuse)
     requests = mocked.watch()
-    with pytest.warns(pdpstore.StoreWarning, match="was replaced"):
+    with pytest.warns(pdpstore.StoreWarning) as warned:
         upload.complete()
+    assert ["was replaced" in str(one.message) for one in warned] == [True] + [False] * (not may_list_parts)
+    assert may_list_parts or "did not give the sizes" in str(warned[1].message)
     starts = [WHOLE.index(piece) for piece in PIECES.values()]
     gaps = [(1, 2), (3, 4)] if may_list_parts else [(1, 4)]
     assert requests.reads() == [("a", f"bytes={starts[first]}-{starts[end] - 1}") for first, end in gaps]
