@@ -73,6 +73,8 @@ class Forgotten(NamedTuple):
     vault: str
     id: str
     key_folder: Path
+    is_further_site: bool = False
+    """The place is a site other than the vault's first, so the vault's pin and findings stay."""
 
 
 def forget(
@@ -86,6 +88,8 @@ def forget(
     """Drop this home's pin and open findings for a place. The key stays, and the store is not touched."""
     keeper = Home(home)
     store = Connection(client, endpoint_url, profile).open(place)
+    if known := keeper.forget_further_site(store.address, store.place):
+        return Forgotten(store.place, known.hex(), keeper.folder_of(known), is_further_site=True)
     known = saved_findings.forget(keeper, store.address, store.place)
     if known is None:
         raise NoVault(f"this home knows no vault at exactly {store.place}", advice="check the place and the endpoint")

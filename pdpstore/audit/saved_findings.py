@@ -41,10 +41,10 @@ def make_original(home: Home, vault: bytes) -> None:
 
 
 def drop_walks(home: Home, vault: bytes) -> None:
-    """Blocks that were checked at an old place say nothing of a new one."""
+    """Blocks that were checked at an old place, or before a rollback, say nothing of what is there now."""
     with home.locked(vault, "audit"):
         saved = read_sections(home, vault)
-        kept = {name: one if name.startswith(PLACE) else structs.replace(one, laps={}) for name, one in saved.items()}
+        kept = {name: structs.replace(one, laps={}) for name, one in saved.items()}
         if kept != saved:
             write_sections(home, vault, kept)
 

@@ -174,6 +174,18 @@ class Home(PlacePins):
             self._binding_path(address).unlink(missing_ok=True)
         return (vault, here) if vault else None
 
+    def forget_further_site(self, address: str, place: str) -> bytes | None:
+        """Drop the binding of a site other than the first, and return its vault. The pin is that of all sites."""
+        vault = self.bound(address)
+        key = self.key(vault) if vault else None
+        if not key or self.at(key, address, place).place or address == self.origin(key):
+            return None
+        if os.fsencode(place) == key.place:
+            return None
+        with self._writing():
+            self._binding_path(address).unlink(missing_ok=True)
+        return vault
+
     def other_places(self, vault: bytes, address: str) -> list["Home"]:
         """This home at each other address where it has met the vault."""
         own = armor.to_text("binding", Binding(vault))

@@ -8,6 +8,7 @@ from functools import lru_cache
 from itertools import islice
 
 from pdpstore.adopt.result import Adopted
+from pdpstore.audit import saved_findings
 from pdpstore.errors import AlreadyExists, IntegrityError, NotMounted, RecordsDamaged, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import LogReader
@@ -151,6 +152,7 @@ def _go_on_from(handle: Handle, refused: Sequence[int], notes: Sequence[str], de
     # The note forks the log, so the host cannot bring the abandoned commits back later.
     view = log_notes(unpinned, notes)
     if handle.home and not descends:
+        saved_findings.drop_walks(handle.home, handle.vault)
         handle.home.reset_pin(handle.vault, view.state.pin)
 
 

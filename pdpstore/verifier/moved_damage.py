@@ -49,6 +49,8 @@ class _Tracer:
         self.by_key: defaultdict[bytes, set[_Trail]] = defaultdict(set)
         self._by_shape: defaultdict[str, set[_Trail]] = defaultdict(set)
         self._by_size: defaultdict[int, set[_Trail]] = defaultdict(set)
+        self._shapeless = {trail for trail in self.trails if not trail.old.shapes}
+        """The audit ended before it could look their objects up, so any copy may be of one."""
         for trail in self.trails:
             self.by_key[key_bytes(trail.old.finding.key)].add(trail)
             for shape, size in trail.old.shapes.items():
@@ -66,15 +68,19 @@ class _Tracer:
 
     def _take_write(self, key: bytes, shape: Summary, how: How) -> None:
         self._reach(key, self._by_shape.get(shape.hash.hex(), set()))
-        if how == "edit" and key in self.by_key:
+        if how in ("edit", "copy") and key in self.by_key:  # an append in parts is a copy from the key itself
             self._by_shape[shape.hash.hex()] |= self.by_key[key]
             self._by_size[shape.size] |= self.by_key[key]
-        elif how == "copy" and shape.leaves > 1:
-            for trail in list(self._by_size.get(shape.size, ())):
-                trail.alike.add(key)
-                self.by_key[key].add(trail)
-                if len(trail.alike) > _MOST_ALIKE:
-                    self._by_size[shape.size].remove(trail)
+        if how == "copy":
+            self._suspect(key, self._shapeless)
+            self._suspect(key, self._by_size[shape.size] if shape.leaves > 1 else set())
+
+    def _suspect(self, key: bytes, trails: set[_Trail]) -> None:
+        for trail in list(trails):
+            trail.alike.add(key)
+            self.by_key[key].add(trail)
+            if len(trail.alike) > _MOST_ALIKE:
+                trails.remove(trail)
 
     def _reach(self, key: bytes, trails: set[_Trail]) -> None:
         for trail in list(trails):

@@ -72,9 +72,8 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
 
     @property
     def can_move(self) -> bool:
-        """Whether a move would take the fault along."""
-        is_in_the_bytes = self.is_corrupt or self.finding.status == "changed"
-        return bool(self.commit) and (is_in_the_bytes or bool(self.shapes))
+        """Whether a move would take the fault along. The status is the host's word, so it has no say."""
+        return bool(self.commit and self.finding.key)
 
     def at(self, site: str | None) -> "OpenFinding":
         """With this site, unless it names one."""

@@ -11,6 +11,7 @@ from msgspec import structs
 import pdpstore
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.options import AuditOptions
+from pdpstore.dropin import Write
 from pdpstore.errors import Unavailable
 from pdpstore.protocol.messages import Response
 from pdpstore.records.codec import from_file, to_file
@@ -247,3 +248,59 @@ def test_work_on_the_older_bytes_does_not_excuse_a_dropped_background_write(step
     assert pdpstore.open("v").audit().verdict == ("damaged" if step == "append" else "inconclusive")
     pdpstore.open("v").put("a", b"new")
     assert pdpstore.open("v").audit().verdict == "intact"
+
+
+@pytest.mark.parametrize("leaves_a_note", [True, False])
+def test_a_finding_follows_a_move_although_its_object_was_never_looked_up(monkeypatch, leaves_a_note):
+    vault = holding_a()
+    vault.put("other", data(6000 * BLOCK))
+    flip("v", "a", 7 * BLOCK)
+    os.rename("v/a", "kept")
+    with monkeypatch.context() as patched:
+        patched.setattr("pdpstore.audit.recheck.Rechecker._look_up_suspects", lambda _: None)
+        patched.setattr("pdpstore.verifier.open_findings.OpenFinding.seen_as", lambda self, *_: self)
+        assert statuses(vault.audit(blocks=1)) == {"a": "missing"}
+    os.replace("kept", "v/a")
+    if not leaves_a_note:
+        monkeypatch.setattr("pdpstore.operations.move.move_notes", lambda *keys: [])
+    from_another_home(vault).move("a", "b")
+    assert statuses(vault.audit(blocks=1)) == {"b": "corrupt"}
+
+
+def test_forgetting_an_emptied_mirror_keeps_the_vaults_pin_and_findings():
+    vault = holding_a(sites=["two"])
+    flip("v", "a", 7 * BLOCK)
+    vault.audit(full=True)
+    pdpstore.open("two")
+    pins = handle_of("v").home.pins(handle_of("v").vault)
+    shutil.rmtree("two/.pdpstore")
+    assert "findings stay" in cli("forget", "two").out
+    assert handle_of("v").home.pins(handle_of("v").vault) == pins
+    cli("site", "remove", "v", "two", "--force")
+    assert statuses(pdpstore.open("v").audit(blocks=1)) == {"a": "corrupt"}
+
+
+def test_a_full_audit_does_not_resume_after_an_accepted_rollback():
+    vault = holding_a()
+    vault.put("z", CONTENT)
+    shutil.copytree("v", "snapshot", copy_function=os.link)
+    vault.put("a", data(BLOCK))
+    vault.audit(full=True, max_bytes=300 * BLOCK)
+    shutil.rmtree("v")
+    os.rename("snapshot", "v")
+    cli("accept", "v")
+    report = pdpstore.open("v").audit(full=True)
+    assert (report.verdict, report.blocks_checked) == ("intact", 1200)
+
+
+def test_a_finding_follows_an_append_by_copy_and_then_a_rename(monkeypatch):
+    vault = holding_a()
+    flip("v", "a", 7 * BLOCK)
+    vault.audit(full=True)
+    other = from_another_home(vault)
+    # An append in parts through a wrapped client is logged as a copy.
+    monkeypatch.setattr("pdpstore.edit.edit.Write", lambda handle, key, how: Write(handle, key, how="copy"))
+    monkeypatch.setattr("pdpstore.operations.move.move_notes", lambda *keys: [])
+    other.append("a", b"more")
+    other.move("a", "b")
+    assert statuses(vault.audit(blocks=1)) == {"b": "corrupt"}

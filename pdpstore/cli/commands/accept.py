@@ -66,6 +66,8 @@ def forget(
     forgotten = pdpstore.forget(vault, endpoint_url=endpoint_url, profile=profile)
     if as_json:
         terminal.say_json({"vault": forgotten.vault, "id": forgotten.id, "forgotten": True})
+    elif forgotten.is_further_site:
+        terminal.confirm(f"Forgot that {forgotten.vault} holds a site. The vault's pinned commit and findings stay.")
     else:
         terminal.confirm(
             f"Forgot the pinned commit and the findings of {forgotten.vault}. An older log would now go unnoticed."
