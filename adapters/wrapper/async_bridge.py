@@ -19,6 +19,8 @@ _POLL_SECONDS = 1.0
 _FIRST_TRIP = 256 << 10
 _LONGEST_TRIP = 4 << 20
 """Bytes that one trip between the loop and a worker carries. Trips grow, so that a short read fetches little."""
+_PIECE = 256 << 10
+"""aiohttp would join a longer read in fresh memory, whose page faults cost as much as verifying it does."""
 
 
 @cache
@@ -123,7 +125,7 @@ class BlockingBody:
     async def _fetch(self) -> list[bytes]:
         pieces = []
         wanted = self._pieces.next_trip()
-        while wanted > 0 and (piece := await self.body.read(_LONGEST_TRIP)):
+        while wanted > 0 and (piece := await self.body.read(_PIECE)):
             pieces.append(piece)
             wanted -= len(piece)
         return pieces

@@ -1,11 +1,11 @@
 """aiobotocore, aioboto3 and s3fs. They pin botocore, so these tests have an environment of their own."""
 
 import asyncio
+import importlib
 import io
 import random
 import threading
 
-import aioboto3
 import pandas
 import pytest
 import s3fs
@@ -25,6 +25,12 @@ MIB = 1 << 20
 @pytest.fixture
 def vault(bucket):
     return pdpstore.init(f"s3://{bucket}", block_size=BLOCK)
+
+
+@pytest.fixture
+def aioboto3():
+    """It pins an old aiobotocore, so the environment with the newest one lacks it."""
+    return importlib.import_module("aioboto3")
 
 
 def with_client(work, **options):
@@ -132,7 +138,7 @@ def test_a_cancelled_put_leaves_what_a_crash_would(bucket, s3_server, monkeypatc
         assert vault.audit(full=True).verdict == "intact"
 
 
-def test_an_aioboto3_session_tags_managed_transfers_and_resources(vault, bucket):
+def test_an_aioboto3_session_tags_managed_transfers_and_resources(aioboto3, vault, bucket):
     async def main():
         session = pdpstore.wrap(aioboto3.Session())
         async with session.client("s3") as client, session.resource("s3") as resource:
@@ -174,7 +180,7 @@ def test_s3fs_takes_no_size_from_a_listing(vault, bucket, s3):
         fs.open(f"{bucket}/emptied").read()
 
 
-def test_a_download_in_parts_does_not_mix_two_writes(vault, bucket):
+def test_an_aioboto3_download_in_parts_does_not_mix_two_writes(aioboto3, vault, bucket):
     vault.put("a", data(4 * BLOCK, 1))
 
     def overwrite(_):

@@ -158,6 +158,7 @@ def test_large_and_small_requests_share_a_client_while_the_loops_executor_is_ful
     bodies = {f"{number}": BODY[number:] if number % 2 else b"small" for number in range(12)}
 
     async def put_all(client):
+        await client.head_bucket(Bucket=bucket)  # a newer aiobotocore needs the executor to load certificates, once
         loop = asyncio.get_running_loop()
         loop.set_default_executor(ThreadPoolExecutor(1))
         finished = threading.Event()
