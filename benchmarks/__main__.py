@@ -16,6 +16,7 @@ NAMES = [
     "scheme",
     "storing",
     "speed",
+    "growth",
     "dropin",
     "writers",
     "editing",

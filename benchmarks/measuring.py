@@ -7,13 +7,14 @@ import subprocess
 import sys
 import sysconfig
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 MIB = 1 << 20
 GIB = 1 << 30
 PDPSTORE = str(Path(sysconfig.get_path("scripts"), "pdpstore"))
+HASH_FILES = "import hashlib, sys\nfor name in sys.argv[2:]: hashlib.file_digest(open(name, 'rb'), sys.argv[1])"
 
 # A child's peak memory starts from its parent's, so a small process does the waiting.
 _WAITER = """
@@ -41,6 +42,10 @@ def command(*words: object, environment: Mapping[str, str] | None = None, runs: 
         if code:
             raise RuntimeError(f"{words} exited with {code:.0f}: {ran.stderr}")
         costs.append(Cost(seconds, cpu, peak * 1024 / 1e6))
+    return median_cost(costs)
+
+
+def median_cost(costs: Iterable[Cost]) -> Cost:
     return Cost(*map(statistics.median, zip(*costs, strict=True)))
 
 

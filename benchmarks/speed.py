@@ -8,14 +8,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.measuring import GIB, MIB, PDPSTORE, command, cpu_seconds, random_file, show
+from benchmarks.measuring import GIB, HASH_FILES, MIB, PDPSTORE, command, cpu_seconds, random_file, show
 from pdpstore.scheme import kernel
 from pdpstore.vault.tag_stream import tagged
 from tests.harness.servers import minio_server
 from tests.harness.support import handle_of
 
 RUNS = 3
-_HASH = "import hashlib, sys\nfor name in sys.argv[2:]: hashlib.file_digest(open(name, 'rb'), sys.argv[1])"
 
 
 def _large(scratch: Path, each: int) -> dict[str, float]:
@@ -23,14 +22,14 @@ def _large(scratch: Path, each: int) -> dict[str, float]:
     files = [random_file(data / f"file-{number}", each) for number in range(4)]
     os.sync()
     figures = {
-        f"{name}_seconds": command(sys.executable, "-c", _HASH, name, *files, runs=RUNS).seconds
+        f"{name}_seconds": command(sys.executable, "-c", HASH_FILES, name, *files, runs=RUNS).seconds
         for name in ("sha256", "md5")
     }
     command("restic", "--no-cache", "init")
     command("restic", "--no-cache", "backup", data)
     figures["restic_check_seconds"] = command("restic", "--no-cache", "check", "--read-data", runs=RUNS).seconds
     shutil.rmtree(scratch / "restic")
-    command(sys.executable, "-c", _HASH, "sha256", *files)  # back into the page cache
+    command(sys.executable, "-c", HASH_FILES, "sha256", *files)  # back into the page cache
     adoptions = []
     for run in range(RUNS):
         shutil.rmtree(data / ".pdpstore", ignore_errors=True)
