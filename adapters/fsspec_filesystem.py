@@ -38,6 +38,7 @@ from pdpstore.dropin import (
 )
 from pdpstore.errors import Contested, NotFound, NoVault, StoreWarning, UsageError
 
+from .fsspec_caches import forgetting_on_error
 from .local_files import whole_or_nothing
 
 Details = dict[str, Any]
@@ -276,7 +277,8 @@ class VaultFile(AbstractBufferedFile):  # type: ignore[misc]
                 return b"".join(download)
 
         try:
-            return retry_if_raced(read)
+            with forgetting_on_error(self):
+                return retry_if_raced(read)
         except NotFound:
             raise FileNotFoundError(self.path) from None
 

@@ -12,7 +12,7 @@ from pdpstore.dropin import (
 )
 from pdpstore.errors import Changed, Error, IntegrityError, NotFound, ignoring
 
-from ..bucket.responses import info_of, range_of
+from ..bucket.responses import etag_of, info_of, range_of
 from . import mirror_replies
 from .call import Answer, Call, require_same_write, simple_range
 from .reply_headers import make_safe
@@ -52,6 +52,8 @@ def _confirm(call: Call, target: Readable, answer: Answer, version: str | None) 
     is_partial = not call.parameters.keys().isdisjoint({"PartNumber", "Range"})
     if is_partial and not range_of(answer):  # it gives no size of the whole object
         info = stat(target.handle, key_bytes(target.key), version or "")
+        if info and info.etag != etag_of(answer):  # the caller would go on with an ETag that is tied to no write
+            raise raced(target.key)
     else:
         info = info_of(target.key, answer)
     entry = confirm_description(target.handle, target.key, info, version, call.strict)

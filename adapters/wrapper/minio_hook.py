@@ -36,6 +36,7 @@ _HEADERS = {
     "IfMatch": "If-Match",
     "IfModifiedSince": "If-Modified-Since",
     "IfNoneMatch": "If-None-Match",
+    "MetadataDirective": "x-amz-metadata-directive",
     "Range": "Range",
 }
 _QUERY = {"PartNumber": "partNumber", "UploadId": "uploadId", "VersionId": "versionId"}

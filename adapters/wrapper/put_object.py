@@ -88,7 +88,7 @@ def put_object(call: Call, target: Located) -> Answer:
         publication = Publication(call, tagged, lambda ours: call.send(Body=body, Metadata={**users, **ours}))
         publication.gave_up = lambda _: isinstance(body, Replay) and body.failure is not None
         answer = publication.publish_or_discard(room)
-    check_framing(tagged)
+        check_framing(tagged)
     return answer
 
 

@@ -2,11 +2,12 @@
 
 import io
 import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Hashable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from itertools import chain
 from typing import Any
+from weakref import WeakSet
 
 from blake3 import blake3
 
@@ -14,6 +15,9 @@ from pdpstore.dropin import CHUNK, Tagged, raise_if_cancelled
 from pdpstore.errors import UsageError
 
 _PIECE = 1 << 20
+
+_used_up: WeakSet[Any] = WeakSet()
+"""Streams that a failed request has read, and that cannot be rewound."""
 
 
 class Replay(io.RawIOBase):
@@ -167,6 +171,7 @@ def _passing(body: Any, closing: ExitStack) -> tuple[Iterator[bytes], Any]:
     if not hasattr(body, "read"):
         raise UsageError(f"a body is bytes, a str or a binary file, not {type(body).__name__}")
     rest = _rest_of(body)
+    closing.enter_context(_safe_to_retry(body, rest))
     chunks = _pieces_of(body)
     if rest is not None and len(rest) > _PIECE:
         replay = Replay(body, rest)
@@ -178,6 +183,31 @@ def _passing(body: Any, closing: ExitStack) -> tuple[Iterator[bytes], Any]:
         return iter([first]), first
     spool = closing.enter_context(tempfile.SpooledTemporaryFile(CHUNK))  # noqa: SIM115
     return _teed(chain([first, second], chunks), spool.write), spool
+
+
+@contextmanager
+def _safe_to_retry(body: Any, rest: range | None) -> Iterator[None]:
+    """A plain client that cannot connect leaves a file unread, so callers such as smart_open retry with it as it is."""
+    if isinstance(body, Hashable) and body in _used_up:
+        raise UsageError("an earlier request that failed has read this stream: open it again")
+    try:
+        yield
+    except BaseException:
+        raise_if_cancelled()  # the caller may be using the file again already
+        if not _rewind(body, rest):
+            with suppress(TypeError):  # it has no hash, or allows no weak reference
+                _used_up.add(body)
+        raise
+
+
+def _rewind(body: Any, rest: range | None) -> bool:
+    if rest is None:
+        return False
+    try:
+        body.seek(rest.start)
+    except (OSError, ValueError):
+        return False
+    return True
 
 
 def _teed(chunks: Iterator[bytes], keep: Any) -> Iterator[bytes]:

@@ -11,6 +11,7 @@ from typing import Any
 
 from pdpstore.dropin import Transfer
 
+from ..fsspec_caches import forgetting_on_error
 from ..local_files import whole_or_nothing
 from .async_transfers import Method, as_one_transfer, current
 
@@ -129,7 +130,8 @@ def _open(file_system: Any, *arguments: Any, **options: Any) -> Any:
         # Only a listing says that a path is a folder, and s3fs would read the folder as an empty file.
         if not file.size and file.details["type"] == "directory":
             raise IsADirectoryError(file.path)
-        file._fetch_range = file.cache.fetcher = partial(_within, transfer, file._fetch_range)
+        fetch = forgetting_on_error(file)(file._fetch_range)
+        file._fetch_range = file.cache.fetcher = partial(_within, transfer, fetch)
     else:
         file.__class__ = _guarded_file_class(file.__class__)
     return file

@@ -5,6 +5,7 @@ import importlib
 import io
 import random
 import threading
+from dataclasses import replace
 
 import pandas
 import pytest
@@ -230,3 +231,19 @@ def test_an_open_s3fs_file_reads_one_write_whatever_the_etag(vault, bucket, s3_s
             vault.put("file", b"B" * 2 * BLOCK)
             with pytest.raises(OSError, match="written again"):
                 file.read()
+
+
+def test_a_mapped_s3fs_file_serves_no_zeros_after_a_failed_read(vault, bucket, s3_server):
+    def zeros(request):
+        reply = request.forward()
+        return replace(reply, body=bytes(len(reply.body)))
+
+    vault.put("file", content := data(1000))
+    with proxy_for(s3_server.endpoint) as proxy:
+        fs = pdpstore.wrap(s3fs.S3FileSystem(endpoint_url=proxy.endpoint, skip_instance_cache=True))
+        with fs.open(f"{bucket}/file", cache_type="mmap") as file:
+            proxy.spoil("GET", zeros, when="/file")
+            with pytest.raises(pdpstore.IntegrityError):
+                file.read(100)
+            proxy.reset()
+            assert file.read(100) == content[:100]

@@ -1,5 +1,7 @@
 """A store that acknowledges a write and drops it gets no commit that excuses the loss."""
 
+import io
+import os
 import time
 import warnings
 from contextlib import suppress
@@ -10,7 +12,7 @@ import pytest
 from botocore.exceptions import ClientError
 
 import pdpstore
-from pdpstore.errors import Contested, RolledBack
+from pdpstore.errors import Contested, Denied, RolledBack
 from pdpstore.log.record_files import PendingFile
 from pdpstore.records.codec import from_file
 from pdpstore.vault.pending_writes import as_metadata
@@ -151,10 +153,12 @@ def test_fsspec_does_not_read_an_object_as_empty_after_a_newer_write(vault, rela
     relay.spoil("PUT", error(403, "AccessDenied"), when=".pdpstore/log")
     pdpstore.open(vault.place, commit="background").put("a", b"content")
     files = fsspec.filesystem("pdpstore", vault=vault.place)
-    with pytest.raises(Contested):
-        files.cat("a")
-    relay.reset()
-    pdpstore.flush()
+    try:
+        with pytest.raises(Denied):  # it commits the write first
+            files.cat("a")
+    finally:
+        relay.reset()
+        pdpstore.flush()
     assert files.cat("a") == b"content"
 
 
@@ -274,3 +278,46 @@ def test_a_slow_write_keeps_the_version_that_its_caller_was_given(new_client, va
         relay.spoil(method, bare, when=f"{bucket}/a")
     version = new_client().put_object(Bucket=bucket, Key="a", Body=b"honest")["VersionId"]
     assert vault._handle.log.lookup(b"a")[1].entry.version == version
+
+
+@pytest.mark.parametrize("size", [1000, 3 << 20])
+@pytest.mark.parametrize("refused", ["/a", "/.pdpstore/"])
+def test_a_put_can_be_retried_with_the_same_file(new_client, vault, relay, bucket, size, refused):
+    client = new_client()
+    client.put_object(Bucket=bucket, Key="a", Body=b"old")
+    file = io.BytesIO(b"skipped" + (content := data(size)))
+    file.seek(len(b"skipped"))
+    relay.spoil("PUT", error(403, "AccessDenied"), when=bucket + refused)
+    with pytest.raises((ClientError, pdpstore.Error)):
+        client.put_object(Bucket=bucket, Key="a", Body=file)
+    relay.reset()
+    client.put_object(Bucket=bucket, Key="a", Body=file)
+    assert vault.get("a") == content
+
+
+def test_a_part_can_be_retried_with_the_same_file(new_client, vault, relay, bucket):
+    client = new_client()
+    upload = {"Bucket": bucket, "Key": "a"}
+    upload["UploadId"] = client.create_multipart_upload(**upload)["UploadId"]
+    file = io.BytesIO(b"the last part")
+    relay.spoil("PUT", error(500, "InternalError"), times=1, when="partNumber")
+    with pytest.raises(ClientError):
+        client.upload_part(**upload, PartNumber=1, Body=file)
+    etag = client.upload_part(**upload, PartNumber=1, Body=file)["ETag"]
+    client.complete_multipart_upload(**upload, MultipartUpload={"Parts": [{"PartNumber": 1, "ETag": etag}]})
+    assert vault.get("a") == b"the last part"
+
+
+def test_a_retry_with_a_stream_that_was_used_up_is_refused(new_client, vault, relay, bucket):
+    client = new_client()
+    client.put_object(Bucket=bucket, Key="a", Body=b"old")
+    reading, writing = os.pipe()
+    os.write(writing, b"new")
+    os.close(writing)
+    with open(reading, "rb") as stream:
+        relay.spoil("PUT", error(403, "AccessDenied"), times=1, when=f"{bucket}/a")
+        with pytest.raises(ClientError):
+            client.put_object(Bucket=bucket, Key="a", Body=stream)
+        with pytest.raises(pdpstore.UsageError, match="open it again"):
+            client.put_object(Bucket=bucket, Key="a", Body=stream)
+    assert vault.get("a") == b"old"

@@ -1,5 +1,6 @@
 """What fsspec builds on a file system's methods must lose no object and serve no partial one."""
 
+import gzip
 import shutil
 
 import fsspec
@@ -60,3 +61,23 @@ def test_a_mirror_that_hides_its_records_does_not_say_that_nothing_exists(tmp_pa
     shutil.rmtree(tmp_path / "two/.pdpstore")
     with pytest.raises(pdpstore.IntegrityError):
         fsspec.filesystem("pdpstore").exists(f"{tmp_path}/two/a")
+
+
+def test_a_mapped_file_serves_no_zeros_after_a_failed_read(vault):
+    vault.put("a", content := data(1000))
+    with fsspec.filesystem("pdpstore", vault=vault.place).open("a", cache_type="mmap") as file:
+        flip(vault.place, "a", 0)
+        with pytest.raises(pdpstore.IntegrityError):
+            file.read(100)
+        flip(vault.place, "a", 0)
+        assert file.read(100) == content[:100]
+
+
+@pytest.mark.parametrize("cache", ["simplecache", "filecache"])
+def test_a_cache_keeps_nothing_of_a_compressed_file_that_failed(vault, tmp_path, cache):
+    vault.put("large.gz", gzip.compress(data(7 << 20), 1))
+    flip(vault.place, "large.gz", 6 << 20)
+    cached = fsspec.filesystem(cache, target_protocol="pdpstore", cache_storage=str(tmp_path / "cache"))
+    for _ in range(2):
+        with pytest.raises(pdpstore.IntegrityError):
+            cached.open(f"{vault.place}/large.gz", compression="infer")

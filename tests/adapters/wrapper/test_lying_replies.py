@@ -3,10 +3,12 @@
 import gzip
 import io
 import re
+from itertools import chain, repeat
 
 import pytest
 from boto3.s3.transfer import TransferConfig
 from botocore.exceptions import ClientError
+from minio.commonconfig import REPLACE, CopySource
 
 import pdpstore
 from tests.harness.audits import DAY, Clock
@@ -239,3 +241,27 @@ def test_the_loss_of_the_current_version_is_damage_when_it_is_asked_for_by_id(wo
     world.plain.delete_object(**version)
     with pytest.raises(pdpstore.IntegrityError):
         world.s3.head_object(**version)
+
+
+def test_a_minio_copy_that_replaces_the_metadata_drops_the_signed_encoding(world):
+    world.s3.put_object(Bucket=BUCKET, Key="b", Body=(packed := gzip.compress(CONTENT)), ContentEncoding="gzip")
+    world.minio.copy_object(
+        BUCKET, "a", CopySource(BUCKET, "b"), metadata={"kind": "archive"}, metadata_directive=REPLACE
+    )
+    lie_about_a(world, "GET", lambda reply: reply.headers.update({"content-encoding": "gzip"}))
+    with pytest.warns(pdpstore.StoreWarning, match="as it is stored"):
+        assert world.minio.get_object(BUCKET, "a").read() == packed
+
+
+def test_a_head_of_a_part_gives_no_other_etag_than_the_confirmed_one(world):
+    def another_etag(method, path, honestly):
+        reply = honestly()
+        if method == "HEAD" and path.endswith("/a") and next(is_callers):
+            reply.headers["etag"] = '"another"'
+            reply.headers.pop("content-range", None)
+        return reply
+
+    etag = world.s3.head_object(Bucket=BUCKET, Key="a")["ETag"]
+    is_callers = chain([True], repeat(False))
+    world.store.lie = another_etag
+    assert world.s3.head_object(Bucket=BUCKET, Key="a", PartNumber=1)["ETag"] == etag
