@@ -15,7 +15,7 @@ from pdpstore.records.commits import Pin
 from pdpstore.records.pins import Pins
 from pdpstore.records.trust import State
 from pdpstore.scheme.curve import Invalid
-from pdpstore.verifier.challenger import Challenger, Doubt, parsed
+from pdpstore.verifier.challenger import Challenger, Doubt, name_in, parsed
 from pdpstore.verifier.expected_head import ExpectedHead
 from pdpstore.verifier.verdict import Offer, Proven, check_proof
 
@@ -56,6 +56,10 @@ class Auditor(Challenger):
             time.sleep(pause)
         self.findings.add(b"", "contested", advice=_BEHIND, site=self.site_name(self._answering))
         return self.population
+
+    def site_name(self, number: int | None) -> str | None:
+        """The site to blame. A mirror speaks only for itself, whichever site it names."""
+        return self.site or name_in(self.state.roster.sites, number)
 
     def _take(
         self,

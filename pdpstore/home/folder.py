@@ -1,11 +1,9 @@
 """The files of a home, and its locks."""
 
-import copy
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Self
 
 from filelock import FileLock
 
@@ -25,11 +23,6 @@ class HomeFolder:
         self.path = path
         self.place = ""
         """Empty for a vault's original place. Otherwise the name under which a copy's pin and findings are kept."""
-
-    def named(self, place: str) -> Self:
-        view = copy.copy(self)
-        view.place = place
-        return view
 
     def folder_of(self, vault: bytes) -> Path:
         """Where this home keeps what belongs to one vault."""

@@ -1,8 +1,10 @@
 """How the pins of a vault's places bear on each other. Nothing seen at a copy moves the original's pin."""
 
+import copy
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Self
 
 from pdpstore.home.pin_files import PinFiles, pin_number
 from pdpstore.records.commits import Pin
@@ -15,6 +17,11 @@ class PlacePins(PinFiles):
         super().__init__(path, exported)
         self.stands_for_original = False
         """This place is known to hold the original, so the heads seen here are pinned for the original too."""
+
+    def named(self, place: str) -> Self:
+        view = copy.copy(self)
+        view.place = place
+        return view
 
     def is_detached(self, vault: bytes) -> bool:
         return os.path.exists(self.folder_of(vault) / f"detached-{self.place}")

@@ -28,10 +28,13 @@ class Population:
         self._spans: list[tuple[Placed[Any], Placed[Any]]] = []
         """The stretches of the catalogue that are in the scope and have not been overwritten."""
         self.recent: list[Listing] = []
-        written = sorted(key for key, listing in state.recent.items() if listing)
+        self.unshown = 0
+        """Changed keys whose older entries, if they have any, were left closed. Those count in `objects` wrongly."""
+        changed = sorted(state.recent)
         for start, end in scope.ranges():
             self._add_range(start, end)
-            inside = written[bisect_left(written, start) : None if end is None else bisect_left(written, end)]
+            inside = changed[bisect_left(changed, start) : None if end is None else bisect_left(changed, end)]
+            self.unshown += sum(not self._is_shown(key) for key in inside)
             self.recent += filter(None, map(state.recent.get, inside))
         self._starts = {measure: list(accumulate(self._lengths(measure), initial=0)) for measure in _MEASURES}
         self.objects, self.blocks, self.size = (self._starts[measure][-1] for measure in _MEASURES)
@@ -54,15 +57,20 @@ class Population:
         self._spans.append((at, last))
 
     def _before(self, bound: bytes | None) -> Placed[None]:
-        """The counts of all entries before a key. The two on either side must be shown to be neighbours."""
+        """The counts of all entries before a key."""
         root = self._root
         if bound == b"":
             return Placed(None, 0, 0, 0)
-        at = len(self._keys) if bound is None else bisect_left(self._keys, bound)
-        counts = self._opened[at][1:] if at < len(self._keys) else (root.leaves, root.blocks, root.size)
-        if bound is not None and counts[0] != (self._opened[at - 1].leaves + 1 if at else 0):
+        if bound is not None and not self._is_shown(bound):
             raise RecordsDamaged("the prover did not show where the scope begins and ends")
-        return Placed(None, *counts)
+        at = len(self._keys) if bound is None else bisect_left(self._keys, bound)
+        return Placed(None, *(self._opened[at][1:] if at < len(self._keys) else (root.leaves, root.blocks, root.size)))
+
+    def _is_shown(self, key: bytes) -> bool:
+        """Whether the key's entry is open, or else the open entries on either side of it are neighbours."""
+        at = bisect_left(self._keys, key)
+        after = self._opened[at].leaves if at < len(self._keys) else self._root.leaves
+        return self._keys[at : at + 1] == [key] or after == (self._opened[at - 1].leaves + 1 if at else 0)
 
     def locate(self, position: int, measure: Measure = "blocks") -> tuple[Listing | None, int]:
         """A recent write and the position inside it, or None and the position in the catalogue."""

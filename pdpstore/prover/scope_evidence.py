@@ -19,5 +19,6 @@ def evidence_for(view: View, scope: Scope) -> list[Step]:
         leaves |= {position - 1, position}
     starts = [start for start, _ in ranges]
     inside = [k for k in view.recent if (at := bisect_right(starts, k)) and k < (ranges[at - 1][1] or k + b"\0")]
-    leaves |= {position for position, row in parallel_map(catalogue.seek, inside, view.record_files.width) if row}
+    for position, row in parallel_map(catalogue.seek, inside, view.record_files.width):
+        leaves |= {position} if row else {position - 1, position}  # neighbours show that a key has no entry
     return catalogue.prove(Wanted(leaves=sorted(leaves)))[0]

@@ -5,7 +5,6 @@ group operations. What only writers and provers need is in `curve_tables` and `s
 """
 
 import operator
-import secrets
 from bisect import bisect
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, lru_cache, reduce
@@ -48,11 +47,6 @@ ZERO_G1: Point = _BLST_G1
 ZERO_G2: Point = _BLST_G2
 G: Point = _BLST_G1.uncompress(ark.G1Point().to_compressed_bytes())
 G2: Point = _BLST_G2.uncompress(ark.G2Point().to_compressed_bytes())
-
-
-def random_weight() -> int:
-    """A fresh non-zero 128-bit weight, for checking many equations as one."""
-    return secrets.randbelow((1 << 128) - 1) + 1
 
 
 def hash_scalar(label: str, *parts: bytes) -> int:

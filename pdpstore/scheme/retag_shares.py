@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from pdpstore.errors import UsageError
-from pdpstore.scheme import curve
+from pdpstore.scheme import curve, verify_batch
 from pdpstore.scheme.curve import ORDER, Invalid, Point
 from pdpstore.scheme.secret_scalars import inverse, random_scalar
 
@@ -42,7 +42,7 @@ def check_moved(old_key: bytes, new_key: bytes, old: Sequence[bytes], new: Seque
     """Raises unless e(σ, W) = e(σ', W') for each pair of tags. Two pairings, however many tags."""
     if len(old) != len(new):
         raise Invalid(f"{len(new)} tags came back for {len(old)}")
-    weights = [curve.random_weight() for _ in old]
+    weights = [verify_batch.random_weight() for _ in old]
     before, after = (curve.public_sum(_parse_tags(tags), weights) for tags in (old, new))
     terms = [(1, before, curve.parse_key(old_key)), (1, -after, curve.parse_key(new_key))]
     curve.require_cancelling(terms, "the new tags are not the old ones, moved")

@@ -10,8 +10,9 @@ from pdpstore.protocol.sweeps import MAX_SWEEP_FINDINGS, Sighting, Swept
 from pdpstore.prover.block_reader import BlockReader, ObjectState, status_of
 from pdpstore.records import paths
 from pdpstore.records.entries import Extent
-from pdpstore.records.stripes import SHARD_HEADER, Stripes, rows_in
-from pdpstore.vault.compare_listing import large_set
+from pdpstore.records.roster import Roster
+from pdpstore.records.stripes import SHARD_HEADER, Stripes, rows_in, rows_of
+from pdpstore.vault.compare_listing import listed_sizes
 from pdpstore.vault.handle import Handle
 
 
@@ -59,20 +60,30 @@ def _status(error: NotFound | StatusError) -> Status:
     return "missing" if isinstance(error, NotFound) else status_of(error)
 
 
+def _least_size(roster: Roster, extent: Extent) -> int:
+    """Of any site's shard. Without the placement key, only a whole stripe that is on every site says anything."""
+    stripes = Stripes.under(roster, extent)
+    rows = rows_of(extent)
+    whole = min(rows.stop, stripes.size // stripes.block_size) // stripes.data
+    holds_last = (whole - 1) * stripes.data >= rows.start  # an edit may have left the rest of the shard unused
+    is_on_every_site = stripes.data + stripes.parity == stripes.sites
+    return SHARD_HEADER + (whole * stripes.block_size if holds_last and is_on_every_site else 0)
+
+
 def sweep_shards(handle: Handle, scope: Scope) -> Swept:
     """Every site has a shard of every segment, so what is missing says nothing of placement."""
     view = handle.log.view()
     store = handle.site
     sightings: list[Sighting] = []
     unexamined = 0
-    with large_set(info.key for prefix in (paths.SHARDS, paths.TABLES) for info in store.list(prefix)) as listed:
+    with listed_sizes(info for prefix in (paths.SHARDS, paths.TABLES) for info in store.list(prefix)) as size_of:
 
         def lost(extent: Extent) -> Status | None:
-            if not listed(paths.shard(extent.run.segment)):
+            size = size_of(paths.shard(extent.run.segment))
+            if size is None or size < _least_size(view.roster, extent):
                 return "missing"
-            return (
-                "records-damaged" if extent.segment_blocks > 1 and not listed(paths.table(extent.run.segment)) else None
-            )
+            lacks_table = extent.segment_blocks > 1 and size_of(paths.table(extent.run.segment)) is None
+            return "records-damaged" if lacks_table else None
 
         for key, tracked in (item for start, end in scope.ranges() for item in view.items(start, end)):
             try:

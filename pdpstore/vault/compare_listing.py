@@ -59,6 +59,20 @@ def large_set(names: Iterable[str]) -> Iterator[Callable[[str], bool]]:
         yield lambda name: bool(database.execute("SELECT 1 FROM scratch WHERE name = ?", (_raw(name),)).fetchone())
 
 
+@contextmanager
+def listed_sizes(infos: Iterable[ObjectInfo]) -> Iterator[Callable[[str], int | None]]:
+    """The size of each key in a listing that is longer than memory should hold. None for a key that it lacks."""
+
+    def size_of(key: str) -> int | None:
+        row = database.execute("SELECT size FROM scratch WHERE name = ?", (_raw(key),)).fetchone()
+        return row[0] if row else None
+
+    rows = ((_raw(info.key), min(info.size, 2**62)) for info in infos)
+    with scratch("(name PRIMARY KEY, size) WITHOUT ROWID") as database:
+        database.executemany("INSERT OR IGNORE INTO scratch VALUES (?, ?)", rows)
+        yield size_of
+
+
 def compared(
     handle: Handle, view: View, prefix: bytes = b"", progress: Callable[[int], None] | None = None
 ) -> Iterator[Pair]:

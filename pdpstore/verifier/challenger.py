@@ -57,7 +57,7 @@ class Challenger:
         self.doubts: list[Doubt] = []
         self.pending: dict[bytes, bytes] = {}
         """By key, the write of which a block was excused by a change that is not yet committed."""
-        self._stands_in: dict[bytes, bytes] = {}
+        self.stands_in: dict[bytes, bytes] = {}
         self._passed: set[Pin] = set()
         """Heads that this audit's is known to descend from."""
         self.chance = Seeds()
@@ -128,7 +128,7 @@ class Challenger:
         self._passed = set(heads)
         sites = state.roster.sites
         self._answering = opening.site if sites else None
-        self.site = _name_in(sites, opening.site) if sites and not sites.data else None
+        self.site = name_in(sites, opening.site) if sites and not sites.data else None
         ahead = [pin for pin in pins if pin.number > self.state.head.number] if self.may_lag() else []
         for pin, path in zip(pins, opening.pin_paths, strict=True):
             if pin not in ahead:
@@ -140,10 +140,6 @@ class Challenger:
     def may_lag(self) -> bool:
         sites = self.state.roster.sites
         return sites is not None and self._answering != sites.leader
-
-    def site_name(self, number: int | None) -> str | None:
-        """The site to blame. A mirror speaks only for itself, whichever site it names."""
-        return self.site or _name_in(self.state.roster.sites, number)
 
     def answers_for(self, target: SampledBlock) -> bool:
         """Whether the prover is to hold this block. Only one site of a spread vault, audited alone, may not be."""
@@ -212,7 +208,7 @@ class Challenger:
             if target is None or self.answers_for(target):
                 said: Status = "missing" if status == "elsewhere" else status
                 self.doubts.append(
-                    Doubt(pick, target, said, self._stands_in.get(pick.listing.attempt), blame.get(position))
+                    Doubt(pick, target, said, self.stands_in.get(pick.listing.attempt), blame.get(position))
                 )
             else:
                 self.ledger.delegate(pick)
@@ -248,7 +244,7 @@ class Challenger:
                 return None
             self.pending.setdefault(pick.listing.key, pick.listing.attempt)
             if excuse.successor:
-                self._stands_in[excuse.successor.listing.attempt] = pick.listing.attempt
+                self.stands_in[excuse.successor.listing.attempt] = pick.listing.attempt
         self.ledger.excuse(excuse)
         return excuse
 
@@ -257,7 +253,7 @@ class Challenger:
         return Pick(listing, self.chance.below(listing.shape.blocks))
 
 
-def _name_in(sites: Sites | None, number: int | None) -> str | None:
+def name_in(sites: Sites | None, number: int | None) -> str | None:
     return sites.sites[number].name if sites and number is not None and number < len(sites.sites) else None
 
 

@@ -51,7 +51,10 @@ class DueBlocks:
 
     def follow_moves(self, challenger: Challenger) -> list[OpenFinding]:
         """Open the findings on the keys that a scope names wherever their blocks have moved to, and return those."""
-        left = [old for old in self.here(challenger.scope) if _has_left(old, challenger)]
+        for old in self.here(challenger.scope):
+            if old.replaces and not _is_still_pending(old, challenger):
+                self.open[old.name] = structs.replace(old, replaces="")
+        left = [old for old in self.here(challenger.scope) if not old.replaces and _has_left(old, challenger)]
         self._untraced -= {old.name for old in self.here(challenger.scope)} - {old.name for old in left}
         followed = []
         unproven = {one.finding.key for one in self._unproven()} if left else set()
@@ -80,7 +83,11 @@ class DueBlocks:
         proved_all = scope == WHOLE and challenger.ledger.is_clear and not challenger.pending
         for old in (one for one in self.here(scope) if one.name in names):
             key = key_bytes(old.finding.key)
-            if not challenger.ledger.has_examined(key):
+            if old.replaces:  # the store may have put the older write back, and may yet let the newer one commit
+                is_back = challenger.ledger.has_examined(key) and _is_still_pending(old, challenger)
+                if is_back and not _unasked(challenger, old):
+                    self.excused.add(old.name)
+            elif not challenger.ledger.has_examined(key):
                 is_being_replaced = key in challenger.pending and key in challenger.ledger.gone
                 if is_being_replaced and (asked_all or (scope.keys and not _unasked(challenger, old))):
                     self.excused.add(old.name)
@@ -128,7 +135,8 @@ class DueBlocks:
         for challenger in self._challengers:
             for listing, blocks in challenger.ledger.unproven.items():
                 one = self._undescribed(listing.key, challenger).seen_as(listing, challenger.state.head.number)
-                yield structs.replace(one, unverified=merged(blocks))
+                replaces = challenger.stands_in.get(listing.attempt, b"").hex()
+                yield structs.replace(one, unverified=merged(blocks), replaces=replaces)
             for key in filter(None, challenger.ledger.suspected):
                 one = self._undescribed(key, challenger)
                 found = naming[key].population.find(key) if key in naming else None
@@ -148,6 +156,11 @@ def _unasked(challenger: Challenger, old: OpenFinding) -> Spans:
     due = [ranks[start:end] for start, end in old.seen_as(listing, 0).unverified or [(0, len(ranks))]]
     unasked = challenger.ledger.unasked([(span.start, span.stop) for span in due])
     return [(start - ranks.start, end - ranks.start) for start, end in unasked]
+
+
+def _is_still_pending(old: OpenFinding, challenger: Challenger) -> bool:
+    found = challenger.population.find(key_bytes(old.finding.key))
+    return found is not None and found[0].attempt.hex() == old.replaces
 
 
 def _has_left(old: OpenFinding, challenger: Challenger) -> bool:

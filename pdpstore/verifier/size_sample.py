@@ -25,7 +25,7 @@ def reached_by_blocks(challenger: Challenger, checked: int, damage: float) -> di
     population = challenger.population
     fewest = {
         "bytes": math.ceil(damaged_count(population.size, damage) / challenger.state.roster.block_size),
-        "objects": damaged_count(population.objects, damage),
+        "objects": damaged_count(population.objects - population.unshown, damage),
     }
     return {name: confidence_against(population.blocks, checked, count) for name, count in fewest.items()}
 
@@ -41,6 +41,8 @@ def extra_ranks(challenger: Challenger, checked: int, plan: Plan) -> set[int] | 
     population = challenger.population
     chance = challenger.chance
     measures = lacking(challenger, checked, plan)
+    if "objects" in measures and population.unshown:  # deleted objects could then take the draws of live ones
+        return None
     rate = -math.log1p(-plan.confidence) / plan.damage
     if measures and rate > MAX_SAMPLE:
         raise LimitError(f"a sample has at most {MAX_SAMPLE:,} blocks", advice="audit with --full")

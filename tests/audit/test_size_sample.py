@@ -6,12 +6,14 @@ import pdpstore
 from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.options import AuditOptions
 from pdpstore.protocol.messages import UNSUPPORTED, Scope
+from pdpstore.prover import prover
 from pdpstore.prover.prover import Prover
+from pdpstore.records.catalogue import Wanted
 from pdpstore.records.pins import NoPins
 from pdpstore.scheme.sampling import draw
 from pdpstore.verifier import size_sample
 from pdpstore.verifier.seeds import Seeds
-from tests.harness.audits import adopt_files
+from tests.harness.audits import adopt_files, checkpoint
 from tests.harness.endpoints import serving
 from tests.harness.support import BLOCK, cli, data, handle_of, overwrite
 
@@ -64,8 +66,8 @@ def test_a_given_number_of_blocks_is_all_that_is_checked(mostly_tiny):
 
 
 def test_an_older_endpoint_leaves_measures_uncovered_but_a_newer_one_cannot_pose_as_one(mostly_tiny, folder):
-    def audit(prover):
-        with serving(folder, prover=lambda handle, _: prover(handle)) as url:
+    def audit(kind):
+        with serving(folder, prover=lambda handle, _: kind(handle)) as url:
             return cli("audit", folder, "--prover", url, "--json").json
 
     old = audit(Outdated)
@@ -117,3 +119,16 @@ def test_the_chance_of_detection_by_bytes_is_the_stated_one(local, folder):
 def test_a_receipt_replays_the_sample_by_size(mostly_tiny, folder, tmp_path):
     assert cli("audit", folder, "--receipt", tmp_path / "receipt").code == 0
     assert pdpstore.verify_receipt(tmp_path / "receipt").vaults[0].report.confidence_by == EVERY_MEASURE
+
+
+def test_deleted_empty_objects_cannot_dilute_the_sample_by_objects(local, folder, monkeypatch):
+    live = {"large": data(1500 * BLOCK)} | {f"doc/{number}": data(5, number) for number in range(20)}
+    adopt_files(folder, live | {f"lock/{number}": b"" for number in range(20)})
+    checkpoint(folder)
+    local.delete_folder("lock")
+    local.put("doc/new", b"new")
+    assert (local.verify().objects, local.verify().confidence_by) == (22, EVERY_MEASURE)
+    monkeypatch.setattr(prover, "evidence_for", lambda view, _: view.catalogue.prove(Wanted(leaves=[]))[0])
+    report = local.audit()
+    assert (report.objects, report.confidence_by["objects"]) == (42, None)
+    assert "by objects" in report.notes[0]

@@ -296,7 +296,7 @@ def test_two_bad_proofs_made_to_cancel_are_both_caught(tmp_path, visitor, monkey
             audit.begin = lambda: None
         equations = [audit.auditor.claimed[0].equation for audit in audits]
         with monkeypatch.context() as unweighted:
-            unweighted.setattr(curve, "random_weight", lambda: 1)
+            unweighted.setattr(verify_batch, "random_weight", lambda: 1)
             assert verify_batch.find_bad(equations) == []
         with pytest.raises(Invalid):
             verify.check(equations[0])

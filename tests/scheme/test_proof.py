@@ -3,7 +3,7 @@ from itertools import pairwise
 
 import pytest
 
-from pdpstore.scheme import curve
+from pdpstore.scheme import curve, verify_batch
 from pdpstore.scheme.basis import Basis
 from pdpstore.scheme.curve import G2, ORDER, ZERO_G1, G, Invalid, name_point
 from pdpstore.scheme.prove import Proving
@@ -241,5 +241,5 @@ def test_two_bad_proofs_made_to_cancel_fail_in_a_batch(monkeypatch):
     proofs = [forge(statement, [sigma + error], ZERO_G1, lambda _: [0] * 3) for error in (G, -G)]
     equations = [equation(statement, proof) for proof in proofs]
     assert find_bad(equations) == [0, 1]
-    monkeypatch.setattr(curve, "random_weight", lambda: 1)
+    monkeypatch.setattr(verify_batch, "random_weight", lambda: 1)
     assert find_bad(equations) == []  # they do cancel when nothing weighs them

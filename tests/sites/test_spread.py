@@ -273,3 +273,14 @@ def test_accepting_a_restored_backup_succeeds_and_points_to_repair(tmp_path):
     accepted = cli("accept", one)
     assert (accepted.code, "pdpstore repair --full" in accepted.out) == (0, True)
     assert cli("audit", one).code == 0
+
+
+def test_the_sweep_finds_a_shard_that_is_cut_short_and_repair_restores_it(spread):
+    shard = spread.shards(1)[0]
+    whole = shard.read_bytes()
+    shard.write_bytes(whole[: SHARD_HEADER + 4 * BLOCK - 1])
+    report = spread.vault.audit(blocks=1)
+    assert [(finding.key, finding.site) for finding in report.findings] == [("large", spread.places[1])]
+    spread.vault.repair()
+    assert shard.read_bytes() == whole
+    assert spread.vault.audit().verdict == "intact"
