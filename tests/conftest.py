@@ -31,7 +31,12 @@ collect_ignore = [
 NEEDS_MINIO = "needs a real S3 server"
 SLOW_ON_S3 = {"adopt", "cluster", "crashes", "edit", "gc", "history", "home", "teams", "watch"}
 SLOW_FILES_ON_S3 = {"test_accept.py", "test_open_findings.py", "test_verdicts.py", "test_walks.py"}
-SLOW_FILES_NEEDING_S3 = {"test_dropped_writes.py", "test_made_once.py", "test_torn_transfers.py"}
+SLOW_FILES_NEEDING_S3 = {
+    "test_dropped_writes.py",
+    "test_made_once.py",
+    "test_pending_findings.py",
+    "test_torn_transfers.py",
+}
 
 settings.register_profile(
     "pdpstore",

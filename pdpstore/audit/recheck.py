@@ -128,7 +128,7 @@ class Rechecker:
             found = auditor.population.find(key_bytes(old.finding.key))
             if found and found[1]:
                 cases.append(Case(auditor, old, *found))
-            elif found or old.finding.status in ("rolled-back", "contested"):
+            elif found or not old.shapes or old.finding.status in ("rolled-back", "contested"):
                 blockless.append(old)
             else:
                 removed.add(old.name)
@@ -153,9 +153,10 @@ class Rechecker:
         self._due.credit(auditor, answered)
 
     def _sweep_again(self, auditor: Auditor, olds: Sequence[OpenFinding]) -> None:
-        """For an empty object, or one that should be gone: only the sweep can tell."""
+        """For an empty object, one that should be gone, or one that is not in the log yet: only the sweep can tell."""
         keys = {key_bytes(old.finding.key) for old in olds}
-        for sighting in auditor.sweep(0).sightings:
+        may_be_pending = any(old.is_corrupt for old in olds)  # only reading such a write shows its damage
+        for sighting in auditor.sweep(self._budget.bytes_left() if may_be_pending else 0).sightings:
             if sighting.key in keys:
                 auditor.suspect(sighting.key, sighting.status, sighting.ranges, sighting.site)
         self._due.credit(auditor, {old.name for old in olds if not auditor.findings.get(key_bytes(old.finding.key))})

@@ -57,7 +57,7 @@ class Challenger:
         self.doubts: list[Doubt] = []
         self.pending: dict[bytes, bytes] = {}
         """By key, the write of which a block was excused by a change that is not yet committed."""
-        self.stands_in: dict[bytes, bytes] = {}
+        self.stands_in: dict[bytes, Listing] = {}
         self._passed: set[Pin] = set()
         """Heads that this audit's is known to descend from."""
         self.chance = Seeds()
@@ -207,9 +207,8 @@ class Challenger:
             target = targets.get(position) or (known[position] if known else None)
             if target is None or self.answers_for(target):
                 said: Status = "missing" if status == "elsewhere" else status
-                self.doubts.append(
-                    Doubt(pick, target, said, self.stands_in.get(pick.listing.attempt), blame.get(position))
-                )
+                older = self.stands_in.get(pick.listing.attempt)
+                self.doubts.append(Doubt(pick, target, said, older.attempt if older else None, blame.get(position)))
             else:
                 self.ledger.delegate(pick)
         for group, offered in zip(groups, response.proofs, strict=True):
@@ -244,7 +243,7 @@ class Challenger:
                 return None
             self.pending.setdefault(pick.listing.key, pick.listing.attempt)
             if excuse.successor:
-                self.stands_in[excuse.successor.listing.attempt] = pick.listing.attempt
+                self.stands_in[excuse.successor.listing.attempt] = pick.listing
         self.ledger.excuse(excuse)
         return excuse
 

@@ -53,7 +53,7 @@ class DueBlocks:
         """Open the findings on the keys that a scope names wherever their blocks have moved to, and return those."""
         for old in self.here(challenger.scope):
             if old.replaces and not _is_still_pending(old, challenger):
-                self.open[old.name] = structs.replace(old, replaces="")
+                self.open[old.name] = structs.replace(old, replaces=frozenset())
         left = [old for old in self.here(challenger.scope) if not old.replaces and _has_left(old, challenger)]
         self._untraced -= {old.name for old in self.here(challenger.scope)} - {old.name for old in left}
         followed = []
@@ -135,8 +135,10 @@ class DueBlocks:
         for challenger in self._challengers:
             for listing, blocks in challenger.ledger.unproven.items():
                 one = self._undescribed(listing.key, challenger).seen_as(listing, challenger.state.head.number)
-                replaces = challenger.stands_in.get(listing.attempt, b"").hex()
-                yield structs.replace(one, unverified=merged(blocks), replaces=replaces)
+                if older := challenger.stands_in.get(listing.attempt):  # an edit shares blocks with it
+                    shapes = one.shapes | one.seen_as(older, 0).shapes
+                    one = structs.replace(one, replaces=frozenset([older.attempt.hex()]), shapes=shapes)
+                yield structs.replace(one, unverified=merged(blocks))
             for key in filter(None, challenger.ledger.suspected):
                 one = self._undescribed(key, challenger)
                 found = naming[key].population.find(key) if key in naming else None
@@ -160,7 +162,7 @@ def _unasked(challenger: Challenger, old: OpenFinding) -> Spans:
 
 def _is_still_pending(old: OpenFinding, challenger: Challenger) -> bool:
     found = challenger.population.find(key_bytes(old.finding.key))
-    return found is not None and found[0].attempt.hex() == old.replaces
+    return found is not None and found[0].attempt.hex() in old.replaces
 
 
 def _has_left(old: OpenFinding, challenger: Challenger) -> bool:

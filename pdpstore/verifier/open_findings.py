@@ -61,7 +61,7 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
     """The head at which it was first found with one of those shapes; 0 if the first release saved it."""
     expected: str = ""
     """For a rollback: the newest head, as NUMBER:HASH, that the audit was given in a grant or an option."""
-    replaces: str = ""
+    replaces: frozenset[str] = frozenset()
     """If it was found in a pending write: the committed write that this would replace, whose proofs cannot close it."""
 
     @property
@@ -104,7 +104,7 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
             overflow=self.overflow or other.overflow,
             was_corrupt=self.was_corrupt or other.is_corrupt,
             moved_from=self.moved_from or other.moved_from,
-            replaces=self.replaces or other.replaces,
+            replaces=self.replaces | other.replaces,
             shapes=self.shapes | other.shapes,
             commit=min(filter(None, (self.commit, other.commit)), default=0),
         )

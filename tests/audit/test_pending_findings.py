@@ -3,9 +3,12 @@
 import pytest
 
 import pdpstore
-from tests.harness.adoption import die_before_commit
+from pdpstore.prover import log_updates
+from pdpstore.prover.block_reader import BlockReader
+from pdpstore.vault.pending_writes import record_in
+from tests.harness.adoption import Died, die_before_commit
 from tests.harness.audits import still_open
-from tests.harness.support import BLOCK, data, flip, host, stored
+from tests.harness.support import BLOCK, data, flip, handle_of, host, stored
 
 
 def as_stored(place):
@@ -58,3 +61,52 @@ def test_the_finding_closes_once_the_log_and_the_bytes_agree(place, older, remed
     else:
         vault.delete("a")
     assert (vault.audit(blocks=1).verdict, still_open(place)) == ("intact", {})
+
+
+def test_a_finding_follows_a_second_pending_write(place, older):
+    vault = pdpstore.open(place)
+    vault.put("a", data(100, 3))
+    newer = as_stored(place)
+    die_before_commit(place, "a", data(BLOCK, 4))
+    flip(place, "a", 0)
+    assert vault.audit().verdict == "damaged"
+    host(place).write("a", *newer)
+    assert (vault.audit().verdict, still_open(place)) == ("intact", {"a": "corrupt"})
+
+
+def test_only_a_sweep_closes_a_finding_in_a_pending_write_of_a_new_key(place):
+    vault = pdpstore.init(place, block_size=BLOCK)
+    vault.put("other", data(BLOCK))
+    die_before_commit(place, "a", data(BLOCK, 2))
+    flip(place, "a", 0)
+    assert vault.audit().verdict == vault.audit(sweep=False).verdict == "damaged"
+
+
+def test_damage_that_a_pending_append_shares_follows_the_older_write_to_a_new_key(
+    place, bucket, s3_server, monkeypatch
+):
+    def commit_all_but_the_append(proposal):
+        if host(place).stat("a").size > 4 * BLOCK:
+            raise Died
+        return commit(proposal)
+
+    vault = pdpstore.init(place, block_size=BLOCK)
+    vault.put("other", data(300 * BLOCK))
+    vault.put("a", data(4 * BLOCK, 1))
+    metadata = host(place).stat("a").metadata
+    writer = handle_of(place)
+    commit = writer.commit_locally
+    writer.commit_locally = commit_all_but_the_append
+    with pytest.raises(Died):
+        pdpstore.Vault(writer).append("a", data(BLOCK, 2))
+    records = [*writer.record_files.pending_for(b"a"), record_in(host(place).stat("a"))]
+    flip(place, "a", BLOCK)
+    with monkeypatch.context() as lying:
+        lying.setattr(log_updates, "_pending_record", lambda *_: next(filter(None, records)))
+        lying.setattr(BlockReader, "_diagnosis", lambda *_: "corrupt")
+        assert vault.audit().verdict == "damaged"
+    host(place).write("a", stored(place, "a")[: 4 * BLOCK], metadata)
+    client = pdpstore.wrap(s3_server.client())
+    client.copy_object(Bucket=bucket, Key="b", CopySource=f"{bucket}/a")
+    client.delete_object(Bucket=bucket, Key="a")
+    assert [finding.key for finding in vault.audit(blocks=1).findings] == ["b"]
