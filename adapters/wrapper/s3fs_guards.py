@@ -139,18 +139,26 @@ def _open(file_system: Any, *arguments: Any, **options: Any) -> Any:
 
 @cache
 def _guarded_file_class(plain: Any) -> type:
-    def upload_chunk(file: Any, final: bool = False) -> Any:
-        """After an error, closing the file would store a part of it twice, or store it cut short."""
+    steps = {
+        name: _refusing_after_error(getattr(plain, name)) for name in ("_initiate_upload", "_upload_chunk", "commit")
+    }
+    return type(plain.__name__, (plain,), steps | {"_pdpstore_has_failed": False})
+
+
+def _refusing_after_error(step: Callable[..., Any]) -> Callable[..., Any]:
+    """After an error, closing the file or ending its transaction would store a part twice, or store it cut short."""
+
+    def guarded(file: Any, *arguments: Any, **options: Any) -> Any:
         if file._pdpstore_has_failed:
             file.discard()
             raise OSError(errno.EIO, "a part could not be uploaded, so the file must be written again", file.path)
         try:
-            return plain._upload_chunk(file, final)
+            return step(file, *arguments, **options)
         except BaseException:
             file._pdpstore_has_failed = True
             raise
 
-    return type(plain.__name__, (plain,), {"_upload_chunk": upload_chunk, "_pdpstore_has_failed": False})
+    return guarded
 
 
 async def _is_folder(file_system: Any, path: str) -> bool:

@@ -105,8 +105,17 @@ class Backlog(ForkSafe):
                 self._thread = threading.Thread(target=self._run, name="pdpstore-commits", daemon=False)
                 self._thread.start()
 
+    def flush_others(self, keys: Collection[bytes]) -> None:
+        """Commit what this process and home wrote to these keys through other handles, to keep changes in order."""
+        others = {one for key in keys for one, _ in acknowledged(self._handle, key)} - {self}
+        for other in others:
+            other.flush(keys)
+        if others:
+            self._handle.log.view()
+
     def make_room(self, key: bytes) -> None:
         """Before another write is stored. If the log cannot be written, this raises, so the backlog cannot grow."""
+        self.flush_others([key])
         if self._has_failed or key in self._writes or len(self._writes) >= MAX_WRITES:
             self.flush()
 

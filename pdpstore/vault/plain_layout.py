@@ -44,6 +44,7 @@ class PlainLayout:
         self._backlog = Backlog(handle)
 
     def flush(self, keys: Collection[bytes] | None = None) -> None:
+        self._backlog.flush_others(keys or ())
         self._backlog.flush(keys)
 
     def check_key(self, key: str) -> None:

@@ -15,7 +15,7 @@ from boto3.s3.transfer import TransferConfig
 from botocore.exceptions import ClientError
 
 import pdpstore
-from tests.harness.proxy import proxy_for
+from tests.harness.proxy import error, proxy_for
 from tests.harness.support import BLOCK, data, flip
 
 pytestmark = pytest.mark.s3
@@ -247,3 +247,18 @@ def test_a_mapped_s3fs_file_serves_no_zeros_after_a_failed_read(vault, bucket, s
                 file.read(100)
             proxy.reset()
             assert file.read(100) == content[:100]
+
+
+@pytest.mark.parametrize(("mode", "size", "refused"), [("ab", 9, "partNumber=1"), ("wb", 6 * MIB, "partNumber=2")])
+def test_a_transaction_commits_no_file_whose_upload_failed(vault, bucket, s3_server, mode, size, refused):
+    vault.put("file", old := data(6 * MIB))
+    with proxy_for(s3_server.endpoint) as proxy:
+        fs = pdpstore.wrap(s3fs.S3FileSystem(endpoint_url=proxy.endpoint, skip_instance_cache=True))
+        proxy.spoil("PUT", error(403, "AccessDenied"), when=refused)
+        fs.start_transaction()
+        with pytest.raises(PermissionError), fs.open(f"{bucket}/file", mode, block_size=5 * MIB) as file:
+            file.write(bytes(min(size, 5 * MIB)))
+            file.write(bytes(max(size - 5 * MIB, 0)))
+        with pytest.raises(OSError, match="written again"):
+            fs.end_transaction()
+    assert vault.get("file") == old

@@ -15,6 +15,7 @@ import pdpstore
 from pdpstore.errors import Contested, Denied, RolledBack
 from pdpstore.log.record_files import PendingFile
 from pdpstore.records.codec import from_file
+from pdpstore.vault import backlog
 from pdpstore.vault.pending_writes import as_metadata
 from tests.harness.audits import Clock
 from tests.harness.proxy import Reply, error, xml
@@ -321,3 +322,34 @@ def test_a_retry_with_a_stream_that_was_used_up_is_refused(new_client, vault, re
         with pytest.raises(pdpstore.UsageError, match="open it again"):
             client.put_object(Bucket=bucket, Key="a", Body=stream)
     assert vault.get("a") == b"old"
+
+
+@pytest.mark.parametrize("change", ["append", "append to a file", "put", "delete"])
+def test_a_change_follows_the_background_write_of_another_handle(vault, relay, bucket, s3_server, monkeypatch, change):
+    def keep_back(request):
+        kept.append(request)
+        return Reply(200, {"etag": f'"{"0" * 32}"'})
+
+    monkeypatch.setattr(backlog, "INTERVAL_SECONDS", 2)
+    kept = []
+    files = fsspec.filesystem("pdpstore", vault=vault.place)
+    files.pipe("other", b"a handle reads the notes of other writers only before its first write")
+    vault.put("other" if change == "append to a file" else "a", b"older")
+    relay.spoil("PUT", keep_back, times=1, when=f"{bucket}/a")
+    client = pdpstore.wrap(replace(s3_server, endpoint=relay.endpoint).client(), commit="background")
+    client.put_object(Bucket=bucket, Key="a", Body=b"first")
+    if change == "append":
+        with pytest.raises(RolledBack):
+            vault.append("a", b"second")
+    elif change == "append to a file":
+        with pytest.raises(pdpstore.IntegrityError), files.open("a", "ab") as file:
+            file.write(b"second")
+    elif change == "put":
+        vault.put("a", b"second")
+    else:
+        vault.delete("a")
+    if change in ("put", "delete"):
+        kept[0].forward()
+    pdpstore.flush()
+    sizes = {found.key: found.size for found in vault.list()}
+    assert sizes.get("a") == {"put": len(b"second"), "delete": None}.get(change, len(b"first"))
