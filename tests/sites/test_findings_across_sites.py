@@ -1,0 +1,125 @@
+"""A finding at one site shows in every audit that it concerns, whichever sites or endpoints that audit asks."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from msgspec import structs
+
+import pdpstore
+from pdpstore.server.site_routes import organizing
+from pdpstore.verifier import open_findings
+from pdpstore.verifier.open_findings import Finding, OpenFinding
+from tests.harness.endpoints import serving
+from tests.harness.support import BLOCK, cli, data, flip
+from tests.harness.two_sites import BAD, BLOCKS, ONE_BLOCK, code, granted, provers
+
+
+def test_one_sites_flood_of_findings_leaves_room_for_anothers(monkeypatch):
+    def damage(key, site, when):
+        return OpenFinding(Finding(key, "corrupt", [], "", site), when, when)
+
+    monkeypatch.setattr(open_findings, "MAX_OPEN_DAMAGE", 2)
+    kept = open_findings.bounded([*(damage(key, "one", 1) for key in "xyz"), damage("a", "two", 2)])
+    found = [(one.finding.site, one.finding.key) for one in kept.values()]
+    assert found == [("one", "x"), ("one", "y"), ("one", ""), ("two", "a")]
+
+
+def test_an_audit_of_one_site_reports_what_the_joint_audit_found_whoever_was_blamed(one, two):
+    pdpstore.init(one, block_size=BLOCK, sites=[two], spread="2+0").put("a", data(BLOCKS * BLOCK))
+    shard = max(Path(two, ".pdpstore/data").glob("*/*"), key=lambda path: path.stat().st_size)
+    flip(two, str(shard.relative_to(two)), BLOCK)
+    assert code(one, "--full") == 1
+    assert (code(one, "--site", one, "--blocks", 20), code(one, "--site", two, *ONE_BLOCK)) == (1, 1)
+    flip(two, str(shard.relative_to(two)), BLOCK)
+    assert (code(one), code(one, "--site", two)) == (0, 0)
+
+
+@pytest.mark.parametrize("found_with_copy", [False, True])
+def test_an_endpoint_keeps_its_finding_whichever_others_are_audited(one, two, tmp_path, found_with_copy):
+    pdpstore.init(one, block_size=BLOCK).put("a", data(BLOCKS * BLOCK))
+    shutil.copytree(one, two)
+    flip(one, "a", BAD)
+    with serving(one) as original, serving(two) as copy:
+        grant = granted(one, tmp_path)
+        assert code(*grant, *provers(original, *[copy] * found_with_copy), "--full") == 1
+        assert code(*grant, *provers(copy), *ONE_BLOCK) == 0
+        assert code(*grant, *provers(original, copy), *ONE_BLOCK) == 1
+        assert code(*grant, *provers(original), *ONE_BLOCK) == 1
+
+
+@pytest.mark.parametrize("found_under_grant", [False, True])
+def test_a_home_that_audits_in_both_ways_sees_every_finding(mirrored, one, two, tmp_path, found_under_grant):
+    flip(two, "a", BAD)
+    with serving(one) as first, serving(two) as second:
+        grant = granted(one, tmp_path, first, second)
+        finder, other = (grant, [one]) if found_under_grant else ([one], grant)
+        assert code(*finder, "--full") == 1
+        assert code(*other, *ONE_BLOCK) == 1
+        flip(two, "a", BAD)
+        assert (code(one), code(*grant)) == (0, 0)
+
+
+def test_the_first_audit_of_several_sites_has_the_findings_from_before(one, two):
+    vault = pdpstore.init(one, block_size=BLOCK)
+    vault.put("a", content := data(4000 * BLOCK))
+    os.mkdir(two)
+    shutil.copy(f"{one}/a", f"{two}/a")
+    flip(one, "a", BAD)
+    assert code(one, "--full") == 1
+    assert cli("site", "add", one, two).code == 0
+    assert Path(one, "a").read_bytes() == content
+
+
+def test_damage_that_another_home_moved_into_a_prefix_is_found_there(one, tmp_path, monkeypatch):
+    vault = pdpstore.init(one, block_size=BLOCK)
+    vault.put("in/a", data(BLOCKS * BLOCK))
+    other = tmp_path / "other"
+    member = pdpstore.join(vault.add_member(pdpstore.identity(home=other), "other"), home=other)
+    flip(one, "in/a", BAD)
+    assert code(one, "--full") == 1
+    member.move("in/a", "keep/a")
+    assert code(one, "--prefix", "keep/", *ONE_BLOCK) == 1
+
+
+def test_an_audit_through_the_organizer_alone_reports_another_sites_finding(one, two):
+    pdpstore.init(one, block_size=BLOCK, sites=[two], spread="2+0").put("a", data(BLOCKS * BLOCK))
+    shard = max(Path(two, ".pdpstore/data").glob("*/*"), key=lambda path: path.stat().st_size)
+    flip(two, str(shard.relative_to(two)), BLOCK)
+    assert code(one, "--site", two, "--full") == 1
+    with serving(two) as second, serving(one, peers=[second]) as first:
+        assert code(one, *provers(first), "--blocks", 20) == 1
+
+
+def test_a_grants_audit_of_a_prefix_does_not_miss_damage_that_may_have_moved_there(mirrored, one, tmp_path):
+    other = tmp_path / "other"
+    member = pdpstore.join(mirrored.add_member(pdpstore.identity(home=other), "other"), home=other)
+    member.put("keep/b", data(BLOCK))
+    flip(one, "a", BAD)
+    assert code(one, "--full") == 1
+    with serving(one) as url:
+        assert code(*granted(one, tmp_path, url), "--prefix", "keep/") == 3
+
+
+def test_a_joint_finding_without_blame_is_reported_by_the_audit_of_any_site(one, two):
+    pdpstore.init(one, block_size=BLOCK, sites=[two], spread="2+0").put("a", data(BLOCKS * BLOCK))
+    shard = max(Path(two).glob(".pdpstore/data/*/*"), key=lambda path: path.stat().st_size)
+    flip(two, shard.relative_to(two).as_posix(), BLOCK)
+
+    def without_blame(handle, request):
+        organizer = organizing([second])(handle, request)
+        answer = organizer.answer
+        organizer.answer = lambda challenge: structs.replace(answer(challenge), blame=())
+        return organizer
+
+    with serving(two) as second, serving(one, prover=without_blame) as first:
+        assert code(one, *provers(first), "--full") == 1
+    assert code(one, "--site", two, *ONE_BLOCK) == 1
+
+
+def test_a_copy_of_a_mirrored_vault_is_intact_although_a_mirror_has_a_finding(mirrored, one, two, tmp_path):
+    copy = shutil.copytree(one, tmp_path / "copy")
+    flip(two, "a", BAD)
+    assert code(one, "--full") == 1
+    assert code(copy, "--copy") == 0
