@@ -9,19 +9,20 @@ import inspect
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import IO, Any
+from typing import Any
 
 import botocore.session
 from botocore.config import Config
 from botocore.credentials import Credentials, ReadOnlyCredentials
 
-from pdpstore.dropin import CommitMode, Home, is_cancelled
+from pdpstore.dropin import CommitMode, Download, Home, is_cancelled
 from pdpstore.errors import UsageError
 
 from ..bucket import event_handlers
 from ..bucket.boto3_sdk import read_times_quickly
 from . import async_hashing, async_transfers, boto3_hook, mocks, s3fs_guards
-from .async_bridge import BlockingBody, Bridge, VerifiedBody
+from .async_bodies import BlockingBody, VerifiedBody
+from .async_bridge import Bridge
 from .boto3_call import BotoCall, ParameterHandlers, is_valid, refusing_to_send, require_valid
 from .call import Answer, Call
 from .dispatch import OPERATIONS, Wrapper
@@ -191,8 +192,8 @@ class _AsyncCall(BotoCall):
             return own
         return error
 
-    def as_body(self, verified: IO[bytes], length: int, received: Any) -> Any:
-        return VerifiedBody(self._bridge, verified, self._twin.renew_credentials)
+    def as_body(self, download: Download, length: int, received: Any) -> Any:
+        return VerifiedBody(self._bridge, download, received, self._twin.renew_credentials)
 
     def as_time(self, http_date: str) -> Any:
         return Call.as_time(self, http_date)

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import IO, Any
+from typing import Any
 
 import botocore.exceptions as boto_errors
 from botocore.response import StreamingBody
 from botocore.validate import ParamValidator
 
+from pdpstore.dropin import Download
 from pdpstore.errors import UsageError, ignoring
 
 from ..bucket import event_handlers
@@ -144,8 +145,8 @@ class BotoCall(Call):
         prefix = "CopySource" if of_source else ""
         return {name: self.parameters[prefix + name] for name in _CUSTOMER_KEY if prefix + name in self.parameters}
 
-    def as_body(self, verified: IO[bytes], length: int, received: Any) -> Any:
-        body = StreamingBody(verified, length)
+    def as_body(self, download: Download, length: int, received: Any) -> Any:
+        body = StreamingBody(download.as_file(), length)
         if received is not None:
             body.set_socket_timeout = received.set_socket_timeout
         return body

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from email.utils import parsedate_to_datetime
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from pdpstore.dropin import Entry, Handle, Shown, Transfer, WritesByEtag, record_in
+from pdpstore.dropin import Download, Entry, Handle, Shown, Transfer, WritesByEtag, record_in
 from pdpstore.errors import UsageError
 from pdpstore.store import METADATA_NAME, METADATA_PREFIX, RECORDS, ObjectInfo
 
@@ -86,9 +86,9 @@ class Call(ABC):
         """Whether a transfer manager would answer this error from a body by starting the body again."""
         return False
 
-    def as_body(self, verified: IO[bytes], length: int, received: Any) -> Any:
+    def as_body(self, download: Download, length: int, received: Any) -> Any:
         """Verified bytes, as the kind of body that the SDK returns."""
-        return verified
+        return download.as_file()
 
     def as_time(self, http_date: str) -> Any:
         """A header's time, as the SDK returns it."""

@@ -231,7 +231,7 @@ class _Get:
         encoding = answer["ResponseMetadata"]["HTTPHeaders"].get("content-encoding", "")
         self._call.may_decode = download.entry is None or vouches_for(download.entry, encoding)
         make_safe(answer, download.entry)
-        answer["Body"] = self._call.as_body(download.as_file(), length, self._last and self._last["Body"])
+        answer["Body"] = self._call.as_body(download, length, self._last and self._last["Body"])
         return answer
 
 

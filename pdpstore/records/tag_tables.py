@@ -1,6 +1,7 @@
 """A segment's table: one row of tag and digest for each block, at a fixed stride."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 from blake3 import blake3
 
@@ -13,6 +14,7 @@ DIGEST = 32
 ROW = TAG + DIGEST
 
 
+@lru_cache(maxsize=64)  # every block of an extent has the same key
 def digest_key(salt: bytes) -> bytes:
     return hashed(b"digest key", salt)
 

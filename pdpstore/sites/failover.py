@@ -36,7 +36,7 @@ def download_anywhere(
             return Download(
                 info, tracked.entry, _elsewhere(source, view, key, tracked.entry, start, end, error), closing
             )
-        return Download(here.info, here.entry, _resumed(handle, key, here, start, end), closing)
+        return Download(here.info, here.entry, _resumed(handle, key, here, start, end), closing, here.blocks)
 
 
 def _entry_anywhere(handle: Handle, key: str, failure: Error) -> tuple[Handle, View, Tracked]:

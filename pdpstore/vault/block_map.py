@@ -2,7 +2,8 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from itertools import accumulate, groupby
+from functools import partial
+from itertools import accumulate, chain, groupby
 from typing import NamedTuple
 
 from pdpstore.errors import IntegrityError
@@ -26,7 +27,7 @@ class Block(NamedTuple):
     start: int
     end: int
     digest: bytes = b""
-    """Its signed digest, if a verified digest file gave it. Otherwise the segment's table has it."""
+    """Its signed digest, if a download has looked it up. Otherwise the segment's table has it."""
 
     @property
     def row(self) -> int:
@@ -68,8 +69,11 @@ class BlockMap:
             offset = block.end
             yield block
 
-    def blocks_to_download(self, record_files: RecordFiles, start: int = 0, end: int | None = None) -> Iterator[Block]:
-        """As `blocks`, with digests from digest files. Other threads fetch any tag tables that are needed next."""
+    def batches_to_download(self, record_files: RecordFiles, start: int, end: int | None) -> Iterator[Iterator[Block]]:
+        """As `blocks`, with their digests. Only going on to the next batch may wait for a record.
+
+        Other threads fetch any tag tables that are needed next.
+        """
         first, last = self.cover(start, end)
         spanned = range(bisect_right(self.starts, first) - 1, bisect_left(self.starts, last))
         is_long = last - first >= _BLOCKS_WORTH_A_DIGEST_FILE * self.block_size
@@ -79,12 +83,27 @@ class BlockMap:
             indexes = list(stretch)
             known = record_files.grouped_digests(self.extents, group, spanned) if group else {}
             tables = parallel_map(record_files.table, [self.extents[at] for at in indexes if at not in known], width)
-            for at in indexes:
-                digests = known.get(at, b"")
-                if not digests:
-                    next(tables)
-                for block in self.blocks(max(first, self.starts[at]), min(last, self.starts[at + 1])):
-                    yield block._replace(digest=digests[block.row * DIGEST : (block.row + 1) * DIGEST])
+            for is_known, run in groupby(indexes, known.__contains__):
+                if is_known:
+                    extents = [self._with_digests(at, first, last, partial(_digest_in, known[at])) for at in run]
+                    yield chain.from_iterable(extents)
+                else:
+                    yield from (self._with_digests(at, first, last, next(tables).digest) for at in run)
+
+    def _with_digests(self, at: int, first: int, last: int, digest_of: Callable[[int], bytes]) -> Iterator[Block]:
+        """The blocks of one extent that lie between two block boundaries."""
+        extent = self.extents[at]
+        start = max(first, self.starts[at])
+        number = (start - self.starts[at]) // self.block_size
+        while start < min(last, self.starts[at + 1]):
+            end = start + extent.run.block_length(number, self.block_size)
+            yield Block(extent, number, start, end, digest_of(extent.run.first + number))
+            start = end
+            number += 1
+
+
+def _digest_in(digests: bytes, row: int) -> bytes:
+    return digests[row * DIGEST : (row + 1) * DIGEST]
 
 
 def is_sound(record_files: RecordFiles, block: Block, data: bytes | memoryview) -> bool:

@@ -10,6 +10,7 @@ from typing import IO, cast
 
 from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo
+from pdpstore.vault.block_stream import BlockStream
 
 _PEEK = 1024
 
@@ -17,10 +18,19 @@ _PEEK = 1024
 class Download:
     """An object's bytes, block by block. The first block is verified before this exists."""
 
-    def __init__(self, info: ObjectInfo, entry: Entry | None, chunks: Iterator[bytes], closing: ExitStack) -> None:
+    def __init__(
+        self,
+        info: ObjectInfo,
+        entry: Entry | None,
+        chunks: Iterator[bytes],
+        closing: ExitStack,
+        blocks: BlockStream | None = None,
+    ) -> None:
         self.info = info
         self.entry = entry
         """`entry` is None for an untracked object."""
+        self.blocks = blocks
+        """Where the chunks come from, for a reader that must not wait."""
         self._chunks = chain(list(islice(chunks, 1)), chunks)
         self.close = closing.pop_all().close
 

@@ -13,7 +13,8 @@ from pdpstore.records.commit_files import Put
 from pdpstore.records.entries import Entry
 from pdpstore.store import ObjectInfo, Reading
 from pdpstore.vault import backlog
-from pdpstore.vault.block_map import verified
+from pdpstore.vault.block_map import Block
+from pdpstore.vault.block_stream import BlockStream
 from pdpstore.vault.commit_write import can_record
 from pdpstore.vault.delete import entry_of_version
 from pdpstore.vault.download import Download
@@ -176,8 +177,11 @@ class _Read:
                 reading = self._open(needed, closing)
                 if reading is None or (reading.info.etag, reading.info.size) != (info.etag, info.size):
                     raise raced(self.name)
-            chunks = self._verified(found.view, found.entry, reading) if found.entry else self._untracked(reading)
-            return Download(info, found.entry, chunks, closing)
+            if found.entry is None:
+                return Download(info, None, self._untracked(reading), closing)
+            batches = self._batches(found.view, found.entry, reading.info)
+            blocks = BlockStream(self.handle.record_files, self.name, batches, reading.read)
+            return Download(info, found.entry, self._verified(found.view, reading.info, blocks), closing, blocks)
 
     def _range_for(self, view: View, entry: Entry | None) -> tuple[int, int | None]:
         if entry is None or (self.start, self.end) == (0, None):
@@ -191,16 +195,17 @@ class _Read:
         except NotFound:
             return None
 
-    def _verified(self, view: View, entry: Entry, reading: Reading) -> Iterator[bytes]:
+    def _batches(self, view: View, entry: Entry, info: ObjectInfo) -> Iterator[Iterator[Block]]:
+        if info.size != entry.size:
+            raise _resized(self.name)
+        blocks = block_map(self.handle, view, entry)
+        yield from blocks.batches_to_download(self.handle.record_files, self.start, self.end)
+
+    def _verified(self, view: View, info: ObjectInfo, blocks: BlockStream) -> Iterator[bytes]:
         with ExitStack() as guard:
             if self.version is None:
-                guard.enter_context(unless_raced(self.handle, view, self.key, reading.info))
-            if reading.info.size != entry.size:
-                raise _resized(self.name)
-            blocks = block_map(self.handle, view, entry).blocks_to_download(
-                self.handle.record_files, self.start, self.end
-            )
-            for block, data in verified(self.handle.record_files, self.name, blocks, reading.read):
+                guard.enter_context(unless_raced(self.handle, view, self.key, info))
+            for block, data in blocks:
                 yield block.cut(data, self.start, self.end)
 
     def _untracked(self, reading: Reading) -> Iterator[bytes]:
