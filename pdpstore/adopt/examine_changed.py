@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from pdpstore.adopt.backlog import Task
-from pdpstore.errors import Contested, Error, NotFound, RecordsDamaged, StatusError
+from pdpstore.errors import Contested, Error, IntegrityError, NotFound, RecordsDamaged, StatusError
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
 from pdpstore.records.entries import Entry
@@ -47,12 +47,17 @@ def examine(handle: Handle, view: View, task: Task, may_commit: bool) -> Examine
         except Raced:
             raise
         except Contested as error:
-            return Examined(task, info, "pending" if may_commit and roll_forward(handle, task.key) else error)
+            return commit_pending(info, otherwise=error)
         except StatusError as error:
             return Examined(task, info, error)
-        if may_commit:
-            roll_forward(handle, task.key)
-        return Examined(task, info, "pending")
+        return commit_pending(info)
+
+    def commit_pending(info: ObjectInfo | None, otherwise: Contested | None = None) -> Examined:
+        try:
+            is_committed = may_commit and roll_forward(handle, task.key)
+        except IntegrityError as error:
+            return Examined(task, info, error)
+        return Examined(task, info, otherwise if otherwise and not is_committed else "pending")
 
     try:
         return retry_if_raced(look)

@@ -2,13 +2,13 @@
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from itertools import chain, takewhile
 
 from msgspec import structs
 
-from pdpstore.errors import Contested, NotFound, StoreWarning, Unavailable
+from pdpstore.errors import Archived, Contested, IntegrityError, NotFound, StoreWarning, Unavailable, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records import paths
@@ -26,6 +26,7 @@ from pdpstore.vault.layout import TaggedObject
 from pdpstore.vault.marks import mark_of
 from pdpstore.vault.match_object import (
     Raced,
+    bad_ranges,
     block_map,
     bytes_match,
     own_records,
@@ -156,17 +157,21 @@ class WriteCommit:
             return None
         if not self._own or any(spends(outcome, attempt) for outcome in self._logged(view)):
             return []
-        if now and not (current and seems_to_be(current.entry, now)):
+        if now and not (current and seems_to_be(current.entry, now)) and (winner := self._winner(view, now)):
             # The winner goes into the log with the loser, or the host could drop both and go unnoticed.
-            winner = landing_of(handle, view, key, now, handle.record_files.pending_for(key))
-            if winner:
-                return [Supersede(key, attempt), *winner.decide(view)]
+            return [Supersede(key, attempt), *winner.decide(view)]
         # Behind the head, this commit is sure to lose its race, and the cause may lie in those that are not yet read.
         if (cause := self._unfair_loss(view, now)) and handle.log.view().number == view.number:
             if self.is_acknowledged:
                 return None
             raise Contested(f"{cause}: write it again", key_text(key))
         return [Supersede(key, attempt)]
+
+    def _winner(self, view: View, now: ObjectInfo) -> "WriteCommit | None":
+        announced = self._handle.record_files.pending_for(self._key)
+        with ignoring(IntegrityError, Archived):
+            return landing_of(self._handle, view, self._key, now, announced)
+        return None
 
     def _unfair_loss(self, view: View, now: ObjectInfo | None) -> str:
         """A write that is gone is acknowledged only if a signed write or delete may have come after it."""
@@ -215,17 +220,34 @@ class WriteCommit:
 
 
 def landing_of(
-    handle: Handle, view: View, key: bytes, info: ObjectInfo, announced: list[SignedWrite]
+    handle: Handle,
+    view: View,
+    key: bytes,
+    info: ObjectInfo,
+    announced: list[SignedWrite],
+    acknowledged: Container[bytes] = (),
 ) -> WriteCommit | None:
-    """For an object that comes from a signed write which the log does not have yet."""
+    """For an object that comes from a signed write which the log does not have yet.
+
+    A store can put a record on any bytes, so they are read first, and `IntegrityError` is raised if they are wrong.
+    The `acknowledged` attempts are exempt, since they belong in the log whatever the store has made of them.
+    """
     current = view.get(key)
     for record in own_records(handle, view, key, info, announced):
         if current and current.entry.salt == record.entry.salt:
             return None
         if standing(handle, view, key, record, scan_at_most=None) is not Standing.STALE:
+            is_unread = record == record_in(info) and record.entry.attempt not in acknowledged
+            if is_unread and (bad := next(bad_ranges(handle, view, record.entry, info), None)):
+                raise _damaged_before_commit(info.key, bad)
             span = _span_between(handle, view, current.entry, record.entry) if current else None
             return WriteCommit(handle, key, record, info, view, "edit" if span else "put", span, rolled_forward=True)
     return None
+
+
+def _damaged_before_commit(key: str, bad: tuple[int, int]) -> IntegrityError:
+    cause = f"bytes {bad[0]:,} to {bad[1]:,} of {key!r} are not what its writer signed, so the write was not committed"
+    return IntegrityError(cause, key, [bad], advice="write it again, or run `pdpstore accept`")
 
 
 def _span_between(handle: Handle, view: View, old: Entry, new: Entry) -> Span | None:

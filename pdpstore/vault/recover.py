@@ -2,11 +2,11 @@
 
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from pdpstore.errors import Contested, Error, IntegrityError, StatusError, ignoring
+from pdpstore.errors import Archived, Contested, Error, IntegrityError, StatusError, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.record_files import PendingFile
@@ -137,7 +137,9 @@ def _commit_notes(handle: Handle, notes: Sequence[Noted]) -> int:
 
     # First whatever the store holds, which may be a later write than the noted one.
     keys = list(dict.fromkeys(noted.put.key for noted in notes))
-    rolled = sum(parallel_map(partial(roll_forward, handle), keys, width_for(handle.store)))
+    attempts = {noted.put.entry.attempt for noted in notes if noted.is_acknowledged}
+    roll = partial(_roll_forward_if_sound, handle, acknowledged=attempts)
+    rolled = sum(parallel_map(roll, keys, width_for(handle.store)))
     if puts:
         handle.log.view()
         handle.commit(Proposal(decide, frozenset(puts)))
@@ -215,20 +217,32 @@ def settle_announced(handle: Handle, file: PendingFile) -> bool:
     with handle.key_locks.holding(key), handle.store.lock(key_text(key)):
         abandoned = is_abandoned(handle, file)  # before the look, or the write could land in between
         view = handle.log.view()
-        rolled = is_signed(view, key, file.record) and roll_forward(handle, key)
+        rolled = is_signed(view, key, file.record) and _roll_forward_if_sound(handle, key)
         current = handle.log.lookup(key, WARM_SECONDS)[1]
         if abandoned or (current and current.entry.attempt == attempt):
             handle.record_files.store.delete(paths.pending(key, attempt))
     return rolled
 
 
-def roll_forward(handle: Handle, key: bytes) -> bool:
-    """Commit the key's pending or contested write, if it has one, once a live writer of it has had its turn."""
+def roll_forward(handle: Handle, key: bytes, acknowledged: Container[bytes] = ()) -> bool:
+    """Commit the key's pending or contested write, if it has one, once a live writer of it has had its turn.
+
+    Raises as `landing_of` does if that write is damaged.
+    """
     with handle.key_locks.holding(key), handle.store.lock(key_text(key)):
-        return commit_stored(handle, key, handle.commit)
+        return commit_stored(handle, key, handle.commit, acknowledged)
 
 
-def commit_stored(handle: Handle, key: bytes, commit: Callable[[Proposal], View]) -> bool:
+def _roll_forward_if_sound(handle: Handle, key: bytes, acknowledged: Container[bytes] = ()) -> bool:
+    """For work that must go on whatever the key holds. `sync` and audits report what is left."""
+    with ignoring(IntegrityError, Archived):
+        return roll_forward(handle, key, acknowledged)
+    return False
+
+
+def commit_stored(
+    handle: Handle, key: bytes, commit: Callable[[Proposal], View], acknowledged: Container[bytes] = ()
+) -> bool:
     """`roll_forward` without its lock. Replication calls this, and a holder of the lock may be waiting for it."""
 
     def attempt() -> bool:
@@ -237,7 +251,7 @@ def commit_stored(handle: Handle, key: bytes, commit: Callable[[Proposal], View]
         if info is None or (tracked and seems_to_be(tracked.entry, info)):
             return False
         announced = handle.record_files.pending_for(key)
-        landing = landing_of(handle, handle.log.view(), key, info, announced)
+        landing = landing_of(handle, handle.log.view(), key, info, announced, acknowledged)
         if landing:
             logger.debug("rolling forward a write of %r that is not in the log", key)
             commit(Proposal(landing.decide, frozenset([key])))

@@ -50,6 +50,56 @@ def test_proofs_of_the_older_write_do_not_close_the_finding(place, older):
     assert vault.audit(blocks=1).verdict == "damaged"
 
 
+def leave_damaged_pending_write(place, key):
+    vault = pdpstore.init(place, block_size=BLOCK)
+    vault.put("other", data(BLOCK))
+    vault.put("a", b"older")
+    die_before_commit(place, key, data(50 * BLOCK, 2))
+    flip(place, key, 40 * BLOCK)
+    return vault
+
+
+@pytest.mark.parametrize("key", ["a", "new"])
+def test_no_recovery_commits_a_damaged_write(place, key):
+    vault = leave_damaged_pending_write(place, key)
+    synced = vault.sync()
+    assert (synced.rolled_forward, [(error.key, error.status) for error in synced.errors]) == (0, [(key, "corrupt")])
+    vault.adopt()
+    vault.gc()
+    with pytest.raises(pdpstore.IntegrityError, match="was not committed"):
+        vault.append(key, b"more")
+    assert {found.key: found.size for found in vault.list()} == {"a": 5, "other": BLOCK}
+
+
+@pytest.mark.parametrize("key", ["a", "new"])
+@pytest.mark.parametrize("remedy", ["accept", "rewrite", "delete", "restore"])
+def test_a_damaged_write_that_was_not_committed_has_a_remedy(place, key, remedy):
+    vault = leave_damaged_pending_write(place, key)
+    assert vault.sync().errors
+    if remedy == "accept":
+        vault.accept(key)
+    elif remedy == "rewrite":
+        vault.put(key, b"newest")
+    elif remedy == "delete":
+        vault.delete(key)
+    else:
+        flip(place, key, 40 * BLOCK)
+    assert vault.sync().errors == []
+    report = vault.audit(full=True)
+    assert (report.verdict, report.pending, report.untracked) == ("intact", 0, 0)
+
+
+def test_a_store_cannot_hide_a_damaged_write_from_an_audit_and_then_have_it_committed(place):
+    vault = leave_damaged_pending_write(place, "new")
+    assert vault.audit().verdict == "damaged"
+    damaged = stored(place, "new"), host(place).stat("new").metadata
+    host(place).delete("new")
+    assert vault.audit().verdict == "intact"
+    host(place).write("new", *damaged)
+    vault.sync()
+    assert vault.audit(blocks=1).verdict == "damaged"
+
+
 @pytest.mark.parametrize("remedy", ["restore", "rewrite", "delete"])
 def test_the_finding_closes_once_the_log_and_the_bytes_agree(place, older, remedy):
     vault = pdpstore.open(place)
