@@ -64,8 +64,10 @@ class Died(BaseException):
 
 def die_before_commit(place, key, content):
     """A write that reached the store, but not the log."""
-    handle = handle_of(place)
+    die_before_commit_with(handle_of(place), key, content)
 
+
+def die_before_commit_with(handle, key, content):
     def die(proposal):
         raise Died
 

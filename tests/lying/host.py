@@ -16,6 +16,7 @@ from pdpstore.errors import Unavailable
 from pdpstore.protocol.messages import UNSUPPORTED
 from pdpstore.protocol.sweeps import Sighting, Swept
 from pdpstore.sites.site_prover import SiteProver
+from pdpstore.util.threads import LruCache
 from tests.harness.servers import REGION, new_session
 
 ERRORS = [(416, "InvalidRange"), (400, "InvalidRange"), (404, "NoSuchKey"), (400, "NoSuchKey"), (304, "NotModified")]
@@ -167,14 +168,19 @@ class Prover(SiteProver):
 
     remote = True
 
-    def __init__(self, handle, asked, random, lie):
+    def __init__(self, handle, asked, random, lie, meanwhile=None):
         super().__init__(handle)
         self._asked = asked
         self._random = random
         self._lie = lie
+        self._meanwhile = [meanwhile] if meanwhile else []
         self._status = random.choice(STATUSES)
 
     def exchange(self, route, request):
+        if route == "challenge" and self._meanwhile:
+            self._meanwhile.pop()()
+            self._views = LruCache(4)  # as in an endpoint that has restarted
+            self.handle = self.handle.fresh()
         if self._lie == "refuse" and self._random.random() < 0.3:
             raise Unavailable("refused")
         if self._lie == "old" and route == "locate":

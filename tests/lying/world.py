@@ -24,6 +24,7 @@ from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.prepare import prepare
 from pdpstore.vault.delete import Deletion
 from pdpstore.verifier.subject import Subject
+from tests.harness.adoption import die_before_commit_with
 from tests.harness.audits import DAY
 from tests.harness.support import BLOCK
 from tests.lying.host import PROVER_LIES, Prover, Store, store_lie
@@ -33,7 +34,7 @@ KEYS = ("a", "b", "c")
 IN_PARTS = TransferConfig(multipart_threshold=BLOCK, multipart_chunksize=2 * BLOCK, use_threads=False)
 STEPS = {"put": 3, "refused_put": 1, "delete": 1, "prune": 2, "abandon_delete": 1, "revoke": 0.5, "wait": 1.5}
 STEPS |= {"sync": 1, "gc": 0.5, "damage": 3, "heal": 1, "accept": 0.5, "read": 5, "torn_read": 1, "audit": 9}
-STEPS |= {"resumed_audit": 1, "audit_copy": 1.5}
+STEPS |= {"resumed_audit": 1, "audit_copy": 1.5, "crashed_put": 1, "gc_during_audit": 0.5}
 
 
 class World:
@@ -110,6 +111,17 @@ class World:
             if self.random.random() < 0.5:
                 self.vault.sync()  # its checkpoint hides the withdrawal from the head's tail
                 self.check_listing()
+
+    def crashed_put(self, key):
+        """A writer dies before its commit, and the host puts that write's record on other bytes."""
+        if not self.is_bad(key):
+            content = self.content()
+            die_before_commit_with(self.vault._handle.fresh(), key, content)
+            self.has_misbehaved = True
+            self.overwrite(key, bytes(len(content)))
+            self.sync(key)
+            self.plain.put_object(Bucket=BUCKET, Key=key, Body=self.model[key])
+            self.put(key)
 
     def delete(self, key):
         self.s3.delete_object(Bucket=BUCKET, Key=key)
@@ -258,14 +270,14 @@ class World:
 
     # Audits.
 
-    def audit(self, key, **options):
+    def audit(self, key, meanwhile=None, **options):
         options = options or self.random.choice([{}, {"full": True, "restart": True}, {"blocks": 1}, {"blocks": 1}])
         lie = self.random.choice([None, None, self.usual_lie, self.usual_lie, self.random.choice(PROVER_LIES)])
         self.has_misbehaved |= bool(lie)
         self.trace.append(f"  {options}, lie: {lie}")
         asked = set()
         handle = self.vault._handle
-        subject = Subject(handle.place, handle.key.owner, lambda: Prover(handle, asked, self.random, lie))
+        subject = Subject(handle.place, handle.key.owner, lambda: Prover(handle, asked, self.random, lie, meanwhile))
         report = prepare(subject, handle.home, AuditOptions(**options)).run()
         self.trace.append(f"  {report.verdict} {[(one.key, one.status, one.ranges) for one in report.findings]}")
         still_open = {finding.key for finding in report.findings}
@@ -275,7 +287,12 @@ class World:
         if report.verdict == "intact":
             assert "blocks" in options or not any(map(self.is_bad, KEYS))
         assert self.has_misbehaved or report.verdict != "damaged"
-        if not lie and not options.get("max_bytes") and not self.deletable and not any(map(self.is_bad, KEYS)):
+        if (
+            not (lie or meanwhile)
+            and not options.get("max_bytes")
+            and not self.deletable
+            and not any(map(self.is_bad, KEYS))
+        ):
             assert report.verdict == "intact"
             self.has_misbehaved = False
         self.known_bad |= bad_and_asked & still_open
@@ -292,6 +309,20 @@ class World:
             self.audit(key, full=True, restart=True, sweep=False, max_bytes=budget)
             self.damage("a")
             self.audit(key, full=True, sweep=False, max_bytes=3 * BLOCK)
+
+    def gc_during_audit(self, key):
+        """The audit lasts so long that gc removes the records of the head which it began with."""
+
+        def overwrite_and_collect():
+            self.put(key)
+            self.vault.sync()
+            for _ in range(3):
+                self.vault.gc()
+                self.clock.ahead += 2 * DAY
+
+        if not any(map(self.is_bad, KEYS)):
+            self.sync(key)
+            self.audit(key, overwrite_and_collect, full=True, restart=True)
 
     def audit_copy(self, key):
         """A sound copy of the vault is audited and then forgotten."""
