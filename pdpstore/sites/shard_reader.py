@@ -12,7 +12,7 @@ from pdpstore.records import paths
 from pdpstore.records.entries import Extent
 from pdpstore.records.roster import Roster
 from pdpstore.records.stripes import SHARD_HEADER, Stripes, rows_in, rows_of
-from pdpstore.vault.compare_listing import listed_sizes
+from pdpstore.vault.compare_listing import large_mapping
 from pdpstore.vault.handle import Handle
 
 
@@ -76,7 +76,8 @@ def sweep_shards(handle: Handle, scope: Scope) -> Swept:
     store = handle.site
     sightings: list[Sighting] = []
     unexamined = 0
-    with listed_sizes(info for prefix in (paths.SHARDS, paths.TABLES) for info in store.list(prefix)) as size_of:
+    listed = (info for prefix in (paths.SHARDS, paths.TABLES) for info in store.list(prefix))
+    with large_mapping((info.key, info.size) for info in listed) as size_of:
 
         def lost(extent: Extent) -> Status | None:
             size = size_of(paths.shard(extent.run.segment))

@@ -52,25 +52,23 @@ def in_key_order(infos: Iterable[ObjectInfo]) -> Iterator[tuple[bytes, ObjectInf
 
 
 @contextmanager
-def large_set(names: Iterable[str]) -> Iterator[Callable[[str], bool]]:
-    """A test for membership in more names than memory should hold."""
-    with scratch("(name PRIMARY KEY) WITHOUT ROWID") as database:
-        database.executemany("INSERT OR IGNORE INTO scratch VALUES (?)", ((_raw(name),) for name in names))
-        yield lambda name: bool(database.execute("SELECT 1 FROM scratch WHERE name = ?", (_raw(name),)).fetchone())
+def large_mapping(items: Iterable[tuple[str, int]]) -> Iterator[Callable[[str], int | None]]:
+    """The look-up of a number by name, among more names than memory should hold. None for any other name."""
+
+    def number_of(name: str) -> int | None:
+        row = database.execute("SELECT number FROM scratch WHERE name = ?", (_raw(name),)).fetchone()
+        return row[0] if row else None
+
+    rows = ((_raw(name), min(number, 2**62)) for name, number in items)
+    with scratch("(name PRIMARY KEY, number) WITHOUT ROWID") as database:
+        database.executemany("INSERT OR IGNORE INTO scratch VALUES (?, ?)", rows)
+        yield number_of
 
 
 @contextmanager
-def listed_sizes(infos: Iterable[ObjectInfo]) -> Iterator[Callable[[str], int | None]]:
-    """The size of each key in a listing that is longer than memory should hold. None for a key that it lacks."""
-
-    def size_of(key: str) -> int | None:
-        row = database.execute("SELECT size FROM scratch WHERE name = ?", (_raw(key),)).fetchone()
-        return row[0] if row else None
-
-    rows = ((_raw(info.key), min(info.size, 2**62)) for info in infos)
-    with scratch("(name PRIMARY KEY, size) WITHOUT ROWID") as database:
-        database.executemany("INSERT OR IGNORE INTO scratch VALUES (?, ?)", rows)
-        yield size_of
+def large_set(names: Iterable[str]) -> Iterator[Callable[[str], bool]]:
+    with large_mapping((name, 0) for name in names) as number_of:
+        yield lambda name: number_of(name) is not None
 
 
 def compared(
