@@ -47,7 +47,6 @@ def wrap(target: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") 
     wrap_client = partial(_wrap_client, wrap_twin=partial(boto3_hook.wrap, strict=strict, home=home, commit=commit))
     if hasattr(target, "get_s3"):
         _wrap_results(target, ("get_s3", "set_session"), wrap_client)
-        target._connect = target.set_session
         wrap_client(target._s3)
         s3fs_guards.guard_file_system(target)
         target.invalidate_cache()

@@ -23,6 +23,9 @@ _copied: ContextVar[set[str] | None] = ContextVar("pdpstore_copied_by_move", def
 def guard_file_system(file_system: Any) -> None:
     from fsspec.asyn import sync_wrapper
 
+    # The class's aliases would reach the `set_session` that does not wrap its client.
+    file_system._connect = file_system.set_session
+    file_system.connect = sync_wrapper(file_system.set_session, obj=file_system)
     # s3fs would take a file's size from a cached listing, which nothing verifies. A HEAD is verified.
     file_system._ls_from_cache = lambda path: None
     file_system._open = partial(_open, file_system)

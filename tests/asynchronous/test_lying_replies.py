@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import inspect
 import re
 import threading
 from array import array
@@ -9,6 +10,7 @@ from array import array
 import pytest
 import s3fs
 from aiobotocore.session import get_session
+from fsspec.asyn import sync
 
 import pdpstore
 from pdpstore.dropin import Deletion
@@ -275,3 +277,21 @@ def test_a_listed_name_does_not_stand_for_another_object(vault, fs, bucket, rela
     relay.spoil("GET", with_an_alias, when="list-type=2")
     with pytest.raises(OSError, match="take for another"):
         fs.get(f"{bucket}/in", str(tmp_path / "out"), recursive=True)
+
+
+def test_every_client_that_s3fs_hands_out_is_wrapped(vault, fs, bucket):
+    async def read(client):
+        return await (await client.get_object(Bucket=bucket, Key="a"))["Body"].read()
+
+    vault.put("a", b"genuine")
+    flip(vault.place, "a")
+    for client_of in (lambda: fs.s3, fs.connect, lambda: fs.connect(refresh=True)):
+        with pytest.raises(pdpstore.IntegrityError):
+            sync(fs.loop, read, client_of())
+
+
+def test_no_alias_in_s3fs_bypasses_a_method_that_is_replaced(fs):
+    replaced = {getattr(type(fs), name, None) for name in vars(fs) if name.startswith(("_", "set_", "get_"))}
+    of_class = {name: getattr(type(fs), name) for name in dir(type(fs)) if name not in vars(fs)}
+    functions = {name: one for name, one in of_class.items() if inspect.isfunction(one)}
+    assert [name for name, one in functions.items() if inspect.unwrap(one) in replaced] == []
