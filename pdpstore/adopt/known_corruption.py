@@ -38,7 +38,8 @@ class KnownCorruption:
         movable = (one for one in self._findings if one.can_move)
         left = [one for one in movable if list(one.shapes) != [self._shape_at(key_bytes(one.finding.key))]]
         found = destinations(left, self._view.number, self._changes_after) if left else []
-        return None if None in found else {key for keys in found for key in keys or ()}
+        is_traced = all(is_complete for _, is_complete in found)
+        return {key for keys, _ in found for key in keys} if is_traced else None
 
     def _changes_after(self, number: int) -> Iterator[tuple[int, PublicChange]]:
         for commit, changes in self._handle.log.forwards(self._view, number + 1):

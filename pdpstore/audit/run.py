@@ -103,7 +103,7 @@ class Audit:
                     else:
                         self._finish_full()
         finally:
-            self._remember()
+            self.remember()
         return self._conclude()
 
     def open_elsewhere(self) -> list[Finding]:
@@ -214,7 +214,7 @@ class Audit:
             for lap in walk.steps(blocks):
                 self._note_lap(kind, lap)
                 if (started := time.monotonic()) >= next_save:  # with very many findings, saving is slow
-                    self._remember()
+                    self.remember()
                     next_save = started + 10 * (time.monotonic() - started)
         finally:
             self.report.blocks_walked = walk.checked if walk.auditor is not self.auditor else 0
@@ -257,7 +257,7 @@ class Audit:
             )
         except Error:
             self._keep_unanswered_due()
-            self._remember()
+            self.remember()
             raise
         finally:
             give_up_at.reset(limit)
@@ -297,7 +297,8 @@ class Audit:
         finally:
             self.report.blocks_rechecked = self._budget.asked - asked
 
-    def _remember(self) -> None:
+    def remember(self) -> None:
+        """Save the findings and the walks in the home."""
         if self.verification.journal:
             self.verification.remember(self._rechecker.lasting(), self._laps)
 

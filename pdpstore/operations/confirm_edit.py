@@ -1,14 +1,11 @@
 """The audit that confirms an edit: of just the blocks that it tagged."""
 
-from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.options import AuditOptions
+from pdpstore.audit.prepare import prepare
 from pdpstore.audit.report import Report
 from pdpstore.errors import StatusError
+from pdpstore.operations.audit_targets import local_subject
 from pdpstore.operations.run_audits import audit_vault
-from pdpstore.protocol.messages import Scope
-from pdpstore.prover.prover import Prover
-from pdpstore.records.codec import key_bytes
-from pdpstore.records.pins import NoPins
 from pdpstore.vault.handle import Handle
 
 _BLOCKS_AT_ONCE = 512
@@ -26,14 +23,19 @@ def confirm(handle: Handle, key: str, tagged: range) -> None:
 
 
 def _audit_blocks(handle: Handle, key: str, tagged: range) -> None:
-    auditor = Auditor(Prover(handle), handle.key.owner, handle.home or NoPins())
-    blocks = auditor.open(Scope(keys=(key_bytes(key),))).blocks
-    ranks = range(max(tagged.start - 1, 0), min(tagged.stop + 1, blocks))
-    for first in range(0, len(ranks), _BLOCKS_AT_ONCE):
-        auditor.challenge(ranks=ranks[first : first + _BLOCKS_AT_ONCE])
-        auditor.settle()
-    for sighting in auditor.sweep().sightings:
-        auditor.findings.add(sighting.key, sighting.status, sighting.ranges)
+    audit = prepare(local_subject(handle), handle.home, AuditOptions(keys=[key]))
+    auditor = audit.auditor
+    try:
+        blocks = audit.verification.open().blocks
+        ranks = range(max(tagged.start - 1, 0), min(tagged.stop + 1, blocks))
+        for first in range(0, len(ranks), _BLOCKS_AT_ONCE):
+            auditor.challenge(ranks=ranks[first : first + _BLOCKS_AT_ONCE])
+            auditor.settle()
+        for sighting in auditor.sweep().sightings:
+            auditor.suspect(sighting.key, sighting.status, sighting.ranges, sighting.site)
+    finally:
+        auditor.give_up_unanswered()
+        audit.remember()
     if (findings := auditor.findings.sorted()) or auditor.tally.undecided:
         notes = ["Some blocks were left undecided. Audit again."]
         Report(vault=handle.place, findings=findings, notes=notes).raise_unless_intact()

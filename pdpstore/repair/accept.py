@@ -74,5 +74,7 @@ def _accept_key(
 def _open_findings(handle: Handle, by_name: bool = False) -> dict[bytes, str]:
     remembered = saved_findings.remembered(handle.home, handle.vault) if handle.home else []
     findings = [one.finding for one in remembered if by_name or not one.is_unreported]
+    # An object that could not be checked may be corrupt, and the user has not been told so.
+    findings = [finding for finding in findings if finding.is_damage or finding.status == "expired"]
     # Another site's lost tags are no reason to tag the leader's objects afresh.
     return {key_bytes(finding.key): "" if finding.site else finding.status for finding in findings if finding.key}

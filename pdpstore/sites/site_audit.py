@@ -41,6 +41,7 @@ from pdpstore.verifier.verdict import combined
 _AT_ONCE = 4
 _FROM_ANOTHER = "`pdpstore repair` restores a site's records from the others."
 _UNKNOWN_SITES = "The current list of sites could not be read, so some sites may not have been audited. Audit again."
+_NEWER_SITES = "The vault has sites that were not on its list when the audit began. Audit again."
 _LEFT_BEHIND = (
     "This site holds a write that never reached the log. Run `pdpstore repair`, "
     "or delete it there if the vault has no such key."
@@ -255,7 +256,17 @@ def _each_site(
 
     audits = list(parallel_map(run, list(subjects), _AT_ONCE))
     hold_to_newest_head(audits)
+    for audit in audits:
+        if audit.report.head and _has_newer_sites(audit.auditor.state.roster, roster):
+            audit.report.notes.insert(0, _NEWER_SITES)
+            audit.report.verdict = combined([audit.report.verdict, "inconclusive"])
     return {number: audit.report for number, audit in zip(subjects, audits, strict=True)}
+
+
+def _has_newer_sites(shown: Roster, listed: Roster) -> bool:
+    """A host may show an old list of sites first, and the present one only to the audit."""
+    audited = listed.sites.sites if listed.sites else ()
+    return shown.serial > listed.serial and shown.sites is not None and not set(shown.sites.sites) <= set(audited)
 
 
 def _never_to_land(auditor: Auditor, site: str, report: Report) -> list[Finding]:

@@ -32,14 +32,17 @@ def _rehomed(saved: dict[str, Memory], listed: Sites) -> dict[str, Memory]:
     if "" not in sections:
         return sections
     unnamed = sections[""]
-    # Of those that name neither a key nor a site, only an overflow outlasts an audit of every site.
-    lasting = [one for one in unnamed.findings.values() if one.finding.key or one.finding.site or one.overflow]
-    placed = [one.at(name) for one in lasting for name in (names[:1] if one.finding.site else names)]
-    sections[""] = structs.replace(unnamed, findings={one.name: one for one in placed if one.finding.site not in names})
+    if unnamed.locates:  # the first site is the one that the vault had before any mirror
+        sections.setdefault(names[0], Memory(locates=True))
+    placed = [one.at(name) for one in unnamed.findings.values() for name in (names[:1] if one.finding.site else names)]
+    left = {one.name: one for one in placed if one.finding.site not in names}
+    sections[""] = structs.replace(unnamed, findings=left, expected="")
     for name in names:
-        if moved := [one for one in placed if one.finding.site == name]:
+        moved = [one for one in placed if one.finding.site == name]
+        if moved or unnamed.expected:
             known = sections.get(name, Memory())
-            sections[name] = structs.replace(known, findings=bounded([*known.findings.values(), *moved]))
+            findings = bounded([*known.findings.values(), *moved])
+            sections[name] = structs.replace(known, findings=findings, expected=unnamed.expected or known.expected)
     return sections
 
 

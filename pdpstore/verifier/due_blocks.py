@@ -59,11 +59,11 @@ class DueBlocks:
         followed = []
         unproven = {one.finding.key for one in self._unproven()} if left else set()
         found = destinations(left, challenger.state.head.number, partial(shown_changes, challenger)) if left else []
-        for old, keys in zip(left, found, strict=True):
-            if keys is not None:  # otherwise only a full audit closes it
+        for old, (keys, is_complete) in zip(left, found, strict=True):
+            if is_complete:  # otherwise only a full audit closes it
                 self._traced[old.name] = challenger
                 self._untraced.discard(old.name)
-            for key, written in (keys or {}).items():
+            for key, written in keys.items():
                 finding = structs.replace(old.finding, key=key_text(key))
                 moved = structs.replace(old, finding=finding, unverified=None, moved_from="")
                 closed = self._closed.get(moved.name)

@@ -99,7 +99,8 @@ def _merged(saved: Memory, before: Memory, after: Memory) -> Memory:
     laps = saved.laps | {name: lap for name, lap in after.laps.items() if lap != before.laps.get(name)}
     newest = sorted(laps, key=lambda name: laps[name].stepped)[-MAX_LAPS:]
     kept = {name: laps[name] for name in newest}
-    return Memory(bounded(findings.values()), kept, saved.locates or after.locates, after.inherited)
+    expected = saved.expected if after.expected == before.expected else after.expected
+    return Memory(bounded(findings.values()), kept, saved.locates or after.locates, expected, after.inherited)
 
 
 def read_sections(home: HomeFolder, vault: bytes) -> dict[str, Memory]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from pdpstore.errors import RecordsDamaged, UsageError, ignoring
 from pdpstore.records.codec import key_bytes
-from pdpstore.records.commits import Claim, How, Listed, Note, PublicChange, VaultChange
+from pdpstore.records.commits import Claim, How, Listed, Note, PublicChange, Remove, VaultChange
 from pdpstore.records.merkle_tree import Summary
 from pdpstore.records.move_notes import move_in
 from pdpstore.verifier.challenger import Challenger
@@ -14,6 +14,8 @@ from pdpstore.verifier.concurrent_writes import is_chain
 from pdpstore.verifier.open_findings import OpenFinding
 
 ChangesAfter = Callable[[int], Iterator[tuple[int, PublicChange]]]
+Destinations = tuple[dict[bytes, int], bool]
+"""Keys, each with the commit that last wrote it; and whether they are all."""
 
 _MOST_ALIKE = 64
 _MOVE_COMMITS = 256
@@ -32,13 +34,13 @@ class _Trail:
     is_explained: bool = False
     """The log shows a change of its key since the finding. It need not, if a rollback has undone a move."""
 
-    def destinations(self) -> set[bytes] | None:
+    def destinations(self) -> tuple[set[bytes], bool]:
         own = {key_bytes(self.old.finding.key)}
         if self.old.shapes and not self.is_explained and not self.same - own:
-            return {key_bytes(self.old.moved_from)} if self.old.moved_from else None
+            return {key_bytes(self.old.moved_from)} - {b""}, bool(self.old.moved_from)
         if len(self.alike) > _MOST_ALIKE:
-            return self.same - own or None
-        return (self.same | self.alike) - own
+            return self.same - own, False
+        return (self.same | self.alike) - own, True
 
 
 class _Tracer:
@@ -88,11 +90,8 @@ class _Tracer:
             self.by_key[key].add(trail)
 
 
-def destinations(olds: Sequence[OpenFinding], head: int, changes_after: ChangesAfter) -> list[dict[bytes, int] | None]:
-    """For each finding, the other keys that may hold its blocks now, each with the commit that last wrote it.
-
-    None where the log, as shown, does not tell.
-    """
+def destinations(olds: Sequence[OpenFinding], head: int, changes_after: ChangesAfter) -> list[Destinations]:
+    """For each finding, the other keys that may hold its blocks now, and whether the log rules out any more."""
     since = min(head, *(old.commit for old in olds))  # a rollback may have been accepted
     tracer = _Tracer(olds)
     written: dict[bytes, int] = {}
@@ -101,9 +100,13 @@ def destinations(olds: Sequence[OpenFinding], head: int, changes_after: ChangesA
             tracer.take(number, change)
             if isinstance(change, Listed) and change.key in tracer.by_key:
                 written[change.key] = number
+            elif isinstance(change, Remove):
+                written.pop(change.key, None)
         found = (trail.destinations() for trail in tracer.trails)
-        return [None if keys is None else {key: written.get(key, 0) for key in keys} for keys in found]
-    return [None] * len(olds)
+        return [
+            ({key: written.get(key, 0) for key in keys if is_all or key in written}, is_all) for keys, is_all in found
+        ]
+    return [({}, False)] * len(olds)
 
 
 def shown_changes(challenger: Challenger, number: int) -> Iterator[tuple[int, PublicChange]]:

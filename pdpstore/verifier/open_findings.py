@@ -59,8 +59,6 @@ class OpenFinding(msgspec.Struct, frozen=True, omit_defaults=True):
     """Sizes, by the hash of the blocks' names in hex. These identify the object under another key."""
     commit: int = 0
     """The head at which it was first found with one of those shapes; 0 if the first release saved it."""
-    expected: str = ""
-    """For a rollback: the newest head, as NUMBER:HASH, that the audit was given in a grant or an option."""
     replaces: frozenset[str] = frozenset()
     """If it was found in a pending write: the committed write that this would replace, whose proofs cannot close it."""
 
@@ -151,6 +149,8 @@ class Memory(msgspec.Struct, frozen=True):
     """By the kind of walk and its scope."""
     locates: bool = False
     """The endpoint has located positions before, so it cannot pass for an older version that is unable to."""
+    expected: str = ""
+    """A head, as NUMBER:HASH, that an audit was given in a grant or an option, and that none has verified yet."""
     inherited: list[str] = []
     """The findings of other places that this place has already taken on."""
 

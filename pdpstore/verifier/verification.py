@@ -6,8 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Generic, TypeVar
 
-from msgspec import structs
-
 from pdpstore.home.pin_files import PinFiles
 from pdpstore.protocol.block_ranks import Population
 from pdpstore.protocol.messages import Channel, Scope
@@ -53,9 +51,8 @@ class Verification(Generic[C]):
         self.obligations = Obligations(plan.full)
         self.challengers: list[C] = []
         self._also_pinned = list(subject.also_pinned)
-        unmet = [ExpectedHead.parse(one.expected) for one in self.memory.findings.values() if one.expected]
-        if not any(isinstance(pin, ExpectedHead) for pin in self._also_pinned):
-            self._also_pinned += sorted(unmet, key=lambda head: head.number)[-1:]
+        if self.memory.expected and not any(isinstance(pin, ExpectedHead) for pin in self._also_pinned):
+            self._also_pinned.append(ExpectedHead.parse(self.memory.expected))
         self.first = self._add(self._also_pinned)
         self.due = DueBlocks(self.memory.findings, self.challengers, self.now)
         if self.beside:
@@ -108,13 +105,11 @@ class Verification(Generic[C]):
 
     def remember(self, described: Iterable[OpenFinding], laps: dict[str, Lap]) -> None:
         locates = self.memory.locates or bool(self._sample and self._sample.has_located and self.first.channel.remote)
+        unmet = [] if self.first.is_open and not self.first.is_behind else self._also_pinned
+        newest = max(unmet, key=lambda pin: pin.number, default=None)
+        expected = f"{newest.number}:{newest.hash.hex()}" if newest else ""
         if self.journal:
-            findings = self.due.to_keep(described)
-            newest = max(self._also_pinned, key=lambda pin: pin.number, default=None)
-            for name, one in findings.items():
-                if newest and (one.finding.key, one.finding.status, one.last_seen) == ("", "rolled-back", self.now):
-                    findings[name] = structs.replace(one, expected=f"{newest.number}:{newest.hash.hex()}")
-            self.journal.keep(structs.replace(self.memory, findings=findings, laps=dict(laps), locates=locates))
+            self.journal.keep(Memory(self.due.to_keep(described), dict(laps), locates, expected, self.memory.inherited))
 
     def verdict(self, findings: Collection[Finding]) -> Verdict:
         ledger = self.first.ledger

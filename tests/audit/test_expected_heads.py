@@ -3,6 +3,7 @@
 import pytest
 
 import pdpstore
+from pdpstore.records import paths
 from tests.harness.endpoints import serving
 from tests.harness.support import BLOCK, cli, restore, snapshot
 
@@ -38,3 +39,24 @@ def test_a_mistyped_head_is_replaced_by_the_next_one_given(tmp_path):
     assert cli("audit", vault.place, "--expect-head", f"9{head}").code == 1
     assert "the right --expect-head" in vault.audit().notes[-1]
     assert (cli("audit", vault.place, "--expect-head", head).code, vault.audit().verdict) == (0, "intact")
+
+
+@pytest.mark.parametrize("excuse", ["an earlier finding", "a malformed commit"])
+def test_the_head_is_remembered_whatever_else_the_store_has_the_audit_report(tmp_path, excuse):
+    place = tmp_path / "vault"
+    vault = pdpstore.init(place, block_size=BLOCK, home=tmp_path / "writer")
+    vault.put("old", b"old")
+    pdpstore.import_key(vault.export_key())
+    before = snapshot(place)
+    vault.put("new", b"new")
+    head = vault.heartbeat()
+    restore(place, before)
+    if excuse == "an earlier finding":
+        (place / paths.MARKER).unlink()
+        assert cli("audit", place).code == 1
+        restore(place, before)
+    else:
+        (place / paths.commit(2)).write_bytes(b"junk")
+    assert cli("audit", place, "--expect-head", head).code == 1
+    restore(place, before)
+    assert "rolled-back" in {finding.status for finding in pdpstore.open(place).audit().findings}

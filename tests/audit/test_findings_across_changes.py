@@ -17,9 +17,10 @@ from pdpstore.protocol.messages import Response
 from pdpstore.records.codec import from_file, to_file
 from pdpstore.sites import admin
 from pdpstore.sites.site_prover import SiteProver
+from pdpstore.verifier import moved_damage
 from tests.harness.audits import still_open
 from tests.harness.endpoints import serving
-from tests.harness.support import BLOCK, cli, data, flip, handle_of, statuses
+from tests.harness.support import BLOCK, cli, data, flip, handle_of, statuses, stored
 
 CONTENT = data(600 * BLOCK)
 
@@ -304,3 +305,26 @@ def test_a_finding_follows_an_append_by_copy_and_then_a_rename(monkeypatch):
     other.append("a", b"more")
     other.move("a", "b")
     assert statuses(vault.audit(blocks=1)) == {"b": "corrupt"}
+
+
+def test_one_known_destination_does_not_rule_out_too_many_possible_ones(monkeypatch):
+    vault = holding_a()
+    vault.append("a", b"more")
+    vault.move("a", "old")
+    flip("v", "old", 7 * BLOCK)
+    vault.audit(full=True)
+    monkeypatch.setattr(moved_damage, "_MOST_ALIKE", 0)
+    # A copy in parts has the size of its source, but other extents.
+    monkeypatch.setattr("pdpstore.vault.write.Write", lambda handle, key: Write(handle, key, how="copy"))
+    vault.put("new", stored("v", "old"))
+    vault.delete("old")
+    assert statuses(vault.audit(blocks=1)) == {"old": "corrupt"}
+
+
+def test_damage_that_the_confirmation_of_an_edit_finds_stays_open():
+    vault = holding_a()
+    flip("v", "a", 99 * BLOCK)
+    with pytest.raises(pdpstore.IntegrityError, match="not confirmed"):
+        vault.replace("a", 100 * BLOCK, data(BLOCK), confirm=True)
+    assert still_open("v") == {"a": "corrupt"}
+    assert statuses(vault.audit(blocks=1)) == {"a": "corrupt"}

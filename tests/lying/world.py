@@ -287,12 +287,8 @@ class World:
         if report.verdict == "intact":
             assert "blocks" in options or not any(map(self.is_bad, KEYS))
         assert self.has_misbehaved or report.verdict != "damaged"
-        if (
-            not (lie or meanwhile)
-            and not options.get("max_bytes")
-            and not self.deletable
-            and not any(map(self.is_bad, KEYS))
-        ):
+        is_disturbed = lie or meanwhile or options.get("max_bytes") or self.deletable
+        if not is_disturbed and not any(map(self.is_bad, KEYS)):
             assert report.verdict == "intact"
             self.has_misbehaved = False
         self.known_bad |= bad_and_asked & still_open

@@ -3,6 +3,7 @@ import shutil
 import pytest
 
 import pdpstore
+from pdpstore.errors import Unavailable
 from pdpstore.home.home import Home
 from pdpstore.log.drafts import draft_commit
 from pdpstore.records import paths
@@ -275,3 +276,21 @@ def test_forget_drops_the_pin_and_the_findings_but_not_the_key(tmp_path):
     assert Home().pins(name) == [] and Home().key(name).is_owner and snapshot(tmp_path) == backup
     assert cli("forget", tmp_path / "typo").code == 2
     assert cli("audit", tmp_path).code == 0
+
+
+def test_corruption_is_not_accepted_for_an_object_that_was_only_unreachable(tmp_path, monkeypatch):
+    def refuse(store, key, *arguments):
+        if key == "precious":
+            raise Unavailable("busy")
+        return read(store, key, *arguments)
+
+    place = str(tmp_path / "vault")
+    vault = pdpstore.init(place, block_size=BLOCK)
+    vault.put("precious", data(BLOCK))
+    read = type(host(place)).read
+    with monkeypatch.context() as outage:
+        outage.setattr(type(host(place)), "read", refuse)
+        assert statuses(vault.audit()) == {"precious": "unreachable"}
+    flip(place, "precious")
+    assert vault.accept().accepted == 0
+    assert statuses(vault.audit(full=True)) == {"precious": "corrupt"}

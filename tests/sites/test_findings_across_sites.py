@@ -8,11 +8,14 @@ import pytest
 from msgspec import structs
 
 import pdpstore
+from pdpstore.records import paths
 from pdpstore.server.site_routes import organizing
+from pdpstore.sites import site_audit
 from pdpstore.verifier import open_findings
-from pdpstore.verifier.open_findings import Finding, OpenFinding
+from pdpstore.verifier.journal import Journal
+from pdpstore.verifier.open_findings import Finding, Memory, OpenFinding
 from tests.harness.endpoints import serving
-from tests.harness.support import BLOCK, cli, data, flip
+from tests.harness.support import BLOCK, cli, data, flip, handle_of, overwrite
 from tests.harness.two_sites import BAD, BLOCKS, ONE_BLOCK, code, granted, provers
 
 
@@ -123,3 +126,33 @@ def test_a_copy_of_a_mirrored_vault_is_intact_although_a_mirror_has_a_finding(mi
     flip(two, "a", BAD)
     assert code(one, "--full") == 1
     assert code(copy, "--copy") == 0
+
+
+def test_a_finding_about_the_whole_vault_passes_to_every_mirror(mirrored, one, two):
+    head = paths.commit(int(mirrored.heartbeat().split(":")[0]))
+    sound = Path(one, head).read_bytes()
+    for site in (one, two):
+        overwrite(site, head, sound[:-5] + b"wrong")
+    assert code(one) == 1
+    for site in (one, two):
+        overwrite(site, head, sound)
+    assert (code(one, "--no-sweep"), code(one)) == (1, 0)
+
+
+def test_a_mirror_that_the_leader_first_leaves_off_the_list_is_not_passed_over(mirrored, one, tmp_path, monkeypatch):
+    pdpstore.import_key(mirrored.export_key(), home=tmp_path / "other")
+    listed = handle_of(one).log.view().roster
+    mirrored.add_site(tmp_path / "three")
+    shutil.rmtree(tmp_path / "three")
+    monkeypatch.setattr(site_audit, "_newest_roster", lambda *_: listed)
+    assert pdpstore.open(one, home=tmp_path / "other").audit().verdict == "inconclusive"
+
+
+def test_an_endpoint_that_could_locate_positions_is_held_to_that_once_it_has_a_mirror(one, two):
+    vault = pdpstore.init(one, block_size=BLOCK)
+    vault.put("a", b"a")
+    handle = handle_of(one)
+    Journal(handle.home, handle.vault).keep(Memory(locates=True))
+    vault.add_site(two)
+    vault.audit()
+    assert [Journal(handle.home, handle.vault, site).memory.locates for site in (one, two)] == [True, False]
