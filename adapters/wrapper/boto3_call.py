@@ -138,7 +138,7 @@ class BotoCall(Call):
             bucket, _, key = (path if marked else source).removeprefix("/").partition("/")
             source = {"Bucket": bucket, "Key": key, "VersionId": version if marked else None}
         if isinstance(source, dict) and source.get("Bucket") and source.get("Key"):
-            return Origin(source["Bucket"], source["Key"], source.get("VersionId"))
+            return Origin(source["Bucket"], source["Key"], source.get("VersionId") or None)
         return None
 
     def customer_key(self, of_source: bool = False) -> Mapping[str, Any]:

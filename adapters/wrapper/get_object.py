@@ -172,9 +172,8 @@ class _Get:
         entry = confirm_description(self._handle, self._key, info, self._version, self._call.strict)
         require_same_write(self._call, self._handle, self._key, entry, info)
         header = self._call.parameters.get("Range")
-        response = getattr(error, "response", None)
-        if entry and isinstance(response, dict) and "ActualObjectSize" in response.get("Error", {}):
-            response["Error"]["ActualObjectSize"] = str(entry.size)  # smart_open takes the file's size from it
+        if entry:
+            _state_size(error, entry.size)
         if entry is None or not entry.size:
             return
         span = (0, None) if _SUFFIX.fullmatch(str(header)) else simple_range(header)
@@ -211,14 +210,12 @@ class _Get:
         end = info.size if end is None else min(end, info.size)
         received = [a for a in (self._own, self._last) if a and info_of(self._key, a).etag == info.etag]
         if not received and start >= info.size and self._call.parameters.get("Range"):
-            download.close()
-            raise self._call.refusal(416, "InvalidRange", "The requested range is not satisfiable")
+            raise self._past_end(download)
         answer = received[0] if received else mirror_replies.answer_from(self._call, download)
         length = max(end - start, 0)
         sent = range_of(answer)
         if download.entry and not length and start:
-            download.close()
-            raise self._call.refusal(416, "InvalidRange", "The requested range is not satisfiable")
+            raise self._past_end(download)
         whole = length == info.size and not answer.get("ContentRange")
         if not length:
             is_empty_range = not info.size and answer.get("ContentRange") == "bytes 0--1/0"  # as MinIO answers
@@ -233,6 +230,19 @@ class _Get:
         make_safe(answer, download.entry)
         answer["Body"] = self._call.as_body(download, length, self._last and self._last["Body"])
         return answer
+
+    def _past_end(self, download: Download) -> Exception:
+        download.close()
+        error = self._call.refusal(416, "InvalidRange", "The requested range is not satisfiable")
+        _state_size(error, download.info.size)
+        return error
+
+
+def _state_size(range_error: Exception, size: int) -> None:
+    """smart_open takes the file's size from a range error, and takes one that gives no size for an empty file."""
+    response = getattr(range_error, "response", None)
+    if isinstance(response, dict):
+        response.setdefault("Error", {})["ActualObjectSize"] = str(size)
 
 
 def _readings_of(header: str, size: int) -> list[Span]:

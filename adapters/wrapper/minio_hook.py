@@ -229,9 +229,9 @@ class _MinioCall(Call):
         return S3Error(HTTPResponse(status=status), code, message, resource, None, None, self.bucket, self.key)
 
     def origin(self) -> Origin | None:
-        path, marked, version = self.parameters.get("CopySource", "").partition("?versionId=")
+        path, _, version = self.parameters.get("CopySource", "").partition("?versionId=")
         bucket, _, key = unquote(path).removeprefix("/").partition("/")
-        return Origin(bucket, key, unquote(version) if marked else None) if key else None
+        return Origin(bucket, key, unquote(version) or None) if key else None
 
     def customer_key(self, of_source: bool = False) -> Mapping[str, Any]:
         prefix = f"x-amz-{'copy-source-' if of_source else ''}{_CUSTOMER_KEY}"

@@ -9,8 +9,12 @@ from inspect import signature
 from traceback import walk_tb
 from typing import Any
 
+from botocore.exceptions import ClientError
+
 from pdpstore.dropin import Transfer
 
+from ..bucket.boto3_sdk import fault_of
+from ..bucket.client import Fault
 from ..fsspec_caches import forgetting_on_error
 from ..local_files import whole_or_nothing
 from .async_transfers import Method, as_one_transfer, current
@@ -39,6 +43,7 @@ def guard_file_system(file_system: Any) -> None:
         if copy := getattr(type(file_system), name, None):
             setattr(file_system, name, as_one_transfer(copy.__get__(file_system), by_version=True))
     guards: dict[str, Callable[[Method], Method]] = {
+        "call_s3": _without_false_absence,
         "cat_file": _guarded_cat,
         "cat_ranges": partial(as_one_transfer, by_version=True),
         "get_file": _guarded_get,
@@ -47,6 +52,22 @@ def guard_file_system(file_system: Any) -> None:
         method = guard(getattr(type(file_system), f"_{name}").__get__(file_system))
         setattr(file_system, f"_{name}", method)
         setattr(file_system, name, sync_wrapper(method, obj=file_system))
+
+
+def _without_false_absence(call_s3: Method) -> Method:
+    """The wrapper confirms the errors that say "absent". On macOS and Windows, s3fs also takes a redirect for that."""
+
+    @wraps(call_s3)
+    async def call(*arguments: Any, **options: Any) -> Any:
+        try:
+            return await call_s3(*arguments, **options)
+        except FileNotFoundError as error:
+            fault = fault_of(error.__cause__) if isinstance(error.__cause__, ClientError) else None
+            if isinstance(fault, Fault) and not fault.says_absent:
+                raise OSError(errno.EIO, str(error.__cause__)) from error.__cause__
+            raise
+
+    return call
 
 
 def _fill_info(file_system: Any, listed: dict[str, Any], *arguments: Any, **options: Any) -> None:

@@ -19,6 +19,7 @@ from pdpstore.records.commits import Claim, How, Listed, Remove, Supersede
 from pdpstore.records.delete_claims import names_version
 from pdpstore.records.entries import Entry, Extent, SignedWrite
 from pdpstore.records.excuses import CLOCK_SKEW, LONGEST_DEADLINE, delete_kind, has_expired, write_seconds
+from pdpstore.records.notes import REFRESHED
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import BlockMap, verified
 from pdpstore.vault.handle import Handle
@@ -125,14 +126,13 @@ class WriteCommit:
         key = self._key
         attempt = self._record.entry.attempt
         if handle.log.recent.has_logged(attempt):
-            return []
+            return self._tie_version(view)
         if not self._own and not is_signed(view, key, self._record):
             return []  # its writer has been revoked meanwhile
         if handle.log.touched(key, self._looked, view) or not (self._own and signed_just_now(self._record)):
             current = view.get(key)
-            instead = (
-                [] if current and current.entry.attempt == attempt else retry_if_raced(lambda: self._if_gone(view))
-            )
+            is_logged = current and current.entry.attempt == attempt
+            instead = self._tie_version(view) if is_logged else retry_if_raced(lambda: self._if_gone(view))
             if self._own and self._put.how in _FROM_OLD_BYTES and not instead:
                 self._warn_of_lost_writes(view)
             if instead is not None:
@@ -146,6 +146,14 @@ class WriteCommit:
             self._put = structs.replace(self._put, entry=fresh, rolled_forward=None)
         return [self._put] if self._put.entry.attempt == attempt else [Supersede(key, attempt), self._put]
 
+    def _tie_version(self, view: View) -> list[Change]:
+        """Another process has logged this write. The version id that the caller is given must be in the log too."""
+        version = self._put.entry.version
+        current = view.get(self._key) if self._own and version else None
+        if current and current.entry.attempt == self._record.entry.attempt and current.entry.version != version:
+            return [Put(self._key, structs.replace(current.entry, version=version), "repair"), REFRESHED]
+        return []
+
     def _if_gone(self, view: View) -> list[Change] | None:
         """What to commit in this write's place, or None if the store has kept it."""
         handle = self._handle
@@ -158,6 +166,8 @@ class WriteCommit:
         if not self._own or any(spends(outcome, attempt) for outcome in self._logged(view)):
             return []
         if now and not (current and seems_to_be(current.entry, now)) and (winner := self._winner(view, now)):
+            if winner._record.entry.attempt == attempt:  # under another version id than the one that the caller has
+                return None
             # The winner goes into the log with the loser, or the host could drop both and go unnoticed.
             return [Supersede(key, attempt), *winner.decide(view)]
         # Behind the head, this commit is sure to lose its race, and the cause may lie in those that are not yet read.

@@ -295,3 +295,20 @@ def test_no_alias_in_s3fs_bypasses_a_method_that_is_replaced(fs):
     of_class = {name: getattr(type(fs), name) for name in dir(type(fs)) if name not in vars(fs)}
     functions = {name: one for name, one in of_class.items() if inspect.isfunction(one)}
     assert [name for name, one in functions.items() if inspect.unwrap(one) in replaced] == []
+
+
+@pytest.mark.parametrize("about", ["log", ".pdpstore"])
+def test_a_redirect_does_not_turn_an_append_into_an_overwrite(vault, fs, bucket, relay, monkeypatch, about):
+    for code in ("307", "TemporaryRedirect"):  # as on macOS and Windows
+        monkeypatch.setitem(s3fs.errors.ERROR_CODE_TO_EXCEPTION, code, FileNotFoundError)
+    vault.put("log", b"first\n")
+    relay.spoil("HEAD", error(307, "TemporaryRedirect"), when=f"{bucket}/{about}")
+    relay.spoil("GET", error(307, "TemporaryRedirect"), when=f"{bucket}/{about}")
+    for step in (lambda: fs.open(f"{bucket}/log", "ab"), lambda: fs.cat_file(f"{bucket}/log")):
+        with pytest.raises((OSError, pdpstore.Error)) as raised:
+            step()
+        assert not isinstance(raised.value, FileNotFoundError)
+    relay.reset()
+    del raised
+    gc.collect()
+    assert vault.get("log") == b"first\n"

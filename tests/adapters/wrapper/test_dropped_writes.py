@@ -353,3 +353,28 @@ def test_a_change_follows_the_background_write_of_another_handle(vault, relay, b
     pdpstore.flush()
     sizes = {found.key: found.size for found in vault.list()}
     assert sizes.get("a") == {"put": len(b"second"), "delete": None}.get(change, len(b"first"))
+
+
+@pytest.mark.parametrize("delay", ["slow store", "another home's sync"])
+def test_the_version_id_that_a_put_returns_is_tracked(
+    new_client, vault, s3, relay, bucket, delay, monkeypatch, tmp_path
+):
+    def under_another_id(request):
+        reply = request.forward()
+        if delay == "slow store":
+            clock.ahead += 120
+        else:
+            pdpstore.open(vault.place, home=tmp_path / "other").sync()
+        reply.headers["x-amz-version-id"] = "given"
+        return reply
+
+    clock = Clock(monkeypatch)
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    pdpstore.import_key(vault.export_key(), home=tmp_path / "other")
+    relay.spoil("PUT", under_another_id, when=f"{bucket}/a")
+    assert new_client().put_object(Bucket=bucket, Key="a", Body=b"real")["VersionId"] == "given"
+    relay.spoil("GET", lambda _: Reply(200, {"x-amz-version-id": "given"}, b"fake"), when="versionId=given")
+    with pytest.raises(pdpstore.IntegrityError, match="not what was stored"):
+        new_client().get_object(Bucket=bucket, Key="a", VersionId="given")
+    assert vault.audit(full=True).verdict == "intact"
+    vault.verify_log()

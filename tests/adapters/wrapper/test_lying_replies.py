@@ -227,9 +227,17 @@ def test_a_signed_encoding_stays_with_the_bytes(world, way, tmp_path):
     assert world.minio.get_object(BUCKET, "b").read() == CONTENT
 
 
-def test_the_size_in_a_true_range_error_is_the_signed_one(world):
-    body = b"<Error><Code>InvalidRange</Code><ActualObjectSize>10</ActualObjectSize></Error>"
-    lie_about_a(world, "GET", lambda reply: Reply(416, {}, body))
+@pytest.mark.parametrize(
+    "lie",
+    [
+        Reply(416, {}, b"<Error><Code>InvalidRange</Code><ActualObjectSize>10</ActualObjectSize></Error>"),
+        Reply(416, {}, b"<Error><Code>InvalidRange</Code></Error>"),
+        Reply(200, {"content-length": str(len(CONTENT))}, CONTENT),
+    ],
+    ids=["false size", "no size", "range ignored"],
+)
+def test_the_size_in_a_true_range_error_is_the_signed_one(world, lie):
+    lie_about_a(world, "GET", lambda reply: lie)
     with pytest.raises(ClientError) as raised:
         world.s3.get_object(Bucket=BUCKET, Key="a", Range=f"bytes={2 * len(CONTENT)}-")
     assert raised.value.response["Error"]["ActualObjectSize"] == str(len(CONTENT))
