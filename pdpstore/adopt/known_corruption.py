@@ -13,7 +13,7 @@ from pdpstore.verifier.moved_damage import destinations
 
 
 class KnownCorruption:
-    """A set of keys. If the log does not show where a corrupt object went, it holds every key."""
+    """A set of keys. It holds every key if a corrupt object cannot be traced, or there was no room for its finding."""
 
     def __init__(self, handle: Handle, view: View) -> None:
         self._handle = handle
@@ -35,6 +35,8 @@ class KnownCorruption:
 
     @cached_property
     def _new_keys(self) -> set[bytes] | None:
+        if any(one.overflow for one in self._findings):
+            return None
         movable = (one for one in self._findings if one.can_move)
         left = [one for one in movable if list(one.shapes) != [self._shape_at(key_bytes(one.finding.key))]]
         found = destinations(left, self._view.number, self._changes_after) if left else []

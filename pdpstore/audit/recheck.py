@@ -26,7 +26,7 @@ class Rechecker:
         self._verification = verification
         self._due = verification.due
         self._earlier = dict(verification.memory.findings)
-        self._expected = verification.memory.expected
+        self._expects_head = any(verification.memory.expected)
         self._budget = budget
         self._now = verification.now
         self._given_site = verification.site
@@ -217,7 +217,7 @@ class Rechecker:
                 "An audit of the whole vault, with the sweep and no budget, checks them again."
             )
         is_rolled_back = any((one.finding.key, one.finding.status) == ("", "rolled-back") for one in inside)
-        if is_rolled_back and self._expected:
+        if is_rolled_back and self._expects_head:
             notes.append(
                 "The log must reach the head that an earlier audit was given in a grant or with --expect-head. "
                 "If that head was wrong or has been given up, audit once with the right --expect-head."

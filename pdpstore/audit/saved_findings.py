@@ -1,12 +1,15 @@
 """A home's open findings outside an audit: listing them, and moving or forgetting them with a place."""
 
+from collections.abc import Iterable
+
 from msgspec import structs
 
 from pdpstore.audit import past_audits
 from pdpstore.errors import UsageError, ignoring
+from pdpstore.home.folder import place_name
 from pdpstore.home.home import Home
 from pdpstore.verifier.journal import PLACE, Journal, mark_of, read_sections, write_sections
-from pdpstore.verifier.open_findings import Finding, Memory, OpenFinding
+from pdpstore.verifier.open_findings import Finding, Memory, OpenFinding, bounded
 
 
 def remembered(home: Home, vault: bytes, *, under_grant: bool = False) -> list[OpenFinding]:
@@ -31,13 +34,34 @@ def open_findings(home: Home, vault: bytes) -> list[Finding]:
     return [one.finding for one in remembered(home, vault)]
 
 
+def joined(ours: Memory, theirs: Memory) -> Memory:
+    """All that either requires of later audits, with the walks of the first."""
+    more = [one for name, one in theirs.findings.items() if ours.findings.get(name) != one]
+    return structs.replace(
+        ours,
+        findings=bounded([*ours.findings.values(), *more]),
+        locates=ours.locates or theirs.locates,
+        expected=max(ours.expected, theirs.expected),
+    )
+
+
+def take_over(home: Home, vault: bytes, addresses: Iterable[str]) -> None:
+    """`make_original` for each of these addresses that was once audited as another place."""
+    apart = [name for name in read_sections(home, vault) if name.startswith(PLACE)]
+    for place in map(place_name, addresses if apart else ()):
+        if any(name.startswith(PLACE + place) for name in apart):
+            make_original(home.named(place), vault)
+
+
 def make_original(home: Home, vault: bytes) -> None:
-    """Open the findings of the home's place at the original place too, which it is about to become."""
-    original = Journal(home.named(""), vault)
-    findings = dict(original.memory.findings)
-    for name, one in Journal(home, vault).memory.findings.items():
-        findings[name] = findings[name].joined(one) if findings.get(name, one) != one else one
-    original.keep(structs.replace(original.memory, findings=findings))
+    """Move what audits left at the home's place to the original place, which it is about to become or has become."""
+    with home.locked(vault, "audit"):
+        saved = read_sections(home, vault)
+        for site in _sites_in(saved, home):
+            saved[site] = joined(saved.get(site, Memory()), Journal(home, vault, site).memory)
+        write_sections(
+            home, vault, {name: one for name, one in saved.items() if not name.startswith(PLACE + home.place)}
+        )
 
 
 def drop_walks(home: Home, vault: bytes) -> None:

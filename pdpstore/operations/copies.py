@@ -33,7 +33,7 @@ from pdpstore.vault import uncommitted_notes
 from pdpstore.vault.connection import Connection, Place
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.plain_layout import SINGLE_SITE
-from pdpstore.verifier.journal import write_sections
+from pdpstore.verifier.journal import Journal, write_sections
 from pdpstore.verifier.open_findings import Memory
 
 
@@ -65,12 +65,13 @@ def audit_copy(
 def _with_findings_of(place: Home, vault: bytes) -> Iterator[Home | None]:
     """A throw-away home with a place's open findings and no pin, so that an audit checks those and changes nothing."""
     findings = {one.name: one for one in saved_findings.remembered(place, vault)}
-    if not findings:
+    memory = Memory(findings, expected=Journal(place, vault).memory.expected)
+    if memory == Memory():
         yield None
         return
     with tempfile.TemporaryDirectory() as folder:
         home = Home(folder)
-        write_sections(home, vault, {"": Memory(findings)})
+        write_sections(home, vault, {"": memory})
         yield home
 
 

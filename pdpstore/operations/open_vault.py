@@ -4,12 +4,13 @@ import os
 from collections.abc import Iterator
 from dataclasses import replace
 
-from pdpstore.errors import Denied, NoKey, NoVault, RecordsDamaged, UsageError, ignoring
+from pdpstore.audit import saved_findings
+from pdpstore.errors import Denied, Error, NoKey, NoVault, RecordsDamaged, UsageError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.records.signatures import vault_id
-from pdpstore.sites.leader import via_leader
+from pdpstore.sites.leader import open_site, via_leader
 from pdpstore.sites.replicas import ANY_SITES
 from pdpstore.store import Store
 from pdpstore.vault.connection import Connection, Place, splits
@@ -116,7 +117,20 @@ def _with_records_elsewhere(store: Store, home: Home, connection: Connection) ->
 
 def with_key(store: Store, key: VaultKey, home: Home, connection: Connection) -> Handle:
     """The vault at a store, with its records wherever the key says that they are."""
-    return new_handle(store, connection.open(os.fsdecode(key.records)) if key.records else store, key, home, connection)
+    records = connection.open(os.fsdecode(key.records)) if key.records else store
+    handle = new_handle(store, records, key, home, connection)
+    if key.sites and handle.home and not handle.home.place:
+        with ignoring(Error):  # an audit reports a file that it cannot read
+            saved_findings.take_over(home, key.vault, _site_addresses(handle, home))
+    return handle
+
+
+def _site_addresses(handle: Handle, home: Home) -> Iterator[str]:
+    """These count as the vault's original place. Before it became a site, each counted as a copy."""
+    for site in handle.key.sites:
+        store = open_site(os.fsdecode(site), handle)
+        if not home.at(handle.key, store.address, store.place).place:
+            yield store.address
 
 
 def _no_key(place: str, cause: str) -> NoKey:

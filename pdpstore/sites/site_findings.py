@@ -6,6 +6,7 @@ from msgspec import structs
 
 from pdpstore.audit.findings import dated
 from pdpstore.audit.report import Report
+from pdpstore.audit.saved_findings import joined
 from pdpstore.home.folder import HomeFolder
 from pdpstore.protocol.messages import Scope
 from pdpstore.records.roster import Sites
@@ -18,9 +19,17 @@ _ELSEWHERE = "Findings of another kind of audit are open. To check them again, a
 
 def follow(home: HomeFolder, vault: bytes, listed: Sites) -> None:
     """Let no finding be stranded where no audit looks any more. `listed` must be no older than the home's pin."""
-    if (saved := read_sections(home, vault)) != _rehomed(saved, listed):
+    if (saved := read_sections(home, vault)) != _followed(saved, listed, home.place):
         with only_warning(), home.locked(vault, "audit"):
-            write_sections(home, vault, _rehomed(read_sections(home, vault), listed))
+            write_sections(home, vault, _followed(read_sections(home, vault), listed, home.place))
+
+
+def _followed(saved: dict[str, Memory], listed: Sites, place: str) -> dict[str, Memory]:
+    """At the original place, and at the place of this audit."""
+    prefix = PLACE + place
+    here = {name.removeprefix(prefix): memory for name, memory in saved.items() if place and name.startswith(prefix)}
+    others = {name: memory for name, memory in saved.items() if not (place and name.startswith(prefix))}
+    return _rehomed(others, listed) | {prefix + name: memory for name, memory in _rehomed(here, listed).items()}
 
 
 def _rehomed(saved: dict[str, Memory], listed: Sites) -> dict[str, Memory]:
@@ -36,13 +45,11 @@ def _rehomed(saved: dict[str, Memory], listed: Sites) -> dict[str, Memory]:
         sections.setdefault(names[0], Memory(locates=True))
     placed = [one.at(name) for one in unnamed.findings.values() for name in (names[:1] if one.finding.site else names)]
     left = {one.name: one for one in placed if one.finding.site not in names}
-    sections[""] = structs.replace(unnamed, findings=left, expected="")
+    sections[""] = structs.replace(unnamed, findings=left, expected=Memory().expected)
     for name in names:
-        moved = [one for one in placed if one.finding.site == name]
-        if moved or unnamed.expected:
-            known = sections.get(name, Memory())
-            findings = bounded([*known.findings.values(), *moved])
-            sections[name] = structs.replace(known, findings=findings, expected=unnamed.expected or known.expected)
+        moved = Memory(bounded(one for one in placed if one.finding.site == name), expected=unnamed.expected)
+        if moved != Memory():
+            sections[name] = joined(sections.get(name, Memory()), moved)
     return sections
 
 

@@ -99,7 +99,7 @@ def _merged(saved: Memory, before: Memory, after: Memory) -> Memory:
     laps = saved.laps | {name: lap for name, lap in after.laps.items() if lap != before.laps.get(name)}
     newest = sorted(laps, key=lambda name: laps[name].stepped)[-MAX_LAPS:]
     kept = {name: laps[name] for name in newest}
-    expected = saved.expected if after.expected == before.expected else after.expected
+    expected = after.expected if saved.expected == before.expected else max(saved.expected, after.expected)
     return Memory(bounded(findings.values()), kept, saved.locates or after.locates, expected, after.inherited)
 
 

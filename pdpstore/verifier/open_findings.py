@@ -149,8 +149,8 @@ class Memory(msgspec.Struct, frozen=True):
     """By the kind of walk and its scope."""
     locates: bool = False
     """The endpoint has located positions before, so it cannot pass for an older version that is unable to."""
-    expected: str = ""
-    """A head, as NUMBER:HASH, that an audit was given in a grant or an option, and that none has verified yet."""
+    expected: tuple[int, str] = (0, "")
+    """The number and hash of a head that an audit was given in a grant or an option, and none has verified yet."""
     inherited: list[str] = []
     """The findings of other places that this place has already taken on."""
 
@@ -180,7 +180,8 @@ def _bounded_at_site(findings: Iterable[OpenFinding]) -> dict[str, OpenFinding]:
     if len(damage) > MAX_OPEN_DAMAGE:
         first = damage[MAX_OPEN_DAMAGE]
         finding = Finding("", first.finding.status, [], _OVERFLOW, first.finding.site)
-        overflow = OpenFinding(finding, first.first_seen, first.last_seen, overflow=True)
+        was_corrupt = any(one.is_corrupt for one in damage[MAX_OPEN_DAMAGE:] + [one for one in damage if one.overflow])
+        overflow = OpenFinding(finding, first.first_seen, first.last_seen, overflow=True, was_corrupt=was_corrupt)
         kept[overflow.name] = overflow
     return kept
 

@@ -51,8 +51,8 @@ class Verification(Generic[C]):
         self.obligations = Obligations(plan.full)
         self.challengers: list[C] = []
         self._also_pinned = list(subject.also_pinned)
-        if self.memory.expected and not any(isinstance(pin, ExpectedHead) for pin in self._also_pinned):
-            self._also_pinned.append(ExpectedHead.parse(self.memory.expected))
+        if any(self.memory.expected) and not any(isinstance(pin, ExpectedHead) for pin in self._also_pinned):
+            self._also_pinned.append(ExpectedHead.parse("{}:{}".format(*self.memory.expected)))
         self.first = self._add(self._also_pinned)
         self.due = DueBlocks(self.memory.findings, self.challengers, self.now)
         if self.beside:
@@ -106,8 +106,7 @@ class Verification(Generic[C]):
     def remember(self, described: Iterable[OpenFinding], laps: dict[str, Lap]) -> None:
         locates = self.memory.locates or bool(self._sample and self._sample.has_located and self.first.channel.remote)
         unmet = [] if self.first.is_open and not self.first.is_behind else self._also_pinned
-        newest = max(unmet, key=lambda pin: pin.number, default=None)
-        expected = f"{newest.number}:{newest.hash.hex()}" if newest else ""
+        expected = max(((pin.number, pin.hash.hex()) for pin in unmet), default=Memory().expected)
         if self.journal:
             self.journal.keep(Memory(self.due.to_keep(described), dict(laps), locates, expected, self.memory.inherited))
 

@@ -4,8 +4,10 @@ import pytest
 
 import pdpstore
 from pdpstore.records import paths
+from pdpstore.verifier.journal import Journal
+from pdpstore.verifier.open_findings import Memory
 from tests.harness.endpoints import serving
-from tests.harness.support import BLOCK, cli, restore, snapshot
+from tests.harness.support import BLOCK, cli, handle_of, restore, snapshot
 
 
 @pytest.mark.parametrize("given_in", ["--expect-head", "a newer grant"])
@@ -60,3 +62,35 @@ def test_the_head_is_remembered_whatever_else_the_store_has_the_audit_report(tmp
     assert cli("audit", place, "--expect-head", head).code == 1
     restore(place, before)
     assert "rolled-back" in {finding.status for finding in pdpstore.open(place).audit().findings}
+
+
+@pytest.fixture
+def hidden(tmp_path):
+    """A vault that shows the first of two commits by another home, and those commits."""
+    place = tmp_path / "vault"
+    vault = pdpstore.init(place, block_size=BLOCK, home=tmp_path / "writer")
+    vault.put("a", b"a")
+    pdpstore.import_key(vault.export_key())
+    first = vault.heartbeat()
+    before = snapshot(place)
+    second = vault.heartbeat()
+    restore(place, before)
+    return place, first, second
+
+
+def test_an_unmet_head_outlasts_relocate_and_holds_for_a_copy(hidden, tmp_path):
+    place, _, head = hidden
+    new = place.rename(tmp_path / "new")
+    assert cli("audit", new, "--expect-head", head).code == cli("audit", new, "--copy").code == 1
+    assert (cli("relocate", place, new).code, cli("audit", new).code) == (0, 1)
+
+
+def test_a_long_audit_does_not_clear_a_head_that_was_expected_meanwhile(hidden):
+    place, met, unmet = hidden
+    handle = handle_of(place)
+    Journal(handle.home, handle.vault).keep(Memory(expected=(int(met.split(":")[0]), met.split(":")[1])))
+    codes = []
+    pdpstore.open(place).audit(
+        progress=lambda *_: codes or codes.append(cli("audit", place, "--expect-head", unmet).code)
+    )
+    assert (codes, cli("audit", place).code) == ([1], 1)

@@ -328,3 +328,17 @@ def test_damage_that_the_confirmation_of_an_edit_finds_stays_open():
         vault.replace("a", 100 * BLOCK, data(BLOCK), confirm=True)
     assert still_open("v") == {"a": "corrupt"}
     assert statuses(vault.audit(blocks=1)) == {"a": "corrupt"}
+
+
+@pytest.mark.parametrize(("fault", "followed"), [("corrupt", 0), ("changed", 3)])
+def test_following_does_not_take_corruption_that_the_home_had_no_room_for(monkeypatch, fault, followed):
+    monkeypatch.setattr("pdpstore.verifier.open_findings.MAX_OPEN_DAMAGE", 1)
+    vault = holding_a()
+    for key in "xyz":
+        vault.put(key, b"sound")
+        flip("v", key)
+        if fault == "changed" or key == "y":
+            os.utime(f"v/{key}", (1, 1))
+    vault.audit(full=True)
+    os.utime("v/z", (1, 1))
+    assert vault.adopt(follow=True, min_age=0).accepted == followed

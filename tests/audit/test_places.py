@@ -132,3 +132,30 @@ def test_a_mirrored_vault_at_another_endpoint_closes_no_finding_of_the_original(
         assert pdpstore.open(place, endpoint_url=replica.endpoint).audit().verdict == "intact"
     assert list(still_open(place)) == ["a"]
     assert (vault.audit().verdict, still_open(place)) == ("intact", {})
+
+
+@pytest.mark.parametrize("reopens", [False, True])
+def test_a_finding_at_a_new_path_outlasts_that_path_becoming_a_site(local, folder, tmp_path, reopens):
+    local.put("a", data(700 * BLOCK))
+    renamed = str(tmp_path / "renamed")
+    os.rename(folder, renamed)
+    vault = pdpstore.open(renamed)
+    flip(renamed, "a", 7 * BLOCK)
+    vault.audit(full=True)
+    flip(renamed, "a", 7 * BLOCK)
+    pdpstore.import_key(vault.export_key(), home=tmp_path / "other")
+    pdpstore.open(renamed, home=tmp_path / "other").add_site(tmp_path / "mirror")
+    flip(renamed, "a", 7 * BLOCK)
+    vault.sites()  # the home learns of them
+    report = (pdpstore.open(renamed) if reopens else vault).audit(blocks=1)
+    assert [(finding.key, finding.site) for finding in report.findings if finding.since] == [("a", renamed)]
+
+
+def test_a_finding_at_a_mirrored_vaults_new_address_outlasts_relocate(bucket, s3_server):
+    place = f"s3://{bucket}"
+    pdpstore.init(place, block_size=BLOCK, sites=[f"s3://{s3_server.new_bucket()}"]).put("a", data(700 * BLOCK))
+    flip(place, "a", 7 * BLOCK)
+    with proxy_for(s3_server.endpoint) as new:
+        assert pdpstore.open(place, endpoint_url=new.endpoint).audit(full=True).verdict == "damaged"
+        pdpstore.relocate(place, place, endpoint_url=new.endpoint)
+        assert pdpstore.open(place, endpoint_url=new.endpoint).audit(blocks=1, sweep=False).verdict == "damaged"
