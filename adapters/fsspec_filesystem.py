@@ -265,6 +265,10 @@ class VaultFile(AbstractBufferedFile):  # type: ignore[misc]
         if mode == "rb" and not self.size:  # fsspec would read nothing, and so never learn of a newer write
             self._fetch_range(0, None)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """fsspec opens the file again at the same position, so the copy must be held to the same write."""
+        return *super().__reduce__()[:2], {"_identity": self._identity}
+
     def _fetch_range(self, start: int, end: int | None) -> bytes:
         def read() -> bytes:
             with open_download(

@@ -140,7 +140,7 @@ class Wrapper:
             raise
         if target:
             return head_object(call, target)
-        if self._strict and self._directory.expects_vault_of(call.bucket, call.key):
+        if self._directory.expects_vault_of(call.bucket, call.key):
             self._outside_vaults(call)  # or the store could hide the vault, and then deny the object
         answer = call.send()
         if self._strict:  # only now, since file systems ask whether each folder above a vault is an object

@@ -129,7 +129,7 @@ class Rechecker:
             found = auditor.population.find(key_bytes(old.finding.key))
             if found and found[1]:
                 cases.append(Case(auditor, old, *found))
-            elif found or not old.shapes or old.finding.status in ("rolled-back", "contested"):
+            elif found or old.moved_from or not old.shapes or old.finding.status in ("rolled-back", "contested"):
                 blockless.append(old)
             else:
                 removed.add(old.name)

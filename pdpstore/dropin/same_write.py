@@ -73,9 +73,9 @@ class WritesByEtag:
 
     def holds(self, shown: Shown, etag: str) -> bool:
         """Whether this is the ETag's only write, or has the same bytes as the others."""
-        if shown.entry is None:
-            return True
         name = _name(shown, etag)
+        if shown.entry is None:  # the store may have put an object of its own behind a tracked write's ETag
+            return bool(shown.version) or not (self._recent.peek(name) or name in self._relied_on)
         with self._comparing.holding(name):
             known = self._recent.peek(name) or ()
             earlier: list[Entry | None] = list(known)

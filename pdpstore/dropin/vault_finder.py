@@ -151,6 +151,8 @@ class VaultFinder:
             except BadCredentials:
                 raise
             except Denied:
+                if open_vault.expected_at(store, self.home):
+                    raise
                 return None  # without the right to list, S3 says this of a key that is not there
             if handle and (bound := self._known(store)):
                 return bound

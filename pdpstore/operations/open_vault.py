@@ -38,12 +38,12 @@ def known_at(store: Store, home: Home, connection: Connection) -> Handle | None:
 def found_at(store: Store, home: Home, connection: Connection, is_named: bool = False) -> Handle | None:
     """The vault that the store says is at exactly this root, if this home has its key.
 
-    Inside another vault's place, the host may have planted it. There it counts only if the user named it as a vault.
+    Inside or above another vault's place, the host may have planted it. There it counts only if the user named it.
     """
     marker = RecordFiles(store).marker()
     if marker is None:
         return _with_records_elsewhere(store, home, connection)
-    if not is_named and not expected_at(store, home) and _is_inside_expected(store, home):
+    if not is_named and not expected_at(store, home) and _overlaps_expected(store, home, connection):
         return None
     key = home.key(vault_id(marker.owner))
     if key and not _is_at(key, store):
@@ -87,8 +87,12 @@ def roots_below(folder: str, home: Home, connection: Connection) -> set[str]:
     return {name for name in names if not name.startswith(tuple(f"{other}/" for other in names))}
 
 
-def _is_inside_expected(store: Store, home: Home) -> bool:
-    return any(store.place.startswith(f"{place}/") for key in _keys_in_use(home) for place in _places(key))
+def _overlaps_expected(store: Store, home: Home, connection: Connection) -> bool:
+    """A vault above does no harm once the home has met the one below, since the nearest known vault comes first."""
+    places = [place for key in _keys_in_use(home) for place in _places(key)]
+    below = (connection.open(place) for place in places if place.startswith(f"{store.place}/"))
+    is_inside = any(store.place.startswith(f"{place}/") for place in places)
+    return is_inside or not all(home.bound(inner.address) for inner in below)
 
 
 def _keys_in_use(home: Home) -> Iterator[VaultKey]:

@@ -19,7 +19,7 @@ from pdpstore.prover.digest_check import DigestCheck
 from pdpstore.records import trust
 from pdpstore.records.codec import from_file, key_text, to_file
 from pdpstore.records.commits import Pin
-from pdpstore.records.pins import Pins
+from pdpstore.records.pins import NoPins, Pins
 from pdpstore.records.roster import Roster
 from pdpstore.records.stripes import Stripes, is_spread
 from pdpstore.sites import site_findings
@@ -118,8 +118,9 @@ def audit_sites(
     home = handle.home
     pinned = max((pin.roster.serial for pin in home.pins(handle.vault)), default=0) if home else 0
     openings = [_opening(subject, handle) for subject in provers]
-    roster = _newest_roster(handle, openings)
-    is_current = roster is not None and roster.serial >= pinned
+    verified = _verified_roster(handle, provers)
+    is_current = verified is not None and verified.serial >= pinned
+    roster = verified if is_current else _newest_signed_roster(handle, openings) or verified
     if home and is_current and roster and roster.sites:
         site_findings.follow(home, handle.vault, roster.sites)
     report = _audit_listed(handle, roster, openings, options, progress, provers, reads_others)
@@ -178,14 +179,26 @@ def _opening(subject: Subject, handle: Handle) -> Opening | None:
         return None
 
 
-def _newest_roster(handle: Handle, openings: Sequence[Opening | None]) -> Roster | None:
+def _verified_roster(handle: Handle, provers: Sequence[Subject]) -> Roster | None:
+    """The roster of the newest head that descends from the pins."""
+    states = []
+    for subject in provers:
+        with ignoring(StatusError):
+            auditor = Auditor(subject.channel(), subject.owner, handle.home or NoPins(), subject.also_pinned)
+            auditor.open()
+            states += [] if auditor.is_behind else [auditor.state]
+    if not provers:
+        with ignoring(Error):
+            states.append(via_leader(handle, fresh=True).log.view().state)
+    return max(states, key=lambda state: state.head.number).roster if states else None
+
+
+def _newest_signed_roster(handle: Handle, openings: Sequence[Opening | None]) -> Roster | None:
+    """Only to tell the sites apart in a report. Its commit may have been refused, so it may never have applied."""
     rosters = []
     for opening in filter(None, openings):
         with ignoring(RecordsDamaged):
             rosters.append(trust.open_roster(handle.key.owner, opening.roster, opening.checkpoint.roster))
-    if not openings:
-        with ignoring(Error):
-            rosters.append(via_leader(handle, fresh=True).log.view().roster)
     return max(rosters, key=lambda roster: roster.serial, default=None)
 
 
@@ -266,7 +279,7 @@ def _each_site(
 def _has_newer_sites(shown: Roster, listed: Roster) -> bool:
     """A host may show an old list of sites first, and the present one only to the audit."""
     audited = listed.sites.sites if listed.sites else ()
-    return shown.serial > listed.serial and shown.sites is not None and not set(shown.sites.sites) <= set(audited)
+    return shown.serial >= listed.serial and shown.sites is not None and not set(shown.sites.sites) <= set(audited)
 
 
 def _never_to_land(auditor: Auditor, site: str, report: Report) -> list[Finding]:

@@ -24,7 +24,7 @@ from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.delete import KEYS_AT_ONCE, release
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import has_mark
-from pdpstore.vault.match_object import Raced, bytes_match, retry_if_raced, seems_to_be, stat
+from pdpstore.vault.match_object import Raced, bytes_match, may_be_damaged_write, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import Standing, has_passed, is_signed, outcomes, record_in, spends, standing
 from pdpstore.vault.uncommitted_notes import Noted
 
@@ -219,9 +219,16 @@ def settle_announced(handle: Handle, file: PendingFile) -> bool:
         view = handle.log.view()
         rolled = is_signed(view, key, file.record) and _roll_forward_if_sound(handle, key)
         current = handle.log.lookup(key, WARM_SECONDS)[1]
-        if abandoned or (current and current.entry.attempt == attempt):
+        if (abandoned and not _is_evidence(handle, file)) or (current and current.entry.attempt == attempt):
             handle.record_files.store.delete(paths.pending(key, attempt))
     return rolled
+
+
+def _is_evidence(handle: Handle, file: PendingFile) -> bool:
+    """Whether it is the only sign that the object at its key may be a damaged write."""
+    view, tracked = handle.log.lookup(file.key, WARM_SECONDS)
+    info = None if tracked else stat(handle, file.key)
+    return info is not None and may_be_damaged_write(handle, view, file.key, info, file.record)
 
 
 def roll_forward(handle: Handle, key: bytes, acknowledged: Container[bytes] = ()) -> bool:

@@ -169,7 +169,8 @@ def _has_left(old: OpenFinding, challenger: Challenger) -> bool:
     """Or is about to: a move announces the delete of its source, and commits that only after its destination."""
     key = key_bytes(old.finding.key)
     found = None if challenger.state.claims_on(key, "delete") else challenger.population.find(key)
-    return old.can_move and (not found or list(old.shapes) != [found[0].shape.hash.hex()])
+    is_same_write = found and old.attempt in ("", found[0].attempt.hex())
+    return old.can_move and not (found and is_same_write and list(old.shapes) == [found[0].shape.hash.hex()])
 
 
 def _key_of(one: OpenFinding) -> str:

@@ -1,13 +1,15 @@
 """A host cannot change which vault, and which key in it, a path stands for."""
 
 import shutil
+from dataclasses import replace
 
 import fsspec
 import pytest
+from botocore.exceptions import ClientError
 
 import pdpstore
-from tests.harness.proxy import proxy_for
-from tests.harness.support import BLOCK, cli, flip
+from tests.harness.proxy import error, proxy_for
+from tests.harness.support import BLOCK, cli, flip, restore, snapshot
 
 
 def filled(place, **options):
@@ -86,3 +88,29 @@ def test_a_users_link_into_a_vault_is_read_verified(tmp_path, monkeypatch, sourc
     flip("v", "sub/a")
     assert cli("cp", *source, "dest/").code == 1
     assert dest.get("a") == b"below"
+
+
+def test_a_vault_planted_above_another_is_not_taken_for_it_at_a_new_endpoint(s3, s3_server, bucket):
+    pdpstore.init(f"s3://{bucket}/sub").put("a", b"genuine")
+    other = s3_server.new_bucket()
+    filled(f"s3://{other}")
+    restore(f"s3://{bucket}", snapshot(f"s3://{other}"))
+    with proxy_for(s3_server.endpoint) as relay:
+        client = pdpstore.wrap(replace(s3_server, endpoint=relay.endpoint).client(), strict=True)
+        with pytest.raises(pdpstore.NoVault):
+            client.get_object(Bucket=bucket, Key="sub/a")
+        with pytest.raises(pdpstore.IntegrityError):
+            fsspec.filesystem("pdpstore", endpoint_url=relay.endpoint).cat(f"{bucket}/sub/a")
+
+
+def test_a_new_endpoint_cannot_hide_a_vault_unnoticed(s3_server, bucket):
+    filled(f"s3://{bucket}")
+    with proxy_for(s3_server.endpoint) as relay:
+        client = pdpstore.wrap(replace(s3_server, endpoint=relay.endpoint).client())
+        relay.spoil("GET", error(403, "AccessDenied"), when=".pdpstore")
+        with pytest.raises(ClientError, match="AccessDenied"):
+            client.get_object(Bucket=bucket, Key="a")
+        relay.reset()
+        relay.spoil("GET", error(404, "NoSuchKey"), when=".pdpstore")
+        with pytest.warns(pdpstore.UntrackedWarning):
+            client.head_object(Bucket=bucket, Key="a")

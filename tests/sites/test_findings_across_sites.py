@@ -8,9 +8,11 @@ import pytest
 from msgspec import structs
 
 import pdpstore
+from pdpstore.log.drafts import sign_roster
 from pdpstore.records import paths
 from pdpstore.server.site_routes import organizing
 from pdpstore.sites import site_audit
+from pdpstore.sites.site_prover import SiteProver
 from pdpstore.verifier import open_findings
 from pdpstore.verifier.journal import Journal
 from pdpstore.verifier.open_findings import Finding, Memory, OpenFinding
@@ -144,7 +146,7 @@ def test_a_mirror_that_the_leader_first_leaves_off_the_list_is_not_passed_over(m
     listed = handle_of(one).log.view().roster
     mirrored.add_site(tmp_path / "three")
     shutil.rmtree(tmp_path / "three")
-    monkeypatch.setattr(site_audit, "_newest_roster", lambda *_: listed)
+    monkeypatch.setattr(site_audit, "_verified_roster", lambda *_: listed)
     assert pdpstore.open(one, home=tmp_path / "other").audit().verdict == "inconclusive"
 
 
@@ -156,3 +158,24 @@ def test_an_endpoint_that_could_locate_positions_is_held_to_that_once_it_has_a_m
     vault.add_site(two)
     vault.audit()
     assert [Journal(handle.home, handle.vault, site).memory.locates for site in (one, two)] == [True, False]
+
+
+def test_a_roster_whose_commit_was_refused_drops_no_mirror(mirrored, one, two, monkeypatch):
+    def shown_to_the_unpinned(prover, request):
+        opening = plain_open(prover, request)
+        checkpoint = structs.replace(opening.checkpoint, roster=name)
+        return opening if request.pins else structs.replace(opening, roster=refused, checkpoint=checkpoint)
+
+    handle = handle_of(one)
+    roster = handle.log.view().roster
+    alone = structs.replace(
+        roster, serial=roster.serial + 1, sites=structs.replace(roster.sites, sites=roster.sites.sites[:1])
+    )
+    refused, name = sign_roster(handle.key.owner, alone, handle.writer(handle.log.view()).signer)
+    flip(two, "a", BAD)
+    assert code(one, "--full") == 1
+    plain_open = SiteProver.open
+    with serving(one) as url:
+        assert cli("prover", one, url).code == 0
+        monkeypatch.setattr(SiteProver, "open", shown_to_the_unpinned)
+        assert code(one, *ONE_BLOCK) == 1

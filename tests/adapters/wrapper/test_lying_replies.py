@@ -2,9 +2,11 @@
 
 import gzip
 import io
+import pickle
 import re
 from itertools import chain, repeat
 
+import fsspec
 import pytest
 from boto3.s3.transfer import TransferConfig
 from botocore.exceptions import ClientError
@@ -273,3 +275,24 @@ def test_a_head_of_a_part_gives_no_other_etag_than_the_confirmed_one(world):
     is_callers = chain([True], repeat(False))
     world.store.lie = another_etag
     assert world.s3.head_object(Bucket=BUCKET, Key="a", PartNumber=1)["ETag"] == etag
+
+
+def test_a_condition_does_not_lead_from_a_tracked_write_to_an_invented_object(world):
+    lenient = pdpstore.wrap(world.store.boto3(), home=world.home)
+    etag = lenient.get_object(Bucket=BUCKET, Key="a", Range="bytes=0-9")["ETag"]
+    world.s3.delete_object(Bucket=BUCKET, Key="a")
+    lie_about_a(world, "GET", lambda reply: Reply(200, {"etag": etag, "content-length": "6"}, b"forged"))
+    with pytest.warns(pdpstore.UntrackedWarning), pytest.raises(ClientError, match="PreconditionFailed"):
+        lenient.get_object(Bucket=BUCKET, Key="a", IfMatch=etag)
+
+
+def test_a_pickled_file_does_not_go_on_in_another_write(tmp_path):
+    vault = pdpstore.init(tmp_path / "vault")
+    vault.put("a", b"A" * 20)
+    with fsspec.filesystem("pdpstore").open(f"{vault.place}/a", cache_type="none") as file:
+        file.read(10)
+        pickled = pickle.dumps(file)
+    assert pickle.loads(pickled).read() == b"A" * 10
+    vault.put("a", b"B" * 20)
+    with pytest.raises(pdpstore.errors.Contested):
+        pickle.loads(pickled).read()
