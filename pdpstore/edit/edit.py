@@ -1,6 +1,7 @@
 """Changing part of an object. Only new and cut blocks are tagged, and the store copies the rest."""
 
 import io
+import math
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -10,7 +11,7 @@ from typing import IO
 
 from pdpstore.edit.lease import Lease
 from pdpstore.edit.splice import SMALL_EDIT_BLOCKS, extents_within, window
-from pdpstore.errors import Contested, Denied, NotFound, StatusError, Unavailable, UsageError, ignoring
+from pdpstore.errors import Contested, Denied, Error, NoKey, NotFound, StatusError, Unavailable, UsageError, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
@@ -70,11 +71,6 @@ def edit(
         return change.carry_out()
 
 
-def _is_final(error: Exception) -> bool:
-    """An attempt that lost a race is withdrawn only once the edit has seen whether the store carried it out."""
-    return isinstance(error, Denied | UsageError)
-
-
 def _rewindable(data: Source, held: ExitStack) -> IO[bytes]:
     """An edit that loses a race starts again, so what comes from a pipe is kept."""
     if isinstance(data, bytes | bytearray | memoryview):
@@ -107,6 +103,7 @@ class _Edit:
         self._began = write.view.number
         self._failed: dict[bytes, Edited] = {}
         """What each failed attempt would have made, by its id."""
+        self._has_told = False
 
     def carry_out(self) -> Edited:
         first = retry_if_raced(self._base)
@@ -115,14 +112,19 @@ class _Edit:
         span = self._span(size)  # before the claim, so that a wrong call leaves no trace
         if not span.removed and not span.added:
             return Edited(span, size, range(0))
+        edited = failure = None
         try:
             edited = self._until_made()
+        except Error as error:
+            failure = error
         finally:
             is_settled = self._withdraw_failed(first.view)
-        if not edited and is_settled:
-            edited = self._made_meanwhile(self._handle.log.view())
+        if not edited and is_settled and self._failed:
+            edited = self._made_meanwhile(self._handle.log.view(math.inf))
         if edited:
             return edited
+        if failure:
+            raise failure if is_settled or self._has_told else self._told(_PERHAPS, failure)
         outcome = "it was not edited: try again" if is_settled else f"it {_PERHAPS}"
         raise Contested(f"others kept writing {self._name!r}, so {outcome}", self._name)
 
@@ -184,8 +186,14 @@ class _Edit:
                 extents, tagged = self._assemble(upload, base, span)
             except Contested:
                 return None
-            if self._publish(upload, extents, span, base):
-                return Edited(span, size, tagged)
+            try:
+                if self._publish(upload, extents, span, base):
+                    return Edited(span, size, tagged)
+            except Error:
+                # A refusal, or no request at all. The store may still hold the signed record.
+                if not self._has_told and not self._handle.store.traits.local:
+                    self._failed.setdefault(self._write.attempt, Edited(span, size, tagged))
+                raise
             self._failed.setdefault(self._write.attempt, Edited(span, size, tagged))
             return None
 
@@ -269,8 +277,8 @@ class _Edit:
 
         try:
             try:
-                self._write.publish(extents, complete, span=span, refused=_is_final)
-            except Unavailable as error:
+                self._write.publish(extents, complete, span=span, refused=None)
+            except Error as error:
                 if stored:  # after a race, the store may not have kept it
                     raise self._told(_PERHAPS if isinstance(error, Contested) else _NOT_LOGGED, error) from error
                 if sent or is_spread(base.view.roster):  # there the commit is the write
@@ -284,18 +292,15 @@ class _Edit:
             raise
         return True
 
-    def _has_landed(self, error: Unavailable) -> bool:
+    def _has_landed(self, error: Error) -> bool:
         """After a failure that may be only a lost reply. An edit must never be made twice, so doubt raises."""
-        with ignoring(StatusError):
+        with ignoring(Error):
             roll_forward(self._handle, self._key)
-            since = self._outcomes(self._handle.log.view())
-            if isinstance(error, Denied):  # the write has withdrawn its own record
-                since = [outcome for outcome in since if not isinstance(outcome, Supersede)]
-            if any(spends(outcome, self._write.attempt) for outcome in since):
+            if any(spends(outcome, self._write.attempt) for outcome in self._outcomes(self._handle.log.view())):
                 return True
             if isinstance(error, Contested):
                 return False
-        if isinstance(error, Denied):
+        if isinstance(error, Denied | UsageError):
             raise error
         raise self._told(_PERHAPS, error) from error
 
@@ -315,7 +320,7 @@ class _Edit:
 
         if not self._failed or is_spread(view.roster):  # a spread vault signs no record before its commit
             return True
-        with ignoring(StatusError):
+        with ignoring(Error):
             self._handle.commit(Proposal(decide, frozenset([self._key])))
             self._failed = {attempt: made for attempt, made in self._failed.items() if attempt not in withdrawn}
             return True
@@ -325,8 +330,13 @@ class _Edit:
         """What has been committed to the key since the edit began, by any writer."""
         return [outcome for _, outcome in outcomes(self._handle, view, self._key, self._began, view.number)]
 
-    def _told(self, what: str, error: Unavailable) -> Unavailable:
-        return type(error)(f"{self._name!r} {what}: {error}", self._name)
+    def _told(self, what: str, error: Error) -> Error:
+        """The store chooses the kind of error, so none may read as a mistake in the call, which changes nothing."""
+        self._has_told = True
+        message = f"{self._name!r} {what}: {error}"
+        if isinstance(error, NoKey):
+            return NoKey(message)
+        return (type(error) if isinstance(error, StatusError) else Unavailable)(message, self._name)
 
 
 class _BlockByBlock:

@@ -4,7 +4,7 @@ import random
 import secrets
 import time
 
-from pdpstore.errors import Contested, StatusError, ignoring
+from pdpstore.errors import Contested, Error, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_text
@@ -61,7 +61,7 @@ class Lease:
         claim = self._claim
         self._claim = None
         if claim:
-            with ignoring(StatusError):  # it lapses by itself
+            with ignoring(Error):  # it lapses by itself
                 self._handle.commit(Proposal(lambda _: [Release(claim.key, claim.id)], frozenset([claim.key])))
 
     def _commit_claim(self, renewing: bool) -> bool:

@@ -34,8 +34,8 @@ class TaggedObject:
     store: Callable[[Mapping[str, str]], ObjectInfo]
     """Makes the object appear in the store, with the metadata given."""
     metadata_room: int
-    refused: Callable[[Exception], bool]
-    """Whether an error from `store` shows that nothing was stored."""
+    refused: Callable[[Exception], bool] | None
+    """Whether an error from `store` shows that nothing was stored. None if the caller withdraws its failed writes."""
     signed: Callable[[bytes], None]
     """Called with the attempt id once the write's record is signed."""
 

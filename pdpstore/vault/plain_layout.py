@@ -69,12 +69,14 @@ class PlainLayout:
             entry = new_entry(handle.record_files, tagged.extents, view.number, tagged.encoding)
             record = pending_writes.sign_record(handle, view, key, entry, current)
             tagged.signed(entry.attempt)
-            metadata = self._announce(tagged, record)
+            metadata = None
             try:
+                metadata = self._announce(tagged, record)
                 info = tagged.store(metadata)
             except Exception as error:
                 logger.debug("storing %r failed: %s", name, type(error).__name__)
-                if tagged.refused(error):
+                # A store can keep a pending file that it reports as failed, and make the object from that.
+                if tagged.refused and (metadata is None or tagged.refused(error)):
                     self._withdraw(key, record, has_pending_file=not metadata)
                 raise
             self._commit(tagged, record, info, view, has_pending_file=not metadata)

@@ -50,7 +50,7 @@ class Write:
         store: Callable[[Mapping[str, str]], ObjectInfo],
         metadata_room: int = 0,
         span: Span | None = None,
-        refused: Callable[[Exception], bool] = _is_refusal,
+        refused: Callable[[Exception], bool] | None = _is_refusal,
     ) -> ObjectInfo:
         """Sign the record, let `store` make the object appear with the metadata given, and commit.
 

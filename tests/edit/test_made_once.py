@@ -1,8 +1,10 @@
 """A store that refuses an edit may carry it out all the same. The edit is then not made again."""
 
 import os
+from dataclasses import replace
 
 import pytest
+from botocore.exceptions import ClientError
 
 import pdpstore
 from pdpstore.errors import Contested, Denied, RolledBack
@@ -132,3 +134,46 @@ def test_an_edit_does_not_undo_a_put_that_it_knows_of(vault, s3, bucket):
     with pytest.raises(RolledBack):
         vault.splice("log", None, 0, b"1;", progress=put_and_roll_back)
     assert vault.audit().verdict == "damaged"
+
+
+@pytest.mark.parametrize("refusal", [(403, "AccessDenied"), (400, "EntityTooLarge")])
+def test_an_edit_whose_pending_file_is_refused_cannot_be_made_later(vault, relay, s3, bucket, refusal):
+    vault.put("doc", b"0123456789abcdef")
+    relay.spoil("PUT", lambda put: put.forward() and error(*refusal)(put), times=1, when=".pdpstore/pending")
+    with pytest.raises(pdpstore.Error) as raised:
+        vault.remove("doc", 0, 4)
+    assert "edited" not in str(raised.value)
+    s3.put_object(Bucket=bucket, Key="doc", Body=b"456789abcdef")
+    with pytest.raises(RolledBack):
+        vault.remove("doc", 0, 4)
+
+
+def test_an_upload_whose_pending_file_is_refused_cannot_be_made_later(vault, relay, s3, s3_server, bucket):
+    client = pdpstore.wrap(replace(s3_server, endpoint=relay.endpoint).client(), strict=True)
+    upload = {"Bucket": bucket, "Key": "doc"}
+    upload["UploadId"] = client.create_multipart_upload(**upload)["UploadId"]
+    part = {"PartNumber": 1, "ETag": client.upload_part(**upload, PartNumber=1, Body=b"refused")["ETag"]}
+    held = []
+    relay.spoil("PUT", lambda put: held.append(put) or error(403, "AccessDenied")(put), 1, ".pdpstore/pending")
+    with pytest.raises(ClientError):
+        client.complete_multipart_upload(**upload, MultipartUpload={"Parts": [part]})
+    held[0].forward()
+    s3.put_object(Bucket=bucket, Key="doc", Body=b"refused")
+    with pytest.raises(RolledBack):
+        client.get_object(Bucket=bucket, Key="doc")
+
+
+@pytest.mark.parametrize(
+    ("to_the_object", "to_commits"),
+    [(None, (404, "NoSuchBucket")), (None, (400, "EntityTooLarge")), ((403, "AccessDenied"), (403, "AccessDenied"))],
+)
+def test_no_error_code_hides_that_an_edit_may_have_been_made(vault, relay, bucket, to_the_object, to_commits):
+    def then_refuse_commits(request):
+        relay.spoil("PUT", error(*to_commits), when=".pdpstore/log")
+        reply = request.forward()
+        return error(*to_the_object)(request) if to_the_object else reply
+
+    vault.put("log", b"0;")
+    relay.spoil("PUT", then_refuse_commits, times=1, when=f"{bucket}/log")
+    with pytest.raises(pdpstore.Unavailable, match=r"was edited|may have been edited"):
+        vault.append("log", b"1;")
