@@ -19,7 +19,7 @@ from pdpstore.audit.progress import Progress
 from pdpstore.audit.recheck import Rechecker
 from pdpstore.audit.report import Report, coverage_of
 from pdpstore.audit.sampler import Sampler
-from pdpstore.errors import Error, NoVault, RecordsDamaged, StatusError
+from pdpstore.errors import NoVault, RecordsDamaged, StatusError
 from pdpstore.protocol.messages import MAX_CHALLENGE_BLOCKS, WHOLE
 from pdpstore.records.codec import key_bytes
 from pdpstore.store import give_up_at
@@ -244,21 +244,16 @@ class Audit:
         limit = give_up_at.set(self._budget.started + (self.options.max_seconds or math.inf))
         try:
             yield
-        except StatusError as error:
-            self._stopped = True
-            self.auditor.findings.take(finding_of(error, self.steps))
+        except BaseException as error:
             self._keep_unanswered_due()
-        except NoVault as error:  # this home knows the vault, so a bucket that is gone is a loss and no slip
-            if self.auditor.channel.remote:
+            # This home knows the vault, so a bucket that is gone is a loss and no slip.
+            is_gone = isinstance(error, NoVault) and not self.auditor.channel.remote
+            cause = RecordsDamaged(f"The vault is gone, including its records. {error}") if is_gone else error
+            if not isinstance(cause, StatusError):
+                self.remember()
                 raise
             self._stopped = True
-            self.auditor.findings.take(
-                finding_of(RecordsDamaged(f"The vault is gone, including its records. {error}"), self.steps)
-            )
-        except Error:
-            self._keep_unanswered_due()
-            self.remember()
-            raise
+            self.auditor.findings.take(finding_of(cause, self.steps))
         finally:
             give_up_at.reset(limit)
 

@@ -13,7 +13,7 @@ from pdpstore.errors import StatusError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.protocol.messages import WHOLE
 from pdpstore.records.pins import NoPins
-from pdpstore.sites.site_findings import add_unexamined
+from pdpstore.sites.site_findings import add_unexamined, follow
 from pdpstore.util.threads import parallel_map
 from pdpstore.verifier.subject import Subject
 from pdpstore.verifier.verdict import combined
@@ -92,3 +92,5 @@ def add_owners_findings(report: Report, audits: Sequence[Audit], home: Home | No
         return section == site and (covers_all or site in answered)
 
     add_unexamined(report, home, first.auditor.vault, first.options.scope(), concerns)
+    if home and report.head and not first.verification.endpoint and first.auditor.state.roster.sites is None:
+        follow(home, first.auditor.vault, None)  # after an accepted rollback, so that the next audit can close them

@@ -119,9 +119,9 @@ def audit_sites(
     pinned = max((pin.roster.serial for pin in home.pins(handle.vault)), default=0) if home else 0
     openings = [_opening(subject, handle) for subject in provers]
     verified = _verified_roster(handle, provers)
-    is_current = verified is not None and verified.serial >= pinned
-    roster = verified if is_current else _newest_signed_roster(handle, openings) or verified
-    if home and is_current and roster and roster.sites:
+    roster = _newest_signed_roster(handle, openings) if provers else verified
+    is_current = roster is not None and roster == verified and roster.serial >= pinned
+    if home and is_current and roster:
         site_findings.follow(home, handle.vault, roster.sites)
     report = _audit_listed(handle, roster, openings, options, progress, provers, reads_others)
     if not is_current:
@@ -194,7 +194,7 @@ def _verified_roster(handle: Handle, provers: Sequence[Subject]) -> Roster | Non
 
 
 def _newest_signed_roster(handle: Handle, openings: Sequence[Opening | None]) -> Roster | None:
-    """Only to tell the sites apart in a report. Its commit may have been refused, so it may never have applied."""
+    """Its commit may have been refused, so it counts as current only if a verified head has it too."""
     rosters = []
     for opening in filter(None, openings):
         with ignoring(RecordsDamaged):

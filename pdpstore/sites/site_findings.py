@@ -17,26 +17,36 @@ from pdpstore.verifier.verdict import combined
 _ELSEWHERE = "Findings of another kind of audit are open. To check them again, audit the vault itself, on all sites."
 
 
-def follow(home: HomeFolder, vault: bytes, listed: Sites) -> None:
+def follow(home: HomeFolder, vault: bytes, listed: Sites | None) -> None:
     """Let no finding be stranded where no audit looks any more. `listed` must be no older than the home's pin."""
     if (saved := read_sections(home, vault)) != _followed(saved, listed, home.place):
         with only_warning(), home.locked(vault, "audit"):
             write_sections(home, vault, _followed(read_sections(home, vault), listed, home.place))
 
 
-def _followed(saved: dict[str, Memory], listed: Sites, place: str) -> dict[str, Memory]:
-    """At the original place, and at the place of this audit."""
+def _followed(saved: dict[str, Memory], listed: Sites | None, place: str) -> dict[str, Memory]:
+    """A copy's list of sites may be an old one, so it has no say in the original's findings."""
+    if not place:
+        return _rehomed(saved, listed)
     prefix = PLACE + place
-    here = {name.removeprefix(prefix): memory for name, memory in saved.items() if place and name.startswith(prefix)}
-    others = {name: memory for name, memory in saved.items() if not (place and name.startswith(prefix))}
-    return _rehomed(others, listed) | {prefix + name: memory for name, memory in _rehomed(here, listed).items()}
+    here = _sections_at(saved, place)
+    if listed and not listed.data:  # the original's findings from before any mirror concern each mirror here
+        unnamed = (one for one in saved.get("", Memory()).findings.values() if one.finding.key or one.overflow)
+        here[""] = joined(here.get("", Memory()), Memory(bounded(one for one in unnamed if not one.finding.site)))
+    others = {name: memory for name, memory in saved.items() if not name.startswith(prefix)}
+    return others | {prefix + name: memory for name, memory in _rehomed(here, listed).items()}
 
 
-def _rehomed(saved: dict[str, Memory], listed: Sites) -> dict[str, Memory]:
+def _sections_at(saved: dict[str, Memory], place: str) -> dict[str, Memory]:
+    """Those of a place other than the original, by site."""
+    return {name.removeprefix(PLACE + place): one for name, one in saved.items() if name.startswith(PLACE + place)}
+
+
+def _rehomed(saved: dict[str, Memory], listed: Sites | None) -> dict[str, Memory]:
     """Without the sites that have left. Each mirror gets its findings, and all get those from before any mirror."""
-    names = [site.name for site in listed.sites]
+    names = [site.name for site in listed.sites] if listed else []
     sections = {name: memory for name, memory in saved.items() if name in ("", *names) or name.startswith(PLACE)}
-    if listed.data:
+    if listed is None or listed.data:
         return _with_inherited(sections, [memory for name, memory in saved.items() if name not in sections])
     if "" not in sections:
         return sections
@@ -54,7 +64,7 @@ def _rehomed(saved: dict[str, Memory], listed: Sites) -> dict[str, Memory]:
 
 
 def _with_inherited(sections: dict[str, Memory], departed: list[Memory]) -> dict[str, Memory]:
-    """In a spread vault, a site's successor has taken over its blocks as they were. The joint audit checks them."""
+    """A spread site's successor has its blocks as they were. So has a vault whose log went back to before any site."""
     findings = [one for memory in departed for one in memory.findings.values()]
     if not findings:
         return sections
@@ -68,9 +78,11 @@ def add_unexamined(
 ) -> None:
     """Report the saved findings that an audit did not look at, if `concerns` holds for their section and their site."""
     reported = {(finding.key, finding.site) for finding in report.findings}
+    saved = read_sections(home, vault) if home else {}
+    at_copy = _sections_at(saved, home.place) if home and home.place else {}
     unexamined = [
         one
-        for section, memory in (read_sections(home, vault) if home else {}).items()
+        for section, memory in (*saved.items(), *at_copy.items())
         if not section.startswith(PLACE)
         for one in memory.findings.values()
         if ((site := one.finding.site) or not section)

@@ -17,6 +17,7 @@ MAX_LAPS = 64
 _MEMORY = "audit-memory.json"
 _FORMAT = 1
 PLACE = "\0"
+_PLACE_LENGTH = len(PLACE + place_name(""))
 _MAX_PLACES = 32
 
 
@@ -44,7 +45,7 @@ class Journal:
         self.memory = self._with_inherited(saved) if self._section != site else self._loaded
 
     def _own(self, saved: dict[str, Memory]) -> Memory:
-        """Findings that name a site are shared by all places, since a site proves its identity by its key."""
+        """Every place has the findings that name a site, since a mirror proves its identity by its key."""
         own = saved.get(self._section, Memory())
         if self._site or not self._section:
             return own
@@ -54,14 +55,14 @@ class Journal:
     def _with_inherited(self, saved: dict[str, Memory]) -> Memory:
         findings = dict(self._loaded.findings)
         taken = set(self._loaded.inherited)
-        others = (saved[name] for name in saved if (name == self._site or name[:1] == PLACE) and name != self._section)
-        site = self._site or None
-        foreign = {mark_of(one): one for other in others for one in other.findings.values() if one.finding.site == site}
+        alike = (name for name in saved if (name[_PLACE_LENGTH:] if name[:1] == PLACE else name) == self._site)
+        others = ((name, one) for name in alike if name != self._section for one in saved[name].findings.values())
+        foreign = {mark_of(one): one for name, one in others if name or not one.finding.site}
         for one in (one for mark, one in foreign.items() if mark not in taken and (one.finding.key or one.overflow)):
             findings[one.name] = findings[one.name].joined(one) if one.name in findings else one
         return structs.replace(self._loaded, findings=findings, inherited=sorted(foreign))
 
-    def keep(self, memory: Memory) -> None:
+    def keep(self, memory: Memory, is_mirror: bool = False) -> None:
         if memory == self._loaded:
             return
         with only_warning(), self._home.locked(self._vault, "audit"):
@@ -69,11 +70,12 @@ class Journal:
             merged = _merged(self._own(sites), self._loaded, memory)
             if self._section and not self._site:
                 base = sites.get("", Memory())
-                shared = {name: one for name, one in merged.findings.items() if one.finding.site}
-                unshared = {name: one for name, one in base.findings.items() if not one.finding.site}
-                sites[""] = structs.replace(base, findings=unshared | shared)
-                own = {name: one for name, one in merged.findings.items() if name not in shared}
-                merged = structs.replace(merged, findings=own)
+                at_sites = {name: one for name, one in merged.findings.items() if one.finding.site}
+                if is_mirror:  # otherwise the site is only the one that a spread vault's joint audit blamed
+                    others = {name: one for name, one in base.findings.items() if not one.finding.site}
+                    base = sites[""] = structs.replace(base, findings=others | at_sites)
+                shared = {name for name, one in at_sites.items() if one == base.findings.get(name)}
+                merged = structs.replace(merged, findings={n: f for n, f in merged.findings.items() if n not in shared})
                 sites.pop(self._section, None)  # so that the places stay in the order of their last audits
             sites[self._section] = merged
             for idle in [name for name in sites if name.startswith(PLACE) and not sites[name].findings][:-_MAX_PLACES]:

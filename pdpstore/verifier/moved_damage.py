@@ -34,13 +34,14 @@ class _Trail:
     is_explained: bool = False
     """The log shows a change of its key since the finding. It need not, if a rollback has undone a move."""
 
-    def destinations(self) -> tuple[set[bytes], bool]:
+    def destinations(self, written: dict[bytes, int]) -> Destinations:
         own = {key_bytes(self.old.finding.key)}
         if self.old.shapes and not self.is_explained and not self.same - own:
-            return {key_bytes(self.old.moved_from)} - {b""}, bool(self.old.moved_from)
+            keys = {key_bytes(self.old.moved_from)} - {b""}
+            return {key: written.get(key, 0) for key in keys}, bool(keys)
         if len(self.alike) > _MOST_ALIKE:
-            return self.same - own, False
-        return (self.same | self.alike) - own, True
+            return {key: written[key] for key in self.same - own if key in written}, False
+        return {key: written.get(key, 0) for key in (self.same | self.alike) - own}, True
 
 
 class _Tracer:
@@ -102,10 +103,7 @@ def destinations(olds: Sequence[OpenFinding], head: int, changes_after: ChangesA
                 written[change.key] = number
             elif isinstance(change, Remove):
                 written.pop(change.key, None)
-        found = (trail.destinations() for trail in tracer.trails)
-        return [
-            ({key: written.get(key, 0) for key in keys if is_all or key in written}, is_all) for keys, is_all in found
-        ]
+        return [trail.destinations(written) for trail in tracer.trails]
     return [({}, False)] * len(olds)
 
 

@@ -108,7 +108,8 @@ class Verification(Generic[C]):
         unmet = [] if self.first.is_open and not self.first.is_behind else self._also_pinned
         expected = max(((pin.number, pin.hash.hex()) for pin in unmet), default=Memory().expected)
         if self.journal:
-            self.journal.keep(Memory(self.due.to_keep(described), dict(laps), locates, expected, self.memory.inherited))
+            memory = Memory(self.due.to_keep(described), dict(laps), locates, expected, self.memory.inherited)
+            self.journal.keep(memory, is_mirror=bool(self.mirrors))
 
     def verdict(self, findings: Collection[Finding]) -> Verdict:
         ledger = self.first.ledger

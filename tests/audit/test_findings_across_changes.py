@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 
 import pytest
 from msgspec import structs
@@ -208,15 +209,16 @@ def test_two_sites_cannot_have_one_name():
     assert cli("site", "add", "v", "./m").code == 0
 
 
-def test_a_block_that_was_declared_bad_stays_due_if_the_store_then_fails(monkeypatch):
+@pytest.mark.parametrize("failure", [Unavailable, pdpstore.NoVault, pdpstore.UsageError, KeyboardInterrupt])
+def test_a_block_that_was_declared_bad_stays_due_if_the_store_then_fails(monkeypatch, failure):
     def fail(*arguments):
-        raise Unavailable("down")
+        raise failure("down")
 
     vault = holding_a()
     flip("v", "a", 7 * BLOCK)
-    with monkeypatch.context() as patch:
+    with monkeypatch.context() as patch, suppress(pdpstore.UsageError, KeyboardInterrupt):
         patch.setattr(Auditor, "follow", fail)
-        assert vault.audit(blocks=600).verdict == "inconclusive"
+        assert vault.audit(blocks=600).verdict == ("inconclusive" if failure is Unavailable else "damaged")
     report = vault.audit(blocks=1)
     assert (statuses(report), report.blocks_rechecked) == ({"a": "corrupt"}, 1)
 

@@ -8,14 +8,16 @@ import pytest
 from msgspec import structs
 
 import pdpstore
+from pdpstore.errors import Unavailable
 from pdpstore.log.drafts import sign_roster
 from pdpstore.records import paths
 from pdpstore.server.site_routes import organizing
-from pdpstore.sites import site_audit
+from pdpstore.sites import site_audit, site_findings
 from pdpstore.sites.site_prover import SiteProver
 from pdpstore.verifier import open_findings
 from pdpstore.verifier.journal import Journal
 from pdpstore.verifier.open_findings import Finding, Memory, OpenFinding
+from pdpstore_adapters.folder.store import FolderStore
 from tests.harness.endpoints import serving
 from tests.harness.support import BLOCK, cli, data, flip, handle_of, overwrite
 from tests.harness.two_sites import BAD, BLOCKS, ONE_BLOCK, code, granted, provers
@@ -179,3 +181,47 @@ def test_a_roster_whose_commit_was_refused_drops_no_mirror(mirrored, one, two, m
         assert cli("prover", one, url).code == 0
         monkeypatch.setattr(SiteProver, "open", shown_to_the_unpinned)
         assert code(one, *ONE_BLOCK) == 1
+
+
+def test_an_endpoint_of_a_spread_vaults_backup_closes_no_finding_of_the_original(one, two, tmp_path):
+    pdpstore.init(one, block_size=BLOCK, sites=[two], spread="2+0").put("a", data(BLOCKS * BLOCK))
+    backups = [shutil.copytree(site, f"{site}-backup") for site in (one, two)]
+    shard = max(Path(two, ".pdpstore/data").glob("*/*"), key=lambda path: path.stat().st_size)
+    flip(two, str(shard.relative_to(two)), BLOCK)
+    assert code(one, "--full") == 1
+    with serving(backups[1]) as second, serving(backups[0], peers=[second]) as first:
+        assert code(*granted(one, tmp_path, first)) == 0
+    assert code(one, "--blocks", 4, "--no-sweep") == 1
+
+
+def test_a_copys_list_of_sites_drops_no_finding_of_the_original(mirrored, one, two):
+    flip(two, "a", BAD)
+    assert code(one, "--full") == 1
+    handle = handle_of(one)
+    sites = handle.log.view().roster.sites
+    site_findings.follow(handle.home.named("copy"), handle.vault, structs.replace(sites, sites=sites.sites[:1]))
+    assert code(one, *ONE_BLOCK) == 1
+
+
+def test_a_finding_outlasts_an_accepted_rollback_to_before_any_mirror(one, two, tmp_path, monkeypatch):
+    def refuse(store, key, *arguments):
+        if key == "a":
+            raise Unavailable("busy")
+        return read(store, key, *arguments)
+
+    pdpstore.init(one, block_size=BLOCK).put("a", data(BLOCKS * BLOCK))
+    shutil.copytree(f"{one}/.pdpstore", tmp_path / "older")
+    pdpstore.open(one).add_site(two)
+    vault = pdpstore.open(one)
+    flip(one, "a", BAD)
+    vault.audit(full=True)
+    shutil.rmtree(f"{one}/.pdpstore")
+    shutil.rmtree(two)
+    shutil.copytree(tmp_path / "older", f"{one}/.pdpstore")
+    read = FolderStore.read
+    with monkeypatch.context() as outage:
+        outage.setattr(FolderStore, "read", refuse)
+        cli("accept", one)
+    assert vault.audit(blocks=1).verdict == "damaged"
+    flip(one, "a", BAD)
+    assert code(one) == 0
