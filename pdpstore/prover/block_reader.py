@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import cast
 
-from pdpstore.errors import NotFound, StatusError, Unreadable
+from pdpstore.errors import Error, NotFound, StatusError, Unreadable
 from pdpstore.log.view import View
 from pdpstore.protocol.messages import Status
 from pdpstore.protocol.sampled_blocks import SampledBlock
@@ -27,8 +27,9 @@ _BYTES_IN_FLIGHT = 12 << 20
 _KEPT_BYTES = 16 << 20
 
 
-def status_of(error: StatusError) -> Status:
-    return cast(Status, error.status)
+def status_of(error: Error) -> Status:
+    """A store can cause any error. One that ended a challenge would take the bad blocks found so far with it."""
+    return cast(Status, error.status) if isinstance(error, StatusError) else "unreachable"
 
 
 @dataclass
@@ -71,8 +72,8 @@ class BlockReader:
             for target in targets:
                 self.tags[target.position] = heirs[target.row] if heirs else table.tag(target.row)
                 self._digests[target.position] = key, table.digest(target.row)
-        except StatusError as error:
-            self.outages.note(b"", answered=error.status != "unreachable")
+        except Error as error:
+            self.outages.note(b"", answered=status_of(error) != "unreachable")
             self._declare(targets, status_of(error))
 
     def _moved_tags(self, extent: Extent) -> list[bytes]:
@@ -135,7 +136,7 @@ class BlockReader:
             return ObjectState(), {}
         except Unreadable as error:
             return self._fetch_singly(batch, error)
-        except StatusError as error:
+        except Error as error:
             return ObjectState(status=status_of(error)), {}
         sound = {t.position: data for t, data in zip(batch, blocks, strict=True) if self.is_sound(t, data)}
         resized = info.size != batch[0].pick.listing.shape.size and len(sound) == len(batch)
@@ -167,8 +168,8 @@ class BlockReader:
             with unless_raced(self.handle, found.view, target.key, state.info):
                 assert state.info is not None
                 raise damage(self.handle, found.view, entry, state.info, [(target.start, target.end)])
-        except StatusError as error:
-            return status_of(replaced(name) if state.resized and error.status == "corrupt" else error)
+        except Error as error:
+            return status_of(replaced(name) if state.resized and status_of(error) == "corrupt" else error)
 
     def _declare(self, targets: Sequence[SampledBlock], status: Status) -> None:
         self.declared.update((target.position, status) for target in targets)

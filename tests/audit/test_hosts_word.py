@@ -318,3 +318,15 @@ def test_a_prover_cannot_offer_a_refused_write_as_pending(s3_server, bucket, mon
         checkpoint(place)
     monkeypatch.setattr("pdpstore.vault.match_object.standing", lambda *_: Standing.PENDING)  # the prover's side
     assert statuses(vault.audit()) == {"a": "contested"}
+
+
+def test_an_error_about_the_bucket_does_not_end_a_challenge_that_has_met_a_bad_block(local, folder, monkeypatch):
+    def no_bucket(*arguments):
+        raise pdpstore.NoVault("The bucket does not exist.")
+
+    local.put("rotten", data(50 * BLOCK))
+    flip(folder, "rotten", 7 * BLOCK)
+    with monkeypatch.context() as lying:
+        lying.setattr("pdpstore.prover.block_reader.identify", no_bucket)
+        assert local.audit().verdict != "intact"
+    assert statuses(local.audit(blocks=1)) == {"rotten": "corrupt"}
