@@ -123,7 +123,7 @@ class Audit:
     def _finish_sampled(self, sampler: Sampler) -> None:
         self._finish_sample(sampler)
         report = self.report
-        self._checked_all = sampler.sample.is_whole()
+        self._checked_all = sampler.has_asked_for_all()
         self._sweep(self._budget.bytes_left())
         self._recheck()
         is_partly_unknown = self.auditor.tally.undecided or self.auditor.ledger.set_aside or self.auditor.pending

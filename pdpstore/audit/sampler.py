@@ -61,7 +61,11 @@ class Sampler:
             self._budget.settle()
 
     def is_complete(self) -> bool:
-        return self._shortfall() <= 0 or self.sample.is_whole()
+        return self._shortfall() <= 0 or self.sample.is_exhausted()
+
+    def has_asked_for_all(self) -> bool:
+        """A sample is exhausted sooner, since it draws no more from an object that is edited meanwhile."""
+        return len(self.sample.drawn) == self._auditor.population.blocks
 
     def _shortfall(self) -> int:
         return max(self.sample.size, self._options.sample_size(self.sample.population())) - self.sample.kept()
@@ -90,7 +94,7 @@ class Sampler:
         options = self._options
         if options.blocks is None and self.is_complete():
             return 1.0 if options.full else options.confidence
-        if self.sample.is_whole():
+        if self.has_asked_for_all():
             return 1.0
         reached = confidence_of(self.sample.population(), self.sample.kept(), options.damage)
         return reached if options.blocks else min(reached, options.confidence)
@@ -99,7 +103,7 @@ class Sampler:
         """The chance of detecting damage to the stated share of each measure; None where nothing is claimed."""
         sample = self.sample
         by: dict[str, float | None] = {"blocks": blocks, **dict.fromkeys(size_sample.MEASURES)}
-        if blocks and (sample.is_whole() or (sample.by_size and sample.is_done())):
+        if blocks and (self.has_asked_for_all() or (sample.by_size and sample.is_done())):
             return dict.fromkeys(by, blocks)
         if blocks:
             reached = size_sample.reached_by_blocks(self._auditor, sample.kept(), self._options.damage)

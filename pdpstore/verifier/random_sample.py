@@ -57,9 +57,9 @@ class Sample:
         if self._unasked or self._challenger.ledger.unasked([(rank, rank + 1) for rank in self.extra]):
             return False
         kept = self.kept()
-        return self.is_whole() or (kept >= self.size and self._plan.is_met_by(kept, self.population()))
+        return self.is_exhausted() or (kept >= self.size and self._plan.is_met_by(kept, self.population()))
 
-    def is_whole(self) -> bool:
+    def is_exhausted(self) -> bool:
         return sum(end - start for start, end in self._taken()) == self._blocks
 
     def population(self) -> int:

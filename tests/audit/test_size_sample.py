@@ -132,3 +132,17 @@ def test_deleted_empty_objects_cannot_dilute_the_sample_by_objects(local, folder
     report = local.audit()
     assert (report.objects, report.confidence_by["objects"]) == (42, None)
     assert "by objects" in report.notes[0]
+
+
+def test_an_edit_during_the_audit_does_not_make_a_sample_count_as_every_block(local, folder, monkeypatch):
+    def after_an_edit(prover, challenge):
+        if not edited:
+            edited.append(local.replace("a", 0, data(300 * BLOCK, 1)))
+        return answer(prover, challenge)
+
+    edited = []
+    answer = prover.Prover.answer
+    local.put("a", data(900 * BLOCK))
+    monkeypatch.setattr(prover.Prover, "answer", after_an_edit)
+    report = pdpstore.open(folder).audit(blocks=50)
+    assert (report.verdict, report.confidence < 0.5, report.coverage) == ("intact", True, None)
