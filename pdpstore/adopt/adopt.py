@@ -41,6 +41,7 @@ from pdpstore.vault.commit_write import with_hints
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import was_written
 from pdpstore.vault.match_object import stat
+from pdpstore.vault.recover import catch_up_with_home
 
 _ROUNDS = 4
 _FAILURES_IN_A_ROW = 64
@@ -79,6 +80,8 @@ class _Adoption:
         self._options = options
         self._mandate = mandate
         self._closing = closing
+        if not options.dry_run:
+            catch_up_with_home(handle)  # or it would adopt whatever the store has put in a noted write's place
         self._view = view = handle.log.view()
         if not options.dry_run:
             handle.writer(view)

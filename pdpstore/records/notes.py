@@ -26,6 +26,11 @@ def found_notes(source: bytes, dest: bytes) -> list[Note]:
     return _about(_FOUND, source, dest)
 
 
+def names_destination(note: Note, key: bytes) -> bool:
+    """Whether it is one of the notes above, with this key as `dest`."""
+    return note.text.startswith((MOVED, _FOUND)) and note.text.endswith(f", {json.dumps(key_text(key))}]")
+
+
 def _about(what: str, source: bytes, dest: bytes) -> list[Note]:
     """One note, or none if the two keys are too long for it."""
     text = what + json.dumps([key_text(source), key_text(dest)])

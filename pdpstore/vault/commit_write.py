@@ -18,7 +18,7 @@ from pdpstore.records.commit_files import Change, Put, Span
 from pdpstore.records.commits import Claim, How, Listed, Remove, Supersede
 from pdpstore.records.delete_claims import names_version
 from pdpstore.records.entries import Entry, Extent, SignedWrite
-from pdpstore.records.excuses import CLOCK_SKEW, LONGEST_DEADLINE, delete_kind, has_expired, write_seconds
+from pdpstore.records.excuses import CLOCK_SKEW, LONGEST_DEADLINE, delete_kind, has_expired
 from pdpstore.records.notes import REFRESHED
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import BlockMap, verified
@@ -46,6 +46,7 @@ from pdpstore.vault.pending_writes import (
     spends,
     standing,
 )
+from pdpstore.vault.rivals import has_rival, signing_time
 from pdpstore.vault.tag_stream import Tagging, new_entry
 
 SHORTEST_GRACE = 24 * 3600
@@ -55,11 +56,6 @@ _LONGEST_VERSION = 1024
 _LATEST_EXPIRY = 2**37
 _FROM_OLD_BYTES: tuple[How, ...] = ("edit", "repair", "retag")
 """Writes that build on the object as it was, and so cannot rightly take a newer one's place."""
-
-
-def is_rival(outcome: Outcome) -> bool:
-    """Whether it can rightly have taken the place of a write that was made at the same time."""
-    return isinstance(outcome, Remove) or (isinstance(outcome, Listed) and outcome.how not in _FROM_OLD_BYTES)
 
 
 def can_record(version: str) -> bool:
@@ -186,13 +182,12 @@ class WriteCommit:
     def _unfair_loss(self, view: View, now: ObjectInfo | None) -> str:
         """A write that is gone is acknowledged only if a signed write or delete may have come after it."""
         name = key_text(self._key)
-        signed_at = self._record.deadline - write_seconds(self._record.entry.size)
-        found = outcomes(self._handle, view, self._key, self._began.number, view.number)
-        # The store may have hidden a commit until now. One that is clearly older than this write is no rival.
-        writes = [one for at, one in found if not isinstance(one, Supersede) and at >= signed_at - CLOCK_SKEW]
-        if any(map(is_rival, writes)):
+        signed_at = signing_time(self._record)
+        if has_rival(self._handle, view, self._key, self._record, self._began.number):
             return ""
-        if now and writes:
+        found = outcomes(self._handle, view, self._key, self._began.number, view.number)
+        hows = {one.how for at, one in found if isinstance(one, Listed) and at >= signed_at - CLOCK_SKEW}
+        if now and not hows.isdisjoint(_FROM_OLD_BYTES):
             return f"an edit or a repair of the older {name!r} overwrote this write"
         since = (c for _, changes in self._handle.log.backwards(view, self._began.number + 1) for c in changes)
         deletes = (c for c in since if isinstance(c, Claim) and (c.key, c.purpose) == (self._key, "delete"))

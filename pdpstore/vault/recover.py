@@ -19,13 +19,14 @@ from pdpstore.records.notes import REFRESHED
 from pdpstore.util.threads import parallel_map, together, width_for
 from pdpstore.vault import uncommitted_notes
 from pdpstore.vault.claims import is_being_deleted, is_live
-from pdpstore.vault.commit_write import is_rival, landing_of, may_enter, with_hints
+from pdpstore.vault.commit_write import landing_of, may_enter, with_hints
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.delete import KEYS_AT_ONCE, release
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import has_mark
 from pdpstore.vault.match_object import Raced, bytes_match, may_be_damaged_write, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import Standing, has_passed, is_signed, outcomes, record_in, spends, standing
+from pdpstore.vault.rivals import has_rival
 from pdpstore.vault.uncommitted_notes import Noted
 
 logger = logging.getLogger(__name__)
@@ -120,7 +121,7 @@ def _commit_notes(handle: Handle, notes: Sequence[Noted]) -> int:
         if put.entry.seen > view.number or any(spends(one, put.entry.attempt) for one in since):
             return None
         is_usable = is_signed(view, put.key, record)
-        if not any(map(is_rival, since)):
+        if not (since and has_rival(handle, view, put.key, record, put.entry.seen)):
             if is_usable and may_enter(handle, view, put.key, put.entry):
                 return put
             stuck.append(put.key)

@@ -1,0 +1,66 @@
+"""A write is logged as superseded only if a writer's own change may have come after it."""
+
+import subprocess
+import sys
+
+import pytest
+
+import pdpstore
+from pdpstore.errors import Contested
+from tests.harness.audits import Clock
+from tests.harness.support import BLOCK, host, restore, snapshot, statuses
+
+
+@pytest.fixture
+def vault(bucket, relay):
+    vault = pdpstore.init(f"s3://{bucket}", block_size=BLOCK)
+    vault.put("other", b"pay 999")
+    return vault
+
+
+@pytest.fixture
+def other_home(vault, tmp_path):
+    pdpstore.import_key(vault.export_key(), home=tmp_path / "other")
+    return lambda: pdpstore.open(vault.place, home=tmp_path / "other")
+
+
+def put_in_background_and_die(vault):
+    program = f"import os, pdpstore; pdpstore.open({vault.place!r}, commit='background').put('a', b'pay 100')"
+    subprocess.run([sys.executable, "-c", f"{program}; os._exit(0)"], check=True)
+
+
+@pytest.mark.parametrize("found_as", ["new", "moved"])
+def test_adoption_of_the_stores_own_bytes_does_not_excuse_a_dropped_put(vault, other_home, s3, relay, bucket, found_as):
+    def keep_other_bytes(request):
+        reply = request.forward()
+        s3.put_object(Bucket=bucket, Key="a", Body=b"pay 999")
+        if found_as == "moved":
+            s3.delete_object(Bucket=bucket, Key="other")
+        other_home().adopt(follow=True)
+        return reply
+
+    relay.spoil("PUT", keep_other_bytes, times=1, when=f"{bucket}/a")
+    with pytest.raises(Contested, match="did not keep"):
+        vault.put("a", b"pay 100")
+
+
+@pytest.mark.parametrize("adopter", ["same home", "another home"])
+def test_adoption_does_not_excuse_a_dropped_background_put(vault, other_home, adopter):
+    put_in_background_and_die(vault)
+    host(vault.place).write("a", b"pay 999")
+    (pdpstore.open(vault.place) if adopter == "same home" else other_home()).adopt()
+    assert statuses(pdpstore.open(vault.place).audit(full=True)) == {"a": "changed"}
+
+
+def test_an_old_commit_that_was_hidden_does_not_excuse_a_dropped_background_put(vault, other_home, monkeypatch):
+    before = snapshot(vault.place)
+    other_home().put("a", b"older")
+    hidden = snapshot(vault.place)
+    restore(vault.place, before)
+    Clock(monkeypatch).ahead += 1200
+    monkeypatch.setattr("pdpstore.vault.backlog.Backlog.commit_soon", lambda backlog: None)
+    writer = pdpstore.open(vault.place, commit="background")
+    writer.put("a", b"newer")
+    writer._handle.layout._backlog.make_locks()  # as if the process had died
+    restore(vault.place, hidden)
+    assert pdpstore.open(vault.place).audit(full=True).verdict == "damaged"
