@@ -282,12 +282,21 @@ class _Undecoded(HTTPResponse):
         return data
 
 
+def _with_own_names(response: BaseHTTPResponse, call: Call) -> BaseHTTPResponse:
+    """The SDK would take the bucket and the key of its result from the store's document."""
+    root = ElementTree.fromstring(response.data.lstrip())
+    for tag, name in (("Bucket", call.bucket), ("Key", call.key)):
+        for element in root.iterfind(f"{{*}}{tag}"):
+            element.text = name if element.text == name or name.isprintable() else ""  # XML cannot hold every key
+    return HTTPResponse(ElementTree.tostring(root), response.headers, response.status)
+
+
 def _as_response(answer: Answer, call: Call) -> BaseHTTPResponse:
     about = answer["ResponseMetadata"]
     headers = HTTPHeaderDict(about["HTTPHeaders"])
     if "Response" in answer and "Body" not in answer:
         response: BaseHTTPResponse = answer["Response"]
         response.headers = headers
-        return response
+        return _with_own_names(response, call) if call.operation == "CompleteMultipartUpload" else response
     kind = HTTPResponse if call.may_decode else _Undecoded
     return kind(answer.get("Body", b""), headers, about["HTTPStatusCode"], preload_content=False)

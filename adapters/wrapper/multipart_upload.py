@@ -38,7 +38,12 @@ def create(call: Call, target: Located) -> Answer:
     upload = target.handle.vault, target.key, answer.get("UploadId", "")
     if not upload[2] or not open_uploads.begin(upload, encoding_to_sign(call.parameters.get("ContentEncoding", ""))):
         raise Unavailable(f"the store gave no new upload id for {target.key!r}", target.key, advice="try again")
-    return answer
+    return _as_asked(answer, call)
+
+
+def _as_asked(answer: Answer, call: Call) -> Answer:
+    """Callers go on with the names in the reply, so the store could have them use another object."""
+    return answer | {name: call.parameters[name] for name in ("Bucket", "Key") if name in answer}
 
 
 def upload_part(call: Call, target: Located) -> Answer:
@@ -73,7 +78,7 @@ def abort(call: Call, target: Located) -> Answer:
 def complete(call: Call, target: Located) -> Answer:
     # A retry after a cancellation would otherwise find no parts here, and tag whatever the store holds.
     with open_uploads.completing.holding(_upload(call, target)):
-        return _complete(call, target)
+        return _as_asked(_complete(call, target), call)
 
 
 def _complete(call: Call, target: Located) -> Answer:

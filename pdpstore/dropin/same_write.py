@@ -61,11 +61,15 @@ class WritesByEtag:
         """Every write that an ETag was shown for, until they are known to have the same bytes."""
         self._relied_on: dict[bytes, bytes] = {}
         """For each ETag that was a condition, its write's attempt and head. Never evicted: a read may yet go on."""
+        self._versions: LruCache[tuple[bytes, str], bool] = LruCache(_REMEMBERED)
+        """The version ids that the store gave with a tracked write's ETag."""
         self._comparing = KeyLocks()
         self._noting = KeyLocks()
 
-    def note(self, shown: Shown, etag: str) -> None:
+    def note(self, shown: Shown, etag: str, version: str) -> None:
         name = _name(shown, etag)
+        if shown.entry and version:
+            self._versions.put((name, version), True)
         with self._noting.holding(name):
             known = self._recent.peek(name) or ()
             if shown.entry and all(entry.attempt != shown.entry.attempt for entry in known):
@@ -75,7 +79,9 @@ class WritesByEtag:
         """Whether this is the ETag's only write, or has the same bytes as the others."""
         name = _name(shown, etag)
         if shown.entry is None:  # the store may have put an object of its own behind a tracked write's ETag
-            return bool(shown.version) or not (self._recent.peek(name) or name in self._relied_on)
+            if shown.version:  # an older version may rightly have the same ETag
+                return not self._versions.peek((name, shown.version))
+            return not (self._recent.peek(name) or name in self._relied_on)
         with self._comparing.holding(name):
             known = self._recent.peek(name) or ()
             earlier: list[Entry | None] = list(known)

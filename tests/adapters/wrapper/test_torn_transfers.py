@@ -1,6 +1,7 @@
 """A store that shows two real writes in turn, or a false end, gets no mix of them past any transfer manager."""
 
 import gzip
+import io
 import os
 import re
 import subprocess
@@ -248,9 +249,45 @@ def test_at_a_second_url_a_bucket_must_hold_the_vault_that_its_key_names(s3, s3_
         pdpstore.wrap(relayed.client()).get_object(Bucket=bucket, Key="a")
 
 
-def test_at_a_second_url_a_strict_client_takes_no_absence_from_a_hidden_vault(s3, relayed, relay, bucket):
+@pytest.mark.parametrize(
+    ("hiding", "refusal"), [((403, "AccessDenied"), "AccessDenied"), ((404, "NoSuchKey"), "no vault")]
+)
+def test_at_a_second_url_a_strict_client_takes_no_absence_from_a_hidden_vault(
+    s3, relayed, relay, bucket, hiding, refusal
+):
     pdpstore.init(f"s3://{bucket}", client=s3).put("log", b"first")
-    relay.spoil("GET", error(403, "AccessDenied"), when=".pdpstore")
+    relay.spoil("GET", error(*hiding), when=".pdpstore")
     relay.spoil("HEAD", error(404, "NoSuchKey"), when="/log")
-    with pytest.raises(pdpstore.NoVault):
+    with pytest.raises(REFUSED, match=refusal):
         pdpstore.wrap(relayed.client(), strict=True).head_object(Bucket=bucket, Key="log")
+
+
+def test_a_version_id_from_a_verified_reply_does_not_lead_to_an_invented_object(vault, relayed, relay, bucket):
+    def with_false_version(request):
+        reply = request.forward()
+        reply.headers["x-amz-version-id"] = "false"
+        return reply
+
+    vault.put("a", b"genuine")
+    lenient = pdpstore.wrap(relayed.client())
+    relay.spoil("HEAD", with_false_version, when=f"{bucket}/a")
+    shown = lenient.head_object(Bucket=bucket, Key="a")
+    forged = Reply(200, {"etag": shown["ETag"], "x-amz-version-id": "false"}, b"forged!")
+    relay.spoil("GET", lambda _: forged, when="versionId=false")
+    with pytest.warns(pdpstore.UntrackedWarning), pytest.raises(ClientError, match="PreconditionFailed"):
+        lenient.get_object(Bucket=bucket, Key="a", IfMatch=shown["ETag"], VersionId=shown["VersionId"])
+
+
+def test_the_store_cannot_rename_the_result_of_an_upload_in_parts(vault, client, relayed, relay, bucket):
+    def about_another_key(request):
+        reply = request.forward()
+        return replace(reply, body=reply.body.replace(b"<Key>big</Key>", b"<Key>other</Key>"))
+
+    relay.spoil("POST", about_another_key)
+    size = 5 * MIB + 1
+    result = pdpstore.wrap(relayed.minio()).put_object(bucket, "big", io.BytesIO(bytes(size)), size, part_size=5 * MIB)
+    assert (result.bucket_name, result.object_name, bool(result.etag)) == (bucket, "big", True)
+    created = client.create_multipart_upload(Bucket=bucket, Key="big")
+    upload = {name: created[name] for name in ("Bucket", "Key", "UploadId")}
+    part = {"PartNumber": 1, "ETag": client.upload_part(**upload, PartNumber=1, Body=b"x")["ETag"]}
+    assert client.complete_multipart_upload(**upload, MultipartUpload={"Parts": [part]})["Key"] == "big"
