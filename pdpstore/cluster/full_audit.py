@@ -15,7 +15,7 @@ from pdpstore.audit.auditor import Auditor
 from pdpstore.audit.options import AuditOptions
 from pdpstore.audit.prepare import prepare
 from pdpstore.audit.progress import Progress
-from pdpstore.audit.report import Report
+from pdpstore.audit.run import Audit
 from pdpstore.cluster.dask_workers import WorkerVault, on_dask
 from pdpstore.errors import UsageError
 from pdpstore.protocol.messages import Challenge, Channel, Response, Route
@@ -36,8 +36,8 @@ MAX_LANES = 64
 _FEWEST_BLOCKS = 64
 
 
-def audit_full(handle: Handle, options: AuditOptions, scheduler: str, progress: Progress | None = None) -> Report:
-    """The same walk as a local `--full`, so either can resume the other."""
+def audit_full(handle: Handle, options: AuditOptions, scheduler: str, progress: Progress | None = None) -> Audit:
+    """The finished audit. It is the same walk as a local `--full`, so either can resume the other."""
     if not options.full:
         raise UsageError("only a full audit runs on a cluster: add --full")
     if handle.key.sites:
@@ -46,7 +46,9 @@ def audit_full(handle: Handle, options: AuditOptions, scheduler: str, progress: 
         channel = _ClusterChannel(handle, workers)
         subject = Subject(handle.place, handle.key.owner, lambda: channel, digests=lambda: channel.check_digests)
         auditor = partial(_WideAuditor, channel)
-        return prepare(subject, handle.home, options, progress, auditor=auditor, lanes=channel.lanes).run()
+        audit = prepare(subject, handle.home, options, progress, auditor=auditor, lanes=channel.lanes)
+        audit.run()
+    return audit
 
 
 class _ClusterChannel:

@@ -108,7 +108,7 @@ class _Run:
         if target.failure:
             return failure_report(target.name, target.failure, options, _open_findings(target))
         if target.handle and self.scheduler:
-            return audit_full(target.handle, options, self.scheduler, self.progress.part())
+            self.audits = [audit_full(target.handle, options, self.scheduler, self.progress.part())]
         if target.handle and not self.audits:
             progress = self.progress.part()
             return audit_sites(target.handle, options, progress, target.site_provers, target.reads_other_sites)

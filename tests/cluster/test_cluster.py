@@ -17,6 +17,8 @@ from pdpstore.operations.run_audits import audit_vault
 from pdpstore.protocol.messages import Response
 from pdpstore.prover import digest_check
 from pdpstore.records.codec import from_file, to_file
+from pdpstore.verifier.journal import Journal
+from pdpstore.verifier.open_findings import Finding, Memory, OpenFinding
 from tests.harness.adoption import FILES, dask_cluster, many, planted
 from tests.harness.support import BLOCK, cli, data, findings, flip, handle_of
 
@@ -41,7 +43,7 @@ def test_a_cluster_finds_what_a_local_run_finds(place, scheduler):
     ran = cli("audit", place, "--full", "--scheduler", scheduler, "--json")
     assert (ran.code, ran.json["blocks_checked"]) == (0, 306)
     flip(place, "large", 0, 200 * BLOCK)
-    spread = full_audit.audit_full(handle_of(place), FULL, scheduler)
+    spread = full_audit.audit_full(handle_of(place), FULL, scheduler).report
     rotten = ("large", "corrupt", [(0, BLOCK), (200 * BLOCK, 201 * BLOCK)])
     rewritten = ("large", "changed", [(0, 300 * BLOCK)])  # S3 gives the damaged object a new ETag
     assert findings(spread) == [rewritten if str(place).startswith("s3://") else rotten]
@@ -54,9 +56,18 @@ def test_workers_check_digests_and_prove_only_a_sample(tmp_path, scheduler, monk
     check_digest = digest_check.check_digest
     monkeypatch.setattr(digest_check, "check_digest", lambda *block: sound.append(block[0]) or check_digest(*block))
     flip(tmp_path, "large", 0, 899 * BLOCK)
-    report = full_audit.audit_full(handle_of(tmp_path), FULL, scheduler)
+    report = full_audit.audit_full(handle_of(tmp_path), FULL, scheduler).report
     assert findings(report) == [("large", "corrupt", [(0, BLOCK), (899 * BLOCK, 900 * BLOCK)])]
     assert (report.blocks_checked, 400 < len(sound) < 900) == (900, True)
+
+
+def test_a_cluster_reports_the_finding_of_a_mirror_that_a_rollback_has_dropped(tmp_path, scheduler):
+    planted(tmp_path, {"large": data(300 * BLOCK)}).adopt()
+    handle = handle_of(tmp_path)
+    at_mirror = OpenFinding(Finding("large", "corrupt", [(0, BLOCK)], "", "mirror"), 1, 1)
+    Journal(handle.home, handle.vault, "mirror").keep(Memory({at_mirror.name: at_mirror}))
+    verdicts = [cli("audit", tmp_path, "--full", "--scheduler", scheduler, "--json").json["verdict"] for _ in range(2)]
+    assert verdicts == ["damaged", "intact"]  # the first hands the finding to the second, which finds the block sound
 
 
 def test_provers_get_no_secret_and_are_not_believed(tmp_path, scheduler, monkeypatch):
@@ -77,7 +88,7 @@ def test_provers_get_no_secret_and_are_not_believed(tmp_path, scheduler, monkeyp
             return to_file(structs.replace(reply, proofs=(reply.proofs[0][:-1] + bytes([reply.proofs[0][-1] ^ 1]),)))
 
     monkeypatch.setattr(full_audit, "_prover_at", Liar)
-    assert full_audit.audit_full(handle_of(tmp_path), FULL, scheduler).verdict != "intact"
+    assert full_audit.audit_full(handle_of(tmp_path), FULL, scheduler).report.verdict != "intact"
     assert keys and all(key.secret is None for key in keys)
 
 
@@ -159,7 +170,7 @@ def test_real_workers_with_one_killed_half_way_give_the_local_result(tmp_path, m
         flip(place, "large", 499 * BLOCK)
         (place / "d3/00003").unlink()
     with dask_cluster(tmp_path / "audit", 2) as (address, workers):
-        report = full_audit.audit_full(handle_of(there), FULL, address, killing(workers[0]))
+        report = full_audit.audit_full(handle_of(there), FULL, address, killing(workers[0])).report
         assert [worker.poll() is None for worker in workers] == [False, True]
     expected = local.audit(full=True)
     assert (findings(report), report.blocks_checked) == (findings(expected), expected.blocks_checked)
