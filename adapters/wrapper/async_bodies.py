@@ -165,8 +165,10 @@ class VerifiedBody:
         return True
 
     def close(self) -> None:
-        if not self._has_worker:  # otherwise the worker closes it as it unwinds
+        if not self._has_worker:
             self._verified.close()
+        elif self._received:  # the worker is still using the rest, but the connection must go back to the pool
+            self._received.close()
 
     async def aclose(self) -> None:
         self.close()

@@ -10,6 +10,7 @@ from aiobotocore.session import get_session
 from botocore.httpsession import URLLib3Session
 
 import pdpstore
+from pdpstore_adapters.wrapper.async_bodies import BlockingBody
 from tests.harness.support import BLOCK, data, flip
 
 pytestmark = pytest.mark.s3
@@ -43,7 +44,7 @@ def no_blocking_request_on_the_loop(monkeypatch):
 def with_body(bucket, work, **parameters):
     async def main():
         async with get_session().create_client("s3") as client:
-            answer = await pdpstore.wrap(client).get_object(Bucket=bucket, Key="a", **parameters)
+            answer = await pdpstore.wrap(client).get_object(**{"Bucket": bucket, "Key": "a"} | parameters)
             async with answer["Body"] as body:
                 return await work(body)
 
@@ -138,3 +139,22 @@ def test_no_read_goes_on_after_one_that_was_cancelled(vault, bucket):
             await body.read()
 
     with_body(bucket, cancel_a_read)
+
+
+def test_a_body_that_is_closed_after_a_cancelled_read_closes_its_reply(vault, bucket, s3, monkeypatch):
+    async def cancel_a_read(body):
+        await body.read(len(CONTENT) * 100)
+        reading = asyncio.create_task(body.read())
+        while not body._has_worker:
+            await asyncio.sleep(0)
+        reading.cancel()
+        await asyncio.wait([reading])
+        body.close()
+        return closed.count(body._received)
+
+    closed = []
+    close = BlockingBody.close
+    monkeypatch.setattr(BlockingBody, "close", lambda received: closed.append(received) or close(received))
+    s3.put_object(Bucket=bucket, Key="u", Body=CONTENT * 40)
+    with pytest.warns(pdpstore.UntrackedWarning):
+        assert with_body(bucket, cancel_a_read, Key="u")
