@@ -287,7 +287,11 @@ class VaultFile(AbstractBufferedFile):  # type: ignore[misc]
             raise FileNotFoundError(self.path) from None
 
     def _upload_chunk(self, final: bool = False) -> bool:
-        self._spool.write(self.buffer.getbuffer())
+        try:
+            self._spool.write(self.buffer.getbuffer())
+        except BaseException:
+            self.discard()  # part of the buffer may have been written, and closing would write it all again
+            raise
         if final and self.autocommit:
             self.commit()
         return True

@@ -1,5 +1,6 @@
 """What fsspec builds on a file system's methods must lose no object and serve no partial one."""
 
+import errno
 import gzip
 import shutil
 
@@ -81,3 +82,17 @@ def test_a_cache_keeps_nothing_of_a_compressed_file_that_failed(vault, tmp_path,
     for _ in range(2):
         with pytest.raises(pdpstore.IntegrityError):
             cached.open(f"{vault.place}/large.gz", compression="infer")
+
+
+def test_a_file_is_not_stored_after_its_temporary_file_has_failed(vault):
+    def write_half(content):
+        file._spool.write = write
+        write(content[: len(content) // 2])
+        raise OSError(errno.ENOSPC, "full")
+
+    file = fsspec.filesystem("pdpstore", vault=vault.place).open("d/a", "wb", block_size=BLOCK)
+    write, file._spool.write = file._spool.write, write_half
+    with pytest.raises(OSError, match="full"):
+        file.write(data(2 * BLOCK))
+    file.close()
+    assert vault.get("d/a") == b"content"
