@@ -141,6 +141,8 @@ def require_same_write(
     shown = Shown(handle, key, version, entry, info.size)
     conditions = etags_in(call.parameters.get("CopySourceIfMatch" if of_source else "IfMatch", ""))
     _writes_by_etag.note(shown, info.etag, info.version)
+    if entry is None and not (conditions or version):
+        _writes_by_etag.start_again(shown, info.etag)
     if made_up := [etag for etag in conditions if etag.startswith(MADE_UP_ETAG)]:
         is_same = entry is not None and MADE_UP_ETAG + entry.attempt.hex() in made_up
         is_same = is_same and (call.transfer is None or call.transfer.holds(shown))

@@ -285,10 +285,12 @@ class _Undecoded(HTTPResponse):
 def _with_own_names(response: BaseHTTPResponse, call: Call) -> BaseHTTPResponse:
     """The SDK would take the bucket and the key of its result from the store's document."""
     root = ElementTree.fromstring(response.data.lstrip())
-    for tag, name in (("Bucket", call.bucket), ("Key", call.key)):
-        for element in root.iterfind(f"{{*}}{tag}"):
-            element.text = name if element.text == name or name.isprintable() else ""  # XML cannot hold every key
-    return HTTPResponse(ElementTree.tostring(root), response.headers, response.status)
+    names = {"Bucket": call.bucket, "Key": call.key}
+    named = ((element, name) for tag, name in names.items() for element in root.iterfind(f"{{*}}{tag}"))
+    wrong = [(element, name) for element, name in named if element.text != name]
+    for element, name in wrong:
+        element.text = name if name.isprintable() else ""  # XML cannot hold every key
+    return HTTPResponse(ElementTree.tostring(root), response.headers, response.status) if wrong else response
 
 
 def _as_response(answer: Answer, call: Call) -> BaseHTTPResponse:

@@ -75,6 +75,15 @@ class WritesByEtag:
             if shown.entry and all(entry.attempt != shown.entry.attempt for entry in known):
                 self._recent.put(name, (*known[:1], *known[1:][-_WRITES_OF_AN_ETAG:], shown.entry))
 
+    def start_again(self, shown: Shown, etag: str) -> None:
+        """An unconditional request has found an untracked object. If the log agrees, the ETag now stands for it."""
+        name = _name(shown, etag)
+        is_remembered = self._recent.peek(name) or name in self._relied_on
+        if is_remembered and shown.handle.log.lookup(key_bytes(shown.key), WARM_SECONDS)[1] is None:
+            with self._comparing.holding(name):
+                self._relied_on.pop(name, None)
+                self._recent.put(name, ())
+
     def holds(self, shown: Shown, etag: str) -> bool:
         """Whether this is the ETag's only write, or has the same bytes as the others."""
         name = _name(shown, etag)

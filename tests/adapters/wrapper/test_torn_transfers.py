@@ -291,3 +291,14 @@ def test_the_store_cannot_rename_the_result_of_an_upload_in_parts(vault, client,
     upload = {name: created[name] for name in ("Bucket", "Key", "UploadId")}
     part = {"PartNumber": 1, "ETag": client.upload_part(**upload, PartNumber=1, Body=b"x")["ETag"]}
     assert client.complete_multipart_upload(**upload, MultipartUpload={"Parts": [part]})["Key"] == "big"
+
+
+def test_a_conditional_read_can_start_again_once_its_object_is_untracked(vault, relayed, bucket):
+    lenient = pdpstore.wrap(relayed.client())
+    vault.put("a", b"content")
+    condition = {"Bucket": bucket, "Key": "a", "IfMatch": lenient.head_object(Bucket=bucket, Key="a")["ETag"]}
+    lenient.get_object(**condition)["Body"].read()
+    vault.untrack("a")
+    with pytest.warns(pdpstore.UntrackedWarning):
+        lenient.head_object(Bucket=bucket, Key="a")
+        assert lenient.get_object(**condition)["Body"].read() == b"content"
