@@ -12,7 +12,6 @@ from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import has_mark
 from pdpstore.vault.match_object import (
     Found,
-    MayBeDamaged,
     Raced,
     bad_ranges,
     damage,
@@ -47,8 +46,6 @@ def examine(handle: Handle, view: View, task: Task, may_commit: bool) -> Examine
                 return Examined(task, info, _verified(handle, task, found, info))
         except Raced:
             raise
-        except MayBeDamaged as error:  # only the user can tell, so `accept` must be able to take it
-            return Examined(task, info, IntegrityError(error.cause, error.key, advice=error.advice))
         except Contested as error:
             return commit_pending(info, otherwise=error)
         except StatusError as error:

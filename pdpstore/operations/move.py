@@ -45,7 +45,7 @@ def move(handle: Handle, new_keys: Mapping[str, str]) -> None:
     if isinstance(handle.store, Renames):
         for source in new_keys:  # the announcement would excuse a loss
             _confirmed(handle, source)
-        deletion = Deletion(handle, list(new_keys))
+        deletion = Deletion(handle, list(new_keys), new_keys=new_keys)
     results = list(parallel_map(lambda pair: _try_place(handle, *pair), list(new_keys.items()), REQUESTS_AT_ONCE))
     placed = {source: seen for source, seen in zip(new_keys, results, strict=True) if not isinstance(seen, Error)}
     if deletion:

@@ -3,7 +3,7 @@
 Either excuses only the one write that it names, and only until a deadline that is capped here. Format 1 has no field
 for the write that a delete names, so the claim's id carries it:
 
-    kind (4 bytes) | nonce (4) | start of the attempt id (4) | hash of the nonce and the version id (4)
+    kind (4 bytes) | nonce (4) | start of the attempt id (4) | hash of the nonce and the version id or new key (4)
 """
 
 from typing import Literal

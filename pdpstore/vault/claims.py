@@ -2,10 +2,14 @@
 
 import time
 
+from pdpstore.errors import RecordsDamaged, ignoring
+from pdpstore.log.reader import LogReader
 from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
+from pdpstore.records.codec import key_text
+from pdpstore.records.commit_files import Put
 from pdpstore.records.commits import Claim
-from pdpstore.records.delete_claims import names_version
+from pdpstore.records.delete_claims import is_rename, names_version, renames_to
 from pdpstore.records.excuses import (
     DELETE_SECONDS,
     LONGEST_DEADLINE,
@@ -38,3 +42,19 @@ def covers(claim: Claim, tracked: Tracked) -> bool:
 
 def is_being_deleted(view: View, key: bytes, tracked: Tracked) -> bool:
     return any(is_live(claim) and covers(claim, tracked) for claim in view.state.claims_on(key, "delete"))
+
+
+def may_retire(log: LogReader, view: View, claim: Claim, tracked: Tracked) -> bool:
+    """For another process's claim. A rename that the log does not show arriving has lost its object."""
+    if not covers(claim, tracked):
+        return False
+    if not is_rename(claim):
+        return True
+    with ignoring(RecordsDamaged):
+        for _, changes in log.backwards(view):
+            stored = (change for change in changes if isinstance(change, Put) and change.how in ("put", "copy"))
+            if any(put.entry.size == tracked.entry.size and renames_to(claim, key_text(put.key)) for put in stored):
+                return True
+            if claim in changes:
+                break
+    return False

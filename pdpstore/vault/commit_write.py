@@ -174,9 +174,11 @@ class WriteCommit:
         return [Supersede(key, attempt)]
 
     def _winner(self, view: View, now: ObjectInfo) -> "WriteCommit | None":
+        """It is not read: a put must not download another writer's object, and may have no right to."""
         announced = self._handle.record_files.pending_for(self._key)
+        carried = record_in(now)
         with ignoring(IntegrityError, Archived):
-            return landing_of(self._handle, view, self._key, now, announced)
+            return landing_of(self._handle, view, self._key, now, announced, [carried.entry.attempt] if carried else ())
         return None
 
     def _unfair_loss(self, view: View, now: ObjectInfo | None) -> str:

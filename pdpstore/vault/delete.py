@@ -12,14 +12,14 @@ from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.commit_files import Change, Put
 from pdpstore.records.commits import Claim, Release, Remove, Supersede
-from pdpstore.records.delete_claims import delete_claim, names_version
+from pdpstore.records.delete_claims import delete_claim, names_version, rename_claim
 from pdpstore.records.entries import Entry
 from pdpstore.records.excuses import DELETE_SECONDS, delete_kind
 from pdpstore.records.notes import REFUSED
 from pdpstore.store import ObjectInfo
 from pdpstore.util import cancellation
 from pdpstore.util.threads import parallel_map, width_for
-from pdpstore.vault.claims import covers, is_void
+from pdpstore.vault.claims import is_void, may_retire
 from pdpstore.vault.commit_write import may_enter, retagged, with_hints
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import has_mark
@@ -34,9 +34,16 @@ _HINTED_COMMITS = 256
 class Deletion:
     """Announces, on creation, that up to `KEYS_AT_ONCE` keys or versions of them are about to be deleted."""
 
-    def __init__(self, handle: Handle, keys: Sequence[str], versions: Sequence[str | None] = ()) -> None:
-        """`versions` has the version id, or None, for each key. By default, whole objects are deleted."""
+    def __init__(
+        self,
+        handle: Handle,
+        keys: Sequence[str],
+        versions: Sequence[str | None] = (),
+        new_keys: Mapping[str, str] | None = None,
+    ) -> None:
+        """`versions` has the version id, or None, for each key. `new_keys` is for objects that a rename removes."""
         self._handle = handle
+        self._new_keys = new_keys or {}
         targets = dict.fromkeys(zip(map(handle.checked_key, keys), versions or [None] * len(keys), strict=True))
         handle.writer(handle.log.view())
         self.deadline = int(time.time()) + DELETE_SECONDS
@@ -53,7 +60,10 @@ class Deletion:
     def _claim(self, view: View, key: bytes, version: str | None) -> Claim:
         tracked = view.get(key)
         removes_it = tracked is not None and version in (None, tracked.entry.version or "null")
-        return delete_claim(key, tracked.entry.attempt if tracked and removes_it else None, version, self.deadline)
+        attempt = tracked.entry.attempt if tracked and removes_it else None
+        if new_key := self._new_keys.get(key_text(key)):
+            return rename_claim(key, attempt, new_key, self.deadline)
+        return delete_claim(key, attempt, version, self.deadline)
 
     def check_deadline(self) -> None:
         """To be called before each request that deletes."""
@@ -166,8 +176,10 @@ def _observed(handle: Handle, view: View, claims: Sequence[Claim], info: ObjectI
     """The changes that follow from one key's deletes. A tracked write is retired only if one of them was for it."""
     key = claims[0].key
     current = view.get(key)
-    if current:
-        claims = [claim for claim in claims if _was_for(claim, current, own)]
+    if current and own:
+        claims = [claim for claim in claims if _was_for(claim, current)]
+    elif current:
+        claims = [claim for claim in claims if may_retire(handle.log, view, claim, current)]
     if not claims:
         return []
     if info is None:
@@ -185,10 +197,8 @@ def _observed(handle: Handle, view: View, claims: Sequence[Claim], info: ObjectI
     return [Put(key, entry if may_enter(handle, view, key, entry) else retagged(handle, view, entry, info), "restore")]
 
 
-def _was_for(claim: Claim, tracked: Tracked, own: bool) -> bool:
-    if own:
-        return delete_kind(claim) == "object" or names_version(claim, tracked.entry.version)
-    return covers(claim, tracked)
+def _was_for(own_claim: Claim, tracked: Tracked) -> bool:
+    return delete_kind(own_claim) == "object" or names_version(own_claim, tracked.entry.version)
 
 
 def _uncovered_entry(handle: Handle, view: View, key: bytes, info: ObjectInfo) -> Entry | None:

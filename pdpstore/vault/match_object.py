@@ -37,10 +37,6 @@ class Raced(Contested):
     """The object was written while it was being looked at. Looking again settles it."""
 
 
-class MayBeDamaged(Contested):
-    """The object is either a pending write that has been damaged, or an untracked object of the same size."""
-
-
 @dataclass(frozen=True)
 class Found:
     """The signed write that an object in the store comes from."""
@@ -220,16 +216,7 @@ def _pending(
         )
     if worst is Standing.CONTESTED or any(_of_last_epoch(view, key, r) for r in (record_in(info), *announced) if r):
         raise Contested(f"{name!r} holds a signed write that is not in the log", name, advice="run `pdpstore sync`")
-    if any(may_be_damaged_write(handle, view, key, info, record) for record in announced):
-        cause = f"{name!r} has the size of a signed write that is not in the log, but other bytes"
-        raise MayBeDamaged(cause, name, advice="write it again, delete it, or run `pdpstore accept`")
     return None
-
-
-def may_be_damaged_write(handle: Handle, view: View, key: bytes, info: ObjectInfo, record: SignedWrite) -> bool:
-    """For a record whose bytes the object does not have. If it passed for untracked, `adopt` would sign the damage."""
-    fits = view.get(key) is None and record.entry.size == info.size and is_signed(view, key, record)
-    return fits and standing(handle, view, key, record) is Standing.PENDING
 
 
 def _was_untracked(handle: Handle, view: View, key: bytes, record: SignedWrite) -> bool:

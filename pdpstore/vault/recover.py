@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -14,17 +14,18 @@ from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
 from pdpstore.records.commit_files import Change, Put
-from pdpstore.records.commits import Remove, Supersede
+from pdpstore.records.commits import Claim, Remove, Supersede
+from pdpstore.records.delete_claims import is_rename, renames_to
 from pdpstore.records.notes import REFRESHED
 from pdpstore.util.threads import parallel_map, together, width_for
 from pdpstore.vault import uncommitted_notes
-from pdpstore.vault.claims import is_being_deleted, is_live
+from pdpstore.vault.claims import is_live, may_retire
 from pdpstore.vault.commit_write import landing_of, may_enter, with_hints
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.delete import KEYS_AT_ONCE, release
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import has_mark
-from pdpstore.vault.match_object import Raced, bytes_match, may_be_damaged_write, retry_if_raced, seems_to_be, stat
+from pdpstore.vault.match_object import Raced, bytes_match, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import Standing, has_passed, is_signed, outcomes, record_in, spends, standing
 from pdpstore.vault.rivals import has_rival
 from pdpstore.vault.uncommitted_notes import Noted
@@ -158,9 +159,9 @@ def sync(handle: Handle, progress: Callable[[int], None] | None = None) -> Synce
     handle.layout.flush()
     synced.rolled_forward += synced.trying(lambda: commit_noted(handle))
     synced.claims_settled += synced.trying(lambda: _settle_expired_claims(handle, view))
-    synced.claims_settled += synced.trying(lambda: _commit_landed_deletes(handle))
     for file in handle.record_files.pending():
         synced.rolled_forward += synced.trying(partial(settle_announced, handle, file))
+    synced.claims_settled += synced.trying(lambda: _commit_landed_deletes(handle))
 
     def settle(pair: Pair) -> tuple[int, int]:
         rolled = synced.trying(lambda: _carries_record(handle, pair[0]) and roll_forward(handle, pair[0]))
@@ -187,9 +188,18 @@ def _carries_record(handle: Handle, key: bytes) -> bool:
 
 def _settle_expired_claims(handle: Handle, view: View) -> int:
     expired = [claim for claim in view.state.carried.claims.values() if not is_live(claim)]
+    _finish_renames(handle, expired)
     for first in range(0, len(expired), KEYS_AT_ONCE):
         release(handle, expired[first : first + KEYS_AT_ONCE], view)
     return len(expired)
+
+
+def _finish_renames(handle: Handle, claims: Iterable[Claim]) -> None:
+    """The new key comes first, since the old one is retired only once the log has that."""
+    renames = list(filter(is_rename, claims))
+    for file in handle.record_files.pending() if renames else ():
+        if any(renames_to(claim, key_text(file.key)) for claim in renames):
+            settle_announced(handle, file)
 
 
 def _commit_landed_deletes(handle: Handle) -> int:
@@ -197,9 +207,13 @@ def _commit_landed_deletes(handle: Handle) -> int:
     keys = {claim.key for claim in handle.log.view().state.carried.claims.values() if claim.purpose == "delete"}
     removed: list[Change] = []
 
+    def is_announced(view: View, key: bytes) -> bool:
+        tracked = view.get(key)
+        live = filter(is_live, view.state.claims_on(key, "delete"))
+        return tracked is not None and any(may_retire(handle.log, view, claim, tracked) for claim in live)
+
     def decide(view: View) -> list[Change]:
-        announced = (key for key in sorted(keys) if (tracked := view.get(key)) and is_being_deleted(view, key, tracked))
-        removed[:] = [Remove(key) for key in announced if stat(handle, key) is None]
+        removed[:] = [Remove(key) for key in sorted(keys) if is_announced(view, key) and stat(handle, key) is None]
         return removed
 
     handle.commit_locally(Proposal(decide, frozenset(keys)))
@@ -218,18 +232,13 @@ def settle_announced(handle: Handle, file: PendingFile) -> bool:
     with handle.key_locks.holding(key), handle.store.lock(key_text(key)):
         abandoned = is_abandoned(handle, file)  # before the look, or the write could land in between
         view = handle.log.view()
-        rolled = is_signed(view, key, file.record) and _roll_forward_if_sound(handle, key)
+        rolled = False
+        with ignoring(IntegrityError):  # any other error keeps the record, since the write may yet prove sound
+            rolled = is_signed(view, key, file.record) and roll_forward(handle, key)
         current = handle.log.lookup(key, WARM_SECONDS)[1]
-        if (abandoned and not _is_evidence(handle, file)) or (current and current.entry.attempt == attempt):
+        if abandoned or (current and current.entry.attempt == attempt):
             handle.record_files.store.delete(paths.pending(key, attempt))
     return rolled
-
-
-def _is_evidence(handle: Handle, file: PendingFile) -> bool:
-    """Whether it is the only sign that the object at its key may be a damaged write."""
-    view, tracked = handle.log.lookup(file.key, WARM_SECONDS)
-    info = None if tracked else stat(handle, file.key)
-    return info is not None and may_be_damaged_write(handle, view, file.key, info, file.record)
 
 
 def roll_forward(handle: Handle, key: bytes, acknowledged: Container[bytes] = ()) -> bool:

@@ -3,10 +3,12 @@
 import pytest
 
 import pdpstore
+from pdpstore.errors import Archived
 from pdpstore.prover import log_updates
 from pdpstore.prover.block_reader import BlockReader
 from pdpstore.vault.pending_writes import record_in
-from tests.harness.adoption import Died, die_before_commit
+from pdpstore_adapters.folder.store import FolderStore
+from tests.harness.adoption import Died, die_before_commit, die_before_commit_with
 from tests.harness.audits import still_open
 from tests.harness.support import BLOCK, data, flip, handle_of, host, stored
 
@@ -160,3 +162,25 @@ def test_damage_that_a_pending_append_shares_follows_the_older_write_to_a_new_ke
     client.copy_object(Bucket=bucket, Key="b", CopySource=f"{bucket}/a")
     client.delete_object(Bucket=bucket, Key="a")
     assert [finding.key for finding in vault.audit(blocks=1).findings] == ["b"]
+
+
+def test_a_write_that_stored_nothing_leaves_an_untracked_object_of_its_size_alone(local, folder):
+    die_before_commit_with(local._handle.fresh(), "frame", b"new")
+    host(folder).write("frame", b"old")
+    assert local.adopt().adopted == 1
+    assert (local.get("frame"), local.audit().verdict) == (b"old", "intact")
+
+
+def test_the_record_of_a_write_that_cannot_be_read_yet_is_kept(local, folder, monkeypatch):
+    def archived(store, key, *arguments, **options):
+        if key == "a":
+            raise Archived("restore it first")
+        return read(store, key, *arguments, **options)
+
+    read = FolderStore.read
+    local.put("a", b"old")
+    die_before_commit_with(local._handle.fresh(), "a", b"newer")
+    with monkeypatch.context() as cold:
+        cold.setattr(FolderStore, "read", archived)
+        assert local.sync().errors
+    assert (local.sync().rolled_forward, local.get("a")) == (1, b"newer")

@@ -7,6 +7,7 @@ import pytest
 
 import pdpstore
 from pdpstore.errors import Contested
+from tests.harness.adoption import die_before_commit_with
 from tests.harness.audits import Clock
 from tests.harness.support import BLOCK, host, restore, snapshot, statuses
 
@@ -64,3 +65,17 @@ def test_an_old_commit_that_was_hidden_does_not_excuse_a_dropped_background_put(
     writer._handle.layout._backlog.make_locks()  # as if the process had died
     restore(vault.place, hidden)
     assert pdpstore.open(vault.place).audit(full=True).verdict == "damaged"
+
+
+def test_the_loser_of_a_race_does_not_download_the_winner(vault, other_home, relay, bucket):
+    def overtake(request):
+        reply = request.forward()
+        other_home().put("a", b"second")
+        die_before_commit_with(other_home()._handle, "a", b"third")
+        relay.spoil("GET", lambda request: downloads.append(request) or request.forward(), when=f"{bucket}/a")
+        return reply
+
+    downloads = []
+    relay.spoil("PUT", overtake, times=1, when=f"{bucket}/a")
+    vault.put("a", b"first")
+    assert (downloads, [found.size for found in vault.list("a")]) == ([], [len(b"third")])
