@@ -16,6 +16,7 @@ from pdpstore.adopt.options import AdoptOptions, Mandate, Progress
 from pdpstore.adopt.result import Adopted
 from pdpstore.adopt.survey import Survey
 from pdpstore.adopt.tag_worker import Outcome, Piece, Read, Reader, forget_readers, run_elsewhere
+from pdpstore.audit import note_findings
 from pdpstore.cluster import dask_workers
 from pdpstore.errors import (
     Error,
@@ -89,6 +90,7 @@ class _Adoption:
         self._reads, self._doubts, self._strays, self._young, held = backlogs
         found_moves = closing.enter_context(moves(handle, view))
         self._following = Following(handle, view, options, mandate, tally, held, found_moves)
+        self._half_moved = note_findings.carried_damage(handle.home, handle.vault) if handle.home else set()
         self._batches = closing.enter_context(batches(handle, view))
         self._reader = Reader(handle, view)
         self._tally = tally
@@ -117,7 +119,7 @@ class _Adoption:
                     self._read()
             self._batches.finish()
         finally:
-            self._following.remember_corruption()
+            self._following.remember_damage()
         self._tally.findings.sort(key=lambda remark: remark.key)
         self._handle.log.view()
         return self._tally
@@ -190,6 +192,7 @@ class _Adoption:
             advice = (
                 "a mirror has a copy, so run `pdpstore repair`, or discard that copy with `pdpstore accept VAULT/key`"
             )
+            self._following.note_fault(task, error)
             self._fail(task, type(error)(f"{key_text(task.key)!r} is {error.status} here, but {advice}"))
         elif isinstance(error, Missing | Expired) and self._mandate.accepting:
             if self._options.dry_run:
@@ -200,6 +203,7 @@ class _Adoption:
         elif info and isinstance(error, IntegrityError) and self._options.accept_changes:
             self._accept(task, info, error.status)
         else:
+            self._following.note_fault(task, error)
             self._fail(task, error)
 
     def _would_spoil_a_mirror(self, task: Task, error: StatusError) -> bool:
@@ -282,13 +286,16 @@ class _Adoption:
             self._failures = 0
             if task.step in ("accept", "retag"):
                 self._batches.add(Put(task.key, result, "accept"), partial(self._accepted, task, result.size))
+            elif key_text(task.key) in self._half_moved:
+                cause = f"a damaged object was being moved to {key_text(task.key)!r}"
+                self._fail(task, IntegrityError(cause, advice="write it again, or accept it by name"))
             else:
                 done = partial(self._adopted, task, result.size, outcome.checksummed)
                 self._batches.add(Put(task.key, result, "adopt"), done)
         elif isinstance(result, IntegrityError) and self._may_take_damaged(task) and not self._last_round:
             self._reads.add(task._replace(step="accept", status=result.status))
         elif isinstance(result, StatusError):
-            if task.step == "listed" and self._is_unwritten(task):
+            if task.step == "listed" and not self._options.accept_changes and self._is_unwritten(task):
                 self._following.note_fault(task, result)
             self._fail(task, result)
         elif isinstance(result, NotFound) and self._options.scheduler and self._is_as_listed(task):

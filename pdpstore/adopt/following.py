@@ -1,5 +1,6 @@
 """What other programs did to tracked objects. It is all gathered first, so that a mass change can be refused whole."""
 
+from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator
 from functools import partial
 from itertools import chain
@@ -14,6 +15,7 @@ from pdpstore.adopt.survey import is_young
 from pdpstore.audit import note_findings
 from pdpstore.errors import BY_STATUS, IntegrityError, Missing, StatusError
 from pdpstore.log.view import View
+from pdpstore.protocol.messages import DAMAGE
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.commit_files import Put
 from pdpstore.records.commits import Remove
@@ -29,6 +31,8 @@ DEFAULT_MAX_CHANGE = 0.3
 _ALWAYS_FEW = 8
 """By default so many changes are no mass change, unless they are the whole vault."""
 _NOTES_SHOWN = 20
+_CHANGES_REMEMBERED = 1000
+"""Well below what a home holds, so that a large edit which is accepted next leaves no summary finding behind."""
 
 JudgeFault = Callable[[Task, ObjectInfo | None, StatusError], None]
 
@@ -55,15 +59,18 @@ class Following:
         self._moves = moves
         self._is_gathering = not mandate.key
         self._known_corrupt: Container[bytes] = KnownCorruption(handle, view) if options.follows else ()
-        self._corrupt: list[str] = []
+        self._damaged: defaultdict[str, list[str]] = defaultdict(list)
+        """Keys, by status."""
         self._left_new: set[bytes] = set()
 
     def note_fault(self, task: Task, error: StatusError) -> None:
-        if error.status == "corrupt" and not self._options.accept_changes:
-            self._corrupt.append(key_text(task.key))
+        """For a fault that stays unresolved. A missing object is left to the sweep, which sees as much as this did."""
+        keys = self._damaged[error.status]
+        has_room = error.status == "corrupt" or len(keys) < _CHANGES_REMEMBERED
+        if error.status in DAMAGE and error.status != "missing" and has_room:
+            keys.append(key_text(task.key))
 
     def holds_back(self, task: Task, info: ObjectInfo | None, error: StatusError) -> bool:
-        self.note_fault(task, error)
         if not self._is_gathering or error.status not in ("changed", "missing", "expired"):
             return False
         size, etag = (info.size, info.etag) if info else (0, "")
@@ -120,7 +127,7 @@ class Following:
 
     def _is_a_change(self, task: Task) -> bool:
         move = self._moves.of(task.key)
-        return task.status != "expired" and (move is None or move.is_damaged) and not self._moves.is_dest(task.key)
+        return task.status != "expired" and (move is None or move.is_damaged)
 
     def is_moved_to(self, key: bytes) -> bool:
         return self._moves.is_dest(key) and key not in self._left_new
@@ -155,7 +162,7 @@ class Following:
             return None
         # First, in case nothing runs after the commit.
         if self._handle.home and (move.is_damaged or (not move.etag and move.source in self._known_corrupt)):
-            self._open_corrupt([dest] * move.is_damaged)
+            self._open("corrupt", [dest] * move.is_damaged)
             note_findings.carry(self._handle.home, self._handle.vault, {source: dest})
         removal = Remove(move.source, "accept")
         notes = move_notes(move.source, move.dest)
@@ -186,17 +193,18 @@ class Following:
         self._tally.deleted += committed
 
     def _count_moved(self, move: Move, committed: bool) -> None:
-        self._corrupt += [key_text(move.dest)] * (move.is_damaged and committed)
+        self._damaged["corrupt"] += [key_text(move.dest)] * (move.is_damaged and committed)
         self._tally.moved += committed and self._takes_moves
         self._tally.adopted += committed and not self._takes_moves and not move.is_damaged
 
-    def remember_corruption(self) -> None:
-        """So that a later edit or touch cannot pass it off as a change, and so that sampled audits report it."""
-        self._open_corrupt(self._corrupt)
+    def remember_damage(self) -> None:
+        """So that sampled audits report it, and a later edit or touch cannot pass corruption off as a change."""
+        for status, keys in self._damaged.items():
+            self._open(status, keys)
 
-    def _open_corrupt(self, keys: list[str]) -> None:
+    def _open(self, status: str, keys: list[str]) -> None:
         sites = self._view.roster.sites
         if self._handle.home and keys:
             site = sites.sites[sites.leader].name if sites else ""
             listings = {key: self._listing(key_bytes(key)) for key in keys}
-            note_findings.open_corrupt(self._handle.home, self._handle.vault, listings, self._view.number, site)
+            note_findings.open_damage(self._handle.home, self._handle.vault, status, listings, self._view.number, site)

@@ -1,4 +1,4 @@
-"""Open findings that come from outside an audit: corruption that adoption meets, and findings on moved objects."""
+"""Open findings that come from outside an audit: damage that adoption meets, and findings on moved objects."""
 
 import time
 from collections.abc import Mapping
@@ -13,12 +13,14 @@ from pdpstore.verifier import journal
 from pdpstore.verifier.open_findings import Finding, OpenFinding
 
 
-def open_corrupt(home: Home, vault: bytes, listings: Mapping[str, Listing | None], commit: int, site: str = "") -> None:
+def open_damage(
+    home: Home, vault: bytes, status: str, listings: Mapping[str, Listing | None], commit: int, site: str = ""
+) -> None:
     """`listings` has what each key holds at that commit, if anything."""
     now = time.time()
     findings = []
     for key, listing in listings.items():
-        finding = Finding(key, "corrupt", [], ADVICE["corrupt"], site or None)
+        finding = Finding(key, status, [], ADVICE[status], site or None)
         one = OpenFinding(finding, now, now, is_unreported=True, commit=commit)
         findings.append(one.seen_as(listing, commit) if listing else one)
     _add(home, vault, site, findings)
@@ -35,6 +37,12 @@ def carry(home: Home, vault: bytes, new_keys: Mapping[str, str]) -> None:
 
 def corrupt(home: Home, vault: bytes) -> list[OpenFinding]:
     return [one for one in saved_findings.remembered(home, vault) if one.is_corrupt]
+
+
+def carried_damage(home: Home, vault: bytes) -> set[str]:
+    """The keys that a damaged object was last being moved to."""
+    carried = (one.finding for one in saved_findings.remembered(home, vault) if one.moved_from)
+    return {finding.key for finding in carried if finding.is_damage}
 
 
 def _add(home: Home, vault: bytes, site: str, findings: list[OpenFinding]) -> None:

@@ -1,6 +1,6 @@
 """Checking open findings again, and describing those that remain. `DueBlocks` decides which of them close."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 
 from msgspec import structs
 
@@ -12,6 +12,7 @@ from pdpstore.audit.recheck_blocks import Case, ask_again
 from pdpstore.protocol.messages import WHOLE, Scope
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.key_patterns import selector
+from pdpstore.verifier.journal import read_sections
 from pdpstore.verifier.open_findings import Finding, OpenFinding, within
 from pdpstore.verifier.verification import Verification
 
@@ -127,6 +128,8 @@ class Rechecker:
         removed = set()
         for old in olds:
             found = auditor.population.find(key_bytes(old.finding.key))
+            if not found and auditor.state.claims_on(key_bytes(old.moved_from), "delete"):
+                continue  # its old key is excused for now, and the sweep cannot judge an object that has no record
             if found and found[1]:
                 cases.append(Case(auditor, old, *found))
             elif found or old.moved_from or not old.shapes or old.finding.status in ("rolled-back", "contested"):
@@ -206,9 +209,20 @@ class Rechecker:
             for one in findings
         ]
 
+    def _opened_meanwhile(self, reported: Container[str]) -> list[OpenFinding]:
+        """What other processes of this home have found while this audit ran."""
+        journal = self._verification.journal
+        if journal is None:
+            return []
+        saved = journal.own(read_sections(journal.home, journal.vault)).findings
+        new = (one for name, one in saved.items() if one != self._verification.memory.findings.get(name))
+        theirs = (one for one in new if one.name not in journal.memory.findings and one.name not in reported)
+        return [one for one in theirs if one.finding.site not in self._due.other_sites]
+
     def to_report(self, scope: Scope) -> tuple[list[Finding], list[str]]:
         """The findings in a scope, and notes on those that this audit did not look at."""
         everything = [one for one in self._all() if one.name not in self._due.excused or one.last_seen == self._now]
+        everything += self._opened_meanwhile({one.name for one in everything})
         inside = sorted(within(scope, everything), key=lambda one: key_bytes(one.finding.key))
         notes = []
         if unseen := sum(one.last_seen != self._now for one in inside):

@@ -35,16 +35,16 @@ class Journal:
     """
 
     def __init__(self, home: HomeFolder, vault: bytes, site: str = "", endpoint: str = "") -> None:
-        self._home = home
-        self._vault = vault
+        self.home = home
+        self.vault = vault
         self._site = site
         place = place_name(endpoint) if endpoint else home.place
         self._section = PLACE + place + site if place else site
         saved = read_sections(home, vault)
-        self._loaded = self._own(saved)
+        self._loaded = self.own(saved)
         self.memory = self._with_inherited(saved) if self._section != site else self._loaded
 
-    def _own(self, saved: dict[str, Memory]) -> Memory:
+    def own(self, saved: dict[str, Memory]) -> Memory:
         """Every place has the findings that name a site, since a mirror proves its identity by its key."""
         own = saved.get(self._section, Memory())
         if self._site or not self._section:
@@ -65,9 +65,9 @@ class Journal:
     def keep(self, memory: Memory, is_mirror: bool = False) -> None:
         if memory == self._loaded:
             return
-        with only_warning(), self._home.locked(self._vault, "audit"):
-            sites = read_sections(self._home, self._vault)
-            merged = _merged(self._own(sites), self._loaded, memory)
+        with only_warning(), self.home.locked(self.vault, "audit"):
+            sites = read_sections(self.home, self.vault)
+            merged = _merged(self.own(sites), self._loaded, memory)
             if self._section and not self._site:
                 base = sites.get("", Memory())
                 at_sites = {name: one for name, one in merged.findings.items() if one.finding.site}
@@ -80,7 +80,7 @@ class Journal:
             sites[self._section] = merged
             for idle in [name for name in sites if name.startswith(PLACE) and not sites[name].findings][:-_MAX_PLACES]:
                 del sites[idle]
-            write_sections(self._home, self._vault, sites)
+            write_sections(self.home, self.vault, sites)
             self._loaded = self.memory = memory
 
 

@@ -11,6 +11,7 @@ import pytest
 
 import pdpstore
 from tests.harness.adoption import on_read, planted
+from tests.harness.audits import still_open
 from tests.harness.support import BLOCK, cli, data, flip, host, statuses
 
 FILES = {f"2019/{name}": data(3 * BLOCK, name) for name in "abc"} | {"small": data(10), "empty": b""}
@@ -69,6 +70,23 @@ def test_an_edit_never_closes_a_corrupt_finding(vault, root):
     edit(root / "2019/a")
     for _ in range(3):
         assert cli("watch", root, "--once", "--follow-deletes").code == 1
+
+
+def test_a_change_that_adoption_found_is_not_left_to_the_sample(vault, root):
+    edit(root / "2019/a")
+    assert found(vault.adopt()) == {"2019/a": "changed"}
+    assert still_open(root) == {"2019/a": "changed"}
+    assert vault.adopt(follow=True).edited == 1
+    assert vault.audit(blocks=1).verdict == "intact"
+
+
+def test_an_object_that_a_move_overwrites_counts_as_a_change(root):
+    vault = planted(root, {f"f{number}": data(50 + number, number) for number in range(10)})
+    vault.adopt()
+    for number in range(5):
+        os.replace(root / f"f{number}", root / f"f{number + 5}")
+    assert vault.adopt(follow=True, max_change=0.4).halted.startswith("5 of 10")
+    assert vault.adopt(follow=True, max_change=0.5).moved == 5
 
 
 def test_deletions_stay_findings_unless_asked_for(vault, root):

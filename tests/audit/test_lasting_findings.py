@@ -103,7 +103,7 @@ def test_an_audit_during_a_move_keeps_the_finding(rotten, place, monkeypatch, fu
     place_object = move._place
 
     def audited_first(*arguments):
-        assert [finding.key for finding in pdpstore.open(place).audit(full=full).findings] == ["a"]
+        assert statuses(pdpstore.open(place).audit(full=full))["a"] == "corrupt"
         place_object(*arguments)
 
     monkeypatch.setattr(move, "_place", audited_first)
@@ -226,3 +226,15 @@ def test_an_emptied_commit_counts_as_lost_until_it_is_accepted(logged, place):
     assert statuses(logged.audit()) == {"": "records-damaged"}
     logged.accept()
     assert logged.audit().verdict == "intact"
+
+
+def test_an_audit_reports_what_another_found_while_it_ran(local, folder):
+    def meanwhile(done, total):
+        if done == total > 0 and not others:
+            flip(folder, "a", 1)
+            others.append(pdpstore.open(folder).audit())
+
+    others = []
+    local.put("a", data(3 * BLOCK))
+    report = local.audit(progress=meanwhile, sweep=False)
+    assert statuses(report) == statuses(others[0]) == {"a": "corrupt"}

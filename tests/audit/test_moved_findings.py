@@ -1,53 +1,92 @@
 """Known damage stays known through moves that are interrupted, or that put a look-alike in the object's place."""
 
+import shutil
+
 import pytest
 
 import pdpstore
-from tests.harness.audits import still_open
+from pdpstore_adapters.folder.store import FolderStore
+from tests.harness.audits import Clock, still_open
 from tests.harness.support import BLOCK, data, flip, host, statuses
 
 
-@pytest.fixture
-def half_moved(local, folder, monkeypatch):
-    """A damaged object whose move died just after the rename."""
-
+def die_after_rename(vault, monkeypatch):
     def rename_and_die(*arguments):
         rename(*arguments)
         raise KeyboardInterrupt
 
+    rename = FolderStore.rename
+    with monkeypatch.context() as dying, pytest.raises(KeyboardInterrupt):
+        dying.setattr(FolderStore, "rename", rename_and_die)
+        vault.move("a", "b")
+    return pdpstore.open(vault.place)
+
+
+@pytest.fixture
+def sound(local):
     local.put("a", data(50 * BLOCK))
     local.put("other", b"other")
+    return local
+
+
+@pytest.fixture
+def half_moved(sound, folder, monkeypatch):
+    """A damaged object whose move died just after the rename."""
     flip(folder, "a", 7 * BLOCK)
-    local.audit(full=True)
-    rename = type(host(folder)).rename
-    with monkeypatch.context() as dying, pytest.raises(KeyboardInterrupt):
-        dying.setattr(type(host(folder)), "rename", rename_and_die)
-        local.move("a", "b")
-    vault = pdpstore.open(folder)
+    sound.audit(full=True)
+    vault = die_after_rename(sound, monkeypatch)
     vault.sync()
     return vault
 
 
-def test_adoption_does_not_sign_the_damage_in_a_half_moved_object(half_moved, folder):
+@pytest.mark.parametrize("seconds_later", [0, 3600])
+def test_adoption_does_not_sign_the_damage_in_a_half_moved_object(half_moved, folder, monkeypatch, seconds_later):
+    Clock(monkeypatch).ahead = seconds_later
+    half_moved.sync()
     half_moved.gc(now=True)
+    assert half_moved.audit(full=True).verdict == "damaged"
     assert half_moved.adopt().adopted == 0
     assert half_moved.audit(sweep=False).verdict == half_moved.audit(full=True).verdict == "damaged"
-    assert still_open(folder) == {"b": "corrupt"}
+    assert still_open(folder)["b"] == "corrupt"
+    with pytest.raises(pdpstore.Error):
+        pdpstore.open(folder, strict=True).get("b")
 
 
 @pytest.mark.parametrize("remedy", ["accept", "rewrite", "delete", "restore"])
-def test_a_half_moved_object_has_a_remedy(half_moved, folder, remedy):
+def test_a_half_moved_object_has_a_remedy(half_moved, folder, monkeypatch, remedy):
+    Clock(monkeypatch).ahead = 3600
+    half_moved.sync()
+    if remedy == "restore":
+        flip(folder, "b", 7 * BLOCK)
+    assert half_moved.adopt(follow=True).moved == 1
     if remedy == "accept":
         half_moved.accept("b")
     elif remedy == "rewrite":
         half_moved.put("b", b"new")
     elif remedy == "delete":
         half_moved.delete("b")
-    else:
-        flip(folder, "b", 7 * BLOCK)
-    half_moved.sync()
     report = half_moved.audit(full=True)
     assert (report.verdict, report.untracked, list(host(folder).list(".pdpstore/pending/"))) == ("intact", 0, [])
+
+
+@pytest.mark.parametrize("seconds_later", [0, 3600])
+@pytest.mark.parametrize("next_step", [lambda vault: vault.sync(), lambda vault: vault.put("other", b"new")])
+def test_the_next_writer_finishes_a_crashed_move(sound, monkeypatch, seconds_later, next_step):
+    vault = die_after_rename(sound, monkeypatch)
+    Clock(monkeypatch).ahead = seconds_later
+    next_step(vault)
+    assert vault.audit(full=True).verdict == "intact"
+    assert vault.get("b") == data(50 * BLOCK)
+
+
+def test_the_store_cannot_pass_a_crashed_move_off_as_a_delete(sound, folder, monkeypatch):
+    vault = die_after_rename(sound, monkeypatch)
+    shutil.rmtree(f"{folder}/.pdpstore/pending")
+    host(folder).delete("b")
+    vault.sync()
+    Clock(monkeypatch).ahead = 3600
+    vault.sync()
+    assert statuses(vault.audit()) == {"a": "missing"}
 
 
 def test_a_finding_follows_a_move_although_a_copy_has_taken_the_old_key(bucket, s3_server, tmp_path):
