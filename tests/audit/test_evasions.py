@@ -166,8 +166,8 @@ def test_a_resumed_walk_does_not_count_blocks_that_a_dropped_write_excused(vault
 
 @pytest.mark.parametrize("when", ["before", "after the announcement"])
 def test_moving_a_lost_object_does_not_sign_it_away(vault, when, monkeypatch):
-    def announce_then_lose(*arguments):
-        deletion = Deletion(*arguments)
+    def announce_then_lose(*arguments, **options):
+        deletion = Deletion(*arguments, **options)
         os.remove(f"{vault.place}/a")
         return deletion
 
