@@ -262,3 +262,13 @@ def test_a_transaction_commits_no_file_whose_upload_failed(vault, bucket, s3_ser
         with pytest.raises(OSError, match="written again"):
             fs.end_transaction()
     assert vault.get("file") == old
+
+
+def test_a_transaction_commits_no_file_that_is_still_open(vault, bucket):
+    vault.put("file", b"old")
+    fs = pdpstore.wrap(s3fs.S3FileSystem(skip_instance_cache=True))
+    with pytest.raises(ValueError, match="still open"), fs.transaction:
+        file = fs.open(f"{bucket}/file", "wb", block_size=5 * MIB)
+        file.write(bytes(5 * MIB))
+        file.write(b"end")
+    assert vault.get("file") == b"old"

@@ -96,3 +96,10 @@ def test_a_file_is_not_stored_after_its_temporary_file_has_failed(vault):
         file.write(data(2 * BLOCK))
     file.close()
     assert vault.get("d/a") == b"content"
+
+
+def test_a_transaction_stores_no_file_that_is_still_open(vault):
+    files = fsspec.filesystem("pdpstore", vault=vault.place)
+    with pytest.raises(ValueError, match="still open"), files.transaction:
+        files.open("d/a", "wb").write(b"new")
+    assert vault.get("d/a") == b"content"
