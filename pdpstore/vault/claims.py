@@ -45,16 +45,20 @@ def is_being_deleted(view: View, key: bytes, tracked: Tracked) -> bool:
 
 
 def may_retire(log: LogReader, view: View, claim: Claim, tracked: Tracked) -> bool:
-    """For another process's claim. A rename that the log does not show arriving has lost its object."""
+    """For another process's claim: whether it explains that this write is gone."""
     if not covers(claim, tracked):
         return False
-    if not is_rename(claim):
-        return True
+    if delete_kind(claim) == "object" and not names_write(claim, tracked.entry.attempt):
+        return is_live(claim) and not is_rename(claim)  # later, a newer write may have been lost at any time since
+    return not is_rename(claim) or _has_arrived(log, view, claim, tracked)
+
+
+def _has_arrived(log: LogReader, view: View, rename: Claim, tracked: Tracked) -> bool:
     with ignoring(RecordsDamaged):
         for _, changes in log.backwards(view):
             stored = (change for change in changes if isinstance(change, Put) and change.how in ("put", "copy"))
-            if any(put.entry.size == tracked.entry.size and renames_to(claim, key_text(put.key)) for put in stored):
+            if any(put.entry.size == tracked.entry.size and renames_to(rename, key_text(put.key)) for put in stored):
                 return True
-            if claim in changes:
+            if rename in changes:
                 break
     return False

@@ -36,12 +36,12 @@ class _Trail:
 
     def destinations(self, written: dict[bytes, int]) -> Destinations:
         own = {key_bytes(self.old.finding.key)}
+        origin = set() if own <= self.same and self.is_explained else {key_bytes(self.old.moved_from)} - {b""}
         if self.old.shapes and not self.is_explained and not self.same - own:
-            keys = {key_bytes(self.old.moved_from)} - {b""}
-            return {key: written.get(key, 0) for key in keys}, bool(keys)
+            return {key: written.get(key, 0) for key in origin}, bool(origin)
         if len(self.alike) > _MOST_ALIKE:
             return {key: written[key] for key in self.same - own if key in written}, False
-        return {key: written.get(key, 0) for key in (self.same | self.alike) - own}, True
+        return {key: written.get(key, 0) for key in (self.same | self.alike | origin) - own}, True
 
 
 class _Tracer:
