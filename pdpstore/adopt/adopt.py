@@ -11,12 +11,12 @@ from pdpstore.adopt.commit_batches import BATCH_OBJECTS, BATCH_SECONDS, batches
 from pdpstore.adopt.estimate import estimate
 from pdpstore.adopt.examine_changed import Examined, examine, lies_on_a_mirror
 from pdpstore.adopt.following import Following
+from pdpstore.adopt.known_corruption import OpenDamage
 from pdpstore.adopt.moves import moves
 from pdpstore.adopt.options import AdoptOptions, Mandate, Progress
 from pdpstore.adopt.result import Adopted
 from pdpstore.adopt.survey import Survey
 from pdpstore.adopt.tag_worker import Outcome, Piece, Read, Reader, forget_readers, run_elsewhere
-from pdpstore.audit import note_findings
 from pdpstore.cluster import dask_workers
 from pdpstore.errors import (
     Error,
@@ -34,12 +34,13 @@ from pdpstore.manifests.expected import expected_from
 from pdpstore.records.codec import key_text
 from pdpstore.records.commit_files import Put
 from pdpstore.records.commits import Remove
+from pdpstore.records.delete_claims import is_rename, renames_to
 from pdpstore.records.entries import Entry, Extent, etag_mark
 from pdpstore.store import ObjectInfo
 from pdpstore.util import process_pool
 from pdpstore.util.threads import parallel_map, width_for
-from pdpstore.vault.commit_write import with_hints
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.hints import with_hints, with_new_hints
 from pdpstore.vault.marks import was_written
 from pdpstore.vault.match_object import stat
 from pdpstore.vault.recover import catch_up_with_home
@@ -90,7 +91,8 @@ class _Adoption:
         self._reads, self._doubts, self._strays, self._young, held = backlogs
         found_moves = closing.enter_context(moves(handle, view))
         self._following = Following(handle, view, options, mandate, tally, held, found_moves)
-        self._half_moved = note_findings.carried_damage(handle.home, handle.vault) if handle.home else set()
+        self._open_damage = OpenDamage(handle)
+        self._renames = list(filter(is_rename, view.state.carried.claims.values()))
         self._batches = closing.enter_context(batches(handle, view))
         self._reader = Reader(handle, view)
         self._tally = tally
@@ -171,7 +173,8 @@ class _Adoption:
                 self._judge_fault(task, info, result)
         elif isinstance(result, Entry):
             assert info is not None
-            entry = with_hints(result, info)
+            takes_any_date = self._options.refresh_expiry and task.key not in self._open_damage
+            entry = with_hints(result, info) if takes_any_date else with_new_hints(result, info, result)
             if self._options.dry_run or result in (entry, structs.replace(entry, mark=etag_mark(info.etag))):
                 tally.unchanged += 1
             else:
@@ -284,14 +287,7 @@ class _Adoption:
             self._failures = 0
         elif isinstance(result, Entry):
             self._failures = 0
-            if task.step in ("accept", "retag"):
-                self._batches.add(Put(task.key, result, "accept"), partial(self._accepted, task, result.size))
-            elif key_text(task.key) in self._half_moved:
-                cause = f"a damaged object was being moved to {key_text(task.key)!r}"
-                self._fail(task, IntegrityError(cause, advice="write it again, or accept it by name"))
-            else:
-                done = partial(self._adopted, task, result.size, outcome.checksummed)
-                self._batches.add(Put(task.key, result, "adopt"), done)
+            self._commit(task, result, outcome.checksummed)
         elif isinstance(result, IntegrityError) and self._may_take_damaged(task) and not self._last_round:
             self._reads.add(task._replace(step="accept", status=result.status))
         elif isinstance(result, StatusError):
@@ -308,6 +304,18 @@ class _Adoption:
             self._reads.add(task)
         else:
             self._doubts.add(task._replace(step="suspect"))
+
+    def _commit(self, task: Task, entry: Entry, checksummed: bool) -> None:
+        name = key_text(task.key)
+        is_accepted = task.step in ("accept", "retag")
+        if is_accepted and not self._options.accept_changes and self._open_damage.is_corrupt(task.key):
+            self._fail(task, IntegrityError(f"an audit has found {name!r} corrupt meanwhile", advice="restore it"))
+        elif is_accepted:
+            self._batches.add(Put(task.key, entry, "accept"), partial(self._accepted, task, entry.size))
+        elif any(renames_to(claim, name) for claim in self._renames):  # only the old key's record can vouch for it
+            self._tally.skip(task.key, "a move to this key is unfinished: run `pdpstore sync` in 15 minutes")
+        else:
+            self._batches.add(Put(task.key, entry, "adopt"), partial(self._adopted, task, entry.size, checksummed))
 
     def _may_take_damaged(self, task: Task) -> bool:
         """Whoever accepts the loss of tags has not been told of any damage to the bytes."""

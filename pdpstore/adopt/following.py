@@ -22,8 +22,9 @@ from pdpstore.records.commits import Remove
 from pdpstore.records.listings import Listing
 from pdpstore.records.notes import found_notes, move_notes
 from pdpstore.store import ObjectInfo
-from pdpstore.vault.commit_write import may_enter, with_hints
+from pdpstore.vault.commit_write import may_enter
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.hints import with_new_hints
 from pdpstore.vault.match_object import stat
 from pdpstore.vault.tag_stream import new_entry
 
@@ -186,7 +187,7 @@ class Following:
         info = stat(self._handle, move.dest)
         if old is None or info is None or info.etag != move.etag:
             return None
-        entry = with_hints(new_entry(files, files.extents(old.entry), self._view.number), info)
+        entry = with_new_hints(new_entry(files, files.extents(old.entry), self._view.number), info, old.entry)
         return Put(move.dest, entry, "copy") if may_enter(self._handle, self._view, move.dest, entry) else None
 
     def _count_deleted(self, committed: bool) -> None:

@@ -1,19 +1,25 @@
-"""The objects that have an open `corrupt` finding, under whichever key other homes have put their blocks since."""
+"""The objects that have an open finding of damage, which adoption must not sign away."""
 
+import os
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 
-from pdpstore.audit import note_findings
+from pdpstore.audit import note_findings, saved_findings
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.commit_files import made_public
 from pdpstore.records.commits import PublicChange
 from pdpstore.vault.handle import Handle
+from pdpstore.verifier.journal import MEMORY_FILE
 from pdpstore.verifier.moved_damage import destinations
 
 
 class KnownCorruption:
-    """A set of keys. It holds every key if a corrupt object cannot be traced, or there was no room for its finding."""
+    """The keys of corrupt objects, wherever other homes have put their blocks since.
+
+    It holds every key if a corrupt object cannot be traced, or there was no room for its finding.
+    """
 
     def __init__(self, handle: Handle, view: View) -> None:
         self._handle = handle
@@ -46,3 +52,31 @@ class KnownCorruption:
     def _changes_after(self, number: int) -> Iterator[tuple[int, PublicChange]]:
         for commit, changes in self._handle.log.forwards(self._view, number + 1):
             yield from ((commit.header.number, change) for change in made_public(changes))
+
+
+class OpenDamage:
+    """The keys that damage is open for right now. An audit may find more while a long adoption runs."""
+
+    def __init__(self, handle: Handle) -> None:
+        self._handle = handle
+        self._file_version: tuple[int, int, int] | None = None
+        self._is_corrupt: dict[bytes, bool] = {}
+
+    def __contains__(self, key: bytes) -> bool:
+        return key in self._latest()
+
+    def is_corrupt(self, key: bytes) -> bool:
+        return self._latest().get(key, False)
+
+    def _latest(self) -> dict[bytes, bool]:
+        home = self._handle.home
+        if home is None:
+            return {}
+        with suppress(FileNotFoundError, NotADirectoryError):
+            status = os.stat(home.folder_of(self._handle.vault) / MEMORY_FILE)
+            if (version := (status.st_ino, status.st_mtime_ns, status.st_size)) != self._file_version:
+                self._file_version = version
+                damage = [one for one in saved_findings.remembered(home, self._handle.vault) if one.finding.is_damage]
+                damage.sort(key=lambda one: one.is_corrupt)  # of several sites' findings on a key, the gravest counts
+                self._is_corrupt = {key_bytes(one.finding.key): one.is_corrupt for one in damage}
+        return self._is_corrupt

@@ -20,8 +20,8 @@ from pdpstore.records.listings import SEGMENT_BLOCKS
 from pdpstore.records.tag_tables import Table
 from pdpstore.store import ObjectInfo, Reading
 from pdpstore.util.threads import parallel_map
-from pdpstore.vault.commit_write import with_hints
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.hints import with_hints
 from pdpstore.vault.pending_writes import is_signed, record_in
 from pdpstore.vault.tag_stream import Tagging, new_entry
 

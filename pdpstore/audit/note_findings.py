@@ -39,12 +39,6 @@ def corrupt(home: Home, vault: bytes) -> list[OpenFinding]:
     return [one for one in saved_findings.remembered(home, vault) if one.is_corrupt]
 
 
-def carried_damage(home: Home, vault: bytes) -> set[str]:
-    """The keys that a damaged object was last being moved to."""
-    carried = (one.finding for one in saved_findings.remembered(home, vault) if one.moved_from)
-    return {finding.key for finding in carried if finding.is_damage}
-
-
 def _add(home: Home, vault: bytes, site: str, findings: list[OpenFinding]) -> None:
     if findings:
         kept = journal.Journal(home, vault, site)

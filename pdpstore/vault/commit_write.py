@@ -23,8 +23,8 @@ from pdpstore.records.notes import REFRESHED
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import BlockMap, verified
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.hints import with_hints, with_new_hints
 from pdpstore.vault.layout import TaggedObject
-from pdpstore.vault.marks import mark_of
 from pdpstore.vault.match_object import (
     Raced,
     bad_ranges,
@@ -52,21 +52,8 @@ from pdpstore.vault.tag_stream import Tagging, new_entry
 SHORTEST_GRACE = 24 * 3600
 """How long `gc` leaves a new record alone, and how long it then waits between condemning and deleting it."""
 _LONG_WRITE = (SHORTEST_GRACE - LONGEST_DEADLINE) // 2
-_LONGEST_VERSION = 1024
-_LATEST_EXPIRY = 2**37
 _FROM_OLD_BYTES: tuple[How, ...] = ("edit", "repair", "retag")
 """Writes that build on the object as it was, and so cannot rightly take a newer one's place."""
-
-
-def can_record(version: str) -> bool:
-    return version.isprintable() and len(version.encode()) <= _LONGEST_VERSION
-
-
-def with_hints(entry: Entry, info: ObjectInfo) -> Entry:
-    """Hints are the host's word, so one that the format cannot hold is left out."""
-    version = info.version if can_record(info.version) else ""
-    expires = int(info.expires) if 0 < info.expires < _LATEST_EXPIRY else 0
-    return structs.replace(entry, mark=mark_of(info), version=version, expires=expires)
 
 
 class WriteCommit:
@@ -340,4 +327,4 @@ def retagged(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> Entr
                 tagging.feed(data)
     except NotFound:
         raise raced(info.key) from None
-    return with_hints(new_entry(handle.record_files, tagging.finish(), view.number), info)
+    return with_new_hints(new_entry(handle.record_files, tagging.finish(), view.number), info, entry)

@@ -20,8 +20,9 @@ from pdpstore.store import ObjectInfo
 from pdpstore.util import cancellation
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.claims import is_void, may_retire
-from pdpstore.vault.commit_write import may_enter, retagged, with_hints
+from pdpstore.vault.commit_write import may_enter, retagged
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.hints import with_new_hints
 from pdpstore.vault.marks import has_mark
 from pdpstore.vault.match_object import own_records, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import PROMPT, record_in
@@ -193,7 +194,7 @@ def _observed(handle: Handle, view: View, claims: Sequence[Claim], info: ObjectI
     if older is None:
         # A newer write will commit itself; a version from before the vault is simply untracked.
         return [Remove(key)] if current and uncovered else []
-    entry = with_hints(new_entry(handle.record_files, handle.record_files.extents(older), view.number), info)
+    entry = with_new_hints(new_entry(handle.record_files, handle.record_files.extents(older), view.number), info, older)
     return [Put(key, entry if may_enter(handle, view, key, entry) else retagged(handle, view, entry, info), "restore")]
 
 

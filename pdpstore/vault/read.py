@@ -15,10 +15,10 @@ from pdpstore.store import ObjectInfo, Reading
 from pdpstore.vault import backlog
 from pdpstore.vault.block_map import Block
 from pdpstore.vault.block_stream import BlockStream
-from pdpstore.vault.commit_write import can_record
 from pdpstore.vault.delete import entry_of_version
 from pdpstore.vault.download import Download
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.hints import can_record
 from pdpstore.vault.listing import commit_notes_once
 from pdpstore.vault.match_object import Found, block_map, identify, raced, retry_if_raced, stat, unless_raced
 

@@ -20,10 +20,11 @@ from pdpstore.records.notes import REFRESHED
 from pdpstore.util.threads import parallel_map, together, width_for
 from pdpstore.vault import uncommitted_notes
 from pdpstore.vault.claims import is_live, may_retire
-from pdpstore.vault.commit_write import landing_of, may_enter, with_hints
+from pdpstore.vault.commit_write import landing_of, may_enter
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.delete import KEYS_AT_ONCE, release
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.hints import with_new_hints
 from pdpstore.vault.marks import has_mark
 from pdpstore.vault.match_object import Raced, bytes_match, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import Standing, has_passed, is_signed, outcomes, record_in, spends, standing
@@ -288,7 +289,7 @@ def _refresh_hints(handle: Handle, key: bytes) -> bool:
             return False
     except (IntegrityError, Raced):  # damage is for an audit to report
         return False
-    changes: list[Change] = [Put(key, with_hints(tracked.entry, info), "repair"), REFRESHED]
+    changes: list[Change] = [Put(key, with_new_hints(tracked.entry, info, tracked.entry), "repair"), REFRESHED]
 
     def decide(view: View) -> list[Change]:
         now = stat(handle, key)

@@ -14,7 +14,7 @@ from pdpstore.records.codec import hashed, key_bytes
 from pdpstore.verifier.open_findings import Memory, OpenFinding, bounded
 
 MAX_LAPS = 64
-_MEMORY = "audit-memory.json"
+MEMORY_FILE = "audit-memory.json"
 _FORMAT = 1
 PLACE = "\0"
 _PLACE_LENGTH = len(PLACE + place_name(""))
@@ -86,7 +86,7 @@ class Journal:
 
 def write_sections(home: HomeFolder, vault: bytes, sites: dict[str, Memory]) -> None:
     # Through json, since a file name that is not UTF-8 has no place in msgspec's strings.
-    home.write(home.folder_of(vault) / _MEMORY, json.dumps(msgspec.to_builtins(_Saved(_FORMAT, sites))))
+    home.write(home.folder_of(vault) / MEMORY_FILE, json.dumps(msgspec.to_builtins(_Saved(_FORMAT, sites))))
 
 
 def mark_of(one: OpenFinding) -> str:
@@ -106,7 +106,7 @@ def _merged(saved: Memory, before: Memory, after: Memory) -> Memory:
 
 
 def read_sections(home: HomeFolder, vault: bytes) -> dict[str, Memory]:
-    path = home.folder_of(vault) / _MEMORY
+    path = home.folder_of(vault) / MEMORY_FILE
     try:
         saved = msgspec.convert(json.loads(path.read_bytes()), _Saved)
         if saved.format != _FORMAT:

@@ -4,14 +4,17 @@ import base64
 import hashlib
 import time
 import zlib
+from dataclasses import replace
 from email.utils import formatdate
 
 import pytest
 
 import pdpstore
 from tests.harness.adoption import FILES, logged, many, planted
-from tests.harness.proxy import error, proxy_for, xml
+from tests.harness.proxy import Reply, error, proxy_for, xml
 from tests.harness.support import BLOCK, cli, host, statuses
+
+LONG_AGO = 'expiry-date="Mon, 01 Jan 2001 00:00:00 GMT", rule-id="tidy"'
 
 
 @pytest.fixture
@@ -144,6 +147,39 @@ def test_an_expiry_rule_added_later_is_told_from_a_loss_once_recorded(proxy, s3,
     vault.accept()
     assert logged(place)[-2:] == [("accept", "a.txt"), ("expire", "one")]
     vault.verify()
+
+
+@pytest.mark.parametrize("command", ["sync", "adopt"])
+def test_a_new_etag_brings_no_expiry_date_along(proxy, s3, bucket, command):
+    def list_new_etag(request):
+        reply = request.forward()
+        return replace(reply, body=reply.body.replace(old, b"new"))
+
+    vault = planted(f"s3://{bucket}")
+    vault.adopt()
+    old = s3.head_object(Bucket=bucket, Key="a.txt")["ETag"].strip('"').encode()
+    proxy.spoil("GET", list_new_etag, when="list-type")
+    proxy.spoil("HEAD", changing(etag='"new"', x_amz_expiration=LONG_AGO), when="/a.txt")
+    proxy.spoil("GET", changing(etag='"new"', x_amz_expiration=LONG_AGO), when="/a.txt")
+    head = vault.status().head
+    getattr(vault, command)()
+    proxy.reset()
+    s3.delete_object(Bucket=bucket, Key="a.txt")
+    assert vault.status().head != head and statuses(vault.audit()) == {"a.txt": "missing"}
+
+
+@pytest.mark.parametrize("refresh_expiry", [False, True])
+def test_a_lost_object_cannot_be_given_an_expiry_date(proxy, s3, bucket, refresh_expiry):
+    vault = planted(f"s3://{bucket}")
+    vault.adopt()
+    found = s3.head_object(Bucket=bucket, Key="one")["ResponseMetadata"]["HTTPHeaders"]
+    s3.delete_object(Bucket=bucket, Key="one")
+    assert statuses(vault.audit()) == {"one": "missing"}
+    proxy.spoil("HEAD", lambda _: Reply(200, found | {"x-amz-expiration": LONG_AGO}), when="/one")
+    vault.adopt(retire_expired=True, refresh_expiry=refresh_expiry)
+    proxy.reset()
+    vault.adopt(retire_expired=True)
+    assert statuses(vault.audit()) == {"one": "missing"}
 
 
 def test_workers_read_from_the_bucket_themselves(bucket):

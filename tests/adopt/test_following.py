@@ -72,6 +72,21 @@ def test_an_edit_never_closes_a_corrupt_finding(vault, root):
         assert cli("watch", root, "--once", "--follow-deletes").code == 1
 
 
+def test_corruption_that_is_found_during_a_run_is_not_followed(vault, root):
+    def audit_and_touch(done, total):
+        if done and not reports:
+            os.utime(root / "2019/a", ns=(before.st_atime_ns, before.st_mtime_ns))
+            reports.append(pdpstore.open(root).audit(full=True))
+            os.utime(root / "2019/a", ns=(edited.st_atime_ns, edited.st_mtime_ns))
+
+    reports = []
+    before = os.stat(root / "2019/a")
+    edit(root / "2019/a")
+    edited = os.stat(root / "2019/a")
+    adopted = vault.adopt(follow=True, progress=audit_and_touch)
+    assert statuses(reports[0]) == found(adopted) == {"2019/a": "corrupt"}
+
+
 def test_a_change_that_adoption_found_is_not_left_to_the_sample(vault, root):
     edit(root / "2019/a")
     assert found(vault.adopt()) == {"2019/a": "changed"}

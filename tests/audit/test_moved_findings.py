@@ -1,12 +1,15 @@
 """Known damage stays known through moves that are interrupted, or that put a look-alike in the object's place."""
 
+import os
 import shutil
 
 import pytest
 
 import pdpstore
+from pdpstore.vault.delete import Deletion
+from pdpstore.verifier import moved_damage
 from pdpstore_adapters.folder.store import FolderStore
-from tests.harness.audits import Clock, still_open
+from tests.harness.audits import DAY, Clock, still_open
 from tests.harness.support import BLOCK, data, flip, host, statuses
 
 
@@ -87,6 +90,45 @@ def test_the_store_cannot_pass_a_crashed_move_off_as_a_delete(sound, folder, mon
     Clock(monkeypatch).ahead = 3600
     vault.sync()
     assert statuses(vault.audit()) == {"a": "missing"}
+
+
+def test_adoption_leaves_the_new_key_of_an_unfinished_move_alone(sound, folder, monkeypatch):
+    flip(folder, "a", 7 * BLOCK)
+    vault = die_after_rename(sound, monkeypatch)
+    assert vault.adopt().adopted == 0
+    Clock(monkeypatch).ahead = 3600
+    vault.sync()
+    vault.adopt(follow=True)
+    assert statuses(vault.audit(blocks=1)) == {"b": "corrupt"}
+
+
+@pytest.mark.parametrize("command", ["mv", "rm"])
+def test_a_crashed_command_does_not_excuse_the_later_loss_of_a_newer_write(sound, folder, monkeypatch, command):
+    with monkeypatch.context() as dying:
+        dying.setattr(Deletion, "finish", lambda *_: None)
+        sound.move("a", "b") if command == "mv" else sound.delete("a")
+    sound.put("a", data(50 * BLOCK, "newer"))
+    Clock(monkeypatch).ahead = 7 * DAY
+    host(folder).delete("a")
+    sound.sync()
+    assert statuses(sound.audit()) == {"a": "missing"}
+
+
+def test_a_finding_goes_back_with_a_move_that_is_rolled_back(sound, folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(moved_damage, "_MOVE_COMMITS", 0)  # as if the object had been written long ago
+    flip(folder, "a", 7 * BLOCK)
+    sound.audit(full=True)
+    shutil.copytree(f"{folder}/.pdpstore", tmp_path / "older")
+    sound.move("a", "b")
+    sound.audit(blocks=1)
+    shutil.rmtree(f"{folder}/.pdpstore")
+    shutil.copytree(tmp_path / "older", f"{folder}/.pdpstore")
+    os.rename(f"{folder}/b", f"{folder}/a")
+    vault = pdpstore.open(folder)
+    with pytest.warns(pdpstore.StoreWarning):
+        vault.accept()
+    vault.put("b", b"new")
+    assert list(statuses(vault.audit(blocks=1, sweep=False))) == ["a"]
 
 
 def test_a_finding_follows_a_move_although_a_copy_has_taken_the_old_key(bucket, s3_server, tmp_path):
