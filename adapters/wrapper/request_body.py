@@ -15,6 +15,7 @@ from pdpstore.dropin import CHUNK, Tagged, raise_if_cancelled
 from pdpstore.errors import UsageError
 
 _PIECE = 1 << 20
+_NOT_SEEKABLE = AttributeError, OSError, TypeError, ValueError
 
 _used_up: WeakSet[Any] = WeakSet()
 """Streams that a failed request has read, and that cannot be rewound."""
@@ -85,9 +86,7 @@ class Replay(io.RawIOBase):
             try:
                 piece = _read_fully(self._source, min(_PIECE, self._size - number * _PIECE))
                 if (piece if is_kept else blake3(piece).digest()) != self._noted[number]:
-                    raise UsageError(
-                        "the source changed while it was being stored: write it again once it has stopped changing"
-                    )
+                    raise _changed()
             except Exception as error:
                 self.failure = error
                 raise
@@ -104,6 +103,10 @@ class Replay(io.RawIOBase):
         _signal(self._source, "signal_not_transferring")
 
 
+def _changed() -> UsageError:
+    return UsageError("the source changed while it was being stored: write it again once it has stopped changing")
+
+
 def _read_fully(source: Any, wanted: int) -> bytes:
     pieces = []
     while wanted > 0:
@@ -117,12 +120,17 @@ def _read_fully(source: Any, wanted: int) -> bytes:
     return b"".join(pieces)
 
 
-def _pieces_of(source: Any) -> Iterator[bytes]:
+def _pieces_of(source: Any, at_least: int) -> Iterator[bytes]:
     """All but the last are whole, even if the source grows after it has ended once."""
     for piece in iter(partial(_read_fully, source, _PIECE), b""):
+        at_least -= len(piece)
+        if len(piece) < _PIECE and at_least > 0:
+            break
         yield piece
         if len(piece) < _PIECE:
-            return
+            break
+    if at_least > 0:
+        raise _changed()
 
 
 def _signal(body: object, name: str) -> None:
@@ -136,8 +144,13 @@ def _rest_of(body: Any) -> range | None:
     raise_if_cancelled()
     try:
         start = body.tell()
+    except _NOT_SEEKABLE:
+        return None
+    try:
         body.seek(0, io.SEEK_END)
-    except (AttributeError, OSError, TypeError, ValueError):
+    except _NOT_SEEKABLE:
+        if body.tell() != start:  # a decompressor reads in order to seek, so this is an error in the data
+            raise
         return None
     end = body.tell()
     body.seek(start)
@@ -170,9 +183,10 @@ def _passing(body: Any, closing: ExitStack) -> tuple[Iterator[bytes], Any]:
         return iter([data]), data
     if not hasattr(body, "read"):
         raise UsageError(f"a body is bytes, a str or a binary file, not {type(body).__name__}")
-    rest = _rest_of(body)
+    with _safe_to_retry(body, None):
+        rest = _rest_of(body)
     closing.enter_context(_safe_to_retry(body, rest))
-    chunks = _pieces_of(body)
+    chunks = _pieces_of(body, len(rest or ()))
     if rest is not None and len(rest) > _PIECE:
         replay = Replay(body, rest)
         return _teed(chunks, replay.note), replay
