@@ -87,7 +87,9 @@ def plan_copy(write: Write, source: Source, wanted: Range | None = None) -> Copy
     if found and found.entry is None and source.handle and not info.size:  # no read will follow to refuse it
         confirm_description(source.handle, source.key, info, source.version, source.strict)
     copy = Copy(source, info, Tagged(write), found.entry if found else None)
-    if found and found.entry and not found.rewritten and source.handle and source.handle.vault == write.handle.vault:
+    # A pending write's bytes are read before they enter the log, under whichever key.
+    must_be_read = found is None or found.rewritten or found.record is not None
+    if found and found.entry and not must_be_read and source.handle and source.handle.vault == write.handle.vault:
         blocks = block_map(source.handle, found.view, found.entry)
         for first, extent in _shareable(blocks, write.view.roster, start, end):
             _tag_source(copy, start, first)

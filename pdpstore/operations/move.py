@@ -86,7 +86,8 @@ def _place(handle: Handle, source: str, dest: str) -> tuple[Entry, ObjectInfo]:
     write = Write(handle, dest, "copy")
     view, entry, info = _confirmed(handle, source)
     # A mirror gets the new key from these bytes, and then deletes its own, which may be the last sound copy.
-    must_be_read = view.roster.sites or was_written(handle, view, entry, info)
+    is_pending = (tracked := view.get(key_bytes(source))) is None or tracked.entry.attempt != entry.attempt
+    must_be_read = view.roster.sites or is_pending or was_written(handle, view, entry, info)
     if must_be_read and (bad := next(bad_ranges(handle, view, entry, info), None)):
         raise damage(handle, view, entry, info, [bad])
     write.encoding = encoding_of(entry)

@@ -184,3 +184,17 @@ def test_the_record_of_a_write_that_cannot_be_read_yet_is_kept(local, folder, mo
         cold.setattr(FolderStore, "read", archived)
         assert local.sync().errors
     assert (local.sync().rolled_forward, local.get("a")) == (1, b"newer")
+
+
+@pytest.mark.parametrize("command", ["copy", "move"])
+def test_a_damaged_pending_write_does_not_enter_the_log_under_another_key(place, bucket, s3_server, command):
+    vault = pdpstore.init(place, block_size=BLOCK)
+    vault.put("a", b"")
+    die_before_commit(place, "a", data(2 * BLOCK))
+    flip(place, "a", BLOCK)
+    with pytest.raises(pdpstore.IntegrityError):
+        if command == "move":
+            vault.move("a", "b")
+        else:
+            pdpstore.wrap(s3_server.client()).copy_object(Bucket=bucket, Key="b", CopySource=f"{bucket}/a")
+    assert [found.key for found in vault.list()] == ["a"]
