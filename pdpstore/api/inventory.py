@@ -6,6 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import IO
@@ -17,6 +18,7 @@ from pdpstore.errors import UsageError
 from pdpstore.manifests.export import manifest_lines
 from pdpstore.operations import move
 from pdpstore.records.codec import key_bytes, key_text
+from pdpstore.util.sinks import write_all
 from pdpstore.vault.compare_listing import compared
 from pdpstore.vault.delete import KEYS_AT_ONCE
 from pdpstore.vault.listing import is_local_folder, view_for_listing
@@ -101,7 +103,7 @@ class InventoryMethods(ObjectMethods):
                 with open(out, "wb") as device:
                     shutil.copyfileobj(spool, device)
             else:
-                shutil.copyfileobj(spool, out)
+                write_all(out, iter(partial(spool.read, 1 << 16), b""))
 
 
 def _replace_with(path: Path, lines: Iterator[bytes]) -> None:

@@ -11,6 +11,7 @@ from pdpstore.errors import NotFound
 from pdpstore.operations import confirm_edit
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.util.ranges import prefix_end
+from pdpstore.util.sinks import write_all
 from pdpstore.vault import read, write
 from pdpstore.vault.delete import KEYS_AT_ONCE, delete
 from pdpstore.vault.listing import view_for_listing
@@ -47,7 +48,7 @@ class ObjectMethods(VaultBase):
     def download(self, key: str, file: IO[bytes]) -> None:
         """Write an object to a file, each block only once it is verified."""
         with read.open_download(self._handle, key, strict=self._strict) as download:
-            file.writelines(download)
+            write_all(file, download)
 
     def list(self, prefix: str = "") -> Iterator[TrackedObject]:
         """The tracked objects under a prefix, in key order, from the signed records."""

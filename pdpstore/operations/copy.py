@@ -17,6 +17,7 @@ from pdpstore.errors import Error, NoVault, UsageError, from_os_error, ignoring
 from pdpstore.home.home import Home
 from pdpstore.operations import open_vault
 from pdpstore.operations.copy_sources import Item, Sources
+from pdpstore.util.sinks import write_all
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault import write, write_many
 from pdpstore.vault.connection import Connection, local_path, scheme_of
@@ -223,5 +224,5 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
 
 def _pour(source: IO[bytes], sink: IO[bytes], progress: write.Progress) -> None:
     while data := source.read(1 << 20):
-        sink.write(data)
+        write_all(sink, [data])
         progress(len(data))

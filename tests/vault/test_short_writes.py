@@ -1,0 +1,50 @@
+"""A download into an unbuffered file, which may take only part of each write, is whole or fails."""
+
+import io
+import os
+import resource
+import subprocess
+import sys
+
+import pytest
+
+from tests.harness.support import BLOCK, data
+
+CONTENT = data(3 * BLOCK)
+
+
+class Slow(io.RawIOBase):
+    def __init__(self, room):
+        self.room = room
+        self.taken = b""
+
+    def write(self, chunk):
+        part = chunk[: min(50, self.room - len(self.taken))]
+        self.taken += part
+        return len(part) or None
+
+
+def test_a_file_that_takes_little_at_a_time_gets_everything(local):
+    local.put("a", CONTENT)
+    local.download("a", sink := Slow(len(CONTENT)))
+    assert sink.taken == CONTENT
+    local.manifest(sink := Slow(1000))
+    assert sink.taken.endswith(b"  a\n")
+
+
+def test_a_file_that_takes_no_more_fails_the_download(local):
+    local.put("a", CONTENT)
+    with pytest.raises(BlockingIOError):
+        local.download("a", Slow(len(CONTENT) - 1))
+
+
+@pytest.mark.parametrize("command", [["cp", "{}/a", "-"], ["log", "{}", "--json"]])
+def test_a_command_fails_if_its_unbuffered_output_is_cut_short(local, folder, tmp_path, command):
+    def limit_file_size():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))
+
+    local.put("a", CONTENT)
+    words = [sys.executable, "-u", "-B", "-m", "pdpstore", *(word.format(folder) for word in command)]
+    with open(tmp_path / "out", "wb") as out:
+        ran = subprocess.run(words, stdout=out, stderr=subprocess.PIPE, preexec_fn=limit_file_size)
+    assert (ran.returncode, os.path.getsize(tmp_path / "out")) == (2, 200)
