@@ -297,9 +297,8 @@ class VaultFile(AbstractBufferedFile):  # type: ignore[misc]
         return True
 
     def commit(self) -> None:
-        if not self.forced:  # its end may still be in a buffer, even in a caller's
-            self.discard()
-            raise ValueError(f"{self.path!r} was not stored, because it was still open when its transaction ended")
+        if not self.forced:  # a transaction has ended, and a compressor does not close the file below it
+            self.flush(force=True)
         with self._spool as spool:
             size = spool.tell()
             spool.seek(0)

@@ -166,21 +166,19 @@ def _guarded_file_class(plain: Any) -> type:
     steps = {
         name: _refusing_after_error(getattr(plain, name)) for name in ("_initiate_upload", "_upload_chunk", "commit")
     }
-    steps["commit"] = _refusing_while_open(steps["commit"])
+    steps["commit"] = _flushing_first(steps["commit"])
     return type(plain.__name__, (plain,), steps | {"_pdpstore_has_failed": False})
 
 
-def _refusing_while_open(commit: Callable[[Any], None]) -> Callable[[Any], None]:
-    """The end of an open file may still be in a buffer."""
+def _flushing_first(commit: Callable[[Any], None]) -> Callable[[Any], None]:
+    """A compressor does not close the file below it, and s3fs would end the transaction without the last part."""
 
-    def guarded(file: Any) -> None:
-        if not file.forced:
-            file.discard()
-            file.closed = True
-            raise ValueError(f"{file.path!r} was not stored, because it was still open when its transaction ended")
+    def flush_and_commit(file: Any) -> None:
+        if not file.forced and not file._pdpstore_has_failed:
+            file.flush(force=True)
         commit(file)
 
-    return guarded
+    return flush_and_commit
 
 
 def _refusing_after_error(step: Callable[..., Any]) -> Callable[..., Any]:

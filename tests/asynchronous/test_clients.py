@@ -1,6 +1,7 @@
 """aiobotocore, aioboto3 and s3fs. They pin botocore, so these tests have an environment of their own."""
 
 import asyncio
+import gzip
 import importlib
 import io
 import random
@@ -264,11 +265,9 @@ def test_a_transaction_commits_no_file_whose_upload_failed(vault, bucket, s3_ser
     assert vault.get("file") == old
 
 
-def test_a_transaction_commits_no_file_that_is_still_open(vault, bucket):
-    vault.put("file", b"old")
+@pytest.mark.parametrize("size", [5, 6 * MIB])
+def test_a_transaction_commits_the_whole_of_a_compressed_file(vault, bucket, size):
     fs = pdpstore.wrap(s3fs.S3FileSystem(skip_instance_cache=True))
-    with pytest.raises(ValueError, match="still open"), fs.transaction:
-        file = fs.open(f"{bucket}/file", "wb", block_size=5 * MIB)
-        file.write(bytes(5 * MIB))
-        file.write(b"end")
-    assert vault.get("file") == b"old"
+    with fs.transaction, fs.open(f"{bucket}/file", "wb", block_size=5 * MIB, compression="gzip") as file:
+        file.write(data(size))
+    assert gzip.decompress(vault.get("file")) == data(size)

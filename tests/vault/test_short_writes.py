@@ -21,7 +21,7 @@ class Slow(io.RawIOBase):
     def write(self, chunk):
         part = chunk[: min(50, self.room - len(self.taken))]
         self.taken += part
-        return len(part) or None
+        return len(part)
 
 
 def test_a_file_that_takes_little_at_a_time_gets_everything(local):
@@ -36,6 +36,25 @@ def test_a_file_that_takes_no_more_fails_the_download(local):
     local.put("a", CONTENT)
     with pytest.raises(BlockingIOError):
         local.download("a", Slow(len(CONTENT) - 1))
+
+
+def test_a_full_pipe_that_does_not_block_fails_the_download(local):
+    local.put("a", data(100 * BLOCK + 70_000))
+    reading, writing = os.pipe()
+    os.set_blocking(writing, False)
+    with open(reading, "rb"), open(writing, "wb", buffering=0) as pipe, pytest.raises(BlockingIOError):
+        local.download("a", pipe)
+
+
+def test_a_file_that_does_not_count_what_it_takes_is_believed(local):
+    class Collector(io.RawIOBase):
+        def write(self, chunk):
+            chunks.append(chunk)
+
+    chunks = []
+    local.put("a", CONTENT)
+    local.download("a", Collector())
+    assert b"".join(chunks) == CONTENT
 
 
 @pytest.mark.parametrize("command", [["cp", "{}/a", "-"], ["log", "{}", "--json"]])

@@ -98,8 +98,8 @@ def test_a_file_is_not_stored_after_its_temporary_file_has_failed(vault):
     assert vault.get("d/a") == b"content"
 
 
-def test_a_transaction_stores_no_file_that_is_still_open(vault):
+def test_a_transaction_stores_the_whole_of_a_compressed_file(vault):
     files = fsspec.filesystem("pdpstore", vault=vault.place)
-    with pytest.raises(ValueError, match="still open"), files.transaction:
-        files.open("d/a", "wb").write(b"new")
-    assert vault.get("d/a") == b"content"
+    with files.transaction, files.open("d/a", "wb", compression="gzip") as file:
+        file.write(b"new")
+    assert gzip.decompress(vault.get("d/a")) == b"new"
