@@ -341,6 +341,7 @@ class _Adoption:
 
     def _accepted(self, task: Task, size: int, committed: bool) -> None:
         if self._counts(task, committed):
+            self._following.note_accepted(task.key)
             self._tally.accept(task.key, task.status)
             self._tally.edited += self._options.follows
             self._tally.bytes += size

@@ -62,6 +62,7 @@ class Following:
         self._known_corrupt: Container[bytes] = KnownCorruption(handle, view) if options.follows else ()
         self._damaged: defaultdict[str, list[str]] = defaultdict(list)
         """Keys, by status."""
+        self._accepted: set[str] = set()
         self._left_new: set[bytes] = set()
 
     def note_fault(self, task: Task, error: StatusError) -> None:
@@ -70,6 +71,9 @@ class Following:
         has_room = error.status == "corrupt" or len(keys) < _CHANGES_REMEMBERED
         if error.status in DAMAGE and error.status != "missing" and has_room:
             keys.append(key_text(task.key))
+
+    def note_accepted(self, key: bytes) -> None:
+        self._accepted.add(key_text(key))
 
     def holds_back(self, task: Task, info: ObjectInfo | None, error: StatusError) -> bool:
         if not self._is_gathering or error.status not in ("changed", "missing", "expired"):
@@ -195,6 +199,8 @@ class Following:
 
     def _count_moved(self, move: Move, committed: bool) -> None:
         self._damaged["corrupt"] += [key_text(move.dest)] * (move.is_damaged and committed)
+        if committed and not move.is_damaged:
+            self.note_accepted(move.dest)
         self._tally.moved += committed and self._takes_moves
         self._tally.adopted += committed and not self._takes_moves and not move.is_damaged
 
@@ -202,10 +208,16 @@ class Following:
         """So that sampled audits report it, and a later edit or touch cannot pass corruption off as a change."""
         for status, keys in self._damaged.items():
             self._open(status, keys)
+        if self._handle.home and self._accepted:
+            note_findings.close_changes(self._handle.home, self._handle.vault, self._accepted, self._site())
 
     def _open(self, status: str, keys: list[str]) -> None:
-        sites = self._view.roster.sites
         if self._handle.home and keys:
-            site = sites.sites[sites.leader].name if sites else ""
             listings = {key: self._listing(key_bytes(key)) for key in keys}
-            note_findings.open_damage(self._handle.home, self._handle.vault, status, listings, self._view.number, site)
+            note_findings.open_damage(
+                self._handle.home, self._handle.vault, status, listings, self._view.number, self._site()
+            )
+
+    def _site(self) -> str:
+        sites = self._view.roster.sites
+        return sites.sites[sites.leader].name if sites else ""

@@ -1,7 +1,7 @@
 """Open findings that come from outside an audit: damage that adoption meets, and findings on moved objects."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from msgspec import structs
 
@@ -37,6 +37,18 @@ def carry(home: Home, vault: bytes, new_keys: Mapping[str, str]) -> None:
 
 def corrupt(home: Home, vault: bytes) -> list[OpenFinding]:
     return [one for one in saved_findings.remembered(home, vault) if one.is_corrupt]
+
+
+def close_changes(home: Home, vault: bytes, keys: Container[str], site: str = "") -> None:
+    """For changes that only adoption had seen, once it has read and accepted those objects whole."""
+    kept = journal.Journal(home, vault, site)
+    left = {
+        name: one
+        for name, one in kept.memory.findings.items()
+        if not (one.is_unreported and one.finding.status == "changed" and one.finding.key in keys) or one.is_corrupt
+    }
+    if len(left) < len(kept.memory.findings):
+        kept.keep(structs.replace(kept.memory, findings=left))
 
 
 def _add(home: Home, vault: bytes, site: str, findings: list[OpenFinding]) -> None:

@@ -92,7 +92,7 @@ def test_a_change_that_adoption_found_is_not_left_to_the_sample(vault, root):
     assert found(vault.adopt()) == {"2019/a": "changed"}
     assert still_open(root) == {"2019/a": "changed"}
     assert vault.adopt(follow=True).edited == 1
-    assert vault.audit(blocks=1).verdict == "intact"
+    assert still_open(root) == {}
 
 
 def test_an_object_that_a_move_overwrites_counts_as_a_change(root):
