@@ -9,6 +9,9 @@ from pdpstore.errors import Error, ignoring
 
 from .call import Answer, Call, refuse_records
 
+_UNDECIDED = ("InternalError", "ServiceUnavailable", "SlowDown")
+_ABSENT = ("NoSuchKey", "NoSuchVersion")
+
 
 class _Target(NamedTuple):
     key: str
@@ -36,16 +39,36 @@ def delete_objects(call: Call, directory: VaultFinder, objects: Sequence[Mapping
     except Exception as error:
         for deletion, batch in deletions:
             with ignoring(Error):  # the announcement lapses by itself
-                deletion.cancel(batch if not sent or (call.refused(error) and call.status(error) == 412) else ())
+                deletion.cancel(batch if not sent or _was_declined(call, error) else ())
                 deletion.finish(unsure=batch if sent and not call.refused(error) else ())
         raise
     gone = _surely_gone(objects, answer)
-    # The application did not want these deleted as they are. If one is gone all the same, it stays a loss.
-    unwanted = {one.get("Key") for one in answer.get("Errors", []) if one.get("Code") == "PreconditionFailed"}
+    declined = _declined(objects, answer)  # if one of these is gone all the same, it stays a loss
     for deletion, batch in deletions:
-        deletion.cancel({key for key, name in batch.items() if name in unwanted})
+        deletion.cancel({key for key, name in batch.items() if name in declined})
         deletion.finish({key for key, name in batch.items() if name in gone})
     return answer
+
+
+def _was_declined(call: Call, error: Exception) -> bool:
+    """Some stores answer 404 to the delete of an absent object. Without a condition, that is what was asked for."""
+    is_conditional = any(name.startswith("IfMatch") for name in call.parameters)
+    return call.refused(error) and (is_conditional or call.status(error) != 404)
+
+
+def _declined(objects: Sequence[Mapping[str, Any]], answer: Answer) -> set[str]:
+    """The keys of which the reply says that nothing was deleted, or that a condition did not hold."""
+    failures = answer.get("Errors", [])
+    conditional = {entry["Key"] for entry in objects if entry.keys() - {"Key", "VersionId"}}
+    was_repeated = answer.get("ResponseMetadata", {}).get("RetryAttempts", 0) > 0
+    refused = {
+        (one.get("Key"), one.get("VersionId") or None)
+        for one in failures
+        if one.get("Code") not in _UNDECIDED and (one.get("Code") not in _ABSENT or one.get("Key") in conditional)
+    }
+    asked = {(entry["Key"], entry.get("VersionId") or None) for entry in objects}
+    untouched = set() if was_repeated else {name for name, _ in asked} - {name for name, _ in asked - refused}
+    return untouched | {one.get("Key") for one in failures if one.get("Code") == "PreconditionFailed"}
 
 
 def _batches(targets: Mapping[Handle, Sequence[_Target]]) -> Iterator[tuple[Handle, Sequence[_Target]]]:

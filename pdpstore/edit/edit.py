@@ -191,7 +191,7 @@ class _Edit:
                     return Edited(span, size, tagged)
             except Error:
                 # A refusal, or no request at all. The store may still hold the signed record.
-                if not self._has_told and not self._handle.store.traits.local:
+                if not self._has_told:
                     self._failed.setdefault(self._write.attempt, Edited(span, size, tagged))
                 raise
             self._failed.setdefault(self._write.attempt, Edited(span, size, tagged))

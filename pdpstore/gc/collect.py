@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 
-from pdpstore.errors import DiskFull, NoKey, RecordsDamaged, UsageError
+from pdpstore.errors import Archived, DiskFull, NoKey, RecordsDamaged, UsageError, ignoring
 from pdpstore.gc.mark import LiveRecords
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.record_files import Condemned, RecordFiles
@@ -122,9 +122,10 @@ class _Run:
             if file is None or paths.pending(file.key, file.record.entry.attempt) != info.key:
                 self._delete(handle.record_files.store, filter(self._is_old, [info]))
             elif recover.is_abandoned(handle, file):
-                self.result.deleted.add(info)
-                if not self._dry_run:
-                    recover.settle_announced(handle, file)
+                with ignoring(Archived):  # its record stays until the object can be read
+                    if not self._dry_run:
+                        recover.settle_announced(handle, file)
+                    self.result.deleted.add(info)
         for store in {store.address: store for store in (handle.store, *self._stores) if store.traits.local}.values():
             self._delete(store, filter(self._is_old, store.list(_TEMPORARY)))
 

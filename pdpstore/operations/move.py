@@ -23,6 +23,7 @@ from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import was_written
 from pdpstore.vault.match_object import bad_ranges, damage, stat
 from pdpstore.vault.pending_writes import outcomes, spends
+from pdpstore.vault.recover import roll_forward
 from pdpstore.vault.write import Write
 
 MOVES_AT_ONCE = 64
@@ -43,8 +44,9 @@ def move(handle: Handle, new_keys: Mapping[str, str]) -> None:
     # A rename removes its source at once, so that has to be announced first. A copy may take longer than that allows.
     deletion = None
     if isinstance(handle.store, Renames):
-        for source in new_keys:  # the announcement would excuse a loss
-            _confirmed(handle, source)
+        for source in new_keys:
+            roll_forward(handle, key_bytes(source))  # the announcement names the write that it is for
+            _confirmed(handle, source)  # and would excuse a loss
         deletion = Deletion(handle, list(new_keys), new_keys=new_keys)
     results = list(parallel_map(lambda pair: _try_place(handle, *pair), list(new_keys.items()), REQUESTS_AT_ONCE))
     placed = {source: seen for source, seen in zip(new_keys, results, strict=True) if not isinstance(seen, Error)}

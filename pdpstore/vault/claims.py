@@ -1,13 +1,15 @@
 """Which open claims still count, and which tracked write an announced delete covers."""
 
 import time
+from collections.abc import Iterable
+from typing import TypeGuard
 
 from pdpstore.errors import RecordsDamaged, ignoring
 from pdpstore.log.reader import LogReader
 from pdpstore.log.view import View
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
-from pdpstore.records.commit_files import Put
+from pdpstore.records.commit_files import Change, Put
 from pdpstore.records.commits import Claim
 from pdpstore.records.delete_claims import is_rename, names_version, renames_to
 from pdpstore.records.excuses import (
@@ -44,21 +46,33 @@ def is_being_deleted(view: View, key: bytes, tracked: Tracked) -> bool:
     return any(is_live(claim) and covers(claim, tracked) for claim in view.state.claims_on(key, "delete"))
 
 
-def may_retire(log: LogReader, view: View, claim: Claim, tracked: Tracked) -> bool:
-    """For another process's claim: whether it explains that this write is gone."""
-    if not covers(claim, tracked):
-        return False
-    if delete_kind(claim) == "object" and not names_write(claim, tracked.entry.attempt):
-        return is_live(claim) and not is_rename(claim)  # later, a newer write may have been lost at any time since
-    return not is_rename(claim) or _has_arrived(log, view, claim, tracked)
+class Retiring:
+    """Decides whether other processes' claims explain that a write is gone."""
+
+    def __init__(self, log: LogReader, view: View, claims: Iterable[Claim]) -> None:
+        self._arrived = _arrivals(log, view, list(filter(is_rename, claims)))
+
+    def allows(self, claim: Claim, tracked: Tracked) -> bool:
+        if not covers(claim, tracked):
+            return False
+        if delete_kind(claim) == "object" and not names_write(claim, tracked.entry.attempt):
+            return is_live(claim) and not is_rename(claim)  # later, a newer write may have been lost at any time since
+        return not is_rename(claim) or claim in self._arrived
 
 
-def _has_arrived(log: LogReader, view: View, rename: Claim, tracked: Tracked) -> bool:
+def _arrivals(log: LogReader, view: View, waiting: list[Claim]) -> list[Claim]:
+    """The renames whose new key a member has written or deleted since. Any other has lost its object."""
+    arrived: list[Claim] = []
     with ignoring(RecordsDamaged):
-        for _, changes in log.backwards(view):
-            stored = (change for change in changes if isinstance(change, Put) and change.how in ("put", "copy"))
-            if any(put.entry.size == tracked.entry.size and renames_to(rename, key_text(put.key)) for put in stored):
-                return True
-            if rename in changes:
+        for _, changes in log.backwards(view) if waiting else ():
+            keys = {key_text(change.key) for change in changes if _is_a_members_change(change)}
+            arrived += (claim for claim in waiting if any(renames_to(claim, key) for key in keys))
+            waiting = [claim for claim in waiting if claim not in arrived and claim not in changes]
+            if not waiting:
                 break
-    return False
+    return arrived
+
+
+def _is_a_members_change(change: Change) -> TypeGuard[Put | Claim]:
+    """Not an adoption, which takes whatever the store shows."""
+    return isinstance(change, Claim) or (isinstance(change, Put) and change.how in ("put", "copy", "edit"))

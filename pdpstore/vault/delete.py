@@ -19,7 +19,7 @@ from pdpstore.records.notes import REFUSED
 from pdpstore.store import ObjectInfo
 from pdpstore.util import cancellation
 from pdpstore.util.threads import parallel_map, width_for
-from pdpstore.vault.claims import is_void, may_retire
+from pdpstore.vault.claims import Retiring, is_void
 from pdpstore.vault.commit_write import may_enter, retagged
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.hints import with_new_hints
@@ -30,6 +30,8 @@ from pdpstore.vault.tag_stream import new_entry
 
 KEYS_AT_ONCE = 1000
 _HINTED_COMMITS = 256
+
+Explains = Callable[[Claim, Tracked], bool]
 
 
 class Deletion:
@@ -140,7 +142,8 @@ def _carry_out(
     tried = parallel_map(try_delete, keys, width_for(handle.store))
     errors = {key: error for key, error in zip(keys, tried, strict=True) if error}
     unsure = {key for key, error in errors.items() if not isinstance(error, Denied | UsageError)}
-    deletion.cancel(kept)
+    refused = {key for key in errors.keys() - unsure if errors[key].is_refusal or handle.store.traits.local}
+    deletion.cancel(kept | refused)
     deletion.finish(set(keys) - set(errors), unsure)
     if errors:
         raise next(iter(errors.values()))
@@ -158,29 +161,30 @@ def release(
         if claim.purpose == "delete" and (own or not is_void(claim)):
             deletes.setdefault(claim.key, []).append(claim)
 
-    def outcome(view: View, key: bytes) -> list[Change]:
+    def outcome(view: View, explains: Explains, key: bytes) -> list[Change]:
         just_now = time.time() <= deletes[key][0].deadline - DELETE_SECONDS + PROMPT
         if key in gone and just_now and not handle.log.touched(key, since, view):
-            return _observed(handle, view, deletes[key], None, own)
-        return retry_if_raced(lambda: _observed(handle, view, deletes[key], stat(handle, key), own))
+            return _observed(handle, view, deletes[key], None, explains)
+        return retry_if_raced(lambda: _observed(handle, view, deletes[key], stat(handle, key), explains))
 
     def decide(view: View) -> list[Change]:
         # A claim that another has released is observed again: that one may have looked before the delete landed.
-        outcomes = parallel_map(partial(outcome, view), list(deletes), width_for(handle.store))
+        explains = _was_for if own else Retiring(handle.log, view, claims).allows
+        outcomes = parallel_map(partial(outcome, view, explains), list(deletes), width_for(handle.store))
         standing = [Release(c.key, c.id) for c in claims if (c.key, c.id) in view.state.carried.claims]
         return [*(change for found in outcomes for change in found), *standing]
 
     handle.commit(Proposal(decide, frozenset(claim.key for claim in claims)))
 
 
-def _observed(handle: Handle, view: View, claims: Sequence[Claim], info: ObjectInfo | None, own: bool) -> list[Change]:
+def _observed(
+    handle: Handle, view: View, claims: Sequence[Claim], info: ObjectInfo | None, explains: Explains
+) -> list[Change]:
     """The changes that follow from one key's deletes. A tracked write is retired only if one of them was for it."""
     key = claims[0].key
     current = view.get(key)
-    if current and own:
-        claims = [claim for claim in claims if _was_for(claim, current)]
-    elif current:
-        claims = [claim for claim in claims if may_retire(handle.log, view, claim, current)]
+    if current:
+        claims = [claim for claim in claims if explains(claim, current)]
     if not claims:
         return []
     if info is None:

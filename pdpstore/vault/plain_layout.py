@@ -104,7 +104,8 @@ class PlainLayout:
         try:
             if info.version or handle.record_files.store is self.store:
                 handle.committer.saw_reply(info)
-            if is_fresh and handle.connection.commit == "background":
+            # Not a copy: its source may be deleted next, and findings follow an object only through the log.
+            if tagged.how == "put" and handle.connection.commit == "background":
                 write.is_acknowledged = True
                 self._backlog.add(write, has_pending_file)
                 self._backlog.commit_soon()
@@ -127,10 +128,9 @@ class PlainLayout:
 
     def _withdraw(self, key: bytes, record: SignedWrite, has_pending_file: bool) -> None:
         """The store has seen the signed record of a write that it refused. Spend it, so that it cannot be used."""
-        if not self.store.traits.local:
-            with ignoring(Error):  # the record's deadline still limits it
-                changes: list[Change] = [Supersede(key, record.entry.attempt), REFUSED]
-                self._handle.commit(Proposal(lambda _: changes, frozenset([key])))
+        with ignoring(Error):  # the record's deadline still limits it
+            changes: list[Change] = [Supersede(key, record.entry.attempt), REFUSED]
+            self._handle.commit(Proposal(lambda _: changes, frozenset([key])))
         if has_pending_file:
             self._remove_pending(key, record)
 

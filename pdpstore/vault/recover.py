@@ -19,7 +19,7 @@ from pdpstore.records.delete_claims import is_rename, renames_to
 from pdpstore.records.notes import REFRESHED
 from pdpstore.util.threads import parallel_map, together, width_for
 from pdpstore.vault import uncommitted_notes
-from pdpstore.vault.claims import is_live, may_retire
+from pdpstore.vault.claims import Retiring, is_live
 from pdpstore.vault.commit_write import landing_of, may_enter
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.delete import KEYS_AT_ONCE, release
@@ -80,7 +80,8 @@ def begin_writing(handle: Handle, max_age: float) -> View:
         if is_first:
             commit_noted(handle)
         for file in files:
-            settle_announced(handle, file)
+            with ignoring(Archived):
+                settle_announced(handle, file)
     return view
 
 
@@ -208,13 +209,11 @@ def _commit_landed_deletes(handle: Handle) -> int:
     keys = {claim.key for claim in handle.log.view().state.carried.claims.values() if claim.purpose == "delete"}
     removed: list[Change] = []
 
-    def is_announced(view: View, key: bytes) -> bool:
-        tracked = view.get(key)
-        live = filter(is_live, view.state.claims_on(key, "delete"))
-        return tracked is not None and any(may_retire(handle.log, view, claim, tracked) for claim in live)
-
     def decide(view: View) -> list[Change]:
-        removed[:] = [Remove(key) for key in sorted(keys) if is_announced(view, key) and stat(handle, key) is None]
+        live = [claim for key in keys for claim in view.state.claims_on(key, "delete") if is_live(claim)]
+        allows = Retiring(handle.log, view, live).allows
+        announced = {claim.key for claim in live if (tracked := view.get(claim.key)) and allows(claim, tracked)}
+        removed[:] = [Remove(key) for key in sorted(announced) if stat(handle, key) is None]
         return removed
 
     handle.commit_locally(Proposal(decide, frozenset(keys)))

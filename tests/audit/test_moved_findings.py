@@ -9,6 +9,7 @@ import pdpstore
 from pdpstore.vault.delete import Deletion
 from pdpstore.verifier import moved_damage
 from pdpstore_adapters.folder.store import FolderStore
+from tests.harness.adoption import die_before_commit_with
 from tests.harness.audits import DAY, Clock, still_open
 from tests.harness.support import BLOCK, data, flip, host, statuses
 
@@ -80,6 +81,23 @@ def test_the_next_writer_finishes_a_crashed_move(sound, monkeypatch, seconds_lat
     next_step(vault)
     assert vault.audit(full=True).verdict == "intact"
     assert vault.get("b") == data(50 * BLOCK)
+
+
+@pytest.mark.parametrize("then", [lambda vault: vault.delete("b"), lambda vault: vault.put("b", b"new")])
+def test_a_crashed_move_is_no_loss_if_its_new_key_is_replaced_first(sound, monkeypatch, then):
+    die_after_rename(sound, monkeypatch)
+    then(sound)
+    Clock(monkeypatch).ahead = 3600
+    sound.sync()
+    assert sound.audit(full=True).verdict == "intact"
+
+
+def test_a_crashed_move_of_a_pending_write_is_no_loss(sound, monkeypatch):
+    die_before_commit_with(sound._handle.fresh(), "a", b"pending")
+    vault = die_after_rename(sound, monkeypatch)
+    Clock(monkeypatch).ahead = 3600
+    vault.sync()
+    assert (vault.audit(full=True).verdict, vault.get("b")) == ("intact", b"pending")
 
 
 def test_the_store_cannot_pass_a_crashed_move_off_as_a_delete(sound, folder, monkeypatch):

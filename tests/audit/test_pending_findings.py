@@ -183,6 +183,7 @@ def test_the_record_of_a_write_that_cannot_be_read_yet_is_kept(local, folder, mo
     with monkeypatch.context() as cold:
         cold.setattr(FolderStore, "read", archived)
         assert local.sync().errors
+        local.gc(now=True)
     assert (local.sync().rolled_forward, local.get("a")) == (1, b"newer")
 
 

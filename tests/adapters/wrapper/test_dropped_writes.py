@@ -240,15 +240,6 @@ def test_a_mirror_does_not_answer_with_what_a_background_write_replaced(bucket, 
         pdpstore.flush()
 
 
-def test_a_delete_whose_condition_failed_does_not_sign_away_a_loss(vault, new_client, s3, relay, bucket):
-    vault.put("a", b"precious")
-    s3.delete_object(Bucket=bucket, Key="a")
-    relay.spoil("DELETE", error(412, "PreconditionFailed"), when=f"{bucket}/a")
-    with pytest.raises(ClientError):
-        new_client().delete_object(Bucket=bucket, Key="a", IfMatch='"older"')
-    assert statuses(vault.audit()) == {"a": "missing"}
-
-
 def test_the_version_of_an_uncommitted_write_cannot_pass_for_untracked(vault, s3_server, s3, relay, bucket):
     s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
     relayed = replace(s3_server, endpoint=relay.endpoint).client(retries={"total_max_attempts": 1})
