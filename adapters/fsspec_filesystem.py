@@ -20,6 +20,7 @@ from pdpstore.dropin import (
     Home,
     View,
     Write,
+    carry_out,
     confirm_description,
     delete,
     join,
@@ -190,7 +191,7 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if not set(map(self._name_of, files)).isdisjoint(map(self._name_of, files.values())):
             raise UsageError(f"cannot move {path1!r} to {path2!r}: an object would replace one that is being moved")
         for source, dest in files.items():
-            self.cp_file(source, dest)
+            self._copy_file(source, dest).require_kept(source)
         self._remove(list(pairs), recursive)
 
     def _name_of(self, path: str) -> tuple[str, str]:
@@ -199,8 +200,13 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def cp_file(self, path1: str, path2: str, **_: Any) -> None:
         if self.info(path1)["type"] == "file":
-            with open_download(*self.locate(path1), strict=self.strict) as download:
-                put(*self.locate(path2), download.as_file(), download.info.size)
+            self._copy_file(path1, path2)
+
+    def _copy_file(self, source: str, dest: str) -> Write:
+        with open_download(*self.locate(source), strict=self.strict) as download:
+            write = Write(*self.locate(dest))
+            carry_out(write, download.as_file(), download.info.size)
+        return write
 
     def rm_file(self, path: str) -> None:
         self._remove([path], recursive=False)

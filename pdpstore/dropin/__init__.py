@@ -37,7 +37,7 @@ from pdpstore.vault.match_object import Raced, raced, retry_if_raced, seems_to_b
 from pdpstore.vault.pending_writes import record_in
 from pdpstore.vault.read import confirm_object, open_download
 from pdpstore.vault.tag_stream import discard_tables
-from pdpstore.vault.write import CHUNK, Write, put
+from pdpstore.vault.write import CHUNK, Write, carry_out, put
 
 __all__ = [
     "CHUNK",
@@ -67,6 +67,7 @@ __all__ = [
     "View",
     "Write",
     "WritesByEtag",
+    "carry_out",
     "claimed_for_upload",
     "confirm_description",
     "confirm_object",

@@ -9,7 +9,7 @@ from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.commit_files import Change
-from pdpstore.records.commits import Listed, Remove
+from pdpstore.records.commits import Remove
 from pdpstore.records.encodings import encoding_of
 from pdpstore.records.entries import Entry
 from pdpstore.records.notes import UNTRACKED, move_notes
@@ -22,7 +22,6 @@ from pdpstore.vault.delete import Deletion, delete_if_unchanged
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import was_written
 from pdpstore.vault.match_object import bad_ranges, damage, stat
-from pdpstore.vault.pending_writes import outcomes, spends
 from pdpstore.vault.recover import roll_forward
 from pdpstore.vault.write import Write
 
@@ -106,21 +105,11 @@ def _place(handle: Handle, source: str, dest: str) -> tuple[Entry, ObjectInfo]:
             write.publish(extents, lambda _: upload.complete())
         finally:
             upload.abort()
-    if not _is_logged(write):
-        raise Contested(f"another write took the place of {dest!r}, so {source!r} stays tracked", source)
+    write.require_kept(source)
     if view.roster.sites and (mirror := next(mirrors_lacking(handle, write.raw_key), None)):
         cause = f"{dest!r} could not be copied to the mirror {mirror}, so {source!r} stays tracked"
         raise Contested(cause, source, advice="run `pdpstore repair`, and move it again")
     return entry, info
-
-
-def _is_logged(write: Write) -> bool:
-    """A write that lost a race is acknowledged too, but then the source is the only copy."""
-    handle = write.handle
-    handle.layout.flush([write.raw_key])
-    view = handle.log.view(WARM_SECONDS)
-    since = outcomes(handle, view, write.raw_key, write.view.number, view.number)
-    return any(isinstance(one, Listed) and (one.how == "copy" or spends(one, write.attempt)) for _, one in since)
 
 
 def untrack(handle: Handle, keys: Sequence[str]) -> None:

@@ -104,6 +104,11 @@ class WriteCommit:
             return ()
         return [self.signed_put] if may_enter(self._handle, view, self._key, self._put.entry) else ()
 
+    @property
+    def attempt(self) -> bytes:
+        """Another than the signed one, if the object had to be tagged again."""
+        return self._put.entry.attempt
+
     def decide(self, view: View) -> Sequence[Change]:
         handle = self._handle
         key = self._key

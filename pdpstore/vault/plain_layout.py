@@ -111,6 +111,7 @@ class PlainLayout:
                 self._backlog.commit_soon()
                 return
             handle.commit_locally(write.proposal())
+            tagged.signed(write.attempt)
         except (Unavailable, UsageError) as error:
             if is_fresh and not write.is_acknowledged and not isinstance(error, Contested | NoKey):
                 self._commit_later(write, record, has_pending_file)

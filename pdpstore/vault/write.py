@@ -5,15 +5,16 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import IO
 
-from pdpstore.errors import Denied, Error, UsageError
+from pdpstore.errors import Contested, Denied, Error, UsageError
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.records.commit_files import Span
-from pdpstore.records.commits import How
+from pdpstore.records.commits import How, Listed
 from pdpstore.records.entries import Extent
 from pdpstore.store import Bytes, ObjectInfo
 from pdpstore.vault import recover
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.layout import TaggedObject
+from pdpstore.vault.pending_writes import outcomes
 from pdpstore.vault.tag_stream import Tagging
 
 CHUNK = 8 << 20
@@ -72,13 +73,27 @@ class Write:
         )
         return self.handle.layout.publish(tagged)
 
+    def require_kept(self, source: str) -> None:
+        """Before a move deletes its source. A write that lost a race is acknowledged too, but is no copy."""
+        handle = self.handle
+        handle.layout.flush([self.raw_key])
+        view = handle.log.view(WARM_SECONDS)
+        since = outcomes(handle, view, self.raw_key, self.view.number, view.number)
+        if not any(isinstance(one, Listed) and one.listing.attempt == self.attempt for _, one in since):
+            raise Contested(f"another write took the place of {self.key!r}, so {source!r} stays tracked", source)
+
     def _note_attempt(self, attempt: bytes) -> None:
         self.attempt = attempt
 
 
 def put(handle: Handle, key: str, source: Source, size_hint: int = 0, progress: Progress | None = None) -> ObjectInfo:
+    return carry_out(Write(handle, key), source, size_hint, progress)
+
+
+def carry_out(write: Write, source: Source, size_hint: int = 0, progress: Progress | None = None) -> ObjectInfo:
     """Store bytes or a binary file in one pass, so that what is tagged is what is stored."""
-    write = Write(handle, key)
+    handle = write.handle
+    key = write.key
     chunks = Chunks(source, progress)
     tagging = write.tagging()
     chunk = chunks.read()

@@ -3,12 +3,14 @@
 import subprocess
 import sys
 
+import fsspec
 import pytest
 
 import pdpstore
 from pdpstore.errors import Contested
 from tests.harness.adoption import die_before_commit_with
 from tests.harness.audits import Clock
+from tests.harness.proxy import Reply
 from tests.harness.support import BLOCK, host, restore, snapshot, statuses
 
 
@@ -79,3 +81,17 @@ def test_the_loser_of_a_race_does_not_download_the_winner(vault, other_home, rel
     relay.spoil("PUT", overtake, times=1, when=f"{bucket}/a")
     vault.put("a", b"first")
     assert (downloads, [found.size for found in vault.list("a")]) == ([], [len(b"third")])
+
+
+@pytest.mark.parametrize("mover", ["vault", "fsspec"])
+def test_a_move_that_loses_to_another_move_keeps_its_source(vault, other_home, relay, bucket, mover):
+    def let_another_move_win(request):
+        other_home().move("other", "b")
+        return Reply(200, {"etag": '"dropped"'})
+
+    vault.put("a", b"precious")
+    relay.spoil("PUT", let_another_move_win, times=1, when=f"{bucket}/b")
+    move = vault.move if mover == "vault" else fsspec.filesystem("pdpstore", vault=vault.place).mv
+    with pytest.raises(Contested, match="stays tracked"):
+        move("a", "b")
+    assert vault.get("a") == b"precious"
