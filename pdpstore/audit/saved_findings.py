@@ -53,6 +53,18 @@ def take_over(home: Home, vault: bytes, addresses: Iterable[str]) -> None:
             make_original(home.named(place), vault)
 
 
+def leave_behind(home: Home, vault: bytes, address: str, site: str | None = None) -> None:
+    """Keep the findings of the original, or of one site, with an address that it has left, in case it returns there."""
+    with home.locked(vault, "audit"):
+        saved = read_sections(home, vault)
+        found = (one for name in {"", site or ""} for one in saved.get(name, Memory()).findings.values())
+        here = [one for one in found if one.finding.site in (None, site)]
+        if unnamed := [structs.replace(one, finding=structs.replace(one.finding, site=None)) for one in here]:
+            section = PLACE + place_name(address)
+            left = joined(saved.pop(section, Memory()), Memory(bounded(unnamed)))
+            write_sections(home, vault, {section: left} | saved)  # the last section stands for the latest audit
+
+
 def make_original(home: Home, vault: bytes) -> None:
     """Move what audits left at the home's place to the original place, which it is about to become or has become."""
     with home.locked(vault, "audit"):

@@ -155,6 +155,7 @@ def relocate(old: Place, new: Place, records: Place | None, home: Home, connecti
     there = home.named(place_name(after.address)) if after.address != home.origin(key) else None
     _check(after, connection.open(os.fsdecode(moved.records)) if moved.records else after, moved, home, there)
     if there:
+        saved_findings.leave_behind(home, key.vault, home.origin(key))
         _take_over(there, key.vault)
     home.relocate(moved, before.address)
     return open_vault.with_key(after, moved, home, connection)
@@ -220,6 +221,9 @@ def _relocate_site(key: VaultKey, before: Store, after: Store, home: Home, conne
     saved_findings.drop_walks(home, key.vault)
     home.relocate(moved, before.address)
     home.bind(after.address, key.vault)
+    for site in signed.sites if before.address != after.address else ():
+        if _names(os.fsencode(site.place), before):
+            saved_findings.leave_behind(home, key.vault, before.address, site.name)
     handle = via_leader(open_vault.with_key(store, moved, home, connection))
     handle.replicas.catch_up()
     return handle

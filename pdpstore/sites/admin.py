@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 from msgspec import structs
 
+from pdpstore.audit import saved_findings
 from pdpstore.errors import AlreadyExists, Error, LimitError, StoreWarning, UsageError, ignoring
 from pdpstore.home.keys import Secret
 from pdpstore.log.committer import honours_create_if_absent
@@ -27,6 +28,7 @@ from pdpstore.util.threads import parallel_map
 from pdpstore.vault.connection import scheme_of
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import stat
+from pdpstore.verifier.journal import only_warning
 
 _SPREAD = re.compile(r"\s*([0-9]{1,2})\s*(?:\+\s*([0-9]{1,2})\s*)?")
 
@@ -172,6 +174,10 @@ def add_site(
     if inherits:
         replicate.copy_absent(inherits.handle.record_files, site.handle.record_files, (paths.SHARDS,))
     after = _change(handle, view, structs.replace(before, sites=(*before.sites[:at], new, *before.sites[at + 1 :])))
+    if old:
+        _leave_findings(handle, old)
+    if handle.home:
+        saved_findings.take_over(handle.home, handle.vault, [store.address])
     if inherits:  # those that were dealt meanwhile
         replicate.copy_absent(inherits.handle.record_files, site.handle.record_files, (paths.SHARDS,))
     return after
@@ -204,9 +210,17 @@ def remove_site(handle: Handle, given: str) -> View:
     view = handle.log.view()
     before = _sites_in(handle, view.roster)
     kept = tuple(listed for at, listed in enumerate(before.sites) if at != site.number)
-    return _change(
+    after = _change(
         handle, view, structs.replace(before, sites=kept, leader=before.leader - (site.number < before.leader))
     )
+    _leave_findings(handle, site)
+    return after
+
+
+def _leave_findings(handle: Handle, site: SiteAccess) -> None:
+    if handle.home and not handle.home.place:
+        with only_warning():
+            saved_findings.leave_behind(handle.home, handle.vault, site.store.address, site.name)
 
 
 def lead(handle: Handle, given: str) -> Handle:

@@ -5,6 +5,7 @@ import shutil
 import pytest
 
 import pdpstore
+from tests.harness.audits import still_open
 from tests.harness.proxy import proxy_for
 from tests.harness.servers import best_server
 from tests.harness.support import BLOCK, cli, flip, snapshot, statuses
@@ -157,3 +158,13 @@ def test_an_empty_mount_point_is_not_accepted_where_the_records_are_kept_elsewhe
     assert len(list(vault.list())) == 3
     assert cli("rm", "-r", "v").code == 0
     assert not list(vault.list())
+
+
+def test_a_place_has_its_findings_again_when_the_vault_returns_there(vault):
+    shutil.copytree("v", "spare")
+    flip("v", "a")
+    vault.audit(full=True)
+    pdpstore.relocate("v", "spare")
+    assert pdpstore.open("spare").audit().verdict == "intact"
+    pdpstore.relocate("spare", "v")
+    assert still_open("v") == {"a": "corrupt"}

@@ -12,7 +12,7 @@ from pdpstore.errors import Unavailable
 from pdpstore.log.drafts import sign_roster
 from pdpstore.records import paths
 from pdpstore.server.site_routes import organizing
-from pdpstore.sites import site_audit, site_findings
+from pdpstore.sites import admin, site_audit, site_findings
 from pdpstore.sites.site_prover import SiteProver
 from pdpstore.verifier import open_findings
 from pdpstore.verifier.journal import Journal
@@ -225,3 +225,23 @@ def test_a_finding_outlasts_an_accepted_rollback_to_before_any_mirror(one, two, 
     assert vault.audit(blocks=1).verdict == "damaged"
     flip(one, "a", BAD)
     assert code(one) == 0
+
+
+def test_a_mirror_has_its_findings_again_when_it_is_relocated_back(mirrored, one, two, tmp_path):
+    shutil.copytree(two, tmp_path / "spare")
+    flip(two, "a", BAD)
+    assert code(one, "--full") == 1
+    pdpstore.relocate(two, tmp_path / "spare")
+    assert code(one, *ONE_BLOCK) == 0
+    pdpstore.relocate(tmp_path / "spare", two)
+    assert code(one, *ONE_BLOCK) == 1
+
+
+def test_a_mirror_has_its_findings_again_when_it_is_added_back(mirrored, one, two, monkeypatch):
+    flip(two, "a", BAD)
+    assert code(one, "--full") == 1
+    mirrored.remove_site(two, force=True)
+    assert code(one, *ONE_BLOCK) == 0
+    monkeypatch.setattr("pdpstore.sites.admin._seed_object", lambda *_: 0)  # as for damage that the copying cannot see
+    admin.add_site(handle_of(one), two)
+    assert code(one, *ONE_BLOCK) == 1
