@@ -39,9 +39,11 @@ _is_tagged = ContextVar("pdpstore_body_is_tagged", default=False)
 def guard(client: Any) -> None:
     """Put each of the application's handlers, present or future, behind a guard."""
     emitter = getattr(client.meta.events, "_emitter", client.meta.events)
-    if not isinstance(emitter._handlers, _Guarding):
-        emitter._handlers.__class__ = type("GuardedHandlers", (_Guarding, type(emitter._handlers)), {})
+    if not hasattr(emitter, "_pdpstore_is_guarded"):  # several threads may be here at once, so this is set last
+        if not issubclass(kind := type(emitter._handlers), _Guarding):
+            emitter._handlers.__class__ = type("GuardedHandlers", (_Guarding, kind), {})
         emitter._lookup_cache = {}
+        emitter._pdpstore_is_guarded = True
 
 
 def parameter_handlers(client: Any, operation: str) -> Iterator[tuple[str, Handler]]:

@@ -30,8 +30,8 @@ def wrap(target: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") 
         )
     event_handlers.guard(client)
     client._pdpstore = Wrapper(client, strict, home, commit)
-    if not isinstance(client, _Wrapped):
-        client.__class__ = _wrapped_class(type(client))
+    if not issubclass(kind := type(client), _Wrapped):  # read once, since another thread may be wrapping it too
+        client.__class__ = _wrapped_class(kind)
     transfer_managers.install()
     return target
 

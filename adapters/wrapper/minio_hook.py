@@ -61,8 +61,8 @@ def wrap(client: Any, *, strict: bool, home: Home, commit: CommitMode = "wait") 
     if not hasattr(client, "_list_objects"):
         raise UsageError(f"cannot wrap a {type(client).__name__}: give a minio.Minio")
     client._pdpstore = Wrapper(client, strict, home, commit)
-    if not isinstance(client, _Wrapped):
-        client.__class__ = type(type(client).__name__, (_Wrapped, type(client)), {})
+    if not issubclass(kind := type(client), _Wrapped):  # read once, since another thread may be wrapping it too
+        client.__class__ = type(kind.__name__, (_Wrapped, kind), {})
     return client
 
 
