@@ -1,11 +1,14 @@
 """The guard on an application's handlers is put in place by a client's first request, on whichever threads."""
 
 import sys
+from types import SimpleNamespace
+
+from botocore.hooks import HierarchicalEmitter
 
 from pdpstore_adapters.bucket import event_handlers
 
 
-def test_a_second_thread_may_guard_the_client_at_any_point(s3_server):
+def test_a_second_thread_may_guard_the_client_at_any_point():
     def overtake(frame, event, _):
         if frame.f_code is event_handlers.guard.__code__:
             frame.f_trace_opcodes = True
@@ -18,7 +21,7 @@ def test_a_second_thread_may_guard_the_client_at_any_point(s3_server):
         pass
 
     for step in range(80):
-        client = s3_server.client()
+        client = SimpleNamespace(meta=SimpleNamespace(events=HierarchicalEmitter()))
         client.meta.events.register("before-parameter-build.s3.PutObject", handler)
         countdown = iter(range(step, -1, -1))
         tracer = sys.gettrace()
