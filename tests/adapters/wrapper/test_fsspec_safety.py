@@ -100,6 +100,6 @@ def test_a_file_is_not_stored_after_its_temporary_file_has_failed(vault):
 
 def test_a_transaction_stores_the_whole_of_a_compressed_file(vault):
     files = fsspec.filesystem("pdpstore", vault=vault.place)
-    with files.transaction, files.open("d/a", "wb", compression="gzip") as file:
+    with files.transaction, gzip.open(files.open("d/a", "wb"), "wb") as file:
         file.write(b"new")
     assert gzip.decompress(vault.get("d/a")) == b"new"
