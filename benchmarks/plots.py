@@ -34,7 +34,7 @@ PLOTS = {
     ("teams", "teams"): [
         Panel("writers in the sample", "verifying, ms of CPU", {"": "writers_#_verify_cpu_ms"}),
         Panel("members of an anonymous group", "audit, seconds", {"": "anonymous_#_members_seconds"}, "log"),
-        Panel("MB that the leaver wrote", "revocation, CPU seconds", {"": "revoke_#_mb_cpu_seconds"}),
+        Panel("MB by the revoked member", "revocation, CPU seconds", {"": "revoke_#_mb_cpu_seconds"}),
     ],
     ("sites", "sites"): [
         Panel("sites", "proof, bytes", {"": "proof_bytes_#_sites"}),

@@ -127,10 +127,10 @@ def revocation(sizes: list[int]) -> dict[str, float]:
     figures = {}
     touched = []
     for megabytes in sizes:
-        with fresh_team("leaver") as team:
-            fill(team, ["leaver"], megabytes)
+        with fresh_team("revoked") as team:
+            fill(team, ["revoked"], megabytes)
             handle = watched(team.handle(), lambda _, key: touched.append(key))
-            cpu = cpu_seconds(lambda handle=handle: revoke(handle, "leaver"))
+            cpu = cpu_seconds(lambda handle=handle: revoke(handle, "revoked"))
             require_moved(team)
             figures[f"revoke_{megabytes}_mb_cpu_seconds"] = cpu
             figures["revoke_gb_per_cpu_second"] = megabytes * MB / GB / cpu
@@ -140,25 +140,25 @@ def revocation(sizes: list[int]) -> dict[str, float]:
 
 def revocation_of_small_objects(count: int) -> dict[str, float]:
     """Each needs a file of its own for its one moved tag."""
-    with fresh_team("leaver") as team:
-        leaver = team["leaver"]
+    with fresh_team("revoked") as team:
+        revoked = team["revoked"]
         for at in range(count):
-            leaver.put(str(at), os.urandom(1000))
-        cpu = cpu_seconds(lambda: revoke(team.handle(), "leaver"))
+            revoked.put(str(at), os.urandom(1000))
+        cpu = cpu_seconds(lambda: revoke(team.handle(), "revoked"))
         require_moved(team)
     return {"revoke_small_objects_per_cpu_second": count / cpu}
 
 
 def delegated_revocation(megabytes: int) -> dict[str, float]:
     """3 of 5 nodes, all up and in this process, so that the figure counts their time and the coordinator's."""
-    with fresh_team("leaver") as team, ExitStack() as stack:
-        fill(team, ["leaver"], megabytes)
+    with fresh_team("revoked") as team, ExitStack() as stack:
+        fill(team, ["revoked"], megabytes)
         key_export.take_in(Home(team.home("public")), key_export.exported(team.handle()).public())
         nodes = []
         for secret in (Secret.generate() for _ in range(5)):
             listener = Listener(create_app([Node(team.handle("public"), secret)]), "127.0.0.1", 0)
             nodes.append((stack.enter_context(listener.in_background()), secret.identity()))
-        owner_cpu = cpu_seconds(lambda: revoke(team.handle(), "leaver", nodes=Nodes(nodes, 3)))
+        owner_cpu = cpu_seconds(lambda: revoke(team.handle(), "revoked", nodes=Nodes(nodes, 3)))
         cpu = cpu_seconds(lambda: resume(team.handle("public")))
         require_moved(team)
     return {"delegated_owner_cpu_ms": 1000 * owner_cpu, "delegated_3_of_5_gb_per_cpu_second": megabytes * MB / GB / cpu}

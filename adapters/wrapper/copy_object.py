@@ -16,7 +16,7 @@ def copy_object(call: Call, target: Located, source: Source) -> Answer:
     changes: dict[str, Any] = {"Metadata": users_metadata(call) or None}
 
     def again() -> Raced:
-        """Bytes that nobody tagged have landed, and the caller's conditions on the target were met by that."""
+        """Bytes that nobody tagged have been stored, and the caller's conditions on the target were met by that."""
         changes.update(IfMatch=None, IfNoneMatch=None)
         return raced(source.key)
 

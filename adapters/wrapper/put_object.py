@@ -46,11 +46,11 @@ class Publication:
         try:
             self._answer = self._send(metadata)
         except Exception as error:
-            landed = self._first_attempt(error, metadata)
-            if landed is None:
+            stored = self._first_attempt(error, metadata)
+            if stored is None:
                 self.may_have_landed = not (self._call.refused(error) or self.gave_up(error))
                 raise
-            self._answer = self._in_place_of_lost_answer(landed)
+            self._answer = self._in_place_of_lost_answer(stored)
         described = self._answer | self._answer.get("CopyObjectResult", {})
         return replace(info_of(self._tagged.write.key, described), size=self._tagged.size)
 

@@ -45,6 +45,10 @@ def joined(ours: Memory, theirs: Memory) -> Memory:
     )
 
 
+def without_site(one: OpenFinding) -> OpenFinding:
+    return structs.replace(one, finding=structs.replace(one.finding, site=None))
+
+
 def take_over(home: Home, vault: bytes, addresses: Iterable[str]) -> None:
     """`make_original` for each of these addresses that was once audited as another place."""
     apart = [name for name in read_sections(home, vault) if name.startswith(PLACE)]
@@ -58,8 +62,7 @@ def leave_behind(home: Home, vault: bytes, address: str, site: str | None = None
     with home.locked(vault, "audit"):
         saved = read_sections(home, vault)
         found = (one for name in {"", site or ""} for one in saved.get(name, Memory()).findings.values())
-        here = [one for one in found if one.finding.site in (None, site)]
-        if unnamed := [structs.replace(one, finding=structs.replace(one.finding, site=None)) for one in here]:
+        if unnamed := [without_site(one) for one in found if one.finding.site in (None, site)]:
             section = PLACE + place_name(address)
             left = joined(saved.pop(section, Memory()), Memory(bounded(unnamed)))
             write_sections(home, vault, {section: left} | saved)  # the last section stands for the latest audit

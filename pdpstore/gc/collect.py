@@ -131,7 +131,7 @@ class _Run:
 
     def mark_and_sweep(self, condemning: bool) -> None:
         marking = LiveRecords(self._handle, self._progress)
-        # Only what was due before the marking began: by then every write that might use it had landed.
+        # Only what was due before the marking began: by then every write that might use it was stored.
         due = [c for c in marking.view.state.carried.condemned if c.after <= time.time() or not self._grace]
         with large_set(marking.names()) as is_needed:
             standing = marking.view.state.carried.condemned

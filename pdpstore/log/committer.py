@@ -170,7 +170,7 @@ class Committer(ForkSafe):
         except Exception as error:
             settle(batch, error)
         except BaseException:
-            # An interrupt belongs to this thread alone. The others' changes may or may not have landed.
+            # An interrupt belongs to this thread alone. The others' changes may or may not be committed.
             settle(
                 [p for p in batch if p is not own], Contested("a shared commit was interrupted: run `pdpstore sync`")
             )
@@ -238,7 +238,7 @@ class Committer(ForkSafe):
         return bool(self._tickets.tickets())
 
     def _draft(self, view: View, batch: list[Proposal], turn: Turn | None) -> Draft | None:
-        # A commit bears a time from before its writer looked at the store: whatever landed later is not outdated by it.
+        # A commit's time is from before its writer looked at the store, so it outdates nothing that was stored later.
         decided = time.time()
         changes: list[Change] = []
         for proposal in batch:

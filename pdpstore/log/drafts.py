@@ -33,7 +33,7 @@ class Draft:
     file: bytes
     changes: Sequence[Change]
     view: View
-    """The vault once the commit has landed."""
+    """The vault once the commit is stored."""
     pages: dict[bytes, bytes]
     roster: SignedRoster | None
 

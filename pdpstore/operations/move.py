@@ -21,7 +21,7 @@ from pdpstore.vault.commit_write import may_enter, retagged
 from pdpstore.vault.delete import Deletion, delete_if_unchanged
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import was_written
-from pdpstore.vault.match_object import bad_ranges, damage, stat
+from pdpstore.vault.match_object import Found, bad_ranges, damage, stat
 from pdpstore.vault.recover import roll_forward
 from pdpstore.vault.write import Write
 
@@ -74,21 +74,21 @@ def _try_place(handle: Handle, source: str, dest: str) -> tuple[Entry, ObjectInf
         return error
 
 
-def _confirmed(handle: Handle, source: str) -> tuple[View, Entry, ObjectInfo]:
+def _confirmed(handle: Handle, source: str) -> tuple[Found, Entry, ObjectInfo]:
     info = stat(handle, key_bytes(source))
     found = read.confirm_object(handle, source, info)
     if info is None or found.entry is None:
         raise NotFound(f"{source!r} was deleted meanwhile")
-    return found.view, found.entry, info
+    return found, found.entry, info
 
 
 def _place(handle: Handle, source: str, dest: str) -> tuple[Entry, ObjectInfo]:
     """Returns the write of the source that is now at the destination too."""
     write = Write(handle, dest, "copy")
-    view, entry, info = _confirmed(handle, source)
+    found, entry, info = _confirmed(handle, source)
+    view = found.view
     # A mirror gets the new key from these bytes, and then deletes its own, which may be the last sound copy.
-    is_pending = (tracked := view.get(key_bytes(source))) is None or tracked.entry.attempt != entry.attempt
-    must_be_read = view.roster.sites or is_pending or was_written(handle, view, entry, info)
+    must_be_read = view.roster.sites or found.record is not None or was_written(handle, view, entry, info)
     if must_be_read and (bad := next(bad_ranges(handle, view, entry, info), None)):
         raise damage(handle, view, entry, info, [bad])
     write.encoding = encoding_of(entry)

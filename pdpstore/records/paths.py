@@ -17,7 +17,7 @@ MOVED = RECORDS + "moved/"
 PENDING = RECORDS + "pending/"
 QUEUE = RECORDS + "queue/"
 SHARDS = RECORDS + "data/"
-OWED = RECORDS + "owed/"
+DELIVERY_NOTES = RECORDS + "owed/"
 
 LOG_STRETCH = 1000
 _LAST = 10**16 - 1

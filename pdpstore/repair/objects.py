@@ -75,7 +75,7 @@ class Candidate:
 
 
 @dataclass
-class Mend:
+class ObjectRepair:
     """What was, or would be, done for one object at one site."""
 
     key: str
@@ -115,7 +115,7 @@ class Job(NamedTuple):
         return block_digest(digest_key(block.extent.salt), data) == digest
 
 
-def repair_object(job: Job, damaged: Sequence[SiteAccess]) -> list[Mend]:
+def repair_object(job: Job, damaged: Sequence[SiteAccess]) -> list[ObjectRepair]:
     with ExitStack() as closing:
         candidates = list(_candidates(job))
         for candidate in candidates:
@@ -144,9 +144,9 @@ def _candidates(job: Job) -> Iterator[Candidate]:
         yield from (Candidate(f"{site.name}, version {v.version}", site.store, job.name, v.version) for v in versions)
 
 
-def _rebuild_tables(job: Job, candidates: Sequence[Candidate]) -> Mend:
+def _rebuild_tables(job: Job, candidates: Sequence[Candidate]) -> ObjectRepair:
     """Only a segment that is still there whole can be verified without its table."""
-    result = Mend(job.name, job.handle.place, of_tags=True)
+    result = ObjectRepair(job.name, job.handle.place, of_tags=True)
     blocks = job.blocks()
     for extent, start in zip(blocks.extents, blocks.starts, strict=False):
         span = (start, start + extent.run.size)
@@ -196,8 +196,8 @@ def _first_sound(job: Job, block: Block, candidates: Sequence[Candidate]) -> tup
     return next(((candidate, data) for candidate, data in offers if job.is_sound(block, data)), None)
 
 
-def _repair_plain(job: Job, site: SiteAccess, candidates: Sequence[Candidate]) -> Mend:
-    result = Mend(job.name, site.name)
+def _repair_plain(job: Job, site: SiteAccess, candidates: Sequence[Candidate]) -> ObjectRepair:
+    result = ObjectRepair(job.name, site.name)
     info = job.seen[site.number]
     ordered = sorted(candidates, key=lambda candidate: candidate.label != site.name)
     for candidate in ordered:
@@ -254,7 +254,7 @@ def _rewrite(job: Job, site: SiteAccess, candidates: Sequence[Candidate], whole:
                 raise Contested(f"a source of {job.name!r} changed during its repair: run it again", job.name)
             upload.write(data)
         upload.flush()
-        if write:  # whether they landed or not, these bytes need no record but the one in the log
+        if write:  # whether they were stored or not, these bytes need no record but the one in the log
             write.publish(handle.record_files.extents(job.entry), complete, refused=lambda _: True)
             return
         with site.store.lock(job.name):
@@ -273,8 +273,8 @@ def _upload(job: Job, site: SiteAccess, candidates: Sequence[Candidate]) -> Uplo
     return upload_as(site.store, job.name, job.entry.size, description or {}, if_absent=True)
 
 
-def _repair_shards(job: Job, damaged: Sequence[SiteAccess], candidates: Sequence[Candidate]) -> list[Mend]:
-    results = [Mend(job.name, site.name) for site in damaged]
+def _repair_shards(job: Job, damaged: Sequence[SiteAccess], candidates: Sequence[Candidate]) -> list[ObjectRepair]:
+    results = [ObjectRepair(job.name, site.name) for site in damaged]
     segments: dict[bytes, list[Extent]] = {}
     for extent in job.handle.record_files.extents(job.entry):
         segments.setdefault(extent.run.segment, []).append(extent)
@@ -306,7 +306,7 @@ def _repair_shard(
     site: SiteAccess,
     live: set[int],
     blocks: dict[int, Block],
-    result: Mend,
+    result: ObjectRepair,
 ) -> None:
     held = reader.placed[site.number]
     stripes = reader.stripes

@@ -38,7 +38,7 @@ class RecordRepairer:
         self._handle = handle
         self._view = view
         self._dry_run = dry_run
-        self._shelves = {
+        self._record_files = {
             site.number: RecordFiles(site.handle.record_files.store) for site in sites
         }  # fresh, so no cache answers
         self._sites = {site.number: site for site in sites}
@@ -57,7 +57,7 @@ class RecordRepairer:
 
     def _write(self, site: int, path: str, content: bytes) -> None:
         if not self._dry_run:
-            self._shelves[site].store.write(path, content)
+            self._record_files[site].store.write(path, content)
         if path == paths.commit(self._view.number):
             self.new_heads.add(site)
         name = self._sites[site].name
@@ -69,7 +69,7 @@ class RecordRepairer:
         """A record as a site with a sound copy has it, once every other site has been given that copy."""
         found: tuple[RecordFiles, T] | None = None
         unsound = []
-        for site, record_files in self._shelves.items():
+        for site, record_files in self._record_files.items():
             try:
                 value = read(record_files)
                 found = found or (record_files, value)
@@ -83,19 +83,19 @@ class RecordRepairer:
 
     def _expect(self, site: int, path: str, content: bytes) -> None:
         with ignoring(RecordsDamaged):
-            if self._shelves[site].find(path, len(content)) == content:
+            if self._record_files[site].find(path, len(content)) == content:
                 return
         self._write(site, path, content)
 
     def _rosters_and_keys(self) -> None:
         handle = self._handle
         roster = self._view.roster
-        for site in self._shelves:
+        for site in self._record_files:
             self._expect(site, paths.MARKER, to_file(Marker(handle.key.owner)))
             if roster.sites and handle.key.is_owner:
                 self._expect(site, paths.SITE_KEY, site_key_file(handle, roster.sites.sites[site]))
             if not self._dry_run and self._sites[site].handle is not handle:
-                copy_absent(handle.record_files, self._shelves[site], (paths.BLOBS, paths.ROSTERS))
+                copy_absent(handle.record_files, self._record_files[site], (paths.BLOBS, paths.ROSTERS))
         for number, basis in enumerate(roster.bases):
             self._blob(basis.powers, partial(self._powers, number) if handle.key.is_owner else None)
         if roster.annex:

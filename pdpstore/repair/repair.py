@@ -27,7 +27,7 @@ from pdpstore.protocol.messages import Scope
 from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.stripes import is_spread
-from pdpstore.repair.objects import Job, Mend, Ranges, repair_object
+from pdpstore.repair.objects import Job, ObjectRepair, Ranges, repair_object
 from pdpstore.repair.record_files import RecordRepairer
 from pdpstore.sites.leader import has_strayed, leader_of, learn_sites, sites_of, via_leader
 from pdpstore.sites.site_state import SiteAccess
@@ -55,12 +55,12 @@ class Repaired:
 
     report: Report
     """The audit of the result; of the vault as it was, for a dry run."""
-    objects: list[Mend] = field(default_factory=list)
+    objects: list[ObjectRepair] = field(default_factory=list)
     records: dict[str, int] = field(default_factory=dict)
     """Record files put right, by site."""
-    _unrepaired: dict[tuple[str, str, bool], Mend] = field(default_factory=dict, repr=False)
+    _unrepaired: dict[tuple[str, str, bool], ObjectRepair] = field(default_factory=dict, repr=False)
 
-    def add(self, result: Mend) -> None:
+    def add(self, result: ObjectRepair) -> None:
         """What a later try says is lost takes the place of what an earlier one said."""
         subject = result.key, result.site, result.of_tags
         if earlier := self._unrepaired.pop(subject, None):
@@ -70,7 +70,9 @@ class Repaired:
             self._unrepaired[subject] = result
 
     def to_json(self) -> dict[str, Any]:
-        def listed(ranges: Callable[[Mend], Ranges], chosen: Callable[[Mend], object]) -> list[dict[str, Any]]:
+        def listed(
+            ranges: Callable[[ObjectRepair], Ranges], chosen: Callable[[ObjectRepair], object]
+        ) -> list[dict[str, Any]]:
             return [
                 {"key": m.key, "site": m.site, "ranges": ranges(m), "from": sorted(m.sources)}
                 for m in self.objects
@@ -210,7 +212,7 @@ class _Round:
     def _pay_debts(self) -> None:
         """So that a site that is merely behind gets its objects with its commits."""
         if not self._dry_run and not self.handle.replicas.stands_in:
-            with ignoring(StatusError):  # the audit that follows names a site that could not be paid
+            with ignoring(StatusError):  # the audit that follows names a site that could not be updated
                 self.handle.replicas.catch_up(thorough=True)
 
     def _repair_records(self) -> set[int]:

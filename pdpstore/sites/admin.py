@@ -18,6 +18,7 @@ from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import hashed, key_text, to_file
+from pdpstore.records.entries import Entry
 from pdpstore.records.roster import MAX_SITES, Roster, Site, Sites
 from pdpstore.records.stripes import is_spread
 from pdpstore.sites import parity, replicate
@@ -130,15 +131,24 @@ def _seed(handle: Handle, view: View, site: SiteAccess, listed: Site, progress: 
 
 def _seed_object(handle: Handle, view: View, site: SiteAccess, key: bytes, tracked: Tracked) -> int:
     site.store.check_key(key_text(key))
-    if not replicate.has_object(site, view, key, tracked.entry):
-        if stat(site.handle, key) is not None:
-            raise AlreadyExists(f"{site.name} holds other bytes at {key_text(key)!r}: move them away, then try again")
+    if stat(site.handle, key) is not None:
+        _require_same_bytes(handle, view, site, key, tracked.entry)
+    else:
         try:
             replicate.copy_object(handle, view, site, key, tracked.entry, may_hold=False)
         except Error:
             if handle.log.lookup(key)[1] == tracked:  # otherwise a later commit brings it
                 raise
     return tracked.entry.size
+
+
+def _require_same_bytes(handle: Handle, view: View, site: SiteAccess, key: bytes, entry: Entry) -> None:
+    """The object is checked against the record files at its own site, and those may be what is damaged."""
+    if replicate.has_object(site, view, key, entry):
+        return
+    replicate.renew_records(handle.record_files, site.handle.record_files, entry)
+    if not replicate.has_object(site, view, key, entry):
+        raise AlreadyExists(f"{site.name} holds other bytes at {key_text(key)!r}: move them away, then try again")
 
 
 def _sites_in(handle: Handle, roster: Roster) -> Sites:

@@ -1,6 +1,6 @@
 """Passing the leader's commits on to the other sites.
 
-A site gets the records and objects of a commit before the commit itself, so its own log says what it has been paid
+A site gets the records and objects of a commit before the commit itself, so its own log says what it has received
 and everything after that is still to be sent. While objects are on their way, a note at the site lists their keys:
 its prover calls those "contested", and `sync` finishes the work of a writer that died.
 """
@@ -55,7 +55,7 @@ _WIDTH = 4
 _NOTES_AT_MOST = 1000
 
 
-class Owed(Fields, frozen=True):
+class DeliveryNote(Fields, frozen=True):
     """A note at a mirror that lists the objects which are being copied or deleted there."""
 
     deadline: Seconds
@@ -191,6 +191,15 @@ def copy_absent(source: RecordFiles, target: RecordFiles, prefixes: Iterable[str
             _copy_files(source, target, (info.key for info in source.store.list(prefix) if not present(info.key)))
 
 
+def renew_records(source: RecordFiles, target: RecordFiles, entry: Entry) -> None:
+    """Overwrite the files that describe an object's blocks, each with the source's verified content."""
+    extents = source.extents(entry)
+    if entry.apart:
+        _copy_files(source, target, [paths.blob(entry.apart.page)])
+    for segment, extent in {extent.run.segment: extent for extent in extents}.items():
+        target.put_table(segment, source.table(extent))
+
+
 def _deliver_under_note(
     source: Handle, site: SiteAccess, copies: Mapping[bytes, bool], deletes: Collection[bytes]
 ) -> dict[str, int]:
@@ -200,8 +209,8 @@ def _deliver_under_note(
     """
     view = source.log.view(WARM_SECONDS)
     size = sum(tracked.entry.size for key in copies if (tracked := view.get(key)))
-    note = paths.OWED + secrets.token_hex(16)
-    site.store.write(note, to_file(Owed(deadline_for(size), tuple(copies), tuple(deletes))))
+    note = paths.DELIVERY_NOTES + secrets.token_hex(16)
+    site.store.write(note, to_file(DeliveryNote(deadline_for(size), tuple(copies), tuple(deletes))))
     outcomes = _deliver_all(source, site, copies, deletes)
     if failure := next((outcome for outcome in outcomes if isinstance(outcome, Error)), None):
         warnings.warn(f"{site.name} lacks an object, because {failure}", StoreWarning, stacklevel=2)
@@ -310,12 +319,12 @@ def _poured(origin: Handle, view: View, name: str, entry: Entry, upload: Upload)
         upload.write(block[1])
 
 
-def notes_at(record_files: RecordFiles) -> Iterator[tuple[str, Owed]]:
-    for info in record_files.store.list(paths.OWED, _NOTES_AT_MOST):
+def notes_at(record_files: RecordFiles) -> Iterator[tuple[str, DeliveryNote]]:
+    for info in record_files.store.list(paths.DELIVERY_NOTES, _NOTES_AT_MOST):
         with ignoring(RecordsDamaged):
             data = record_files.find(info.key, MAX_BLOB_BYTES)
             if data is not None:
-                yield info.key, from_file(data, Owed, info.key)
+                yield info.key, from_file(data, DeliveryNote, info.key)
 
 
 def _finish_notes(source: Handle, site: SiteAccess) -> None:

@@ -6,7 +6,7 @@ from msgspec import structs
 
 from pdpstore.audit.findings import dated
 from pdpstore.audit.report import Report
-from pdpstore.audit.saved_findings import joined
+from pdpstore.audit.saved_findings import joined, without_site
 from pdpstore.home.folder import HomeFolder
 from pdpstore.protocol.messages import Scope
 from pdpstore.records.roster import Sites
@@ -65,11 +65,10 @@ def _rehomed(saved: dict[str, Memory], listed: Sites | None) -> dict[str, Memory
 
 def _with_inherited(sections: dict[str, Memory], departed: list[Memory]) -> dict[str, Memory]:
     """A spread site's successor has its blocks as they were. So has a vault whose log went back to before any site."""
-    findings = [one for memory in departed for one in memory.findings.values()]
-    if not findings:
+    unnamed = [without_site(one) for memory in departed for one in memory.findings.values()]
+    if not unnamed:
         return sections
     joint = sections.get("", Memory())
-    unnamed = [structs.replace(one, finding=structs.replace(one.finding, site=None)) for one in findings]
     return sections | {"": structs.replace(joint, findings=bounded([*joint.findings.values(), *unnamed]))}
 
 

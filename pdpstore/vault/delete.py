@@ -168,7 +168,7 @@ def release(
         return retry_if_raced(lambda: _observed(handle, view, deletes[key], stat(handle, key), explains))
 
     def decide(view: View) -> list[Change]:
-        # A claim that another has released is observed again: that one may have looked before the delete landed.
+        # A claim that another has released is observed again: that one may have looked before the delete was done.
         explains = _was_for if own else Retiring(handle.log, view, claims).allows
         outcomes = parallel_map(partial(outcome, view, explains), list(deletes), width_for(handle.store))
         standing = [Release(c.key, c.id) for c in claims if (c.key, c.id) in view.state.carried.claims]

@@ -159,10 +159,13 @@ def test_a_note_at_a_site_cannot_order_a_delete(mirror):
 
     store = host(mirror.places[1])
     store.write("theirs", b"untracked")
-    store.write(paths.OWED + "0" * 32, to_file(replicate.Owed(0, (), (b"theirs", b"large", b".pdpstore/vault"))))
+    store.write(
+        paths.DELIVERY_NOTES + "0" * 32,
+        to_file(replicate.DeliveryNote(0, (), (b"theirs", b"large", b".pdpstore/vault"))),
+    )
     mirror.vault.sync()
     assert objects(mirror.places[1]) == CONTENTS | {"theirs": b"untracked"}
-    assert not list(store.list(paths.OWED))
+    assert not list(store.list(paths.DELIVERY_NOTES))
 
 
 def test_one_site_cannot_answer_for_another(mirror):
@@ -201,6 +204,17 @@ def test_adding_a_site_overwrites_nothing_and_copies_no_damage(mirror, tmp_path)
     assert cli("site", "add", mirror.places[0], tmp_path / "new").code == 1
     assert not Path(tmp_path, "new", "large").exists()
     assert len(cli("site", "list", mirror.places[0], "--json").json["sites"]) == 3
+
+
+def test_a_former_mirror_with_damaged_tables_is_added_back_with_sound_ones(tmp_path):
+    leader, former = tmp_path / "leader", tmp_path / "former"
+    pdpstore.init(leader, block_size=BLOCK).put("large", data(3 * BLOCK))
+    shutil.copytree(leader, former)
+    (table,) = (info.key for info in host(former).list(paths.TABLES))
+    host(former).write(table, b"rotten")
+    assert cli("site", "add", leader, former).code == 0
+    assert stored(former, table) == stored(leader, table)
+    assert cli("audit", leader, "--full").code == 0
 
 
 @pytest.mark.parametrize(
