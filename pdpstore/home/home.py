@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Self
 
 from msgspec import structs
 
@@ -47,24 +48,44 @@ class Home(PlacePins):
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
         self._exported = {key.vault: key for key in _keys_in_environment()} if path is None else {}
         super().__init__(home_path(path), {vault: key.pin for vault, key in self._exported.items()})
+        self._opened_at: tuple[VaultKey, str, str] | None = None
 
     def at(self, key: VaultKey, address: str, place: str) -> "Home":
         """This home as it applies to one of the places that hold a vault."""
+        home = self.named(self._name_of(key, address, place))
+        home._opened_at = key, address, place
+        return home
+
+    def follow_relocation(self) -> None:
+        """Since `at` was called, `relocate` may have made this place the original, or a copy."""
+        if self._opened_at and (name := self._name_of(*self._opened_at)) != self.place:
+            self.place = name
+            self.stands_for_original = False
+
+    def named(self, place: str) -> Self:
+        home = super().named(place)
+        home._opened_at = None
+        return home
+
+    def _name_of(self, key: VaultKey, address: str, place: str) -> str:
         origin = self.origin(key)
         sites = (os.fsdecode(site).partition("?")[0] for site in key.sites)
         # Sites that name no endpoint share the vault's, so the same name at another endpoint is a replica.
         shares_endpoint = {os.fsencode(place), key.place} <= set(key.sites) and key.place.startswith(b"s3://")
         is_replica = shares_endpoint and place.startswith("s3://") and address.split("/")[2] != origin.split("/")[2]
         is_original = address == origin or (place in sites and not is_replica)
-        return self.named("" if is_original else place_name(address))
+        return "" if is_original else place_name(address)
 
     def origin(self, key: VaultKey) -> str:
         """The address of the vault's original place: where this home first knew it, until it is relocated."""
-        path = self.folder_of(key.vault) / "origin"
-        if not os.path.exists(path):
+        if not self.was_relocated(key.vault):
             return os.fsdecode(key.address)
+        path = self.folder_of(key.vault) / "origin"
         with reporting_damage(path, "delete it. If the vault has moved, run `pdpstore relocate OLD NEW` again"):
             return os.fsdecode(armor.from_text("origin", read_text(path), _Origin, str(path)).address)
+
+    def was_relocated(self, vault: bytes) -> bool:
+        return os.path.exists(self.folder_of(vault) / "origin")
 
     def set_origin(self, vault: bytes, address: str) -> None:
         self.write(self.folder_of(vault) / "origin", armor.to_text("origin", _Origin(os.fsencode(address))))

@@ -7,6 +7,7 @@ from pathlib import Path
 from pdpstore.errors import Error, NoKey, Unavailable, UsageError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.log.signers import owner_secret
+from pdpstore.operations.open_vault import gather_findings
 from pdpstore.prover.digest_check import DigestCheck
 from pdpstore.records.signatures import vault_id
 from pdpstore.remote import client
@@ -99,6 +100,7 @@ def local_subject(handle: Handle) -> Subject:
 def vault_target(handle: Handle, options: TargetOptions | None = None) -> AuditTarget:
     """The target for an open vault, on all of its sites."""
     options = options or TargetOptions()
+    gather_findings(handle)
     with ignoring(Unavailable):  # the audit counts such writes as pending
         handle.layout.flush()
     doubt = catch_up_with_home(handle) or (None if options.provers else unmounted_hint(handle))

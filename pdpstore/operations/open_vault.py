@@ -123,14 +123,23 @@ def with_key(store: Store, key: VaultKey, home: Home, connection: Connection) ->
     """The vault at a store, with its records wherever the key says that they are."""
     records = connection.open(os.fsdecode(key.records)) if key.records else store
     handle = new_handle(store, records, key, home, connection)
-    if key.sites and handle.home and not handle.home.place:
-        with ignoring(Error):  # an audit reports a file that it cannot read
-            saved_findings.take_over(home, key.vault, _site_addresses(handle, home))
+    gather_findings(handle)
     return handle
 
 
-def _site_addresses(handle: Handle, home: Home) -> Iterator[str]:
-    """These count as the vault's original place. Before it became a site, each counted as a copy."""
+def gather_findings(handle: Handle) -> None:
+    """Give the original the findings that were made at its addresses while those counted as copies."""
+    home = handle.home
+    if home is None:
+        return
+    home.follow_relocation()
+    if not home.place and (handle.key.sites or home.was_relocated(handle.vault)):
+        with ignoring(Error):  # an audit reports a file that it cannot read
+            saved_findings.take_over(home, handle.vault, _original_addresses(handle, home))
+
+
+def _original_addresses(handle: Handle, home: Home) -> Iterator[str]:
+    yield home.origin(handle.key)  # an audit there may have ended after the relocation
     for site in handle.key.sites:
         store = open_site(os.fsdecode(site), handle)
         if not home.at(handle.key, store.address, store.place).place:

@@ -50,7 +50,7 @@ class Handle:
         self.committer: Final = Committer(self.log, lambda view: self.writer(view).signer, self._one_writer)
         self.key_locks: Final = KeyLocks()
         self.once: Final = Once()
-        self._writers: Final[LruCache[bytes, Writer]] = LruCache(2)
+        self._writers: Final[LruCache[tuple[bytes, str], Writer]] = LruCache(2)
         self._parts: Final = parts
         self.replicas: Final = parts.replicas(self, key)
         self.layout: Final = parts.layout(self)
@@ -99,7 +99,13 @@ class Handle:
     def writer(self, view: View) -> Writer:
         """This home's signer and tagger. Raises `NoKey` unless the home may write under the view's roster."""
         self.replicas.require_leader(view)
-        return self._writers.get(view.state.head.roster.hash, lambda: self._new_writer(view))
+        return self._writers.get((view.state.head.roster.hash, self._place_in_home()), lambda: self._new_writer(view))
+
+    def _place_in_home(self) -> str:
+        if self.home is None:
+            return ""
+        self.home.follow_relocation()
+        return self.home.place
 
     def _new_writer(self, view: View) -> Writer:
         writer = writer_for(self.key, view.roster, self.record_files)

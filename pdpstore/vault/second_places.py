@@ -41,9 +41,12 @@ def _holds_vault(store: Store, key: VaultKey, connection: Connection) -> bool:
 
 
 def refuse_copy(site: Store, key: VaultKey, home: Home | None, connection: Connection) -> None:
-    if home is None or not home.place or key.sites or home.is_detached(key.vault):
+    if home is None:
         return
-    original = original_of(key, home, connection)
+    home.follow_relocation()
+    if not home.place or key.sites or home.is_detached(key.vault):
+        return
+    original = original_of(home.key(key.vault) or key, home, connection)  # a relocation changes the key
     if original and not _is_same_store(site, original):
         where = original.address if original.place == site.place else original.place
         relocate = shlex.join(["pdpstore", "relocate", original.place, site.place])

@@ -1,5 +1,6 @@
 """Backups of a vault, and vaults that have moved."""
 
+import functools
 import shutil
 
 import pytest
@@ -109,6 +110,36 @@ def test_relocating_keeps_a_finding_made_at_the_new_place(vault):
     flip("v2", "a")
     assert statuses(pdpstore.open("v2").audit()) == {"a": "corrupt"}
     assert pdpstore.relocate("v", "v2").audit(keys=["b"]).notes[-1].startswith("Outside this scope, 1")
+
+
+@pytest.fixture
+def moved_with_a_copy_left(vault):
+    shutil.move("v", "v2")
+    shutil.copytree("v2", "v")
+    flip("v2", "a")
+
+
+def test_a_vault_that_was_open_at_the_old_place_is_a_copy_after_relocating(vault, moved_with_a_copy_left):
+    assert statuses(pdpstore.relocate("v", "v2").audit()) == {"a": "corrupt"}
+    assert vault.audit().verdict == "intact"
+    assert still_open("v2") == {"a": "corrupt"}
+    for _ in range(2):
+        with pytest.raises(pdpstore.UsageError, match="is a copy"):
+            vault.put("c", b"would fork the log")
+
+
+def test_a_vault_that_was_open_at_the_new_place_is_the_original_after_relocating(moved_with_a_copy_left):
+    opened_before = pdpstore.open("v2")
+    pdpstore.relocate("v", "v2")
+    opened_before.put("c", b"forks nothing")
+    assert statuses(opened_before.audit()) == still_open("v2") == {"a": "corrupt"}
+
+
+def test_an_audit_that_spans_a_relocation_keeps_its_finding(moved_with_a_copy_left):
+    relocate_once = functools.cache(lambda: pdpstore.relocate("v", "v2"))
+    assert statuses(pdpstore.open("v2").audit(progress=lambda *_: relocate_once())) == {"a": "corrupt"}
+    assert relocate_once.cache_info().misses == 1
+    assert still_open("v2") == {"a": "corrupt"}
 
 
 def test_relocating_does_not_hide_a_rollback_at_the_new_place(vault):
