@@ -21,7 +21,8 @@ from .async_transfers import Method, as_one_transfer, current
 
 _COPIES = ("_copy_etag_preserved", "_copy_managed")
 
-_copied: ContextVar[set[str] | None] = ContextVar("pdpstore_copied_by_move", default=None)
+_copied: ContextVar[dict[str, str] | None] = ContextVar("pdpstore_copied_by_move", default=None)
+"""The destination of each source that a move has copied so far."""
 
 
 def guard_file_system(file_system: Any) -> None:
@@ -78,25 +79,26 @@ def _fill_info(file_system: Any, listed: dict[str, Any], *arguments: Any, **opti
 
 
 def _guard_moves(file_system: Any) -> None:
-    """`mv` lists its source once to copy and again to delete. Only what was copied may be deleted."""
+    """`mv` lists its source once to copy and again to delete. Only what was copied, and not copied onto, may go."""
     plain = type(file_system)
 
     def move(*arguments: Any, **options: Any) -> Any:
-        token = _copied.set(set())
+        token = _copied.set({})
         try:
             return plain.mv(file_system, *arguments, **options)
         finally:
             _copied.reset(token)
 
-    async def copy_file(source: str, *arguments: Any, **options: Any) -> None:
-        await plain._cp_file(file_system, source, *arguments, **options)
+    async def copy_file(path1: str, path2: str, *arguments: Any, **options: Any) -> None:
+        await plain._cp_file(file_system, path1, path2, *arguments, **options)
         if (copied := _copied.get()) is not None:
-            copied.add(file_system._strip_protocol(source))
+            copied[file_system._strip_protocol(path1)] = file_system._strip_protocol(path2)
 
     async def delete(paths: list[str], **options: Any) -> Any:
-        copied = _copied.get()
-        allowed = [path for path in paths if copied is None or file_system._strip_protocol(path) in copied]
-        return await plain._bulk_delete(file_system, allowed, **options) if allowed else []
+        if (copied := _copied.get()) is not None:
+            moved_away = copied.keys() - copied.values()
+            paths = [path for path in paths if file_system._strip_protocol(path) in moved_away]
+        return await plain._bulk_delete(file_system, paths, **options) if paths else []
 
     vars(file_system).update(mv=move, _cp_file=copy_file, _bulk_delete=delete)
 

@@ -251,6 +251,16 @@ def test_a_move_deletes_only_what_it_has_copied(vault, fs, bucket, relay):
     assert [found.key for found in vault.list()] == ["in/b", "out/a", "out/c"]
 
 
+def test_a_move_onto_itself_deletes_nothing_though_the_store_allows_the_copy(vault, fs, s3, bucket, relay):
+    vault.put("in/a", b"content")
+    etag = s3.head_object(Bucket=bucket, Key="in/a")["ETag"]
+    relay.spoil(
+        "PUT", lambda _: xml(f"<CopyObjectResult><ETag>{etag}</ETag></CopyObjectResult>"), when=f"{bucket}/in/a"
+    )
+    fs.mv(f"{bucket}/in/a", f"{bucket}/in/")
+    assert vault.get("in/a") == b"content"
+
+
 def test_a_recursive_copy_does_not_skip_an_object_that_the_store_denies(vault, fs, bucket, relay):
     vault.put("source", b"new")
     relay.spoil("PUT", error(404, "NoSuchKey"), times=1, when=f"{bucket}/dest")
