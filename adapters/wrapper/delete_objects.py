@@ -22,31 +22,31 @@ class _Target(NamedTuple):
 
 def delete_objects(call: Call, directory: VaultFinder, objects: Sequence[Mapping[str, Any]]) -> Answer:
     targets: dict[Handle, list[_Target]] = defaultdict(list)
-    for name, version in dict.fromkeys((entry["Key"], entry.get("VersionId") or None) for entry in objects):
+    for name, version in dict.fromkeys(map(_key_and_version, objects)):
         refuse_records(name)
         if found := directory.locate(call.bucket, name):
             targets[found.handle].append(_Target(found.key, name, version))
-    deletions: list[tuple[Deletion, dict[str, str]]] = []
+    deletions: list[tuple[Deletion, Sequence[_Target]]] = []
     sent = False
     try:
-        for handle, some in _batches(targets):
-            deletion = Deletion(handle, [one.key for one in some], [one.version for one in some])
-            deletions.append((deletion, {one.key: one.name for one in some}))
+        for handle, batch in _batches(targets):
+            deletions.append((Deletion(handle, [one.key for one in batch], [one.version for one in batch]), batch))
         for deletion, _ in deletions:
             deletion.check_deadline()
         sent = True
         answer = call.send()
     except Exception as error:
         for deletion, batch in deletions:
+            keys = {one.key for one in batch}
             with ignoring(Error):  # the announcement lapses by itself
-                deletion.cancel(batch if not sent or _was_declined(call, error) else ())
-                deletion.finish(unsure=batch if sent and not call.refused(error) else ())
+                deletion.cancel(keys if not sent or _was_declined(call, error) else ())
+                deletion.finish(unsure=keys if sent and not call.refused(error) else ())
         raise
     gone = _surely_gone(objects, answer)
     declined = _declined(objects, answer)  # if one of these is gone all the same, it stays a loss
     for deletion, batch in deletions:
-        deletion.cancel({key for key, name in batch.items() if name in declined})
-        deletion.finish({key for key, name in batch.items() if name in gone})
+        deletion.cancel_versions((one.key, one.version) for one in batch if (one.name, one.version) in declined)
+        deletion.finish({one.key for one in batch if one.name in gone})
     return answer
 
 
@@ -56,19 +56,24 @@ def _was_declined(call: Call, error: Exception) -> bool:
     return call.refused(error) and (is_conditional or call.status(error) != 404)
 
 
-def _declined(objects: Sequence[Mapping[str, Any]], answer: Answer) -> set[str]:
-    """The keys of which the reply says that nothing was deleted, or that a condition did not hold."""
-    failures = answer.get("Errors", [])
+def _declined(objects: Sequence[Mapping[str, Any]], answer: Answer) -> set[tuple[str, str | None]]:
+    """The keys and versions that the reply says were not deleted. An earlier try of the request may have done that."""
     conditional = {entry["Key"] for entry in objects if entry.keys() - {"Key", "VersionId"}}
     was_repeated = answer.get("ResponseMetadata", {}).get("RetryAttempts", 0) > 0
-    refused = {
-        (one.get("Key"), one.get("VersionId") or None)
-        for one in failures
-        if one.get("Code") not in _UNDECIDED and (one.get("Code") not in _ABSENT or one.get("Key") in conditional)
-    }
-    asked = {(entry["Key"], entry.get("VersionId") or None) for entry in objects}
-    untouched = set() if was_repeated else {name for name, _ in asked} - {name for name, _ in asked - refused}
-    return untouched | {one.get("Key") for one in failures if one.get("Code") == "PreconditionFailed"}
+
+    def is_refusal(code: str | None, name: str | None) -> bool:
+        is_definite = code not in _UNDECIDED and (code not in _ABSENT or name in conditional)
+        return code == "PreconditionFailed" or (is_definite and not was_repeated)
+
+    failures = (one for one in answer.get("Errors", []) if is_refusal(one.get("Code"), one.get("Key")))
+    refused = {(one.get("Key"), one.get("VersionId") or None) for one in failures}
+    asked = set(map(_key_and_version, objects))
+    in_any_version = {name for name, _ in refused - asked}
+    return {(name, version) for name, version in asked if (name, version) in refused or name in in_any_version}
+
+
+def _key_and_version(entry: Mapping[str, Any]) -> tuple[str, str | None]:
+    return entry["Key"], entry.get("VersionId") or None
 
 
 def _batches(targets: Mapping[Handle, Sequence[_Target]]) -> Iterator[tuple[Handle, Sequence[_Target]]]:

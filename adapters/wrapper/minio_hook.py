@@ -216,7 +216,9 @@ class _MinioCall(Call):
         if root.tag.endswith("Error"):  # a slow request can fail after its status line said 200
             raise S3Error.fromxml(response)
         if self.operation == "DeleteObjects":
-            return {"Errors": [{"Key": failure.findtext("{*}Key")} for failure in root.iterfind("{*}Error")]}
+            fields = ("Key", "VersionId", "Code")
+            failures = root.iterfind("{*}Error")
+            return {"Errors": [{field: one.findtext("{*}" + field) for field in fields} for one in failures]}
         etag = {"ETag": root.findtext("{*}ETag", "")}
         result = {"CopyObject": "CopyObjectResult", "UploadPartCopy": "CopyPartResult"}.get(self.operation)
         return {result: etag} if result else etag

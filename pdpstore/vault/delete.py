@@ -1,7 +1,7 @@
 """Deleting: announce it in a commit, delete, then commit what the store is seen to hold."""
 
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 
@@ -50,13 +50,13 @@ class Deletion:
         targets = dict.fromkeys(zip(map(handle.checked_key, keys), versions or [None] * len(keys), strict=True))
         handle.writer(handle.log.view())
         self.deadline = int(time.time()) + DELETE_SECONDS
-        self._claims: list[Claim] = []
+        self._claims: dict[tuple[bytes, str | None], Claim] = {}
 
         is_cancelled = cancellation.is_cancelled.get()  # another thread may make the commit
 
         def announce(view: View) -> list[Claim]:
-            self._claims = [] if is_cancelled() else [self._claim(view, key, version) for key, version in targets]
-            return self._claims
+            self._claims = {} if is_cancelled() else {target: self._claim(view, *target) for target in targets}
+            return list(self._claims.values())
 
         self.announced = handle.commit_locally(Proposal(announce, frozenset(key for key, _ in targets)))
 
@@ -79,14 +79,18 @@ class Deletion:
         `gone` are the keys known to have no current version now; the store is asked about the others. Requests for
         `unsure` keys may still land, so their announcements stand until the deadline.
         """
-        claims = [claim for claim in self._claims if key_text(claim.key) not in unsure]
+        claims = [claim for claim in self._claims.values() if key_text(claim.key) not in unsure]
         confirmed = {claim.key for claim in claims if key_text(claim.key) in gone}
         release(self._handle, claims, self.announced, confirmed, own=True)
 
     def cancel(self, keys: Collection[str]) -> None:
-        """End the announcements of deletes that were never sent. If such a key is gone, it stays a loss."""
-        ended = [claim for claim in self._claims if key_text(claim.key) in keys]
-        self._claims = [claim for claim in self._claims if claim not in ended]
+        """End the announcements of deletes that were refused or never sent. If such a key is gone, it stays a loss."""
+        self.cancel_versions((key_text(key), version) for key, version in self._claims if key_text(key) in keys)
+
+    def cancel_versions(self, targets: Iterable[tuple[str, str | None]]) -> None:
+        """As `cancel`, for pairs of a key and the version id, or None, that it was announced with."""
+        raw_targets = [(key_bytes(key), version) for key, version in targets]
+        ended = [self._claims.pop(target) for target in raw_targets if target in self._claims]
 
         def decide(view: View) -> list[Change]:
             return [Release(c.key, c.id) for c in ended if (c.key, c.id) in view.state.carried.claims]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 from botocore.exceptions import ClientError
+from minio.deleteobjects import DeleteObject
 
 import pdpstore
 from pdpstore.errors import Denied
@@ -48,6 +49,34 @@ def test_a_key_that_a_batch_refuses_stays_tracked_unless_it_is_said_to_be_gone(
     relay.spoil("POST", lambda _: xml(result))
     client.delete_objects(Bucket=bucket, Delete={"Objects": [{"Key": "a"}]})
     assert [found.key for found in lost.list()] == tracked
+
+
+@pytest.mark.parametrize("sdk", ["boto3", "minio"])
+@pytest.mark.parametrize("asked, refused", [([1], 1), ([1], None), ([None], 1), ([0, 1], 1)])
+def test_a_batch_that_refuses_the_current_version_does_not_sign_away_its_loss(
+    s3, s3_server, relay, bucket, sdk, asked, refused
+):
+    def deleting_but_refusing(request):
+        request.forward()
+        version = f"<VersionId>{versions[refused]}</VersionId>" if refused else ""
+        failure = f"<Error><Key>a</Key>{version}<Code>AccessDenied</Code></Error>"
+        return xml(f'<DeleteResult xmlns="http://s3.amazonaws.com/doc/2006-03-01/">{failure}</DeleteResult>')
+
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    vault = pdpstore.init(f"s3://{bucket}")
+    through_relay = replace(s3_server, endpoint=relay.endpoint)
+    client = pdpstore.wrap(through_relay.client())
+    versions = {
+        at: client.put_object(Bucket=bucket, Key="a", Body=b"x")["VersionId"] for at in sorted({*asked, 1} - {None})
+    }
+    relay.spoil("POST", deleting_but_refusing, when="delete")
+    if sdk == "boto3":
+        objects = [{"Key": "a"} | ({} if at is None else {"VersionId": versions[at]}) for at in asked]
+        assert client.delete_objects(Bucket=bucket, Delete={"Objects": objects})["Errors"]
+    else:
+        objects = [DeleteObject("a", versions.get(at)) for at in asked]
+        assert list(pdpstore.wrap(through_relay.minio()).remove_objects(bucket, objects))
+    assert statuses(vault.audit()) == {"a": "missing"}
 
 
 def test_a_folder_cannot_show_a_refused_put_later(tmp_path, monkeypatch):
