@@ -85,7 +85,7 @@ class Challenger:
         self.is_behind = self._take_head(opening, pins)
         self.scope = scope
         self.following = Following(self.state, opening.tail, self.clock, self.commits_after)
-        if not self.is_behind and self.state.pin not in pins:
+        if not self.is_behind:  # even the head that a grant names, since a later audit may be given an older grant
             self._pin_newest()
         self.population = Population(self.state, scope, opening.catalogue)
         self.is_open = True
@@ -163,9 +163,8 @@ class Challenger:
         challenge = Challenge(self.vault, head.number, head.hash, self.scope, self.chance.seed(), count, tuple(ranks))
         challenge, response = self._challenge(challenge)
         drawn = sampled_blocks.ranks_of(challenge, self.population)
-        picks = sampled_blocks.picks_at(
-            self.state, [self.population.locate(rank) for rank in drawn], response.catalogue
-        )
+        located = [self.population.locate(rank) for rank in drawn]
+        picks = sampled_blocks.picks_at(self.state, located, response.catalogue)
         self.ledger.ask(picks, drawn)
         self._take(self.state, challenge, picks, response)
         return dict(zip(drawn, picks, strict=True))
@@ -213,9 +212,8 @@ class Challenger:
                 self.ledger.delegate(pick)
         for group, offered in zip(groups, response.proofs, strict=True):
             try:
-                equation = verify.equation(
-                    sampled_blocks.statement_for(state, challenge, response.declared, group), offered
-                )
+                statement = sampled_blocks.statement_for(state, challenge, response.declared, group)
+                equation = verify.equation(statement, offered)
             except Invalid:
                 equation = None
             self.claimed.append(Offer(state, group, equation))

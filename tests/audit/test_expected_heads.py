@@ -34,6 +34,24 @@ def test_the_finding_outlasts_an_audit_without_the_head(tmp_path, given_in):
         assert verdict(older) == "intact"
 
 
+def test_the_head_that_a_grant_names_is_pinned_for_audits_under_an_older_grant(tmp_path):
+    place = tmp_path / "vault"
+    auditor = pdpstore.identity(home=tmp_path / "auditor")
+    vault = pdpstore.init(place, block_size=BLOCK)
+    vault.put("old", b"old")
+    older = vault.grant(auditor)
+    before = snapshot(place)
+    vault.put("new", b"new")
+
+    def verdict(grant):
+        with serving(str(place)) as url:
+            return pdpstore.audit_grants([grant], prover=url, home=tmp_path / "auditor")[0].verdict
+
+    assert verdict(vault.grant(auditor)) == "intact"
+    restore(place, before)
+    assert verdict(older) == "damaged"
+
+
 def test_a_mistyped_head_is_replaced_by_the_next_one_given(tmp_path):
     vault = pdpstore.init(tmp_path / "vault", block_size=BLOCK)
     vault.put("a", b"a")
