@@ -91,6 +91,8 @@ class State:
     checkpoint: Checkpoint
     recent: Mapping[bytes, Listing | None]
     carried: Carried
+    written: int
+    """The time of the latest commit by a writer. Re-tagging nodes date theirs whenever the host shows them the log."""
     tail_changes: int = 0
 
     @cached_property
@@ -144,7 +146,7 @@ def begin(owner: bytes, header: Header, signature: Signature, peaks: Sequence[by
     if roster.since == header.number and signature.signer != OWNER:
         raise RecordsDamaged(f"{what} changes the roster, which only the owner may do")
     after = mountain_range.extend(peaks, header.number, header.hash)
-    return State(owner, header, after, roster, header.checkpoint, {}, Carried.of(header.checkpoint))
+    return State(owner, header, after, roster, header.checkpoint, {}, Carried.of(header.checkpoint), header.time)
 
 
 def advance(state: State, commit: PublicCommit, new_roster: SignedRoster | None = None) -> State:
@@ -173,9 +175,9 @@ def advance(state: State, commit: PublicCommit, new_roster: SignedRoster | None 
 def _apply(state: State, commit: PublicCommit, what: str) -> State:
     header = commit.header
     carried = state.carried.after(commit.changes)
-    later = replace(
-        state, head=header, peaks=mountain_range.extend(state.peaks, header.number, header.hash), carried=carried
-    )
+    peaks = mountain_range.extend(state.peaks, header.number, header.hash)
+    written = state.written if commit.signature.signer == NODES else header.time
+    later = replace(state, head=header, peaks=peaks, carried=carried, written=written)
     if header.checkpoint is not None:
         if header.base != header.number or Carried.of(header.checkpoint) != carried:
             raise RecordsDamaged(f"the checkpoint of {what} does not follow from the log")

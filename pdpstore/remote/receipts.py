@@ -133,7 +133,10 @@ class _Recording:
 
 
 class Recorder:
-    """Captures audits for a receipt. Attach the audits before they run, and call `save` or `to_text` afterwards."""
+    """Captures audits for a receipt. Attach the audits before they run, and call `save` or `to_text` afterwards.
+
+    Make a new one for each run. A receipt has one time, and all of its audits judge deadlines by that.
+    """
 
     def __init__(self, audits: Sequence[Audit] = ()) -> None:
         self._recordings: list[tuple[Audit, _Recording]] = []

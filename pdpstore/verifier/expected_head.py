@@ -43,7 +43,7 @@ def head_checks(
 
 def _check_age(state: State, max_age: float) -> None:
     """An idle vault looks just like a frozen one, so an old head is doubt, not damage."""
-    age = time.time() - state.head.time
+    age = time.time() - state.written
     if age > max_age:
         raise Unavailable(
             f"the latest commit is {age:,.0f} seconds old, and the limit is {max_age:,.0f}, so newer commits may be "

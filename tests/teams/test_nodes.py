@@ -31,7 +31,7 @@ from pdpstore.teams.retag_node import PATIENCE_SECONDS, Node
 from pdpstore.teams.revoke import resume, revoke
 from pdpstore.util.http_client import Peer
 from pdpstore.vault import key_export
-from tests.harness.support import BLOCK, data
+from tests.harness.support import BLOCK, cli, data
 from tests.harness.teams import Team, force_commit, plant
 
 
@@ -132,6 +132,16 @@ def test_a_commit_by_nodes_needs_the_threshold_and_can_only_make_the_move_once(t
     force_commit(team.handle().log.view(), nodes.quorum(0, 2), [move])
     with pytest.raises(RecordsDamaged, match="did not delegate"):
         team.handle().log.view()
+
+
+def test_a_commit_by_nodes_does_not_make_an_old_log_recent(team, fleet, monkeypatch):
+    nodes = fleet(team, 1, 0, 1)
+    now = time.time
+    monkeypatch.setattr(time, "time", lambda: now() + 7200)
+    nodes.finish()
+    assert team.handle().log.view().state.head.time > now() + 3600
+    monkeypatch.setenv("PDPSTORE_HOME", str(team.handle().home.path))
+    assert [cli("audit", team.place, "--max-age", age).code for age in ("1h", "3h")] == [3, 0]
 
 
 def test_a_node_multiplies_only_the_retired_keys_signed_tags(team, fleet):
