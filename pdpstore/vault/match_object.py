@@ -36,6 +36,8 @@ T = TypeVar("T")
 class Raced(Contested):
     """The object was written while it was being looked at. Looking again settles it."""
 
+    tries = 1
+
 
 @dataclass(frozen=True)
 class Found:
@@ -129,13 +131,20 @@ def raced(key: str) -> Raced:
 
 
 def retry_if_raced(action: Callable[[], T]) -> T:
-    """Call `action` again, up to 20 times, while the object is overwritten during it."""
-    for _ in range(MAX_RETRIES - 1):
+    """Call `action` again, up to 20 times, while the object is overwritten during it.
+
+    The tries of a loop inside `action` count too, or the two would multiply. It is still called at least twice.
+    """
+    tries = 0
+    while True:
         try:
             return action()
         except Raced as error:
+            is_first_call = not tries
+            error.tries = tries = tries + error.tries
+            if tries >= MAX_RETRIES and not is_first_call:
+                raise
             logger.debug("%r was overwritten meanwhile: trying again", error.key)
-    return action()
 
 
 def _judge(handle: Handle, view: View, key: bytes, info: ObjectInfo | None, announced: list[SignedWrite]) -> Found:

@@ -49,6 +49,18 @@ def test_an_invalid_range_error_leaves_no_hole_in_a_download(world, status, conf
         world.download("a", config)
 
 
+def test_a_store_that_always_denies_the_range_is_asked_a_bounded_number_of_times(world):
+    def refuse(reply):
+        asked.append(reply)
+        return Reply(416, {}, b"<Error><Code>InvalidRange</Code></Error>")
+
+    asked = []
+    lie_about_a(world, "GET", refuse)
+    with pytest.raises(pdpstore.Unavailable):
+        world.get("a")
+    assert len(asked) == 40
+
+
 def test_a_false_length_does_not_cut_a_managed_copy_short(world):
     false = {"content-length": "100", "content-range": f"bytes 0-99/{len(CONTENT)}"}
     lie_about_a(world, "HEAD", lambda reply: reply.headers.update(false))
