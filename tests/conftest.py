@@ -32,9 +32,15 @@ NEEDS_MINIO = "needs a real S3 server"
 SLOW_ON_S3 = {"adopt", "cluster", "crashes", "edit", "gc", "history", "home", "teams", "watch"}
 SLOW_FILES_ON_S3 = {"test_accept.py", "test_open_findings.py", "test_verdicts.py", "test_walks.py"}
 SLOW_FILES_NEEDING_S3 = {
+    "test_buckets.py",
     "test_dropped_writes.py",
+    "test_hosts_word.py",
+    "test_lying_transfers.py",
     "test_made_once.py",
     "test_pending_findings.py",
+    "test_places.py",
+    "test_refusals.py",
+    "test_sites_and_teams.py",
     "test_torn_transfers.py",
 }
 

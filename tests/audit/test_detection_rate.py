@@ -9,6 +9,8 @@ from pdpstore.prover.prover import Prover
 from tests.harness.audits import new_audit
 from tests.harness.support import BLOCK, data, flip, handle_of
 
+pytestmark = pytest.mark.slow
+
 OBJECTS = 10
 BLOCKS_EACH = 100
 

@@ -10,6 +10,8 @@ from pdpstore.scheme.prove import Proving
 from pdpstore.scheme.tags import Tagger
 from tests.harness.support import BLOCK, cli, data, findings, flip, host, statuses
 
+pytestmark = pytest.mark.slow
+
 BLOCKS = 2000
 
 

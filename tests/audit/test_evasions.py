@@ -21,6 +21,8 @@ from pdpstore.verifier import open_findings
 from tests.harness.endpoints import serving
 from tests.harness.support import BLOCK, cli, data, flip, handle_of, statuses
 
+pytestmark = pytest.mark.slow
+
 CONTENT = data(700 * BLOCK)
 BAD = 350 * BLOCK
 

@@ -23,6 +23,8 @@ from tests.harness.audits import still_open
 from tests.harness.endpoints import serving
 from tests.harness.support import BLOCK, cli, data, flip, handle_of, statuses, stored
 
+pytestmark = pytest.mark.slow
+
 CONTENT = data(600 * BLOCK)
 
 

@@ -22,6 +22,8 @@ from tests.harness.endpoints import serving
 from tests.harness.support import BLOCK, cli, data, flip, handle_of, overwrite
 from tests.harness.two_sites import BAD, BLOCKS, ONE_BLOCK, code, granted, provers
 
+pytestmark = pytest.mark.slow
+
 
 def test_one_sites_flood_of_findings_leaves_room_for_anothers(monkeypatch):
     def damage(key, site, when):

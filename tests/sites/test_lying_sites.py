@@ -22,6 +22,8 @@ from tests.harness.endpoints import serving
 from tests.harness.support import BLOCK, cli, data, flip
 from tests.harness.two_sites import BAD, BLOCKS, ONE_BLOCK, code, granted, provers
 
+pytestmark = pytest.mark.slow
+
 
 def prover_of(place):
     return SiteProver(open_as_prover(place, Connection()))
