@@ -106,6 +106,11 @@ class Stripes:
                     held[site].append(row)
         return held
 
+    def could_share_site(self, rows: Sequence[int]) -> bool:
+        """Whether some placement key would give one site these rows: they exist, and no two are of one stripe."""
+        exist = all(row < self.data_rows + self.count * self.parity for row in rows)
+        return exist and len(set(map(self.stripe_of, rows))) == len(rows)
+
     def offsets(self, held: Iterable[int]) -> dict[int, int]:
         """Where each of a site's rows begins in its shard. Only the last can be short."""
         ordered = sorted(held, key=self.stripe_of)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pdpstore.errors import NotFound, StatusError
+from pdpstore.errors import IntegrityError, NotFound, StatusError
 from pdpstore.protocol.messages import Scope, Status
 from pdpstore.protocol.sampled_blocks import SampledBlock
 from pdpstore.protocol.sweeps import MAX_SWEEP_FINDINGS, Sighting, Swept
@@ -31,15 +31,26 @@ class ShardReader(BlockReader):
             extent = self.extent(targets[0])
             stripes = Stripes.under(self.view.roster, extent)
             with self.handle.site.read(paths.shard(extent.run.segment), 0, SHARD_HEADER) as reading:
-                offsets = stripes.offsets(rows_in(reading.read(SHARD_HEADER), extent.salt, self.site))
+                rows = rows_in(reading.read(SHARD_HEADER), extent.salt, self.site)
+            self._require_readable(stripes, rows)
         except (NotFound, StatusError) as error:
             self._declare(targets, _status(error))
             return
+        offsets = stripes.offsets(rows)
         held = [target for target in targets if target.row in offsets]
         self._declare([target for target in targets if target.row not in offsets], "elsewhere")
         self._spans.update((t.position, (offsets[t.row], offsets[t.row] + stripes.length(t.row))) for t in held)
         if held:
             super()._load_segment(held)
+
+    def _require_readable(self, stripes: Stripes, rows: Sequence[int]) -> None:
+        """Readers go by the placement key and not by the header, which the site can rewrite."""
+        if placement := self.handle.key.placement:
+            is_right = sorted(rows) == sorted(stripes.placed(placement)[self.site])
+        else:
+            is_right = stripes.could_share_site(rows)
+        if not is_right:
+            raise IntegrityError("the header of a shard lists rows that were not placed at this site")
 
     def batches(self, targets: Sequence[SampledBlock]) -> list[list[SampledBlock]]:
         return [[target] for target in targets]

@@ -7,14 +7,16 @@ import pytest
 import pdpstore
 from pdpstore.audit.options import AuditOptions
 from pdpstore.protocol.messages import WHOLE, Challenge
-from pdpstore.records.stripes import SHARD_HEADER
+from pdpstore.records import paths
+from pdpstore.records.stripes import SHARD_HEADER, Stripes, shard_header
 from pdpstore.sites.joint_proof import Agreed, LocalPeer, Part
 from pdpstore.sites.leader import sites_of
 from pdpstore.sites.organizer import Organizer
 from pdpstore.sites.site_prover import SiteProver
 from tests.harness.audits import new_audit
+from tests.harness.endpoints import serving
 from tests.harness.sites import CONTENTS, Sites, blamed
-from tests.harness.support import BLOCK, cli, data, flip, handle_of, snapshot
+from tests.harness.support import BLOCK, cli, data, flip, handle_of, host, snapshot
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
 
@@ -284,3 +286,23 @@ def test_the_sweep_finds_a_shard_that_is_cut_short_and_repair_restores_it(spread
     spread.vault.repair()
     assert shard.read_bytes() == whole
     assert spread.vault.audit().verdict == "intact"
+
+
+@pytest.mark.parametrize("prover_has_placement", [True, False])
+@pytest.mark.parametrize("extra", ["a row that does not exist", "a row of another site"])
+def test_a_site_cannot_prove_from_a_shard_that_readers_cannot_use(tmp_path, prover_has_placement, extra):
+    places = [str(tmp_path / name) for name in ("one", "two")]
+    pdpstore.init(places[0], sites=places[1:], spread="2+0", block_size=BLOCK).put("a", data(8 * BLOCK))
+    handle = handle_of(places[0])
+    view = handle.log.view()
+    (extent,) = view.get(b"a").entry.extents
+    stripes = Stripes.under(view.roster, extent)
+    others, own = stripes.placed(handle.key.placement)
+    rows = [*own, 8 if extra == "a row that does not exist" else others[0]]
+    blocks = (data(8 * BLOCK)[row * BLOCK :][:BLOCK].ljust(BLOCK) for row in stripes.offsets(sorted(rows)))
+    host(places[1]).write(paths.shard(stripes.segment), shard_header(extent.salt, 1, rows) + b"".join(blocks))
+    if prover_has_placement:
+        assert blamed(pdpstore.open(places[0]).audit()) == {(places[1], "a", "corrupt")}
+    else:
+        with serving(places[1]) as url:
+            assert cli("audit", places[0], "--site", places[1], "--prover", url).code == 1
