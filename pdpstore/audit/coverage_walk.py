@@ -40,9 +40,13 @@ class Walk:
         self._replaced: set[bytes] = set()
         self._budget = budget
         self.auditor = auditor
-        self._lap = lap
         population = auditor.population
         start = key_bytes(lap.key)
+        first = population.find(start) if lap.block else None
+        if first and lap.shape not in ("", first[0].shape.hash.hex()):  # an edit may have moved unchecked blocks ahead
+            lap = structs.replace(lap, block=0, done=max(0, lap.done - lap.block))
+        self._lap = lap
+        self._last_in_catalogue = first[0] if first else None
         self._catalogue = range(population.catalogued)
         self._reached = (start, lap.block)
         """The catalogue's blocks before this are checked."""
@@ -56,7 +60,6 @@ class Walk:
             if done < listing.shape.blocks:
                 self._newer.append((listing.key, range(at, at + listing.shape.blocks), done))
             at += listing.shape.blocks
-        first = population.find(start) if lap.block else None
         if first and first[1].start < population.catalogued:
             self._catalogue = self._catalogue[min(lap.block, len(first[1])) :]
         self.over_budget = self.cut_off = False
@@ -113,6 +116,7 @@ class Walk:
         self._catalogue = self._catalogue[count:]
         self._ahead.extend((pick.listing.key, pick.block) for pick in picks)
         self._reached = (picks[-1].listing.key, picks[-1].block + 1)
+        self._last_in_catalogue = picks[-1].listing
         return {pick.listing.key for pick in picks}
 
     def _uncommitted(self) -> set[bytes]:
@@ -137,7 +141,11 @@ class Walk:
         unchecked = lap.unchecked + tally.undecided + self.auditor.ledger.set_aside + len(self._uncommitted())
         done = lap.done + self._left_at_first - left
         covered_since = lap.covered_since if left or unchecked else lap.began
-        return Lap(lap.began, time.time(), key_text(key), block, left, done, unchecked, not left, covered_since)
+        listings = (*self.auditor.population.recent, self._last_in_catalogue)
+        shape = next((one.shape.hash.hex() for one in listings if one and one.key == key), "")
+        return Lap(
+            lap.began, time.time(), key_text(key), block, left, done, unchecked, not left, covered_since, shape=shape
+        )
 
 
 def opened_at(verification: Verification[Auditor], lap: Lap) -> Auditor:

@@ -138,6 +138,8 @@ class Lap(msgspec.Struct, frozen=True, omit_defaults=True):
     covered_since: float | None = None
     """When the last walk that checked every block began."""
     by_digests: bool = False
+    shape: str = ""
+    """Of the object at `key`, in hex. After an edit, `block` means another block."""
 
 
 class Memory(msgspec.Struct, frozen=True):

@@ -177,3 +177,15 @@ def test_several_vaults_give_the_worst_verdict(local, folder, tmp_path):
     assert (ran.code, [one["verdict"] for one in ran.json["vaults"]]) == (1, ["intact", "damaged"])
     assert cli("audit", folder, other.place).out.endswith("2 vaults: 1 intact, 1 damaged\n")
     assert cli("audit").code == cli("audit", folder, "--site", "x").code == 2
+
+
+@pytest.mark.parametrize("is_catalogued", [False, True])
+def test_a_walk_begins_an_object_again_if_an_edit_has_shifted_its_blocks(local, folder, monkeypatch, is_catalogued):
+    local.put("log", data(40 * BLOCK))
+    if is_catalogued:
+        checkpoint(folder)
+    local.audit(full=True, max_bytes=20 * BLOCK, sweep=False)
+    local.remove("log", 0, 5 * BLOCK)
+    asked = spy_on_walks(monkeypatch)
+    local.audit(full=True, sweep=False)
+    assert set(asked) == {("log", block) for block in range(35)}
