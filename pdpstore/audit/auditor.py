@@ -26,6 +26,7 @@ MAX_HALVINGS = 512
 _MAX_UPDATES = 1000
 _MAX_READS = 16
 _LAG_PAUSES = (0.1, 0.5, 0)
+_OLD_HEAD = "This object was replaced well before the audit, but the prover began with an older commit. Audit again."
 _BEHIND = "This site is behind the others. Run `pdpstore sync` to update it, then audit again."
 
 
@@ -118,6 +119,10 @@ class Auditor(Challenger):
             if key in self.pending:
                 self.tally.pending.add(key)
             return excuse.successor and (excuse.successor, doubt.target if excuse.same_block else None)
+        if self.following.committed_over(doubt.pick.listing, doubt.replaces):
+            self.findings.add(key, "contested", advice=_OLD_HEAD, site=self.site_name(doubt.site))
+            self._find(doubt._replace(status="contested"))
+            return None
         if doubt.status in ("contested", "leaving") and not last:
             return doubt.pick, doubt.target
         self._find(doubt)

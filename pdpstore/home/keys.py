@@ -57,7 +57,8 @@ class PublicIdentity(Fields, frozen=True):
         """From the line itself, or from a file that holds it."""
         if os.path.exists(argument):
             return cls.parse(read_text(argument), argument)
-        return cls.parse(argument, "the identity" if armor.kind_of(argument) else "the identity, which names no file,")
+        source = "the identity" if armor.match_line(argument) else "the identity, which names no file,"
+        return cls.parse(argument, source)
 
     @property
     def keys(self) -> bytes:

@@ -23,14 +23,9 @@ def to_text(kind: str, value: object) -> str:
     return f"pdpstore-{kind}-{FORMAT}:" + base64.urlsafe_b64encode(payload + _check(kind, payload)).decode().rstrip("=")
 
 
-def kind_of(text: str) -> str | None:
-    match = _match(text)
-    return match[1] if match else None
-
-
 def from_text(kind: str, text: str, form: type[T], source: str) -> T:
     """`source` names where the text came from. No message repeats the text, which may be a secret."""
-    match = _match(text)
+    match = match_line(text)
     if match is None:
         raise Malformed(f"{source} is not a pdpstore {kind}: that is a single line starting with pdpstore-{kind}-")
     if match[1] != kind:
@@ -46,7 +41,7 @@ def from_text(kind: str, text: str, form: type[T], source: str) -> T:
     raise Malformed(f"{source} is cut short or altered", advice=f"get a fresh copy of the {kind}")
 
 
-def _match(text: str) -> re.Match[str] | None:
+def match_line(text: str) -> re.Match[str] | None:
     return _LINE.fullmatch(text.translate(_INVISIBLE).strip(QUOTES))
 
 

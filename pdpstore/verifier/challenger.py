@@ -230,7 +230,6 @@ class Challenger:
     def excuse(self, doubt: Doubt) -> Excuse | None:
         """Settle a block by a signed change that has been followed, if there is one that replaces it."""
         pick = doubt.pick
-        excuse: Excuse | None
         if self.following.committed_over(pick.listing, doubt.replaces):
             excuse = self.following.excuse_by_commit(pick, doubt.target, self._stand_in)
         else:
@@ -242,7 +241,8 @@ class Challenger:
             self.pending.setdefault(pick.listing.key, pick.listing.attempt)
             if excuse.successor:
                 self.stands_in[excuse.successor.listing.attempt] = pick.listing
-        self.ledger.excuse(excuse)
+        if excuse:
+            self.ledger.excuse(excuse)
         return excuse
 
     def _stand_in(self, listing: Listing) -> Pick:

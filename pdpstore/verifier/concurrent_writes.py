@@ -1,9 +1,10 @@
 """The auditor's verified knowledge of writes during an audit, and the rules by which one excuses a block.
 
-A committed change excuses the blocks that it replaced. A pending write or an announced delete excuses only the write
+A recent commit excuses the blocks that it replaced. A pending write or an announced delete excuses only the write
 that it names, and only within the limits of `records.excuses`.
 """
 
+import math
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -27,6 +28,7 @@ from pdpstore.records.trust import State
 from pdpstore.verifier.verdict import Excuse
 
 _LOOK_BACK_COMMITS = 16 * FOLLOW_COMMITS
+AnyBlock = Callable[[Listing], Pick]
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Following:
         self._clock = clock
         self._commits_after = commits_after
         self._written: dict[bytes, Listing | None] = {}
+        self._dates: dict[bytes, int] = {}
         self._kept: dict[bytes, Sequence[Run]] = {}
         """By key, the runs of those writes that may hold older blocks."""
         self._pending: dict[bytes, tuple[Intent, Sequence[Run]]] = {}
@@ -75,7 +78,9 @@ class Following:
         for commit in updates.commits:
             self.state = trust.advance(self.state, commit, rosters.get(commit.header.roster.hash))
             self.passed.add(self.state.pin)
-            last.update((change.key, change) for change in commit.changes if isinstance(change, Listed | Remove))
+            changed = {change.key: change for change in commit.changes if isinstance(change, Listed | Remove)}
+            last |= changed
+            self._dates |= dict.fromkeys(changed, commit.header.time)
         self._note_spent(updates.commits)
         for key, change in last.items():
             self._written[key] = change.listing if isinstance(change, Listed) else None
@@ -105,27 +110,27 @@ class Following:
         now = self._written.get(listing.key, listing)
         return now is None or now.attempt not in (listing.attempt, replaces)
 
-    def excuse_by_commit(self, pick: Pick, target: SampledBlock | None, any_block: Callable[[Listing], Pick]) -> Excuse:
+    def excuse_by_commit(self, pick: Pick, target: SampledBlock | None, any_block: AnyBlock) -> Excuse | None:
         """For a write that `committed_over` holds for. A block that a newer write has kept is still due."""
         now = self._written[pick.listing.key]
-        if target is None:  # with no name to follow, any block of the newest write stands in
-            return Excuse(pick, any_block(now) if now and now.shape.blocks else None)
-        for key in sorted(self._kept, key=lambda key: key != target.key):
+        date = self._dates[pick.listing.key] if self._clock.limits_excuses else math.inf
+        if has_expired(date, self._clock.began):  # the prover hid this commit when it showed its head
+            return None
+        for key in sorted(self._kept, key=lambda key: key != pick.listing.key):
             listing = self._written[key]
             index = _index_of(target, self._kept[key])
             if listing is not None and index is not None:
                 return Excuse(pick, Pick(listing, index), same_block=True)
-        return Excuse(pick, None)
+        # A block of the newest write stands in if there is no name to follow, or the commit may have been hidden.
+        needs_stand_in = target is None or date <= self._clock.began
+        return Excuse(pick, any_block(now) if needs_stand_in and now and now.shape.blocks else None)
 
-    def excuse_by_pending(
-        self, pick: Pick, target: SampledBlock | None, any_block: Callable[[Listing], Pick]
-    ) -> Excuse | None:
+    def excuse_by_pending(self, pick: Pick, target: SampledBlock | None, any_block: AnyBlock) -> Excuse | None:
         """If a signed write is replacing this one, a block of that write is due instead."""
         intent, runs = self._pending.get(pick.listing.key, (None, ()))
         if intent is None or intent.replaces != pick.listing.attempt or not self._may_stand_in(intent):
             return None
-        index = _index_of(target, runs) if target else None
-        if index is not None:
+        if (index := _index_of(target, runs)) is not None:
             return Excuse(pick, Pick(intent.listing, index), same_block=True)
         return Excuse(pick, any_block(intent.listing) if intent.listing.shape.blocks else None)
 
@@ -179,11 +184,10 @@ def _runs_of(listing: Listing, shown: Mapping[bytes, Sequence[Run]]) -> Sequence
     return runs
 
 
-def _index_of(target: SampledBlock, runs: Iterable[Run]) -> int | None:
-    row = target.row
+def _index_of(target: SampledBlock | None, runs: Iterable[Run]) -> int | None:
     before = 0
     for run in runs:
-        if run.segment == target.run.segment and run.first <= row < run.first + run.blocks:
-            return before + row - run.first
+        if target and run.segment == target.run.segment and run.first <= target.row < run.first + run.blocks:
+            return before + target.row - run.first
         before += run.blocks
     return None

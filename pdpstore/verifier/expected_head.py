@@ -50,6 +50,4 @@ def _check_age(state: State, max_age: float) -> None:
             "hidden: if the vault is only idle, its owner can run `pdpstore heartbeat`"
         )
     if age < -_FUTURE_SECONDS:
-        raise Unavailable(
-            f"the latest commit is dated {-age:,.0f} seconds ahead, so its age is unknown: check the clocks"
-        )
+        raise Unavailable(f"the latest commit is dated {-age:,.0f} seconds ahead: check the clocks")
