@@ -188,6 +188,8 @@ def add_site(
         _leave_findings(handle, old)
     if handle.home:
         saved_findings.take_over(handle.home, handle.vault, [store.address])
+        if is_spread(view.roster):  # a joint walk has checked nothing at the new site
+            saved_findings.drop_walks(handle.home, handle.vault)
     if inherits:  # those that were dealt meanwhile
         replicate.copy_absent(inherits.handle.record_files, site.handle.record_files, (paths.SHARDS,))
     return after

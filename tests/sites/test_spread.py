@@ -114,6 +114,13 @@ def test_a_site_is_replaced(spread, tmp_path):
     assert spread.read_all() == CONTENTS
 
 
+def test_a_full_audit_is_not_resumed_after_a_site_is_replaced(spread, tmp_path):
+    assert spread.vault.audit(full=True, max_bytes=8 * BLOCK).coverage.blocks_left
+    assert cli("site", "add", spread.places[0], tmp_path / "heir", "--replacing", spread.places[2]).code == 0
+    report = pdpstore.open(spread.places[0]).audit(full=True)
+    assert (report.verdict, [note for note in report.notes if "resumed" in note]) == ("intact", [])
+
+
 def test_edits_keep_their_stripes_whole_and_audited(spread):
     rng = random.Random(3)
     model = bytearray(CONTENTS["large"])
