@@ -28,7 +28,7 @@ def write_seconds(size: int) -> int:
     return min(SHORTEST_DEADLINE + size // _SLOWEST_UPLOAD, LONGEST_DEADLINE)
 
 
-def has_expired(deadline: float, now: float) -> bool:
+def has_expired(deadline: int, now: float) -> bool:
     """Whether a writer with this deadline can no longer change the store, whatever its clock says."""
     return now > deadline + CLOCK_SKEW + IN_FLIGHT
 

@@ -4,7 +4,6 @@ A recent commit excuses the blocks that it replaced. A pending write or an annou
 that it names, and only within the limits of `records.excuses`.
 """
 
-import math
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -61,7 +60,8 @@ class Following:
         self._clock = clock
         self._commits_after = commits_after
         self._written: dict[bytes, Listing | None] = {}
-        self._dates: dict[bytes, int] = {}
+        self._replaced_at: dict[tuple[bytes, bytes], int] = {}
+        """Commit times, by key and the attempt that was replaced. That is empty for a key's write at the head."""
         self._kept: dict[bytes, Sequence[Run]] = {}
         """By key, the runs of those writes that may hold older blocks."""
         self._pending: dict[bytes, tuple[Intent, Sequence[Run]]] = {}
@@ -78,12 +78,13 @@ class Following:
         for commit in updates.commits:
             self.state = trust.advance(self.state, commit, rosters.get(commit.header.roster.hash))
             self.passed.add(self.state.pin)
-            changed = {change.key: change for change in commit.changes if isinstance(change, Listed | Remove)}
-            last |= changed
-            self._dates |= dict.fromkeys(changed, commit.header.time)
+            for change in (one for one in commit.changes if isinstance(one, Listed | Remove)):
+                before = self._written.get(change.key)
+                self._replaced_at.setdefault((change.key, before.attempt if before else b""), commit.header.time)
+                self._written[change.key] = change.listing if isinstance(change, Listed) else None
+                last[change.key] = change
         self._note_spent(updates.commits)
         for key, change in last.items():
-            self._written[key] = change.listing if isinstance(change, Listed) else None
             self._kept.pop(key, None)
             if isinstance(change, Listed) and change.how not in FRESH:
                 self._kept[key] = _runs_of(change.listing, updates.runs)
@@ -113,16 +114,16 @@ class Following:
     def excuse_by_commit(self, pick: Pick, target: SampledBlock | None, any_block: AnyBlock) -> Excuse | None:
         """For a write that `committed_over` holds for. A block that a newer write has kept is still due."""
         now = self._written[pick.listing.key]
-        date = self._dates[pick.listing.key] if self._clock.limits_excuses else math.inf
-        if has_expired(date, self._clock.began):  # the prover hid this commit when it showed its head
-            return None
+        date = self._replaced_at.get((pick.listing.key, pick.listing.attempt), self._replaced_at[pick.listing.key, b""])
+        if self._clock.limits_excuses and has_expired(date, self._clock.began):
+            return None  # the prover hid this commit when it showed its head
         for key in sorted(self._kept, key=lambda key: key != pick.listing.key):
             listing = self._written[key]
             index = _index_of(target, self._kept[key])
             if listing is not None and index is not None:
                 return Excuse(pick, Pick(listing, index), same_block=True)
         # A block of the newest write stands in if there is no name to follow, or the commit may have been hidden.
-        needs_stand_in = target is None or date <= self._clock.began
+        needs_stand_in = target is None or (self._clock.limits_excuses and date <= self._clock.began)
         return Excuse(pick, any_block(now) if needs_stand_in and now and now.shape.blocks else None)
 
     def excuse_by_pending(self, pick: Pick, target: SampledBlock | None, any_block: AnyBlock) -> Excuse | None:

@@ -53,6 +53,22 @@ def test_a_commit_from_long_before_the_audit_excuses_nothing(local, audit, monke
     assert audit().verdict == "intact"  # the newer commit is pinned now
 
 
+@pytest.mark.parametrize("hidden_for, found", [(2, "missing"), (700, "contested")])
+def test_a_write_during_the_audit_does_not_renew_a_hidden_commit(local, folder, audit, monkeypatch, hidden_for, found):
+    def open_late(prover, request):
+        clock.ahead += 2
+        local.put("dump", data(8 * BLOCK, "newest"))
+        os.remove(f"{folder}/dump")
+        return opening(prover, request)
+
+    local.put("dump", data(8 * BLOCK, "newer"))
+    clock = Clock(monkeypatch)
+    clock.ahead = hidden_for
+    opening = AtThePin.open
+    monkeypatch.setattr(AtThePin, "open", open_late)
+    assert statuses(audit()) == {"dump": found}
+
+
 def test_a_receipt_replays_the_blocks_that_stood_in(local, audit, tmp_path):
     local.put("dump", data(8 * BLOCK, "newer"))
     assert audit(receipt=tmp_path / "receipt").blocks_checked == 9
