@@ -8,7 +8,7 @@ from pdpstore.log.proposals import Proposal
 from pdpstore.prover.prover import Prover
 from pdpstore.vault import delete
 from pdpstore.vault.write import Write, put
-from tests.harness.audits import new_audit
+from tests.harness.audits import Clock, new_audit
 from tests.harness.support import BLOCK, data, findings, flip, handle_of, host, statuses, stored
 
 
@@ -39,8 +39,12 @@ def die_before_commit(place, key, content):
 
 
 @pytest.mark.parametrize("write", [lambda v: v.put("busy", b"new"), lambda v: v.delete("busy")])
-def test_an_overwritten_or_deleted_block_is_excused_and_another_is_drawn(vault, place, write):
-    report = audit_around(place, lambda: write(vault), blocks=16)
+def test_an_overwritten_or_deleted_block_is_excused_and_another_is_drawn(vault, place, write, monkeypatch):
+    def write_later():
+        Clock(monkeypatch).ahead = 2  # a commit from the audit's first second might have been made before it
+        write(vault)
+
+    report = audit_around(place, write_later, blocks=16)
     assert (report.verdict, report.blocks_checked) == ("intact", 16)
 
 

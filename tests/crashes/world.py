@@ -80,6 +80,9 @@ class MemoryHome:
         self.path = object()
         self._pins = []
 
+    def follow_relocation(self):
+        pass
+
     def notes_folder(self, vault):
         return None
 
