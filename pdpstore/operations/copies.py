@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -22,6 +22,7 @@ from pdpstore.log.view import View
 from pdpstore.operations import open_vault
 from pdpstore.operations.audit_targets import AuditTarget, local_subject
 from pdpstore.operations.run_audits import run_audits
+from pdpstore.records.commits import Pin
 from pdpstore.records.pins import NoPins
 from pdpstore.records.roster import Roster
 from pdpstore.records.signatures import vault_id
@@ -47,13 +48,17 @@ def audit_copy(
         with ignoring(UsageError):  # so that a copy of another vault cannot pass for this one next time
             home.bind(store.address, key.vault)
     records = store if RecordFiles(store).marker() else connection.open(os.fsdecode(key.records))
-    copy = open_vault.new_handle(store, records, VaultKey(key.owner, key.place, key.address), None, connection)
+    public_key = VaultKey(key.owner, key.place, key.address)
     here = home.at(key, store.address, store.place)
-    lag = _Lag(copy, key, here, connection)
-    subject = replace(local_subject(copy), check_head=lag.check)
-    with _with_findings_of(here, key.vault) as scratch:
+    with tempfile.TemporaryDirectory() as pins, _with_findings_of(here, key.vault) as scratch:
+        # With pins of its own, the copy cannot show one history to the audit and another to the comparison.
+        copy = open_vault.new_handle(store, records, public_key, Home(pins), connection)
+        lag = _Lag(copy, key, here, connection)
+        subject = replace(local_subject(copy), check_head=lag.check)
         target = AuditTarget(store.place, key.vault, scratch, [subject])
         report = run_audits([target], options, progress=progress)[0]
+        if report.verdict == "intact":
+            lag.check_later_commits()
     report.notes += lag.notes
     report.commits_behind = lag.commits
     if lag.commits is None and report.verdict == "intact":
@@ -95,18 +100,18 @@ class _Lag:
         self._home = home.named("")
         self._own_pins = home.saved_pins(key.vault)
         self._connection = connection
+        self._checked: Pin | None = None
         self.commits: int | None = None
         self.notes: list[str] = []
 
     def check(self, state: State) -> None:
-        head = state.pin
+        head = self._checked = state.pin
+        self.commits = None
+        self.notes = []
         pins = [*self._home.pins(self._key.vault), *self._own_pins]
         newest = max((pin.number for pin in pins), default=0)
         log = self._copy.log
-        is_in_history = all(
-            log.hash_at(log.view(), pin.number) == pin.hash for pin in pins if pin.number <= head.number
-        )
-        is_in_history &= log.hash_at(log.view(), head.number) == head.hash
+        is_in_history = _contains(log, log.view(), [head, *(pin for pin in pins if pin.number <= head.number)])
         if head.number < newest:
             original = self._original_log()
             if original is None:
@@ -115,25 +120,35 @@ class _Lag:
                     "The original cannot be read, so it is unknown whether the copy belongs to the same history."
                 )
                 return
-            newest = max(newest, original.view().number)
-            is_in_history = original.hash_at(original.view(), head.number) == head.hash
+            newest = max(newest, original[1].number)
+            is_in_history = _contains(*original, [head])
         if not is_in_history:
             raise RolledBack("this copy's latest commit is not in the vault's history", advice="make a new copy")
         self.commits = max(newest - head.number, 0)
         behind = f"{counted(self.commits, 'commit')} behind the original" if self.commits else "up to date"
         self.notes.append(f"This copy is {behind}. Its latest commit is dated {time_text(state.head.time)}.")
 
-    def _original_log(self) -> LogReader | None:
+    def check_later_commits(self) -> None:
+        """Commits that appeared during the audit may have excused blocks, so they too must be in the history."""
+        try:
+            if (state := self._copy.log.view().state).pin != self._checked:
+                self.check(state)
+        except Error as error:
+            self.commits = None
+            self.notes = [f"The copy's log could not be confirmed after the audit: {error}"]
+
+    def _original_log(self) -> tuple[LogReader, View] | None:
         with ignoring(Error):
             store = self._connection.open(os.fsdecode(self._key.records or self._key.place))
             log = LogReader(RecordFiles(store), self._key.owner, NoPins())
             view = log.view()
-            if all(
-                pin.number <= view.number and log.hash_at(view, pin.number) == pin.hash
-                for pin in self._home.pins(log.vault)
-            ):
-                return log
+            if _contains(log, view, self._home.pins(log.vault)):
+                return log, view
         return None
+
+
+def _contains(log: LogReader, view: View, pins: Iterable[Pin]) -> bool:
+    return all(pin.number <= view.number and log.hash_at(view, pin.number) == pin.hash for pin in pins)
 
 
 def relocate(old: Place, new: Place, records: Place | None, home: Home, connection: Connection) -> Handle:

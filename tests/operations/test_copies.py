@@ -1,15 +1,18 @@
 """Backups of a vault, and vaults that have moved."""
 
 import functools
+import itertools
 import shutil
 
 import pytest
 
 import pdpstore
+from pdpstore.log.reader import LogReader
+from pdpstore.sites.site_prover import SiteProver
 from tests.harness.audits import still_open
 from tests.harness.proxy import proxy_for
 from tests.harness.servers import best_server
-from tests.harness.support import BLOCK, cli, flip, snapshot, statuses
+from tests.harness.support import BLOCK, cli, flip, restore, snapshot, statuses
 
 
 @pytest.fixture
@@ -70,6 +73,45 @@ def test_findings_move_with_the_vault(vault):
     vault.audit()
     shutil.move("v", "v2")
     assert pdpstore.relocate("v", "v2").audit(keys=["b"]).notes[-1].startswith("Outside this scope, 1")
+
+
+@pytest.fixture
+def fork(tmp_path, monkeypatch):
+    """A vault, and a backup of it as it was when another home was shown it and went on to delete "b"."""
+    monkeypatch.chdir(tmp_path)
+    vault = pdpstore.init("v", block_size=BLOCK)
+    vault.put("a", b"a")
+    vault.put("b", b"b")
+    pdpstore.import_key(vault.export_key(), home="other")
+    shutil.copytree("v", "backup")
+    pdpstore.open("v", home="other").delete("b")
+    forked = snapshot("v")
+    restore("v", snapshot("backup"))
+    vault.put("c", b"c")
+    return forked
+
+
+@pytest.mark.parametrize("turn", range(5))
+def test_a_forked_copy_cannot_show_the_true_log_for_one_look(fork, monkeypatch, turn):
+    def view(log, *arguments):
+        restore("backup", snapshot("v") if next(looks) == turn else fork)
+        return plain(log, *arguments)
+
+    looks = itertools.count()
+    plain = LogReader.view
+    monkeypatch.setattr(LogReader, "view", view)
+    assert pdpstore.audit_copy("backup").verdict != "intact"
+
+
+def test_a_fork_cannot_excuse_what_a_copy_has_lost(fork, monkeypatch):
+    def respond(prover, challenge):
+        restore("backup", fork)
+        return plain(prover, challenge)
+
+    plain = SiteProver.respond
+    monkeypatch.setattr(SiteProver, "respond", respond)
+    report = pdpstore.audit_copy("backup")
+    assert (report.verdict, report.blocks_excused) == ("inconclusive", 1)
 
 
 def test_data_and_separate_records_can_each_move(tmp_path, monkeypatch):
