@@ -20,7 +20,7 @@ from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.commit_files import Put
 from pdpstore.records.commits import Remove
 from pdpstore.records.listings import Listing
-from pdpstore.records.notes import found_notes, move_notes
+from pdpstore.records.notes import found_notes, mark_adopted, move_notes
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.commit_write import may_enter
 from pdpstore.vault.handle import Handle
@@ -175,7 +175,8 @@ class Following:
         if not move.etag:
             batches.add(removal, done, notes)
         elif put := self._inheriting(move):
-            batches.add(put, done, [removal, *notes] if self._takes_moves else found_notes(move.source, move.dest))
+            notes = mark_adopted(move.dest, notes if self._takes_moves else found_notes(move.source, move.dest))
+            batches.add(put, done, [removal, *notes] if self._takes_moves else notes)
         elif move.is_damaged or not self._takes_moves or self._view.get(move.dest):
             self._left_new.update([] if move.is_damaged else [move.dest])
             return Missing(f"{source!r} seems to have been moved to {dest!r}", advice="check both, then accept them")

@@ -1,8 +1,10 @@
 """Notes that say what the other changes of a commit mean. The first release shows them as plain remarks."""
 
 import json
+from collections.abc import Sequence
 
-from pdpstore.records.codec import key_text
+from pdpstore.records.codec import hashed, key_text
+from pdpstore.records.commit_files import Change, Put
 from pdpstore.records.commits import Note
 from pdpstore.records.move_notes import MOVED
 
@@ -26,9 +28,23 @@ def found_notes(source: bytes, dest: bytes) -> list[Note]:
     return _about(_FOUND, source, dest)
 
 
-def names_destination(note: Note, key: bytes) -> bool:
-    """Whether it is one of the notes above, with this key as `dest`."""
-    return note.text.startswith((MOVED, _FOUND)) and note.text.endswith(f", {json.dumps(key_text(key))}]")
+def mark_adopted(dest: bytes, notes: list[Note]) -> list[Note]:
+    """The notes for a copy that adoption logs. The store chooses the keys, so it must not be able to leave it none."""
+    return notes or [_adopted_at(dest)]
+
+
+def is_adopted(put: Put, commit: Sequence[Change]) -> bool:
+    """Whether adoption logged this put. It logs a move that it finds as a copy, with a note in the same commit."""
+    if put.how != "copy":
+        return put.how in ("adopt", "accept")
+    ending = f", {json.dumps(key_text(put.key))}]"
+    texts = [change.text for change in commit if isinstance(change, Note)]
+    is_named = any(text.startswith((MOVED, _FOUND)) and text.endswith(ending) for text in texts)
+    return is_named or _adopted_at(put.key).text in texts
+
+
+def _adopted_at(dest: bytes) -> Note:
+    return Note(_FOUND + hashed(b"adopted at", dest).hex())
 
 
 def _about(what: str, source: bytes, dest: bytes) -> list[Note]:

@@ -1,7 +1,7 @@
 """Which open claims still count, and which tracked write an announced delete covers."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TypeGuard
 
 from pdpstore.errors import RecordsDamaged, ignoring
@@ -20,6 +20,7 @@ from pdpstore.records.excuses import (
     is_too_distant,
     names_write,
 )
+from pdpstore.records.notes import is_adopted
 
 
 def is_void(claim: Claim) -> bool:
@@ -65,7 +66,7 @@ def _arrivals(log: LogReader, view: View, waiting: list[Claim]) -> list[Claim]:
     arrived: list[Claim] = []
     with ignoring(RecordsDamaged):
         for _, changes in log.backwards(view) if waiting else ():
-            keys = {key_text(change.key) for change in changes if _is_a_members_change(change)}
+            keys = {key_text(change.key) for change in changes if _is_a_members_change(change, changes)}
             arrived += (claim for claim in waiting if any(renames_to(claim, key) for key in keys))
             waiting = [claim for claim in waiting if claim not in arrived and claim not in changes]
             if not waiting:
@@ -73,6 +74,8 @@ def _arrivals(log: LogReader, view: View, waiting: list[Claim]) -> list[Claim]:
     return arrived
 
 
-def _is_a_members_change(change: Change) -> TypeGuard[Put | Claim]:
+def _is_a_members_change(change: Change, commit: Sequence[Change]) -> TypeGuard[Put | Claim]:
     """Not an adoption, which takes whatever the store shows."""
-    return isinstance(change, Claim) or (isinstance(change, Put) and change.how in ("put", "copy", "edit"))
+    if isinstance(change, Put):
+        return change.how in ("put", "copy", "edit") and not is_adopted(change, commit)
+    return isinstance(change, Claim)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from pdpstore.log.view import View
 from pdpstore.records.commit_files import Change, Put
-from pdpstore.records.commits import Note, Remove
+from pdpstore.records.commits import Remove
 from pdpstore.records.entries import SignedWrite
 from pdpstore.records.excuses import CLOCK_SKEW, write_seconds
-from pdpstore.records.notes import names_destination
+from pdpstore.records.notes import is_adopted
 from pdpstore.vault.handle import Handle
 
 
@@ -31,6 +31,4 @@ def _is_rival(change: Change, key: bytes, commit: Sequence[Change]) -> bool:
         return change.key == key and change.how == "delete"
     if not isinstance(change, Put) or change.key != key:
         return False
-    if change.how == "copy":  # adoption logs a move that it finds as a copy, with a note in the same commit
-        return not any(isinstance(note, Note) and names_destination(note, key) for note in commit)
-    return change.how in ("put", "restore")
+    return change.how in ("put", "copy", "restore") and not is_adopted(change, commit)

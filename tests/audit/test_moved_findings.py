@@ -110,6 +110,17 @@ def test_the_store_cannot_pass_a_crashed_move_off_as_a_delete(sound, folder, mon
     assert statuses(vault.audit()) == {"a": "missing"}
 
 
+def test_adoption_of_another_object_at_the_new_key_does_not_complete_a_crashed_move(sound, folder, monkeypatch):
+    vault = die_after_rename(sound, monkeypatch)
+    shutil.rmtree(f"{folder}/.pdpstore/pending")
+    os.rename(f"{folder}/other", f"{folder}/b")
+    vault.adopt()
+    host(folder).write("other", b"other")
+    Clock(monkeypatch).ahead = 3600
+    vault.sync()
+    assert statuses(vault.audit(full=True)) == {"a": "missing"}
+
+
 def test_adoption_leaves_the_new_key_of_an_unfinished_move_alone(sound, folder, monkeypatch):
     flip(folder, "a", 7 * BLOCK)
     vault = die_after_rename(sound, monkeypatch)

@@ -32,16 +32,20 @@ def put_in_background_and_die(vault):
     subprocess.run([sys.executable, "-c", f"{program}; os._exit(0)"], check=True)
 
 
-@pytest.mark.parametrize("found_as", ["new", "moved"])
+@pytest.mark.parametrize("found_as", ["new", "moved", "moved from a long key"])
 def test_adoption_of_the_stores_own_bytes_does_not_excuse_a_dropped_put(vault, other_home, s3, relay, bucket, found_as):
     def keep_other_bytes(request):
         reply = request.forward()
         s3.put_object(Bucket=bucket, Key="a", Body=b"pay 999")
-        if found_as == "moved":
-            s3.delete_object(Bucket=bucket, Key="other")
+        if found_as != "new":
+            s3.delete_object(Bucket=bucket, Key=source)
         other_home().adopt(follow=True)
         return reply
 
+    source = "other"
+    if found_as == "moved from a long key":  # too long for a note that names both keys
+        source = "/".join(["\u00e9" * 100] * 4)
+        vault.move("other", source)
     relay.spoil("PUT", keep_other_bytes, times=1, when=f"{bucket}/a")
     with pytest.raises(Contested, match="did not keep"):
         vault.put("a", b"pay 100")
