@@ -16,6 +16,7 @@ from pdpstore.records import armor
 from pdpstore.records.codec import decode
 from pdpstore.remote import receipts
 from pdpstore.remote.receipts import Content, Failure, Receipt, Recorder
+from tests.harness.audits import Clock
 from tests.harness.endpoints import Brazen, Visitor, serving
 from tests.harness.support import BLOCK, findings, flip, handle_of, host
 
@@ -79,9 +80,10 @@ def test_a_local_audit_has_a_receipt_too(folder, record, options):
     assert essence(receipts.load(path).reports[0][1]) == essence(report)
 
 
-def test_a_write_during_the_audit_replays_with_its_excuses(folder, record):
+def test_a_write_during_the_audit_replays_with_its_excuses(folder, record, monkeypatch):
     def overwrite(done, total):
         if not written:
+            Clock(monkeypatch).ahead = 2
             written.append(pdpstore.open(folder).put("a", b"new"))
 
     written = []
