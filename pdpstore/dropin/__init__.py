@@ -19,9 +19,9 @@ from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.view import View
 from pdpstore.operations.open_vault import locate, refuse_emptied_site, roots_below
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.records.encodings import encoding_of, vouches_for
 from pdpstore.records.entries import Entry, etag_mark
 from pdpstore.records.paths import MARKER
+from pdpstore.records.salts import encoding_of, vouches_for
 from pdpstore.records.stripes import is_spread
 from pdpstore.util.cancellation import Abandoned, is_cancelled, raise_if_cancelled
 from pdpstore.util.ranges import prefix_end

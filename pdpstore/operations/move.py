@@ -10,9 +10,9 @@ from pdpstore.log.view import View
 from pdpstore.records.codec import key_bytes
 from pdpstore.records.commit_files import Change
 from pdpstore.records.commits import Remove
-from pdpstore.records.encodings import encoding_of
 from pdpstore.records.entries import Entry
 from pdpstore.records.notes import UNTRACKED, move_notes
+from pdpstore.records.salts import encoding_of
 from pdpstore.sites.replicate import mirrors_lacking
 from pdpstore.store import ObjectInfo, Renames
 from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map

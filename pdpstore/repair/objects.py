@@ -11,8 +11,8 @@ from pdpstore.errors import Contested, Error, NotFound, RecordsDamaged, Unreadab
 from pdpstore.log.view import View
 from pdpstore.records import paths
 from pdpstore.records.codec import key_text
-from pdpstore.records.encodings import encoding_of
 from pdpstore.records.entries import Entry, Extent
+from pdpstore.records.salts import encoding_of
 from pdpstore.records.stripes import SHARD_HEADER, Stripes, is_spread, rows_of, shard_header
 from pdpstore.records.tag_tables import block_digest, digest_key
 from pdpstore.repair.record_files import rebuilt_table

@@ -20,6 +20,7 @@ from pdpstore.records.delete_claims import names_version
 from pdpstore.records.entries import Entry, Extent, SignedWrite
 from pdpstore.records.excuses import CLOCK_SKEW, LONGEST_DEADLINE, delete_kind, has_expired
 from pdpstore.records.notes import REFRESHED
+from pdpstore.records.salts import is_marked_as_copy
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import BlockMap, verified
 from pdpstore.vault.handle import Handle
@@ -240,7 +241,8 @@ def landing_of(
             if is_unread and (bad := next(bad_ranges(handle, view, record.entry, info), None)):
                 raise _damaged_before_commit(info.key, bad)
             span = _span_between(handle, view, current.entry, record.entry) if current else None
-            return WriteCommit(handle, key, record, info, view, "edit" if span else "put", span, rolled_forward=True)
+            how: How = "edit" if span else "copy" if is_marked_as_copy(record.entry) else "put"
+            return WriteCommit(handle, key, record, info, view, how, span, rolled_forward=True)
     return None
 
 

@@ -66,7 +66,7 @@ class PlainLayout:
             view, current = handle.log.lookup_to_write(key, max_age)
             raise_if_cancelled()
             refuse_if_overtaken(tagged, current)
-            entry = new_entry(handle.record_files, tagged.extents, view.number, tagged.encoding)
+            entry = new_entry(handle.record_files, tagged.extents, view.number, tagged.encoding, tagged.how == "copy")
             record = pending_writes.sign_record(handle, view, key, entry, current)
             tagged.signed(entry.attempt)
             metadata = None

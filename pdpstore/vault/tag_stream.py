@@ -8,9 +8,9 @@ from pdpstore.log.record_files import ExtentList, RecordFiles
 from pdpstore.log.view import View
 from pdpstore.records import digest_files, paths
 from pdpstore.records.codec import encode
-from pdpstore.records.encodings import new_salt
 from pdpstore.records.entries import INLINE_EXTENTS, Entry, Extent, StoredApart
 from pdpstore.records.listings import MAX_EXTENTS, Run, shape_of
+from pdpstore.records.salts import new_salt
 from pdpstore.records.tag_tables import Table, block_digest, digest_key
 from pdpstore.scheme.block_names import block_name
 from pdpstore.store import Bytes
@@ -109,10 +109,12 @@ def tagged(handle: Handle, view: View, data: Bytes) -> list[Extent]:
     return tagging.finish()
 
 
-def new_entry(record_files: RecordFiles, extents: Sequence[Extent], seen: int, encoding: str = "") -> Entry:
+def new_entry(
+    record_files: RecordFiles, extents: Sequence[Extent], seen: int, encoding: str = "", is_copy: bool = False
+) -> Entry:
     """An entry under a fresh salt, and so a fresh attempt id."""
     _check_extent_count(len(extents))
-    salt = new_salt(encoding)
+    salt = new_salt(encoding, is_copy)
     if len(extents) <= INLINE_EXTENTS:
         return Entry(salt, seen, tuple(extents))
     page = record_files.put_blob(encode(ExtentList(salt, tuple(extents))))

@@ -121,6 +121,13 @@ def test_adoption_of_another_object_at_the_new_key_does_not_complete_a_crashed_m
     assert statuses(vault.audit(full=True)) == {"a": "missing"}
 
 
+def test_a_copy_that_another_process_commits_is_logged_as_a_copy(sound, monkeypatch):
+    """Auditors follow blocks and findings into a copy, but not into a put."""
+    vault = die_after_rename(sound, monkeypatch)
+    vault.sync()
+    assert [event.action for event in vault.log("b")] == ["copy"]
+
+
 def test_adoption_leaves_the_new_key_of_an_unfinished_move_alone(sound, folder, monkeypatch):
     flip(folder, "a", 7 * BLOCK)
     vault = die_after_rename(sound, monkeypatch)

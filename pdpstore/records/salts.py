@@ -1,6 +1,6 @@
-"""Lets an entry vouch for the Content-Encoding that its writer gave, so that a client may decode by it.
+"""What an entry's signed salt says, since format 1 has no fields for it. Each part is random unless it applies.
 
-Format 1 has no field for this. The entry's salt is signed, so its last four bytes carry a hash of the encoding.
+random (10 bytes) | hash of those, for a copy (2) | hash of all that and of the writer's Content-Encoding (4)
 """
 
 import secrets
@@ -11,11 +11,19 @@ from pdpstore.records.entries import Entry
 _DECODED = frozenset({"gzip", "x-gzip", "deflate", "br", "zstd"})
 
 
-def new_salt(encoding: str = "") -> bytes:
-    if not encoding:
-        return secrets.token_bytes(16)
-    random = secrets.token_bytes(12)
-    return random + _mark(random, encoding)
+def new_salt(encoding: str = "", is_copy: bool = False) -> bytes:
+    salt = secrets.token_bytes(10)
+    salt += _copy_mark(salt) if is_copy else secrets.token_bytes(2)
+    return salt + (_mark(salt, encoding) if encoding else secrets.token_bytes(4))
+
+
+def is_marked_as_copy(entry: Entry) -> bool:
+    """Whether the write keeps another object's blocks. A rare false yes only makes auditors look for such blocks."""
+    return entry.salt[10:12] == _copy_mark(entry.salt[:10])
+
+
+def _copy_mark(random: bytes) -> bytes:
+    return hashed(b"copy", random)[:2]
 
 
 def vouches_for(entry: Entry, encoding: str) -> bool:
