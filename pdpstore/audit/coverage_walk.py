@@ -43,7 +43,9 @@ class Walk:
         population = auditor.population
         start = key_bytes(lap.key)
         first = population.find(start) if lap.block else None
-        if first and lap.shape not in ("", first[0].shape.hash.hex()):  # an edit may have moved unchecked blocks ahead
+        self._begun_again = start if first and lap.shape != first[0].shape.hash.hex() else None
+        """An edit may shift unchecked blocks behind the position. Only once, or a busy object would hold the walk."""
+        if self._begun_again and lap.shape:
             lap = structs.replace(lap, block=0, done=max(0, lap.done - lap.block))
         self._lap = lap
         self._last_in_catalogue = first[0] if first else None
@@ -142,7 +144,7 @@ class Walk:
         done = lap.done + self._left_at_first - left
         covered_since = lap.covered_since if left or unchecked else lap.began
         listings = (*self.auditor.population.recent, self._last_in_catalogue)
-        shape = next((one.shape.hash.hex() for one in listings if one and one.key == key), "")
+        shape = next((one.shape.hash.hex() for one in listings if one and one.key == key != self._begun_again), "")
         return Lap(
             lap.began, time.time(), key_text(key), block, left, done, unchecked, not left, covered_since, shape=shape
         )

@@ -139,7 +139,7 @@ class Lap(msgspec.Struct, frozen=True, omit_defaults=True):
     """When the last walk that checked every block began."""
     by_digests: bool = False
     shape: str = ""
-    """Of the object at `key`, in hex. After an edit, `block` means another block."""
+    """Of the object at `key`, in hex, to tell if it is edited. Empty once the walk has begun that object again."""
 
 
 class Memory(msgspec.Struct, frozen=True):

@@ -189,3 +189,13 @@ def test_a_walk_begins_an_object_again_if_an_edit_has_shifted_its_blocks(local, 
     asked = spy_on_walks(monkeypatch)
     local.audit(full=True, sweep=False)
     assert set(asked) == {("log", block) for block in range(35)}
+
+
+def test_an_object_that_grows_between_all_audits_does_not_hold_the_walk(local):
+    local.put("log", data(40 * BLOCK))
+    for _ in range(6):
+        report = local.audit(full=True, max_bytes=12 * BLOCK, sweep=False)
+        local.append("log", b"more")
+        if not report.coverage.blocks_left:
+            break
+    assert not report.coverage.blocks_left
