@@ -22,12 +22,14 @@ from pdpstore.log.view import View
 from pdpstore.operations import open_vault
 from pdpstore.operations.audit_targets import AuditTarget, local_subject
 from pdpstore.operations.run_audits import run_audits
+from pdpstore.protocol.messages import Route
 from pdpstore.records.commits import Pin
 from pdpstore.records.pins import NoPins
 from pdpstore.records.roster import Roster
 from pdpstore.records.signatures import vault_id
 from pdpstore.records.trust import State
 from pdpstore.sites.leader import via_leader
+from pdpstore.sites.site_prover import SiteProver
 from pdpstore.store import Store
 from pdpstore.util.text import counted, time_text
 from pdpstore.vault import uncommitted_notes
@@ -54,16 +56,25 @@ def audit_copy(
         # With pins of its own, the copy cannot show one history to the audit and another to the comparison.
         copy = open_vault.new_handle(store, records, public_key, Home(pins), connection)
         lag = _Lag(copy, key, here, connection)
-        subject = replace(local_subject(copy), check_head=lag.check)
+        prover = _WatchedProver(copy)
+        subject = replace(local_subject(copy), channel=lambda: prover, check_head=lag.check)
         target = AuditTarget(store.place, key.vault, scratch, [subject])
         report = run_audits([target], options, progress=progress)[0]
-        if report.verdict == "intact":
+        if report.verdict == "intact" and prover.has_shown_later_commits:
             lag.check_later_commits()
     report.notes += lag.notes
     report.commits_behind = lag.commits
     if lag.commits is None and report.verdict == "intact":
         report.verdict = "inconclusive"
     return report
+
+
+class _WatchedProver(SiteProver):
+    has_shown_later_commits = False
+
+    def exchange(self, route: Route, request: bytes) -> bytes:
+        self.has_shown_later_commits |= route == "follow"
+        return super().exchange(route, request)
 
 
 @contextmanager
@@ -100,14 +111,31 @@ class _Lag:
         self._home = home.named("")
         self._own_pins = home.saved_pins(key.vault)
         self._connection = connection
-        self._checked: Pin | None = None
         self.commits: int | None = None
         self.notes: list[str] = []
 
     def check(self, state: State) -> None:
-        head = self._checked = state.pin
+        newest = self._newest_after(state.pin)
+        if newest is None:
+            self.notes.append(
+                f"The copy ends at commit {state.head.number}, and this home has seen a newer one. "
+                "The original cannot be read, so it is unknown whether the copy belongs to the same history."
+            )
+            return
+        self.commits = max(newest - state.head.number, 0)
+        behind = f"{counted(self.commits, 'commit')} behind the original" if self.commits else "up to date"
+        self.notes.append(f"This copy is {behind}. Its latest commit is dated {time_text(state.head.time)}.")
+
+    def check_later_commits(self) -> None:
+        """Commits that appeared during the audit may have excused blocks, so they too must be in the history."""
+        with ignoring(Error):
+            if self._newest_after(self._copy.log.view().state.pin) is not None:
+                return
         self.commits = None
-        self.notes = []
+        self.notes = ["The copy gained commits during the audit that were not found in the vault's history."]
+
+    def _newest_after(self, head: Pin) -> int | None:
+        """The number of the vault's newest known commit, if the head is in its history. None if that is unknown."""
         pins = [*self._home.pins(self._key.vault), *self._own_pins]
         newest = max((pin.number for pin in pins), default=0)
         log = self._copy.log
@@ -115,27 +143,12 @@ class _Lag:
         if head.number < newest:
             original = self._original_log()
             if original is None:
-                self.notes.append(
-                    f"The copy ends at commit {head.number}, and this home has seen commit {newest}. "
-                    "The original cannot be read, so it is unknown whether the copy belongs to the same history."
-                )
-                return
+                return None
             newest = max(newest, original[1].number)
             is_in_history = _contains(*original, [head])
         if not is_in_history:
             raise RolledBack("this copy's latest commit is not in the vault's history", advice="make a new copy")
-        self.commits = max(newest - head.number, 0)
-        behind = f"{counted(self.commits, 'commit')} behind the original" if self.commits else "up to date"
-        self.notes.append(f"This copy is {behind}. Its latest commit is dated {time_text(state.head.time)}.")
-
-    def check_later_commits(self) -> None:
-        """Commits that appeared during the audit may have excused blocks, so they too must be in the history."""
-        try:
-            if (state := self._copy.log.view().state).pin != self._checked:
-                self.check(state)
-        except Error as error:
-            self.commits = None
-            self.notes = [f"The copy's log could not be confirmed after the audit: {error}"]
+        return newest
 
     def _original_log(self) -> tuple[LogReader, View] | None:
         with ignoring(Error):

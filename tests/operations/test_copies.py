@@ -114,6 +114,19 @@ def test_a_fork_cannot_excuse_what_a_copy_has_lost(fork, monkeypatch):
     assert (report.verdict, report.blocks_excused) == ("inconclusive", 1)
 
 
+def test_a_copy_that_is_refreshed_during_its_audit_is_reported_as_it_was_audited(vault, monkeypatch):
+    def respond(prover, challenge):
+        restore("backup", snapshot("v"))
+        return plain(prover, challenge)
+
+    vault.put("a", b"today")
+    vault.put("empty", b"")
+    plain = SiteProver.respond
+    monkeypatch.setattr(SiteProver, "respond", respond)
+    report = pdpstore.audit_copy("backup")
+    assert (report.verdict, report.commits_behind) == ("intact", 3)
+
+
 def test_data_and_separate_records_can_each_move(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pdpstore.init("v", block_size=BLOCK, records="r").put("a", b"x")
