@@ -57,7 +57,10 @@ def _was_declined(call: Call, error: Exception) -> bool:
 
 
 def _declined(objects: Sequence[Mapping[str, Any]], answer: Answer) -> set[tuple[str, str | None]]:
-    """The keys and versions that the reply says were not deleted. An earlier try of the request may have done that."""
+    """The keys and versions that the reply says were not deleted.
+
+    After a retry, only a failed condition counts, because an earlier try may have deleted the object.
+    """
     conditional = {entry["Key"] for entry in objects if entry.keys() - {"Key", "VersionId"}}
     was_repeated = answer.get("ResponseMetadata", {}).get("RetryAttempts", 0) > 0
 

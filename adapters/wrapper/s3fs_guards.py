@@ -79,7 +79,7 @@ def _fill_info(file_system: Any, listed: dict[str, Any], *arguments: Any, **opti
 
 
 def _guard_moves(file_system: Any) -> None:
-    """`mv` lists its source once to copy and again to delete. Only what was copied, and not copied onto, may go."""
+    """`mv` lists its source once to copy and again to delete. Delete only copied sources that are no destination."""
     plain = type(file_system)
 
     def move(*arguments: Any, **options: Any) -> Any:

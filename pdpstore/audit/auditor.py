@@ -26,7 +26,10 @@ MAX_HALVINGS = 512
 _MAX_UPDATES = 1000
 _MAX_READS = 16
 _LAG_PAUSES = (0.1, 0.5, 0)
-_OLD_HEAD = "This object was replaced well before the audit, but the prover began with an older commit. Audit again."
+_OLD_HEAD = (
+    "This object was replaced well before the audit, but the prover began with an older commit. "
+    "That also happens while a mirror or a backup is being updated, or if a clock is wrong. Audit again."
+)
 _BEHIND = "This site is behind the others. Run `pdpstore sync` to update it, then audit again."
 
 
@@ -83,14 +86,16 @@ class Auditor(Challenger):
     def settle(self) -> None:
         """Decide every block asked for so far: proven, excused, or a finding."""
         self._verify()
+        waits = 0
         for attempt in range(MAX_FOLLOW_UPS):
             if not self.doubts:
                 return
-            time.sleep(0.01 * (2**attempt - 1))  # a writer that has stored its object is about to commit
+            time.sleep(0.01 * (2**waits - 1))  # a writer that has stored its object is about to commit
             self.follow(sorted({doubt.pick.listing.key for doubt in self.doubts})[:MAX_CHALLENGE_BLOCKS])
             doubts = self.doubts
             self.doubts = []
             again = [found for doubt in doubts if (found := self._judge(doubt, attempt + 1 == MAX_FOLLOW_UPS))]
+            waits += not {doubt.pick for doubt in doubts}.isdisjoint(pick for pick, _ in again)
             self.challenge_picks(self.following.state, [pick for pick, _ in again], [target for _, target in again])
             self._verify()
         for doubt in self.doubts:

@@ -29,7 +29,7 @@ def found_notes(source: bytes, dest: bytes) -> list[Note]:
 
 
 def mark_adopted(dest: bytes, notes: list[Note]) -> list[Note]:
-    """The notes for a copy that adoption logs. The store chooses the keys, so it must not be able to leave it none."""
+    """A copy that adoption logs needs a note, even if the store has chosen keys that are too long for `notes`."""
     return notes or [_adopted_at(dest)]
 
 

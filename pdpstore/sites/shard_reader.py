@@ -44,7 +44,7 @@ class ShardReader(BlockReader):
             super()._load_segment(held)
 
     def _require_readable(self, stripes: Stripes, rows: Sequence[int]) -> None:
-        """Readers go by the placement key and not by the header, which the site can rewrite."""
+        """Readers use the placement key and not the header, which the site can rewrite."""
         if placement := self.handle.key.placement:
             is_right = sorted(rows) == sorted(stripes.placed(placement)[self.site])
         else:

@@ -5,6 +5,7 @@ that it names, and only within the limits of `records.excuses`.
 """
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -27,7 +28,9 @@ from pdpstore.records.trust import State
 from pdpstore.verifier.verdict import Excuse
 
 _LOOK_BACK_COMMITS = 16 * FOLLOW_COMMITS
+_CHANGES_TO_CHASE = 6  # a busier key would outrun the audit, and a host could just wait for its next write
 AnyBlock = Callable[[Listing], Pick]
+CommitsAfter = Callable[[int], Sequence[PublicCommit]]
 
 
 @dataclass(frozen=True)
@@ -46,13 +49,7 @@ class Clock:
 class Following:
     """All that was written since an audit's head."""
 
-    def __init__(
-        self,
-        state: State,
-        tail: Sequence[PublicCommit],
-        clock: Clock,
-        commits_after: Callable[[int], Sequence[PublicCommit]],
-    ) -> None:
+    def __init__(self, state: State, tail: Sequence[PublicCommit], clock: Clock, commits_after: CommitsAfter) -> None:
         """`tail` are the verified commits since the checkpoint. What `commits_after` returns is not yet verified."""
         self.state = state
         self.passed = {state.pin}
@@ -61,7 +58,8 @@ class Following:
         self._commits_after = commits_after
         self._written: dict[bytes, Listing | None] = {}
         self._replaced_at: dict[tuple[bytes, bytes], int] = {}
-        """Commit times, by key and the attempt that was replaced. That is empty for a key's write at the head."""
+        """Commit times, by key and replaced attempt. The attempt is empty for a key's write at the head."""
+        self._changes: Counter[bytes] = Counter()
         self._kept: dict[bytes, Sequence[Run]] = {}
         """By key, the runs of those writes that may hold older blocks."""
         self._pending: dict[bytes, tuple[Intent, Sequence[Run]]] = {}
@@ -82,6 +80,7 @@ class Following:
                 before = self._written.get(change.key)
                 self._replaced_at.setdefault((change.key, before.attempt if before else b""), commit.header.time)
                 self._written[change.key] = change.listing if isinstance(change, Listed) else None
+                self._changes[change.key] += 1
                 last[change.key] = change
         self._note_spent(updates.commits)
         for key, change in last.items():
@@ -123,7 +122,8 @@ class Following:
             if listing is not None and index is not None:
                 return Excuse(pick, Pick(listing, index), same_block=True)
         # A block of the newest write stands in if there is no name to follow, or the commit may have been hidden.
-        needs_stand_in = target is None or (self._clock.limits_excuses and date <= self._clock.began)
+        may_be_hidden = date <= self._clock.began and self._changes[pick.listing.key] <= _CHANGES_TO_CHASE
+        needs_stand_in = target is None or (self._clock.limits_excuses and may_be_hidden)
         return Excuse(pick, any_block(now) if needs_stand_in and now and now.shape.blocks else None)
 
     def excuse_by_pending(self, pick: Pick, target: SampledBlock | None, any_block: AnyBlock) -> Excuse | None:

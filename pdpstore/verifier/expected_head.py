@@ -46,8 +46,8 @@ def _check_age(state: State, max_age: float) -> None:
     age = time.time() - state.written
     if age > max_age:
         raise Unavailable(
-            f"the latest commit is {age:,.0f} seconds old, and the limit is {max_age:,.0f}, so newer commits may be "
-            "hidden: if the vault is only idle, its owner can run `pdpstore heartbeat`"
+            f"the latest commit by a writer is {age:,.0f} seconds old, and the limit is {max_age:,.0f}, so newer "
+            "commits may be hidden: if the vault is only idle, its owner can run `pdpstore heartbeat`"
         )
     if age < -_FUTURE_SECONDS:
         raise Unavailable(f"the latest commit is dated {-age:,.0f} seconds ahead: check the clocks")

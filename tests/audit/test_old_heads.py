@@ -69,6 +69,18 @@ def test_a_write_during_the_audit_does_not_renew_a_hidden_commit(local, folder, 
     assert statuses(audit()) == {"dump": found}
 
 
+def test_a_busy_key_whose_writer_has_a_slow_clock_is_no_alarm(local, audit, monkeypatch):
+    def respond(prover, challenge):
+        clock.ahead = -30
+        local.put("dump", data(8 * BLOCK, challenge.seed))
+        clock.ahead = 0
+        return Prover.respond(prover, challenge)
+
+    clock = Clock(monkeypatch)
+    monkeypatch.setattr(AtThePin, "respond", respond)
+    assert audit().verdict == "intact"
+
+
 def test_a_receipt_replays_the_blocks_that_stood_in(local, audit, tmp_path):
     local.put("dump", data(8 * BLOCK, "newer"))
     assert audit(receipt=tmp_path / "receipt").blocks_checked == 9
