@@ -1,7 +1,7 @@
 """What one site of a spread vault holds: its blocks of a sample, and its shards against the records."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pdpstore.errors import IntegrityError, NotFound, StatusError
 from pdpstore.protocol.messages import Scope, Status
@@ -21,6 +21,8 @@ class ShardReader(BlockReader):
     """Reads sampled blocks from one site's shards."""
 
     site: int = 0
+    placement: bytes = field(default=b"", repr=False)
+    """The placement key, if the audit runs in a process that has it."""
 
     def __post_init__(self) -> None:
         self._spans: dict[int, tuple[int, int]] = {}
@@ -45,8 +47,8 @@ class ShardReader(BlockReader):
 
     def _require_readable(self, stripes: Stripes, rows: Sequence[int]) -> None:
         """Readers use the placement key and not the header, which the site can rewrite."""
-        if placement := self.handle.key.placement:
-            is_right = sorted(rows) == sorted(stripes.placed(placement)[self.site])
+        if self.placement:
+            is_right = sorted(rows) == sorted(stripes.placed(self.placement)[self.site])
         else:
             is_right = stripes.could_share_site(rows)
         if not is_right:

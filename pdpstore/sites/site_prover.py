@@ -89,6 +89,7 @@ class SiteProver(Prover):
 
     def __init__(self, handle: Handle) -> None:
         super().__init__(handle)
+        self._placement = handle.key.placement  # an endpoint's handle has none
         self._roles: dict[Sites | None, SiteRole | None] = {}
 
     def role(self, view: View) -> SiteRole | None:
@@ -120,10 +121,10 @@ class SiteProver(Prover):
 
     def block_reader(self, view: View, entries: Mapping[bytes, Entry]) -> BlockReader:
         role = self.role(view) if is_spread(view.roster) else None
-        return (
-            ShardReader(self.handle, view, entries, self.read_errors, self.outages, site=role.number)
-            if role
-            else super().block_reader(view, entries)
+        if role is None:
+            return super().block_reader(view, entries)
+        return ShardReader(
+            self.handle, view, entries, self.read_errors, self.outages, site=role.number, placement=self._placement
         )
 
     def review_declared(self, prepared: Prepared) -> None:

@@ -8,7 +8,7 @@ import pdpstore
 from pdpstore.audit.options import AuditOptions
 from pdpstore.protocol.messages import WHOLE, Challenge
 from pdpstore.records import paths
-from pdpstore.records.stripes import SHARD_HEADER, Stripes, shard_header
+from pdpstore.records.stripes import SHARD_HEADER, Stripes, rows_in, shard_header
 from pdpstore.sites.joint_proof import Agreed, LocalPeer, Part
 from pdpstore.sites.leader import sites_of
 from pdpstore.sites.organizer import Organizer
@@ -16,7 +16,7 @@ from pdpstore.sites.site_prover import SiteProver
 from tests.harness.audits import new_audit
 from tests.harness.endpoints import serving
 from tests.harness.sites import CONTENTS, Sites, blamed
-from tests.harness.support import BLOCK, cli, data, flip, handle_of, host, snapshot
+from tests.harness.support import BLOCK, cli, data, flip, handle_of, host, snapshot, stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
 
@@ -243,6 +243,7 @@ def test_a_site_that_hides_its_loss_fails_the_proof_and_is_named_by_the_owner(sp
     from pdpstore.sites import shard_reader
 
     honest = shard_reader.rows_in
+    monkeypatch.setattr(shard_reader.ShardReader, "_require_readable", lambda *_: None)
     monkeypatch.setattr(
         shard_reader, "rows_in", lambda header, salt, site: [] if site == 1 else honest(header, salt, site)
     )
@@ -313,3 +314,16 @@ def test_a_site_cannot_prove_from_a_shard_that_readers_cannot_use(tmp_path, prov
     else:
         with serving(places[1]) as url:
             assert cli("audit", places[0], "--site", places[1], "--prover", url).code == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"full": True}])
+def test_sites_that_swap_their_shards_fail_a_direct_audit(tmp_path, options):
+    places = [str(tmp_path / name) for name in ("one", "two")]
+    pdpstore.init(places[0], sites=places[1:], spread="2+0", block_size=BLOCK).put("a", data(8 * BLOCK))
+    (extent,) = handle_of(places[0]).log.view().get(b"a").entry.extents
+    path = paths.shard(extent.run.segment)
+    shards = [stored(place, path) for place in places]
+    for site, other in [(0, 1), (1, 0)]:
+        rows = rows_in(shards[other][:SHARD_HEADER], extent.salt, other)
+        host(places[site]).write(path, shard_header(extent.salt, site, rows) + shards[other][SHARD_HEADER:])
+    assert pdpstore.open(places[0]).audit(**options).verdict == "damaged"
