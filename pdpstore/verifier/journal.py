@@ -50,7 +50,8 @@ class Journal:
         if self._site or not self._section:
             return own
         shared = {name: one for name, one in saved.get("", Memory()).findings.items() if one.finding.site}
-        return structs.replace(own, findings=shared | own.findings)
+        both = {name: shared[name].joined(one) for name, one in own.findings.items() if name in shared}
+        return structs.replace(own, findings=shared | own.findings | both)
 
     def _with_inherited(self, saved: dict[str, Memory]) -> Memory:
         findings = dict(self._loaded.findings)

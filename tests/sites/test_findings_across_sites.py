@@ -247,3 +247,19 @@ def test_a_mirror_has_its_findings_again_when_it_is_added_back(mirrored, one, tw
     monkeypatch.setattr("pdpstore.sites.admin._seed_object", lambda *_: 0)  # as for damage that the copying cannot see
     admin.add_site(handle_of(one), two)
     assert code(one, *ONE_BLOCK) == 1
+
+
+def test_an_outage_of_one_mirror_does_not_bring_back_anothers_older_finding(mirrored, one, two, tmp_path):
+    flip(two, "a", BAD)
+    with serving(one) as first, serving(two) as second:
+        both = granted(one, tmp_path, second, first)
+        assert code(*both, "--full") == 1
+        os.rename(f"{one}/.pdpstore", tmp_path / "away")
+        assert code(*both, "--full") == 1
+        flip(two, "a", BAD, BAD + 100 * BLOCK)  # the first block is restored, and another is damaged
+        assert code(*both, "--full") == 1
+        os.rename(tmp_path / "away", f"{one}/.pdpstore")
+        assert code(*both, "--full") == 1
+        assert [code(*both, "--blocks", 1) for _ in range(2)] == [1, 1]
+        flip(two, "a", BAD + 100 * BLOCK)
+        assert code(*both, "--blocks", 1) == 0
