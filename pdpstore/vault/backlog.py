@@ -54,6 +54,11 @@ def acknowledged(reader: Handle, key: bytes) -> list[tuple["Backlog", bytes]]:
     return [(one, attempt) for one in list(_unfinished) if (attempt := one.acknowledged(reader, key))]
 
 
+def has_acknowledged(reader: Handle) -> bool:
+    """Whether `acknowledged` would find a write of any key."""
+    return any(one.owner == _owner_of(reader) and one.has_acknowledged() for one in list(_unfinished))
+
+
 def _owner_of(handle: Handle) -> tuple[bytes, Path | None]:
     return handle.vault, handle.home.path if handle.home else None
 
@@ -94,6 +99,10 @@ class Backlog(ForkSafe):
         write, _ = self._writes.get(key, (None, False))
         is_waiting = write and write.is_acknowledged and _owner_of(reader) == self.owner
         return write.signed_put.entry.attempt if write and is_waiting else None
+
+    def has_acknowledged(self) -> bool:
+        with self._lock:
+            return any(write.is_acknowledged for write, _ in self._writes.values())
 
     def commit_soon(self) -> None:
         """The thread is no daemon, so the process waits for it at exit, also as a child of `multiprocessing`."""

@@ -1,5 +1,6 @@
 """Writes whose commit comes later: by choice, or because it failed."""
 
+import shutil
 import subprocess
 import sys
 
@@ -7,6 +8,7 @@ import pytest
 
 import pdpstore
 from pdpstore.errors import Unavailable, UsageError
+from pdpstore.home.home import Home
 from pdpstore.records import paths
 from pdpstore.vault import backlog
 from pdpstore_adapters.folder.store import FolderStore
@@ -125,3 +127,18 @@ def test_the_next_process_commits_what_a_dead_one_noted_even_if_the_host_dropped
 def test_an_unknown_mode_is_refused(local, folder):
     with pytest.raises(UsageError, match="wait"):
         pdpstore.open(folder, commit="later")
+
+
+@pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
+@pytest.mark.parametrize("auditor", ["the writer", "another handle"])
+def test_a_lost_write_that_is_not_committed_is_not_intact_though_the_home_has_no_note(
+    local, folder, refused_commits, monkeypatch, auditor
+):
+    local.put("other", b"other")
+    monkeypatch.setattr(Home, "notes_folder", lambda *_: None)
+    writer = pdpstore.open(folder, commit="background")
+    writer.put("a", b"acknowledged")
+    host(folder).delete("a")
+    shutil.rmtree(f"{folder}/{paths.PENDING}")
+    refused_commits.append(True)
+    assert (writer if auditor == "the writer" else local).audit(full=True).verdict == "inconclusive"
