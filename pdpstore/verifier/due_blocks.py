@@ -36,8 +36,7 @@ class DueBlocks:
 
     def hold_each_to_unnamed(self, mirrors: Sequence[str]) -> None:
         """A finding from before the mirrors were known may be about any of them, so each has to clear it."""
-        unnamed = [one for one in self.open.values() if not one.finding.site and (one.finding.key or one.overflow)]
-        if unnamed:
+        if unnamed := [one for one in self.open.values() if not one.finding.site and (one.finding.key or one.overflow)]:
             named = [one for one in self.open.values() if one.finding.site or not (one.finding.key or one.overflow)]
             self.open = bounded([*named, *(one.at(mirror) for one in unnamed for mirror in mirrors)])
             self._untraced = {name for name, one in self.open.items() if one.can_move}
@@ -88,7 +87,8 @@ class DueBlocks:
                 if is_back and not _unasked(challenger, old):
                     self.excused.add(old.name)
             elif not challenger.ledger.has_examined(key):
-                is_being_replaced = key in challenger.pending and key in challenger.ledger.gone
+                may_be_moving = challenger.following.state.claims_on(key, "delete")  # a rename announces a delete
+                is_being_replaced = key in challenger.pending and key in challenger.ledger.gone and not may_be_moving
                 if is_being_replaced and (asked_all or (scope.keys and not _unasked(challenger, old))):
                     self.excused.add(old.name)
             elif key and scope.keys:

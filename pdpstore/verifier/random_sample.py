@@ -69,8 +69,7 @@ class Sample:
     def kept(self) -> int:
         """The drawn blocks of objects that are still part of the audit."""
         ledger = self._challenger.ledger
-        kept = sum(key not in ledger.gone for key in self.drawn.values())
-        return min(kept, ledger.held + ledger.given_up)
+        return min(sum(key not in ledger.gone for key in self.drawn.values()), ledger.held + ledger.given_up)
 
     def _taken(self) -> Spans:
         gone = [self._objects[key] for key in self._challenger.ledger.gone if key in self._objects]

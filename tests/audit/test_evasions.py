@@ -200,7 +200,10 @@ def test_an_unfinished_move_takes_its_finding_along(vault, member):
     vault.audit(full=True)
     with mock.patch.object(Deletion, "finish", side_effect=Unavailable("503")), pytest.raises(Unavailable):
         member.move("a", "keep/b")
-    assert statuses(vault.audit(blocks=1)) == {"keep/b": "corrupt"}
+    assert statuses(vault.audit(blocks=1)) == {"a": "corrupt", "keep/b": "corrupt"}
+    with mock.patch("time.time", return_value=time.time() + 3600):  # the announcement has run out
+        member.sync()
+        assert statuses(vault.audit(blocks=1)) == {"keep/b": "corrupt"}
 
 
 def test_refusing_the_commits_before_a_finding_does_not_end_its_trail(vault, member, audit, lies, tmp_path):

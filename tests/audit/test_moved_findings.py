@@ -121,6 +121,19 @@ def test_adoption_of_another_object_at_the_new_key_does_not_complete_a_crashed_m
     assert statuses(vault.audit(full=True)) == {"a": "missing"}
 
 
+def test_a_finding_stays_reported_while_the_log_shows_only_the_announcement_of_its_move(
+    sound, folder, tmp_path, monkeypatch
+):
+    pdpstore.import_key(sound.export_key(), home=tmp_path / "auditor")
+    auditor = pdpstore.open(folder, home=tmp_path / "auditor")
+    flip(folder, "a", 7 * BLOCK)
+    assert statuses(auditor.audit(full=True)) == {"a": "corrupt"}
+    die_after_rename(sound, monkeypatch)
+    shutil.rmtree(f"{folder}/.pdpstore/pending")
+    host(folder).delete("b")
+    assert statuses(auditor.audit(full=True)) == {"a": "corrupt"}
+
+
 def test_a_copy_that_another_process_commits_is_logged_as_a_copy(sound, monkeypatch):
     """Auditors follow blocks and findings into a copy, but not into a put."""
     vault = die_after_rename(sound, monkeypatch)
