@@ -143,11 +143,12 @@ class Walk:
         unchecked = lap.unchecked + tally.undecided + self.auditor.ledger.set_aside + len(self._uncommitted())
         done = lap.done + self._left_at_first - left
         covered_since = lap.covered_since if left or unchecked else lap.began
+        reached = Lap(lap.began, time.time(), key_text(key), block, left, done, unchecked, not left, covered_since)
+        return reached if key == self._begun_again else structs.replace(reached, shape=self._shape_at(key))
+
+    def _shape_at(self, key: bytes) -> str:
         listings = (*self.auditor.population.recent, self._last_in_catalogue)
-        shape = next((one.shape.hash.hex() for one in listings if one and one.key == key != self._begun_again), "")
-        return Lap(
-            lap.began, time.time(), key_text(key), block, left, done, unchecked, not left, covered_since, shape=shape
-        )
+        return next((one.shape.hash.hex() for one in listings if one and one.key == key), "")
 
 
 def opened_at(verification: Verification[Auditor], lap: Lap) -> Auditor:

@@ -296,9 +296,9 @@ def test_the_sweep_finds_a_shard_that_is_cut_short_and_repair_restores_it(spread
     assert spread.vault.audit().verdict == "intact"
 
 
-@pytest.mark.parametrize("prover_has_placement", [True, False])
+@pytest.mark.parametrize("is_direct", [True, False])
 @pytest.mark.parametrize("extra", ["a row that does not exist", "a row of another site"])
-def test_a_site_cannot_prove_from_a_shard_that_readers_cannot_use(tmp_path, prover_has_placement, extra):
+def test_a_site_cannot_prove_from_a_shard_that_readers_cannot_use(tmp_path, is_direct, extra):
     places = [str(tmp_path / name) for name in ("one", "two")]
     pdpstore.init(places[0], sites=places[1:], spread="2+0", block_size=BLOCK).put("a", data(8 * BLOCK))
     handle = handle_of(places[0])
@@ -309,7 +309,7 @@ def test_a_site_cannot_prove_from_a_shard_that_readers_cannot_use(tmp_path, prov
     rows = [*own, 8 if extra == "a row that does not exist" else others[0]]
     blocks = (data(8 * BLOCK)[row * BLOCK :][:BLOCK].ljust(BLOCK) for row in stripes.offsets(sorted(rows)))
     host(places[1]).write(paths.shard(stripes.segment), shard_header(extent.salt, 1, rows) + b"".join(blocks))
-    if prover_has_placement:
+    if is_direct:
         assert blamed(pdpstore.open(places[0]).audit()) == {(places[1], "a", "corrupt")}
     else:
         with serving(places[1]) as url:
