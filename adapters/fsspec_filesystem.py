@@ -275,15 +275,22 @@ class VaultFile(AbstractBufferedFile):  # type: ignore[misc]
         """fsspec opens the file again at the same position, so the copy must be held to the same write."""
         return *super().__reduce__()[:2], {"_identity": self._identity}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["_identity"] is not None:  # some caches have read already, as the file was opened again
+            self._hold_to(state["_identity"], self.size)
+
+    def _hold_to(self, identity: object, size: int) -> None:
+        if size != self.size or self._identity not in (None, identity):
+            raise Contested(f"{self._key!r} was replaced while it was open: open it again", self._key)
+        self._identity = identity
+
     def _fetch_range(self, start: int, end: int | None) -> bytes:
         def read() -> bytes:
             with open_download(
                 self._handle, self._key, start, end, strict=self.fs.strict, max_age=WARM_SECONDS
             ) as download:
                 identity = download.entry.attempt if download.entry else (download.info.etag, download.info.version)
-                if download.info.size != self.size or self._identity not in (None, identity):
-                    raise Contested(f"{self._key!r} was replaced while it was open: open it again", self._key)
-                self._identity = identity
+                self._hold_to(identity, download.info.size)
                 return b"".join(download)
 
         try:

@@ -298,10 +298,11 @@ def test_a_condition_does_not_lead_from_a_tracked_write_to_an_invented_object(wo
         lenient.get_object(Bucket=BUCKET, Key="a", IfMatch=etag)
 
 
-def test_a_pickled_file_does_not_go_on_in_another_write(tmp_path):
+@pytest.mark.parametrize("cache", ["none", "all"])
+def test_a_pickled_file_does_not_go_on_in_another_write(tmp_path, cache):
     vault = pdpstore.init(tmp_path / "vault")
     vault.put("a", b"A" * 20)
-    with fsspec.filesystem("pdpstore").open(f"{vault.place}/a", cache_type="none") as file:
+    with fsspec.filesystem("pdpstore").open(f"{vault.place}/a", cache_type=cache) as file:
         file.read(10)
         pickled = pickle.dumps(file)
     assert pickle.loads(pickled).read() == b"A" * 10
