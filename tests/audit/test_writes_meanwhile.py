@@ -81,6 +81,8 @@ def test_an_announced_delete_excuses_a_missing_object_but_not_a_wrong_one(vault,
     handle_of(place).commit(Proposal(lambda view: (), checkpoint=True))
     flip(place, "busy", 0)
     assert statuses(vault.audit()) == {"busy": "corrupt"}
+    flip(place, "busy", 0)
+    assert vault.audit().verdict == "intact"  # an open finding would be reported until the delete is committed
     host(place).delete("busy")
     report = vault.audit()
     assert (report.verdict, report.pending, report.blocks_checked) == ("intact", 1, 20)

@@ -315,9 +315,11 @@ class World:
             return None
         since = [stored.data for _, stored in history[last:]]
         older = [stored for _, stored in history[:last] if stored and stored.data not in since]
+        flips = 1 if len(since) == 1 else len(top.data)  # a later write may be pending, which an audit only samples
+        flipped = bytes(byte ^ 1 for byte in top.data[:flips]) + top.data[flips:]
         stacks = {
             "lost": [],
-            "flipped": [replace(top, data=bytes([top.data[0] ^ 1]) + top.data[1:])] if top.data else None,
+            "flipped": [replace(top, data=flipped)] if top.data else None,
             "rolled back": older[-1:] or None,
         }
         if stacks[damage] is None or (damage == "flipped" and self._is_empty_in_the_log(key)):
