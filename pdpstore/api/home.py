@@ -13,7 +13,7 @@ from pdpstore.home import bucket_settings
 from pdpstore.home.bucket_settings import BucketSettings
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity, VaultKey, fingerprint
-from pdpstore.operations import copies
+from pdpstore.operations import relocation
 from pdpstore.vault import key_export
 from pdpstore.vault.connection import Connection, Place
 
@@ -113,7 +113,7 @@ def relocate(
     home: HomePath = None,
 ) -> Vault:
     """Tell this home that a vault, its separate records or one of its sites has moved. Nothing is copied."""
-    return Vault(copies.relocate(old, new, records, Home(home), Connection(client, endpoint_url, profile)))
+    return Vault(relocation.relocate(old, new, records, Home(home), Connection(client, endpoint_url, profile)))
 
 
 def settings(
