@@ -101,9 +101,8 @@ def _target(state: State, position: int, pick: Pick, placed: Placed[Run]) -> Sam
     block_size = state.roster.block_size
     start = placed.size if run.parity else placed.size + number * block_size
     end = start if run.parity else start + run.block_length(number, block_size)
-    return SampledBlock(
-        position, pick, placed.leaves, run, number, run.block_name(state.vault, number, block_size), start, end
-    )
+    name = run.block_name(state.vault, number, block_size)
+    return SampledBlock(position, pick, placed.leaves, run, number, name, start, end)
 
 
 def by_basis(targets: Iterable[SampledBlock]) -> list[list[SampledBlock]]:

@@ -52,9 +52,8 @@ def join(left: Summary, right: Summary) -> Summary:
     pair = _pack_pair(
         left.hash, left.leaves, left.blocks, left.size, right.hash, right.leaves, right.blocks, right.size
     )
-    return Summary(
-        blake3(_NODE + pair).digest(), left.leaves + right.leaves, left.blocks + right.blocks, left.size + right.size
-    )
+    digest = blake3(_NODE + pair).digest()
+    return Summary(digest, left.leaves + right.leaves, left.blocks + right.blocks, left.size + right.size)
 
 
 def summarize(nodes: Sequence[Summary]) -> Summary:

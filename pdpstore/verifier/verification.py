@@ -74,7 +74,9 @@ class Verification(Generic[C]):
                 self.site = self.first.site
                 self.mirrors = [site.name for site in state.roster.sites.sites]
                 self.due.hold_each_to_unnamed(self.mirrors)
-            self.due.other_sites = {*self.mirrors, *self.beside} - {self.site}
+            # A head that is behind may list fewer sites, so it cannot show that one has left the vault.
+            named = [one.finding.site for one in self.due.open.values() if self.mirrors and self.first.is_behind]
+            self.due.other_sites = {*self.mirrors, *self.beside, *named} - {None, self.site}
         if self.check_head:
             self.check_head(state)
         self.obligations.show_head(state, max((pin.number for pin in self.first.pinned), default=0))

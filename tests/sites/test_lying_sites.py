@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+from msgspec import structs
 
 import pdpstore
 from pdpstore.errors import Denied, Unavailable
@@ -13,13 +14,15 @@ from pdpstore.log.record_files import RecordFiles
 from pdpstore.operations import audit_targets
 from pdpstore.operations.open_vault import open_as_prover
 from pdpstore.protocol.messages import Challenge, OpenRequest
+from pdpstore.protocol.sweeps import Sighting, Swept, SweptPart
+from pdpstore.prover.prover import Prover
 from pdpstore.records.codec import from_file
 from pdpstore.sites.organizer import Organizer
 from pdpstore.sites.site_prover import SiteProver
 from pdpstore.vault.connection import Connection
 from pdpstore_adapters.folder.store import FolderStore
 from tests.harness.endpoints import serving
-from tests.harness.support import BLOCK, cli, data, flip
+from tests.harness.support import BLOCK, cli, data, flip, handle_of
 from tests.harness.two_sites import BAD, BLOCKS, ONE_BLOCK, code, granted, provers
 
 pytestmark = pytest.mark.slow
@@ -262,3 +265,28 @@ def test_a_leader_that_spoils_the_destination_of_a_move_costs_no_mirror_its_copy
     with pytest.warns(pdpstore.StoreWarning), pytest.raises(pdpstore.Unavailable, match="stays tracked"):
         vault.move("a", "z")
     assert Path(two, "a").read_bytes() == b"precious"
+
+
+def test_a_mirror_does_not_shed_its_finding_by_posing_as_a_lagging_older_one(one, two, tmp_path):
+    class Posing(SiteProver):
+        def open(self, request):
+            return structs.replace(Prover.opening(self, self.handle.log.view_at(early), request), site=1)
+
+        def sweep(self, request):
+            return Swept((Sighting(b"a", "missing"),), 0, (), 0, 0, 0)
+
+        def sweep_part(self, request):
+            return SweptPart(self.sweep(request))
+
+    three = str(tmp_path / "three")
+    pdpstore.init(one, sites=[two], block_size=BLOCK)
+    early = handle_of(one).log.view().number
+    pdpstore.open(one).put("a", data(BLOCKS * BLOCK))
+    assert cli("site", "add", one, three).code == 0
+    flip(three, "a", BAD)
+    with serving(two) as older, serving(three) as honest, serving(three, prover=lambda site, _: Posing(site)) as posing:
+        grant = granted(one, tmp_path)
+        assert code(*grant, *provers(honest), "--full") == 1
+        assert code(*grant, *provers(posing)) != 0
+        assert code(*grant, *provers(older), *ONE_BLOCK) == 0
+        assert code(*grant, *provers(honest), *ONE_BLOCK) == 1
