@@ -10,8 +10,9 @@ from tests.harness.endpoints import serving
 from tests.harness.support import BLOCK, cli, handle_of, restore, snapshot
 
 
-@pytest.mark.parametrize("given_in", ["--expect-head", "a newer grant"])
-def test_the_finding_outlasts_an_audit_without_the_head(tmp_path, given_in):
+@pytest.fixture
+def written_since_a_grant(tmp_path):
+    """A vault with its place and auditor, and the grant and the files from before its last write."""
     place = tmp_path / "vault"
     auditor = pdpstore.identity(home=tmp_path / "auditor")
     vault = pdpstore.init(place, block_size=BLOCK)
@@ -19,6 +20,12 @@ def test_the_finding_outlasts_an_audit_without_the_head(tmp_path, given_in):
     older = vault.grant(auditor)
     before = snapshot(place)
     vault.put("new", b"new")
+    return place, vault, auditor, older, before
+
+
+@pytest.mark.parametrize("given_in", ["--expect-head", "a newer grant"])
+def test_the_finding_outlasts_an_audit_without_the_head(written_since_a_grant, tmp_path, given_in):
+    place, vault, auditor, older, before = written_since_a_grant
     head = vault.heartbeat()
     newer = vault.grant(auditor)
     after = snapshot(place)
@@ -34,14 +41,8 @@ def test_the_finding_outlasts_an_audit_without_the_head(tmp_path, given_in):
         assert verdict(older) == "intact"
 
 
-def test_the_head_that_a_grant_names_is_pinned_for_audits_under_an_older_grant(tmp_path):
-    place = tmp_path / "vault"
-    auditor = pdpstore.identity(home=tmp_path / "auditor")
-    vault = pdpstore.init(place, block_size=BLOCK)
-    vault.put("old", b"old")
-    older = vault.grant(auditor)
-    before = snapshot(place)
-    vault.put("new", b"new")
+def test_the_head_that_a_grant_names_is_pinned_for_audits_under_an_older_grant(written_since_a_grant, tmp_path):
+    place, vault, auditor, older, before = written_since_a_grant
 
     def verdict(grant):
         with serving(str(place)) as url:
