@@ -191,6 +191,11 @@ class Prover(SiteProver):
             return reply[:at] + bytes([reply[at] ^ 1]) + reply[at + 1 :]
         return reply
 
+    def open(self, request):
+        if self._lie == "stale":
+            return self.opening(self.handle.log.view_at(max(request.pins)), request)
+        return super().open(request)
+
     def prepare(self, challenge):
         prepared = super().prepare(challenge)
         self._asked.update((target.key.decode(), target.start) for target in prepared.targets)

@@ -13,6 +13,7 @@ import io
 import random
 import shutil
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import fsspec
@@ -34,7 +35,7 @@ KEYS = ("a", "b", "c")
 IN_PARTS = TransferConfig(multipart_threshold=BLOCK, multipart_chunksize=2 * BLOCK, use_threads=False)
 STEPS = {"put": 3, "refused_put": 1, "delete": 1, "prune": 2, "abandon_delete": 1, "revoke": 0.5, "wait": 1.5}
 STEPS |= {"sync": 1, "gc": 0.5, "damage": 3, "heal": 1, "accept": 0.5, "read": 5, "torn_read": 1, "audit": 9}
-STEPS |= {"resumed_audit": 1, "audit_copy": 1.5, "crashed_put": 1, "gc_during_audit": 0.5}
+STEPS |= {"resumed_audit": 1, "audit_copy": 1.5, "crashed_put": 1, "gc_during_audit": 0.5, "hidden_put": 0.7}
 
 
 class World:
@@ -96,9 +97,9 @@ class World:
         content = self.random.randbytes(self.random.choice([50, BLOCK + 1, 5 * BLOCK + 7, 5 * BLOCK + 7]))
         return gzip.compress(content, mtime=0) if self.random.random() < 0.3 else content
 
-    def put(self, key, content=None):
+    def put(self, key, content=None, client=None):
         content = content or self.content()
-        answer = self.s3.put_object(Bucket=BUCKET, Key=key, Body=content)
+        answer = (client or self.s3).put_object(Bucket=BUCKET, Key=key, Body=content)
         self.model[key] = content
         self.versions[key].append(answer.get("VersionId"))
 
@@ -151,13 +152,17 @@ class World:
     def revoke(self, key):
         """A guest announces a delete that it never sends, and is revoked."""
         if not self.is_bad(key):
-            self.guests += 1
-            home = self.folder / f"guest{self.guests}"
-            invitation = self.vault.add_member(pdpstore.identity(home=home), home.name, guest=True)
-            Deletion(pdpstore.join(invitation, client=self.plain, home=home)._handle, [key])
+            home, guest = self.new_guest()
+            Deletion(guest._handle, [key])
             self.vault.revoke(home.name)
             self.lose(key)
             self.audit(key)
+
+    def new_guest(self):
+        self.guests += 1
+        home = self.folder / f"guest{self.guests}"
+        invitation = self.vault.add_member(pdpstore.identity(home=home), home.name, guest=True)
+        return home, pdpstore.join(invitation, client=self.plain, home=home)
 
     def wait(self, key):
         self.clock.ahead += self.random.choice([60, 3600, 2 * DAY, 400 * DAY])
@@ -270,15 +275,15 @@ class World:
 
     # Audits.
 
-    def audit(self, key, meanwhile=None, **options):
+    def audit(self, key, meanwhile=None, lie=None, prover_handle=None, **options):
         options = options or self.random.choice([{}, {"full": True, "restart": True}, {"blocks": 1}, {"blocks": 1}])
-        lie = self.random.choice([None, None, self.usual_lie, self.usual_lie, self.random.choice(PROVER_LIES)])
+        lie = lie or self.random.choice([None, None, self.usual_lie, self.usual_lie, self.random.choice(PROVER_LIES)])
         self.has_misbehaved |= bool(lie)
         self.trace.append(f"  {options}, lie: {lie}")
         asked = set()
         handle = self.vault._handle
-        subject = Subject(handle.place, handle.key.owner, lambda: Prover(handle, asked, self.random, lie, meanwhile))
-        report = prepare(subject, handle.home, AuditOptions(**options)).run()
+        prover = partial(Prover, prover_handle or handle, asked, self.random, lie, meanwhile)
+        report = prepare(Subject(handle.place, handle.key.owner, prover), handle.home, AuditOptions(**options)).run()
         self.trace.append(f"  {report.verdict} {[(one.key, one.status, one.ranges) for one in report.findings]}")
         still_open = {finding.key for finding in report.findings}
         assert self.known_bad <= still_open, "a finding closed while its object was bad"
@@ -319,6 +324,18 @@ class World:
         if not any(map(self.is_bad, KEYS)):
             self.sync(key)
             self.audit(key, overwrite_and_collect, full=True, restart=True)
+
+    def hidden_put(self, key):
+        """A guest overwrites an object, the host loses both writes, and the prover opens at the auditor's pin."""
+        if not any(map(self.is_bad, KEYS)):
+            home, guest = self.new_guest()
+            self.put(key, client=pdpstore.wrap(self.store.boto3(), strict=True, home=home))
+            for _ in range(2):  # with the older write still there, hiding the newer commit is beyond any audit
+                self.lose(key)
+                self.versions[key].pop()
+            self.clock.ahead += self.random.choice([2, 3600])
+            self.audit(key, lie="stale", prover_handle=guest._handle, full=True, restart=True)
+            self.put(key)
 
     def audit_copy(self, key):
         """A sound copy of the vault is audited and then forgotten."""
