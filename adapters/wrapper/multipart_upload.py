@@ -107,7 +107,7 @@ def _complete(call: Call, target: Located) -> Answer:
     try:
         answer = publication.publish() if all_seen else _complete_unseen(call, write, list(matched), used)
     except BaseException as error:
-        surely_open = not publication.may_have_landed if all_seen else call.refused(error)
+        surely_open = not publication.may_be_stored if all_seen else call.refused(error)
         # The tables of an object that may exist must outlive an abort.
         open_uploads.add(upload, seen if surely_open else {n: part._replace(fresh=()) for n, part in seen.items()})
         raise

@@ -24,31 +24,31 @@ class Publication:
         self._tagged = tagged
         self._send = send
         self._answer: Answer = {}
-        self.may_have_landed = False
+        self.may_be_stored = False
         self.gave_up: Callable[[Exception], bool] = lambda _: False
         """Whether an error that is not the store's refusal still shows that these bytes are not stored."""
 
     def publish(self, metadata_room: int = 0) -> Answer:
         write = self._tagged.write
-        write.publish(self._tagged.extents, self._store, metadata_room, refused=lambda _: not self.may_have_landed)
+        write.publish(self._tagged.extents, self._store, metadata_room, refused=lambda _: not self.may_be_stored)
         return self._answer
 
     def publish_or_discard(self, metadata_room: int = 0) -> Answer:
         try:
             return self.publish(metadata_room)
         except BaseException:
-            if not self.may_have_landed:
+            if not self.may_be_stored:
                 self._tagged.discard()
             raise
 
     def _store(self, metadata: Mapping[str, str]) -> ObjectInfo:
-        self.may_have_landed = True
+        self.may_be_stored = True
         try:
             self._answer = self._send(metadata)
         except Exception as error:
             stored = self._first_attempt(error, metadata)
             if stored is None:
-                self.may_have_landed = not (self._call.refused(error) or self.gave_up(error))
+                self.may_be_stored = not (self._call.refused(error) or self.gave_up(error))
                 raise
             self._answer = self._in_place_of_lost_answer(stored)
         described = self._answer | self._answer.get("CopyObjectResult", {})

@@ -282,7 +282,7 @@ class _Edit:
                 if stored:  # after a race, the store may not have kept it
                     raise self._told(_PERHAPS if isinstance(error, Contested) else _NOT_LOGGED, error) from error
                 if sent or is_spread(base.view.roster):  # there the commit is the write
-                    return self._has_landed(error)
+                    return self._was_stored(error)
                 if isinstance(error, Contested):
                     return False
                 raise
@@ -292,7 +292,7 @@ class _Edit:
             raise
         return True
 
-    def _has_landed(self, error: Error) -> bool:
+    def _was_stored(self, error: Error) -> bool:
         """After a failure that may be only a lost reply. An edit must never be made twice, so doubt raises."""
         with ignoring(Error):
             roll_forward(self._handle, self._key)

@@ -16,7 +16,7 @@ from pdpstore.vault.match_object import raced
 from pdpstore.vault.pending_writes import has_passed
 
 LEASE_SECONDS = 20
-LANDING_SECONDS = 40
+IN_FLIGHT_SECONDS = 40
 """How long after its lease an editor's last request is waited for."""
 MAX_WAIT_SECONDS = 3600
 _MAX_RENEWALS = 8
@@ -54,7 +54,7 @@ class Lease:
         raise raced(key_text(self._key))
 
     def let_lapse(self) -> None:
-        """For when a request may still land: the next editor then waits it out."""
+        """For when a request may still take effect: the next editor then waits it out."""
         self._claim = None
 
     def release(self) -> None:
@@ -84,4 +84,4 @@ class Lease:
         if claim.deadline > time.time() + LEASE_SECONDS + CLOCK_SKEW:
             return False  # no editor's: a multipart upload is being tagged
         watched = time.monotonic() - self._first_seen.setdefault(claim.id, time.monotonic())
-        return watched > LEASE_SECONDS + LANDING_SECONDS or has_passed(claim.deadline)
+        return watched > LEASE_SECONDS + IN_FLIGHT_SECONDS or has_passed(claim.deadline)

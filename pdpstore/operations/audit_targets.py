@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from pdpstore.errors import Error, NoKey, Unavailable, UsageError
+from pdpstore.errors import Error, NoKey, UsageError
 from pdpstore.home.home import Home
 from pdpstore.log.signers import owner_secret
 from pdpstore.operations.open_vault import gather_findings
@@ -17,10 +17,9 @@ from pdpstore.sites.leader import learn_sites
 from pdpstore.sites.mirror_audit import side_by_side
 from pdpstore.sites.site_prover import SiteProver
 from pdpstore.util.http_client import Peer
-from pdpstore.vault import backlog
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.mounts import unmounted_hint
-from pdpstore.vault.recover import catch_up_with_home
+from pdpstore.vault.recover import catch_up_with_home, catch_up_with_process
 from pdpstore.verifier.expected_head import ExpectedHead, head_checks
 from pdpstore.verifier.subject import Subject
 
@@ -102,7 +101,7 @@ def vault_target(handle: Handle, options: TargetOptions | None = None) -> AuditT
     """The target for an open vault, on all of its sites."""
     options = options or TargetOptions()
     gather_findings(handle)
-    unflushed = _flush(handle)
+    unflushed = catch_up_with_process(handle)
     doubt = catch_up_with_home(handle) or unflushed or (None if options.provers else unmounted_hint(handle))
     also_pinned, check_head = head_checks(options.expect_head, options.max_age)
     if options.reads_other_sites or not options.provers:
@@ -121,20 +120,6 @@ def vault_target(handle: Handle, options: TargetOptions | None = None) -> AuditT
     if len(subjects) > 1:
         raise UsageError(f"{handle.place} is on one site, so it takes one prover")
     return replace(target, subjects=subjects)
-
-
-def _flush(handle: Handle) -> str | None:
-    """Commit this process's writes. Says why, if acknowledged ones are left: a read-only home has no note of them."""
-    try:
-        handle.layout.flush()
-        if backlog.has_acknowledged(handle):  # those of other handles
-            backlog.flush_for(handle)
-    except Error as error:
-        if backlog.has_acknowledged(handle):
-            return f"Writes that this process made in the background could not be committed: {error}"
-        if not isinstance(error, Unavailable):  # otherwise the audit counts the writes as pending
-            raise
-    return None
 
 
 def grant_target(grant: Path | str, home: Home, options: TargetOptions | None = None) -> AuditTarget:

@@ -33,10 +33,10 @@ def mark_adopted(dest: bytes, notes: list[Note]) -> list[Note]:
     return notes or [_adopted_at(dest)]
 
 
-def is_adopted(put: Put, commit: Sequence[Change]) -> bool:
-    """Whether adoption logged this put. It logs a move that it finds as a copy, with a note in the same commit."""
+def is_adopted_move(put: Put, commit: Sequence[Change]) -> bool:
+    """Whether this is a move that adoption found. It logs one as a copy, with a note in the same commit."""
     if put.how != "copy":
-        return put.how in ("adopt", "accept")
+        return False
     ending = f", {json.dumps(key_text(put.key))}]"
     texts = [change.text for change in commit if isinstance(change, Note)]
     is_named = any(text.startswith((MOVED, _FOUND)) and text.endswith(ending) for text in texts)

@@ -239,7 +239,7 @@ def _deliver_all(
 
 
 def _deliver(source: Handle, site: SiteAccess, key: bytes, may_hold: bool, deleted: bool) -> int:
-    """Gives the commit whose state was delivered. It looks again afterwards: a slow copy may land on a newer one."""
+    """Gives the commit whose state was delivered. It looks again afterwards: a slow copy may replace a newer one."""
     view, tracked = source.log.lookup(key)
     for attempt in range(_TRIES):
         failure = None
@@ -328,7 +328,7 @@ def notes_at(record_files: RecordFiles) -> Iterator[tuple[str, DeliveryNote]]:
 
 
 def _finish_notes(source: Handle, site: SiteAccess) -> None:
-    """A note goes only once its writer can no longer land a copy. Anyone may write one, so none orders a delete."""
+    """A note goes only once its writer can no longer store a copy. Anyone may write one, so none orders a delete."""
     for path, note in list(notes_at(site.handle.record_files)):
         keys = [key for key in (*note.copies, *note.deletes) if not paths.is_reserved(key_text(key))]
         for outcome in _deliver_all(source, site, dict.fromkeys(keys, True), ()):

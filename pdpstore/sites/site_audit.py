@@ -262,7 +262,7 @@ def _each_site(
         audit.steps = steps
         report = audit.run()
         report.blocks_checked -= audit.auditor.ledger.delegated
-        if audit.auditor.may_lag() and (left := _never_to_land(audit.auditor, listed[number].name, report)):
+        if audit.auditor.may_lag() and (left := _stranded_writes(audit.auditor, listed[number].name, report)):
             report.findings += left
             report.verdict = combined([report.verdict], left)
         return audit
@@ -282,7 +282,7 @@ def _has_newer_sites(shown: Roster, listed: Roster) -> bool:
     return shown.serial >= listed.serial and shown.sites is not None and not set(shown.sites.sites) <= set(audited)
 
 
-def _never_to_land(auditor: Auditor, site: str, report: Report) -> list[Finding]:
+def _stranded_writes(auditor: Auditor, site: str, report: Report) -> list[Finding]:
     """Only the leader's pending writes are rolled forward. A follower's are left from when it led."""
     known = {finding.key for finding in report.findings}
     keys = (key_text(key) for key in sorted(auditor.tally.pending) if not auditor.state.claims_on(key, "delete"))

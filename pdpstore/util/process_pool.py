@@ -159,7 +159,7 @@ def serve(threads: int) -> None:
     """A worker process's whole life."""
     results = os.fdopen(os.dup(1), "wb")
     sending = threading.Lock()
-    os.dup2(2, 1)  # a stray print must not land among the results
+    os.dup2(2, 1)  # a stray print must not end up among the results
 
     def run(number: int, work: Callable[[T], object], job: T) -> None:
         try:

@@ -78,7 +78,7 @@ def parallel_map(work: Callable[[T], R], items: Iterable[T], width: int) -> Iter
 
 
 class _Job(Generic[R]):
-    """One call on another thread. `concurrent.futures` can deadlock if Ctrl-C lands inside it; bare locks cannot."""
+    """One call on another thread. `concurrent.futures` can deadlock if Ctrl-C interrupts it; bare locks cannot."""
 
     def __init__(self, work: Callable[[], R]) -> None:
         self._work = work

@@ -20,7 +20,7 @@ from pdpstore.records.excuses import (
     is_too_distant,
     names_write,
 )
-from pdpstore.records.notes import is_adopted
+from pdpstore.records.notes import is_adopted_move
 
 
 def is_void(claim: Claim) -> bool:
@@ -77,5 +77,5 @@ def _arrivals(log: LogReader, view: View, waiting: list[Claim]) -> list[Claim]:
 def _is_a_members_change(change: Change, commit: Sequence[Change]) -> TypeGuard[Put | Claim]:
     """Not an adoption, which takes whatever the store shows."""
     if isinstance(change, Put):
-        return change.how in ("put", "copy", "edit") and not is_adopted(change, commit)
+        return change.how in ("put", "copy", "edit") and not is_adopted_move(change, commit)
     return isinstance(change, Claim)

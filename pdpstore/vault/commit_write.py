@@ -171,7 +171,9 @@ class WriteCommit:
         announced = self._handle.record_files.pending_for(self._key)
         carried = record_in(now)
         with ignoring(IntegrityError, Archived):
-            return landing_of(self._handle, view, self._key, now, announced, [carried.entry.attempt] if carried else ())
+            return unlogged_write(
+                self._handle, view, self._key, now, announced, [carried.entry.attempt] if carried else ()
+            )
         return None
 
     def _unfair_loss(self, view: View, now: ObjectInfo | None) -> str:
@@ -210,7 +212,7 @@ class WriteCommit:
         return [outcome for _, outcome in found][::-1]
 
     def _warn_of_lost_writes(self, view: View) -> None:
-        """On a store that ignores If-Match, a write can slip in between a last look and the landing."""
+        """On a store that ignores If-Match, a write can slip in between the last check and this write."""
         earlier = takewhile(lambda outcome: not spends(outcome, self._record.entry.attempt), self._logged(view))
         lost = (isinstance(o, Remove) or (isinstance(o, Listed) and o.how in ("put", "copy", "edit")) for o in earlier)
         if any(lost) and not self._warned:
@@ -219,7 +221,7 @@ class WriteCommit:
             warnings.warn(f"{message}: see `pdpstore log`", StoreWarning, stacklevel=2)
 
 
-def landing_of(
+def unlogged_write(
     handle: Handle,
     view: View,
     key: bytes,
@@ -227,7 +229,7 @@ def landing_of(
     announced: list[SignedWrite],
     acknowledged: Container[bytes] = (),
 ) -> WriteCommit | None:
-    """For an object that comes from a signed write which the log does not have yet.
+    """The commit for an object that comes from a signed write which the log does not have yet.
 
     A store can put a record on any bytes, so they are read first, and `IntegrityError` is raised if they are wrong.
     The `acknowledged` attempts are exempt, since they belong in the log whatever the store has made of them.

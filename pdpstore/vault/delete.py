@@ -77,7 +77,7 @@ class Deletion:
         """Commit the outcome.
 
         `gone` are the keys known to have no current version now; the store is asked about the others. Requests for
-        `unsure` keys may still land, so their announcements stand until the deadline.
+        `unsure` keys may still be deleted, so their announcements stand until the deadline.
         """
         claims = [claim for claim in self._claims.values() if key_text(claim.key) not in unsure]
         confirmed = {claim.key for claim in claims if key_text(claim.key) in gone}

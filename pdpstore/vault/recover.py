@@ -6,7 +6,7 @@ from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from pdpstore.errors import Archived, Contested, Error, IntegrityError, StatusError, ignoring
+from pdpstore.errors import Archived, Contested, Error, IntegrityError, StatusError, Unavailable, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.log.record_files import PendingFile
@@ -18,9 +18,9 @@ from pdpstore.records.commits import Claim, Remove, Supersede
 from pdpstore.records.delete_claims import is_rename, renames_to
 from pdpstore.records.notes import REFRESHED
 from pdpstore.util.threads import parallel_map, together, width_for
-from pdpstore.vault import uncommitted_notes
+from pdpstore.vault import backlog, uncommitted_notes
 from pdpstore.vault.claims import Retiring, is_live
-from pdpstore.vault.commit_write import landing_of, may_enter
+from pdpstore.vault.commit_write import may_enter, unlogged_write
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.delete import KEYS_AT_ONCE, release
 from pdpstore.vault.handle import Handle
@@ -83,6 +83,20 @@ def begin_writing(handle: Handle, max_age: float) -> View:
             with ignoring(Archived):
                 settle_announced(handle, file)
     return view
+
+
+def catch_up_with_process(handle: Handle) -> str | None:
+    """Commit this process's writes. Says why, if acknowledged ones are left: a read-only home has no note of them."""
+    try:
+        handle.layout.flush()
+        if backlog.has_acknowledged(handle):  # those of other handles
+            backlog.flush_for(handle)
+    except Error as error:
+        if backlog.has_acknowledged(handle):
+            return f"Writes that this process made in the background could not be committed: {error}"
+        if not isinstance(error, Unavailable):  # otherwise the audit counts the writes as pending
+            raise
+    return None
 
 
 def catch_up_with_home(handle: Handle) -> str | None:
@@ -163,7 +177,7 @@ def sync(handle: Handle, progress: Callable[[int], None] | None = None) -> Synce
     synced.claims_settled += synced.trying(lambda: _settle_expired_claims(handle, view))
     for file in handle.record_files.pending():
         synced.rolled_forward += synced.trying(partial(settle_announced, handle, file))
-    synced.claims_settled += synced.trying(lambda: _commit_landed_deletes(handle))
+    synced.claims_settled += synced.trying(lambda: _commit_finished_deletes(handle))
 
     def settle(pair: Pair) -> tuple[int, int]:
         rolled = synced.trying(lambda: _carries_record(handle, pair[0]) and roll_forward(handle, pair[0]))
@@ -204,7 +218,7 @@ def _finish_renames(handle: Handle, claims: Iterable[Claim]) -> None:
             settle_announced(handle, file)
 
 
-def _commit_landed_deletes(handle: Handle) -> int:
+def _commit_finished_deletes(handle: Handle) -> int:
     """Their announcements stand until they expire, because a request may still be on its way."""
     keys = {claim.key for claim in handle.log.view().state.carried.claims.values() if claim.purpose == "delete"}
     removed: list[Change] = []
@@ -230,7 +244,7 @@ def settle_announced(handle: Handle, file: PendingFile) -> bool:
     key = file.key
     attempt = file.record.entry.attempt
     with handle.key_locks.holding(key), handle.store.lock(key_text(key)):
-        abandoned = is_abandoned(handle, file)  # before the look, or the write could land in between
+        abandoned = is_abandoned(handle, file)  # before the object is checked, or it could be stored in between
         view = handle.log.view()
         rolled = False
         with ignoring(IntegrityError):  # any other error keeps the record, since the write may yet prove sound
@@ -244,7 +258,7 @@ def settle_announced(handle: Handle, file: PendingFile) -> bool:
 def roll_forward(handle: Handle, key: bytes, acknowledged: Container[bytes] = ()) -> bool:
     """Commit the key's pending or contested write, if it has one, once a live writer of it has had its turn.
 
-    Raises as `landing_of` does if that write is damaged.
+    Raises as `unlogged_write` does if that write is damaged.
     """
     with handle.key_locks.holding(key), handle.store.lock(key_text(key)):
         return commit_stored(handle, key, handle.commit, acknowledged)
@@ -268,11 +282,11 @@ def commit_stored(
         if info is None or (tracked and seems_to_be(tracked.entry, info)):
             return False
         announced = handle.record_files.pending_for(key)
-        landing = landing_of(handle, handle.log.view(), key, info, announced, acknowledged)
-        if landing:
+        unlogged = unlogged_write(handle, handle.log.view(), key, info, announced, acknowledged)
+        if unlogged:
             logger.debug("rolling forward a write of %r that is not in the log", key)
-            commit(Proposal(landing.decide, frozenset([key])))
-        return landing is not None
+            commit(Proposal(unlogged.decide, frozenset([key])))
+        return unlogged is not None
 
     return retry_if_raced(attempt)
 

@@ -7,7 +7,7 @@ from pdpstore.records.commit_files import Change, Put
 from pdpstore.records.commits import Remove
 from pdpstore.records.entries import SignedWrite
 from pdpstore.records.excuses import CLOCK_SKEW, write_seconds
-from pdpstore.records.notes import is_adopted
+from pdpstore.records.notes import is_adopted_move
 from pdpstore.vault.handle import Handle
 
 
@@ -31,4 +31,4 @@ def _is_rival(change: Change, key: bytes, commit: Sequence[Change]) -> bool:
         return change.key == key and change.how == "delete"
     if not isinstance(change, Put) or change.key != key:
         return False
-    return change.how in ("put", "copy", "restore") and not is_adopted(change, commit)
+    return change.how in ("put", "copy", "restore") and not is_adopted_move(change, commit)

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from itertools import count
 
-from pdpstore.edit.lease import LANDING_SECONDS
+from pdpstore.edit.lease import IN_FLIGHT_SECONDS
 from pdpstore.errors import AlreadyExists, Contested, NotFound
 from pdpstore.records.excuses import IN_FLIGHT
 from pdpstore.store import RECORDS, ObjectInfo, Traits
@@ -191,7 +191,7 @@ class _Upload:
         if like and not host.kind.honours_if_match:
             began = host._network.now
             host._ask(f"stat {self._key}", lambda: host.unchanged(like))
-            return host.change("complete", self._key, effect, LANDING_SECONDS - (host._network.now - began))
+            return host.change("complete", self._key, effect, IN_FLIGHT_SECONDS - (host._network.now - began))
         return host.change("complete", self._key, effect)
 
     def abort(self):

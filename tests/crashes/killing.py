@@ -35,7 +35,7 @@ def body_of(name):
 def write_for_ever(place, home, journal, writer):
     # A killed process leaves no request on its way, so the next editor need not wait a minute for one.
     lease.LEASE_SECONDS = 2
-    lease.LANDING_SECONDS = 0
+    lease.IN_FLIGHT_SECONDS = 0
     client = new_session().client("s3") if place.startswith("s3://") else None
     mode = "background" if Path(home).name == "home0" else "wait"
     vault = pdpstore.open(place, home=home, client=client, **({"commit": mode} if mode == "background" else {}))

@@ -2,7 +2,7 @@
 
 import pytest
 
-from pdpstore.edit.lease import LANDING_SECONDS, LEASE_SECONDS
+from pdpstore.edit.lease import IN_FLIGHT_SECONDS, LEASE_SECONDS
 from pdpstore.errors import Contested, Unavailable
 from pdpstore.gc.collect import gc
 from pdpstore.records import paths
@@ -100,7 +100,7 @@ def test_two_edits_at_once_both_take_effect(kind, head_start):
         assert len(world.do(0, Operation("get"))) == LARGE + 200
 
 
-@pytest.mark.parametrize("kind, blocked", [("bucket", LEASE_SECONDS + LANDING_SECONDS + 2), ("folder", 0)])
+@pytest.mark.parametrize("kind, blocked", [("bucket", LEASE_SECONDS + IN_FLIGHT_SECONDS + 2), ("folder", 0)])
 def test_a_killed_editor_blocks_its_key_only_briefly(kind, blocked):
     with world_of(kind) as world:
         world.do(0, Operation("put", size=LARGE))

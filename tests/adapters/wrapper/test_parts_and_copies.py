@@ -124,7 +124,7 @@ def test_a_refused_completion_can_be_tried_again_or_aborted(mocked):
     mocked.assert_intact(a=PIECES[1])
 
 
-def test_an_abort_spares_the_tags_of_a_completion_that_may_have_landed(mocked):
+def test_an_abort_spares_the_tags_of_a_completion_that_may_be_stored(mocked):
     upload = Upload(mocked)
     upload.send(1)
 
