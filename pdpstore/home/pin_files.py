@@ -20,15 +20,15 @@ class PinFiles(HomeFolder):
     def __init__(self, path: Path, exported: Mapping[bytes, Pin | None]) -> None:
         super().__init__(path)
         self._exported_pins = exported
-        self._unsaved_pins: dict[tuple[bytes, str], Pin] = {}
+        self._unsaved_pins: dict[tuple[bytes, str], list[Pin]] = {}
 
     def _pin_path(self, vault: bytes) -> Path:
         return self.folder_of(vault) / (f"pin-{self.place}" if self.place else "pin")
 
     def pins(self, vault: bytes) -> list[Pin]:
         """Every head that this home must find in the vault's history at this place."""
-        exported = self._exported_pins.get(vault)
-        return [pin for pin in (*self._pins_here(vault), self._unsaved_pins.get((vault, self.place)), exported) if pin]
+        unsaved = self._unsaved_pins.get((vault, self.place), [])
+        return [pin for pin in (*self._pins_here(vault), *unsaved, self._exported_pins.get(vault)) if pin]
 
     def _pins_here(self, vault: bytes) -> list[Pin]:
         return self.saved_pins(vault)
@@ -43,30 +43,30 @@ class PinFiles(HomeFolder):
             advice = "restore it from a backup, or run `pdpstore forget VAULT`, which hides any rollback until now"
             raise DamagedFile(f"{path} is damaged", advice=advice) from None
 
-    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool] = lambda _: True) -> Pin | None:
-        """Keep a head, in place of the saved pins that `follows` knows to lie on its history.
+    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool] = lambda _: True) -> list[Pin]:
+        """Keep a head, in place of the pins that `follows` knows to lie on its history.
 
-        Any other stays beside it, and the newest such is given back: another process may have been shown a fork.
+        The others stay beside it, and are returned: another process may have been shown a fork.
         """
         try:
             with self.locked(vault):
                 saved = self.saved_pins(vault)
-                strangers = [old for old in saved if old != pin and not follows(old)]
-                newest = max([*(old for old in saved if old not in strangers), pin], key=pin_number)
-                pins = sorted([*strangers, newest], key=pin_number, reverse=True)[:MAX_SAVED_PINS]
-                if pins != saved:
+                if (pins := _advanced(saved, pin, follows)) != saved:
                     self._write_pins(vault, pins)
-                return strangers[0] if strangers else None
-        except UsageError as error:
-            # The commit stands, so the write must not be reported as failed.
-            name = vault, self.place
-            if name not in self._unsaved_pins:
+        except UsageError as error:  # the commit stands, so the write must not be reported as failed
+            if (name := (vault, self.place)) not in self._unsaved_pins:
                 warnings.warn(f"the pin is kept only until this process ends: {error}", StoreWarning, stacklevel=2)
-            self._unsaved_pins[name] = max(pin, self._unsaved_pins.get(name, pin), key=pin_number)
-        return None
+            pins = self._unsaved_pins[name] = _advanced(self._unsaved_pins.get(name, []), pin, follows)
+        return [other for other in pins if other != pin]
 
     def _write_pins(self, vault: bytes, pins: Sequence[Pin]) -> None:
         self.write(self._pin_path(vault), "\n".join(armor.to_text("pin", pin) for pin in pins))
+
+
+def _advanced(pins: Sequence[Pin], pin: Pin, follows: Callable[[Pin], bool]) -> list[Pin]:
+    strangers = [old for old in pins if old != pin and not follows(old)]
+    newest = max([*(old for old in pins if old not in strangers), pin], key=pin_number)
+    return sorted([*strangers, newest], key=pin_number, reverse=True)[:MAX_SAVED_PINS]
 
 
 def pin_number(pin: Pin) -> int:

@@ -39,7 +39,7 @@ class PlacePins(PinFiles):
         others = (other for other in map(self.named, names) if not other.is_detached(vault))
         return original + sorted((pin for other in others for pin in other.saved_pins(vault)), key=pin_number)[-1:]
 
-    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool] = lambda _: True) -> Pin | None:
+    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool] = lambda _: True) -> list[Pin]:
         if self.place and self.stands_for_original:
             self.named("").advance_pin(vault, pin, follows)
         return super().advance_pin(vault, pin, follows)

@@ -93,8 +93,8 @@ class Queue:
             return sorted(ticket for ticket in listed if not self._given_up.peek(ticket))
         return []
 
-    def is_served(self, ticket: Ticket) -> bool:
-        return self._log.recent.has_logged(ticket.name)
+    def is_served(self, ticket: Ticket, view: View) -> bool:
+        return self._log.recent.has_logged(ticket.name, view)
 
     def post(self, view: View, since: int, losses: int, puts: Sequence[Put], kind: Kind, signer: Signer) -> Ticket:
         ticket = Ticket(since, puts[0].entry.attempt if puts else secrets.token_bytes(16), kind, losses)
@@ -132,8 +132,8 @@ class Queue:
         offer = signed.offer
         recent = self._log.recent
         trust.check_writer(view.roster, _message(view, offer), signed.signature, "a ticket")
-        is_ancestor = offer.head <= view.number and recent.hash_of(offer.head) == offer.head_hash
-        if not is_ancestor or time.time() > offer.expires or recent.rules_changed(offer.head, view.number):
+        is_ancestor = recent.leads_to(offer.head, offer.head_hash, view)
+        if not is_ancestor or time.time() > offer.expires or recent.rules_changed(offer.head, view):
             return ()
         for put in offer.puts:
             record = put.rolled_forward
@@ -142,7 +142,7 @@ class Queue:
             trust.check_intent(view.state, record.intent(put.key), record.signature)
             runs = [extent.run for extent in self._log.record_files.extents(put.entry)]
             is_fresh = put.how in ("put", "copy") and all(view.roster.accepts(run.basis, run.tag_key) for run in runs)
-            if not is_fresh or recent.touched(put.key, offer.head, view.number):
+            if not is_fresh or recent.touched(put.key, offer.head, view):
                 return ()
         return offer.puts
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from functools import cache, partial
 from itertools import chain, islice, takewhile
 
-from pdpstore.errors import Denied, IntegrityError, NotFound, NotMounted, RecordsDamaged, RolledBack
+from pdpstore.errors import Denied, IntegrityError, LogRolledBack, NotFound, NotMounted, RecordsDamaged, RolledBack
 from pdpstore.log import drafts
 from pdpstore.log.recent import RecentCommits
 from pdpstore.log.record_files import RecordFiles
@@ -46,7 +46,6 @@ class LogReader(ForkSafe):
         self._pins = pins
         self._view: View | None = None
         self._recent: RecentCommits | None = None
-        self._pins_met: Sequence[Pin] = ()
         self._checked_at = self._refreshed_at = float("-inf")
 
     def make_locks(self) -> None:
@@ -62,7 +61,7 @@ class LogReader(ForkSafe):
             view = self._view
             if view is None or self._refreshed_at <= asked:
                 started = time.monotonic()
-                view = self._advance_to(self._refreshed(), may_go_back=view)
+                view = self._advance_to(self._refreshed(view), may_go_back=view)
                 self._checked_at = self._refreshed_at = max(started, self._refreshed_at)
             return view
 
@@ -96,10 +95,9 @@ class LogReader(ForkSafe):
             return self.view()
         if not (file := found[numbers[0]]):
             return view
-        with self._turn():
-            view = self._advance_to(self._step(view, self.record_files.parsed_commit(numbers[0], file)))
-        self._pin(view)
-        return view
+        commit = self.record_files.parsed_commit(numbers[0], file)
+        changes = changes_of(commit)
+        return self._take_in(view.advanced(commit, changes), commit, changes) or self.view()
 
     @property
     def recent(self) -> RecentCommits:
@@ -126,31 +124,46 @@ class LogReader(ForkSafe):
 
     def touched(self, key: bytes, since: View, until: View) -> bool:
         """Whether a commit between two views may have concerned this key."""
-        return self.recent.touched(key, since.number, until.number)
+        return self.recent.touched(key, since.number, until)
 
     def committed(self, view: View, commit: Commit, changes: Sequence[Change]) -> None:
-        """Take in a commit that this process has just made."""
+        """Take in a commit that this process has just made. Raises if the store has also shown another in its place."""
+        if self._take_in(view, commit, changes) is None:
+            self._require_in_history(view.state.pin, self.view())
+
+    def _take_in(self, view: View, commit: Commit, changes: Sequence[Change]) -> View | None:
+        """Pin a commit. Returns the newest view, or None if the commit is not known to agree with all that was seen."""
         with self._turn():
-            self.recent.add(view, commit, changes)
-            self._advance_to(view)
-        self._pin(view)
+            is_on_run = self.recent.add(view, commit, changes)
+            if self._pin(view) or not is_on_run:
+                self._checked_at = float("-inf")
+                return None
+            return self._advance_to(view)
 
-    def _pin(self, view: View) -> None:
-        self._pins.advance_pin(self.vault, view.state.pin, lambda pin: self._has_passed(pin, view))
+    def _pin(self, view: View) -> Sequence[Pin]:
+        """Returns the home's pins that are not known to agree with the view."""
+        others = self._pins.advance_pin(self.vault, view.state.pin, lambda pin: self._has_passed(pin, view))
+        return [pin for pin in others if not self._has_passed(pin, view)]
 
-    def _refreshed(self) -> View:
+    def _require_in_history(self, pin: Pin, view: View) -> None:
+        if pin.number > view.number or self.hash_at(view, pin.number) != pin.hash:
+            raise _forked(pin)
+
+    def _refreshed(self, known: View | None) -> View:
+        """Other threads may move on from `known` while the store is answering."""
         pins = self._pins.pins(self.vault)  # before the head, or another process's commit would look like a rollback
         try:
             with self.record_files.prefetching():
-                newest, rosters = self._look_cold(pins) if self._view is None else (self._newest(), None)
-                view = self._walked(newest, pins) or self._loaded(newest, pins, rosters)
+                newest, rosters = self._look_cold(pins) if known is None else (self._newest(), None)
+                view = self._walked(known, newest, pins) or self._loaded(known, newest, pins, rosters)
+            for pin in () if view.state.pin in pins else self._pin(view):
+                if pin not in pins and pin.number <= view.number:  # it was saved while the store was answering
+                    self._require_in_history(pin, view)
         except IntegrityError:
             self._checked_at = float("-inf")
             self._name_foreign_vault()
             raise
         logger.debug("verified the log of %s up to commit %d", self.record_files.store.place, view.number)
-        if view.state.pin not in pins:
-            self._pin(view)
         return view
 
     def _look_cold(self, pins: Sequence[Pin]) -> tuple[int, list[int] | None]:
@@ -202,37 +215,38 @@ class LogReader(ForkSafe):
             return False
         return True
 
-    def _walked(self, newest: int, pins: Sequence[Pin]) -> View | None:
+    def _walked(self, view: View | None, newest: int, pins: Sequence[Pin]) -> View | None:
         """The head, reached from the one in memory, where that is near and agrees with every pin."""
-        view = self._view
-        if view is None or not 0 <= newest - view.number <= _WALK_AT_MOST:
+        recent = self._recent
+        if view is None or recent is None or not 0 <= newest - view.number <= _WALK_AT_MOST:
             return None
         try:
             for commit in self.record_files.commits(range(view.number + 1, newest + 1)):
-                view = self._step(view, commit)
+                view = _step(view, commit, recent)
         except RolledBack:
             return None  # the pin decides: the user may have accepted this history in another process
         return view if all(self._has_passed(pin, view) for pin in pins) else None
 
     def _has_passed(self, pin: Pin, view: View) -> bool:
-        is_met = pin in self._pins_met or (self._recent is not None and self._recent.has_passed(pin))
-        return pin.number <= view.number and is_met
+        recent = self._recent
+        return recent is not None and recent.leads_to(pin.number, pin.hash, view)
 
-    def _loaded(self, newest: int, pins: Sequence[Pin], rosters: Sequence[int] | None) -> View:
-        self._recent = None
-        self._pins_met = ()
-        self._view = None
+    def _loaded(self, known: View | None, newest: int, pins: Sequence[Pin], rosters: Sequence[int] | None) -> View:
+        if self._view is known:
+            self._view = self._recent = None
         base, tail = self._from_checkpoint(newest)
-        self._recent = RecentCommits(base)
+        recent = RecentCommits(base)
         view = base
         heads = [base.state.pin]
         for commit in tail:
-            view = self._step(view, commit)
+            view = _step(view, commit, recent)
             heads.append(view.state.pin)
         for pin in pins:
             trust.check_pin(pin, base.state, heads, self.path_to(pin.number, base))
         self._check_no_newer_roster(view, self.record_files.newest_rosters() if rosters is None else rosters)
-        self._pins_met = pins
+        recent.older_pins = pins
+        if self._view is None or self._view.number < view.number:
+            self._recent = recent
         return view
 
     def _from_checkpoint(self, number: int) -> tuple[View, Iterator[Commit]]:
@@ -246,13 +260,6 @@ class LogReader(ForkSafe):
         if body_hash(base.body) != base.header.body:
             raise RecordsDamaged(f"commit {first} does not hold the changes that were signed")
         return View.at_checkpoint(self.record_files, self.owner, base), commits
-
-    def _step(self, view: View, commit: Commit) -> View:
-        changes = changes_of(commit)
-        later = view.advanced(commit, changes)
-        if self._recent:
-            self._recent.add(later, commit, changes)
-        return later
 
     def _check_no_newer_roster(self, view: View, rosters: Sequence[int]) -> None:
         """A revoked member could append a checkpoint under the roster that had it. The newer roster shows that."""
@@ -325,3 +332,15 @@ class LogReader(ForkSafe):
         last = view.number if last is None else min(last, view.number)
         for start in range(first, last + 1, _STRETCH):
             yield from reversed(list(self.backwards(view, start, min(start + _STRETCH - 1, last))))
+
+
+def _step(view: View, commit: Commit, recent: RecentCommits) -> View:
+    changes = changes_of(commit)
+    later = view.advanced(commit, changes)
+    if not recent.add(later, commit, changes):
+        raise _forked(later.state.pin)
+    return later
+
+
+def _forked(pin: Pin) -> LogRolledBack:
+    return LogRolledBack(f"the store has shown two histories, and only one of them has commit {pin}")

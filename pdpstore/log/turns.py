@@ -47,7 +47,7 @@ class Turn:
             asked = time.monotonic()
             view = self._look(view, is_far_behind=ticket.kind == "background")
             round_trip = time.monotonic() - asked
-            settle([proposal for proposal in self._batch if self._is_logged(proposal)], view)
+            settle([proposal for proposal in self._batch if self._is_logged(proposal, view)], view)
             if all(proposal.outcome is not None for proposal in self._batch):
                 self._ticket = None  # whoever committed it removes it
                 return view
@@ -84,19 +84,20 @@ class Turn:
 
         if is_far_behind:
             view = self._log.view()
-            if not all(map(self._is_logged, self._batch)):
+            if not all(self._is_logged(proposal, view) for proposal in self._batch):
                 list_tickets()
         else:
             view = self._log.step_ahead(view, list_tickets)
-        self._others = [ticket for ticket in listed if not self._queue.is_served(ticket)]
+        self._others = [ticket for ticket in listed if not self._queue.is_served(ticket, view)]
         self._finished = [
-            ticket for ticket in listed if self._queue.is_served(ticket) and ticket.since < view.number - 8
+            ticket for ticket in listed if self._queue.is_served(ticket, view) and ticket.since < view.number - 8
         ]
         self.met_others |= bool(listed) or view.number > self._since + 1
         return view
 
-    def _is_logged(self, proposal: Proposal) -> bool:
-        return bool(proposal.shared) and all(self._log.recent.has_logged(put.entry.attempt) for put in proposal.shared)
+    def _is_logged(self, proposal: Proposal, view: View) -> bool:
+        recent = self._log.recent
+        return bool(proposal.shared) and all(recent.has_logged(put.entry.attempt, view) for put in proposal.shared)
 
     def _first_ahead_of(self, own: Ticket) -> Ticket | None:
         return next((ticket for ticket in self._others if ticket < own and ticket.kind != "background"), None)

@@ -11,8 +11,8 @@ class Pins(Protocol):
 
     def pins(self, vault: bytes) -> Sequence[Pin]: ...
 
-    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool], /) -> object:
-        """Drop only the pins that `follows` vouches for: another process may have been shown another history."""
+    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool], /) -> Sequence[Pin]:
+        """Drop only the pins that `follows` vouches for, and return the others, which may be of another history."""
 
 
 class NoPins:
@@ -21,5 +21,5 @@ class NoPins:
     def pins(self, vault: bytes) -> Sequence[Pin]:
         return ()
 
-    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool], /) -> None:
-        pass
+    def advance_pin(self, vault: bytes, pin: Pin, follows: Callable[[Pin], bool], /) -> Sequence[Pin]:
+        return ()

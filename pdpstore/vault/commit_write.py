@@ -114,7 +114,7 @@ class WriteCommit:
         handle = self._handle
         key = self._key
         attempt = self._record.entry.attempt
-        if handle.log.recent.has_logged(attempt):
+        if handle.log.recent.has_logged(attempt, view):
             return self._tie_version(view)
         if not self._own and not is_signed(view, key, self._record):
             return []  # its writer has been revoked meanwhile

@@ -37,7 +37,8 @@ def test_a_head_that_was_slow_to_load_does_not_replace_a_pin_set_meanwhile(team,
     slow = team.handle()
     newest = slow.record_files.newest_commit
     monkeypatch.setattr(slow.record_files, "newest_commit", lambda: fork(team, 2) or newest())
-    slow.log.view()
+    with pytest.raises(RolledBack):
+        slow.log.view()
     assert statuses(team["owner"].audit()) == {"": "rolled-back"}
 
 
@@ -59,7 +60,8 @@ def test_a_commit_that_the_pin_has_passed_by_is_pinned_too(team, rival_commits):
     draft = draft_commit(view, [Note("the host says that it kept this")], handle.writer(view).signer, False, None)
     for number in range(rival_commits):
         team["owner"].put("rival", bytes([number]))
-    handle.log.committed(draft.view, draft.commit, draft.changes)
+    with pytest.raises(RolledBack):
+        handle.log.committed(draft.view, draft.commit, draft.changes)
     assert statuses(team["owner"].audit()) == {"": "rolled-back"}
     with pytest.raises(RolledBack):
         handle.log.view()

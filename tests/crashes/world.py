@@ -91,6 +91,7 @@ class MemoryHome:
 
     def advance_pin(self, vault, pin, follows=None):
         self._pins = [max([*self._pins, pin], key=lambda held: held.number)]
+        return []
 
     def locked(self, vault, purpose):
         return current().holding(purpose)
