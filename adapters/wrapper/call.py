@@ -45,8 +45,8 @@ class Call(ABC):
         """Whether a transfer manager makes this request. Its copies in parts are of whole objects."""
         self.strict = False
         """Whether to refuse whatever only the store vouches for."""
-        self.may_decode = True
-        """Whether the SDK may undo the reply's Content-Encoding. Not if only the store vouches for that header."""
+        self.signed_encoding: str | None = None
+        """The only Content-Encoding that the SDK may undo, whatever the reply says. None for an untracked object."""
         self.accepts_gzip = False
         """Whether to ask for a gzip-encoded object as it is stored."""
 

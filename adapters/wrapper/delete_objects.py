@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 from pdpstore.dropin import KEYS_AT_ONCE, Deletion, Handle, VaultFinder
@@ -44,9 +45,16 @@ def delete_objects(call: Call, directory: VaultFinder, objects: Sequence[Mapping
         raise
     gone = _surely_gone(objects, answer)
     declined = _declined(objects, answer)  # if one of these is gone all the same, it stays a loss
-    for deletion, batch in deletions:
+    failed = {failure.get("Key") for failure in answer.get("Errors", [])}
+
+    def finish(deletion: Deletion, batch: Sequence[_Target]) -> None:
         deletion.cancel_versions((one.key, one.version) for one in batch if (one.name, one.version) in declined)
-        deletion.finish({one.key for one in batch if one.name in gone})
+        done = {(one.key, one.version) for one in batch if one.name not in failed}
+        deletion.finish({one.key for one in batch if one.name in gone}, done=done)
+
+    with ExitStack() as steps:  # one batch's failure does not stop the others
+        for deletion, batch in deletions:
+            steps.callback(finish, deletion, batch)
     return answer
 
 

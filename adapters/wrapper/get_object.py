@@ -11,6 +11,7 @@ from pdpstore.dropin import (
     Readable,
     confirm_description,
     confirm_object,
+    encoding_of,
     etag_mark,
     key_bytes,
     open_download,
@@ -225,8 +226,7 @@ class _Get:
         else:
             ranged = not whole or self._call.parameters.get("Range")
             _describe_range(answer, f"bytes {start}-{end - 1}/{info.size}" if ranged else "", length)
-        encoding = answer["ResponseMetadata"]["HTTPHeaders"].get("content-encoding", "")
-        self._call.may_decode = download.entry is None or vouches_for(download.entry, encoding)
+        self._call.signed_encoding = encoding_of(download.entry) if download.entry else None
         make_safe(answer, download.entry)
         answer["Body"] = self._call.as_body(download, length, self._last and self._last["Body"])
         return answer

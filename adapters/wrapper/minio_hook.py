@@ -39,7 +39,12 @@ _HEADERS = {
     "MetadataDirective": "x-amz-metadata-directive",
     "Range": "Range",
 }
-_QUERY = {"PartNumber": "partNumber", "UploadId": "uploadId", "VersionId": "versionId"}
+_QUERY = {
+    "PartNumber": "partNumber",
+    "ResponseContentEncoding": "response-content-encoding",
+    "UploadId": "uploadId",
+    "VersionId": "versionId",
+}
 _SUBRESOURCES = {"acl", "attributes", "legal-hold", "restore", "retention", "tagging", "torrent"}
 _ON_UPLOAD = {"PUT": "UploadPart", "POST": "CompleteMultipartUpload", "DELETE": "AbortMultipartUpload"}
 _ON_OBJECT = {"PUT": "PutObject", "GET": "GetObject", "HEAD": "HeadObject", "DELETE": "DeleteObject"}
@@ -302,5 +307,7 @@ def _as_response(answer: Answer, call: Call) -> BaseHTTPResponse:
         response: BaseHTTPResponse = answer["Response"]
         response.headers = headers
         return _with_own_names(response, call) if call.operation == "CompleteMultipartUpload" else response
-    kind = HTTPResponse if call.may_decode else _Undecoded
+    if call.signed_encoding:
+        headers["content-encoding"] = call.parameters.get("ResponseContentEncoding", call.signed_encoding)
+    kind = _Undecoded if call.signed_encoding == "" else HTTPResponse
     return kind(answer.get("Body", b""), headers, about["HTTPStatusCode"], preload_content=False)

@@ -43,7 +43,7 @@ from pdpstore.vault.handle import Handle
 from pdpstore.vault.hints import with_hints, with_new_hints
 from pdpstore.vault.marks import was_written
 from pdpstore.vault.match_object import stat
-from pdpstore.vault.recover import catch_up_with_home
+from pdpstore.vault.recover import commit_noted
 
 _ROUNDS = 4
 _FAILURES_IN_A_ROW = 64
@@ -83,7 +83,7 @@ class _Adoption:
         self._mandate = mandate
         self._closing = closing
         if not options.dry_run:
-            catch_up_with_home(handle)  # or it would adopt whatever the store has put in a noted write's place
+            commit_noted(handle)  # or it would adopt whatever the store has put in a noted write's place
         self._view = view = handle.log.view()
         if not options.dry_run:
             handle.writer(view)

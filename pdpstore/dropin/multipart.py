@@ -19,7 +19,7 @@ from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.excuses import LONGEST_DEADLINE
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.util.threads import ForkSafe, KeyLocks, LruCache
-from pdpstore.vault import delete
+from pdpstore.vault.delete_outcomes import release
 from pdpstore.vault.match_object import Raced, bytes_match, identify, raced, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import deadline_for, outcomes
 from pdpstore.vault.tag_stream import Tagging, discard_tables
@@ -200,9 +200,9 @@ def claimed_for_upload(write: Write, part_count: int, refused: Callable[[Excepti
         except Exception as error:
             if refused(error):
                 with ignoring(Error):
-                    delete.release(handle, [claim], view)
+                    release(handle, [claim], view)
             raise
-        delete.release(handle, [claim], view)
+        release(handle, [claim], view)
 
 
 def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None], sizes: Sequence[int] | None) -> None:

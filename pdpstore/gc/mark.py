@@ -18,7 +18,7 @@ from pdpstore.store import ObjectInfo
 from pdpstore.teams import retag
 from pdpstore.util.threads import LruCache, parallel_map, width_for
 from pdpstore.vault.compare_listing import compared, large_set
-from pdpstore.vault.delete import is_version
+from pdpstore.vault.delete_outcomes import is_version
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import stat
 from pdpstore.vault.pending_writes import record_in

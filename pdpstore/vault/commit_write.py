@@ -53,6 +53,7 @@ from pdpstore.vault.tag_stream import Tagging, new_entry
 SHORTEST_GRACE = 24 * 3600
 """How long `gc` leaves a new record alone, and how long it then waits between condemning and deleting it."""
 _LONG_WRITE = (SHORTEST_GRACE - LONGEST_DEADLINE) // 2
+_NEW_BYTES: tuple[How, ...] = ("put", "copy", "edit")
 _FROM_OLD_BYTES: tuple[How, ...] = ("edit", "repair", "retag")
 """Writes that build on the object as it was, and so cannot rightly take a newer one's place."""
 
@@ -131,7 +132,9 @@ class WriteCommit:
             try:
                 fresh = retagged(handle, view, self._put.entry, self._info)
             except Raced:
-                return [Supersede(key, attempt)]
+                if (instead := retry_if_raced(lambda: self._if_gone(view))) is None:
+                    raise
+                return instead
             self._put = structs.replace(self._put, entry=fresh, rolled_forward=None)
         return [self._put] if self._put.entry.attempt == attempt else [Supersede(key, attempt), self._put]
 
@@ -154,7 +157,11 @@ class WriteCommit:
             return None
         if not self._own or any(spends(outcome, attempt) for outcome in self._logged(view)):
             return []
-        if now and not (current and seems_to_be(current.entry, now)) and (winner := self._winner(view, now)):
+        if (
+            now
+            and not (current and seems_to_be(current.entry, now))
+            and (winner := winning_write(handle, view, key, now))
+        ):
             if winner._record.entry.attempt == attempt:  # under another version id than the one that the caller has
                 return None
             # The winner goes into the log with the loser, or the host could drop both and go unnoticed.
@@ -164,23 +171,19 @@ class WriteCommit:
             if self.is_acknowledged:
                 return None
             raise Contested(f"{cause}: write it again", key_text(key))
+        # The older write goes too, or the host could bring it back once the delete's announcement has lapsed.
+        if now is None and current and self._put.how in _NEW_BYTES and not self._has_rival(view):
+            return [Supersede(key, attempt), Remove(key)]
         return [Supersede(key, attempt)]
 
-    def _winner(self, view: View, now: ObjectInfo) -> "WriteCommit | None":
-        """It is not read: a put must not download another writer's object, and may have no right to."""
-        announced = self._handle.record_files.pending_for(self._key)
-        carried = record_in(now)
-        with ignoring(IntegrityError, Archived):
-            return unlogged_write(
-                self._handle, view, self._key, now, announced, [carried.entry.attempt] if carried else ()
-            )
-        return None
+    def _has_rival(self, view: View) -> bool:
+        return has_rival(self._handle, view, self._key, self._record, self._began.number)
 
     def _unfair_loss(self, view: View, now: ObjectInfo | None) -> str:
         """A write that is gone is acknowledged only if a signed write or delete may have come after it."""
         name = key_text(self._key)
         signed_at = signing_time(self._record)
-        if has_rival(self._handle, view, self._key, self._record, self._began.number):
+        if self._has_rival(view):
             return ""
         found = outcomes(self._handle, view, self._key, self._began.number, view.number)
         hows = {one.how for at, one in found if isinstance(one, Listed) and at >= signed_at - CLOCK_SKEW}
@@ -190,9 +193,15 @@ class WriteCommit:
         deletes = (c for c in since if isinstance(c, Claim) and (c.key, c.purpose) == (self._key, "delete"))
         announced = chain(self._began.state.claims_on(self._key, "delete"), deletes)
         claims = (claim for claim in announced if not has_expired(claim.deadline, signed_at))
-        if any(delete_kind(claim) != "version" or names_version(claim, self._info.version) for claim in claims):
+        if any(self._is_removed_by(claim, now) for claim in claims):
             return ""
         return f"the store did not keep this write of {name!r}, and no other writer took its place"
+
+    def _is_removed_by(self, delete: Claim, now: ObjectInfo | None) -> bool:
+        """Only the delete of a version brings an older write back."""
+        if delete_kind(delete) == "version":
+            return names_version(delete, self._info.version)
+        return now is None or (delete_kind(delete) != "object" and bool(now.version))
 
     def _is_ours(self, view: View, now: ObjectInfo) -> bool:
         entry = self._put.entry
@@ -214,11 +223,20 @@ class WriteCommit:
     def _warn_of_lost_writes(self, view: View) -> None:
         """On a store that ignores If-Match, a write can slip in between the last check and this write."""
         earlier = takewhile(lambda outcome: not spends(outcome, self._record.entry.attempt), self._logged(view))
-        lost = (isinstance(o, Remove) or (isinstance(o, Listed) and o.how in ("put", "copy", "edit")) for o in earlier)
+        lost = (isinstance(o, Remove) or (isinstance(o, Listed) and o.how in _NEW_BYTES) for o in earlier)
         if any(lost) and not self._warned:
             self._warned = True
             message = f"the {self._put.how} of {key_text(self._key)!r} overwrote a write made at the same time"
             warnings.warn(f"{message}: see `pdpstore log`", StoreWarning, stacklevel=2)
+
+
+def winning_write(handle: Handle, view: View, key: bytes, now: ObjectInfo) -> WriteCommit | None:
+    """The signed write that the store shows after a race. It is not read: the loser may have no right to."""
+    announced = handle.record_files.pending_for(key)
+    carried = record_in(now)
+    with ignoring(IntegrityError, Archived):
+        return unlogged_write(handle, view, key, now, announced, [carried.entry.attempt] if carried else ())
+    return None
 
 
 def unlogged_write(
@@ -306,8 +324,8 @@ def refuse_if_collected(handle: Handle, key: str, extents: Sequence[Extent], beg
         return
     view = handle.log.view()
     needed = _files_of(extents)
-    landed_by = time.time() + LONGEST_DEADLINE + _LONG_WRITE
-    doomed = (handle.record_files.condemned(c.names) for c in view.state.carried.condemned if c.after < landed_by)
+    stored_by = time.time() + LONGEST_DEADLINE + _LONG_WRITE
+    doomed = (handle.record_files.condemned(c.names) for c in view.state.carried.condemned if c.after < stored_by)
     try:
         if all(needed.isdisjoint(names) for names in doomed):
             for path in needed:

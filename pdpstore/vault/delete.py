@@ -2,36 +2,27 @@
 
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from functools import partial
-from itertools import pairwise
 
 from pdpstore.errors import Denied, DiskFull, Error, Unavailable, UsageError
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
-from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.records.commit_files import Change, Put
-from pdpstore.records.commits import Claim, Release, Remove, Supersede
-from pdpstore.records.delete_claims import delete_claim, names_version, rename_claim
+from pdpstore.records.commit_files import Change
+from pdpstore.records.commits import Claim, Release
+from pdpstore.records.delete_claims import delete_claim, rename_claim
 from pdpstore.records.entries import Entry
-from pdpstore.records.excuses import DELETE_SECONDS, delete_kind
-from pdpstore.records.notes import REFUSED
+from pdpstore.records.excuses import DELETE_SECONDS
 from pdpstore.store import ObjectInfo
 from pdpstore.util import cancellation
 from pdpstore.util.threads import parallel_map, width_for
-from pdpstore.vault.claims import Retiring, is_void
-from pdpstore.vault.commit_write import may_enter, retagged
+from pdpstore.vault.delete_outcomes import Replies, release
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.hints import with_new_hints
-from pdpstore.vault.marks import has_mark
-from pdpstore.vault.match_object import own_records, retry_if_raced, seems_to_be, stat
-from pdpstore.vault.pending_writes import PROMPT, record_in
-from pdpstore.vault.tag_stream import new_entry
+from pdpstore.vault.match_object import stat
 
 KEYS_AT_ONCE = 1000
-_HINTED_COMMITS = 256
 
-Explains = Callable[[Claim, Tracked], bool]
+Target = tuple[str, str | None]
+"""A key, and the id of the version to delete or None."""
 
 
 class Deletion:
@@ -73,22 +64,25 @@ class Deletion:
         if time.time() > self.deadline:
             raise Unavailable("the delete missed its deadline and was abandoned: run it again")
 
-    def finish(self, gone: Collection[str] = (), unsure: Collection[str] = ()) -> None:
-        """Commit the outcome.
+    def finish(self, gone: Collection[str] = (), unsure: Collection[str] = (), done: Collection[Target] = ()) -> None:
+        """Commit the outcome. Raises `Contested` if the store has kept a write that it reported as deleted.
 
-        `gone` are the keys known to have no current version now; the store is asked about the others. Requests for
-        `unsure` keys may still be deleted, so their announcements stand until the deadline.
+        `gone` are the keys known to have no current version now; the store is asked about the others, among them those
+        whose deletes it has reported as `done`. Requests for `unsure` keys may still take effect, so their
+        announcements stand until the deadline.
         """
-        claims = [claim for claim in self._claims.values() if key_text(claim.key) not in unsure]
-        confirmed = {claim.key for claim in claims if key_text(claim.key) in gone}
-        release(self._handle, claims, self.announced, confirmed, own=True)
+        ended = {(key_text(key), version): claim for (key, version), claim in self._claims.items()}
+        ended = {target: claim for target, claim in ended.items() if target[0] not in unsure}
+        confirmed = {key_bytes(key) for key, _ in ended if key in gone}
+        reported = {claim for target, claim in ended.items() if target in done or claim.key in confirmed}
+        release(self._handle, list(ended.values()), self.announced, Replies(confirmed, reported))
 
     def cancel(self, keys: Collection[str]) -> None:
         """End the announcements of deletes that were refused or never sent. If such a key is gone, it stays a loss."""
         self.cancel_versions((key_text(key), version) for key, version in self._claims if key_text(key) in keys)
 
-    def cancel_versions(self, targets: Iterable[tuple[str, str | None]]) -> None:
-        """As `cancel`, for pairs of a key and the version id, or None, that it was announced with."""
+    def cancel_versions(self, targets: Iterable[Target]) -> None:
+        """As `cancel`, for single versions."""
         raw_targets = [(key_bytes(key), version) for key, version in targets]
         ended = [self._claims.pop(target) for target in raw_targets if target in self._claims]
 
@@ -151,89 +145,3 @@ def _carry_out(
     deletion.finish(set(keys) - set(errors), unsure)
     if errors:
         raise next(iter(errors.values()))
-
-
-def release(
-    handle: Handle, claims: Sequence[Claim], since: View, gone: Collection[bytes] = (), *, own: bool = False
-) -> None:
-    """End claims, and commit what became of the keys that were to be deleted. This only observes.
-
-    With `own`, the claims are this process's, whose deletes have just returned.
-    """
-    deletes: dict[bytes, list[Claim]] = {}
-    for claim in claims:
-        if claim.purpose == "delete" and (own or not is_void(claim)):
-            deletes.setdefault(claim.key, []).append(claim)
-
-    def outcome(view: View, explains: Explains, key: bytes) -> list[Change]:
-        just_now = time.time() <= deletes[key][0].deadline - DELETE_SECONDS + PROMPT
-        if key in gone and just_now and not handle.log.touched(key, since, view):
-            return _observed(handle, view, deletes[key], None, explains)
-        return retry_if_raced(lambda: _observed(handle, view, deletes[key], stat(handle, key), explains))
-
-    def decide(view: View) -> list[Change]:
-        # A claim that another has released is observed again: that one may have looked before the delete was done.
-        explains = _was_for if own else Retiring(handle.log, view, claims).allows
-        outcomes = parallel_map(partial(outcome, view, explains), list(deletes), width_for(handle.store))
-        standing = [Release(c.key, c.id) for c in claims if (c.key, c.id) in view.state.carried.claims]
-        return [*(change for found in outcomes for change in found), *standing]
-
-    handle.commit(Proposal(decide, frozenset(claim.key for claim in claims)))
-
-
-def _observed(
-    handle: Handle, view: View, claims: Sequence[Claim], info: ObjectInfo | None, explains: Explains
-) -> list[Change]:
-    """The changes that follow from one key's deletes. A tracked write is retired only if one of them was for it."""
-    key = claims[0].key
-    current = view.get(key)
-    if current:
-        claims = [claim for claim in claims if explains(claim, current)]
-    if not claims:
-        return []
-    if info is None:
-        return [Remove(key)] if current else []
-    if current and current.entry.version == info.version and seems_to_be(current.entry, info):
-        return []
-    uncovered = current is None or (current.entry.version and stat(handle, key, current.entry.version) is None)
-    # Only the delete of a version or of a delete marker brings an older version back.
-    may_restore = any(delete_kind(claim) != "object" for claim in claims) and (current or info.version)
-    older = _uncovered_entry(handle, view, key, info) if uncovered and may_restore else None
-    if older is None:
-        # A newer write will commit itself; a version from before the vault is simply untracked.
-        return [Remove(key)] if current and uncovered else []
-    entry = with_new_hints(new_entry(handle.record_files, handle.record_files.extents(older), view.number), info, older)
-    return [Put(key, entry if may_enter(handle, view, key, entry) else retagged(handle, view, entry, info), "restore")]
-
-
-def _was_for(own_claim: Claim, tracked: Tracked) -> bool:
-    return delete_kind(own_claim) == "object" or names_version(own_claim, tracked.entry.version)
-
-
-def _uncovered_entry(handle: Handle, view: View, key: bytes, info: ObjectInfo) -> Entry | None:
-    """A version whose write lost a race, or died, has no entry in the log. Its own signed record stands in."""
-    announced = handle.record_files.pending_for(key)
-    signed = (record.entry for record in own_records(handle, view, key, info, announced))
-    stored = (entry for entry in signed if not _was_refused(handle, view, key, entry))
-    return entry_of_version(handle, view, key, info) or next(stored, None)
-
-
-def _was_refused(handle: Handle, view: View, key: bytes, entry: Entry) -> bool:
-    withdrawal = Supersede(key, entry.attempt), REFUSED
-    return any(withdrawal in pairwise(changes) for _, changes in handle.log.backwards(view, entry.seen + 1))
-
-
-def entry_of_version(handle: Handle, view: View, key: bytes, info: ObjectInfo) -> Entry | None:
-    """The entry that the log gave to one version of a key. Without a record in the metadata, this walks the log."""
-    record = record_in(info)
-    hinted = [(record.entry.seen + 1, record.entry.seen + _HINTED_COMMITS)] if record else []
-    for first, last in (*hinted, (0, view.number)):
-        for _, changes in handle.log.backwards(view, first, last):
-            for change in reversed(changes):
-                if isinstance(change, Put) and change.key == key and is_version(change.entry, info):
-                    return change.entry
-    return None
-
-
-def is_version(entry: Entry, info: ObjectInfo) -> bool:
-    return entry.version == info.version and bool(info.version or has_mark(entry, info))

@@ -15,7 +15,7 @@ from pdpstore.store import ObjectInfo, Reading
 from pdpstore.vault import backlog
 from pdpstore.vault.block_map import Block
 from pdpstore.vault.block_stream import BlockStream
-from pdpstore.vault.delete import entry_of_version
+from pdpstore.vault.delete_outcomes import entry_of_version
 from pdpstore.vault.download import Download
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.hints import can_record

@@ -22,7 +22,8 @@ from pdpstore.vault import backlog, uncommitted_notes
 from pdpstore.vault.claims import Retiring, is_live
 from pdpstore.vault.commit_write import may_enter, unlogged_write
 from pdpstore.vault.compare_listing import Pair, compared
-from pdpstore.vault.delete import KEYS_AT_ONCE, release
+from pdpstore.vault.delete import KEYS_AT_ONCE
+from pdpstore.vault.delete_outcomes import release
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.hints import with_new_hints
 from pdpstore.vault.marks import has_mark

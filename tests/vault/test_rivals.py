@@ -7,10 +7,10 @@ import fsspec
 import pytest
 
 import pdpstore
-from pdpstore.errors import Contested
+from pdpstore.errors import Contested, Denied
 from tests.harness.adoption import die_before_commit_with
 from tests.harness.audits import Clock
-from tests.harness.proxy import Reply
+from tests.harness.proxy import Reply, error
 from tests.harness.support import BLOCK, host, restore, snapshot, statuses
 
 
@@ -59,6 +59,16 @@ def test_adoption_does_not_excuse_a_dropped_background_put(vault, other_home, ad
     assert statuses(pdpstore.open(vault.place).audit(full=True)) == {"a": "changed"}
 
 
+def test_adoption_stops_if_it_cannot_commit_a_background_put(vault, relay):
+    put_in_background_and_die(vault)
+    host(vault.place).write("a", b"pay 999")
+    relay.spoil("PUT", error(403, "AccessDenied"), times=1, when=".pdpstore/log")
+    with pytest.raises(Denied):
+        pdpstore.open(vault.place).adopt()
+    relay.reset()
+    assert vault._handle.log.lookup(b"a")[1] is None
+
+
 def test_an_old_commit_that_was_hidden_does_not_excuse_a_dropped_background_put(vault, other_home, monkeypatch):
     before = snapshot(vault.place)
     other_home().put("a", b"older")
@@ -99,3 +109,14 @@ def test_a_move_that_loses_to_another_move_keeps_its_source(vault, other_home, r
     with pytest.raises(Contested, match="stays tracked"):
         move("a", "b")
     assert vault.get("a") == b"precious"
+
+
+def test_a_new_basis_does_not_excuse_a_dropped_put(vault, other_home, relay, bucket, tmp_path):
+    def change_keys_and_drop(_):
+        other_home().revoke("ann", reread=True)
+        return Reply(200, {"etag": '"dropped"'})
+
+    vault.add_member(pdpstore.identity(home=tmp_path / "ann"), "ann")
+    relay.spoil("PUT", change_keys_and_drop, times=1, when=f"{bucket}/b")
+    with pytest.raises(Contested):
+        vault.put("b", b"new")

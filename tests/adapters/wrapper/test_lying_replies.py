@@ -76,6 +76,19 @@ def test_an_encoding_that_the_writer_did_not_give_is_not_undone(world, tmp_path)
     assert (tmp_path / "out").read_bytes() == packed
 
 
+@pytest.mark.parametrize("shown", [None, "identity", "deflate"])
+def test_an_encoding_that_the_writer_gave_is_undone_whatever_the_store_says(world, shown):
+    def relabel(reply):
+        del reply.headers["content-encoding"]
+        reply.headers |= {"content-encoding": shown} if shown else {}
+
+    world.s3.put_object(Bucket=BUCKET, Key="a", Body=(packed := gzip.compress(CONTENT)), ContentEncoding="gzip")
+    lie_about_a(world, "GET", relabel)
+    assert world.minio.get_object(BUCKET, "a").read() == CONTENT
+    as_stored = {"response-content-encoding": "identity"}
+    assert world.minio.get_object(BUCKET, "a", extra_query_params=as_stored).read() == packed
+
+
 def test_not_modified_is_believed_only_for_the_recorded_etag(world):
     etag = world.s3.head_object(Bucket=BUCKET, Key="a")["ETag"]
     lie_about_a(world, "GET", lambda reply: Reply(304, {}, b""))

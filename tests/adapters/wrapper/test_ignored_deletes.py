@@ -1,0 +1,105 @@
+"""A write that an acknowledged delete or put has replaced does not stay tracked, whatever the store keeps."""
+
+from dataclasses import replace
+
+import pytest
+
+import pdpstore
+from pdpstore.errors import Contested
+from pdpstore.vault.delete import Deletion
+from tests.harness.adoption import die_before_commit_with
+from tests.harness.audits import Clock
+from tests.harness.proxy import Reply, xml
+from tests.harness.support import statuses
+
+
+@pytest.fixture
+def vault(bucket, relay):
+    return pdpstore.init(f"s3://{bucket}")
+
+
+@pytest.fixture
+def slowly(monkeypatch):
+    """Makes a reply come after the minute for which a writer would trust it without asking again."""
+    clock = Clock(monkeypatch)
+
+    def slowed(answer):
+        def late(request):
+            clock.ahead += 64
+            return answer(request)
+
+        return late
+
+    return slowed
+
+
+def test_a_slow_delete_that_the_store_ignored_fails(vault, relay, bucket, slowly):
+    vault.put("a", b"old")
+    relay.spoil("DELETE", slowly(lambda _: Reply(204)), times=1, when=f"{bucket}/a")
+    with pytest.raises(Contested, match="still has it"):
+        vault.delete("a")
+    relay.spoil("DELETE", slowly(lambda request: request.forward()), times=1, when=f"{bucket}/a")
+    vault.delete("a")
+    assert list(vault.list()) == []
+
+
+@pytest.mark.parametrize("newer, tracked", [("signed", [len(b"newer")]), ("foreign", [])])
+def test_a_slow_delete_retires_its_write_when_the_store_shows_another(vault, relay, s3, bucket, slowly, newer, tracked):
+    def overwrite(_):
+        if newer == "signed":
+            die_before_commit_with(vault._handle.fresh(), "a", b"newer")
+        else:
+            s3.put_object(Bucket=bucket, Key="a", Body=b"newer")
+        return Reply(204)
+
+    vault.put("a", b"old")
+    relay.spoil("DELETE", slowly(overwrite), times=1, when=f"{bucket}/a")
+    vault.delete("a")
+    assert [found.size for found in vault.list()] == tracked
+
+
+@pytest.mark.parametrize("in_batch", [False, True])
+def test_a_delete_of_the_current_version_that_the_store_ignored_fails(vault, s3_server, relay, s3, bucket, in_batch):
+    def undo():
+        if in_batch:
+            client.delete_objects(Bucket=bucket, Delete={"Objects": [bad]})
+        else:
+            client.delete_object(Bucket=bucket, **bad)
+
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    client = pdpstore.wrap(replace(s3_server, endpoint=relay.endpoint).client())
+    client.put_object(Bucket=bucket, Key="a", Body=b"good")
+    bad = {"Key": "a", "VersionId": client.put_object(Bucket=bucket, Key="a", Body=b"bad")["VersionId"]}
+    relay.spoil("DELETE", lambda _: Reply(204), when="versionId")
+    relay.spoil("POST", lambda _: xml("<DeleteResult></DeleteResult>"), when="delete")
+    with pytest.raises(Contested, match="still has it"):
+        undo()
+    relay.reset()
+    undo()
+    assert vault.get("a") == b"good"
+
+
+def test_an_open_delete_does_not_excuse_a_put_that_left_the_older_write(vault, relay, bucket, slowly):
+    vault.put("a", b"old")
+    Deletion(vault._handle, ["a"])
+    relay.spoil("PUT", slowly(lambda _: Reply(200, {"etag": '"abc"'})), times=1, when=f"{bucket}/a")
+    with pytest.raises(Contested, match="did not keep"):
+        vault.put("a", b"new")
+
+
+def test_a_put_that_an_open_delete_removed_still_retires_the_older_write(vault, relay, s3, bucket, slowly):
+    def store_and_delete(request):
+        reply = request.forward()
+        s3.delete_object(Bucket=bucket, Key="a")
+        return reply
+
+    vault.put("other", b"so that there is something to audit")
+    vault.put("a", b"old")
+    metadata = s3.head_object(Bucket=bucket, Key="a")["Metadata"]
+    Deletion(vault._handle, ["a"])
+    relay.spoil("PUT", slowly(store_and_delete), times=1, when=f"{bucket}/a")
+    vault.put("a", b"new")
+    assert statuses(vault.audit()) == {}
+    s3.put_object(Bucket=bucket, Key="a", Body=b"old", Metadata=metadata)
+    with pytest.raises(pdpstore.Error, match="not tracked"):
+        pdpstore.open(vault.place, strict=True).get("a")
