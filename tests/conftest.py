@@ -30,11 +30,18 @@ collect_ignore = [
 
 NEEDS_MINIO = "needs a real S3 server"
 SLOW_ON_S3 = {"adopt", "cluster", "crashes", "edit", "gc", "history", "home", "teams", "watch"}
-SLOW_FILES_ON_S3 = {"test_accept.py", "test_open_findings.py", "test_verdicts.py", "test_walks.py"}
+SLOW_FILES_ON_S3 = {
+    "test_accept.py",
+    "test_lying_store.py",
+    "test_open_findings.py",
+    "test_verdicts.py",
+    "test_walks.py",
+}
 SLOW_FILES_NEEDING_S3 = {
     "test_buckets.py",
     "test_dropped_writes.py",
     "test_hosts_word.py",
+    "test_ignored_deletes.py",
     "test_lying_transfers.py",
     "test_made_once.py",
     "test_pending_findings.py",

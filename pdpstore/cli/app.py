@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -89,6 +90,11 @@ def _finished(command: Any) -> Any:
     return command
 
 
+@cache
+def _root_command() -> Any:
+    return help_text.improved(_finished(typer.main.get_command(build())))
+
+
 def run(arguments: Sequence[str] | None = None) -> int:
     arguments = _with_home_expanded(sys.argv[1:] if arguments is None else arguments)
     as_json = "--json" in arguments
@@ -127,7 +133,7 @@ def _exit_code_of(arguments: Sequence[str], as_json: bool) -> int:
         raise UsageError("standard output is closed", advice="redirect it to /dev/null to discard the output")
     help_text.refuse_early_options(arguments)
     try:
-        help_text.improved(_finished(typer.main.get_command(build()))).main(arguments, prog_name="pdpstore")
+        _root_command().main(arguments, prog_name="pdpstore")
     except SystemExit as ending:
         if isinstance(ending.__context__, BrokenPipeError):  # Typer exits with 1, which here means damage
             return terminal.UNSURE

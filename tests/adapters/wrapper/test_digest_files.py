@@ -104,6 +104,7 @@ def test_an_object_may_have_several_files_and_segments_outside_them(mocked, monk
         pytest.param(None, 10, id="missing"),
     ],
 )
+@pytest.mark.slow
 def test_a_spoiled_file_only_costs_requests(uploaded, spoil, tables):
     (path,) = uploaded.records("digests")
     if spoil:
@@ -154,6 +155,7 @@ def test_the_file_does_not_hide_a_lost_table_from_the_sweep_or_from_repair(uploa
 
 
 @pytest.mark.parametrize("offset", [0, BLOCK, PART, 4 * PART + BLOCK + 1])
+@pytest.mark.slow
 def test_an_edit_leaves_a_stale_file_that_does_no_harm(uploaded, offset):
     uploaded.vault.insert("a", offset, data(2 * BLOCK))
     edited = CONTENT[:offset] + data(2 * BLOCK) + CONTENT[offset:]
