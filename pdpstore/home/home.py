@@ -14,7 +14,7 @@ from pdpstore.home import passphrases
 from pdpstore.home.damaged_files import reporting_damage, set_aside
 from pdpstore.home.folder import place_name
 from pdpstore.home.keys import Locked, Secret, VaultKey
-from pdpstore.home.pin_files import MAX_SAVED_PINS, pin_number
+from pdpstore.home.pin_files import MAX_SAVED_PINS, UNSAVED_PINS, pin_number
 from pdpstore.home.place_pins import PlacePins
 from pdpstore.records import armor
 from pdpstore.records.codec import Fields, Hash
@@ -189,7 +189,7 @@ class Home(PlacePins):
                 for other in () if here.place else self.other_places(vault, address):
                     if pins := other._pins_if_readable(vault):  # the vault may have moved there
                         other._write_pins(vault, sorted(pins, key=pin_number, reverse=True))
-                self._unsaved_pins.pop((vault, here.place), None)
+                UNSAVED_PINS.pop(here._pin_path(vault), None)
                 here._pin_path(vault).unlink(missing_ok=True)
                 here._detach(vault)
             self._binding_path(address).unlink(missing_ok=True)
@@ -226,7 +226,7 @@ class Home(PlacePins):
     def reset_pin(self, vault: bytes, pin: Pin) -> None:
         """Move the pin anywhere. Only for a user who accepts a rollback."""
         with self.locked(vault):
-            self._unsaved_pins.pop((vault, self.place), None)
+            UNSAVED_PINS.pop(self._pin_path(vault), None)
             self._write_pins(vault, [pin])
             self._detach(vault)
 

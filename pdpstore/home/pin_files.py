@@ -12,6 +12,7 @@ from pdpstore.records.commits import Pin
 from pdpstore.util.text import read_text
 
 MAX_SAVED_PINS = 4
+UNSAVED_PINS: dict[Path, list[Pin]] = {}  # by the file that this process cannot write
 
 
 class PinFiles(HomeFolder):
@@ -20,14 +21,13 @@ class PinFiles(HomeFolder):
     def __init__(self, path: Path, exported: Mapping[bytes, Pin | None]) -> None:
         super().__init__(path)
         self._exported_pins = exported
-        self._unsaved_pins: dict[tuple[bytes, str], list[Pin]] = {}
 
     def _pin_path(self, vault: bytes) -> Path:
         return self.folder_of(vault) / (f"pin-{self.place}" if self.place else "pin")
 
     def pins(self, vault: bytes) -> list[Pin]:
         """Every head that this home must find in the vault's history at this place."""
-        unsaved = self._unsaved_pins.get((vault, self.place), [])
+        unsaved = UNSAVED_PINS.get(self._pin_path(vault), [])
         return [pin for pin in (*self._pins_here(vault), *unsaved, self._exported_pins.get(vault)) if pin]
 
     def _pins_here(self, vault: bytes) -> list[Pin]:
@@ -54,9 +54,9 @@ class PinFiles(HomeFolder):
                 if (pins := _advanced(saved, pin, follows)) != saved:
                     self._write_pins(vault, pins)
         except UsageError as error:  # the commit stands, so the write must not be reported as failed
-            if (name := (vault, self.place)) not in self._unsaved_pins:
+            if (path := self._pin_path(vault)) not in UNSAVED_PINS:
                 warnings.warn(f"the pin is kept only until this process ends: {error}", StoreWarning, stacklevel=2)
-            pins = self._unsaved_pins[name] = _advanced(self._unsaved_pins.get(name, []), pin, follows)
+            pins = UNSAVED_PINS[path] = _advanced(UNSAVED_PINS.get(path, []), pin, follows)
         return [other for other in pins if other != pin]
 
     def _write_pins(self, vault: bytes, pins: Sequence[Pin]) -> None:

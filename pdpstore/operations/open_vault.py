@@ -1,8 +1,9 @@
 """Finding a vault, and the key in this home that goes with it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import islice
 
 from pdpstore.audit import saved_findings
 from pdpstore.errors import Denied, Error, NoKey, NoVault, RecordsDamaged, UsageError, ignoring
@@ -161,8 +162,21 @@ def find(
     """The vault that holds a place, and the key below its root. With `names_vault`, the place is meant as a root."""
     connection = replace(connection, home=home.path)
     roots = [(connection.open(root), key) for root, key in splits(place)]
-    if not (names_vault and home.bound(roots[0][0].address)):
-        roots = _above_links(roots, home)
+    at = _outermost_link(roots)
+    if at is None:
+        return _nearest(roots, home, connection, names_vault)
+    # A host could point a link in a vault anywhere, so that is followed only to a known vault that the user names.
+    is_in_vault = any(home.bound(above.address) or expected_at(above, home) for above, _ in roots[at:])
+    found = None
+    if links < _MAX_LINKS and (not is_in_vault or (names_vault and home.bound(roots[0][0].address))):
+        found = find(_through_link(*roots[at]), home, connection, names_vault, links + 1)
+        _require_same_vault(islice(splits(place), at), found, home)
+    return found or _nearest(roots[at:], home, connection, names_vault)
+
+
+def _nearest(
+    roots: list[tuple[Store, str]], home: Home, connection: Connection, names_vault: bool
+) -> tuple[Handle, str] | None:
     # What the home knows comes first, so that the host cannot slip a nearer vault in between.
     for store, key in roots:
         if handle := known_at(store, home, connection):
@@ -176,27 +190,35 @@ def find(
             denied = denied or (None if store.traits.local else error)
     if denied:
         raise denied
-    linked = _through_first_link(roots) if links < _MAX_LINKS else None
-    return find(linked, home, connection, names_vault, links + 1) if linked else None
-
-
-def _through_first_link(roots: list[tuple[Store, str]]) -> str | None:
-    """A user's own link may lead into the middle of a vault. One is followed at a time, so none inside the vault is."""
-    for parent, key in roots[:0:-1] if roots[0][0].traits.local else ():
-        name, _, rest = key.partition("/")
-        if os.path.islink(path := os.path.join(parent.place, name)):
-            return os.path.join(parent.place, os.readlink(path), *[rest] * ("/" in key))
     return None
 
 
-def _above_links(roots: list[tuple[Store, str]], home: Home) -> list[tuple[Store, str]]:
-    """Leave out the roots that lie behind a symbolic link in a vault. The host could point such a link anywhere."""
+def _outermost_link(roots: list[tuple[Store, str]]) -> int | None:
+    """The index of the root that holds the path's first symbolic link."""
     for at in reversed(range(1, len(roots) if roots[0][0].traits.local else 0)):
-        (parent, key), (child, _) = roots[at], roots[at - 1]
-        is_link = child.place != os.path.join(parent.place, key.partition("/")[0])
-        if is_link and any(home.bound(above.address) or expected_at(above, home) for above, _ in roots[at:]):
-            return roots[at:]
-    return roots
+        parent, key = roots[at]
+        with ignoring(OSError):
+            os.readlink(os.path.join(parent.place, key.partition("/")[0]))  # unlike `islink`, it sees junctions too
+            return at
+    return None
+
+
+def _through_link(parent: Store, key: str) -> str:
+    """One link is followed at a time, so that a user's link into a vault does not lead on through the host's."""
+    name, slash, rest = key.partition("/")
+    target = os.readlink(os.path.join(parent.place, name)).removeprefix("\\\\?\\")  # as Windows gives it
+    return os.path.join(parent.place, target) + slash + rest
+
+
+def _require_same_vault(linked: Iterable[tuple[str, str]], found: tuple[Handle, str] | None, home: Home) -> None:
+    """A folder that a key names may have been moved and linked to. It must still be that vault's root."""
+    vaults = {site: key.vault for key in _keys_in_use(home) for site in _places(key)}
+    root, below = next(((root, below) for root, below in linked if root in vaults), ("", ""))
+    if root and not (found and (found[0].vault, found[1]) == (vaults[root], below)):
+        raise RecordsDamaged(
+            f"{root} was a vault's folder, but a symbolic link now leads from there to something else",
+            advice=f"if that is intended, name {os.path.realpath(root)}",
+        )
 
 
 def locate(place: Place, home: Home, connection: Connection, names_vault: bool = False) -> tuple[Handle, str]:

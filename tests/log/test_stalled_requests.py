@@ -61,7 +61,7 @@ def test_a_home_that_cannot_be_written_keeps_both_histories_in_memory(local, fol
     with pytest.raises(RolledBack):
         handle.log.committed(draft.view, draft.commit, draft.changes)
     with pytest.raises(RolledBack):
-        handle.log.view()
+        handle_of(folder).log.view()  # any handle of this process
 
 
 def test_a_write_is_logged_only_for_the_views_that_have_its_commit(local, folder, monkeypatch):

@@ -114,3 +114,31 @@ def test_a_new_endpoint_cannot_hide_a_vault_unnoticed(s3_server, bucket):
         relay.spoil("GET", error(404, "NoSuchKey"), when=".pdpstore")
         with pytest.warns(pdpstore.UntrackedWarning):
             client.head_object(Bucket=bucket, Key="a")
+
+
+@pytest.mark.parametrize("target", [".", "../other"])
+def test_a_users_link_does_not_lead_on_through_a_link_in_the_vault(tmp_path, monkeypatch, target):
+    monkeypatch.chdir(tmp_path)
+    filled("v")
+    filled("other")
+    (tmp_path / "mine").symlink_to("v/sub")
+    assert cli("cp", "mine/a", "out").code == 0
+    shutil.rmtree("v/sub")
+    (tmp_path / "v/sub").symlink_to(target)
+    assert cli("cp", "mine/a", "out").code == 1
+    assert (tmp_path / "out").read_bytes() == b"below"
+
+
+@pytest.mark.parametrize("moved", ["nas", "nas/v"])
+@pytest.mark.parametrize("leads_to", ["the same vault", "plain files", "another vault"])
+def test_a_vaults_folder_that_has_become_a_link_must_lead_to_that_vault(tmp_path, monkeypatch, moved, leads_to):
+    monkeypatch.chdir(tmp_path)
+    filled("nas/v")
+    filled("others/nas/v")
+    dest = pdpstore.init("dest")
+    (tmp_path / moved).rename(tmp_path / "renamed")
+    (tmp_path / moved).symlink_to(tmp_path / ("others/" + moved if leads_to == "another vault" else "renamed"))
+    if leads_to == "plain files":
+        shutil.rmtree("nas/v/.pdpstore")
+    expected = (0, ["a"]) if leads_to == "the same vault" else (1, [])
+    assert (cli("cp", "nas/v/a", "dest/").code, [found.key for found in dest.list()]) == expected
