@@ -156,6 +156,7 @@ class VaultFinder:
                 return None  # without the right to list, S3 says this of a key that is not there
             if handle and (bound := self._known(store)):
                 return bound
+            handle = handle or open_vault.site_at(store, self.home, self._connection)
             return self._probes.put(store.address, _Probe(time.monotonic(), handle)).handle
 
     def vaults_in(self, bucket: str) -> dict[str, Handle]:

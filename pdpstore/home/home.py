@@ -13,7 +13,7 @@ from pdpstore.errors import DamagedFile, NoHome, NoKey, UsageError, ignoring
 from pdpstore.home import passphrases
 from pdpstore.home.damaged_files import reporting_damage, set_aside
 from pdpstore.home.folder import place_name
-from pdpstore.home.keys import Locked, Secret, VaultKey
+from pdpstore.home.keys import Locked, Secret, VaultKey, without_settings
 from pdpstore.home.pin_files import MAX_SAVED_PINS, UNSAVED_PINS, pin_number
 from pdpstore.home.place_pins import PlacePins
 from pdpstore.records import armor
@@ -69,7 +69,7 @@ class Home(PlacePins):
 
     def _name_of(self, key: VaultKey, address: str, place: str) -> str:
         origin = self.origin(key)
-        sites = (os.fsdecode(site).partition("?")[0] for site in key.sites)
+        sites = map(without_settings, key.sites)
         # Sites that name no endpoint share the vault's, so the same name at another endpoint is a replica.
         shares_endpoint = {os.fsencode(place), key.place} <= set(key.sites) and key.place.startswith(b"s3://")
         is_replica = shares_endpoint and place.startswith("s3://") and address.split("/")[2] != origin.split("/")[2]

@@ -162,6 +162,12 @@ _asking = KeyLocks()
 _unlocked: LruCache[tuple[Locked, str | None], Secret] = LruCache(256)
 
 
+def without_settings(site: str | bytes) -> str:
+    """A site's URL without its `?endpoint-url=URL&profile=NAME`. In a folder's path, a `?` is part of the name."""
+    place = os.fsdecode(site)
+    return place if os.path.isabs(place) else place.partition("?")[0]
+
+
 class VaultKey(Fields, frozen=True):
     """What `key export` prints. Without `secret`, it is all that a read-only checker needs."""
 

@@ -18,6 +18,7 @@ from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.view import View
 from pdpstore.operations import open_vault
 from pdpstore.operations.audit_targets import AuditTarget, local_subject
+from pdpstore.operations.links import spellings
 from pdpstore.operations.run_audits import run_audits
 from pdpstore.protocol.messages import Route
 from pdpstore.records.commits import Pin
@@ -39,6 +40,8 @@ def audit_copy(
     """It writes nothing to the copy or the original, and leaves no finding in the home."""
     store = connection.open(place)
     key = _key_of(store, home)
+    for path in list(spellings(place))[:-1]:
+        open_vault.require_same_vault([(path, "")], (key.vault, ""), home)
     if not home.bound(store.address):
         with ignoring(UsageError):  # so that a copy of another vault cannot pass for this one next time
             home.bind(store.address, key.vault)

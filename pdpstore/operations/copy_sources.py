@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +13,7 @@ from pdpstore.errors import Error, NotFound, StoreWarning, UsageError
 from pdpstore.home.home import Home
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.operations import open_vault
+from pdpstore.operations.links import spellings
 from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.vault import read
@@ -57,14 +58,16 @@ class Sources:
 
     def files(self, root: Path) -> Iterator[Item]:
         """A file, or the files of a folder, outside any vault."""
-        inner = open_vault.roots_below(os.path.realpath(root), self.home, self.connection)
+        known = [(path, open_vault.roots_below(path, self.home, self.connection)) for path in spellings(root)]
+        places = {name: join(path, name) for path, names in reversed(known) for name in names}
+        inner = set(places)
         if not root.is_dir() and not inner:
             yield _file(root.name, root)
             return
         if not self.recursive:
             raise UsageError(f"{root} is a folder: use -r to copy all that is in it")
         yield from self._walk(root, inner)
-        yield from self._inner_vaults(os.path.realpath(root), inner)
+        yield from self._inner_vaults({name: join(os.path.realpath(root), name) for name in inner} | places)
 
     def _folder_of_objects(self, handle: Handle, prefix: str) -> Iterator[Item]:
         is_empty = True
@@ -83,13 +86,12 @@ class Sources:
             name = key[len(prefix) :]
             if (tracked or (info and not info.unreadable)) and not name.startswith(inner_prefixes):
                 yield self._object(name, handle, key, tracked.entry.size if tracked else info.size if info else 0)
-        yield from self._inner_vaults(folder, inner)
+        yield from self._inner_vaults({name: join(folder, name) for name in inner})
 
-    def _inner_vaults(self, folder: str, names: Collection[str]) -> Iterator[Item]:
-        """The objects of the vaults at these names below a folder, even of one that its host has removed."""
-        for name in sorted(names):
-            place = join(folder, name)
-            if self.target and place == self.target.place:  # it would be copied into itself
+    def _inner_vaults(self, places: Mapping[str, str]) -> Iterator[Item]:
+        """The objects of the vaults at these places, by their names below the source. A host may have removed one."""
+        for name, place in sorted(places.items()):
+            if self.target and self.connection.open(place).place == self.target.place:
                 _skip(place, "the vault that is being copied to")
                 continue
             try:
@@ -111,7 +113,9 @@ class Sources:
             for path in [Path(folder, name) for name in folders]:
                 name = path.relative_to(root).as_posix()
                 # Copying the home would publish its keys.
-                if path.is_symlink() or paths.is_reserved(path.name) or os.path.realpath(path) == home:
+                if name not in inner and (
+                    path.is_symlink() or paths.is_reserved(path.name) or os.path.realpath(path) == home
+                ):
                     _skip(path, "a link to a folder, a vault's records or the home")
                     folders.remove(path.name)
                 elif name in inner or self.home.bound(self.connection.open(os.path.abspath(path)).address):

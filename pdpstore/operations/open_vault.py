@@ -8,16 +8,15 @@ from itertools import islice
 from pdpstore.audit import saved_findings
 from pdpstore.errors import Denied, Error, NoKey, NoVault, RecordsDamaged, UsageError, ignoring
 from pdpstore.home.home import Home
-from pdpstore.home.keys import VaultKey
+from pdpstore.home.keys import VaultKey, without_settings
 from pdpstore.log.record_files import RecordFiles
+from pdpstore.operations.links import MAX_LINKS, first_link
 from pdpstore.records.signatures import vault_id
 from pdpstore.sites.leader import open_site, via_leader
 from pdpstore.sites.replicas import ANY_SITES
 from pdpstore.store import Store
-from pdpstore.vault.connection import Connection, Place, splits
+from pdpstore.vault.connection import Connection, Place, scheme_of, splits
 from pdpstore.vault.handle import Handle
-
-_MAX_LINKS = 40
 
 
 def new_handle(site: Store, records: Store, key: VaultKey, home: Home | None, connection: Connection) -> Handle:
@@ -64,6 +63,18 @@ def expected_at(store: Store, home: Home) -> VaultKey | None:
     return next((key for key in _keys_in_use(home) if _is_at(key, store)), None)
 
 
+def site_at(store: Store, home: Home, connection: Connection) -> Handle | None:
+    """The vault whose key names this very bucket as a site, whatever the bucket holds now. Makes no request."""
+    key = expected_at(store, home)
+    listed = [os.fsdecode(site) for site in key.sites if without_settings(site) == store.place] if key else []
+    if not (key and listed):
+        return None
+    handle = with_key(store, key, home, connection)
+    # A site that names no endpoint shares the vault's.
+    known = open_site(listed[0], handle).address if listed[0] != store.place else os.fsdecode(key.address)
+    return handle if known.split("/")[:3] == store.address.split("/")[:3] else None
+
+
 def refuse_emptied_site(place: str, home: Home, connection: Connection) -> None:
     """For a place where no vault was found. A site that hides its records must not pass for a place without any."""
     for root, _ in splits(place):
@@ -83,7 +94,8 @@ def roots_below(folder: str, home: Home, connection: Connection) -> set[str]:
         for place in _places(key):
             path = place.replace(os.sep, "/")
             # A bucket of the same name at another endpoint is another place.
-            if path.startswith(start) and (key.sites or home.bound(connection.open(place).address)):
+            is_named = bool(key.sites) or scheme_of(place) == "file"
+            if path.startswith(start) and (is_named or home.bound(connection.open(place).address)):
                 names.add(path.removeprefix(start))
     return {name for name in names if not name.startswith(tuple(f"{other}/" for other in names))}
 
@@ -101,7 +113,7 @@ def _keys_in_use(home: Home) -> Iterator[VaultKey]:
 
 
 def _places(key: VaultKey) -> list[str]:
-    return [os.fsdecode(site).partition("?")[0] for site in (key.place, *key.sites)]
+    return [without_settings(site) for site in (key.place, *key.sites)]
 
 
 def _is_at(key: VaultKey, store: Store) -> bool:
@@ -162,16 +174,17 @@ def find(
     """The vault that holds a place, and the key below its root. With `names_vault`, the place is meant as a root."""
     connection = replace(connection, home=home.path)
     roots = [(connection.open(root), key) for root, key in splits(place)]
-    at = _outermost_link(roots)
-    if at is None:
+    link = first_link(place)
+    if link is None:
         return _nearest(roots, home, connection, names_vault)
+    above = roots[link.depth :]
     # A host could point a link in a vault anywhere, so that is followed only to a known vault that the user names.
-    is_in_vault = any(home.bound(above.address) or expected_at(above, home) for above, _ in roots[at:])
+    is_in_vault = any(home.bound(store.address) or expected_at(store, home) for store, _ in above)
     found = None
-    if links < _MAX_LINKS and (not is_in_vault or (names_vault and home.bound(roots[0][0].address))):
-        found = find(_through_link(*roots[at]), home, connection, names_vault, links + 1)
-        _require_same_vault(islice(splits(place), at), found, home)
-    return found or _nearest(roots[at:], home, connection, names_vault)
+    if links < MAX_LINKS and (not is_in_vault or (names_vault and home.bound(roots[0][0].address))):
+        found = find(link.followed, home, connection, names_vault, links + 1)
+        require_same_vault(islice(splits(place), link.depth), found and (found[0].vault, found[1]), home)
+    return found or _nearest(above, home, connection, names_vault)
 
 
 def _nearest(
@@ -193,28 +206,14 @@ def _nearest(
     return None
 
 
-def _outermost_link(roots: list[tuple[Store, str]]) -> int | None:
-    """The index of the root that holds the path's first symbolic link."""
-    for at in reversed(range(1, len(roots) if roots[0][0].traits.local else 0)):
-        parent, key = roots[at]
-        with ignoring(OSError):
-            os.readlink(os.path.join(parent.place, key.partition("/")[0]))  # unlike `islink`, it sees junctions too
-            return at
-    return None
+def require_same_vault(roots: Iterable[tuple[str, str]], found: tuple[bytes, str] | None, home: Home) -> None:
+    """A folder that a key names may have been moved and linked to. It must still be that vault's root.
 
-
-def _through_link(parent: Store, key: str) -> str:
-    """One link is followed at a time, so that a user's link into a vault does not lead on through the host's."""
-    name, slash, rest = key.partition("/")
-    target = os.readlink(os.path.join(parent.place, name)).removeprefix("\\\\?\\")  # as Windows gives it
-    return os.path.join(parent.place, target) + slash + rest
-
-
-def _require_same_vault(linked: Iterable[tuple[str, str]], found: tuple[Handle, str] | None, home: Home) -> None:
-    """A folder that a key names may have been moved and linked to. It must still be that vault's root."""
+    `roots` are `splits` that lie behind a link, and `found` is the vault and the key that the link led to.
+    """
     vaults = {site: key.vault for key in _keys_in_use(home) for site in _places(key)}
-    root, below = next(((root, below) for root, below in linked if root in vaults), ("", ""))
-    if root and not (found and (found[0].vault, found[1]) == (vaults[root], below)):
+    root, below = next(((root, below) for root, below in roots if root in vaults), ("", ""))
+    if root and found != (vaults[root], below):
         raise RecordsDamaged(
             f"{root} was a vault's folder, but a symbolic link now leads from there to something else",
             advice=f"if that is intended, name {os.path.realpath(root)}",

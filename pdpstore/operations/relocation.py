@@ -8,7 +8,7 @@ from pdpstore.audit import saved_findings
 from pdpstore.errors import NoVault, UsageError
 from pdpstore.home.folder import place_name
 from pdpstore.home.home import Home
-from pdpstore.home.keys import VaultKey
+from pdpstore.home.keys import VaultKey, without_settings
 from pdpstore.log.reader import LogReader
 from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.view import View
@@ -55,7 +55,7 @@ def _take_over(there: Home, vault: bytes) -> None:
 
 
 def _names(place: bytes, store: Store) -> bool:
-    return os.fsdecode(place).partition("?")[0] == store.place
+    return without_settings(place) == store.place
 
 
 def _key_that_names(store: Store, home: Home) -> VaultKey:

@@ -140,14 +140,18 @@ def places_in(roster: Roster) -> tuple[bytes, ...]:
 def note_sites(handle: Handle, roster: Roster) -> None:
     """Keep the list of sites in the home, where it outlives any one of them."""
     if handle.key.sites != places_in(roster):
+        before = os.fsdecode(handle.key.address)
         state_of(handle).key = structs.replace(handle.key, sites=places_in(roster))
-        if not _is_site(handle, roster, os.fsdecode(handle.key.address)):  # reports and invitations name the place
+        if not _is_site(handle, roster, before):  # reports and invitations name the place
             leader = leader_of(handle, roster).store
             state_of(handle).key = structs.replace(
                 handle.key, place=os.fsencode(leader.place), address=os.fsencode(leader.address)
             )
         if handle.home is not None:
             with ignoring(UsageError):  # a read-only home keeps the list that it was given
+                # A key counts only while its own address is bound.
+                if not handle.home.bound(now := os.fsdecode(handle.key.address)) and now != before:
+                    handle.home.bind(now, handle.vault)
                 handle.home.save_key(handle.key.public())
 
 

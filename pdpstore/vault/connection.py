@@ -100,7 +100,7 @@ def splits(place: Place) -> Iterator[tuple[str, str]]:
     text = os.fspath(place)
     scheme = scheme_of(text)
     if scheme == "file":
-        path = Path(os.path.abspath(local_path(text)))
+        path = Path(os.path.abspath(local_path(text)).replace("//", "/"))  # POSIX keeps two leading slashes
         slash = "/" if text.endswith(("/", os.sep)) else ""
         yield str(path), ""
         yield from ((str(root), path.relative_to(root).as_posix() + slash) for root in path.parents)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from pdpstore.errors import RecordsDamaged, ignoring
+from pdpstore.home.keys import without_settings
 from pdpstore.log.view import View
 from pdpstore.records import paths, trust
 from pdpstore.records.codec import key_bytes
@@ -112,4 +113,4 @@ def _leader(sites: Sites) -> bytes:
 def _is_replica(handle: Handle, view: View) -> bool:
     """Marks describe the leader's objects, and nobody has a reason to edit a replica."""
     sites = view.roster.sites
-    return bool(sites and (sites.data or sites.sites[sites.leader].place.partition("?")[0] != handle.site.place))
+    return bool(sites and (sites.data or without_settings(sites.sites[sites.leader].place) != handle.site.place))

@@ -142,3 +142,49 @@ def test_a_vaults_folder_that_has_become_a_link_must_lead_to_that_vault(tmp_path
         shutil.rmtree("nas/v/.pdpstore")
     expected = (0, ["a"]) if leads_to == "the same vault" else (1, [])
     assert (cli("cp", "nas/v/a", "dest/").code, [found.key for found in dest.list()]) == expected
+
+
+@pytest.mark.parametrize(
+    "command", ["audit /{}/nas/v?", "audit --copy nas/v?", "cp -r nas dest/", "cp -r mine dest/", "cp mine/v?/a dest/"]
+)
+@pytest.mark.parametrize("replaced", ["nas", "nas/v?"])
+def test_no_way_to_name_a_vault_follows_a_link_to_another(tmp_path, monkeypatch, replaced, command):
+    monkeypatch.chdir(tmp_path)
+    filled("nas/v?")
+    filled("others/nas/v?")
+    pdpstore.init("dest")
+    (tmp_path / "mine").symlink_to("nas")
+    arguments = [word.format(tmp_path) for word in command.split()]
+    assert cli(*arguments).code == 0
+    shutil.rmtree(replaced)
+    (tmp_path / replaced).symlink_to(tmp_path / "others" / replaced)
+    assert cli(*arguments).code == 1
+
+
+def test_a_path_that_leaves_a_users_link_by_dots_is_read_verified(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    filled("v")
+    pdpstore.init("dest")
+    (tmp_path / "mine").symlink_to("v/sub")
+    assert cli("cp", "mine/../a", "dest/").code == 0
+    flip("v", "a")
+    assert cli("cp", "mine/../a", "dest/").code == 1
+
+
+def test_a_vault_that_has_left_its_first_site_is_still_expected_at_the_others(tmp_path):
+    vault = filled(tmp_path / "one", sites=[tmp_path / "two"])
+    other = filled(tmp_path / "other")
+    vault.lead_from(tmp_path / "two")
+    vault.remove_site(tmp_path / "one")
+    assert vault.audit().verdict == "intact"
+    restore(str(tmp_path / "two"), snapshot(other.place))
+    assert cli("audit", tmp_path / "two").code == 1
+
+
+@pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
+def test_a_site_that_hides_its_records_is_still_verified_for_a_wrapped_client(s3, s3_server, bucket):
+    second = s3_server.new_bucket()
+    filled(f"s3://{bucket}", sites=[f"s3://{second}"]).lead_from(f"s3://{second}")
+    restore(f"s3://{second}", {})
+    s3.put_object(Bucket=second, Key="a", Body=b"forged")
+    assert pdpstore.wrap(s3_server.client()).get_object(Bucket=second, Key="a")["Body"].read() == b"at the top"
