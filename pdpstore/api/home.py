@@ -13,7 +13,7 @@ from pdpstore.home import bucket_settings
 from pdpstore.home.bucket_settings import BucketSettings
 from pdpstore.home.home import Home
 from pdpstore.home.keys import PublicIdentity, VaultKey, fingerprint
-from pdpstore.operations import relocation
+from pdpstore.operations import open_vault, relocation
 from pdpstore.vault import key_export
 from pdpstore.vault.connection import Connection, Place
 
@@ -88,14 +88,15 @@ def forget(
     """Drop this home's pin and open findings for a place. The key stays, and the store is not touched."""
     keeper = Home(home)
     store = Connection(client, endpoint_url, profile).open(place)
-    if known := keeper.forget_further_site(store.address, store.place):
-        return Forgotten(store.place, known.hex(), keeper.folder_of(known), is_further_site=True)
-    known = saved_findings.forget(keeper, store.address, store.place)
+    address, name = open_vault.known_as(place, store, keeper)
+    if known := keeper.forget_further_site(address, name):
+        return Forgotten(name, known.hex(), keeper.folder_of(known), is_further_site=True)
+    known = saved_findings.forget(keeper, address, name)
     if known is None:
-        raise NoVault(f"this home knows no vault at exactly {store.place}", advice="check the place and the endpoint")
-    if keeper.bound(store.address):
+        raise NoVault(f"this home knows no vault at exactly {name}", advice="check the place and the endpoint")
+    if keeper.bound(address):
         _warn("PDPSTORE_KEY still names this vault and its head: unset it, or export the key again")
-    return Forgotten(store.place, known.hex(), keeper.folder_of(known))
+    return Forgotten(name, known.hex(), keeper.folder_of(known))
 
 
 def _warn(message: str) -> None:

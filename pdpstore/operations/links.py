@@ -27,7 +27,7 @@ def first_link(place: Place) -> Link | None:
         name, slash, rest = key.partition("/")
         with ignoring(OSError):
             target = os.readlink(os.path.join(parent, name)).removeprefix("\\\\?\\")  # as Windows gives it
-            return Link(depth, os.path.join(parent, target) + slash + rest)
+            return Link(depth, as_opened(os.path.join(parent, target)) + slash + rest)
     return None
 
 

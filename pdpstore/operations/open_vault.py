@@ -1,16 +1,17 @@
 """Finding a vault, and the key in this home that goes with it."""
 
 import os
+import shlex
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 
 from pdpstore.audit import saved_findings
-from pdpstore.errors import Denied, Error, NoKey, NoVault, RecordsDamaged, UsageError, ignoring
+from pdpstore.errors import Denied, Error, NoKey, NotMounted, NoVault, RecordsDamaged, UsageError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey, without_settings
 from pdpstore.log.record_files import RecordFiles
-from pdpstore.operations.links import MAX_LINKS, first_link
+from pdpstore.operations.links import MAX_LINKS, first_link, spellings
 from pdpstore.records.signatures import vault_id
 from pdpstore.sites.leader import open_site, via_leader
 from pdpstore.sites.replicas import ANY_SITES
@@ -214,10 +215,21 @@ def require_same_vault(roots: Iterable[tuple[str, str]], found: tuple[bytes, str
     vaults = {site: key.vault for key in _keys_in_use(home) for site in _places(key)}
     root, below = next(((root, below) for root, below in roots if root in vaults), ("", ""))
     if root and found != (vaults[root], below):
+        target = os.path.realpath(root)
+        if not os.path.exists(target):
+            raise NotMounted(f"the vault's folder {root} is a link to {target}, which is gone", advice="is it mounted?")
         raise RecordsDamaged(
             f"{root} was a vault's folder, but a symbolic link now leads from there to something else",
-            advice=f"if that is intended, name {os.path.realpath(root)}",
+            advice=f"if that is intended, name {target}, or run `pdpstore forget {shlex.quote(root)}`",
         )
+
+
+def known_as(place: Place, store: Store, home: Home) -> tuple[str, str]:
+    """The address and the place that the home knows by this name: a former vault's, if its folder is now a link."""
+    for path in list(spellings(place))[:-1]:
+        if home.bound(address := f"file://{os.path.normcase(path)}") not in (None, home.bound(store.address)):
+            return address, path
+    return store.address, store.place
 
 
 def locate(place: Place, home: Home, connection: Connection, names_vault: bool = False) -> tuple[Handle, str]:

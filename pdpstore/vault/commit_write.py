@@ -157,29 +157,27 @@ class WriteCommit:
             return None
         if not self._own or any(spends(outcome, attempt) for outcome in self._logged(view)):
             return []
-        if (
-            now
-            and not (current and seems_to_be(current.entry, now))
-            and (winner := winning_write(handle, view, key, now))
-        ):
-            if winner._record.entry.attempt == attempt:  # under another version id than the one that the caller has
-                return None
-            # The winner goes into the log with the loser, or the host could drop both and go unnoticed.
-            return [Supersede(key, attempt), *winner.decide(view)]
+        shows_older = bool(now and current and seems_to_be(current.entry, now))
+        winner = winning_write(handle, view, key, now) if now and not shows_older else None
+        if winner and winner._record.entry.attempt == attempt:  # under another version id than the caller has
+            return None
+        # The winner goes into the log with the loser, or the host could drop both and go unnoticed.
+        if won := winner and winner.decide(view):
+            return [Supersede(key, attempt), *won]
         # Behind the head, this commit is sure to lose its race, and the cause may lie in those that are not yet read.
-        if (cause := self._unfair_loss(view, now)) and handle.log.view().number == view.number:
+        if (cause := self._unfair_loss(view, now, shows_older)) and handle.log.view().number == view.number:
             if self.is_acknowledged:
                 return None
             raise Contested(f"{cause}: write it again", key_text(key))
         # The older write goes too, or the host could bring it back once the delete's announcement has lapsed.
-        if now is None and current and self._put.how in _NEW_BYTES and not self._has_rival(view):
+        if current and not shows_older and self._put.how in _NEW_BYTES and not self._has_rival(view):
             return [Supersede(key, attempt), Remove(key)]
         return [Supersede(key, attempt)]
 
     def _has_rival(self, view: View) -> bool:
         return has_rival(self._handle, view, self._key, self._record, self._began.number)
 
-    def _unfair_loss(self, view: View, now: ObjectInfo | None) -> str:
+    def _unfair_loss(self, view: View, now: ObjectInfo | None, shows_older: bool) -> str:
         """A write that is gone is acknowledged only if a signed write or delete may have come after it."""
         name = key_text(self._key)
         signed_at = signing_time(self._record)
@@ -193,15 +191,15 @@ class WriteCommit:
         deletes = (c for c in since if isinstance(c, Claim) and (c.key, c.purpose) == (self._key, "delete"))
         announced = chain(self._began.state.claims_on(self._key, "delete"), deletes)
         claims = (claim for claim in announced if not has_expired(claim.deadline, signed_at))
-        if any(self._is_removed_by(claim, now) for claim in claims):
+        if any(self._is_removed_by(claim, shows_older) for claim in claims):
             return ""
         return f"the store did not keep this write of {name!r}, and no other writer took its place"
 
-    def _is_removed_by(self, delete: Claim, now: ObjectInfo | None) -> bool:
+    def _is_removed_by(self, delete: Claim, shows_older: bool) -> bool:
         """Only the delete of a version brings an older write back."""
         if delete_kind(delete) == "version":
             return names_version(delete, self._info.version)
-        return now is None or (delete_kind(delete) != "object" and bool(now.version))
+        return not shows_older or (delete_kind(delete) == "unknown" and bool(self._info.version))
 
     def _is_ours(self, view: View, now: ObjectInfo) -> bool:
         entry = self._put.entry

@@ -58,11 +58,15 @@ def release(handle: Handle, claims: Sequence[Claim], since: View, own: Replies |
         if changes or not (current and info):
             return changes
         asked = [claim for claim in deletes[key] if claim in done and names_write(claim, current.entry.attempt)]
-        if asked and not _shows(info, current) and any(delete_kind(claim) == "object" for claim in asked):
-            # Something has been written since. The deleted write must not stay tracked, or the host could restore it.
-            winner = winning_write(handle, view, key, info)
-            return (winner and winner.decide(view)) or [Remove(key)]
-        ignored.extend([key] if asked else [])
+        if not asked:
+            return []
+        # The deleted write must not stay tracked, or the host could bring it back.
+        winner = winning_write(handle, view, key, info)
+        if newer := winner and winner.decide(view):
+            return newer
+        if not _shows(info, current) and any(delete_kind(claim) == "object" for claim in asked):
+            return [Remove(key)]
+        ignored.append(key)
         return []
 
     def outcome(view: View, explains: Explains, key: bytes) -> Sequence[Change]:
@@ -103,7 +107,8 @@ def _observed(
         return [Remove(key)] if current else []
     if current and _shows(info, current):
         return []
-    uncovered = current is None or (current.entry.version and stat(handle, key, current.entry.version) is None)
+    version = current and (current.entry.version or ("null" if info.version else ""))
+    uncovered = current is None or (version and stat(handle, key, version) is None)
     # Only the delete of a version or of a delete marker brings an older version back.
     may_restore = any(delete_kind(claim) != "object" for claim in claims) and (current or info.version)
     older = _uncovered_entry(handle, view, key, info) if uncovered and may_restore else None

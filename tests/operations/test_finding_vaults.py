@@ -188,3 +188,22 @@ def test_a_site_that_hides_its_records_is_still_verified_for_a_wrapped_client(s3
     restore(f"s3://{second}", {})
     s3.put_object(Bucket=second, Key="a", Body=b"forged")
     assert pdpstore.wrap(s3_server.client()).get_object(Bucket=second, Key="a")["Body"].read() == b"at the top"
+
+
+def test_dots_in_a_links_target_lead_where_the_system_says(tmp_path):
+    right = filled(tmp_path / "disk/v")
+    filled(tmp_path / "v")
+    (tmp_path / "disk/app").mkdir()
+    (tmp_path / "app").symlink_to("disk/app")
+    (tmp_path / "link").symlink_to(tmp_path / "app/../v")
+    assert pdpstore.open(tmp_path / "link").id == right.id
+
+
+def test_a_former_vaults_folder_that_is_now_a_link_can_be_forgotten(tmp_path):
+    old = filled(tmp_path / "data")
+    new = filled(tmp_path / "big")
+    shutil.rmtree(old.place)
+    (tmp_path / "data").symlink_to("big")
+    assert "pdpstore forget" in cli("ls", tmp_path / "data").err
+    assert pdpstore.forget(tmp_path / "data").vault == old.place
+    assert pdpstore.open(tmp_path / "data").id == new.id

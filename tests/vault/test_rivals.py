@@ -120,3 +120,26 @@ def test_a_new_basis_does_not_excuse_a_dropped_put(vault, other_home, relay, buc
     relay.spoil("PUT", change_keys_and_drop, times=1, when=f"{bucket}/b")
     with pytest.raises(Contested):
         vault.put("b", b"new")
+
+
+def test_a_winner_that_the_store_shows_only_once_does_not_excuse_a_dropped_put(vault, relay, bucket, monkeypatch):
+    def drop_slowly(_):
+        clock.ahead += 64
+        relay.spoil("HEAD", show_once, times=1, when=f"{bucket}/a")
+        return Reply(200, {"etag": '"dropped"'})
+
+    def show_once(request):
+        failed[0].forward()
+        reply = request.forward()
+        restore(vault.place, before)
+        return reply
+
+    clock = Clock(monkeypatch)
+    failed = []
+    vault.put("a", b"old")
+    before = snapshot(vault.place)
+    relay.spoil("PUT", lambda put: failed.append(put) or Reply(200, {"etag": '"x"'}), times=1, when=f"{bucket}/a")
+    die_before_commit_with(vault._handle.fresh(), "a", b"never acknowledged")
+    relay.spoil("PUT", drop_slowly, times=1, when=f"{bucket}/a")
+    with pytest.raises(Contested, match="did not keep"):
+        vault.put("a", b"new")

@@ -58,6 +58,28 @@ def test_a_slow_delete_retires_its_write_when_the_store_shows_another(vault, rel
     assert [found.size for found in vault.list()] == tracked
 
 
+def test_a_slow_delete_is_not_failed_by_a_newer_write_of_the_same_bytes(vault, relay, bucket, slowly):
+    def delete_and_rewrite(request):
+        reply = request.forward()
+        die_before_commit_with(vault._handle.fresh(), "a", b"same")
+        return reply
+
+    vault.put("a", b"same")
+    relay.spoil("DELETE", slowly(delete_and_rewrite), times=1, when=f"{bucket}/a")
+    vault.delete("a")
+    assert vault.get("a") == b"same"
+
+
+@pytest.mark.real_server
+def test_deleting_the_null_version_brings_the_older_one_back(vault, s3_server, s3, bucket):
+    client = pdpstore.wrap(s3_server.client())
+    for status in ("Enabled", "Suspended"):
+        s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": status})
+        client.put_object(Bucket=bucket, Key="a", Body=status.encode())
+    client.delete_object(Bucket=bucket, Key="a", VersionId="null")
+    assert (vault.get("a"), vault.audit().verdict) == (b"Enabled", "intact")
+
+
 @pytest.mark.parametrize("in_batch", [False, True])
 def test_a_delete_of_the_current_version_that_the_store_ignored_fails(vault, s3_server, relay, s3, bucket, in_batch):
     def undo():
@@ -87,10 +109,13 @@ def test_an_open_delete_does_not_excuse_a_put_that_left_the_older_write(vault, r
         vault.put("a", b"new")
 
 
-def test_a_put_that_an_open_delete_removed_still_retires_the_older_write(vault, relay, s3, bucket, slowly):
+@pytest.mark.parametrize("then", ["nothing", "a foreign write"])
+def test_a_put_that_an_open_delete_removed_still_retires_the_older_write(vault, relay, s3, bucket, slowly, then):
     def store_and_delete(request):
         reply = request.forward()
         s3.delete_object(Bucket=bucket, Key="a")
+        if then == "a foreign write":
+            s3.put_object(Bucket=bucket, Key="a", Body=b"foreign")
         return reply
 
     vault.put("other", b"so that there is something to audit")
