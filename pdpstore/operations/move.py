@@ -18,7 +18,7 @@ from pdpstore.store import ObjectInfo, Renames
 from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map
 from pdpstore.vault import read
 from pdpstore.vault.commit_write import may_enter, retagged
-from pdpstore.vault.delete import Deletion, delete_if_unchanged
+from pdpstore.vault.delete import Deletion, Seen, delete_if_unchanged
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import was_written
 from pdpstore.vault.match_object import Found, bad_ranges, damage, stat
@@ -67,7 +67,7 @@ def not_tracked(handle: Handle, key: str) -> NotFound:
     return NotFound(f"no object {key!r} is tracked in {handle.place}", advice="use -r for a folder" * is_folder)
 
 
-def _try_place(handle: Handle, source: str, dest: str) -> tuple[Entry, ObjectInfo] | Error:
+def _try_place(handle: Handle, source: str, dest: str) -> Seen | Error:
     try:
         return _place(handle, source, dest)
     except Error as error:
@@ -82,7 +82,7 @@ def _confirmed(handle: Handle, source: str) -> tuple[Found, Entry, ObjectInfo]:
     return found, found.entry, info
 
 
-def _place(handle: Handle, source: str, dest: str) -> tuple[Entry, ObjectInfo]:
+def _place(handle: Handle, source: str, dest: str) -> Seen:
     """Returns the write of the source that is now at the destination too."""
     write = Write(handle, dest, "copy")
     found, entry, info = _confirmed(handle, source)
@@ -109,7 +109,7 @@ def _place(handle: Handle, source: str, dest: str) -> tuple[Entry, ObjectInfo]:
     if view.roster.sites and (mirror := next(mirrors_lacking(handle, write.raw_key), None)):
         cause = f"{dest!r} could not be copied to the mirror {mirror}, so {source!r} stays tracked"
         raise Contested(cause, source, advice="run `pdpstore repair`, and move it again")
-    return entry, info
+    return Seen({entry.attempt, found.record.replaces if found.record else None}, info)
 
 
 def untrack(handle: Handle, keys: Sequence[str]) -> None:

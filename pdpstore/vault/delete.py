@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 from pdpstore.errors import Denied, DiskFull, Error, Unavailable, UsageError
 from pdpstore.log.proposals import Proposal
@@ -10,7 +11,6 @@ from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.records.commit_files import Change
 from pdpstore.records.commits import Claim, Release
 from pdpstore.records.delete_claims import delete_claim, rename_claim
-from pdpstore.records.entries import Entry
 from pdpstore.records.excuses import DELETE_SECONDS
 from pdpstore.store import ObjectInfo
 from pdpstore.util import cancellation
@@ -106,29 +106,42 @@ def delete(handle: Handle, keys: Sequence[str]) -> None:
         _carry_out(handle, deletion, batch)
 
 
-def delete_if_unchanged(handle: Handle, seen: Mapping[str, tuple[Entry, ObjectInfo]]) -> None:
+class Seen(NamedTuple):
+    """An object as it was when a move copied it."""
+
+    attempts: Collection[bytes | None]
+    """Its write and, if that was pending, the one that it replaces."""
+    info: ObjectInfo
+
+
+def delete_if_unchanged(handle: Handle, seen: Mapping[str, Seen]) -> None:
     """Delete each key, unless the log or the store shows that it holds another write by now."""
     deletion = Deletion(handle, list(seen))
 
-    def has_changed(key: str) -> bool:
-        entry, info = seen[key]
+    def is_still_logged(key: str) -> bool:
         tracked = deletion.announced.get(key_bytes(key))
-        now = stat(handle, key_bytes(key)) or info
-        is_logged = tracked is not None and tracked.entry.attempt == entry.attempt
-        return not is_logged or (now.etag, now.version) != (info.etag, info.version)
+        return tracked is not None and tracked.entry.attempt in seen[key].attempts
 
-    _carry_out(handle, deletion, list(seen), has_changed)
+    def is_replaced(key: str) -> bool:
+        info = seen[key].info
+        now = stat(handle, key_bytes(key)) or info
+        return (now.etag, now.version) != (info.etag, info.version)
+
+    logged = set(filter(is_still_logged, seen))
+    deletion.cancel(seen.keys() - logged)
+    _carry_out(handle, deletion, sorted(logged), is_replaced)
 
 
 def _carry_out(
-    handle: Handle, deletion: Deletion, keys: Sequence[str], should_stay: Callable[[str], bool] = lambda _: False
+    handle: Handle, deletion: Deletion, keys: Sequence[str], is_replaced: Callable[[str], bool] = lambda _: False
 ) -> None:
+    """An object that `is_replaced` stays in the store, and the write that it replaced leaves the records."""
     kept: set[str] = set()
 
     def try_delete(key: str) -> Error | None:
         try:
             with handle.store.lock(key):
-                if should_stay(key):
+                if is_replaced(key):
                     kept.add(key)
                 else:
                     deletion.check_deadline()
@@ -141,7 +154,7 @@ def _carry_out(
     errors = {key: error for key, error in zip(keys, tried, strict=True) if error}
     unsure = {key for key, error in errors.items() if not isinstance(error, Denied | UsageError)}
     refused = {key for key in errors.keys() - unsure if errors[key].is_refusal or handle.store.traits.local}
-    deletion.cancel(kept | refused)
-    deletion.finish(set(keys) - set(errors), unsure)
+    deletion.cancel(refused)
+    deletion.finish(set(keys) - set(errors) - kept, unsure, done={(key, None) for key in kept})
     if errors:
         raise next(iter(errors.values()))

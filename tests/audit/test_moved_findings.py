@@ -154,7 +154,7 @@ def test_adoption_leaves_the_new_key_of_an_unfinished_move_alone(sound, folder, 
 @pytest.mark.parametrize("command", ["mv", "rm"])
 def test_a_crashed_command_does_not_excuse_the_later_loss_of_a_newer_write(sound, folder, monkeypatch, command):
     with monkeypatch.context() as dying:
-        dying.setattr(Deletion, "finish", lambda *_: None)
+        dying.setattr(Deletion, "finish", lambda *_, **__: None)
         sound.move("a", "b") if command == "mv" else sound.delete("a")
     sound.put("a", data(50 * BLOCK, "newer"))
     Clock(monkeypatch).ahead = 7 * DAY
