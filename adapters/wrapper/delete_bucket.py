@@ -90,5 +90,5 @@ def _remove_records(call: Call, directory: VaultFinder, vaults: Mapping[str, Han
 
 def _forget(directory: VaultFinder, vaults: Mapping[str, Handle]) -> None:
     for handle in vaults.values():
-        directory.home.forget(handle.site.address, handle.place)
+        directory.home.unbind(handle.site.address)
     directory.start_afresh()

@@ -97,8 +97,7 @@ class Home(PlacePins):
         self.set_origin(key.vault, address)
         self.bind(address, key.vault)
         if old_address != address and self.bound(old_address) == key.vault:
-            with self._writing():
-                self._binding_path(old_address).unlink(missing_ok=True)
+            self.unbind(old_address)
 
     def notes_folder(self, vault: bytes) -> Path | None:
         """A folder for this place's caches and notes; None if the home cannot be written."""
@@ -176,6 +175,11 @@ class Home(PlacePins):
     def bind(self, address: str, vault: bytes) -> None:
         self.write(self._binding_path(address), armor.to_text("binding", Binding(vault)))
 
+    def unbind(self, address: str) -> None:
+        """Stop expecting a vault at an address. Its pin and findings stay, in case it is shown there again."""
+        with self._writing():
+            self._binding_path(address).unlink(missing_ok=True)
+
     def _binding_path(self, address: str) -> Path:
         return self.path / "places" / place_name(address)
 
@@ -192,7 +196,7 @@ class Home(PlacePins):
                 UNSAVED_PINS.pop(here._pin_path(vault), None)
                 here._pin_path(vault).unlink(missing_ok=True)
                 here._detach(vault)
-            self._binding_path(address).unlink(missing_ok=True)
+            self.unbind(address)
         return (vault, here) if vault else None
 
     def forget_further_site(self, address: str, place: str) -> bytes | None:
@@ -203,8 +207,7 @@ class Home(PlacePins):
             return None
         if os.fsencode(place) == key.place:
             return None
-        with self._writing():
-            self._binding_path(address).unlink(missing_ok=True)
+        self.unbind(address)
         return vault
 
     def other_places(self, vault: bytes, address: str) -> list["Home"]:

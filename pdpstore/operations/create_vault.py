@@ -29,6 +29,7 @@ from pdpstore.sites.leader import open_site, sites_of
 from pdpstore.store import Store
 from pdpstore.vault.connection import Connection, Place
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.second_places import warn_of_new_place
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,8 @@ def create(place: Place, home: Home, connection: Connection, plan: Plan) -> tupl
     if handle is not None and (home.pins(handle.vault) or handle.record_files.newest_commit() is not None):
         if not plan.fits(handle, handle.log.view().roster):
             raise AlreadyExists(f"{store.place} is already a vault, with other settings; nothing was changed")
+        if handle.home and handle.home.place and handle.place != os.fsdecode(handle.key.place):
+            warn_of_new_place(store, handle.key)
         if handle.log.view().number == 0 and handle.key.is_owner:
             admin.seed_all(handle)  # in case its making was cut short
         return handle, False

@@ -20,7 +20,7 @@ from pdpstore.records.delete_claims import names_version
 from pdpstore.records.entries import Entry, Extent, SignedWrite
 from pdpstore.records.excuses import CLOCK_SKEW, LONGEST_DEADLINE, delete_kind, has_expired
 from pdpstore.records.notes import REFRESHED
-from pdpstore.records.salts import is_marked_as_copy
+from pdpstore.records.salts import encoding_of, is_marked_as_copy
 from pdpstore.store import ObjectInfo
 from pdpstore.vault.block_map import BlockMap, verified
 from pdpstore.vault.handle import Handle
@@ -352,4 +352,5 @@ def retagged(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> Entr
                 tagging.feed(data)
     except NotFound:
         raise raced(info.key) from None
-    return with_new_hints(new_entry(handle.record_files, tagging.finish(), view.number), info, entry)
+    fresh = new_entry(handle.record_files, tagging.finish(), view.number, encoding_of(entry))
+    return with_new_hints(fresh, info, entry)

@@ -17,6 +17,7 @@ from pdpstore.records.delete_claims import names_version
 from pdpstore.records.entries import Entry
 from pdpstore.records.excuses import DELETE_SECONDS, delete_kind, names_write
 from pdpstore.records.notes import REFUSED
+from pdpstore.records.salts import encoding_of
 from pdpstore.store import ObjectInfo
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.claims import Retiring, is_void
@@ -115,7 +116,8 @@ def _observed(
     if older is None:
         # A newer write will commit itself; a version from before the vault is simply untracked.
         return [Remove(key)] if current and uncovered else []
-    entry = with_new_hints(new_entry(handle.record_files, handle.record_files.extents(older), view.number), info, older)
+    files = handle.record_files
+    entry = with_new_hints(new_entry(files, files.extents(older), view.number, encoding_of(older)), info, older)
     return [Put(key, entry if may_enter(handle, view, key, entry) else retagged(handle, view, entry, info), "restore")]
 
 

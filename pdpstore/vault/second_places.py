@@ -3,9 +3,10 @@
 import os
 import secrets
 import shlex
+import warnings
 from dataclasses import replace
 
-from pdpstore.errors import Error, NotFound, UsageError, ignoring
+from pdpstore.errors import Error, NotFound, StoreWarning, UsageError, ignoring
 from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey
 from pdpstore.log.record_files import RecordFiles
@@ -47,15 +48,32 @@ def refuse_copy(site: Store, key: VaultKey, home: Home | None, connection: Conne
     if not home.place or key.sites or home.is_detached(key.vault):
         return
     original = original_of(home.key(key.vault) or key, home, connection)  # a relocation changes the key
-    if original and not _is_same_store(site, original):
+    may_be_alias = _may_be_alias(site, key)
+    if original and not (may_be_alias and _is_same_store(site, original)):
         where = original.address if original.place == site.place else original.place
         relocate = shlex.join(["pdpstore", "relocate", original.place, site.place])
         raise UsageError(
             f"{site.place} is a copy of the vault at {where}, and writing to both would fork its log",
             advice=f"check it with `pdpstore audit --copy`, or make it the original with `{relocate}`",
         )
+    if not may_be_alias:
+        warn_of_new_place(site, key)
     # A second address of the original; or a folder's new path, since nothing is left at the old one.
     home.stands_for_original = original is not None or (site.traits.local and home.origin(key).startswith("file:"))
+
+
+def warn_of_new_place(site: Store, key: VaultKey) -> None:
+    old = os.fsdecode(key.place)
+    relocate = shlex.join(["pdpstore", "relocate", old, site.place])
+    message = f"{site.place} holds the vault that this home knows at {old}. If you moved it, run `{relocate}`"
+    warnings.warn(f"{message}. If not, the store is showing that vault in the wrong place", StoreWarning, stacklevel=2)
+
+
+def _may_be_alias(site: Store, key: VaultKey) -> bool:
+    """A host can make any two of its buckets act as one, so the names must agree too. AWS reserves access points'."""
+    ours, theirs = (address.split("/")[3:] for address in (site.address, os.fsdecode(key.address)))
+    is_access_point = any(name.endswith("-s3alias") for name in (*ours[:1], *theirs[:1])) and ours[1:] == theirs[1:]
+    return site.traits.local or ours == theirs or is_access_point
 
 
 def _is_same_store(site: Store, other: Store) -> bool:

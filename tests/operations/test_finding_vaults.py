@@ -8,8 +8,9 @@ import pytest
 from botocore.exceptions import ClientError
 
 import pdpstore
-from tests.harness.proxy import error, proxy_for
+from tests.harness.proxy import Reply, error, proxy_for
 from tests.harness.support import BLOCK, cli, flip, restore, snapshot
+from tests.lying.host import Store
 
 
 def filled(place, **options):
@@ -207,3 +208,35 @@ def test_a_former_vaults_folder_that_is_now_a_link_can_be_forgotten(tmp_path):
     assert "pdpstore forget" in cli("ls", tmp_path / "data").err
     assert pdpstore.forget(tmp_path / "data").vault == old.place
     assert pdpstore.open(tmp_path / "data").id == new.id
+
+
+class OneBucketForTwo(Store):
+    hides_original = False
+
+    def answer(self, method, url, headers, body):
+        url = url.replace("/prod/", "/prod/hidden/") if self.hides_original else url
+        return super().answer(method, url.replace("/scratch", "/prod", 1), headers, body)
+
+
+@pytest.mark.parametrize("hides_original", [False, True])
+def test_a_bucket_that_shows_another_buckets_vault_is_not_written_unnoticed(moto_s3, hides_original):
+    store = OneBucketForTwo()
+    moto_s3.create_bucket(Bucket="prod")
+    vault = filled("s3://prod", client=store.boto3())
+    with pytest.warns(pdpstore.StoreWarning, match="wrong place"):
+        pdpstore.init("s3://scratch", client=store.boto3())
+    store.hides_original = hides_original
+    refused = pytest.raises(pdpstore.UsageError, match="is a copy")
+    with pytest.warns(pdpstore.StoreWarning, match="wrong place") if hides_original else refused:
+        pdpstore.wrap(store.boto3()).put_object(Bucket="scratch", Key="a", Body=b"scratch")
+    assert hides_original or vault.get("a") == b"at the top"
+
+
+def test_a_bucket_that_was_only_said_to_be_deleted_keeps_its_pin(s3_server, relay, bucket):
+    vault = filled(f"s3://{bucket}")
+    before = snapshot(vault.place)
+    vault.put("a", b"newer")
+    relay.spoil("DELETE", lambda _: Reply(204), times=1)
+    pdpstore.wrap(replace(s3_server, endpoint=relay.endpoint).client()).delete_bucket(Bucket=bucket)
+    restore(vault.place, before)
+    assert cli("audit", vault.place).code == 1

@@ -236,10 +236,14 @@ def test_a_listing_with_a_key_outside_its_prefix_is_refused(world, listing):
             getattr(world.s3, listing)(Bucket=BUCKET, Prefix="prod/")
 
 
-@pytest.mark.parametrize("way", ["copy", "move", "parts", "repair"])
+@pytest.mark.parametrize("way", ["copy", "move", "parts", "repair", "new basis", "undelete"])
 def test_a_signed_encoding_stays_with_the_bytes(world, way, tmp_path):
     packed = gzip.compress(CONTENT)
-    world.s3.put_object(Bucket=BUCKET, Key="b" if way == "repair" else "a", Body=packed, ContentEncoding="gzip")
+    if way == "undelete":
+        world.plain.put_bucket_versioning(Bucket=BUCKET, VersioningConfiguration={"Status": "Enabled"})
+    world.s3.put_object(
+        Bucket=BUCKET, Key="a" if way in ("copy", "move", "parts") else "b", Body=packed, ContentEncoding="gzip"
+    )
     if way == "copy":
         world.s3.copy_object(Bucket=BUCKET, Key="b", CopySource=f"{BUCKET}/a")
     elif way == "move":
@@ -247,6 +251,12 @@ def test_a_signed_encoding_stays_with_the_bytes(world, way, tmp_path):
     elif way == "parts":
         config = TransferConfig(multipart_threshold=1)
         world.s3.upload_fileobj(io.BytesIO(packed), BUCKET, "b", {"ContentEncoding": "gzip"}, Config=config)
+    elif way == "new basis":
+        world.vault.add_member(pdpstore.identity(home=tmp_path / "ann"), "ann")
+        world.vault.revoke("ann", reread=True)
+    elif way == "undelete":
+        marker = world.s3.delete_object(Bucket=BUCKET, Key="b")["VersionId"]
+        world.s3.delete_object(Bucket=BUCKET, Key="b", VersionId=marker)
     else:
         world.plain.put_object(Bucket=BUCKET, Key="b", Body=bytes(len(packed)), ContentEncoding="gzip")
         (tmp_path / "good").write_bytes(packed)
