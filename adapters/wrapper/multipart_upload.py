@@ -151,7 +151,7 @@ def _with_etag(answer: Answer, part_etags: list[str]) -> Answer:
 def _complete_unseen(call: Call, write: Write, numbers: list[int], used: list[Part | None]) -> Answer:
     known = call.part_sizes() if any(used) and not all(used) else {}
     sizes = [known[number] for number in numbers] if known.keys() >= set(numbers) else None
-    with claimed_for_upload(write, len(numbers), call.refused):
+    with claimed_for_upload(write, len(numbers), call.refused) as claimed:
         answer = call.send()
-        read_back(write, info_of(write.key, answer), used, sizes)
+        read_back(write, claimed, info_of(write.key, answer), used, sizes)
     return answer

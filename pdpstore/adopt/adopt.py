@@ -105,7 +105,8 @@ class _Adoption:
 
     def run(self) -> Adopted:
         survey = Survey(self._handle, self._view, self._options, self._mandate, self._tally)
-        with expected_from(self._options.manifests, self._handle.store) as expected:
+        # Following takes any object as the store now has it, a newer manifest too.
+        with expected_from(self._options.manifests, self._handle, verifies=not self._options.follows) as expected:
             survey.run(self._reads, self._doubts, self._young, expected)
         if self._options.dry_run:
             if self._mandate.accepting:

@@ -14,11 +14,13 @@ from typing import Literal, NamedTuple
 
 from pdpstore.errors import Contested, Error, NotFound, StoreWarning, ignoring
 from pdpstore.log.proposals import Proposal
+from pdpstore.log.view import View
 from pdpstore.records.commits import Claim, Remove
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.excuses import LONGEST_DEADLINE
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.util.threads import ForkSafe, KeyLocks, LruCache
+from pdpstore.vault.commit_write import winning_write
 from pdpstore.vault.delete_outcomes import release
 from pdpstore.vault.match_object import Raced, bytes_match, identify, raced, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import deadline_for, outcomes
@@ -189,14 +191,14 @@ def _may_be(part: Part, etag: str) -> bool:
 
 
 @contextmanager
-def claimed_for_upload(write: Write, part_count: int, refused: Callable[[Exception], bool]) -> Iterator[None]:
-    """Say in the log that the key is about to hold bytes whose tags can only follow."""
+def claimed_for_upload(write: Write, part_count: int, refused: Callable[[Exception], bool]) -> Iterator[View]:
+    """Say in the log that the key is about to hold bytes whose tags can only follow. Gives the head with that claim."""
     handle = write.handle
     claim = Claim(write.raw_key, secrets.token_bytes(16), "edit", deadline_for(part_count * CHUNK))
     with handle.key_locks.holding(write.raw_key):
         view = handle.commit_locally(Proposal(lambda _: [claim], frozenset([write.raw_key])))
         try:
-            yield
+            yield view
         except Exception as error:
             if refused(error):
                 with ignoring(Error):
@@ -205,12 +207,13 @@ def claimed_for_upload(write: Write, part_count: int, refused: Callable[[Excepti
         release(handle, [claim], view)
 
 
-def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None], sizes: Sequence[int] | None) -> None:
+def read_back(
+    write: Write, claimed: View, completed: ObjectInfo, parts: Sequence[Part | None], sizes: Sequence[int] | None
+) -> None:
     """Tag the parts of a completed object that nobody tagged here, check the unacknowledged ones, and commit."""
     handle = write.handle
     tagged = Tagged(write)
     is_in_doubt = any(part and part.etag is None for part in parts)
-    before = write.view.get(write.raw_key)
 
     def still_there(_: object = None) -> ObjectInfo:
         info = stat(handle, write.raw_key)
@@ -240,25 +243,38 @@ def read_back(write: Write, completed: ObjectInfo, parts: Sequence[Part | None],
         write.publish(tagged.extents, still_there, refused=lambda error: isinstance(error, Raced))
     except Raced:
         tagged.discard()
-        if not retry_if_raced(lambda: _was_overtaken(write, before.entry if before else None)):
+        if not retry_if_raced(lambda: _was_overtaken(write, claimed)):
             raise Contested(
                 f"{write.key!r} changed before its parts could be tagged, and has no tags now: write it again",
                 write.key,
             ) from None
 
 
-def _was_overtaken(write: Write, before: Entry | None) -> bool:
-    """Whether a delete, or a write with tags of its own, has taken this one's place."""
-    info = stat(write.handle, write.raw_key)
-    view = write.handle.log.view()
+def _was_overtaken(write: Write, claimed: View) -> bool:
+    """Whether a delete, or a write with tags of its own, has taken this one's place. The log then says so."""
+    handle = write.handle
+    key = write.raw_key
+    before = claimed.get(key)
+
+    def has_older_write(view: View) -> bool:
+        current = view.get(key)
+        return bool(before and current and current.entry.attempt == before.entry.attempt)
+
+    info = stat(handle, key)
+    view = handle.log.view()
     if info is None:
-        since = outcomes(write.handle, view, write.raw_key, write.view.number, view.number)
-        is_announced = bool(view.state.claims_on(write.raw_key, "delete"))
-        return is_announced or any(isinstance(outcome, Remove) for _, outcome in since)
-    found = identify(write.handle, view, write.raw_key, info)
-    if found.entry is None or (before and found.entry.attempt == before.attempt):
+        if view.state.claims_on(key, "delete"):
+            handle.commit(Proposal(lambda now: [Remove(key)] if has_older_write(now) else [], frozenset([key])))
+            return True
+        return any(isinstance(one, Remove) for _, one in outcomes(handle, view, key, claimed.number, view.number))
+    found = identify(handle, view, key, info)
+    if found.entry is None or (before and found.entry.attempt == before.entry.attempt):
         return False
-    return not found.rewritten or bytes_match(write.handle, found.view, found.entry, info)
+    if found.rewritten and not bytes_match(handle, found.view, found.entry, info):
+        return False
+    if found.record and (winner := winning_write(handle, found.view, key, info)):
+        return not has_older_write(handle.commit(winner.proposal()))
+    return not has_older_write(handle.log.view())
 
 
 def _pieces(parts: Sequence[Part | None], sizes: Sequence[int] | None, total: int) -> list[Part | int]:

@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from pdpstore.manifests.sources import Manifest
 from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes, key_text
-from pdpstore.store import Store
 from pdpstore.vault.compare_listing import scratch
 from pdpstore.vault.connection import Place
+from pdpstore.vault.handle import Handle
 
 
 class Expected:
@@ -63,6 +63,6 @@ def _folded(key: bytes) -> bytes:
 
 
 @contextmanager
-def expected_from(manifests: Sequence[Place], store: Store) -> Iterator[Expected]:
+def expected_from(manifests: Sequence[Place], handle: Handle, verifies: bool) -> Iterator[Expected]:
     with scratch("(key, literal, digest, met)") as database:
-        yield Expected([Manifest(path, store) for path in manifests], database)
+        yield Expected([Manifest(path, handle, verifies) for path in manifests], database)

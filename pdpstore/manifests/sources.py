@@ -9,13 +9,16 @@ from functools import partial
 from pathlib import Path
 
 from pdpstore.errors import NotFound, UsageError
+from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.manifests import formats
 from pdpstore.manifests.digests import HEX_DIGITS
 from pdpstore.manifests.formats import Listed
 from pdpstore.manifests.lines import Read, numbered_lines
 from pdpstore.manifests.ocfl import ocfl_inventory
-from pdpstore.store import Store
+from pdpstore.records.codec import key_bytes
 from pdpstore.vault.connection import Place, scheme_of
+from pdpstore.vault.handle import Handle
+from pdpstore.vault.read import open_download
 
 _BAG_FILE = re.compile(r"(?:tag)?manifest-([A-Za-z0-9_-]+)\.txt")
 
@@ -24,11 +27,13 @@ class Manifest:
     """A checksum file, a bag or an OCFL object: on this machine, or in the vault's bucket.
 
     Names count from its folder if that lies in the vault, or if they lead from there into the vault. Otherwise they
-    count from the vault's root.
+    count from the vault's root. With `verifies`, a file that the vault tracks is read as the records have it.
     """
 
-    def __init__(self, path: Place, store: Store) -> None:
-        self._store = store
+    def __init__(self, path: Place, handle: Handle, verifies: bool) -> None:
+        self._handle = handle
+        self._verifies = verifies
+        self._store = store = handle.store
         text = os.fspath(path)
         self._is_remote = scheme_of(text) != "file"
         if not self._is_remote:
@@ -119,7 +124,14 @@ class Manifest:
             raise UsageError(f"{self._path} lists {name!r}, which is not inside {self._store.place}")
         return key
 
+    def _tracked_key(self, path: str) -> str | None:
+        key = path.removeprefix(f"{self._store.place}/")
+        is_tracked = self._verifies and key != path and self._handle.log.lookup(key_bytes(key), WARM_SECONDS)[1]
+        return key if is_tracked else None
+
     def _exists(self, path: str) -> bool:
+        if self._tracked_key(path):
+            return True
         if not self._is_remote:
             return os.path.exists(path) and not os.path.isdir(path)
         try:
@@ -129,6 +141,10 @@ class Manifest:
 
     @contextmanager
     def _open(self, path: str) -> Iterator[Read]:
+        if key := self._tracked_key(path):
+            with open_download(self._handle, key, strict=True).as_file() as verified:
+                yield verified.read
+            return
         if self._is_remote:
             with self._store.read(path[len(self._store.place) + 1 :]) as reading:
                 yield reading.read

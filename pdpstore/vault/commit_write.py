@@ -154,13 +154,13 @@ class WriteCommit:
         now = stat(handle, key)
         current = view.get(key)
         if now and self._is_ours(view, now):
-            return None
+            return self._if_outdated(view)
         if not self._own or any(spends(outcome, attempt) for outcome in self._logged(view)):
             return []
         shows_older = bool(now and current and seems_to_be(current.entry, now))
         winner = winning_write(handle, view, key, now) if now and not shows_older else None
         if winner and winner._record.entry.attempt == attempt:  # under another version id than the caller has
-            return None
+            return self._if_outdated(view)
         # The winner goes into the log with the loser, or the host could drop both and go unnoticed.
         if won := winner and winner.decide(view):
             return [Supersede(key, attempt), *won]
@@ -173,6 +173,18 @@ class WriteCommit:
         if current and not shows_older and self._put.how in _NEW_BYTES and not self._has_rival(view):
             return [Supersede(key, attempt), Remove(key)]
         return [Supersede(key, attempt)]
+
+    def _if_outdated(self, view: View) -> list[Change] | None:
+        """For a write that the store shows, perhaps again: it may be long since its commit was first tried."""
+        current = view.get(self._key)
+        is_next = current and current.entry.attempt == self._record.replaces
+        if is_next or not self._handle.log.touched(self._key, self._began, view):
+            return None
+        attempt = self._record.entry.attempt
+        if any(spends(outcome, attempt) for outcome in self._logged(view)):
+            return []
+        is_stale = standing(self._handle, view, self._key, self._record, scan_at_most=None) is Standing.STALE
+        return [Supersede(self._key, attempt)] if is_stale and self._has_rival(view) else None
 
     def _has_rival(self, view: View) -> bool:
         return has_rival(self._handle, view, self._key, self._record, self._began.number)

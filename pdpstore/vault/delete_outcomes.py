@@ -71,6 +71,8 @@ def release(handle: Handle, claims: Sequence[Claim], since: View, own: Replies |
         return []
 
     def outcome(view: View, explains: Explains, key: bytes) -> Sequence[Change]:
+        if view.get(key) is None and all(claim in done and delete_kind(claim) == "object" for claim in deletes[key]):
+            return [Remove(key)]  # it outdates any write of the key that was stored but never committed
         just_now = time.time() <= deletes[key][0].deadline - DELETE_SECONDS + PROMPT
         if key in gone and just_now and not handle.log.touched(key, since, view):
             return _observed(handle, view, deletes[key], None, explains)

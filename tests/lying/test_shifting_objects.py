@@ -21,6 +21,7 @@ OLD = b"old"
 CHANGES = {
     "put": lambda s3, vault: s3.put_object(**WHERE, Body=b"new"),
     "parts": lambda s3, vault: upload_in_parts(s3, *WHERE.values(), [b"new"]),
+    "others' parts": lambda s3, vault: complete_others_upload(s3),
     "copy": lambda s3, vault: s3.copy_object(**WHERE, CopySource="shifting/source"),
     "delete": lambda s3, vault: s3.delete_object(**WHERE),
     "batch delete": lambda s3, vault: s3.delete_objects(Bucket="shifting", Delete={"Objects": [{"Key": "a"}]}),
@@ -28,6 +29,13 @@ CHANGES = {
     "move onto": lambda s3, vault: vault.move("source", "a"),
     "move away": lambda s3, vault: vault.move("a", "elsewhere"),
 }
+
+
+def complete_others_upload(s3):
+    other = Store().boto3()
+    upload = WHERE | {"UploadId": other.create_multipart_upload(**WHERE)["UploadId"]}
+    part = {"PartNumber": 1, "ETag": other.upload_part(**upload, PartNumber=1, Body=b"new")["ETag"]}
+    s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": [part]})
 
 
 class ShiftingStore(Store):

@@ -177,3 +177,14 @@ def test_a_bad_inventory_is_refused_before_anything_is_adopted(tmp_path, text, c
     with pytest.raises(pdpstore.UsageError, match=cause):
         vault.adopt(manifests=[tmp_path / "inventory.json"])
     assert not list(vault.list())
+
+
+@pytest.mark.parametrize("is_forged", [False, True])
+def test_a_manifest_that_the_vault_tracks_is_verified(tmp_path, is_forged):
+    vault = pdpstore.init(tmp_path)
+    vault.put("SHA256SUMS", sums({"a": b"good"}).encode())
+    (tmp_path / "a").write_bytes(content := b"evil" if is_forged else b"good")
+    if is_forged:
+        (tmp_path / "SHA256SUMS").write_text(sums({"a": content}))
+    code = cli("adopt", tmp_path, "--manifest", tmp_path / "SHA256SUMS").code
+    assert (code, len(list(vault.list("a")))) == ((1, 0) if is_forged else (0, 1))

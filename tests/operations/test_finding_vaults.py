@@ -240,3 +240,11 @@ def test_a_bucket_that_was_only_said_to_be_deleted_keeps_its_pin(s3_server, rela
     pdpstore.wrap(replace(s3_server, endpoint=relay.endpoint).client()).delete_bucket(Bucket=bucket)
     restore(vault.place, before)
     assert cli("audit", vault.place).code == 1
+
+
+def test_an_edit_verifies_a_source_that_a_vault_tracks(tmp_path):
+    vault = filled(tmp_path / "v")
+    assert cli("edit", tmp_path / "v/a", "--append", tmp_path / "v/sub/a").code == 0
+    flip(vault.place, "sub/a")
+    assert cli("edit", tmp_path / "v/a", "--append", tmp_path / "v/sub/a").code == 1
+    assert vault.get("a") == b"at the topbelow"

@@ -143,3 +143,35 @@ def test_a_winner_that_the_store_shows_only_once_does_not_excuse_a_dropped_put(v
     relay.spoil("PUT", drop_slowly, times=1, when=f"{bucket}/a")
     with pytest.raises(Contested, match="did not keep"):
         vault.put("a", b"new")
+
+
+@pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
+@pytest.mark.parametrize("later", ["put", "delete"])
+@pytest.mark.parametrize("first_write", ["committed by another", "expired"])
+def test_a_failed_commit_is_not_tried_again_over_a_later_change(
+    vault, other_home, s3, relay, bucket, monkeypatch, first_write, later
+):
+    relay.spoil("PUT", error(403, "AccessDenied"), when=".pdpstore/log")
+    with pytest.raises(Denied):
+        vault.put("a", b"old")
+    relay.reset()
+    metadata = s3.head_object(Bucket=bucket, Key="a")["Metadata"]
+    if first_write == "expired":
+        for pending in list(host(vault.place).list(".pdpstore/pending/")):
+            host(vault.place).delete(pending.key)
+        Clock(monkeypatch).ahead = 86_400
+    other = other_home()
+    if first_write == "committed by another":
+        assert other.sync().rolled_forward == 1
+    other.put("a", b"newer") if later == "put" else other.delete("a")
+    other.sync()
+    vault._handle.log._recent = None  # as after a long absence
+    s3.put_object(Bucket=bucket, Key="a", Body=b"old", Metadata=metadata)
+    vault.put("unrelated", b"x")
+    assert [found.size for found in other.list("a")] == ([len(b"newer")] if later == "put" else [])
+
+
+def test_a_background_put_that_another_home_has_deleted_is_not_missing(vault, other_home):
+    put_in_background_and_die(vault)
+    other_home().delete("a")
+    assert pdpstore.open(vault.place).audit().verdict == "intact"

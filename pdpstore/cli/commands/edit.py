@@ -1,13 +1,17 @@
 """`edit`."""
 
+import os
 import sys
+import tempfile
 from contextlib import ExitStack
+from itertools import islice
 from typing import IO, Annotated
 
 import typer
 
+import pdpstore
 from pdpstore.cli import terminal, typed_values
-from pdpstore.errors import UsageError
+from pdpstore.errors import NoKey, NoVault, UsageError, ignoring
 from pdpstore.util.text import counted
 
 Pair = tuple[str, str] | None
@@ -65,4 +69,20 @@ def _exact(text: str) -> int:
 def _opened(file: str, closing: ExitStack) -> IO[bytes]:
     if file == "-" and sys.stdin is None:
         raise UsageError("standard input is closed: pipe the data in, or name a file")
-    return sys.stdin.buffer if file == "-" else closing.enter_context(open(file, "rb"))
+    if file == "-":
+        return sys.stdin.buffer
+    tracked = _in_vault(file)
+    opened = closing.enter_context(tempfile.TemporaryFile() if tracked else open(file, "rb"))  # noqa: SIM115
+    if tracked:  # or the edit would sign its damage
+        vault, key = tracked
+        vault.download(key, opened)
+        opened.seek(0)
+    return opened
+
+
+def _in_vault(file: str) -> "tuple[pdpstore.Vault, str] | None":
+    with ignoring(NoVault, NoKey):
+        vault, key = pdpstore.locate(os.path.abspath(file))
+        if any(found.key == key for found in islice(vault.list(key), 1)):
+            return vault, key
+    return None
