@@ -3,7 +3,8 @@
 import os
 import sys
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from itertools import islice
 from typing import IO, Annotated
 
@@ -72,12 +73,16 @@ def _opened(file: str, closing: ExitStack) -> IO[bytes]:
     if file == "-":
         return sys.stdin.buffer
     tracked = _in_vault(file)
-    opened = closing.enter_context(tempfile.TemporaryFile() if tracked else open(file, "rb"))  # noqa: SIM115
-    if tracked:  # or the edit would sign its damage
-        vault, key = tracked
-        vault.download(key, opened)
-        opened.seek(0)
-    return opened
+    return closing.enter_context(_verified_copy(*tracked)) if tracked else closing.enter_context(open(file, "rb"))
+
+
+@contextmanager
+def _verified_copy(vault: "pdpstore.Vault", key: str) -> Iterator[IO[bytes]]:
+    """Otherwise the edit would sign whatever damage its source has."""
+    with tempfile.TemporaryFile() as copy:
+        vault.download(key, copy)
+        copy.seek(0)
+        yield copy
 
 
 def _in_vault(file: str) -> "tuple[pdpstore.Vault, str] | None":
