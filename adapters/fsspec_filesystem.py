@@ -93,7 +93,7 @@ class VaultFileSystem(AbstractFileSystem):  # type: ignore[misc]
             except NoVault:
                 refuse_emptied_site(place, self._home, self._connection)
                 raise
-            self._handles[next(root for root, below in splits(place) if below == key)] = handle
+            self._handles.update((root, handle) for root, below in splits(place) if below == key)
         return handle, key
 
     def _known_root(self, place: str) -> tuple[str, str]:

@@ -18,6 +18,8 @@ from pdpstore.manifests.ocfl import ocfl_inventory
 from pdpstore.records.codec import key_bytes
 from pdpstore.vault.connection import Place, scheme_of
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.links import spellings
+from pdpstore.vault.listing import has_objects_below
 from pdpstore.vault.read import open_download
 
 _BAG_FILE = re.compile(r"(?:tag)?manifest-([A-Za-z0-9_-]+)\.txt")
@@ -38,7 +40,7 @@ class Manifest:
         self._is_remote = scheme_of(text) != "file"
         if not self._is_remote:
             text = os.path.abspath(os.path.expanduser(text))
-            text = (
+            text = next(filter(self._is_in_records, spellings(text)), None) or (
                 os.path.realpath(text)
                 if os.path.isdir(text)
                 else f"{os.path.realpath(os.path.dirname(text))}/{os.path.basename(text)}"
@@ -123,6 +125,12 @@ class Manifest:
         if key.split("/")[0] in ("..", ".", "") or "\0" in key:
             raise UsageError(f"{self._path} lists {name!r}, which is not inside {self._store.place}")
         return key
+
+    def _is_in_records(self, path: str) -> bool:
+        """Whether the vault tracks this file, or files below it. A link there is the host's, and is not followed."""
+        folder = path.removeprefix(f"{self._store.place}/")
+        is_inside = self._verifies and folder != path
+        return is_inside and (bool(self._tracked_key(path)) or has_objects_below(self._handle.log.view(), folder))
 
     def _tracked_key(self, path: str) -> str | None:
         key = path.removeprefix(f"{self._store.place}/")

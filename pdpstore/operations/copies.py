@@ -18,7 +18,6 @@ from pdpstore.log.record_files import RecordFiles
 from pdpstore.log.view import View
 from pdpstore.operations import open_vault
 from pdpstore.operations.audit_targets import AuditTarget, local_subject
-from pdpstore.operations.links import spellings
 from pdpstore.operations.run_audits import run_audits
 from pdpstore.protocol.messages import Route
 from pdpstore.records.commits import Pin
@@ -30,6 +29,7 @@ from pdpstore.store import Store
 from pdpstore.util.text import counted, time_text
 from pdpstore.vault.connection import Connection, Place
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.links import spellings
 from pdpstore.verifier.journal import Journal, write_sections
 from pdpstore.verifier.open_findings import Memory
 

@@ -17,7 +17,6 @@ from pdpstore.errors import Error, NoVault, UsageError, from_os_error, ignoring
 from pdpstore.home.home import Home
 from pdpstore.operations import open_vault
 from pdpstore.operations.copy_sources import Item, Sources
-from pdpstore.operations.links import as_opened
 from pdpstore.util.sinks import write_all
 from pdpstore.util.threads import parallel_map
 from pdpstore.vault import write, write_many
@@ -52,16 +51,12 @@ class Copied:
 
 def plan(source: str, dest: str, recursive: bool, strict: bool, connection: Connection, home: Home) -> Plan:
     origin, target = (None if place == "-" else open_vault.find(place, home, connection) for place in (source, dest))
-    if origin is None and as_opened(source) != source:
-        origin = open_vault.find(as_opened(source), home, connection)
     for place, found in ((source, origin), (dest, target)):
         if found is None and scheme_of(place) != "file":
             raise NoVault(f"there is no vault at {place} or above it: make one with `pdpstore init`")
     if origin is None and target is None:
         raise NoVault(f"neither {source} nor {dest} lies in a vault: make one with `pdpstore init`")
     sources = Sources(home, connection, recursive, strict, target[0] if target else None)
-    if origin is None and source != "-":
-        open_vault.refuse_emptied_site(source, home, connection)
     if recursive and "-" in (source, dest):
         raise UsageError("- stands for one object, so it does not go with -r")
     if target:

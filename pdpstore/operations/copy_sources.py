@@ -13,13 +13,13 @@ from pdpstore.errors import Error, NotFound, StoreWarning, UsageError
 from pdpstore.home.home import Home
 from pdpstore.log.reader import WARM_SECONDS
 from pdpstore.operations import open_vault
-from pdpstore.operations.links import spellings
 from pdpstore.records import paths
 from pdpstore.records.codec import key_bytes, key_text
 from pdpstore.vault import read
 from pdpstore.vault.compare_listing import compared
 from pdpstore.vault.connection import Connection, join
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.links import spellings
 from pdpstore.vault.listing import has_objects_below, view_for_listing
 
 

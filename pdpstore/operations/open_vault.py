@@ -11,13 +11,13 @@ from pdpstore.errors import Denied, Error, NoKey, NotMounted, NoVault, RecordsDa
 from pdpstore.home.home import Home
 from pdpstore.home.keys import VaultKey, without_settings
 from pdpstore.log.record_files import RecordFiles
-from pdpstore.operations.links import MAX_LINKS, first_link, spellings
 from pdpstore.records.signatures import vault_id
 from pdpstore.sites.leader import open_site, via_leader
 from pdpstore.sites.replicas import ANY_SITES
 from pdpstore.store import Store
 from pdpstore.vault.connection import Connection, Place, scheme_of, splits
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.links import MAX_LINKS, as_opened, first_link, spellings
 
 
 def new_handle(site: Store, records: Store, key: VaultKey, home: Home | None, connection: Connection) -> Handle:
@@ -65,7 +65,7 @@ def expected_at(store: Store, home: Home) -> VaultKey | None:
 
 
 def site_at(store: Store, home: Home, connection: Connection) -> Handle | None:
-    """The vault whose key names this very bucket as a site, whatever the bucket holds now. Makes no request."""
+    """The vault whose key names this very store as a site, whatever the store holds now. Makes no request."""
     key = expected_at(store, home)
     listed = [os.fsdecode(site) for site in key.sites if without_settings(site) == store.place] if key else []
     if not (key and listed):
@@ -73,11 +73,11 @@ def site_at(store: Store, home: Home, connection: Connection) -> Handle | None:
     handle = with_key(store, key, home, connection)
     # A site that names no endpoint shares the vault's.
     known = open_site(listed[0], handle).address if listed[0] != store.place else os.fsdecode(key.address)
-    return handle if known.split("/")[:3] == store.address.split("/")[:3] else None
+    return handle if store.traits.local or known.split("/")[:3] == store.address.split("/")[:3] else None
 
 
 def refuse_emptied_site(place: str, home: Home, connection: Connection) -> None:
-    """For a place where no vault was found. A site that hides its records must not pass for a place without any."""
+    """For a bucket where no vault was found. A new endpoint that hides the records must not pass for an empty place."""
     for root, _ in splits(place):
         if expected_at(connection.open(root), home):
             raise emptied_site(root)
@@ -169,11 +169,14 @@ def _no_key(place: str, cause: str) -> NoKey:
     )
 
 
-def find(
-    place: Place, home: Home, connection: Connection, names_vault: bool = False, links: int = 0
-) -> tuple[Handle, str] | None:
+def find(place: Place, home: Home, connection: Connection, names_vault: bool = False) -> tuple[Handle, str] | None:
     """The vault that holds a place, and the key below its root. With `names_vault`, the place is meant as a root."""
     connection = replace(connection, home=home.path)
+    paths = dict.fromkeys([os.fspath(place), as_opened(os.fspath(place))])
+    return next(filter(None, (_find(path, home, connection, names_vault, 0) for path in paths)), None)
+
+
+def _find(place: str, home: Home, connection: Connection, names_vault: bool, links: int) -> tuple[Handle, str] | None:
     roots = [(connection.open(root), key) for root, key in splits(place)]
     link = first_link(place)
     if link is None:
@@ -183,7 +186,7 @@ def find(
     is_in_vault = any(home.bound(store.address) or expected_at(store, home) for store, _ in above)
     found = None
     if links < MAX_LINKS and (not is_in_vault or (names_vault and home.bound(roots[0][0].address))):
-        found = find(link.followed, home, connection, names_vault, links + 1)
+        found = _find(link.followed, home, connection, names_vault, links + 1)
         require_same_vault(islice(splits(place), link.depth), found and (found[0].vault, found[1]), home)
     return found or _nearest(above, home, connection, names_vault)
 
@@ -194,6 +197,11 @@ def _nearest(
     # What the home knows comes first, so that the host cannot slip a nearer vault in between.
     for store, key in roots:
         if handle := known_at(store, home, connection):
+            return via_leader(handle), key
+    for store, key in roots:
+        if handle := site_at(store, home, connection):
+            with ignoring(UsageError):
+                home.bind(store.address, handle.vault)
             return via_leader(handle), key
     denied: Denied | None = None
     for store, key in roots:

@@ -179,12 +179,17 @@ def test_a_bad_inventory_is_refused_before_anything_is_adopted(tmp_path, text, c
     assert not list(vault.list())
 
 
-@pytest.mark.parametrize("is_forged", [False, True])
-def test_a_manifest_that_the_vault_tracks_is_verified(tmp_path, is_forged):
-    vault = pdpstore.init(tmp_path)
-    vault.put("SHA256SUMS", sums({"a": b"good"}).encode())
-    (tmp_path / "a").write_bytes(content := b"evil" if is_forged else b"good")
-    if is_forged:
-        (tmp_path / "SHA256SUMS").write_text(sums({"a": content}))
-    code = cli("adopt", tmp_path, "--manifest", tmp_path / "SHA256SUMS").code
-    assert (code, len(list(vault.list("a")))) == ((1, 0) if is_forged else (0, 1))
+@pytest.mark.parametrize("forged", ["not", "in place", "behind a link"])
+def test_a_manifest_that_the_vault_tracks_is_verified(tmp_path, forged):
+    root = tmp_path / "vault"
+    vault = pdpstore.init(root)
+    vault.put("meta/SHA256SUMS", sums({"../a": b"good"}).encode())
+    (root / "a").write_bytes(b"good" if forged == "not" else b"evil")
+    if forged == "in place":
+        (root / "meta/SHA256SUMS").write_text(sums({"../a": b"evil"}))
+    elif forged == "behind a link":
+        (root / "meta").rename(tmp_path / "outside")
+        (root / "meta").symlink_to(tmp_path / "outside")
+        (root / "meta/SHA256SUMS").write_text(sums({"a": b"evil"}))
+    code = cli("adopt", root, "--prefix", "a", "--manifest", root / "meta/SHA256SUMS").code
+    assert (code, len(list(vault.list("a")))) == ((0, 1) if forged == "not" else (1, 0))

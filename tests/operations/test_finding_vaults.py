@@ -58,14 +58,27 @@ def test_fsspec_finds_an_inner_vault_after_it_has_used_the_outer_one(tmp_path):
     assert [files.cat(f"{tmp_path}/outer/{key}") for key in ("a", "inner/sub/a")] == [b"at the top", b"below"]
 
 
-@pytest.mark.parametrize("source", [["data/two/a"], ["-r", "data"]])
+@pytest.mark.parametrize("source", [["data/two/a"], ["mine/a"], ["-r", "data"]])
 def test_a_mirror_that_hides_its_records_does_not_pass_for_plain_files(tmp_path, monkeypatch, source):
     monkeypatch.chdir(tmp_path)
     filled("one", sites=["data/two"])
     dest = pdpstore.init("dest")
     shutil.rmtree("data/two/.pdpstore")
-    assert cli("cp", *source, "dest/").code == 1
-    assert not list(dest.list())
+    (tmp_path / "data/two/a").write_bytes(b"forged")
+    (tmp_path / "mine").symlink_to("data/two")
+    assert cli("cp", *source, "dest/").code == 0
+    assert {dest.get(found.key) for found in dest.list() if "sub" not in found.key} == {b"at the top"}
+
+
+@pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
+def test_a_mirror_that_hides_its_records_gets_no_plain_write_and_no_new_vault(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    vault = filled("one", sites=["two"])
+    pdpstore.init("staging").put("a", b"newer")
+    shutil.rmtree("two/.pdpstore")
+    assert pdpstore.init("two").id == vault.id
+    assert cli("cp", "staging/a", "two/a").code == 0
+    assert vault.get("a") == b"newer"
 
 
 def test_a_vault_inside_a_copied_tree_is_read_verified(tmp_path, monkeypatch):
@@ -124,6 +137,7 @@ def test_a_users_link_does_not_lead_on_through_a_link_in_the_vault(tmp_path, mon
     filled("other")
     (tmp_path / "mine").symlink_to("v/sub")
     assert cli("cp", "mine/a", "out").code == 0
+    assert fsspec.filesystem("pdpstore").cat(f"{tmp_path}/mine/a") == b"below"
     shutil.rmtree("v/sub")
     (tmp_path / "v/sub").symlink_to(target)
     assert cli("cp", "mine/a", "out").code == 1

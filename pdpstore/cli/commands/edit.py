@@ -87,7 +87,7 @@ def _verified_copy(vault: "pdpstore.Vault", key: str) -> Iterator[IO[bytes]]:
 
 def _in_vault(file: str) -> "tuple[pdpstore.Vault, str] | None":
     with ignoring(NoVault, NoKey):
-        vault, key = pdpstore.locate(os.path.abspath(file))
+        vault, key = pdpstore.locate(os.path.join(os.curdir, file))
         if any(found.key == key for found in islice(vault.list(key), 1)):
             return vault, key
     return None

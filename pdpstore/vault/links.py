@@ -46,4 +46,4 @@ def as_opened(place: str) -> str:
     if ".." not in parts:
         return place
     after = len(parts) - parts[::-1].index("..")
-    return os.path.join(os.path.realpath(Path(*parts[:after])), *parts[after:])
+    return os.path.join(os.path.realpath(Path(*parts[:after])), *parts[after:], *[""] * place.endswith("/"))
