@@ -91,7 +91,7 @@ class Sources:
     def _inner_vaults(self, places: Mapping[str, str]) -> Iterator[Item]:
         """The objects of the vaults at these places, by their names below the source. A host may have removed one."""
         for name, place in sorted(places.items()):
-            if self.target and self.connection.open(place).place == self.target.place:
+            if self.target and self.connection.open(place).place == self.target.place:  # or it would copy itself
                 _skip(place, "the vault that is being copied to")
                 continue
             try:
@@ -113,9 +113,8 @@ class Sources:
             for path in [Path(folder, name) for name in folders]:
                 name = path.relative_to(root).as_posix()
                 # Copying the home would publish its keys.
-                if name not in inner and (
-                    path.is_symlink() or paths.is_reserved(path.name) or os.path.realpath(path) == home
-                ):
+                is_skipped = path.is_symlink() or paths.is_reserved(path.name) or os.path.realpath(path) == home
+                if is_skipped and name not in inner:
                     _skip(path, "a link to a folder, a vault's records or the home")
                     folders.remove(path.name)
                 elif name in inner or self.home.bound(self.connection.open(os.path.abspath(path)).address):
