@@ -103,11 +103,16 @@ class LogReader(ForkSafe):
     def recent(self) -> RecentCommits:
         return self._recent or RecentCommits(self.view(math.inf))
 
+    def expire_if_outrun(self) -> None:
+        """Stop trusting the cached head if this home has pinned a newer one. Makes no request."""
+        view = self._view
+        if view and any(pin.number > view.number for pin in self._pins.pins(self.vault)):
+            self._checked_at = float("-inf")
+
     def lookup_to_write(self, key: bytes, max_age: float) -> tuple[View, Tracked | None]:
         """As `lookup`, from pages that are already cached wherever it can."""
+        self.expire_if_outrun()  # or this home's earlier write of the key would pass for a concurrent one
         view = self.view(max_age)
-        if any(pin.number > view.number for pin in self._pins.pins(self.vault)):
-            view = self.view()  # or this home's earlier write of the key would pass for a concurrent one
         try:
             return view, self.recent.get(view, key)
         except RecordsDamaged:

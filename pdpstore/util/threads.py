@@ -189,3 +189,12 @@ class Once:
         """True for exactly one call with each `step`."""
         claim = object()
         return self._claims.setdefault(step, claim) is claim
+
+    def run(self, step: Hashable, action: Callable[[], object]) -> None:
+        """For an action that may be repeated. Until one thread has ended it, each runs it, so none has to wait."""
+        if step not in self._claims and self.first_time(mine := (step, threading.get_ident())):
+            try:
+                action()
+                self.first_time(step)
+            finally:
+                del self._claims[mine]

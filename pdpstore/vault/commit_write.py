@@ -22,6 +22,7 @@ from pdpstore.records.excuses import CLOCK_SKEW, LONGEST_DEADLINE, delete_kind, 
 from pdpstore.records.notes import REFRESHED
 from pdpstore.records.salts import encoding_of, is_marked_as_copy
 from pdpstore.store import ObjectInfo
+from pdpstore.vault import uncommitted_notes
 from pdpstore.vault.block_map import BlockMap, verified
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.hints import with_hints, with_new_hints
@@ -320,12 +321,30 @@ def _files_of(extents: Sequence[Extent]) -> set[str]:
     return files | {paths.shard(extent.run.segment) for extent in extents if extent.run.spread_size}
 
 
-def refuse_if_overtaken(tagged: TaggedObject, current: Tracked | None) -> None:
+def refuse_if_overtaken(handle: Handle, view: View, tagged: TaggedObject, current: Tracked | None) -> None:
     """Before a record is signed. The store's own check of If-Match is only its word."""
     base = tagged.view.get(tagged.key) if tagged.how in _FROM_OLD_BYTES else current
     if (base and base.entry.attempt) != (current and current.entry.attempt):
         name = key_text(tagged.key)
         raise Contested(f"{name!r} was written meanwhile, so nothing was changed", name, advice="try again")
+    if tagged.how in _FROM_OLD_BYTES and _has_noted_write(handle, view, tagged.key):
+        name = key_text(tagged.key)
+        cause = f"a background write of {name!r} is not committed yet, so nothing was changed"
+        raise Unavailable(cause, name, advice="run `pdpstore sync`, and try again")
+
+
+def _has_noted_write(handle: Handle, view: View, key: bytes) -> bool:
+    """Whether this home has acknowledged a write of the key that is still to be committed over the tracked one."""
+
+    def is_due(record: SignedWrite) -> bool:
+        seen = record.entry.seen
+        since = outcomes(handle, view, key, seen, view.number)
+        is_logged = any(spends(outcome, record.entry.attempt) for _, outcome in since)
+        return seen <= view.number and not is_logged and not has_rival(handle, view, key, record, seen)
+
+    files = uncommitted_notes.left_in(handle.home.notes_folder(handle.vault) if handle.home else None)
+    puts = (noted.put for notes, _ in files for noted in notes if noted.is_acknowledged and noted.put.key == key)
+    return any(put.rolled_forward and is_due(put.rolled_forward) for put in puts)
 
 
 def refuse_if_collected(handle: Handle, key: str, extents: Sequence[Extent], began: float) -> None:

@@ -22,8 +22,12 @@ def view_for_listing(handle: Handle) -> View:
 
 def commit_notes_once(handle: Handle) -> None:
     """Commit what this home's other processes wrote in the background, before a handle's first read."""
-    if handle.once.first_time(catch_up_with_home) and (failure := catch_up_with_home(handle)):
-        warnings.warn(failure, StoreWarning, stacklevel=3)
+
+    def commit_or_warn() -> None:
+        if failure := catch_up_with_home(handle):
+            warnings.warn(failure, StoreWarning, stacklevel=5)
+
+    handle.once.run(catch_up_with_home, commit_or_warn)
 
 
 def has_objects_below(view: View, folder: str) -> bool:

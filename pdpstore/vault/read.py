@@ -88,6 +88,7 @@ def _commit_own_write(handle: Handle, key: str) -> list[bytes]:
     with ignoring(Unavailable):
         handle.layout.flush([] if uncommitted else [raw_key])
     commit_notes_once(handle)
+    handle.log.expire_if_outrun()  # last, since a write leaves the backlog and the notes only once it is pinned
     return uncommitted
 
 

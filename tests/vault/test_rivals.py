@@ -2,12 +2,15 @@
 
 import subprocess
 import sys
+import threading
+from contextlib import suppress
+from dataclasses import replace
 
 import fsspec
 import pytest
 
 import pdpstore
-from pdpstore.errors import Contested, Denied
+from pdpstore.errors import Contested, Denied, RolledBack
 from tests.harness.adoption import die_before_commit_with
 from tests.harness.audits import Clock
 from tests.harness.proxy import Reply, error
@@ -175,3 +178,62 @@ def test_a_background_put_that_another_home_has_deleted_is_not_missing(vault, ot
     put_in_background_and_die(vault)
     other_home().delete("a")
     assert pdpstore.open(vault.place).audit().verdict == "intact"
+
+
+@pytest.fixture
+def rolled_back_after_a_crash(vault, s3, bucket):
+    vault.put("a", b"older")
+    metadata = s3.head_object(Bucket=bucket, Key="a")["Metadata"]
+    put_in_background_and_die(vault)
+    s3.put_object(Bucket=bucket, Key="a", Body=b"older", Metadata=metadata)
+
+
+def test_an_edit_does_not_build_on_what_a_background_put_replaced(vault, rolled_back_after_a_crash, relay, bucket):
+    relay.spoil("HEAD", error(403, "AccessDenied"), times=1, when=f"{bucket}/a")
+    with pytest.raises(pdpstore.Unavailable, match="not committed yet"):
+        pdpstore.open(vault.place).append("a", b" and more")
+
+
+def test_an_edit_builds_on_a_background_put_whose_writer_died(vault):
+    put_in_background_and_die(vault)
+    vault.append("a", b" and more")
+    assert vault.get("a") == b"pay 100 and more"
+
+
+def test_no_thread_reads_before_a_background_put_is_committed(vault, rolled_back_after_a_crash, relay, bucket):
+    def read():
+        with suppress(RolledBack):
+            found.append(reader.get("a"))
+
+    def read_meanwhile(request):
+        second = threading.Thread(target=read)
+        second.start()
+        second.join(2)  # or until it waits for this thread's commit
+        threads.append(second)
+        return request.forward()
+
+    found = []
+    threads = []
+    reader = pdpstore.open(vault.place)
+    relay.spoil("HEAD", read_meanwhile, times=1, when=f"{bucket}/a")
+    read()
+    threads[0].join()
+    assert found == []
+
+
+def test_a_commit_during_a_clients_first_look_at_the_log_is_not_missed(
+    vault, s3, s3_server, relay, bucket, monkeypatch
+):
+    def commit_and_roll_back(request):
+        reply = request.forward()
+        pdpstore.flush()
+        s3.put_object(Bucket=bucket, Key="a", Body=b"older", Metadata=metadata)
+        return reply
+
+    monkeypatch.setattr("pdpstore.vault.backlog.Backlog.commit_soon", lambda backlog: None)
+    vault.put("a", b"older")
+    metadata = s3.head_object(Bucket=bucket, Key="a")["Metadata"]
+    pdpstore.open(vault.place, commit="background").put("a", b"newer")
+    relay.spoil("GET", commit_and_roll_back, times=1, when="pdpstore%2Flog")
+    with pytest.raises(RolledBack):
+        pdpstore.wrap(replace(s3_server, endpoint=relay.endpoint).client()).get_object(Bucket=bucket, Key="a")
