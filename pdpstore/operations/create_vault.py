@@ -92,6 +92,11 @@ def _existing(place: Place, store: Store, home: Home, connection: Connection) ->
         raise AlreadyExists(f"nothing was changed: {error}") from None
     if found and found[1]:
         raise AlreadyExists(f"{store.place} is inside the vault at {found[0].place}, and vaults do not nest")
+    if found and found[0].site.address != store.address and found[0].key.sites and not RecordFiles(store).marker():
+        raise AlreadyExists(
+            f"{store.place} is a site of the vault at {found[0].place}, and has lost its records; nothing was changed",
+            advice="run `pdpstore repair` to restore the site, or `pdpstore site remove` to use the place for another",
+        )
     return found[0] if found else None
 
 

@@ -199,10 +199,8 @@ def _nearest(
         if handle := known_at(store, home, connection):
             return via_leader(handle), key
     for store, key in roots:
-        if handle := site_at(store, home, connection):
-            with ignoring(UsageError):
-                home.bind(store.address, handle.vault)
-            return via_leader(handle), key
+        if handle := _through_listed_site(store, home, connection):
+            return handle, key
     denied: Denied | None = None
     for store, key in roots:
         try:
@@ -215,6 +213,21 @@ def _nearest(
     return None
 
 
+def _through_listed_site(store: Store, home: Home, connection: Connection) -> Handle | None:
+    listed = site_at(store, home, connection)
+    if listed is None:
+        return None
+    try:
+        handle = via_leader(listed)
+    except UsageError:
+        if site_at(store, home, connection):
+            raise
+        return None  # another home has removed the site, and this home's key now knows that
+    with ignoring(UsageError):
+        home.bind(store.address, handle.vault)
+    return handle
+
+
 def require_same_vault(roots: Iterable[tuple[str, str]], found: tuple[bytes, str] | None, home: Home) -> None:
     """A folder that a key names may have been moved and linked to. It must still be that vault's root.
 
@@ -224,11 +237,13 @@ def require_same_vault(roots: Iterable[tuple[str, str]], found: tuple[bytes, str
     root, below = next(((root, below) for root, below in roots if root in vaults), ("", ""))
     if root and found != (vaults[root], below):
         target = os.path.realpath(root)
+        forget = f"run `pdpstore forget {shlex.quote(root)}`"
         if not os.path.exists(target):
-            raise NotMounted(f"the vault's folder {root} is a link to {target}, which is gone", advice="is it mounted?")
+            cause = f"{root} was a vault's folder, but a symbolic link now leads to {target}, which does not exist"
+            raise NotMounted(cause, advice=f"is it mounted? If the vault is gone for good, {forget}")
         raise RecordsDamaged(
             f"{root} was a vault's folder, but a symbolic link now leads from there to something else",
-            advice=f"if that is intended, name {target}, or run `pdpstore forget {shlex.quote(root)}`",
+            advice=f"if that is intended, name {target}, or {forget}",
         )
 
 

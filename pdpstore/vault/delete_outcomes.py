@@ -65,14 +65,12 @@ def release(handle: Handle, claims: Sequence[Claim], since: View, own: Replies |
         winner = winning_write(handle, view, key, info)
         if newer := winner and winner.decide(view):
             return newer
-        if not _shows(info, current) and any(delete_kind(claim) == "object" for claim in asked):
+        if not seems_to_be(current.entry, info) and any(delete_kind(claim) == "object" for claim in asked):
             return [Remove(key)]
         ignored.append(key)
         return []
 
     def outcome(view: View, explains: Explains, key: bytes) -> Sequence[Change]:
-        if view.get(key) is None and all(claim in done and delete_kind(claim) == "object" for claim in deletes[key]):
-            return [Remove(key)]  # it outdates any write of the key that was stored but never committed
         just_now = time.time() <= deletes[key][0].deadline - DELETE_SECONDS + PROMPT
         if key in gone and just_now and not handle.log.touched(key, since, view):
             return _observed(handle, view, deletes[key], None, explains)
@@ -89,11 +87,7 @@ def release(handle: Handle, claims: Sequence[Claim], since: View, own: Replies |
     handle.commit(Proposal(decide, frozenset(claim.key for claim in claims)))
     if ignored:
         name = key_text(min(ignored))
-        raise Contested(f"the store reported {name!r} as deleted, but still has it", name, advice="delete it again")
-
-
-def _shows(info: ObjectInfo, tracked: Tracked) -> bool:
-    return tracked.entry.version == info.version and seems_to_be(tracked.entry, info)
+        raise Contested(f"the store still has {name!r}, so it stays tracked", name, advice="delete it again")
 
 
 def _observed(
@@ -108,7 +102,7 @@ def _observed(
         return []
     if info is None:
         return [Remove(key)] if current else []
-    if current and _shows(info, current):
+    if current and current.entry.version == info.version and seems_to_be(current.entry, info):
         return []
     version = current and (current.entry.version or ("null" if info.version else ""))
     uncovered = current is None or (version and stat(handle, key, version) is None)

@@ -76,7 +76,8 @@ def test_a_mirror_that_hides_its_records_gets_no_plain_write_and_no_new_vault(tm
     vault = filled("one", sites=["two"])
     pdpstore.init("staging").put("a", b"newer")
     shutil.rmtree("two/.pdpstore")
-    assert pdpstore.init("two").id == vault.id
+    with pytest.raises(pdpstore.AlreadyExists, match="site remove"):
+        pdpstore.init("two")
     assert cli("cp", "staging/a", "two/a").code == 0
     assert vault.get("a") == b"newer"
 
@@ -262,3 +263,11 @@ def test_an_edit_verifies_a_source_that_a_vault_tracks(tmp_path):
     flip(vault.place, "sub/a")
     assert cli("edit", tmp_path / "v/a", "--append", tmp_path / "v/sub/a").code == 1
     assert vault.get("a") == b"at the topbelow"
+
+
+def test_a_site_that_another_home_has_removed_can_hold_a_new_vault(tmp_path):
+    vault = filled(tmp_path / "one", sites=[tmp_path / "two"])
+    pdpstore.import_key(vault.export_key(), home=tmp_path / "other")
+    pdpstore.open(vault.place, home=tmp_path / "other").remove_site(tmp_path / "two")
+    shutil.rmtree(tmp_path / "two")
+    assert pdpstore.init(tmp_path / "two").id != vault.id

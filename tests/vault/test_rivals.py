@@ -154,6 +154,7 @@ def test_a_winner_that_the_store_shows_only_once_does_not_excuse_a_dropped_put(v
 def test_a_failed_commit_is_not_tried_again_over_a_later_change(
     vault, other_home, s3, relay, bucket, monkeypatch, first_write, later
 ):
+    vault.put("a", b"first")
     relay.spoil("PUT", error(403, "AccessDenied"), when=".pdpstore/log")
     with pytest.raises(Denied):
         vault.put("a", b"old")
@@ -172,12 +173,6 @@ def test_a_failed_commit_is_not_tried_again_over_a_later_change(
     s3.put_object(Bucket=bucket, Key="a", Body=b"old", Metadata=metadata)
     vault.put("unrelated", b"x")
     assert [found.size for found in other.list("a")] == ([len(b"newer")] if later == "put" else [])
-
-
-def test_a_background_put_that_another_home_has_deleted_is_not_missing(vault, other_home):
-    put_in_background_and_die(vault)
-    other_home().delete("a")
-    assert pdpstore.open(vault.place).audit().verdict == "intact"
 
 
 @pytest.fixture

@@ -60,8 +60,7 @@ def test_a_vault_inside_another_is_listed(tmp_path):
 def test_a_mirror_that_hides_its_records_does_not_say_that_nothing_exists(tmp_path):
     pdpstore.init(tmp_path / "one", sites=[tmp_path / "two"]).put("a", b"a")
     shutil.rmtree(tmp_path / "two/.pdpstore")
-    with pytest.raises(pdpstore.IntegrityError):
-        fsspec.filesystem("pdpstore").exists(f"{tmp_path}/two/a")
+    assert fsspec.filesystem("pdpstore").exists(f"{tmp_path}/two/a")
 
 
 def test_a_mapped_file_serves_no_zeros_after_a_failed_read(vault):

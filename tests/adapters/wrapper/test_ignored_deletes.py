@@ -36,7 +36,7 @@ def slowly(monkeypatch):
 def test_a_slow_delete_that_the_store_ignored_fails(vault, relay, bucket, slowly):
     vault.put("a", b"old")
     relay.spoil("DELETE", slowly(lambda _: Reply(204)), times=1, when=f"{bucket}/a")
-    with pytest.raises(Contested, match="still has it"):
+    with pytest.raises(Contested, match="stays tracked"):
         vault.delete("a")
     relay.spoil("DELETE", slowly(lambda request: request.forward()), times=1, when=f"{bucket}/a")
     vault.delete("a")
@@ -94,7 +94,7 @@ def test_a_delete_of_the_current_version_that_the_store_ignored_fails(vault, s3_
     bad = {"Key": "a", "VersionId": client.put_object(Bucket=bucket, Key="a", Body=b"bad")["VersionId"]}
     relay.spoil("DELETE", lambda _: Reply(204), when="versionId")
     relay.spoil("POST", lambda _: xml("<DeleteResult></DeleteResult>"), when="delete")
-    with pytest.raises(Contested, match="still has it"):
+    with pytest.raises(Contested, match="stays tracked"):
         undo()
     relay.reset()
     undo()
@@ -128,3 +128,25 @@ def test_a_put_that_an_open_delete_removed_still_retires_the_older_write(vault, 
     s3.put_object(Bucket=bucket, Key="a", Body=b"old", Metadata=metadata)
     with pytest.raises(pdpstore.Error, match="not tracked"):
         pdpstore.open(vault.place, strict=True).get("a")
+
+
+def test_deleting_an_untracked_key_leaves_a_mirrors_own_file_alone(s3_server, bucket, tmp_path):
+    pdpstore.init(f"s3://{bucket}", sites=[tmp_path / "mirror"])
+    (tmp_path / "mirror/own").write_bytes(b"never tracked")
+    pdpstore.wrap(s3_server.client()).delete_object(Bucket=bucket, Key="own")
+    assert (tmp_path / "mirror/own").exists()
+
+
+def test_a_source_that_gains_a_version_during_a_move_stays_tracked(vault, s3, relay, bucket):
+    def copy_onto_itself(request):
+        held = s3.get_object(Bucket=bucket, Key="a")
+        reply = request.forward()
+        s3.put_object(Bucket=bucket, Key="a", Body=held["Body"].read(), Metadata=held["Metadata"])
+        return reply
+
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    vault.put("a", b"content")
+    relay.spoil("PUT", copy_onto_itself, times=1, when=f"{bucket}/b")
+    with pytest.raises(Contested, match="stays tracked"):
+        vault.move("a", "b")
+    assert (vault.get("a"), vault.audit().verdict) == (b"content", "intact")
