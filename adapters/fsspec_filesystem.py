@@ -23,6 +23,7 @@ from pdpstore.dropin import (
     carry_out,
     confirm_description,
     delete,
+    due_writes,
     join,
     key_bytes,
     key_text,
@@ -324,7 +325,7 @@ class VaultFile(AbstractBufferedFile):  # type: ignore[misc]
         """Not `isfile`, which misses an untracked object that shares its name with a folder."""
         key = key_bytes(self._key)
         self._handle.layout.flush([key])  # or the store could deny a write that is acknowledged but not yet committed
-        return bool(self._handle.log.lookup(key)[1] or stat(self._handle, key))
+        return bool(due_writes(self._handle, key) or self._handle.log.lookup(key)[1] or stat(self._handle, key))
 
     def discard(self) -> None:
         self.forced = True

@@ -31,6 +31,7 @@ from pdpstore.vault.chunk_framing import kept_framing
 from pdpstore.vault.connection import CommitMode, Connection, join, splits
 from pdpstore.vault.delete import KEYS_AT_ONCE, Deletion, delete
 from pdpstore.vault.download import Download
+from pdpstore.vault.due_writes import due_writes
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.listing import view_for_listing
 from pdpstore.vault.match_object import Raced, raced, retry_if_raced, seems_to_be, stat
@@ -73,6 +74,7 @@ __all__ = [
     "confirm_object",
     "delete",
     "discard_tables",
+    "due_writes",
     "encoding_of",
     "etag_mark",
     "fresh_in",

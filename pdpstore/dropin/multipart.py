@@ -272,7 +272,7 @@ def _was_overtaken(write: Write, claimed: View) -> bool:
         return False
     if found.rewritten and not bytes_match(handle, found.view, found.entry, info):
         return False
-    if found.record and (winner := winning_write(handle, found.view, key, info)):
+    if found.record and (winner := winning_write(handle, found.view, key, info, claimed.state.head.time)):
         return not has_older_write(handle.commit(winner.proposal()))
     return not has_older_write(handle.log.view())
 

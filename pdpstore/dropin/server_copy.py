@@ -9,11 +9,13 @@ from pdpstore.dropin.described import confirm_description
 from pdpstore.dropin.multipart import Tagged
 from pdpstore.errors import NotFound
 from pdpstore.log.reader import WARM_SECONDS
+from pdpstore.records.codec import key_bytes
 from pdpstore.records.entries import Entry, Extent
 from pdpstore.records.roster import Roster
 from pdpstore.store import ObjectInfo, Store
 from pdpstore.vault import read
 from pdpstore.vault.block_map import BlockMap
+from pdpstore.vault.due_writes import due_writes, require_shown
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import block_map, raced
 from pdpstore.vault.write import Write
@@ -77,8 +79,11 @@ def _identity(info: ObjectInfo) -> object:
 
 def plan_copy(write: Write, source: Source, wanted: Range | None = None) -> Copy | None:
     """None where there is no such source. A range ends no later than the source does. May raise `Raced`."""
+    due = due_writes(source.handle, key_bytes(source.key)) if source.handle and source.version is None else set()
     info = source.stat()
     found = read.confirm_object(source.handle, source.key, info, source.version) if source.handle else None
+    if source.handle and found:
+        require_shown(source.handle, key_bytes(source.key), due, found.entry)
     if info is None:
         return None
     start, end = wanted or (0, None)

@@ -19,6 +19,7 @@ from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map
 from pdpstore.vault import read
 from pdpstore.vault.commit_write import may_enter, retagged
 from pdpstore.vault.delete import Deletion, Seen, delete_if_unchanged
+from pdpstore.vault.due_writes import due_writes, require_shown
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import was_written
 from pdpstore.vault.match_object import Found, bad_ranges, damage, stat
@@ -75,8 +76,10 @@ def _try_place(handle: Handle, source: str, dest: str) -> Seen | Error:
 
 
 def _confirmed(handle: Handle, source: str) -> tuple[Found, Entry, ObjectInfo]:
+    due = due_writes(handle, key_bytes(source))
     info = stat(handle, key_bytes(source))
     found = read.confirm_object(handle, source, info)
+    require_shown(handle, key_bytes(source), due, found.entry)
     if info is None or found.entry is None:
         raise NotFound(f"{source!r} was deleted meanwhile")
     return found, found.entry, info

@@ -22,8 +22,8 @@ from pdpstore.records.excuses import CLOCK_SKEW, LONGEST_DEADLINE, delete_kind, 
 from pdpstore.records.notes import REFRESHED
 from pdpstore.records.salts import encoding_of, is_marked_as_copy
 from pdpstore.store import ObjectInfo
-from pdpstore.vault import uncommitted_notes
 from pdpstore.vault.block_map import BlockMap, verified
+from pdpstore.vault.due_writes import due_writes, not_committed
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.hints import with_hints, with_new_hints
 from pdpstore.vault.layout import TaggedObject
@@ -89,6 +89,10 @@ class WriteCommit:
     @property
     def key(self) -> bytes:
         return self._key
+
+    @property
+    def deadline(self) -> int:
+        return self._record.deadline
 
     @property
     def signed_put(self) -> Put:
@@ -159,7 +163,8 @@ class WriteCommit:
         if not self._own or any(spends(outcome, attempt) for outcome in self._logged(view)):
             return []
         shows_older = bool(now and current and seems_to_be(current.entry, now))
-        winner = winning_write(handle, view, key, now) if now and not shows_older else None
+        began = signing_time(self._record)
+        winner = winning_write(handle, view, key, now, began) if now and not shows_older else None
         if winner and winner._record.entry.attempt == attempt:  # under another version id than the caller has
             return self._if_outdated(view)
         # The winner goes into the log with the loser, or the host could drop both and go unnoticed.
@@ -241,12 +246,16 @@ class WriteCommit:
             warnings.warn(f"{message}: see `pdpstore log`", StoreWarning, stacklevel=2)
 
 
-def winning_write(handle: Handle, view: View, key: bytes, now: ObjectInfo) -> WriteCommit | None:
-    """The signed write that the store shows after a race. It is not read: the loser may have no right to."""
+def winning_write(handle: Handle, view: View, key: bytes, now: ObjectInfo, began: float) -> WriteCommit | None:
+    """The signed write that the store shows after a race. It is not read: the loser may have no right to.
+
+    A write whose deadline had passed when the loser `began` was in no race with it.
+    """
     announced = handle.record_files.pending_for(key)
     carried = record_in(now)
     with ignoring(IntegrityError, Archived):
-        return unlogged_write(handle, view, key, now, announced, [carried.entry.attempt] if carried else ())
+        write = unlogged_write(handle, view, key, now, announced, [carried.entry.attempt] if carried else ())
+        return write if write and not has_expired(write.deadline, began) else None
     return None
 
 
@@ -321,30 +330,14 @@ def _files_of(extents: Sequence[Extent]) -> set[str]:
     return files | {paths.shard(extent.run.segment) for extent in extents if extent.run.spread_size}
 
 
-def refuse_if_overtaken(handle: Handle, view: View, tagged: TaggedObject, current: Tracked | None) -> None:
+def refuse_if_overtaken(handle: Handle, tagged: TaggedObject, current: Tracked | None) -> None:
     """Before a record is signed. The store's own check of If-Match is only its word."""
     base = tagged.view.get(tagged.key) if tagged.how in _FROM_OLD_BYTES else current
     if (base and base.entry.attempt) != (current and current.entry.attempt):
         name = key_text(tagged.key)
         raise Contested(f"{name!r} was written meanwhile, so nothing was changed", name, advice="try again")
-    if tagged.how in _FROM_OLD_BYTES and _has_noted_write(handle, view, tagged.key):
-        name = key_text(tagged.key)
-        cause = f"a background write of {name!r} is not committed yet, so nothing was changed"
-        raise Unavailable(cause, name, advice="run `pdpstore sync`, and try again")
-
-
-def _has_noted_write(handle: Handle, view: View, key: bytes) -> bool:
-    """Whether this home has acknowledged a write of the key that is still to be committed over the tracked one."""
-
-    def is_due(record: SignedWrite) -> bool:
-        seen = record.entry.seen
-        since = outcomes(handle, view, key, seen, view.number)
-        is_logged = any(spends(outcome, record.entry.attempt) for _, outcome in since)
-        return seen <= view.number and not is_logged and not has_rival(handle, view, key, record, seen)
-
-    files = uncommitted_notes.left_in(handle.home.notes_folder(handle.vault) if handle.home else None)
-    puts = (noted.put for notes, _ in files for noted in notes if noted.is_acknowledged and noted.put.key == key)
-    return any(put.rolled_forward and is_due(put.rolled_forward) for put in puts)
+    if tagged.how in _FROM_OLD_BYTES and due_writes(handle, tagged.key):
+        raise not_committed(tagged.key)
 
 
 def refuse_if_collected(handle: Handle, key: str, extents: Sequence[Extent], began: float) -> None:

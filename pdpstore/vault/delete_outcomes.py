@@ -62,7 +62,7 @@ def release(handle: Handle, claims: Sequence[Claim], since: View, own: Replies |
         if not asked:
             return []
         # The deleted write must not stay tracked, or the host could bring it back.
-        winner = winning_write(handle, view, key, info)
+        winner = winning_write(handle, view, key, info, asked[0].deadline - DELETE_SECONDS)
         if newer := winner and winner.decide(view):
             return newer
         if not seems_to_be(current.entry, info) and any(delete_kind(claim) == "object" for claim in asked):

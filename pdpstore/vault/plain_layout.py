@@ -65,7 +65,7 @@ class PlainLayout:
             max_age = 0 if handle.record_files.store.traits.local else WARM_SECONDS
             view, current = handle.log.lookup_to_write(key, max_age)
             raise_if_cancelled()
-            refuse_if_overtaken(handle, view, tagged, current)
+            refuse_if_overtaken(handle, tagged, current)
             entry = new_entry(handle.record_files, tagged.extents, view.number, tagged.encoding, tagged.how == "copy")
             record = pending_writes.sign_record(handle, view, key, entry, current)
             tagged.signed(entry.attempt)

@@ -24,6 +24,7 @@ from pdpstore.vault.commit_write import may_enter, unlogged_write
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.delete import KEYS_AT_ONCE
 from pdpstore.vault.delete_outcomes import release
+from pdpstore.vault.due_writes import due_writes
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.hints import with_new_hints
 from pdpstore.vault.marks import has_mark
@@ -205,6 +206,8 @@ def _carries_record(handle: Handle, key: bytes) -> bool:
 
 def _settle_expired_claims(handle: Handle, view: View) -> int:
     expired = [claim for claim in view.state.carried.claims.values() if not is_live(claim)]
+    # Or an old delete would be logged as the rival of a newer write.
+    expired = [claim for claim in expired if not due_writes(handle, claim.key)]
     _finish_renames(handle, expired)
     for first in range(0, len(expired), KEYS_AT_ONCE):
         release(handle, expired[first : first + KEYS_AT_ONCE], view)

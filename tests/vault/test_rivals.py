@@ -5,12 +5,14 @@ import sys
 import threading
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import fsspec
 import pytest
 
 import pdpstore
 from pdpstore.errors import Contested, Denied, RolledBack
+from pdpstore.vault.delete import Deletion
 from tests.harness.adoption import die_before_commit_with
 from tests.harness.audits import Clock
 from tests.harness.proxy import Reply, error
@@ -33,6 +35,14 @@ def other_home(vault, tmp_path):
 def put_in_background_and_die(vault):
     program = f"import os, pdpstore; pdpstore.open({vault.place!r}, commit='background').put('a', b'pay 100')"
     subprocess.run([sys.executable, "-c", f"{program}; os._exit(0)"], check=True)
+
+
+def put_and_forget(vault, monkeypatch, content):
+    """As `put_in_background_and_die`, but by this process's clock."""
+    monkeypatch.setattr("pdpstore.vault.backlog.Backlog.commit_soon", lambda backlog: None)
+    writer = pdpstore.open(vault.place, commit="background")
+    writer.put("a", content)
+    writer._handle.layout._backlog.make_locks()
 
 
 @pytest.mark.parametrize("found_as", ["new", "moved", "moved from a long key"])
@@ -78,10 +88,7 @@ def test_an_old_commit_that_was_hidden_does_not_excuse_a_dropped_background_put(
     hidden = snapshot(vault.place)
     restore(vault.place, before)
     Clock(monkeypatch).ahead += 1200
-    monkeypatch.setattr("pdpstore.vault.backlog.Backlog.commit_soon", lambda backlog: None)
-    writer = pdpstore.open(vault.place, commit="background")
-    writer.put("a", b"newer")
-    writer._handle.layout._backlog.make_locks()  # as if the process had died
+    put_and_forget(vault, monkeypatch, b"newer")
     restore(vault.place, hidden)
     assert pdpstore.open(vault.place).audit(full=True).verdict == "damaged"
 
@@ -187,6 +194,69 @@ def test_an_edit_does_not_build_on_what_a_background_put_replaced(vault, rolled_
     relay.spoil("HEAD", error(403, "AccessDenied"), times=1, when=f"{bucket}/a")
     with pytest.raises(pdpstore.Unavailable, match="not committed yet"):
         pdpstore.open(vault.place).append("a", b" and more")
+
+
+@pytest.mark.filterwarnings("ignore::pdpstore.StoreWarning")
+@pytest.mark.parametrize("change", ["move", "copy"])
+def test_nothing_copies_what_a_background_put_replaced(vault, s3_server, s3, relay, bucket, change):
+    client = pdpstore.wrap(replace(s3_server, endpoint=relay.endpoint).client())
+    client.put_object(Bucket=bucket, Key="a", Body=b"older")
+    metadata = s3.head_object(Bucket=bucket, Key="a")["Metadata"]
+    client.get_object(Bucket=bucket, Key="a")["Body"].read()
+    vault.get("a")  # a handle looks for notes only before its first read and its first write
+    put_in_background_and_die(vault)
+    s3.put_object(Bucket=bucket, Key="a", Body=b"older", Metadata=metadata)
+    copy = partial(client.copy_object, Bucket=bucket, Key="b", CopySource=f"{bucket}/a")
+    with pytest.raises(pdpstore.Unavailable, match="not committed yet"):
+        vault.move("a", "b") if change == "move" else copy()
+
+
+def test_an_fsspec_append_does_not_replace_a_background_put_that_the_store_dropped(vault):
+    files = fsspec.filesystem("pdpstore", vault=vault.place)
+    files.pipe("warm", b"x")
+    put_in_background_and_die(vault)
+    host(vault.place).delete("a")
+    with pytest.raises(pdpstore.Error), files.open("a", "ab") as file:
+        file.write(b" and more")
+
+
+def test_an_old_delete_does_not_excuse_a_dropped_background_put(vault, monkeypatch):
+    clock = Clock(monkeypatch)
+    vault.put("a", b"older")
+    Deletion(vault._handle, ["a"])
+    clock.ahead = 86_400
+    with monkeypatch.context() as patch:
+        patch.setattr("pdpstore.vault.recover._settle_expired_claims", lambda *_: 0)  # as if the store refused that
+        put_and_forget(vault, patch, b"newer")
+    host(vault.place).delete("a")
+    pdpstore.open(vault.place).put("unrelated", b"x")
+    vault.sync()
+    assert statuses(vault.audit()) == {"a": "missing"}
+
+
+@pytest.mark.parametrize("change", ["put", "delete", "background put"])
+def test_a_write_that_failed_long_ago_wins_no_race(vault, s3, relay, bucket, monkeypatch, change):
+    def show_the_failed_write(_=None):
+        clock.ahead += 64
+        s3.put_object(Bucket=bucket, Key="a", Body=b"failed", Metadata=metadata)
+        return Reply(200, {"etag": '"dropped"'})
+
+    clock = Clock(monkeypatch)
+    vault.put("a", b"first")
+    before = snapshot(vault.place)
+    die_before_commit_with(vault._handle.fresh(), "a", b"failed")
+    metadata = s3.head_object(Bucket=bucket, Key="a")["Metadata"]
+    restore(vault.place, before)
+    clock.ahead = 7 * 86_400
+    if change == "background put":
+        put_and_forget(vault, monkeypatch, b"newer")
+        show_the_failed_write()
+    else:
+        relay.spoil(change.upper(), show_the_failed_write, times=1, when=f"{bucket}/a")
+        with suppress(Contested):
+            vault.put("a", b"newer") if change == "put" else vault.delete("a")
+    with pytest.raises(pdpstore.Error):
+        pdpstore.open(vault.place, strict=True).get("a")
 
 
 def test_an_edit_builds_on_a_background_put_whose_writer_died(vault):
