@@ -12,9 +12,9 @@ from pdpstore.records import paths
 from pdpstore.records.commit_files import Change, Put, keys_of
 from pdpstore.records.commits import Collect, Remove
 from pdpstore.records.notes import REFRESHED
-from pdpstore.vault.commit_write import may_enter
 from pdpstore.vault.compare_listing import scratch
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.usable_tags import may_enter
 
 BATCH_OBJECTS = 4096
 BATCH_SECONDS = 2.0

@@ -22,11 +22,11 @@ from pdpstore.records.commits import Remove
 from pdpstore.records.listings import Listing
 from pdpstore.records.notes import found_notes, mark_adopted, move_notes
 from pdpstore.store import ObjectInfo
-from pdpstore.vault.commit_write import may_enter
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.hints import with_new_hints
 from pdpstore.vault.match_object import stat
 from pdpstore.vault.tag_stream import new_entry
+from pdpstore.vault.usable_tags import may_enter
 
 DEFAULT_MAX_CHANGE = 0.3
 _ALWAYS_FEW = 8

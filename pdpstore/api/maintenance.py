@@ -15,9 +15,9 @@ from pdpstore.records.commits import Note
 from pdpstore.repair.accept import accept, adopt
 from pdpstore.repair.repair import Repaired, repair
 from pdpstore.sites.leader import via_leader
-from pdpstore.vault.commit_write import SHORTEST_GRACE
 from pdpstore.vault.connection import Place
 from pdpstore.vault.recover import Synced, sync
+from pdpstore.vault.usable_tags import SHORTEST_GRACE
 
 
 class MaintenanceMethods(VaultBase):

@@ -18,9 +18,9 @@ from pdpstore.records.commits import Collect, Condemn
 from pdpstore.store import RECORDS, ObjectInfo, Store
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault import recover
-from pdpstore.vault.commit_write import SHORTEST_GRACE
 from pdpstore.vault.compare_listing import large_set
 from pdpstore.vault.handle import Handle
+from pdpstore.vault.usable_tags import SHORTEST_GRACE
 
 LONGEST_GRACE = 3650 * 86_400
 NAMES_IN_A_LIST = 50_000

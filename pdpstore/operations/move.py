@@ -17,13 +17,13 @@ from pdpstore.sites.replicate import mirrors_lacking
 from pdpstore.store import ObjectInfo, Renames
 from pdpstore.util.threads import REQUESTS_AT_ONCE, parallel_map
 from pdpstore.vault import read
-from pdpstore.vault.commit_write import may_enter, retagged
 from pdpstore.vault.delete import Deletion, Seen, delete_if_unchanged
 from pdpstore.vault.due_writes import due_writes, require_shown
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.marks import was_written
 from pdpstore.vault.match_object import Found, bad_ranges, damage, stat
 from pdpstore.vault.recover import roll_forward
+from pdpstore.vault.usable_tags import may_enter, retagged
 from pdpstore.vault.write import Write
 
 MOVES_AT_ONCE = 64

@@ -23,11 +23,11 @@ from pdpstore.sites.shards import deal, gathered
 from pdpstore.store import Bytes, ObjectInfo, Traits
 from pdpstore.util.ranges import prefix_end
 from pdpstore.vault.block_map import BlockMap
-from pdpstore.vault.commit_write import may_enter, refuse_if_collected
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.hints import with_hints
 from pdpstore.vault.layout import Blocks, Segments, TaggedObject
 from pdpstore.vault.tag_stream import new_entry
+from pdpstore.vault.usable_tags import may_enter, refuse_if_collected
 
 
 def _info(key: str, entry: Entry, modified: float = 0) -> ObjectInfo:

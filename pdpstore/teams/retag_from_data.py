@@ -14,9 +14,9 @@ from pdpstore.records.entries import Entry
 from pdpstore.teams.retag import Progress, Work, extents_or_note
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault import recover
-from pdpstore.vault.commit_write import may_enter, retagged
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import identify, stat, unless_raced
+from pdpstore.vault.usable_tags import may_enter, retagged
 
 MAX_PASSES = 8
 _COMMIT_OBJECTS = 128

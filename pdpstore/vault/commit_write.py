@@ -1,6 +1,5 @@
 """What to commit for an object that has just been stored, given whatever other writers did meanwhile."""
 
-import time
 import warnings
 from collections.abc import Container, Sequence
 from dataclasses import replace
@@ -8,24 +7,23 @@ from itertools import chain, takewhile
 
 from msgspec import structs
 
-from pdpstore.errors import Archived, Contested, IntegrityError, NotFound, StoreWarning, Unavailable, ignoring
+from pdpstore.errors import Archived, Contested, IntegrityError, StoreWarning, ignoring
 from pdpstore.log.proposals import Proposal
 from pdpstore.log.view import View
-from pdpstore.records import paths
 from pdpstore.records.catalogue import Tracked
 from pdpstore.records.codec import key_text
 from pdpstore.records.commit_files import Change, Put, Span
 from pdpstore.records.commits import Claim, How, Listed, Remove, Supersede
 from pdpstore.records.delete_claims import names_version
-from pdpstore.records.entries import Entry, Extent, SignedWrite
-from pdpstore.records.excuses import CLOCK_SKEW, LONGEST_DEADLINE, delete_kind, has_expired
+from pdpstore.records.entries import Entry, SignedWrite
+from pdpstore.records.excuses import CLOCK_SKEW, delete_kind, has_expired
 from pdpstore.records.notes import REFRESHED
-from pdpstore.records.salts import encoding_of, is_marked_as_copy
+from pdpstore.records.salts import is_marked_as_copy
 from pdpstore.store import ObjectInfo
-from pdpstore.vault.block_map import BlockMap, verified
+from pdpstore.vault.block_map import BlockMap
 from pdpstore.vault.due_writes import due_writes, not_committed
 from pdpstore.vault.handle import Handle
-from pdpstore.vault.hints import with_hints, with_new_hints
+from pdpstore.vault.hints import with_hints
 from pdpstore.vault.layout import TaggedObject
 from pdpstore.vault.match_object import (
     Raced,
@@ -33,7 +31,6 @@ from pdpstore.vault.match_object import (
     block_map,
     bytes_match,
     own_records,
-    raced,
     retry_if_raced,
     seems_to_be,
     stat,
@@ -49,11 +46,8 @@ from pdpstore.vault.pending_writes import (
     standing,
 )
 from pdpstore.vault.rivals import has_rival, signing_time
-from pdpstore.vault.tag_stream import Tagging, new_entry
+from pdpstore.vault.usable_tags import may_enter, retagged
 
-SHORTEST_GRACE = 24 * 3600
-"""How long `gc` leaves a new record alone, and how long it then waits between condemning and deleting it."""
-_LONG_WRITE = (SHORTEST_GRACE - LONGEST_DEADLINE) // 2
 _NEW_BYTES: tuple[How, ...] = ("put", "copy", "edit")
 _FROM_OLD_BYTES: tuple[How, ...] = ("edit", "repair", "retag")
 """Writes that build on the object as it was, and so cannot rightly take a newer one's place."""
@@ -312,24 +306,6 @@ def _common_bytes(one: BlockMap, other: BlockMap, from_end: bool) -> int:
     return common
 
 
-def may_enter(handle: Handle, view: View, key: bytes, entry: Entry) -> bool:
-    """Whether every segment is under a present key and basis, or is the object's already; and none is condemned."""
-    extents = handle.record_files.extents(entry)
-    retired = {e.run.segment for e in extents if not view.roster.accepts(e.run.basis, e.run.tag_key)}
-    if retired:
-        current = view.get(key)
-        if current is None or retired - {extent.run.segment for extent in handle.record_files.extents(current.entry)}:
-            return False
-    condemned = view.state.carried.condemned
-    needed = _files_of(extents) | ({paths.blob(entry.apart.page)} if entry.apart else set()) if condemned else ()
-    return not needed or all(handle.record_files.condemned(c.names).isdisjoint(needed) for c in condemned)
-
-
-def _files_of(extents: Sequence[Extent]) -> set[str]:
-    files = {paths.table(extent.run.segment) for extent in extents if extent.segment_blocks > 1}
-    return files | {paths.shard(extent.run.segment) for extent in extents if extent.run.spread_size}
-
-
 def refuse_if_overtaken(handle: Handle, tagged: TaggedObject, current: Tracked | None) -> None:
     """Before a record is signed. The store's own check of If-Match is only its word."""
     base = tagged.view.get(tagged.key) if tagged.how in _FROM_OLD_BYTES else current
@@ -338,43 +314,3 @@ def refuse_if_overtaken(handle: Handle, tagged: TaggedObject, current: Tracked |
         raise Contested(f"{name!r} was written meanwhile, so nothing was changed", name, advice="try again")
     if tagged.how in _FROM_OLD_BYTES and due_writes(handle, tagged.key):
         raise not_committed(tagged.key)
-
-
-def refuse_if_collected(handle: Handle, key: str, extents: Sequence[Extent], began: float) -> None:
-    """Before an object is stored: `gc` takes the records of a write that has lasted days for a dead one's."""
-    if time.time() < began + _LONG_WRITE:
-        return
-    view = handle.log.view()
-    needed = _files_of(extents)
-    stored_by = time.time() + LONGEST_DEADLINE + _LONG_WRITE
-    doomed = (handle.record_files.condemned(c.names) for c in view.state.carried.condemned if c.after < stored_by)
-    try:
-        if all(needed.isdisjoint(names) for names in doomed):
-            for path in needed:
-                if path.startswith(paths.TABLES):
-                    handle.record_files.store.stat(path)
-            return
-    except NotFound:
-        pass
-    raise Unavailable(
-        f"the write of {key!r} took so long that `pdpstore gc` treated it as abandoned: "
-        "write it again, and give gc a longer --grace",
-        key,
-    )
-
-
-def retagged(handle: Handle, view: View, entry: Entry, info: ObjectInfo) -> Entry:
-    """The same bytes under this writer's present key. They are verified first, so damage is never laundered."""
-    tagging = Tagging(handle, view)
-    try:
-        with handle.store.read(info.key, version=info.version) as reading:
-            if reading.info.etag != info.etag:
-                raise raced(info.key)
-            for _, data in verified(
-                handle.record_files, info.key, block_map(handle, view, entry).blocks(), reading.read
-            ):
-                tagging.feed(data)
-    except NotFound:
-        raise raced(info.key) from None
-    fresh = new_entry(handle.record_files, tagging.finish(), view.number, encoding_of(entry))
-    return with_new_hints(fresh, info, entry)

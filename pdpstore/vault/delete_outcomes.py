@@ -21,13 +21,14 @@ from pdpstore.records.salts import encoding_of
 from pdpstore.store import ObjectInfo
 from pdpstore.util.threads import parallel_map, width_for
 from pdpstore.vault.claims import Retiring, is_void
-from pdpstore.vault.commit_write import may_enter, retagged, winning_write
+from pdpstore.vault.commit_write import winning_write
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.hints import with_new_hints
 from pdpstore.vault.marks import has_mark
 from pdpstore.vault.match_object import own_records, retry_if_raced, seems_to_be, stat
 from pdpstore.vault.pending_writes import PROMPT, record_in
 from pdpstore.vault.tag_stream import new_entry
+from pdpstore.vault.usable_tags import may_enter, retagged
 
 _HINTED_COMMITS = 256
 

@@ -23,12 +23,13 @@ from pdpstore.store import ObjectInfo, metadata_size
 from pdpstore.util.cancellation import raise_if_cancelled
 from pdpstore.vault import pending_writes
 from pdpstore.vault.backlog import Backlog
-from pdpstore.vault.commit_write import WriteCommit, refuse_if_collected, refuse_if_overtaken
+from pdpstore.vault.commit_write import WriteCommit, refuse_if_overtaken
 from pdpstore.vault.handle import Handle, Parts
 from pdpstore.vault.key_spelling import check_spelling
 from pdpstore.vault.layout import Blocks, Segments, TaggedObject
 from pdpstore.vault.replicas import NoReplicas
 from pdpstore.vault.tag_stream import new_entry
+from pdpstore.vault.usable_tags import refuse_if_collected
 
 logger = logging.getLogger(__name__)
 

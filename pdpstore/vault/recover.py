@@ -20,7 +20,7 @@ from pdpstore.records.notes import REFRESHED
 from pdpstore.util.threads import parallel_map, together, width_for
 from pdpstore.vault import backlog, uncommitted_notes
 from pdpstore.vault.claims import Retiring, is_live
-from pdpstore.vault.commit_write import may_enter, unlogged_write
+from pdpstore.vault.commit_write import unlogged_write
 from pdpstore.vault.compare_listing import Pair, compared
 from pdpstore.vault.delete import KEYS_AT_ONCE
 from pdpstore.vault.delete_outcomes import release
@@ -32,6 +32,7 @@ from pdpstore.vault.match_object import Raced, bytes_match, retry_if_raced, seem
 from pdpstore.vault.pending_writes import Standing, has_passed, is_signed, outcomes, record_in, spends, standing
 from pdpstore.vault.rivals import has_rival
 from pdpstore.vault.uncommitted_notes import Noted
+from pdpstore.vault.usable_tags import may_enter
 
 logger = logging.getLogger(__name__)
 

@@ -29,12 +29,12 @@ from pdpstore.util import threads
 from pdpstore.vault import backlog, recover, tag_stream
 from pdpstore.vault import write as writing
 from pdpstore.vault.backlog import Backlog
-from pdpstore.vault.commit_write import SHORTEST_GRACE
 from pdpstore.vault.connection import Connection
 from pdpstore.vault.delete import Deletion, delete
 from pdpstore.vault.handle import Handle
 from pdpstore.vault.match_object import retry_if_raced
 from pdpstore.vault.plain_layout import SINGLE_SITE
+from pdpstore.vault.usable_tags import SHORTEST_GRACE
 from tests.crashes.host import KINDS, Host
 from tests.crashes.operations import KEYS, Operation
 from tests.crashes.processes import Network, Process, current, simulated
