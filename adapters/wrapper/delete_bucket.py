@@ -29,7 +29,7 @@ def delete_bucket(call: Call, directory: VaultFinder) -> Answer:
             with ignoring(Error):  # Object Lock or a policy keeps some, and the store says that the bucket is not empty
                 _remove_records(call, directory, vaults)
             answer = call.send()
-    _forget(directory, vaults)
+    _unbind(directory, vaults)
     return answer
 
 
@@ -88,7 +88,7 @@ def _remove_records(call: Call, directory: VaultFinder, vaults: Mapping[str, Han
         list(parallel_map(remove, removed := page, REQUESTS_AT_ONCE))
 
 
-def _forget(directory: VaultFinder, vaults: Mapping[str, Handle]) -> None:
+def _unbind(directory: VaultFinder, vaults: Mapping[str, Handle]) -> None:
     for handle in vaults.values():
         directory.home.unbind(handle.site.address)
     directory.start_afresh()

@@ -71,11 +71,14 @@ class Deletion:
         whose deletes it has reported as `done`. Requests for `unsure` keys may still take effect, so their
         announcements stand until the deadline.
         """
-        ended = {(key_text(key), version): claim for (key, version), claim in self._claims.items()}
-        ended = {target: claim for target, claim in ended.items() if target[0] not in unsure}
-        confirmed = {key_bytes(key) for key, _ in ended if key in gone}
-        reported = {claim for target, claim in ended.items() if target in done or claim.key in confirmed}
-        release(self._handle, list(ended.values()), self.announced, Replies(confirmed, reported))
+        claims = [claim for claim in self._claims.values() if key_text(claim.key) not in unsure]
+        confirmed = {claim.key for claim in claims if key_text(claim.key) in gone}
+        reported = {
+            claim
+            for (key, version), claim in self._claims.items()
+            if key in confirmed or (key_text(key), version) in done
+        }
+        release(self._handle, claims, self.announced, Replies(confirmed, reported))
 
     def cancel(self, keys: Collection[str]) -> None:
         """End the announcements of deletes that were refused or never sent. If such a key is gone, it stays a loss."""
